@@ -37,11 +37,18 @@ class Cluster(contextlib.ExitStack):
         self.routes = f"/v1/streams/{self.topic}"
         self.workers = []
         self.admin = self._closing(KafkaAdminClient(bootstrap_servers=broker))
-        self.admin.create_topics(
-            {self.topic: {"num_partitions": partitions}}, wait_for_metadata=True
-        )
         self.partitions = partitions
+        self._make_source()
+
+    def _make_source(self):
+        options = {"num_partitions": self.partitions}
+        self.admin.create_topics({self.topic: options}, wait_for_metadata=True)
         self.producer = self.new_producer()
+
+    def make_source_anew(self):
+        self.admin.delete_topics([self.topic])
+        wait_until(lambda: self.topic not in self.admin.list_topics(), "the source to be gone")
+        self._make_source()
 
     def new_producer(self, **options):
         return self._closing(KafkaProducer(bootstrap_servers=self.broker, linger_ms=5, **options))

@@ -90,6 +90,10 @@ def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
     group._coordination_task = asyncio.create_task(asyncio.wait([group._closing]))
 
 
+async def send_to_any_broker(admin: Any, request: Any) -> Any:
+    return await admin._send_request(request)
+
+
 def connection_of(app: faust.App) -> Connection:
     """The brokers and credentials that an app was given."""
     urls = app.conf.broker_consumer

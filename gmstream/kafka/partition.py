@@ -33,6 +33,7 @@ class Partition:
         self.source = LocalSource(panes, self.counts, self._note)
         self.clock: StreamClock = StreamClock(progress.time_ms, progress.recent_ms)
 
+        self.source_id = progress.source_id
         self.offset = progress.offset
         """Messages before this one have been counted. Reading them again only re-folds them."""
         self.position: int = progress.offset
@@ -100,6 +101,7 @@ class Partition:
             horizon_ms=self.panes.horizon_ms,
             time_ms=self.clock.time_ms,
             recent_ms=self.clock.recent_ms,
+            source_id=self.source_id,
         )
 
     def _note(self) -> Note:

@@ -48,6 +48,8 @@ class Progress(msgspec.Struct, kw_only=True):
     horizon_ms: int | None = None
     time_ms: int | None = None
     recent_ms: list[int] = []
+    source_id: str | msgspec.UnsetType = msgspec.UNSET
+    """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
 
 
 def sketch_prefix(epoch: int, start_ms: int, end_ms: int, *, is_unit: bool = False) -> bytes:

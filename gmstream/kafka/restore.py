@@ -113,6 +113,7 @@ async def restore(
     connection: Connection,
     writer: Writer,
     committed: int | None,
+    source_id: str | None,
 ) -> Partition:
     epoch = await writer.write(names.changelog, number, [records.CLAIM])
     recovery = Recovery(settings, names, epoch)
@@ -135,7 +136,7 @@ async def restore(
     _follow_commit(partition, committed)
     if recovery.has_lost_records(is_trimmed=starts[changelog] > 0):
         _rebuild(partition, names, starts[source])
-    _fit_source(partition, starts[source], source_end)
+    _fit_source(partition, source_id, starts[source], source_end)
     return partition
 
 
@@ -163,10 +164,15 @@ def _rebuild(partition: Partition, names: Names, source_start: int) -> None:
     partition.position, partition.whole_from = 0, max(partition.offset, partition.committed or 0)
 
 
-def _fit_source(partition: Partition, start: int, end: int) -> None:
+def _fit_source(partition: Partition, source_id: str | None, start: int, end: int) -> None:
     """Allow for a source that was made anew, or has lost its head, since the last checkpoint."""
     topic, number = partition.settings.topic, partition.number
-    if partition.offset > end:
+    if source_id and partition.source_id and source_id != partition.source_id:
+        log.warning("%s was made anew; reading all of partition %d", topic, number)
+        partition.position = partition.offset = start
+        # Kafka drops a deleted topic's commits, so this one may have skipped new events.
+        partition.whole_from = partition.committed or 0
+    elif partition.offset > end:
         log.warning("%s: partition %d is shorter than it was; reading all of it", topic, number)
         partition.position = partition.offset = start
     elif 0 < partition.offset < start:
@@ -178,6 +184,7 @@ def _fit_source(partition: Partition, start: int, end: int) -> None:
             start - 1,
         )
     partition.whole_from = min(partition.whole_from, end)
+    partition.source_id = source_id or partition.source_id
 
 
 async def _read(consumer: AIOKafkaConsumer, tp: TopicPartition, recovery: Recovery) -> None:

@@ -74,7 +74,7 @@ class SketchTable(faust.Table[Any, Any]):
         await self._checkpointer.checkpoint()
 
     async def watch_kafka(self) -> None:
-        """Notice a refusal by the group, and partitions that were added to the source."""
+        """Notice a refusal by the group, and a source that has grown or been replaced."""
         with self._metadata.watch():
             await internals.check_group(self._faust)
             self.share.size = await self._topics.align()
@@ -140,6 +140,7 @@ class SketchTable(faust.Table[Any, Any]):
                         self.connection,
                         self.writer,
                         committed,
+                        self._topics.source_id,
                     )
                 if not outage.is_on:
                     break

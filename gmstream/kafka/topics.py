@@ -8,6 +8,7 @@ from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.topic_id import topic_id
 from gmstream.settings import Settings, check_name
 
 _HOUR_MS = 3_600_000
@@ -55,6 +56,7 @@ class Topics:
         self._connection, self._settings, self._names = connection, settings, names
         self._admin: Any = None
         self._has_seen_changelog = False
+        self.source_id: str | None = None
 
     async def start(self) -> int:
         """Connect and `align`, with a plain error if either fails."""
@@ -77,11 +79,7 @@ class Topics:
         source, names = self._settings.topic, self._names
         # Asking for a topic by name would create it on a broker that is set to do so.
         existing = await self._admin.list_topics()
-        if source not in existing:
-            raise ConfigError(
-                f"topic {source!r} does not exist at {self._connection}, or may not be read: "
-                "create it, or load a file into it with `gmstream send`"
-            )
+        await self._check_source(existing)
         if self._has_seen_changelog and names.changelog not in existing:
             raise ConfigError(
                 f"{names.changelog} has been deleted: start the worker again to rebuild it"
@@ -108,6 +106,21 @@ class Topics:
             if name not in existing:
                 await self._create(name, partitions, config)
         return wanted
+
+    async def _check_source(self, existing: list[str]) -> None:
+        source = self._settings.topic
+        if source not in existing:
+            raise ConfigError(
+                f"topic {source!r} does not exist at {self._connection}, or may not be read: "
+                "create it, or load a file into it with `gmstream send`"
+            )
+        found = await topic_id(self._admin, source)
+        self.source_id = self.source_id or found
+        if found and found != self.source_id:
+            raise ConfigError(
+                f"topic {source!r} has been deleted and made anew: start the worker again to "
+                "read it from its start"
+            )
 
     def _monitor_topics(self, partitions: int) -> dict[str, tuple[int, dict[str, str]]]:
         """These never grow, so that a revised result lands in the same partition as the first."""

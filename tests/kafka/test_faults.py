@@ -11,7 +11,7 @@ import pytest
 from gmstream import Sketch
 from tests.cluster import Cluster
 from tests.soak import soak
-from tests.traffic import PANE_MS, START_MS, Audit, Traffic, event
+from tests.traffic import PANE_MS, START_MS, Audit, Traffic, event, sketch_of
 from tests.waiting import wait_until
 
 COMMITS_TOO_EARLY = """
@@ -205,6 +205,40 @@ def test_a_changelog_that_is_deleted_stops_the_worker_and_is_rebuilt(cluster):
     cluster.start()
     with Audit(cluster) as audit:
         audit.confirm_the_end()
+
+
+@pytest.mark.parametrize("count", [100, 400, 800], ids=["shorter", "as long", "longer"])
+def test_a_source_that_was_made_anew_is_read_from_its_start(cluster, count):
+    events = [event(index) | {"key": "all"} for index in range(400 + count)]
+    cluster.start()
+    cluster.send(events[:400])
+    cluster.wait_for_commits()
+    cluster.stop_all()
+    cluster.make_source_anew()
+    cluster.send(events[400:])
+    for is_first in (True, False):
+        worker = cluster.start()
+        cluster.wait_for_commits()
+        assert worker.answer(f"{cluster.routes}/sketch").body == sketch_of(events).to_bytes()
+        assert worker.status(cluster.topic)["accepted"] == len(events)
+        assert ("made anew" in worker.log) == is_first
+        cluster.stop_all()
+
+
+def test_a_source_that_is_made_anew_behind_a_workers_back(cluster):
+    events = [event(index) | {"key": "all"} for index in range(1200)]
+    worker = cluster.start(session_timeout="30s")
+    cluster.send(events[:400])
+    cluster.wait_for_commits()
+    worker.send(signal.SIGSTOP)
+    cluster.make_source_anew()
+    cluster.send(events[400:])
+    worker.send(signal.SIGCONT)
+    assert worker.wait() == 2
+    assert "has been deleted and made anew" in worker.log
+    worker = cluster.start()
+    cluster.wait_for_commits()
+    assert worker.answer(f"{cluster.routes}/sketch").body == sketch_of(events).to_bytes()
 
 
 def test_a_loss_that_cannot_be_rebuilt_is_refused(cluster):

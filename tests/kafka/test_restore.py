@@ -100,6 +100,12 @@ def test_a_new_epoch_outranks_those_of_a_copied_changelog():
     assert recover(sketch(900, 0, 1), progress(700)).ledger.epoch == 901
 
 
+def test_progress_names_its_source_and_may_gain_members():
+    value = {"settings": SETTINGS.fixed(), "source_id": "q1Sh-9_ISia_zwGINzRvyQ", "later": 1}
+    recovery = recover(Record(b"v1/progress/0", json.dumps(value).encode()))
+    assert recovery.progress.source_id == "q1Sh-9_ISia_zwGINzRvyQ"
+
+
 def test_records_that_readers_may_ignore_are_ignored():
     assert recover(Record(b"v1/note/anything", b"?"), progress(0, offset=3)).progress.offset == 3
 
