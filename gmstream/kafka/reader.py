@@ -1,6 +1,7 @@
 """Reading the source topic in whole batches, and committing its offsets."""
 
 import asyncio
+import logging
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from gmstream.kafka.batches import RUN_BYTES, Run, unpack
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import fetch_raw, stop_coordinating
 from gmstream.kafka.partition import Partition
+
+log = logging.getLogger(__name__)
 
 _WAIT_MS = 200
 # Enough of one partition to fill a turn, and a reply that can be copied and checked within one.
@@ -95,7 +98,18 @@ class Reader:
             # The consumer moves by itself when the log no longer has its position.
             position = await self._consumer.position(tp)
             if position != reading[tp].position:
-                self._unread.append((reading[tp], iter([Run(Messages(), position)])))
+                self._skip(reading[tp], position)
+
+    def _skip(self, partition: Partition, position: int) -> None:
+        self._unread.append((partition, iter([Run(Messages(), position)])))
+        if 0 < partition.offset < position:
+            log.warning(
+                "%s: partition %d deleted offsets %d to %d before they were read",
+                self._topic,
+                partition.number,
+                partition.offset,
+                position - 1,
+            )
 
     def _take_unread(self) -> list[Fetched]:
         """Not all at once: compressed, a fetch can hold a great deal."""

@@ -165,7 +165,7 @@ def _rebuild(partition: Partition, names: Names, source_start: int) -> None:
 
 
 def _fit_source(partition: Partition, source_id: str | None, start: int, end: int) -> None:
-    """Allow for a source that was made anew, or has lost its head, since the last checkpoint."""
+    """Allow for a source that was made anew or truncated since the last checkpoint."""
     topic, number = partition.settings.topic, partition.number
     if source_id and partition.source_id and source_id != partition.source_id:
         log.warning("%s was made anew; reading all of partition %d", topic, number)
@@ -175,14 +175,6 @@ def _fit_source(partition: Partition, source_id: str | None, start: int, end: in
     elif partition.offset > end:
         log.warning("%s: partition %d is shorter than it was; reading all of it", topic, number)
         partition.position = partition.offset = start
-    elif 0 < partition.offset < start:
-        log.warning(
-            "%s: partition %d deleted offsets %d to %d before they were read",
-            topic,
-            number,
-            partition.offset,
-            start - 1,
-        )
     partition.whole_from = min(partition.whole_from, end)
     partition.source_id = source_id or partition.source_id
 

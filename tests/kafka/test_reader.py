@@ -120,19 +120,22 @@ def test_partitions_change_while_the_coordinator_is_being_found(broker, topic):
     asyncio.run(run())
 
 
-def test_a_position_that_the_log_no_longer_has(broker, topic):
-    name = topic(2)
+def test_a_position_that_the_log_no_longer_has(broker, topic, caplog):
+    name = topic(3)
 
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker) as producer:
             sent = await send(producer, name, [b"a", b"b", b"c"])
+            await send(producer, name, [b"a"] * 5, partition=2)
         with contextlib.closing(KafkaAdminClient(bootstrap_servers=broker)) as admin:
-            admin.delete_records({AdminPartition(name, 0): 2})
+            admin.delete_records({AdminPartition(name, 0): 2, AdminPartition(name, 2): 5})
         async with reading(broker, name) as reader:
-            ends = {partition_at(0, 0): 3, partition_at(1, 7): 0}
-            assert await read_until(reader, ends) == [sent[2:], []]
+            ends = {partition_at(0, 0): 3, partition_at(1, 7): 0, partition_at(2, 1): 5}
+            assert await read_until(reader, ends) == [sent[2:], [], []]
 
     asyncio.run(run())
+    gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
+    assert gaps == [f"{name}: partition 2 deleted offsets 1 to 4 before they were read"]
 
 
 def test_other_consumers_still_get_records(broker, topic):
