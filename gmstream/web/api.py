@@ -22,6 +22,8 @@ from gmstream.web.questions import QUESTIONS, Question
 if TYPE_CHECKING:
     from gmstream.web.peers import Peers
 
+GATHER_ROUTE = "/internal/v1/streams/{name}/gather"
+
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
@@ -48,7 +50,7 @@ class Api:
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", self._openapi),
             guard("GET", "/internal/v1/streams/{name}/extent", self._extent),
-            guard("POST", "/internal/v1/streams/{name}/gather", self._gather),
+            guard("POST", GATHER_ROUTE, self._gather),
         ]
 
     async def _healthz(self, request: web.Request) -> web.Response:

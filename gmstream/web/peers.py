@@ -16,8 +16,7 @@ from gmstream.kafka.table import SketchTable
 from gmstream.query import Partial, Selection, combine
 from gmstream.sketch import Sketch
 from gmstream.web.access import Access
-
-ROUTE = "/internal/v1/streams/{name}/gather"
+from gmstream.web.api import GATHER_ROUTE
 
 _RETRY_FOR_S = 2.0
 _RETRY_EVERY_S = 0.1
@@ -126,8 +125,9 @@ class Peers:
                 share.hindrance([]) or "no worker has them yet, or two advertise the same URL"
             )
         call = _Call(share.settings.fixed(), numbers, selection)
+        route = GATHER_ROUTE.format(name=share.settings.name)
         try:
-            body = await self._post(url.rstrip("/") + ROUTE.format(name=share.settings.name), call)
+            body = await self._post(url.rstrip("/") + route, call)
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
         except TimeoutError:
             raise UnavailableError("it does not answer") from None
