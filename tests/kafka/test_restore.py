@@ -21,11 +21,8 @@ GOLDEN = Path(__file__).with_name("golden") / "changelog-v1.json"
 
 
 class Record(NamedTuple):
-    """Equal to the tuple that was written."""
-
     key: bytes | None
     value: bytes | None
-    headers: None = None
 
 
 def sketch_of(*ids):
@@ -49,7 +46,7 @@ def progress(epoch, **values):
 
 def recover(*log, settings=SETTINGS):
     recovery = Recovery(settings, Names("stem"), epoch=99)
-    recovery.apply(record[:2] for record in log)
+    recovery.apply(log)
     return recovery
 
 
@@ -64,7 +61,7 @@ def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
 def test_a_stale_writer_cannot_revive_an_expired_pane():
     recovery = recover(progress(5, horizon_ms=MINUTE), sketch(0, 0, 1), progress(0, horizon_ms=0))
     assert not recovery.panes.sketches
-    assert Record(key(0, 0), None) in recovery.ledger.settle({}, {}, MINUTE)
+    assert (key(0, 0), None, None) in recovery.ledger.settle({}, {}, MINUTE)
 
 
 def test_each_record_is_buried_once_when_it_is_no_longer_needed():
@@ -165,6 +162,6 @@ def test_golden_records_open_whole_and_are_still_what_is_written():
         time_ms=start_ms,
         recent_ms=[start_ms],
     )
-    assert log[0] == records.CLAIM
+    assert log[0] == records.CLAIM[:2]
     assert Record(records.progress_key(4), msgspec.json.encode(recovery.progress)) in log
     assert Record(key(4, start_ms // MINUTE, "a/b ü"), sketch_of("x", "y", 42).to_bytes()) in log
