@@ -23,10 +23,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(language):
+def blocks(language, but=None):
     return [
         pytest.param(code, id=f"{page.stem}-{number}")
         for page in PAGES
+        if page.stem != but
         for number, code in enumerate(
             re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
         )
@@ -51,12 +52,11 @@ def localise(broker, tmp_path_factory):
         )
 
 
-@pytest.mark.parametrize("code", blocks("python"))
+# tests/kafka/test_security.py runs that page's code, on a broker that asks for a password.
+@pytest.mark.parametrize("code", blocks("python", but="security"))
 def test_python(localise, code):
-    program = compile(localise(code), "the manual", "exec")
-    if "example.com" not in code:  # tests/kafka/test_security.py has a broker for that one
-        with contextlib.redirect_stdout(io.StringIO()):
-            exec(program, {"__name__": "manual"})
+    with contextlib.redirect_stdout(io.StringIO()):
+        exec(localise(code), {"__name__": "manual"})
 
 
 @pytest.mark.parametrize("code", blocks("toml"))

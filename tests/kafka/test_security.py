@@ -20,6 +20,7 @@ from tests.workers import GMSTREAM, Process
 
 pytestmark = pytest.mark.kafka
 
+MANUAL = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
 TOKEN = "token-hunter2"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 WEIGHTS = {"a": 1.5, "b": 2.0, "c": 4.0}
@@ -214,8 +215,7 @@ def test_the_acls_in_the_manual_are_enough(kafka, source):
         assert process.wait() == 2
         assert "may not be read" in process.log
 
-    manual = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
-    rows = re.findall(r"^\| (topic|group) \| `(\S+)` \| ([\w, ]+) \|", manual, re.MULTILINE)
+    rows = re.findall(r"^\| (topic|group) \| `(\S+)` \| ([\w, ]+) \|", MANUAL, re.MULTILINE)
     rules = [
         (operation, kind, name.replace("TOPIC", source).replace("NAME", source))
         for kind, name, operations in rows
@@ -228,6 +228,22 @@ def test_the_acls_in_the_manual_are_enough(kafka, source):
         kafka.admin.create_partitions({source: 2})
         process.wait_for_log(r"restored partition 1")
         assert process.stop() == 0
+
+
+def test_the_code_in_the_manual_gets_in(kafka, source, monkeypatch):
+    way, port = kafka.ways["SCRAM-512 over TLS"], free_port()
+    monkeypatch.setenv("KAFKA_PASSWORD", way.password)
+    monkeypatch.setenv("SSL_CERT_FILE", str(way.tls_ca))
+    manual = MANUAL.replace("kafka.example.com:9093", way.broker)
+    manual = re.sub(r'(?<=["-])orders', source, manual)
+    manual = re.sub(r'username="\w+"', f'username="{way.username}"', manual)
+    attaching, reading = re.findall(r"^```python\n(.*?)^```", manual, re.M | re.S)
+
+    command = [sys.executable, "-c", f"{attaching}app.main()", "worker", "--web-bind=127.0.0.1"]
+    with Process([*command, f"--web-port={port}"], url=f"http://127.0.0.1:{port}") as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"shop-{source}")
+    exec(reading, names := {})
+    assert [pane.sketch.cardinality().value for pane in names["panes"]] == [sum(WEIGHTS.values())]
 
 
 def test_the_manual_is_right_about_send_and_read_changelog(kafka, tmp_path):
