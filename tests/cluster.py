@@ -38,17 +38,17 @@ class Cluster(contextlib.ExitStack):
         self.workers = []
         self.admin = self._closing(KafkaAdminClient(bootstrap_servers=broker))
         self.partitions = partitions
-        self._make_source()
+        self._make(self.topic)
 
-    def _make_source(self):
+    def _make(self, topic):
         options = {"num_partitions": self.partitions}
-        self.admin.create_topics({self.topic: options}, wait_for_metadata=True)
-        self.producer = self.new_producer()
+        self.admin.create_topics({topic: options}, wait_for_metadata=True)
+        self.producer = self.new_producer()  # an old one would go on with its sequence numbers
 
-    def make_source_anew(self):
-        self.admin.delete_topics([self.topic])
-        wait_until(lambda: self.topic not in self.admin.list_topics(), "the source to be gone")
-        self._make_source()
+    def make_anew(self, topic):
+        self.admin.delete_topics([topic])
+        wait_until(lambda: topic not in self.admin.list_topics(), "the topic to be gone")
+        self._make(topic)
 
     def new_producer(self, **options):
         return self._closing(KafkaProducer(bootstrap_servers=self.broker, linger_ms=5, **options))

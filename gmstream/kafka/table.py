@@ -74,7 +74,7 @@ class SketchTable(faust.Table[Any, Any]):
         await self._checkpointer.checkpoint()
 
     async def watch_kafka(self) -> None:
-        """Notice a refusal by the group, and a source that has grown or been replaced."""
+        """Notice a refusal by the group, and topics that have grown or been replaced."""
         with self._metadata.watch():
             await internals.check_group(self._faust)
             self.share.size = await self._topics.align()
@@ -85,6 +85,7 @@ class SketchTable(faust.Table[Any, Any]):
         internals.leave_changelog_unread(self._faust, self.share.names.changelog)
         self._faust.on_partitions_revoked.connect(self._before_rebalance)
         self.share.size = await self._topics.start()
+        await self._topics.check_compaction()
         await self.reader.start()
         await super().on_start()
         for interval_s, work in self._timers:
@@ -140,7 +141,7 @@ class SketchTable(faust.Table[Any, Any]):
                         self.connection,
                         self.writer,
                         committed,
-                        self._topics.source_id,
+                        self._topics.ids[share.settings.topic],
                     )
                 if not outage.is_on:
                     break

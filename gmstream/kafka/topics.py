@@ -1,15 +1,20 @@
 """The topics of a stream: their names, and keeping them in step with the source."""
 
+import contextlib
+import logging
 from dataclasses import dataclass
 from typing import Any
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.topic_id import topic_id
 from gmstream.settings import Settings, check_name
+
+log = logging.getLogger(__name__)
 
 _HOUR_MS = 3_600_000
 _BROKER_DEFAULT = -1
@@ -55,8 +60,8 @@ class Topics:
     def __init__(self, connection: Connection, settings: Settings, names: Names) -> None:
         self._connection, self._settings, self._names = connection, settings, names
         self._admin: Any = None
-        self._has_seen_changelog = False
-        self.source_id: str | None = None
+        self.ids: dict[str, str | None] = {}
+        """Those of the source and the changelog, as they were first seen."""
 
     async def start(self) -> int:
         """Connect and `align`, with a plain error if either fails."""
@@ -79,12 +84,7 @@ class Topics:
         source, names = self._settings.topic, self._names
         # Asking for a topic by name would create it on a broker that is set to do so.
         existing = await self._admin.list_topics()
-        await self._check_source(existing)
-        if self._has_seen_changelog and names.changelog not in existing:
-            raise ConfigError(
-                f"{names.changelog} has been deleted: start the worker again to rebuild it"
-            )
-        self._has_seen_changelog = names.changelog in existing
+        await self._check_identities(existing)
         configs = {names.changelog: self._changelog_config(), names.dead_letters: _ROOMY}
         described = await self._admin.describe_topics([source, *(configs.keys() & set(existing))])
         sizes = {topic["topic"]: len(topic["partitions"]) for topic in described}
@@ -107,20 +107,40 @@ class Topics:
                 await self._create(name, partitions, config)
         return wanted
 
-    async def _check_source(self, existing: list[str]) -> None:
-        source = self._settings.topic
+    async def check_compaction(self) -> None:
+        """Warn of a changelog that something else made, if this worker may see its settings."""
+        changelog = self._names.changelog
+        asked = ConfigResource(ConfigResourceType.TOPIC, changelog, {"cleanup.policy": None})
+        with contextlib.suppress(errors.KafkaError):
+            (reply,) = await self._admin.describe_configs([asked])
+            for _, policy, *_ in reply.resources[0][-1]:
+                if policy != "compact":
+                    log.warning(
+                        "%s has cleanup.policy=%s, so Kafka will in time delete sketches that are "
+                        "still needed: set it to compact",
+                        changelog,
+                        policy,
+                    )
+
+    async def _check_identities(self, existing: list[str]) -> None:
+        source, changelog = self._settings.topic, self._names.changelog
         if source not in existing:
             raise ConfigError(
                 f"topic {source!r} does not exist at {self._connection}, or may not be read: "
                 "create it, or load a file into it with `gmstream send`"
             )
-        found = await topic_id(self._admin, source)
-        self.source_id = self.source_id or found
-        if found and found != self.source_id:
+        if await self._is_replaced(source):
             raise ConfigError(
                 f"topic {source!r} has been deleted and made anew: start the worker again to "
                 "read it from its start"
             )
+        if await self._is_replaced(changelog) if changelog in existing else changelog in self.ids:
+            raise ConfigError(f"{changelog} has been deleted: start the worker again to rebuild it")
+
+    async def _is_replaced(self, topic: str) -> bool:
+        found = await topic_id(self._admin, topic)
+        first = self.ids[topic] = self.ids.get(topic) or found
+        return found is not None and found != first
 
     def _monitor_topics(self, partitions: int) -> dict[str, tuple[int, dict[str, str]]]:
         """These never grow, so that a revised result lands in the same partition as the first."""

@@ -207,6 +207,26 @@ def test_a_changelog_that_is_deleted_stops_the_worker_and_is_rebuilt(cluster):
         audit.confirm_the_end()
 
 
+def test_a_changelog_that_something_else_makes_anew(cluster):
+    """As a broker does that creates any topic that a client asks for."""
+    cluster.settings["session_timeout"] = "30s"
+    cluster.start()
+    cluster.send(map(event, range(1000)))
+    cluster.wait_for_commits()
+    cluster.stop_all()
+    worker = cluster.start()
+    worker.answer("/readyz")
+    worker.send(signal.SIGSTOP)
+    cluster.make_anew(cluster.changelog)
+    worker.send(signal.SIGCONT)
+    assert worker.wait() == 2
+    assert "changelog has been deleted" in worker.log
+    assert "cleanup.policy" not in worker.log
+    worker = cluster.start()
+    Audit(cluster).confirm_the_end()
+    assert "changelog has cleanup.policy=delete" in worker.log
+
+
 @pytest.mark.parametrize("count", [100, 400, 800], ids=["shorter", "as long", "longer"])
 def test_a_source_that_was_made_anew_is_read_from_its_start(cluster, count):
     events = [event(index) | {"key": "all"} for index in range(400 + count)]
@@ -214,7 +234,7 @@ def test_a_source_that_was_made_anew_is_read_from_its_start(cluster, count):
     cluster.send(events[:400])
     cluster.wait_for_commits()
     cluster.stop_all()
-    cluster.make_source_anew()
+    cluster.make_anew(cluster.topic)
     cluster.send(events[400:])
     for is_first in (True, False):
         worker = cluster.start()
@@ -231,7 +251,7 @@ def test_a_source_that_is_made_anew_behind_a_workers_back(cluster):
     cluster.send(events[:400])
     cluster.wait_for_commits()
     worker.send(signal.SIGSTOP)
-    cluster.make_source_anew()
+    cluster.make_anew(cluster.topic)
     cluster.send(events[400:])
     worker.send(signal.SIGCONT)
     assert worker.wait() == 2
