@@ -40,11 +40,11 @@ class Intake:
         """Wait for the next messages of the partitions that have been restored."""
         while True:
             partitions = list(self._share.partitions.values())
-            if self._must_hold_back():
-                await self._reader.idle(partitions)
-                continue
             with self._reading.watch():
-                if fetched := await self._reader.fetch(partitions):
+                if self._must_hold_back():
+                    await self._reader.idle(partitions)
+                    await self._reader.note_ends()
+                elif fetched := await self._reader.fetch(partitions):
                     return fetched
             if self._reading.is_on:
                 await asyncio.sleep(_PAUSE_S)

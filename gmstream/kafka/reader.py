@@ -79,6 +79,12 @@ class Reader:
         self._follow(partitions)
         await asyncio.sleep(_WAIT_MS / 1000)
 
+    async def note_ends(self) -> None:
+        """Keep the lag true while nothing is fetched."""
+        reading = self._reading
+        for tp, end_offset in (await self._consumer.end_offsets(list(reading))).items():
+            reading[tp].end_offset = end_offset
+
     async def _fetch(self, reading: dict[TopicPartition, Partition]) -> list[Fetched]:
         if not (fetched := self._take_unread()):
             await self._receive(reading)

@@ -137,6 +137,7 @@ async def restore(
     if recovery.has_lost_records(is_trimmed=starts[changelog] > 0):
         _rebuild(partition, names, starts[source])
     _fit_source(partition, source_id, starts[source], source_end)
+    partition.end_offset = source_end
     return partition
 
 
@@ -203,6 +204,6 @@ def _mismatch(names: Names, setting: str, stored: object, current: object) -> st
     )
     return (
         f"{label} is {show(current)}, but {names.changelog} was written with {show(stored)}. "
-        "Restore that setting, or give the stream another name to count again from the start "
-        "of its topic"
+        "To count again from the start of the topic, give the stream another name (--name). "
+        "To carry on, restore that setting"
     )

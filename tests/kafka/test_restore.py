@@ -120,7 +120,7 @@ def test_records_that_readers_may_ignore_are_ignored():
     ],
 )
 def test_other_settings_are_refused_by_name(options, message):
-    with pytest.raises(ConfigError, match=message + ". Restore that setting, or give"):
+    with pytest.raises(ConfigError, match=message + ". To count again from the start"):
         recover(sketch(0, 0, 1), progress(0), settings=Settings.parse("s", options))
 
 

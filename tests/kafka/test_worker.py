@@ -94,6 +94,18 @@ def test_retention_outlasts_strays_restarts_and_an_idle_partition(broker):
         assert [each.start.minute for each in panes] == [9, 19]
 
 
+def test_lag_is_known_though_nothing_is_fetched(cluster):
+    cluster.send(map(event, range(100)))
+    cluster.start()
+    cluster.wait_for_commits()
+    cluster.stop_all()
+    cluster.send(map(event, range(100, 160)))
+    worker = cluster.start(memory_limit="1B")
+    assert worker.status(cluster.topic)["lag"] == 60
+    cluster.send(map(event, range(160, 200)))
+    wait_until(lambda: worker.status(cluster.topic)["lag"] == 100, "the lag to grow")
+
+
 def test_sigterm_checkpoints(cluster):
     worker = cluster.start(checkpoint_interval="1h")
     cluster.send(map(event, range(1000)))
