@@ -9,7 +9,7 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,7 +18,7 @@ import click
 from gmstream.cli.files import note
 from gmstream.cli.options import token_option
 from gmstream.cli.replies import Printer, Record
-from gmstream.errors import QueryError
+from gmstream.errors import IncompleteError, QueryError
 from gmstream.terminal import printable
 
 if TYPE_CHECKING:
@@ -86,7 +86,12 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
     given = {name: value for name, value in flags.items() if value is not None}
     question = _choose(chosen, given, expressions)
     printer = Printer(given.pop("output", None) == "json", given.get("confidence", 0.95))
-    question.ask(_Asking(Endpoint(url, read_token(token_file)), given, printer), *expressions)
+    asking = _Asking(Endpoint(url, read_token(token_file)), given, printer)
+    # Found first: a worker may catch up just after it has answered.
+    caveats = asking.caveats() if "start" in question.flags else []
+    question.ask(asking, *expressions)
+    for caveat in caveats:
+        note(caveat)
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,23 @@ class _Asking:
     given: dict[str, Any]
     """The flags that were given, which are named as the API's parameters are."""
     printer: Printer
+
+    def caveats(self) -> list[str]:
+        """Why an estimate may be smaller than the topic would have it."""
+        try:
+            statuses = self._statuses
+        except IncompleteError:  # perhaps of another stream than the one that is asked
+            return []
+        found = []
+        for status in statuses:
+            name = printable(status["name"])
+            if self.given.get("stream", name) != name:
+                continue
+            if status["lag"]:
+                found.append(f"{name} is still reading its topic (lag: {status['lag']:,})")
+            if status["rejected"] and not status["accepted"]:
+                found.append(f"{name} has rejected every event so far, and --rejections says why")
+        return found
 
     def weight(self, expression: str | None = None) -> None:
         if expression is None:
@@ -125,8 +147,12 @@ class _Asking:
         self.printer.answers("expression", [(label, reply)], "distinct", beside="mean_weight")
 
     def compare(self, a: str, b: str, *, route: str) -> None:
-        reply = self._get(route, a=_key_of(a, _flag(route)), b=_key_of(b, _flag(route)))
+        keys = {"a": _key_of(a, _flag(route)), "b": _key_of(b, _flag(route))}
+        reply = self._get(route, **keys)
         self.printer.answers(route.replace("_", " "), [(f"{a} and {b}", reply)])
+        if not reply["value"]:
+            weights = {key: self._get("cardinality", key=key)["value"] for key in keys.values()}
+            _note_empty("", [key for key, weight in weights.items() if not weight])
 
     def similarities(self, *names: str) -> None:
         keys = [_key_of(name, "--similarities") for name in names]
@@ -153,13 +179,14 @@ class _Asking:
         self.printer.listing(self._get("rejections")["rejections"], columns)
 
     def streams(self) -> None:
-        self.printer.streams(self._statuses())
+        self.printer.streams(self._statuses)
 
     def _ranking(self, reply: Record, measure: str) -> None:
         self.printer.answers("key", [(each["key"], each) for each in reply["keys"]], measure)
         if (reached := self.given.get("offset", 0) + len(reply["keys"])) < reply["total"]:
             note(f"there are {reply['total']:,} keys, and --offset {reached} lists the next")
 
+    @cached_property
     def _statuses(self) -> list[Record]:
         return list(self.endpoint.json("/v1/streams")["streams"])
 
@@ -171,7 +198,7 @@ class _Asking:
 
         parameters |= self.given
         named = parameters.pop("stream", None)
-        names = [named] if named else [status["name"] for status in self._statuses()]
+        names = [named] if named else [status["name"] for status in self._statuses]
         if len(names) != 1:
             raise QueryError(f"there are several streams: give --stream, with one of {names}")
         return stream_route(names[0], route), parameters

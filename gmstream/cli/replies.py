@@ -72,13 +72,13 @@ class Printer:
         if self.as_json:
             self.records(statuses)
             return
-        settings, counts = ("window", "retention"), ("accepted", "rejected", "skipped")
+        settings, counts = ("window", "retention"), ("accepted", "rejected", "skipped", "lag")
         rows: list[tuple[str, ...]] = [("stream", *settings, "start", "end", *counts)]
         for status in statuses:
             described = (status["settings"].get(name) or "-" for name in settings)
             counted = (f"{status[name]:,}" for name in counts)
             rows.append((status["name"], *described, *_range(status), *counted))
-        _print_table(rows, numeric=range(5, 8))
+        _print_table(rows, numeric=range(5, 9))
 
     def records(self, records: Iterable[Record]) -> None:
         for record in records:

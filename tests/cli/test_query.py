@@ -10,7 +10,8 @@ import pytest
 from click.testing import CliRunner
 
 from gmstream.cli import main
-from gmstream.query import gatherer_of
+from gmstream.query import LocalSource, Note, Stream, gatherer_of
+from gmstream.settings import Settings
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 from tests.workers import GMSTREAM
 
@@ -184,7 +185,7 @@ def test_keys_come_in_pages(url):
 
 def test_streams(url):
     assert query(url, "--streams").output.splitlines()[1].split() == [
-        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0")
+        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0", "0")
     ]
     assert records(url, "--streams")[0]["accepted"] == 5009
 
@@ -212,6 +213,21 @@ def test_a_key_with_a_hyphen_gets_a_hint_unless_it_is_quoted(url):
 
 def test_a_misspelt_key_is_pointed_out(url):
     assert "nothing for 'b'. --keys lists" in query(url, "A | b").stderr
+    assert "nothing for 'b'. --keys lists" in query(url, "--similarity", "A", "b").stderr
+    assert query(url, "--similarity", "A", '"edge-1"').stderr == ""
+
+
+@pytest.mark.parametrize("question", [[], ["--keys"], ["--series"]])
+def test_a_stream_that_lags_or_rejects_everything_is_pointed_out(question):
+    settings = Settings.parse("behind", {})
+    source = LocalSource(settings.new_panes(), note=lambda: Note(lag=1500))
+    source.counts.add(0, 0, {"missing_id": 3})
+    with served(Stream(settings, source), stream_of("sites", DAYS)) as url:
+        assert query(url, *question, "--stream=behind").stderr.splitlines() == [
+            "Note: behind is still reading its topic (lag: 1,500).",
+            "Note: behind has rejected every event so far, and --rejections says why.",
+        ]
+        assert query(url, *question, "--stream=sites").stderr == ""
 
 
 @pytest.mark.parametrize("output", ["table", "json"])
