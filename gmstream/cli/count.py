@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 from gmstream.cli import files
-from gmstream.cli.fields import field_options
+from gmstream.cli.fields import file_field_options
 from gmstream.cli.options import FILE, window_options
 from gmstream.cli.signals import interruptible
 
 
 @click.command(short_help="Estimate each key's distinct weight in some files.")
 @files.paths_argument
-@field_options
+@file_field_options
 @window_options(default_window="none, one line for each key")
 @files.text_options
 @files.strict_option

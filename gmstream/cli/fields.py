@@ -2,11 +2,11 @@
 
 import functools
 import re
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from gmstream.cli.options import Command
 from gmstream.cli.startup import keep_pandas_out
 
 _HELP = {
@@ -21,7 +21,7 @@ _HELP = {
         "The field with each id's weight, a constant, or id:length for the id's bytes. "
         "[default: weight, else 1]",
     ),
-    "time": ("FIELD", "The field with the event's time. [default: time, else kafka:timestamp]"),
+    "time": ("FIELD", "The field with the event's time. [default: time]"),
     "time_format": ("FORMAT", "day-first, month-first, or a pattern such as '%d.%m.%Y %H:%M'."),
     "time_unit": ("s|ms|us|ns", "The unit of epoch times. [default: told by their size]"),
     "timezone": ("ZONE", "The zone of times that state none, such as Europe/Paris. [default: UTC]"),
@@ -31,6 +31,9 @@ _HELP = {
         "A text that marks a missing value. Repeat it for several; '' leaves none. "
         "[default: NA, -, null and the like]",
     ),
+}
+_MESSAGE_HELP = _HELP | {
+    "time": ("FIELD", "The field with the event's time. [default: time, else kafka:timestamp]"),
     "format": (
         "FORMAT",
         "The one message format to accept: json, msgpack, arrow, avro, protobuf or sketch. "
@@ -41,8 +44,8 @@ _HELP = {
 _REPEATABLE = ("key", "missing")
 
 
-def field_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add a flag for each member of Fields, and pass them to the command as `fields`."""
+def _add(flags: dict[str, tuple[str, str]], command: Command) -> Command:
+    """Add flags for members of Fields, and pass them to the command as `fields`."""
 
     @functools.wraps(command)
     def with_fields(*args: Any, **options: Any) -> Any:
@@ -50,14 +53,18 @@ def field_options(command: Callable[..., Any]) -> Callable[..., Any]:
         # Imported late, as it brings in pyarrow, which --help should not wait for.
         from gmstream.events import Fields
 
-        settings = {name: options.pop(name) for name in _HELP}
+        settings = {name: options.pop(name) for name in flags}
         for name in _REPEATABLE:
             settings[name] = settings[name] or None
         if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", settings["weight"] or ""):
             settings["weight"] = float(settings["weight"])
         return command(*args, fields=Fields(**settings), **options)
 
-    for name, (metavar, text) in reversed(_HELP.items()):
+    for name, (metavar, text) in reversed(flags.items()):
         flag = "--" + name.replace("_", "-")
         click.option(flag, metavar=metavar, help=text, multiple=name in _REPEATABLE)(with_fields)
     return with_fields
+
+
+file_field_options = functools.partial(_add, _HELP)
+message_field_options = functools.partial(_add, _MESSAGE_HELP)

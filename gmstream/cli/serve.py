@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from gmstream.cli import files
-from gmstream.cli.fields import field_options
+from gmstream.cli.fields import file_field_options
 from gmstream.cli.logs import configure_logging
 from gmstream.cli.options import server_options, window_options
 
@@ -14,7 +14,7 @@ from gmstream.cli.options import server_options, window_options
 @click.command(short_help="Answer queries about some files over HTTP.")
 @files.paths_argument
 @click.option("--name", metavar="NAME", help="The stream's name. [default: the first file's]")
-@field_options
+@file_field_options
 @window_options(default_window="1m, or that of saved sketches")
 @files.text_options
 @files.strict_option

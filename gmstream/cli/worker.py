@@ -7,10 +7,11 @@ from urllib.parse import urlsplit
 import click
 
 from gmstream.cli.config import load_config
-from gmstream.cli.fields import field_options
+from gmstream.cli.fields import message_field_options
 from gmstream.cli.logs import configure_logging
 from gmstream.cli.options import FILE, broker_options, server_options, window_options
 from gmstream.errors import ConfigError
+from gmstream.terminal import printable
 
 if TYPE_CHECKING:
     from gmstream.events import Fields
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 @broker_options()
 @click.option("--topic", metavar="TOPIC", help="The topic of the events.")
 @click.option("--name", metavar="NAME", help="The stream's name. [default: its topic]")
-@field_options
+@message_field_options
 @window_options(default_window="1m")
 @click.option(
     "--retention", metavar="DURATION", help="How long to keep panes. [default: 1,440 panes]"
@@ -140,7 +141,13 @@ def _streams(
                 f"--{flag.replace('_', '-')} belongs to one stream: with --config, set it in "
                 "that stream's table"
             )
-    return [Settings.parse(name, options) for name, options in config.items()]
+    streams = []
+    for heading, options in config.items():
+        try:
+            streams.append(Settings.parse(heading, options))
+        except ConfigError as error:
+            raise ConfigError(f"[streams.{printable(heading)}]: {error}") from None
+    return streams
 
 
 def _host_of(advertise: str) -> str:

@@ -37,11 +37,6 @@ class Loader:
     def __post_init__(self) -> None:
         if self.hop and not self.window:
             raise ConfigError("--hop is how often a window begins: give --window too")
-        if self.fields and (self.fields.format or self.fields.schema_registry):
-            raise ConfigError(
-                "--format and --schema-registry are for messages, and a file's format is told by "
-                "its content: leave them out. --output chooses what is printed"
-            )
         shape = {"window": self.window, "hop": self.hop, "k": self.k, "seed": self.seed}
         self._asked = Settings.parse("files", shape)
         self._summary: Summary | None = None

@@ -4,12 +4,12 @@ import sys
 import click
 import pytest
 
-from gmstream.cli.fields import field_options
+from gmstream.cli.fields import message_field_options
 from gmstream.events import Fields
 
 
 @click.command()
-@field_options
+@message_field_options
 @click.option("--other", default="kept")
 def command(fields, other):
     assert other == "kept"
