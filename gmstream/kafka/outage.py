@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError, NodeNotReadyError
 
 from gmstream.errors import UnavailableError
 
@@ -29,6 +29,8 @@ class Outage:
         )
         try:
             yield
+        except (KafkaConnectionError, NodeNotReadyError):
+            self._begin("a Kafka broker cannot be reached")
         except (KafkaError, OSError, UnavailableError) as error:
             self._begin(str(error) or type(error).__name__)
         else:

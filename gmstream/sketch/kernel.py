@@ -8,13 +8,23 @@ import os
 import sys
 from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.errors import ConfigError, FormatError, IncompatibleError, InputError
-from gmstream.sketch._kernel import ffi, lib
+
+try:
+    from gmstream.sketch._kernel import ffi, lib
+except ModuleNotFoundError as missing:
+    if missing.name != "gmstream.sketch._kernel":
+        raise
+    raise ImportError(
+        f"{Path(__file__).parents[1]} is gmstream's source, with no kernel compiled for this "
+        "Python: run from another folder, or `pip install -e .` in the one that holds it"
+    ) from None
 
 Codes = NDArray[np.uint64]
 Integers = NDArray[np.int64]

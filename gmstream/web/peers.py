@@ -131,6 +131,12 @@ class Peers:
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
         except TimeoutError:
             raise UnavailableError("it does not answer") from None
+        except aiohttp.ClientConnectorError as error:
+            if isinstance(error.os_error, ConnectionRefusedError):
+                raise UnavailableError(
+                    "it is down: try again when another has taken over"
+                ) from None
+            raise UnavailableError(str(error)) from None
         except (aiohttp.ClientError, ValueError) as error:
             raise UnavailableError(str(error) or type(error).__name__) from None
         if reply.partial is None:

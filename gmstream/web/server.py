@@ -48,5 +48,9 @@ def stop_signal() -> asyncio.Event:
 async def _refuse_in_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
+    except web.HTTPNotFound:
+        return refusal(
+            web.HTTPNotFound(text=f"there is no route {request.path!r}: /openapi.json lists them")
+        )
     except web.HTTPClientError as error:
         return refusal(error)

@@ -1,6 +1,7 @@
 """The program as a whole: its help, and signals that come at awkward moments."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import sys
 
 import pytest
 
+import gmstream
 from gmstream.cli import main
 from tests import brokers
 from tests.cli.commands import run, write
@@ -37,6 +39,25 @@ def test_help_has_a_whole_sentence_for_each_command():
     lines = run("--help").stdout.partition("Commands:\n")[2].splitlines()
     assert [line.split()[0] for line in lines] == sorted(main.commands)
     assert [line for line in lines if line.endswith("...") or not line.endswith(".")] == []
+
+
+@pytest.mark.parametrize("name", ["Sketch", "attach", "Client", "read_changelog"])
+def test_an_uncompiled_source_tree_says_what_it_is(tmp_path, name):
+    uncompiled = shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(gmstream.__path__[0], tmp_path / "gmstream", ignore=uncompiled)
+    # An editable install would supply the kernel from the real tree.
+    code = "import sys; sys.meta_path = [f for f in sys.meta_path if 'editable' not in repr(f)]\n"
+    command = [sys.executable, "-c", f"{code}from gmstream import {name}"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "with no kernel compiled for this Python" in ended.stderr
+
+
+def test_a_bad_setting_in_toml_names_its_table(tmp_path):
+    config = write(tmp_path / "two.toml", "[streams.fine]\n[streams.slip]\nwindow = 60\n")
+    command = [*GMSTREAM, "worker", "--broker=127.0.0.1:1", "--config", config]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert ended.returncode == 2
+    assert ended.stderr.startswith("Error: [streams.slip]: window is 60")
 
 
 @pytest.mark.parametrize("module", ["click", "numpy"])

@@ -92,6 +92,14 @@ def test_a_worker_paused_past_its_timeout_then_compaction(cluster):
     assert len(refusal.json["missing"]) == 2
 
 
+def test_a_query_names_the_worker_that_is_down(cluster):
+    dead, alive = cluster.start_sharing(2, session_timeout="30s")
+    dead.kill()
+    refusal = alive.get(f"{cluster.routes}/cardinality")
+    assert refusal.status == 503
+    assert f"{dead.url}: it is down" in refusal.json["error"]
+
+
 def test_a_stale_write_survives_compaction_harmlessly(cluster):
     """What a worker would do that was paused between deciding to write and writing."""
     first = cluster.start()
@@ -122,6 +130,7 @@ def test_the_broker_restarts(local_kafka):
                 kafka.stop()
                 wait_until(lambda: workers[0].get("/readyz").status == 503, "the lease to end")
                 assert workers[0].get("/healthz").status == 200
+                workers[0].wait_for_log("a Kafka broker cannot be reached")
                 kafka.start()
                 traffic.flow()
             audit.confirm_the_end()

@@ -76,7 +76,7 @@ def test_streams_of_another_k_do_not_combine(serve):
     ("path", "status", "named"),
     [
         ("/v1/streams/nope/cardinality", 404, "nope"),
-        ("/v1/streams/s/nope", 404, "Not Found"),
+        ("/v1/streams/s/nope", 404, "no route '/v1/streams/s/nope'"),
         ("/v1/query", 405, "Not Allowed"),
         ("/v1/streams/s/cardinality?keys=a", 400, "keys"),
         ("/v1/streams/s/cardinality?start=soon", 400, "start"),
