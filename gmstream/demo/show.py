@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import os
+import signal
 import socket
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
@@ -62,7 +63,7 @@ def run_everything(port: int | None, *, keep_going: bool) -> None:
         else:
             click.echo(f"Kafka is at {kafka.address}. Starting a worker on topic {TOPIC} ...")
             pipeline = through_kafka(kafka, folder, port)
-        asyncio.run(_until_stopped(_watch(pipeline, keep_going)))
+        _run_until_stopped(lambda: _watch(pipeline, keep_going))
 
 
 def run_producer(connection: Connection, *, keep_going: bool) -> None:
@@ -74,7 +75,7 @@ def run_producer(connection: Connection, *, keep_going: bool) -> None:
             traffic = Traffic(sink, tell_of_link)
             await (traffic.send_for_ever() if keep_going else _send_opening(traffic))
 
-    asyncio.run(_until_stopped(produce()))
+    _run_until_stopped(produce)
 
 
 def choose_port(asked: int | None) -> int:
@@ -172,11 +173,20 @@ async def _wait_for_worker(client: Client, events: int, has_fired: asyncio.Event
         await asyncio.sleep(_POLL_S)
 
 
-async def _until_stopped(work: Coroutine[Any, Any, None]) -> None:
+def _run_until_stopped(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """Turn a signal into a cancellation, so that it cannot land in the middle of a library."""
-    stop = stop_signal()
-    await _first_of(work, stop.wait())
-    if stop.is_set():
+    early: list[int] = []  # signals that come while the event loop is being made
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda came, _: early.append(came))
+
+    async def is_stopped() -> bool:
+        stop = stop_signal()
+        if early:
+            return True
+        await _first_of(work(), stop.wait())
+        return stop.is_set()
+
+    if asyncio.run(is_stopped()):
         raise KeyboardInterrupt
 
 

@@ -28,6 +28,26 @@ runpy.run_module("gmstream", run_name="__main__")
 """
 
 
+SIGNAL_IN_DEMO = """
+import runpy, signal, socket
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def before(name, act):
+    def once(*arguments):
+        setattr(socket, name, original)
+        act()
+        return original(*arguments)
+    original = getattr(socket, name)
+    setattr(socket, name, once)
+
+{moment}
+runpy.run_module("gmstream", run_name="__main__")
+"""
+
+
 def signalled(number, event, detail, *arguments):
     """The exit status and standard error of a command that gets a signal at an audit event."""
     program = SIGNAL_AT_EVENT.format(number=int(number), event=event, detail=detail)
@@ -63,6 +83,22 @@ def test_a_bad_setting_in_toml_names_its_table(tmp_path):
 @pytest.mark.parametrize("module", ["click", "numpy"])
 def test_ctrl_c_during_an_import_is_silent(module):
     assert signalled(signal.SIGINT, "import", module, "demo", "--port=0") == (-signal.SIGINT, b"")
+
+
+@pytest.mark.parametrize(
+    "moment",
+    [
+        'before("socketpair", lambda: signal.raise_signal(signal.SIGTERM))',
+        'before("create_server", Finalised)',
+    ],
+    ids=["while the event loop is made", "in a finaliser"],
+)
+def test_the_demo_stops_quietly(tmp_path, moment):
+    command = [sys.executable, "-c", SIGNAL_IN_DEMO.format(moment=moment), "demo", "--port=0"]
+    no_java = os.environ | {"JAVA_HOME": str(tmp_path)}
+    ended = subprocess.run(command, env=no_java, capture_output=True, text=True, timeout=30)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert ended.stdout.endswith("Stopped.\n")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
