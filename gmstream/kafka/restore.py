@@ -171,7 +171,8 @@ def _fit_source(partition: Partition, source_id: str | None, start: int, end: in
     if source_id and partition.source_id and source_id != partition.source_id:
         log.warning("%s was made anew; reading all of partition %d", topic, number)
         partition.position = partition.offset = start
-        # Kafka drops a deleted topic's commits, so this one may have skipped new events.
+        # Kafka drops a deleted topic's commits. Any that is there came from a worker that read
+        # on at its old offsets, and so skipped the new topic's first events.
         partition.whole_from = partition.committed or 0
     elif partition.offset > end:
         log.warning("%s: partition %d is shorter than it was; reading all of it", topic, number)

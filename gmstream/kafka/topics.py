@@ -129,15 +129,18 @@ class Topics:
                 f"topic {source!r} does not exist at {self._connection}, or may not be read: "
                 "create it, or load a file into it with `gmstream send`"
             )
-        if await self._is_replaced(source):
+        if await self._was_deleted(source, existing):
             raise ConfigError(
                 f"topic {source!r} has been deleted and made anew: start the worker again to "
                 "read it from its start"
             )
-        if await self._is_replaced(changelog) if changelog in existing else changelog in self.ids:
+        if await self._was_deleted(changelog, existing):
             raise ConfigError(f"{changelog} has been deleted: start the worker again to rebuild it")
 
-    async def _is_replaced(self, topic: str) -> bool:
+    async def _was_deleted(self, topic: str, existing: list[str]) -> bool:
+        """Whether the topic that was first seen is gone, though another may have its name."""
+        if topic not in existing:
+            return topic in self.ids
         found = await topic_id(self._admin, topic)
         first = self.ids[topic] = self.ids.get(topic) or found
         return found is not None and found != first

@@ -131,14 +131,8 @@ class Peers:
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
         except TimeoutError:
             raise UnavailableError("it does not answer") from None
-        except aiohttp.ClientConnectorError as error:
-            if isinstance(error.os_error, ConnectionRefusedError):
-                raise UnavailableError(
-                    "it is down: try again when another has taken over"
-                ) from None
-            raise UnavailableError(str(error)) from None
         except (aiohttp.ClientError, ValueError) as error:
-            raise UnavailableError(str(error) or type(error).__name__) from None
+            raise UnavailableError(_cause(error)) from None
         if reply.partial is None:
             raise (QueryError if reply.is_final else UnavailableError)(reply.error)
         return reply.partial
@@ -163,6 +157,14 @@ class Peers:
         if asyncio.get_running_loop() is loop:
             return await work
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientConnectorError) and isinstance(
+        error.os_error, ConnectionRefusedError
+    ):
+        return "it is down: try again when another has taken over"
+    return str(error) or type(error).__name__
 
 
 async def _run(convert: Callable[[Any], T], value: object, *, in_thread: bool) -> T:
