@@ -12,7 +12,7 @@ import pytest
 import gmstream
 from gmstream.cli import main
 from tests import brokers
-from tests.cli.commands import run, write
+from tests.cli.commands import error, run, write
 from tests.workers import GMSTREAM, Process, start_worker
 
 SIGNAL_AT_EVENT = """
@@ -74,10 +74,8 @@ def test_an_uncompiled_source_tree_says_what_it_is(tmp_path, name):
 
 def test_a_bad_setting_in_toml_names_its_table(tmp_path):
     config = write(tmp_path / "two.toml", "[streams.fine]\n[streams.slip]\nwindow = 60\n")
-    command = [*GMSTREAM, "worker", "--broker=127.0.0.1:1", "--config", config]
-    ended = subprocess.run(command, capture_output=True, text=True)
-    assert ended.returncode == 2
-    assert ended.stderr.startswith("Error: [streams.slip]: window is 60")
+    message = error("worker", "--broker=127.0.0.1:1", "--config", config, status=2)
+    assert message.startswith("Error: [streams.slip]: window is 60")
 
 
 @pytest.mark.parametrize("module", ["click", "numpy"])

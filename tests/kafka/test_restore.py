@@ -120,7 +120,8 @@ def test_records_that_readers_may_ignore_are_ignored():
     ],
 )
 def test_other_settings_are_refused_by_name(options, message):
-    with pytest.raises(ConfigError, match=message + ". To count again from the start"):
+    advice = ". To count again .* give the stream another name .* restore that setting"
+    with pytest.raises(ConfigError, match=message + advice):
         recover(sketch(0, 0, 1), progress(0), settings=Settings.parse("s", options))
 
 
