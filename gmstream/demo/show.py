@@ -32,6 +32,7 @@ OPENING_WINDOWS = FIRST_FAILURE + 1
 
 _CATCH_UP_S = 120
 _CLEAN_UP_S = 4
+_DYING_S = 3
 _POLL_S = 0.1
 _KAFKA = {"log.retention.check.interval.ms": 10_000, "log.segment.delete.delay.ms": 1_000}
 
@@ -103,7 +104,8 @@ async def _watch(opening: AbstractAsyncContextManager[Pipeline], keep_going: boo
         try:
             await _first_of(_present(pipeline, keep_going), check())
         except UnavailableError:
-            pipeline.check()  # a part that has ended is the better explanation
+            # A part that has ended is the better explanation, but its sockets close first.
+            await _first_of(check(), asyncio.sleep(_DYING_S))
             raise
 
 
