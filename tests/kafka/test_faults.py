@@ -231,6 +231,7 @@ def test_a_changelog_that_something_else_makes_anew(cluster):
     assert worker.wait() == 2
     assert "changelog has been deleted" in worker.log
     assert "cleanup.policy" not in worker.log
+    cluster.send(map(event, range(1000, 1100)))  # their commit shows that the rebuild is written
     worker = cluster.start()
     Audit(cluster).confirm_the_end()
     assert "changelog has cleanup.policy=delete" in worker.log
