@@ -30,9 +30,9 @@ COMPARED = {
     ("tiny and huge factors", "all of b by 0.001"),
 }
 
-LEAST_COVERAGE = 0.93
+MIN_COVERAGE = 0.93
 # Among some 400 unbiased answers, chance alone passes this once in 40 studies.
-MOST_STANDARD_ERRORS = 4.0
+MAX_STANDARD_ERRORS = 4.0
 
 
 class Result(NamedTuple):
@@ -49,7 +49,7 @@ class Result(NamedTuple):
 
     @property
     def biased(self) -> bool:
-        return abs(self.standard_errors) > MOST_STANDARD_ERRORS and self.case.group != TOO_LIGHT
+        return abs(self.standard_errors) > MAX_STANDARD_ERRORS and self.case.group != TOO_LIGHT
 
 
 def measure(case: Case, k: int, seeds: Iterable[int]) -> list[Result]:
@@ -169,9 +169,9 @@ def main() -> int:
     if not options.only:
         print()
         print_rivals(k, options.runs)
-    failures = [r for r in results if r.biased or r.coverage < LEAST_COVERAGE]
+    failures = [r for r in results if r.biased or r.coverage < MIN_COVERAGE]
     if failures:
-        print(f"\nBiased, or covering in under {LEAST_COVERAGE:.0%} of runs:\n")
+        print(f"\nBiased, or covering in under {MIN_COVERAGE:.0%} of runs:\n")
         print_details(failures)
     return 1 if failures else 0
 

@@ -5,6 +5,7 @@ imported on first use, so that a program pays only for the parts that it needs.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from gmstream.errors import (
@@ -19,7 +20,6 @@ from gmstream.errors import (
 
 if TYPE_CHECKING:
     from gmstream.agents import attach
-    from gmstream.kafka.changelog import PaneSketch, read_changelog
     from gmstream.query import (
         Alert,
         Answer,
@@ -39,11 +39,12 @@ if TYPE_CHECKING:
         pairwise_similarity,
         sketch_rows,
     )
+    from gmstream.state.changelog import PaneSketch, read_changelog
     from gmstream.web.client import Client
 
-_HOMES = {
+_MODULES = {
     "gmstream.agents": ("attach",),
-    "gmstream.kafka.changelog": ("PaneSketch", "read_changelog"),
+    "gmstream.state.changelog": ("PaneSketch", "read_changelog"),
     "gmstream.query": (
         "Alert",
         "Answer",
@@ -95,9 +96,13 @@ __all__ = [
     "sketch_rows",
 ]
 
+# A pickle names the module of each class. These modules had public classes and have since moved.
+_FORMER_MODULES = ("gmstream.kafka.changelog", "gmstream.query.notes")
+sys.modules.update(dict.fromkeys(_FORMER_MODULES, sys.modules[__name__]))
+
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
             value = globals()[name] = getattr(importlib.import_module(module), name)
             return value

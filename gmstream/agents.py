@@ -17,16 +17,15 @@ from typing import Any
 import faust
 
 from gmstream.errors import ConfigError, GmstreamError
-from gmstream.kafka.channel import FetchChannel
-from gmstream.kafka.intake import Intake
-from gmstream.kafka.leader import Leader
-from gmstream.kafka.reader import Fetched
-from gmstream.kafka.table import SketchTable
-from gmstream.kafka.topics import Names
+from gmstream.plugin.channel import FetchChannel
+from gmstream.plugin.routes import api_of
+from gmstream.plugin.table import SketchTable
+from gmstream.processing.monitor_leader import MonitorLeader
+from gmstream.processing.processor import Fetch, SourceProcessor
 from gmstream.query import Stream
 from gmstream.settings import Settings
+from gmstream.state.topics import TopicNames
 from gmstream.web.api import Api
-from gmstream.web.guest import api_of
 from gmstream.web.peers import Peers
 
 _WATCH_KAFKA_S = 5
@@ -63,42 +62,44 @@ def attach(
     settings = Settings.parse(name, {"topic": topic} | fields | windows | others | more)
     for logger in (app.logger, faust.Worker.logger):
         logger.addFilter(_without_traceback)
-    return add_stream(app, settings, Names(f"{app.conf.id}-{name}"), api_of(app, insecure))
+    return add_stream(app, settings, TopicNames(f"{app.conf.id}-{name}"), api_of(app, insecure))
 
 
-def add_stream(app: faust.App, settings: Settings, names: Names, api: Api) -> Stream:
+def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) -> Stream:
     if settings.name in api.streams:
         raise ConfigError(f"there is already a stream named {settings.name!r}: choose another name")
     table = SketchTable(app, settings, names)
-    intake = Intake(table.share, table.reader)
+    processor = SourceProcessor(table.assigned, table.reader)
     app.tables.add(table)
 
-    @app.agent(FetchChannel(app, intake.fetch), name=f"gmstream.{settings.name}")
-    async def fold(fetches: AsyncIterable[list[Fetched]]) -> None:
+    @app.agent(FetchChannel(app, processor.fetch), name=f"gmstream.{settings.name}")
+    async def process(fetches: AsyncIterable[Fetch]) -> None:
         try:
             async for fetch in fetches:
-                for batch in fetch:
-                    await intake.fold(batch)
+                for partition, fetched in fetch:
+                    await processor.process(partition, fetched)
         except Exception as error:
             await app.crash(error)  # a restarted agent would carry on past the batch
 
     table.every(settings.checkpoint_ms / 1000, table.checkpoint)
-    table.every(app.conf.broker_heartbeat_interval, table.share.lease.renew)
+    table.every(app.conf.broker_heartbeat_interval, table.assigned.lease.renew)
     table.every(_WATCH_KAFKA_S, table.watch_kafka)
 
-    peers = api.peers[settings.name] = Peers(table, api.access)
+    peers = api.peers[settings.name] = Peers(
+        table.assigned, table.owners, lambda: app.loop, api.access
+    )
     app.on_before_shutdown.connect(peers.close)
     stream = api.streams[settings.name] = Stream(settings, peers)
 
     if settings.monitoring.is_on:
-        leader = Leader(stream, table.share, table.connection, table.writer)
+        leader = MonitorLeader(stream, table.assigned, table.connection, table.writer)
         table.every(settings.checkpoint_ms / 1000, leader.close_windows)
         app.on_before_shutdown.connect(leader.resign)
     return stream
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:
-    """Faust logs what ends an app with its traceback, which would bury a plain message."""
+    """Faust logs what ends an app with its traceback, which would hide a plain message."""
     if record.exc_info and isinstance(error := record.exc_info[1], GmstreamError):
         record.msg, record.args, record.exc_info = "gmstream: %s", (error,), None
     return True

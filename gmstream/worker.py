@@ -20,9 +20,9 @@ from yarl import URL
 from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.internals import stop_calmly_in_a_rebalance
-from gmstream.kafka.topics import Names, Topics
+from gmstream.plugin.internals import ignore_rebalance_while_stopping
 from gmstream.settings import Settings
+from gmstream.state.topics import InternalTopics, TopicNames
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving, stop_signal
@@ -50,7 +50,7 @@ class Worker:
         # A batch makes tens of thousands of short-lived objects, none of them in a cycle.
         gc.freeze()
         gc.set_threshold(200_000, 50, 100)
-        sys.setswitchinterval(0.001)  # a merging thread takes the interpreter's lock many times
+        sys.setswitchinterval(0.001)  # a merging thread waits this long each time it needs the GIL
         with asyncio.Runner() as runner:
             try:
                 runner.run(self._run())
@@ -59,15 +59,15 @@ class Worker:
 
     async def _run(self) -> None:
         stop = stop_signal()
-        with tempfile.TemporaryDirectory(prefix="gmstream-") as folder:  # Faust insists on one
+        with tempfile.TemporaryDirectory(prefix="gmstream-") as folder:  # Faust needs one
             await self._serve(folder, stop)
 
     async def _serve(self, folder: str, stop: asyncio.Event) -> None:
         api = Api(self.access)
         apps = [self._new_app(settings, folder) for settings in self.streams]
         for app, settings in zip(apps, self.streams, strict=True):
-            stop_calmly_in_a_rebalance(app)
-            add_stream(app, settings, Names(app.conf.id), api)
+            ignore_rebalance_while_stopping(app)
+            add_stream(app, settings, TopicNames(app.conf.id), api)
         async with serving(api, self.host, self.port) as url:
             for app in apps:
                 app.conf.canonical_url = self._advertised(url)
@@ -86,8 +86,8 @@ class Worker:
                 task.result()
 
     async def _run_app(self, app: faust.App, settings: Settings, url: URL) -> None:
-        # Faust would meet a wrong address or topic with retries and tracebacks.
-        topics = Topics(self.connection, settings, Names(app.conf.id))
+        # Check the broker and the topic first: Faust would retry, and log tracebacks.
+        topics = InternalTopics(self.connection, settings, TopicNames(app.conf.id))
         try:
             await topics.start()
         finally:

@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 
 import pytest
 
+from gmstream.devkafka import LocalKafka, free_port
+from gmstream.devkafka.broker import SINGLE_NODE
+from gmstream.devkafka.jars import kafka_jars
+from gmstream.devkafka.java import find_java
 from gmstream.errors import UnavailableError
-from gmstream.kafka.local import LocalKafka, free_port
-from gmstream.kafka.local.broker import SINGLE_NODE
-from gmstream.kafka.local.jars import kafka_jars
-from gmstream.kafka.local.java import find_java
 
 BROKER_VARIABLE = "GMSTREAM_TEST_BROKER"
 
@@ -67,7 +67,7 @@ def _in_docker():
     from testcontainers.core.container import DockerContainer
     from testcontainers.core.wait_strategies import LogMessageWaitStrategy
 
-    pom = ElementTree.parse(resources.files("gmstream.kafka.local") / "pom.xml")
+    pom = ElementTree.parse(resources.files("gmstream.devkafka") / "pom.xml")
     version = pom.findtext(".//{*}dependency[{*}artifactId='kafka_2.13']/{*}version")
     port = free_port()
     settings = {

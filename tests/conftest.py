@@ -4,9 +4,11 @@ import contextlib
 import uuid
 
 import pytest
+from kafka import KafkaAdminClient
 
-from gmstream.kafka.local import LocalKafka
+from gmstream.devkafka import LocalKafka
 from tests import brokers, flights
+from tests.cluster import Cluster
 
 
 def pytest_configure(config):
@@ -33,8 +35,6 @@ def broker():
 @pytest.fixture(scope="session")
 def topic(broker):
     """`topic(partitions=4, cleanup_policy="compact")` makes a topic and gives its unique name."""
-    from kafka import KafkaAdminClient
-
     names = []
 
     def create(partitions=4, **config):
@@ -48,6 +48,16 @@ def topic(broker):
     with contextlib.closing(KafkaAdminClient(bootstrap_servers=broker)) as admin:
         yield create
         admin.delete_topics(names, raise_errors=False)
+
+
+@pytest.fixture
+def cluster(broker):
+    """A new topic, and the means to run workers on it."""
+    with Cluster(broker) as cluster:
+        yield cluster
+        for worker in cluster.workers:
+            print(worker.log)  # shown if the test failed
+        assert not any("Traceback" in worker.log for worker in cluster.workers)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 from click.testing import CliRunner
 
 from gmstream.cli import main
-from gmstream.kafka.local import free_port
+from gmstream.devkafka import free_port
 from gmstream.settings import Settings
 from tests import flights
 from tests.waiting import wait_until
@@ -52,7 +52,7 @@ def localise(broker, tmp_path_factory):
         )
 
 
-# tests/kafka/test_security.py runs that page's code, on a broker that asks for a password.
+# tests/worker/test_security.py runs that page's code, on a broker that asks for a password.
 @pytest.mark.parametrize("code", blocks("python", but="security"))
 def test_python(localise, code):
     with contextlib.redirect_stdout(io.StringIO()):

@@ -14,7 +14,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from benchmarks.worker.prefill import prefill
 from benchmarks.worker.workloads import PARTITIONS, Workload
-from gmstream.kafka.local import LocalKafka
+from gmstream.devkafka import LocalKafka
 
 # LocalKafka's flags favour a quick start. These are a production broker's, and override them.
 _JVM_OPTIONS = "-Xms1g -Xmx1g -XX:-UseSerialGC -XX:+UseG1GC -XX:TieredStopAtLevel=4"

@@ -31,11 +31,11 @@ int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches) {
         if (length > (int64_t)size - at) break;
         if (length <= FORMAT_AT) return GM_CORRUPT;
         if (header[FORMAT_AT] < 2) return GM_OLD_FORMAT;
-        if (length < GM_LEAST_BATCH_BYTES) return GM_CORRUPT;
+        if (length < GM_MIN_BATCH_BYTES) return GM_CORRUPT;
         uint32_t crc = gm_crc32c(header + CHECKED_FROM, (size_t)length - CHECKED_FROM);
         if (crc != (uint32_t)number_at(header, 17, 4)) return GM_WRONG_CRC;
         batches[count++] = (gm_batch){
-            .start = at + GM_LEAST_BATCH_BYTES,
+            .start = at + GM_MIN_BATCH_BYTES,
             .end = at + length,
             .count = number_at(header, 57, 4),
             .base_offset = number_at(header, 0, 8),

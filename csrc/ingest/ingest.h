@@ -31,7 +31,7 @@ typedef struct {
 } gm_message;
 
 /* batches.c. Both return how many they found, or an error. */
-enum { GM_LEAST_BATCH_BYTES = 61, GM_LEAST_RECORD_BYTES = 7 };
+enum { GM_MIN_BATCH_BYTES = 61, GM_MIN_RECORD_BYTES = 7 };
 /* A last batch that is cut short is left out. `batches` has room for as many as `size` allows. */
 int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches);
 /* The batches are not compressed. Messages before `position` are left out. */

@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from gmstream.cli.count import count
-from gmstream.cli.demo import demo
-from gmstream.cli.dev_kafka import dev_kafka
-from gmstream.cli.query import query
-from gmstream.cli.saved import inspect, merge
-from gmstream.cli.send import send
-from gmstream.cli.serve import serve
-from gmstream.cli.worker import worker
+from gmstream.cli.commands.count import count
+from gmstream.cli.commands.demo import demo
+from gmstream.cli.commands.dev_kafka import dev_kafka
+from gmstream.cli.commands.query import query
+from gmstream.cli.commands.saved import inspect, merge
+from gmstream.cli.commands.send import send
+from gmstream.cli.commands.serve import serve
+from gmstream.cli.commands.worker import worker
 from gmstream.errors import ConfigError, GmstreamError, QueryError
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130

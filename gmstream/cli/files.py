@@ -15,7 +15,7 @@ from gmstream.cli.startup import keep_pandas_out
 from gmstream.errors import InputError
 
 if TYPE_CHECKING:
-    from gmstream.events.files import Options
+    from gmstream.files import Options
     from gmstream.offline.summary import Summary
 
 paths_argument = click.argument(
@@ -56,7 +56,7 @@ def reading(
 ) -> Iterator["Options"]:
     """Shows progress on a terminal, and the notes once that is out of the way."""
     keep_pandas_out()
-    from gmstream.events.files import Options
+    from gmstream.files import Options
 
     notes: list[str] = []
     options = functools.partial(

@@ -12,14 +12,14 @@ from typing import NamedTuple, Protocol
 from gmstream.demo.stream import stream_settings, worker_config
 from gmstream.demo.topic import KafkaSink, create_changelog, kafka_sink
 from gmstream.demo.traffic import TOPIC, Messages, Sink
+from gmstream.devkafka import LocalKafka
+from gmstream.devkafka.java import Jvm
 from gmstream.errors import UnavailableError
 from gmstream.events import MessageDecoder
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.local import LocalKafka
-from gmstream.kafka.local.java import Jvm
 from gmstream.monitor import Changes, Cursor, Monitor, Result
 from gmstream.monitor.alerts import Alerts
-from gmstream.query import Alert, LocalSource, Note, Stream
+from gmstream.query import Alert, LocalSource, PartitionStatus, Stream
 from gmstream.secrets import TOKEN_VARIABLE
 from gmstream.web.access import Access
 from gmstream.web.api import Api
@@ -29,7 +29,7 @@ from gmstream.windows import StreamClock, advance
 HOST = "127.0.0.1"
 _PREFIX = "gmstream"
 _POLL_S = 0.1
-_MOST_LOG_BYTES = 16 * 2**20
+_MAX_LOG_BYTES = 16 * 2**20
 
 
 class Pipeline(Sink, Protocol):
@@ -76,7 +76,7 @@ class _ThroughKafka:
     async def send(self, messages: Messages) -> None:
         await self._sink.send(messages)
         # The broker reports every segment that it rolls or cleans, and only ever appends.
-        if self._kafka.log_file.stat().st_size > _MOST_LOG_BYTES:
+        if self._kafka.log_file.stat().st_size > _MAX_LOG_BYTES:
             os.truncate(self._kafka.log_file, 0)
 
     async def url(self) -> str:
@@ -102,7 +102,7 @@ class _Message(NamedTuple):
     timestamp: None
 
 
-class _MemoryOutlet:
+class _MemoryResultSink:
     """Keeps the alerts for the API. No event comes late here, and no monitor has a successor."""
 
     def __init__(self) -> None:
@@ -122,10 +122,10 @@ class _InProcess:
     def __init__(self, url: str) -> None:
         self._settings, self._url = stream_settings(), url
         self._decoder = MessageDecoder(self._settings.fields)
-        self._clock, self._outlet = StreamClock(), _MemoryOutlet()
-        self._source = LocalSource(self._settings.new_panes(), note=self._note)
+        self._clock, self._sink = StreamClock(), _MemoryResultSink()
+        self._source = LocalSource(self._settings.new_panes(), status=self._status)
         self.stream = Stream(self._settings, self._source)
-        self._monitor = Monitor(self.stream, self._outlet, None)
+        self._monitor = Monitor(self.stream, self._sink, None)
 
     async def send(self, messages: Messages) -> None:
         values = [_Message(None, value, None) for node in messages.values() for value in node]
@@ -142,5 +142,5 @@ class _InProcess:
     def check(self) -> None:
         pass
 
-    def _note(self) -> Note:
-        return Note(time_ms=self._clock.time_ms, alerts=self._outlet.alerts)
+    def _status(self) -> PartitionStatus:
+        return PartitionStatus(time_ms=self._clock.time_ms, alerts=self._sink.alerts)

@@ -19,9 +19,9 @@ from gmstream.demo.pipelines import HOST, Pipeline, in_process, through_kafka
 from gmstream.demo.scratch import scratch_folder
 from gmstream.demo.topic import kafka_sink
 from gmstream.demo.traffic import FIRST_FAILURE, LAYERS, TOPIC, Traffic
+from gmstream.devkafka import LocalKafka
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.local import LocalKafka
 from gmstream.web.client import Client
 from gmstream.web.server import stop_signal
 from gmstream.windows import to_datetime
@@ -163,15 +163,17 @@ async def _wait_for_worker(client: Client, events: int, has_fired: asyncio.Event
         try:
             (status,) = await asyncio.to_thread(client.streams)
             if status.accepted < events:
-                hindrance = f"it has counted {status.accepted:,} of {events:,} events"
+                not_ready_reason = f"it has counted {status.accepted:,} of {events:,} events"
             elif not has_fired.is_set():
-                hindrance = "it has raised no alert"
+                not_ready_reason = "it has raised no alert"
             else:
                 return
         except UnavailableError as error:
-            hindrance = str(error)
+            not_ready_reason = str(error)
         if time.monotonic() > deadline:
-            raise UnavailableError(f"the worker is not ready after {_CATCH_UP_S} s: {hindrance}")
+            raise UnavailableError(
+                f"the worker is not ready after {_CATCH_UP_S} s: {not_ready_reason}"
+            )
         await asyncio.sleep(_POLL_S)
 
 

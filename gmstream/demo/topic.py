@@ -12,8 +12,8 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from gmstream.demo.traffic import TOPIC, Messages
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.topics import Names
 from gmstream.kafka.writer import Writer
+from gmstream.state.topics import TopicNames
 
 _PARTITIONS = 4
 _BROKER_DEFAULT = -1
@@ -60,7 +60,7 @@ async def kafka_sink(connection: Connection) -> AsyncIterator[KafkaSink]:
 
 async def create_changelog(connection: Connection, prefix: str) -> None:
     """Get there before the worker, whose own settings suit a larger disk."""
-    await _create_topic(connection, Names(f"{prefix}-{TOPIC}").changelog, _CHANGELOG_CONFIG)
+    await _create_topic(connection, TopicNames(f"{prefix}-{TOPIC}").changelog, _CHANGELOG_CONFIG)
 
 
 async def _create_topic(connection: Connection, name: str, config: Mapping[str, str]) -> int:

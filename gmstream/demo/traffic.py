@@ -22,7 +22,7 @@ FIRST_FAILURE = 4
 """The window in which the link first fails, counted from 0."""
 _DOWN_WINDOWS = 10
 _CYCLE_WINDOWS = 30
-_MOST_BEHIND_MS = 30_000
+_MAX_BEHIND_MS = 30_000
 
 Messages = Mapping[str, list[bytes]]
 """The messages of one round, by node."""
@@ -60,7 +60,7 @@ class Traffic:
     async def send_window(self) -> Network:
         now_ms, window = time.time_ns() // 1_000_000, self._windows
         # A machine that has been asleep, or is too slow, does not make up for all of it.
-        if now_ms - self.end_ms > _MOST_BEHIND_MS:
+        if now_ms - self.end_ms > _MAX_BEHIND_MS:
             self.end_ms = now_ms - now_ms % WINDOW_MS
         if is_down(window) != is_down(window - 1):
             self._on_link(is_down(window))

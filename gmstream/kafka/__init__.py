@@ -1,1 +1,1 @@
-"""Everything that talks to Kafka."""
+"""Kafka clients: connecting, reading, writing and administering. They know no stream."""

@@ -28,7 +28,7 @@ class Run(NamedTuple):
     messages: Messages
     next_offset: int
     is_too_large: bool = False
-    """Then its one message stands for a record batch, and holds that still compressed."""
+    """One record batch holds too much to decompress. The only message is that batch."""
 
 
 def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
@@ -36,7 +36,7 @@ def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
 
     Damaged bytes raise KafkaError, now or from the iterator.
     """
-    batches = np.empty(len(fetch.data) // lib.GM_LEAST_BATCH_BYTES, _BATCH)
+    batches = np.empty(len(fetch.data) // lib.GM_MIN_BATCH_BYTES, _BATCH)
     count = lib.gm_list_batches(fetch.data, len(fetch.data), _pointer(batches))
     if count == lib.GM_OLD_FORMAT:
         records, next_offset = fetch.read_slowly()
@@ -64,7 +64,7 @@ def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
 
 
 def _aborted(fetch: RawFetch, batches: NDArray[np.void]) -> list[int]:
-    """A producer's batches from the first offset that the broker names until its abort marker."""
+    """The aborted batches: a producer's, from the offset that the broker gives to a marker."""
     coming = sorted(fetch.aborted, key=lambda transaction: transaction[1], reverse=True)
     producers, aborted = set(), []
     headers = batches[["base_offset", "producer", "attributes"]].tolist()
@@ -88,7 +88,7 @@ def _decompressed(
 ) -> Iterator[tuple[bytes | None, NDArray[np.void]]]:
     """Runs of batches, each with the bytes that their `start` and `end` now point into.
 
-    A batch that holds too much comes alone and as it was, with None.
+    A batch that is too large to decompress comes alone and unchanged, with None for the bytes.
     """
     codecs = batches["attributes"] & _CODEC
     if not codecs.any():
@@ -125,7 +125,7 @@ def _joined(parts: Sequence[bytes], batches: NDArray[np.void]) -> tuple[bytes, N
 
 def _messages(fetch: RawFetch, data: bytes, batches: NDArray[np.void]) -> Messages:
     claimed = int(np.maximum(batches["count"], 0).sum())
-    table = np.empty(min(claimed, len(data) // lib.GM_LEAST_RECORD_BYTES), ROW)
+    table = np.empty(min(claimed, len(data) // lib.GM_MIN_RECORD_BYTES), ROW)
     rows = ffi.from_buffer("gm_message[]", table)
     count = lib.gm_list_messages(
         data, _pointer(batches), len(batches), fetch.offset, rows, len(table)

@@ -4,7 +4,7 @@ import cramjam
 import numpy as np
 from aiokafka.codec import snappy_decode
 
-MOST_BYTES = 256 << 20
+MAX_BYTES = 256 << 20
 
 _SNAPPY = 2
 _CODECS = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
@@ -14,16 +14,16 @@ def decompress(codec: int, data: bytes) -> bytes | None:
     """None if the result would pass the limit."""
     if codec == 0:
         return data
-    if codec == _SNAPPY:  # which cannot shrink anything to less than a twenty-second
+    if codec == _SNAPPY:  # it expands 22-fold at most, so it needs no limit
         return bytes(snappy_decode(data))
     size = 1024 + 16 * len(data)
     while True:
-        room = np.empty(min(size, MOST_BYTES), np.uint8)
+        room = np.empty(min(size, MAX_BYTES), np.uint8)
         try:
             return room[: _CODECS[codec].decompress_into(data, room)].tobytes()
         except cramjam.DecompressionError as error:
             if "whole buffer" not in str(error):
                 raise
-        if size >= MOST_BYTES:
+        if size >= MAX_BYTES:
             return None
         size *= 16

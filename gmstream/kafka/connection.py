@@ -10,7 +10,7 @@ from gmstream.errors import ConfigError, UnavailableError
 
 _CERTIFICATE = "that its certificate is trusted and names that host"
 _SIGN_IN = "the SASL mechanism, username and password"
-_SUSPECTS = {
+_THINGS_TO_CHECK = {
     "PLAINTEXT": "and whether it needs TLS or SASL",
     "SSL": f"{_CERTIFICATE}, and whether it needs a client certificate or SASL",
     "SASL_PLAINTEXT": f"{_SIGN_IN}, and whether it needs TLS",
@@ -56,8 +56,8 @@ class Connection:
     def unreachable(self) -> UnavailableError:
         """The error for a failed first contact. Kafka's clients do not say why it failed."""
         protocol = self.security.get("security_protocol", "PLAINTEXT")
-        suspects = f"the address and that the broker is running, {_SUSPECTS[protocol]}"
-        return UnavailableError(f"cannot connect to Kafka at {self} ({protocol}): check {suspects}")
+        things = f"the address and that the broker is running, {_THINGS_TO_CHECK[protocol]}"
+        return UnavailableError(f"cannot connect to Kafka at {self} ({protocol}): check {things}")
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:

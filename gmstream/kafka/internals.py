@@ -1,29 +1,16 @@
-"""Every use of the private names of Faust and aiokafka.
+"""The private names of aiokafka that the clients use.
 
-Both are pinned for this file's sake. The tests of the reader, the plugin and faults try each use.
+aiokafka is pinned for this file's sake. tests/kafka tries each use against a real broker.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import FunctionType, MethodType
 from typing import Any
 
-import faust
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.consumer.fetcher import READ_COMMITTED, Fetcher, PartitionRecords
-from aiokafka.errors import (
-    GroupAuthorizationFailedError,
-    InconsistentGroupProtocolError,
-    InvalidSessionTimeoutError,
-    KafkaError,
-)
-from aiokafka.protocol.group import HeartbeatRequest
 from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
-from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth, server_list
-from faust.types import TP
-
-from gmstream.errors import ConfigError
-from gmstream.kafka.connection import Connection
 
 
 class RawFetch:
@@ -43,12 +30,12 @@ class RawFetch:
         self.next_fetch_offset = offset
 
     def __iter__(self) -> Iterator["RawFetch"]:
-        """aiokafka takes this for the records."""
+        """aiokafka iterates over this to get records, so it gets the whole fetch as one."""
         yield self
 
     def read_slowly(self) -> tuple[list[ConsumerRecord], int]:
         """The records and the next offset by aiokafka's own code, which knows the old formats."""
-        # Its compiled twin takes every batch to be in the format of the first.
+        # The compiled MemoryRecords assumes that all batches have the format of the first.
         batches = _MemoryRecordsPy(self.data)
         records = PartitionRecords(
             self.partition, batches, self.aborted, self.offset, None, None, True, READ_COMMITTED
@@ -83,7 +70,8 @@ def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
     """End the task that would keep a started consumer in its group, before the first `assign`.
 
     That task dies if the assignment changes while it looks for the coordinator, and every later
-    fetch then fails. A consumer that only commits has no use for it: a commit finds its own way.
+    fetch then fails. A consumer that only commits has no use for it: a commit finds the
+    coordinator by itself.
     """
     group = consumer._coordinator
     group._coordination_task.cancel()
@@ -92,101 +80,3 @@ def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
 
 async def send_to_any_broker(admin: Any, request: Any) -> Any:
     return await admin._send_request(request)
-
-
-def connection_of(app: faust.App) -> Connection:
-    """The brokers and credentials that an app was given."""
-    urls = app.conf.broker_consumer
-    if urls[0].scheme not in ("kafka", "aiokafka"):
-        raise ConfigError(
-            f"the app's broker uses {urls[0].scheme}://, which cannot serve tables: use kafka://"
-        )
-    security = credentials_to_aiokafka_auth(app.conf.broker_credentials, app.conf.ssl_context)
-    return Connection(tuple(server_list(urls, 9092)), dict(security))
-
-
-def leave_changelog_unread(app: faust.App, topic: str) -> None:
-    """Faust assigns this changelog's partitions, and its table restores them by itself.
-
-    Faust's recovery takes one record at a time, holds up the app's own agents meanwhile, and
-    would keep standbys reading for nothing.
-    """
-
-    def skipping(method: Callable[[Any, TP], None]) -> Callable[[Any, TP], None]:
-        return lambda first, tp: None if tp.topic == topic else method(first, tp)
-
-    recovery: Any = app.tables.recovery  # type: ignore[attr-defined]
-    recovery.add_active = skipping(recovery.add_active)
-    recovery.add_standby = skipping(recovery.add_standby)
-    consumer: Any = app.consumer
-    consumer.verify_event_path = skipping(consumer.verify_event_path)  # warns of unread topics
-
-
-def stop_calmly_in_a_rebalance(app: faust.App) -> None:
-    """Faust meets a rebalance that comes while it stops by closing its consumer from the wrong
-    thread. That member then sends heartbeats but neither rejoins nor leaves, and the whole group
-    waits for it. Left alone, the consumer leaves the group a moment later.
-    """
-    app._on_rebalance_when_stopped = lambda: None  # type: ignore[method-assign]
-
-
-async def heartbeat(app: faust.App, generation: int) -> bool:
-    """Whether the coordinator confirms that this generation is current and has this member."""
-
-    async def send(consumer: Any) -> bool:
-        if not app.consumer._active_partitions:  # type: ignore[attr-defined]
-            # With nothing to read Faust never polls, and aiokafka would leave the group.
-            with consumer._subscription.fetch_context():
-                pass
-        group = consumer._coordinator
-        try:
-            reply = await group._send_req(
-                HeartbeatRequest(group.group_id, generation, group.member_id)
-            )
-        except KafkaError:
-            return False
-        return bool(reply.error_code == 0)
-
-    return bool(await _in_consumer_thread(app, send))
-
-
-async def check_group(app: faust.App) -> None:
-    """Raise the error that stopped the consumer from joining its group, which lets it try again.
-
-    aiokafka waits for a poll to collect such an error, and Faust's polls never do.
-    """
-
-    async def check(consumer: Any) -> None:
-        consumer._coordinator.check_errors()
-
-    try:
-        await _in_consumer_thread(app, check)
-    except InvalidSessionTimeoutError:
-        raise ConfigError(
-            f"the broker refuses a session timeout of {app.conf.broker_session_timeout:g} s: "
-            "by default it allows 6 s to 30 minutes"
-        ) from None
-    except GroupAuthorizationFailedError:
-        raise ConfigError(f"the broker denies the group {app.conf.id}: allow Read on it") from None
-    except InconsistentGroupProtocolError:
-        raise ConfigError(
-            f"another kind of consumer uses the group {app.conf.id}: choose another prefix or name"
-        ) from None
-
-
-async def refresh_metadata(app: faust.App) -> None:
-    """Have the group notice new partitions now, and not in five minutes."""
-
-    async def refresh(consumer: Any) -> None:
-        await consumer._client.force_metadata_update()
-
-    await _in_consumer_thread(app, refresh)
-
-
-async def _in_consumer_thread(app: faust.App, function: Callable[[Any], Any]) -> Any:
-    thread = app.consumer._thread  # type: ignore[attr-defined]
-    if thread.thread_loop.is_closed():  # the app has crashed, and is stopping
-        return None
-    # The thread's own queue runs two calls at a time, and a slow broker would fill it.
-    call = function(thread._ensure_consumer())
-    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(call, thread.thread_loop))

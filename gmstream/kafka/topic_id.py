@@ -30,7 +30,7 @@ _ID, _NO_ID = Schema(("high", Int64), ("low", Int64)), (0, 0)
 async def topic_id(admin: Any, topic: str) -> str | None:
     """The id as Kafka's tools print it. None from a broker that has no ids, as before Kafka 2.8."""
     try:
-        reply = await send_to_any_broker(admin, _Question(topic))
+        reply = await send_to_any_broker(admin, _Request(topic))
     except NotImplementedError:
         return None
     if reply.error_code:
@@ -70,7 +70,7 @@ class _Body(RequestStruct):  # type: ignore[misc]
     )
 
 
-class _Question(Request[_Body]):  # type: ignore[misc]
+class _Request(Request[_Body]):  # type: ignore[misc]
     API_KEY = _METADATA
 
     def __init__(self, topic: str) -> None:

@@ -8,7 +8,9 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.records import Record
+
+Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]] | None]
+"""Key, value and headers. A plain tuple, since records are made by the million."""
 
 _BATCH_BYTES = 512 * 1024
 _METADATA_S = 10
@@ -25,7 +27,7 @@ class Writer:
     async def write(self, topic: str, partition: int, records: Iterable[Record]) -> int:
         """Return once every record is acknowledged, with the offset of the last batch.
 
-        Waits out a broker that is away, and raises `KafkaError` or `TimeoutError` if it fails.
+        Waits for a broker that is away. Raises `KafkaError` or `TimeoutError` if the write fails.
         """
         producer = await self._open()
         offset = -1
@@ -33,7 +35,7 @@ class Writer:
             if partition not in await _partitions(producer, topic, expected=partition):
                 raise KafkaError(f"{topic} has no partition {partition} yet")
             sent = None
-            for batch in _batches(producer, records):  # built while the one before travels
+            for batch in _batches(producer, records):  # built while the one before is in flight
                 if sent is not None:
                     await sent
                 sent = await producer.send_batch(batch, topic, partition=partition)
@@ -66,7 +68,7 @@ class Writer:
             return self._producer
 
     async def _close(self, producer: Any) -> None:
-        """Settles all that this producer has under way before another may start."""
+        """Wait for this producer's writes in flight, so that none lands after the next one's."""
         async with self._changing:
             if self._producer is not None and self._producer is producer:
                 self._producer = None

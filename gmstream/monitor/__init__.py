@@ -1,7 +1,7 @@
 """Closing windows as stream time passes them: results, alerts, and estimates for metrics."""
 
 from gmstream.monitor.estimates import KeyEstimates
-from gmstream.monitor.monitor import Changes, Cursor, Monitor, Outlet
+from gmstream.monitor.monitor import Changes, Cursor, Monitor, ResultSink
 from gmstream.monitor.results import Result
 
-__all__ = ["Changes", "Cursor", "KeyEstimates", "Monitor", "Outlet", "Result"]
+__all__ = ["Changes", "Cursor", "KeyEstimates", "Monitor", "Result", "ResultSink"]

@@ -1,4 +1,4 @@
-"""Holding each closed window against the rules.
+"""Evaluating the alert rules on each closed window.
 
 A rule fires when the whole interval is past its threshold, and resolves when the estimate
 itself is back, so that noise neither raises an alert nor makes one flap.
@@ -17,10 +17,10 @@ from gmstream.sketch import Estimate
 from gmstream.windows import to_datetime
 
 _RECENT = 100
-_MOST_SHOWN = 1_000
+_MAX_SHOWN = 1_000
 
 
-class _Reading(NamedTuple):
+class _Measurement(NamedTuple):
     what: str
     estimate: Estimate
     side: Literal["above", "below"]
@@ -45,7 +45,7 @@ class Alerts:
 
     @property
     def shown(self) -> list[Alert]:
-        return [*list(reversed(self.firing.values()))[:_MOST_SHOWN], *reversed(self.resolved)]
+        return [*list(reversed(self.firing.values()))[:_MAX_SHOWN], *reversed(self.resolved)]
 
     def remember(self, window: Window) -> None:
         """Add a whole window to the baselines."""
@@ -53,17 +53,17 @@ class Alerts:
             keys = filter(rule.covers, window.sketches)
             history.append({key: _cardinality(rule, window, key) for key in keys})
 
-    def judge(self, window: Window, before: Window, *, whole_windows: int) -> list[Alert]:
+    def evaluate(self, window: Window, before: Window, *, whole_windows: int) -> list[Alert]:
         """The alerts that fire or resolve in a window.
 
         `whole_windows` counts those up to this one that began after the stream did. A stream's
-        first windows are only partly filled, which must not pass for a fall.
+        first windows are only partly filled, and must not be taken for a fall.
         """
         alerts = []
         for rule in self._rules:
             for key in sorted(self._keys(rule, window, before)):
-                reading = self._read(rule, key, window, before, whole_windows)
-                if reading and (alert := self._change(rule, key, window, reading)):
+                measurement = self._measure(rule, key, window, before, whole_windows)
+                if measurement and (alert := self._change(rule, key, window, measurement)):
                     self._record(alert)
                     alerts.append(alert)
         if whole_windows > 0:
@@ -71,24 +71,24 @@ class Alerts:
         return alerts
 
     def _keys(self, rule: Rule, window: Window, before: Window) -> set[str]:
-        """A key that has vanished is still judged, as 0."""
+        """A key that has vanished is still evaluated, as 0."""
         if rule.key is not None:
             return {rule.key}
         firing = (key for name, key in self.firing if name == rule.name)
         known = {*window.sketches, *before.sketches, *firing}.union(*self._history.get(rule, ()))
         return set(filter(rule.covers, known))
 
-    def _read(
+    def _measure(
         self, rule: Rule, key: str, window: Window, before: Window, whole_windows: int
-    ) -> _Reading | None:
+    ) -> _Measurement | None:
         if rule.above is not None:
-            return _Reading("cardinality", _cardinality(rule, window, key), "above", rule.above)
+            return _Measurement("cardinality", _cardinality(rule, window, key), "above", rule.above)
         if whole_windows < 1:
             return None
         if rule.below is not None:
-            return _Reading("cardinality", _cardinality(rule, window, key), "below", rule.below)
+            return _Measurement("cardinality", _cardinality(rule, window, key), "below", rule.below)
         if rule.similarity_below is None:
-            return self._read_change(rule, key, window)
+            return self._measure_change(rule, key, window)
         if rule.to is None and (whole_windows < 2 or before.truncated):
             return None
         other = before[key] if rule.to is None else window[rule.to]
@@ -98,9 +98,9 @@ class Alerts:
         if other == window[key]:  # two empty sets differ in nothing
             similarity = Estimate(1, 1, 1, exact=True)
         partner = "the window before" if rule.to is None else json.dumps(rule.to)
-        return _Reading(f"similarity to {partner}", similarity, "below", rule.similarity_below)
+        return _Measurement(f"similarity to {partner}", similarity, "below", rule.similarity_below)
 
-    def _read_change(self, rule: Rule, key: str, window: Window) -> _Reading | None:
+    def _measure_change(self, rule: Rule, key: str, window: Window) -> _Measurement | None:
         history = self._history[rule]
         if len(history) < rule.baseline:
             return None
@@ -108,14 +108,16 @@ class Alerts:
         estimate = _cardinality(rule, window, key)
         if rule.falls_by is not None:
             usual = median(earlier[key].low if key in earlier else 0 for earlier in history)
-            return _Reading(what, estimate, "below", usual * (1 - rule.falls_by))
+            return _Measurement(what, estimate, "below", usual * (1 - rule.falls_by))
         usual = median(earlier[key].high if key in earlier else 0 for earlier in history)
         if not usual and (rule.name, key) not in self.firing:
             return None  # a key that has just appeared has not risen
-        return _Reading(what, estimate, "above", usual * (1 + (rule.rises_by or 0)))
+        return _Measurement(what, estimate, "above", usual * (1 + (rule.rises_by or 0)))
 
-    def _change(self, rule: Rule, key: str, window: Window, reading: _Reading) -> Alert | None:
-        what, estimate, side, threshold = reading
+    def _change(
+        self, rule: Rule, key: str, window: Window, measurement: _Measurement
+    ) -> Alert | None:
+        what, estimate, side, threshold = measurement
         is_above, firing = side == "above", self.firing.get((rule.name, key))
         state: Literal["firing", "resolved"] = "resolved" if firing else "firing"
         if firing is None:

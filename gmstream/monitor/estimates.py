@@ -21,7 +21,7 @@ class KeyEstimates:
         self.by_key: dict[str, Estimate] = {}
 
     async def refresh(self) -> None:
-        """Leaves no estimates where they cannot be whole."""
+        """If a partition cannot answer, there are no estimates until the next refresh."""
         if time.monotonic() < self._stale_at:
             return
         self._stale_at = time.monotonic() + _FRESH_S
@@ -32,14 +32,14 @@ class KeyEstimates:
 
     async def _estimate(self) -> dict[str, Estimate]:
         settings = self._gatherer.settings
-        grid, keys = settings.grid, settings.monitoring.metric_keys
+        spec, keys = settings.window_spec, settings.monitoring.metric_keys
         if not keys:
             return {}
-        state, _ = await self._gatherer.notes()
-        until_ms = watermark(state.notes, grid.window_ms, 0, wall_clock_ms())
+        state, _ = await self._gatherer.statuses()
+        until_ms = watermark(state.statuses, spec.window_ms, 0, wall_clock_ms())
         if until_ms is None:
             return {}
-        start_ms = grid.windows(until_ms, until_ms + 1)[0] - grid.hop_ms
+        start_ms = spec.windows(until_ms, until_ms + 1)[0] - spec.hop_ms
         window = await Window.gather(
             self._gatherer, start_ms, None if isinstance(keys, int) else keys
         )

@@ -20,8 +20,8 @@ from gmstream.windows import format_time
 
 log = logging.getLogger(__name__)
 
-_WINDOWS_A_SAVE = 50
-_MOST_NAMED = 100  # for more keys than these, it is quicker to ask for all
+_WINDOWS_PER_SAVE = 50
+_MAX_NAMED = 100  # for more keys than these, it is quicker to ask for all
 
 Changes = dict[int, set[str]]
 """Keys by pane, or by window."""
@@ -34,7 +34,7 @@ class Cursor(msgspec.Struct):
     """Windows that begin before this have closed."""
 
 
-class Outlet(Protocol):
+class ResultSink(Protocol):
     """Where a monitor's output goes. Each method returns when its work is durable."""
 
     async def changes(self, before_ms: int | None) -> Changes:
@@ -46,64 +46,71 @@ class Outlet(Protocol):
 
 
 class Monitor:
-    """Publishes before it saves, so a successor may repeat a window but cannot miss one.
+    """Publishes before it saves, so a crash may repeat a window but cannot lose one.
 
     After an error, discard it and begin again from what was saved.
     """
 
     def __init__(
-        self, stream: Stream, outlet: Outlet, cursor: Cursor | None, alerts: Iterable[Alert] = ()
+        self,
+        stream: Stream,
+        sink: ResultSink,
+        cursor: Cursor | None,
+        alerts: Iterable[Alert] = (),
     ) -> None:
-        self._gatherer, self._outlet, self._cursor = gatherer_of(stream), outlet, cursor
-        self._settings, self._grid = self._gatherer.settings, self._gatherer.settings.grid
+        self._gatherer, self._sink, self._cursor = gatherer_of(stream), sink, cursor
+        self._settings, self._spec = (
+            self._gatherer.settings,
+            self._gatherer.settings.window_spec,
+        )
         self.alerts = Alerts(self._settings, alerts)
         self._before: Window | None = None
         self._has_baselines = False
 
     async def step(self) -> None:
-        # The order matters. Whatever these stream times rest on is already among the changes,
-        # so only events that come later still will bring revisions.
-        state, _ = await self._gatherer.notes()
-        grid, grace_ms = self._grid, self._settings.monitoring.grace_ms
-        until_ms = watermark(state.notes, grid.window_ms, grace_ms, wall_clock_ms())
+        # Get the stream times before reading the changes. The events that led to those times are
+        # then among the changes already, and cannot cause a needless revision at the next step.
+        state, _ = await self._gatherer.statuses()
+        spec, grace_ms = self._spec, self._settings.monitoring.grace_ms
+        until_ms = watermark(state.statuses, spec.window_ms, grace_ms, wall_clock_ms())
         if self._cursor is None:
             if until_ms is None or state.first_ms is None:
                 return
-            await self._outlet.changes(None)
+            await self._sink.changes(None)
             self._cursor = Cursor(state.first_ms, self._first_window(state.first_ms))
         else:
             await self._revise(self._cursor)
 
         cursor, closed = self._cursor, 0
         while (
-            until_ms is not None and (start_ms := self._next(cursor)) + grid.window_ms <= until_ms
+            until_ms is not None and (start_ms := self._next(cursor)) + spec.window_ms <= until_ms
         ):
             await self._close(cursor, start_ms, until_ms)
-            if (closed := closed + 1) % _WINDOWS_A_SAVE == 0:
-                await self._outlet.save(cursor, self.alerts)
-        await self._outlet.save(cursor, self.alerts)
+            if (closed := closed + 1) % _WINDOWS_PER_SAVE == 0:
+                await self._sink.save(cursor, self.alerts)
+        await self._sink.save(cursor, self.alerts)
 
     async def _close(self, cursor: Cursor, start_ms: int, until_ms: int) -> None:
         if not self._has_baselines:
-            await self._look_back(cursor, start_ms)
-        before = self._before or await Window.gather(self._gatherer, start_ms - self._grid.hop_ms)
+            await self._load_baselines(cursor, start_ms)
+        before = self._before or await Window.gather(self._gatherer, start_ms - self._spec.hop_ms)
         window = self._before = await Window.gather(self._gatherer, start_ms)
         cursor.next_ms = start_ms + 1
         if window.truncated:
             await self._skip_expired(cursor, start_ms)
             return
-        whole_windows = -((cursor.first_ms - start_ms) // self._grid.hop_ms)
+        whole_windows = -((cursor.first_ms - start_ms) // self._spec.hop_ms)
         alerts = await asyncio.to_thread(
-            self.alerts.judge, window, before, whole_windows=whole_windows
+            self.alerts.evaluate, window, before, whole_windows=whole_windows
         )
-        await self._outlet.publish(await self._results(window, before), alerts)
+        await self._sink.publish(await self._results(window, before), alerts)
         for alert in alerts:
             _log_alert(alert)
         if not window.sketches:
-            await self._skip_silence(cursor, start_ms, until_ms)
+            await self._skip_empty(cursor, start_ms, until_ms)
 
-    async def _look_back(self, cursor: Cursor, start_ms: int) -> None:
-        hop_ms = self._grid.hop_ms
+    async def _load_baselines(self, cursor: Cursor, start_ms: int) -> None:
+        hop_ms = self._spec.hop_ms
         for earlier_ms in range(start_ms - self.alerts.depth * hop_ms, start_ms, hop_ms):
             window = await Window.gather(self._gatherer, earlier_ms)
             if earlier_ms > cursor.first_ms and not window.truncated:
@@ -111,7 +118,7 @@ class Monitor:
         self._has_baselines = True
 
     async def _skip_expired(self, cursor: Cursor, start_ms: int) -> None:
-        state = await self._gatherer.outline(Span(start_ms, None))
+        state = await self._gatherer.pane_range(Span(start_ms, None))
         cursor.next_ms, self._before = max(cursor.next_ms, state.horizon_ms or start_ms), None
         log.warning(
             "%s: windows from %s up to %s expired before they closed, and have no results or "
@@ -121,29 +128,29 @@ class Monitor:
             format_time(cursor.next_ms),
         )
 
-    async def _skip_silence(self, cursor: Cursor, start_ms: int, until_ms: int) -> None:
-        """Once all that the rules look at is empty, more empty windows change nothing."""
-        grid = self._grid
-        looked_at_ms = start_ms - (self.alerts.depth + 1) * grid.hop_ms
-        state = await self._gatherer.outline(Span(looked_at_ms, None))
+    async def _skip_empty(self, cursor: Cursor, start_ms: int, until_ms: int) -> None:
+        """Jump to the next events, once every window that the rules look back at is empty."""
+        spec = self._spec
+        looked_at_ms = start_ms - (self.alerts.depth + 1) * spec.hop_ms
+        state = await self._gatherer.pane_range(Span(looked_at_ms, None))
         resumes_ms = until_ms if state.first_ms is None else min(state.first_ms, until_ms)
         cursor.next_ms = max(cursor.next_ms, self._first_window(resumes_ms))
 
     async def _revise(self, cursor: Cursor) -> None:
-        grid, next_ms = self._grid, self._next(cursor)
-        closed_end_ms = next_ms - grid.hop_ms + grid.window_ms
+        spec, next_ms = self._spec, self._next(cursor)
+        closed_end_ms = next_ms - spec.hop_ms + spec.window_ms
         revised: Changes = defaultdict(set)
-        for pane, keys in (await self._outlet.changes(closed_end_ms)).items():
+        for pane, keys in (await self._sink.changes(closed_end_ms)).items():
             # The window after a changed one has another drift.
-            for start_ms in grid.windows(pane, pane + grid.pane_ms + grid.hop_ms):
+            for start_ms in spec.windows(pane, pane + spec.pane_ms + spec.hop_ms):
                 if start_ms < next_ms:
                     revised[start_ms] |= keys
         for start_ms, keys in sorted(revised.items()):
-            named, self._before = tuple(keys) if len(keys) <= _MOST_NAMED else None, None
+            named, self._before = tuple(keys) if len(keys) <= _MAX_NAMED else None, None
             window = await Window.gather(self._gatherer, start_ms, named)
-            before = await Window.gather(self._gatherer, start_ms - grid.hop_ms, named)
+            before = await Window.gather(self._gatherer, start_ms - spec.hop_ms, named)
             if not window.truncated:
-                await self._outlet.publish(await self._results(window.only(keys), before), [])
+                await self._sink.publish(await self._results(window.only(keys), before), [])
 
     async def _results(self, window: Window, before: Window) -> list[Result]:
         name, monitoring = self._settings.name, self._settings.monitoring
@@ -154,11 +161,11 @@ class Monitor:
         )
 
     def _next(self, cursor: Cursor) -> int:
-        """The first window that has not closed, on today's grid: window and hop may change."""
-        return self._first_window(cursor.next_ms + self._grid.window_ms - 1)
+        """The first window that has not closed, though window and hop may have changed since."""
+        return self._first_window(cursor.next_ms + self._spec.window_ms - 1)
 
     def _first_window(self, time_ms: int) -> int:
-        return self._grid.windows(time_ms, time_ms + 1)[0]
+        return self._spec.windows(time_ms, time_ms + 1)[0]
 
 
 def _log_alert(alert: Alert) -> None:

@@ -2,25 +2,27 @@
 
 from collections.abc import Sequence
 
-from gmstream.query import Note
+from gmstream.query import PartitionStatus
 
-_LEAST_QUIET_MS = 2_000
+_MIN_IDLE_MS = 2_000
 
 
-def watermark(notes: Sequence[Note], window_ms: int, grace_ms: int, now_ms: int) -> int | None:
+def watermark(
+    statuses: Sequence[PartitionStatus], window_ms: int, grace_ms: int, now_ms: int
+) -> int | None:
     """The stream time of the slowest partition, less the grace. None holds every window open.
 
-    A partition that lags holds the others back. One that has had no event for as long
-    as the grace does not.
+    A partition that lags holds the others back. One that has been idle for as long as the grace
+    does not.
     """
-    busy = [note.time_ms for note in notes if note.quiet_ms < max(grace_ms, _LEAST_QUIET_MS)]
+    busy = [status.time_ms for status in statuses if status.idle_ms < max(grace_ms, _MIN_IDLE_MS)]
     if busy:
         known = [time_ms for time_ms in busy if time_ms is not None]
         return min(known) - grace_ms if len(known) == len(busy) else None
-    latest = [note.latest_ms for note in notes if note.latest_ms is not None]
+    latest = [status.latest_ms for status in statuses if status.latest_ms is not None]
     if not latest:
         return None
-    # All is silent. Live windows close by the wall clock. After a replay of old events the
-    # last window closes at once, and the empty ones that follow it at the wall clock's pace.
-    quiet_ms = min(note.quiet_ms for note in notes)
-    return min(now_ms - grace_ms, max(latest) + window_ms + quiet_ms - grace_ms)
+    # Every partition is idle, so live windows close by the wall clock. After a replay of old
+    # events, the last window closes at once, and the empty ones after it in real time.
+    idle_ms = min(status.idle_ms for status in statuses)
+    return min(now_ms - grace_ms, max(latest) + window_ms + idle_ms - grace_ms)

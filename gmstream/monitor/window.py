@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Self
 
-from gmstream.query import Gatherer
+from gmstream.query import Gatherer, Grouping
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet
 from gmstream.sketch import Sketch
@@ -23,9 +23,9 @@ class Window:
     @classmethod
     async def gather(cls, gatherer: Gatherer, start_ms: int, keys: KeySet = None) -> Self:
         settings = gatherer.settings
-        end_ms = start_ms + settings.grid.window_ms
+        end_ms = start_ms + settings.window_spec.window_ms
         as_of = datetime.now(UTC)
-        partial, span = await gatherer.gather([keys], Span(start_ms, end_ms), "key")
+        partial, span = await gatherer.gather([keys], Span(start_ms, end_ms), Grouping.KEY)
         sketches = {str(key): sketch for key, sketch in partial.sketches.items()}
         return cls(
             start_ms, end_ms, sketches, span.truncated, Sketch(settings.k, settings.seed), as_of

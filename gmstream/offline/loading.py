@@ -12,11 +12,11 @@ import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.events import Fields, Rejection
-from gmstream.events.files import Options, Source, open_source, open_table, read_table
+from gmstream.files import Options, Source, open_source, open_table, read_table
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.settings import Settings
-from gmstream.windows import Grid, Panes, format_duration
+from gmstream.windows import Panes, WindowSpec, format_duration
 
 
 @dataclass(kw_only=True)
@@ -68,15 +68,15 @@ class Loader:
         ]
         return lines and [f"Rejected {rejected:,} of {rejected + self._accepted:,} rows:", *lines]
 
-    def _begin(self, grid: Grid | None, k: int, seed: int, fields: dict[str, Any]) -> Summary:
+    def _begin(self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]) -> Summary:
         if self._summary is None:
             if self.window:
-                grid = self._asked.grid
-            elif grid is None or not self.keep_times:
-                grid = ALL_TIME
+                spec = self._asked.window_spec
+            elif spec is None or not self.keep_times:
+                spec = ALL_TIME
             k = k if self.k is None else self._asked.k
             seed = seed if self.seed is None else self._asked.seed
-            self._summary = Summary(Panes(grid, k, seed), fields)
+            self._summary = Summary(Panes(spec, k, seed), fields)
         return self._summary
 
     def _add_events(self, source: Source, fields: Fields) -> None:
@@ -85,15 +85,15 @@ class Loader:
         with open_table(source, fields.paths()) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
             summary = self._begin(
-                asked.grid if has_times else None, asked.k, asked.seed, fields.mapping()
+                asked.window_spec if has_times else None, asked.k, asked.seed, fields.mapping()
             )
             self._agree_on_fields(summary, source.name, fields.mapping())
-            timed = summary.grid is not None or fields.time is not None
+            timed = summary.window_spec is not None or fields.time is not None
             place = f"{source.name}, {table.unit}"
             with contextlib.closing(read_table(table, fields, timed=timed)) as batches:
                 for batch in batches:
                     events = batch.events
-                    if summary.grid is None:
+                    if summary.window_spec is None:
                         times_ms = np.full(len(events), ONLY_PANE)
                         events = dataclasses.replace(events, times_ms=times_ms)
                     summary.panes.fold(events)
@@ -122,24 +122,26 @@ class Loader:
 
     def _add_saved(self, name: str, saved: Summary) -> None:
         theirs, is_first = saved.panes, self._summary is None
-        summary = self._begin(saved.grid, theirs.k, theirs.seed, saved.fields)
+        summary = self._begin(saved.window_spec, theirs.k, theirs.seed, saved.fields)
         ours = summary.panes
         if (ours.k, ours.seed) != (theirs.k, theirs.seed):
             raise IncompatibleError(
                 f"{name} has k={theirs.k} and seed={theirs.seed}, which cannot combine with "
                 f"k={ours.k} and seed={ours.seed}: count its events again with those"
             )
-        self._check_windows(name, saved.grid, summary.grid)
+        self._check_windows(name, saved.window_spec, summary.window_spec)
         self._agree_on_fields(summary, name, saved.fields)
-        if is_first and saved.grid == summary.grid:
+        if is_first and saved.window_spec == summary.window_spec:
             self._summary = saved
             return
         for pane, held in theirs.sketches.items():
             for key, sketch in held.items():
-                ours.merge(ours.grid.floor(pane) if summary.grid else ONLY_PANE, key, sketch)
+                ours.merge(
+                    ours.window_spec.floor(pane) if summary.window_spec else ONLY_PANE, key, sketch
+                )
         summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected)
 
-    def _check_windows(self, name: str, theirs: Grid | None, ours: Grid | None) -> None:
+    def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
         if ours is not None and self.window:
             if theirs is None or ours.pane_ms % theirs.pane_ms:
                 raise IncompatibleError(
@@ -168,8 +170,8 @@ class Loader:
         }
 
 
-def _windows(grid: Grid | None) -> str:
-    if grid is None:
+def _windows(spec: WindowSpec | None) -> str:
+    if spec is None:
         return "no windows"
-    hop = f" every {format_duration(grid.hop_ms)}" if grid.hop_ms != grid.window_ms else ""
-    return f"windows of {format_duration(grid.window_ms)}{hop}"
+    hop = f" every {format_duration(spec.hop_ms)}" if spec.hop_ms != spec.window_ms else ""
+    return f"windows of {format_duration(spec.window_ms)}{hop}"

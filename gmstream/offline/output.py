@@ -42,14 +42,14 @@ def write_csv(summary: Summary, out: TextIO) -> None:
 def write_table(summary: Summary, out: TextIO) -> None:
     labels = {key: "(all)" if key == ALL_KEY else printable(key) for key in summary.keys}
     key_width = min(max(map(width, ["key", *labels.values()])), _WIDEST_KEY)
-    grid = summary.grid
-    time_width = 0 if grid is None else 24 if grid.pane_ms % 1000 else 20
+    spec = summary.window_spec
+    time_width = 0 if spec is None else 24 if spec.pane_ms % 1000 else 20
 
     def write(key: str, times: Iterable[str], value: str, interval: str) -> None:
         cells = [key + " " * (key_width - width(key)), *(time.ljust(time_width) for time in times)]
         out.write("  ".join([*cells, value.rjust(15), interval]) + "\n")
 
-    write("key", ("start", "end") if grid else (), "value", "95% interval")
+    write("key", ("start", "end") if spec else (), "value", "95% interval")
     for key, start_ms, end_ms, estimate in summary.rows():
         times = [_time(time_ms) for time_ms in (start_ms, end_ms) if time_ms is not None]
         value, low, high = (

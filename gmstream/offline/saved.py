@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from gmstream.errors import FormatError, GmstreamError, InputError
-from gmstream.events.files import Source
+from gmstream.files import Source
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.query import Counts
 from gmstream.settings import Settings
@@ -93,11 +93,11 @@ def read_saved(source: Source) -> Summary:
 
 
 def _encode(summary: Summary) -> Iterator[bytes]:
-    panes, grid, counts = summary.panes, summary.grid, summary.counts
+    panes, spec, counts = summary.panes, summary.window_spec, summary.counts
     description = msgspec.json.encode(
         _Description(summary.fields, counts.accepted, counts.rejected), order="sorted"
     )
-    lengths = (grid.window_ms, grid.hop_ms) if grid else (0, 0)
+    lengths = (spec.window_ms, spec.hop_ms) if spec else (0, 0)
     yield _HEADER.pack(
         MAGIC, _VERSION, 0, panes.k, panes.seed, *lengths, len(panes), len(description)
     )
@@ -106,20 +106,22 @@ def _encode(summary: Summary) -> Iterator[bytes]:
         keys = sorted(held)
         sketches = look_up([held], keys).present().serialise()
         for key, sketch in zip(map(str.encode, keys), sketches, strict=True):
-            yield _ENTRY.pack(pane if grid else 0, len(key), len(sketch)) + key + sketch
+            yield _ENTRY.pack(pane if spec else 0, len(key), len(sketch)) + key + sketch
 
 
 def _decode(body: memoryview) -> Summary:
     *_, k, seed, window_ms, hop_ms, count, length = _HEADER.unpack_from(body)
-    grid = ALL_TIME
+    spec = ALL_TIME
     if window_ms or hop_ms:
-        grid = Settings.parse("saved", {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}).grid
+        spec = Settings.parse(
+            "saved", {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
+        ).window_spec
     at = _HEADER.size + length
     found = msgspec.json.decode(body[_HEADER.size : at], type=_Description)
-    summary = Summary(Panes(grid, k, seed), found.fields, Counts(found.accepted, 0, found.rejected))
+    summary = Summary(Panes(spec, k, seed), found.fields, Counts(found.accepted, 0, found.rejected))
     for _ in range(count):
         pane, key_length, length = _ENTRY.unpack_from(body, at)
-        if pane != (grid.floor(pane) if window_ms else 0):
+        if pane != (spec.floor(pane) if window_ms else 0):
             raise ValueError(f"no pane begins at {pane}")
         key_at = at + _ENTRY.size
         sketch_at = key_at + key_length

@@ -34,7 +34,7 @@ def as_stream(name: str, summary: Summary) -> Stream:
     panes = summary.panes
     plain = Settings.parse(name, {"k": panes.k, "seed": panes.seed})
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
-    members.update(grid=panes.grid, described=summary.describe())
+    members.update(window_spec=panes.window_spec, described=summary.describe())
     return Stream(_FileSettings(**members), LocalSource(panes, summary.counts))
 
 

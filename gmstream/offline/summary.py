@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from gmstream.query import Counts
 from gmstream.sketch import Estimate, Sketch, bulk
-from gmstream.windows import Grid, Panes, format_duration
+from gmstream.windows import Panes, WindowSpec, format_duration
 
 _ALL_TIME_MS = 365_000 * 86_400_000
-ALL_TIME = Grid(_ALL_TIME_MS, _ALL_TIME_MS)
+ALL_TIME = WindowSpec(_ALL_TIME_MS, _ALL_TIME_MS)
 """Where there are no windows. One pane holds every event, so any range is widened to it."""
 ONLY_PANE = ALL_TIME.ceil(0)
 
@@ -32,8 +32,8 @@ class Summary:
     counts: Counts = field(default_factory=Counts)
 
     @property
-    def grid(self) -> Grid | None:
-        return None if self.panes.grid is ALL_TIME else self.panes.grid
+    def window_spec(self) -> WindowSpec | None:
+        return None if self.panes.window_spec is ALL_TIME else self.panes.window_spec
 
     @property
     def keys(self) -> set[str]:
@@ -41,32 +41,34 @@ class Summary:
 
     def describe(self) -> dict[str, Any]:
         """The settings, in the words that they were written in."""
-        grid = self.grid
+        spec = self.window_spec
         return {
             "k": self.panes.k,
             "seed": self.panes.seed,
             **self.fields,
-            "pane": grid and format_duration(grid.pane_ms),
-            "window": grid and format_duration(grid.window_ms),
-            "hop": grid and format_duration(grid.hop_ms),
+            "pane": spec and format_duration(spec.pane_ms),
+            "window": spec and format_duration(spec.window_ms),
+            "hop": spec and format_duration(spec.hop_ms),
         }
 
     def rows(self) -> Iterator[Row]:
         """Each window that has events, the oldest first, with its keys from the heaviest down."""
-        panes, grid = self.panes.sketches, self.grid
-        if grid is None:
+        panes, spec = self.panes.sketches, self.window_spec
+        if spec is None:
             yield from _ranked(panes.get(ONLY_PANE, {}), None, None)
             return
         reached = None
         for pane in sorted(panes):
-            for start in grid.windows(pane, pane + grid.pane_ms):
+            for start in spec.windows(pane, pane + spec.pane_ms):
                 if reached is None or start > reached:
                     reached = start
-                    yield from _ranked(self._window(start), start, start + grid.window_ms)
+                    yield from _ranked(self._window(start), start, start + spec.window_ms)
 
     def _window(self, start_ms: int) -> Mapping[str, Sketch]:
         panes = self.panes
-        held = [found for p in panes.grid.panes(start_ms) if (found := panes.sketches.get(p))]
+        held = [
+            found for p in panes.window_spec.panes(start_ms) if (found := panes.sketches.get(p))
+        ]
         if len(held) == 1:
             return held[0]
         parts = defaultdict(list)

@@ -4,8 +4,8 @@ from gmstream.query.answers import Answer, DistinctAnswer, DriftAnswer, KeyAnswe
 from gmstream.query.expressions import Operand, evaluate
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.merging import LocalSource, combine, select
-from gmstream.query.notes import Alert, Note, Rejected
-from gmstream.query.selection import Counts, Partial, Selection, Source
+from gmstream.query.selection import Counts, Grouping, Partial, Selection, SketchSource
+from gmstream.query.status import Alert, PartitionStatus, Rejected
 from gmstream.query.stream import Stream, gatherer_of
 
 __all__ = [
@@ -15,15 +15,16 @@ __all__ = [
     "DistinctAnswer",
     "DriftAnswer",
     "Gatherer",
+    "Grouping",
     "KeyAnswer",
     "LocalSource",
-    "Note",
     "Operand",
     "Partial",
+    "PartitionStatus",
     "Ranking",
     "Rejected",
     "Selection",
-    "Source",
+    "SketchSource",
     "Status",
     "Stream",
     "combine",

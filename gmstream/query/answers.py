@@ -38,7 +38,7 @@ class DistinctAnswer(Answer):
 
 @dataclass(frozen=True, kw_only=True)
 class DriftAnswer(Answer):
-    """A window's similarity to the window before it, and the weight that that one lacks."""
+    """A window's similarity to the window before it, and the weight of its ids that are new."""
 
     new: Estimate
 

@@ -11,7 +11,7 @@ from gmstream.query.selection import KeySet, Label
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.columns import id_text
 
-MOST_KEYS = 1_000
+MAX_KEYS = 1_000
 
 Key = str | bytes | int | float
 
@@ -26,8 +26,8 @@ def key_text(key: Key) -> str:
 def key_set(keys: Iterable[Key]) -> KeySet:
     """Keys as they are stored, or None for all keys where there are none."""
     texts = tuple(dict.fromkeys(map(key_text, keys)))
-    if len(texts) > MOST_KEYS:
-        raise QueryError(f"key is given {len(texts):,} times, and the limit is {MOST_KEYS:,}")
+    if len(texts) > MAX_KEYS:
+        raise QueryError(f"key is given {len(texts):,} times, and the limit is {MAX_KEYS:,}")
     return texts or None
 
 
@@ -37,8 +37,8 @@ class Page:
     offset: int
 
     def __post_init__(self) -> None:
-        if not 1 <= self.limit <= MOST_KEYS:
-            raise QueryError(f"limit is {self.limit}: it must be from 1 to {MOST_KEYS:,}")
+        if not 1 <= self.limit <= MAX_KEYS:
+            raise QueryError(f"limit is {self.limit}: it must be from 1 to {MAX_KEYS:,}")
         if self.offset < 0:
             raise QueryError(f"offset is {self.offset}: it cannot be negative")
 

@@ -1,4 +1,4 @@
-"""The mean weight of a set's ids, from its sketch and that sketch's unit-weight twin."""
+"""The mean weight of a set's ids, from its weighted and its unweighted sketch."""
 
 import math
 
@@ -7,17 +7,19 @@ from gmstream.sketch.estimates import exactly
 from gmstream.sketch.intervals import normal_quantile
 
 
-def mean_weight(weighted: Sketch, units: Sketch, confidence: float) -> Estimate | None:
-    count = units.cardinality().value
+def mean_weight(weighted: Sketch, unweighted: Sketch, confidence: float) -> Estimate | None:
+    count = unweighted.cardinality().value
     if not count:
         return None
-    if weighted.exact and units.exact:
+    if weighted.exact and unweighted.exact:
         return exactly(weighted.cardinality().value / count)
-    # Register by register the twins draw on the same random numbers, so most of their error
-    # cancels in the ratio. What is left shows in how the pairs of registers disagree.
-    heavy, light = weighted.registers()[0], units.registers()[0]
+    # The two sketches use the same random numbers in each register, so most of their error
+    # cancels in the ratio. The rest is estimated from how much the pairs of registers differ.
+    heavy, light = weighted.registers()[0], unweighted.registers()[0]
     ratio = float(light.mean() / heavy.mean())
-    error = float((light / light.mean() - heavy / heavy.mean()).std(ddof=1)) / math.sqrt(units.k)
+    error = float((light / light.mean() - heavy / heavy.mean()).std(ddof=1)) / math.sqrt(
+        unweighted.k
+    )
     # A few ids of another weight may be in no register, which 1/k allows for.
-    spread = math.exp(normal_quantile(confidence) * math.hypot(error, 1 / units.k))
+    spread = math.exp(normal_quantile(confidence) * math.hypot(error, 1 / unweighted.k))
     return Estimate(ratio, ratio / spread, ratio * spread)

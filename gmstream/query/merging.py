@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 from itertools import accumulate, chain, compress, pairwise
 
 from gmstream.errors import QueryError
-from gmstream.query.notes import Note
-from gmstream.query.selection import Counts, KeySet, Label, Partial, Selection
+from gmstream.query.selection import Counts, Grouping, KeySet, Label, Partial, Selection
+from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 from gmstream.sketch.maps import Entries, SketchMap, look_up
 from gmstream.windows import Panes
 
-MOST_GROUPS = 200_000
-MOST_SKETCHES = 5_000_000
+MAX_GROUPS = 200_000
+MAX_SKETCHES = 5_000_000
 _MERGED_AT_A_TIME = 2_000
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
-# Few, so that however many queries come, few large results are being built at once.
+# Only two, to bound the memory of the results that are being built at once.
 _MERGING_THREADS = ThreadPoolExecutor(2, "gmstream-merge")
 
 
@@ -30,7 +30,7 @@ class LocalSource:
 
     panes: Panes
     counts: Counts = field(default_factory=Counts)
-    note: Callable[[], Note] = Note
+    status: Callable[[], PartitionStatus] = PartitionStatus
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -44,20 +44,22 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
 
     starts, maps = _choose([source.panes for source in sources], start, end)
     groups = _group(starts, maps, selection)
-    if selection.by == "twin":
-        twins = [source.panes.units for source in sources if source.panes.units is not None]
-        groups[1] = _group(*_choose(twins, start, end), selection)[0]
+    if selection.grouping == Grouping.WITH_UNWEIGHTED:
+        unweighted = [
+            source.panes.unweighted for source in sources if source.panes.unweighted is not None
+        ]
+        groups[1] = _group(*_choose(unweighted, start, end), selection)[0]
     partial = Partial(
         counts=Counts.total(source.counts for source in sources),
         horizon_ms=horizon_ms,
         first_ms=min(starts, default=None),
         last_ms=max(starts, default=None),
-        notes=[source.note() for source in sources if selection.by == "notes"],
+        statuses=[source.status() for source in sources if selection.grouping == Grouping.STATUS],
     )
     k, seed = sources[0].panes.k, sources[0].panes.seed
 
     def merge() -> dict[Label, Sketch]:
-        if selection.by != "key":
+        if selection.grouping != Grouping.KEY:
             return {label: each.union(k, seed) for label, each in groups.items() if len(each)}
         return dict(_by_key(groups.values(), selection, SketchMap(k, seed)).items())
 
@@ -66,7 +68,7 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
 
 
 async def combine(partials: Sequence[Partial]) -> Partial:
-    """Join what different workers gave for one selection. Their sketches are used up."""
+    """Join what different workers gave for one selection. This changes their sketches."""
     if len(partials) == 1:
         return partials[0]
     groups: dict[Label, list[Sketch]] = defaultdict(list)
@@ -83,7 +85,7 @@ async def combine(partials: Sequence[Partial]) -> Partial:
         horizon_ms=max(_known(*(partial.horizon_ms for partial in partials)), default=None),
         first_ms=min(_known(*(partial.first_ms for partial in partials)), default=None),
         last_ms=max(_known(*(partial.last_ms for partial in partials)), default=None),
-        notes=[note for partial in partials for note in partial.notes],
+        statuses=[status for partial in partials for status in partial.statuses],
     )
 
 
@@ -98,30 +100,30 @@ async def _merging(
 
 
 def _by_key(groups: Iterable[Entries], selection: Selection, merged: SketchMap) -> SketchMap:
-    """Stops as soon as it is over a limit."""
+    """Merge each key's sketches, and raise as soon as the result is over a limit."""
     size = 0
     for entries, keys in zip(groups, selection.key_sets, strict=True):
         for first in range(0, len(entries), _MERGED_AT_A_TIME):
             some = entries[first : first + _MERGED_AT_A_TIME]
             size += merged.merge(some, "" if keys else selection.prefix)
             check_size(len(merged), 0)
-            if size > selection.most_bytes:
+            if size > selection.max_bytes:
                 raise QueryError(
-                    f"the keys' sketches take more than {selection.most_bytes:,} bytes: "
+                    f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
                     "narrow the query with start, end or prefix"
                 )
     return merged
 
 
 def check_size(groups: int, sketches: int) -> None:
-    if groups > MOST_GROUPS:
+    if groups > MAX_GROUPS:
         raise QueryError(
-            f"the query spans more than {MOST_GROUPS:,} keys or panes: "
+            f"the query spans more than {MAX_GROUPS:,} keys or panes: "
             "narrow it with start, end or prefix"
         )
-    if sketches > MOST_SKETCHES:
+    if sketches > MAX_SKETCHES:
         raise QueryError(
-            f"the query would merge more than {MOST_SKETCHES:,} sketches: "
+            f"the query would merge more than {MAX_SKETCHES:,} sketches: "
             "narrow it with start, end or key"
         )
 
@@ -138,7 +140,7 @@ def _choose(
 
 def _group(starts: list[int], maps: list[SketchMap], selection: Selection) -> dict[Label, Entries]:
     """The sketches to merge, by pane if that is asked for and otherwise by key set."""
-    if selection.by != "pane":
+    if selection.grouping != Grouping.PANE:
         check_size(0, sum(_count(maps, keys) for keys in selection.key_sets))
         return {position: _pick(maps, keys) for position, keys in enumerate(selection.key_sets)}
     by_pane: dict[Label, list[SketchMap]] = defaultdict(list)

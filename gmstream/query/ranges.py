@@ -5,7 +5,7 @@ from datetime import date
 
 from gmstream.errors import ConfigError, InputError, QueryError
 from gmstream.events import parse_time, wall_clock_ms
-from gmstream.windows import Grid, parse_duration
+from gmstream.windows import WindowSpec, parse_duration
 
 When = str | int | float | date | None
 """ISO 8601, epoch, `now`, a time before now such as `-1h`, a date or datetime, or no bound."""
@@ -20,15 +20,15 @@ class Span:
     truncated: bool = False
 
 
-def parse_range(start: When, end: When, grid: Grid) -> Span:
+def parse_range(start: When, end: When, spec: WindowSpec) -> Span:
     """The range widened to whole panes."""
     now_ms = wall_clock_ms()
     start_ms, end_ms = _parse_bound(start, "start", now_ms), _parse_bound(end, "end", now_ms)
     if start_ms is not None and end_ms is not None and start_ms >= end_ms:
         raise QueryError(f"start ({start}) must be before end ({end}), which is not included")
     return Span(
-        None if start_ms is None else grid.floor(start_ms),
-        None if end_ms is None else grid.ceil(end_ms),
+        None if start_ms is None else spec.floor(start_ms),
+        None if end_ms is None else spec.ceil(end_ms),
     )
 
 

@@ -1,37 +1,52 @@
-"""What a query asks of a stream's partitions, and the part of the answer that each gives."""
+"""What a query asks of a stream's partitions, and the part of the answer that each gives.
+
+Workers send these to each other, also between releases in a rolling upgrade. So a member that is
+renamed here keeps its released name on the wire.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Literal, Protocol, Self
+from enum import StrEnum
+from typing import Protocol, Self
 
 import msgspec
 
-from gmstream.query.notes import Note
+from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 
-LEAST_BUDGET_BYTES = 256 * 2**20
+MIN_BUDGET_BYTES = 256 * 2**20
 
 Label = int | str
-By = Literal["set", "pane", "key", "twin", "notes"]
 KeySet = tuple[str, ...] | None
-"""Some keys, to be united, or None for all keys."""
+"""Some keys, whose union is wanted, or None for all keys."""
+
+
+class Grouping(StrEnum):
+    """Which sketches are merged into one, and the label that it gets."""
+
+    KEY_SET = "set"
+    """One sketch for each key set, labelled with its position."""
+    PANE = "pane"
+    """One for each pane, labelled with its start."""
+    KEY = "key"
+    """One for each key, labelled with that key."""
+    WITH_UNWEIGHTED = "twin"
+    """A key set's sketch with the label 0, and its unweighted sketch with the label 1."""
+    STATUS = "notes"
+    """No sketch, but each partition's status."""
 
 
 class Selection(msgspec.Struct, frozen=True):
-    """The sketches of a range of panes, merged into groups.
-
-    By `set` there is a group for each of `key_sets`, labelled with its position. By `pane` and
-    by `key` the label is the pane or the key, and `prefix` narrows "all keys". By `twin` one key
-    set's sketch has the label 0 and its unit-weight twin the label 1. `notes` adds the notes.
-    """
+    """The sketches of some keys in a range of panes, merged into groups."""
 
     key_sets: tuple[KeySet, ...] = ()
     start_ms: int | None = None
     end_ms: int | None = None
-    by: By = "set"
+    grouping: Grouping = msgspec.field(default=Grouping.KEY_SET, name="by")
     prefix: str = ""
-    most_bytes: int = LEAST_BUDGET_BYTES
-    """What the sketches of a selection by key may take."""
+    """In a grouping by key, "all keys" means those that begin with this."""
+    max_bytes: int = msgspec.field(default=MIN_BUDGET_BYTES, name="most_bytes")
+    """The memory that the sketches of a grouping by key may take."""
 
 
 class Counts(msgspec.Struct):
@@ -60,15 +75,15 @@ class Partial(msgspec.Struct):
     sketches: dict[Label, Sketch] = {}
     counts: Counts = msgspec.field(default_factory=Counts)
     horizon_ms: int | None = None
-    """The latest of their horizons: only from here on are the sketches whole."""
+    """The latest of their horizons. Some partition has expired the panes before it."""
     first_ms: int | None = None
     """The start of their first pane in the selected range."""
     last_ms: int | None = None
     """The start of their last pane in the selected range."""
-    notes: list[Note] = []
+    statuses: list[PartitionStatus] = msgspec.field(default_factory=list, name="notes")
 
 
-class Source(Protocol):
+class SketchSource(Protocol):
     """Supplies a stream's sketches."""
 
     async def gather(self, selection: Selection) -> Partial:

@@ -12,9 +12,9 @@ from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch, bulk
-from gmstream.windows import Grid
+from gmstream.windows import WindowSpec
 
-MOST_WINDOWS = 10_000
+MAX_WINDOWS = 10_000
 
 
 class Windows:
@@ -22,7 +22,7 @@ class Windows:
 
     def __init__(self, settings: Settings, asked: Span, covered: Span, partial: Partial) -> None:
         self._settings, self._partial = settings, partial
-        self._starts = _choose(asked, covered, partial, settings.grid)
+        self._starts = _choose(asked, covered, partial, settings.window_spec)
 
     def cardinalities(self, confidence: float) -> list[Answer]:
         return [
@@ -32,7 +32,7 @@ class Windows:
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
         """A window is `truncated` here also when the one before it has partly expired."""
-        hop_ms, starts = self._settings.grid.hop_ms, self._starts
+        hop_ms, starts = self._settings.window_spec.hop_ms, self._starts
         sketches = map(self._sketch, range(starts.start - hop_ms, starts.stop, hop_ms))
         return [
             DriftAnswer(
@@ -47,56 +47,59 @@ class Windows:
 
     def _sketch(self, start_ms: int) -> Sketch:
         settings, panes = self._settings, self._partial.sketches
-        held = [panes[pane] for pane in settings.grid.panes(start_ms) if pane in panes]
+        held = [panes[pane] for pane in settings.window_spec.panes(start_ms) if pane in panes]
         return bulk.union(held, settings.k, settings.seed)
 
     def _span(self, start_ms: int) -> Span:
-        end_ms, horizon_ms = start_ms + self._settings.grid.window_ms, self._partial.horizon_ms
+        end_ms, horizon_ms = (
+            start_ms + self._settings.window_spec.window_ms,
+            self._partial.horizon_ms,
+        )
         if horizon_ms is not None and start_ms < horizon_ms:
             return Span(horizon_ms, end_ms, truncated=True)
         return Span(start_ms, end_ms)
 
 
-def widen(asked: Span, grid: Grid) -> Span:
+def widen(asked: Span, spec: WindowSpec) -> Span:
     """The panes of every window that overlaps a range, and of the window before the first."""
     start_ms, end_ms = asked.start_ms, asked.end_ms
     if start_ms is not None and end_ms is not None:
-        _check_length(grid.windows(start_ms, end_ms), grid)
+        _check_length(spec.windows(start_ms, end_ms), spec)
     return Span(
-        None if start_ms is None else grid.windows(start_ms, start_ms + 1)[0] - grid.hop_ms,
-        None if end_ms is None else grid.windows(end_ms - 1, end_ms)[-1] + grid.window_ms,
+        None if start_ms is None else spec.windows(start_ms, start_ms + 1)[0] - spec.hop_ms,
+        None if end_ms is None else spec.windows(end_ms - 1, end_ms)[-1] + spec.window_ms,
     )
 
 
-def _choose(asked: Span, covered: Span, partial: Partial, grid: Grid) -> range:
+def _choose(asked: Span, covered: Span, partial: Partial, spec: WindowSpec) -> range:
     """The starts of the windows that overlap what was asked for and is retained."""
     if covered.start_ms is None or covered.end_ms is None:
         return range(0)
     start_ms = covered.start_ms if asked.start_ms is None else max(asked.start_ms, covered.start_ms)
     end_ms = covered.end_ms if asked.end_ms is None else asked.end_ms
-    if len(grid.windows(start_ms, end_ms)) > MOST_WINDOWS:
-        # An open end reaches as far as the strayest timestamp. Keep to where the events are.
+    if len(spec.windows(start_ms, end_ms)) > MAX_WINDOWS:
+        # One wrong timestamp can stretch an open range over years. Keep its busiest part.
         panes = sorted(map(int, partial.sketches)) or [start_ms]
-        first_ms, last_ms = _busiest(panes, (MOST_WINDOWS - 1) * grid.hop_ms - grid.window_ms)
+        first_ms, last_ms = _busiest(panes, (MAX_WINDOWS - 1) * spec.hop_ms - spec.window_ms)
         start_ms = first_ms if asked.start_ms is None else start_ms
-        end_ms = last_ms + grid.pane_ms if asked.end_ms is None else end_ms
-    windows = grid.windows(start_ms, end_ms)
-    _check_length(windows, grid)
+        end_ms = last_ms + spec.pane_ms if asked.end_ms is None else end_ms
+    windows = spec.windows(start_ms, end_ms)
+    _check_length(windows, spec)
     return windows
 
 
 def _busiest(panes: list[int], length_ms: int) -> tuple[int, int]:
-    """The first and last pane of the latest stretch of this length that holds the most."""
+    """The first and last pane of the latest range of this length that has the most panes."""
     ends = np.searchsorted(panes, np.add(panes, max(length_ms, 0)), side="right")
     held = ends - np.arange(len(panes))
     first = int(np.flatnonzero(held == held.max())[-1])
     return panes[first], panes[ends[first] - 1]
 
 
-def _check_length(windows: range, grid: Grid) -> None:
-    if len(windows) > MOST_WINDOWS:
+def _check_length(windows: range, spec: WindowSpec) -> None:
+    if len(windows) > MAX_WINDOWS:
         raise QueryError(
-            f"start and end span {len(windows):,} windows, and the limit is {MOST_WINDOWS:,}: "
+            f"start and end span {len(windows):,} windows, and the limit is {MAX_WINDOWS:,}: "
             "narrow the range"
         )
-    check_size(0, len(windows) * len(grid.panes(0)))
+    check_size(0, len(windows) * len(spec.panes(0)))

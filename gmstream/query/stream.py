@@ -17,16 +17,16 @@ from gmstream.query.answers import (
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.keys import Key, Page, key_set, key_text
 from gmstream.query.means import mean_weight
-from gmstream.query.notes import Alert, Rejected
 from gmstream.query.ranges import Span, When, parse_range
-from gmstream.query.selection import KeySet, Source
+from gmstream.query.selection import Grouping, KeySet, SketchSource
 from gmstream.query.series import Windows, widen
+from gmstream.query.status import Alert, Rejected
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
 from gmstream.windows import to_datetime
 
-_MOST_COMPARED = 50
-_MOST_REJECTIONS = 100
+_MAX_COMPARED = 50
+_MAX_REJECTIONS = 100
 
 
 class Stream:
@@ -34,10 +34,10 @@ class Stream:
 
     Several keys mean their union, and no key means all keys. `start` and `end` take ISO 8601,
     epoch, a datetime or a time before now such as `-1h`, and default to all that is retained.
-    An answer is whole, or the query raises `UnavailableError`.
+    An answer holds every committed event, or the query raises `UnavailableError`.
     """
 
-    def __init__(self, settings: Settings, source: Source) -> None:
+    def __init__(self, settings: Settings, source: SketchSource) -> None:
         self._settings = settings
         self._gatherer = Gatherer(settings, source)
 
@@ -83,11 +83,11 @@ class Stream:
         if not self._settings.distinct:
             raise QueryError(f"stream {self.name} keeps no distinct counts: set distinct = true")
         key_sets, asked = [key_set(keys)], self._range(start, end)
-        partial, span = await self._gatherer.gather(key_sets, asked, "twin")
-        weighted, units = (self._gatherer.found(partial, label) for label in (0, 1))
-        count = units.cardinality(confidence=confidence)
+        partial, span = await self._gatherer.gather(key_sets, asked, Grouping.WITH_UNWEIGHTED)
+        weighted, unweighted = (self._gatherer.sketch_of(partial, label) for label in (0, 1))
+        count = unweighted.cardinality(confidence=confidence)
         return DistinctAnswer(
-            **members(count, span), mean_weight=mean_weight(weighted, units, confidence)
+            **members(count, span), mean_weight=mean_weight(weighted, unweighted, confidence)
         )
 
     async def series(
@@ -116,7 +116,7 @@ class Stream:
     ) -> Ranking:
         """One page of the keys that begin with `prefix`, ranked by cardinality."""
         page, asked = Page(limit, offset), self._range(start, end)
-        found, span = await self._gatherer.gather([None], asked, "key", prefix)
+        found, span = await self._gatherer.gather([None], asked, Grouping.KEY, prefix)
         measure = functools.partial(Sketch.cardinality, confidence=confidence)
         return await asyncio.to_thread(page.rank, found.sketches, measure, span)
 
@@ -133,8 +133,8 @@ class Stream:
     ) -> Ranking:
         """One page of the other keys that begin with `prefix`, the most similar to `key` first."""
         page, keys, asked = Page(limit, offset), key_set([key]), self._range(start, end)
-        found, span = await self._gatherer.gather([None, keys], asked, "key", prefix)
-        own = self._gatherer.found(found, key_text(key))
+        found, span = await self._gatherer.gather([None, keys], asked, Grouping.KEY, prefix)
+        own = self._gatherer.sketch_of(found, key_text(key))
         found.sketches.pop(key_text(key), None)
         measure = functools.partial(own.similarity, confidence=confidence)
         return await asyncio.to_thread(page.rank, found.sketches, measure, span)
@@ -143,8 +143,8 @@ class Stream:
         self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
     ) -> list[list[Answer]]:
         """The similarity of each of these keys to each, as rows and columns in their order."""
-        if not 1 <= len(keys) <= _MOST_COMPARED:
-            raise QueryError(f"key is given {len(keys)} times: give 1 to {_MOST_COMPARED} keys")
+        if not 1 <= len(keys) <= _MAX_COMPARED:
+            raise QueryError(f"key is given {len(keys)} times: give 1 to {_MAX_COMPARED} keys")
         key_sets = [key_set([key]) for key in keys]
         sketches, span = await self._gatherer.sketches(key_sets, start, end)
 
@@ -155,14 +155,14 @@ class Stream:
 
     async def status(self) -> Status:
         """The settings, the range held, and how many events were accepted and rejected."""
-        partial, span = await self._gatherer.notes()
+        partial, span = await self._gatherer.statuses()
         counts = partial.counts
-        times_ms = [note.time_ms for note in partial.notes if note.time_ms is not None]
+        times_ms = [status.time_ms for status in partial.statuses if status.time_ms is not None]
         return Status(
             name=self.name,
             settings=self._settings.describe(),
             time=to_datetime(max(times_ms)) if times_ms else None,
-            lag=sum(note.lag for note in partial.notes),
+            lag=sum(status.lag for status in partial.statuses),
             accepted=counts.accepted,
             skipped=counts.skipped,
             rejected=sum(counts.rejected.values()),
@@ -172,25 +172,25 @@ class Stream:
 
     async def alerts(self) -> list[Alert]:
         """The alerts that are firing, then those that resolved lately, each the newest first."""
-        partial, _ = await self._gatherer.notes()
-        if any(note.alerts is None for note in partial.notes):
+        partial, _ = await self._gatherer.statuses()
+        if any(status.alerts is None for status in partial.statuses):
             raise IncompleteError("the worker that has partition 0 is loading the alerts", [0])
-        return [alert for note in partial.notes for alert in note.alerts or ()]
+        return [alert for status in partial.statuses for alert in status.alerts or ()]
 
     async def rejections(self) -> list[Rejected]:
         """The last few rejections of each partition, the newest first."""
-        partial, _ = await self._gatherer.notes()
-        found = [rejected for note in partial.notes for rejected in note.rejections]
+        partial, _ = await self._gatherer.statuses()
+        found = [rejected for status in partial.statuses for rejected in status.rejections]
         found.sort(key=lambda each: (each.at, each.offset), reverse=True)
-        return found[:_MOST_REJECTIONS]
+        return found[:_MAX_REJECTIONS]
 
     async def _windows(self, keys: KeySet, asked: Span) -> Windows:
-        widened = widen(asked, self._settings.grid)
-        partial, covered = await self._gatherer.gather([keys], widened, "pane")
+        widened = widen(asked, self._settings.window_spec)
+        partial, covered = await self._gatherer.gather([keys], widened, Grouping.PANE)
         return Windows(self._settings, asked, covered, partial)
 
     def _range(self, start: When, end: When) -> Span:
-        return parse_range(start, end, self._settings.grid)
+        return parse_range(start, end, self._settings.window_spec)
 
 
 def gatherer_of(stream: Stream) -> Gatherer:

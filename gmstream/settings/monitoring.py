@@ -20,8 +20,8 @@ MONITORING_DEFAULTS: dict[str, Any] = {
     "metric_keys": 10,
 }
 _GRACE_MS = 10_000
-_MOST_METRIC_KEYS = 1_000
-_MOST_BASELINE = 100
+_MAX_METRIC_KEYS = 1_000
+_MAX_BASELINE = 100
 _CONDITIONS = ("above", "below", "rises_by", "falls_by", "similarity_below")
 
 
@@ -55,8 +55,8 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
             raise ValueError("it has both key and prefix")
         if self.to is not None and self.similarity_below is None:
             raise ValueError("`to` goes only with similarity_below")
-        if not 1 <= self.baseline <= _MOST_BASELINE:
-            raise ValueError(f"baseline must be from 1 to {_MOST_BASELINE} windows")
+        if not 1 <= self.baseline <= _MAX_BASELINE:
+            raise ValueError(f"baseline must be from 1 to {_MAX_BASELINE} windows")
         if not 0 < self.confidence < 1:
             raise ValueError("confidence must be between 0 and 1")
 
@@ -80,8 +80,8 @@ class Monitoring:
         return self.results or bool(self.rules)
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], room_ms: int) -> Self:
-        """`room_ms` is how long a window is retained whole after it has ended."""
+    def parse(cls, given: Mapping[str, Any], max_grace_ms: int) -> Self:
+        """`max_grace_ms` is the time from a window's end until its first pane expires."""
         with_sketches = parse_switch(given["result_sketches"], "result_sketches")
         monitoring = cls(
             results=parse_switch(given["results"], "results") or with_sketches,
@@ -92,7 +92,7 @@ class Monitoring:
             rules=_parse_rules(given["alerts"]),
             metric_keys=_parse_metric_keys(given["metric_keys"]),
         )
-        if monitoring.is_on and monitoring.grace_ms >= room_ms:
+        if monitoring.is_on and monitoring.grace_ms >= max_grace_ms:
             raise ConfigError(
                 f"with a grace of {format_duration(monitoring.grace_ms)}, windows would expire "
                 "before they close: make retention longer than window and grace together"
@@ -128,11 +128,11 @@ def _plain(value: object) -> object:
 
 
 def _parse_metric_keys(value: object) -> int | tuple[str, ...]:
-    if type(value) is int and 0 <= value <= _MOST_METRIC_KEYS:
+    if type(value) is int and 0 <= value <= _MAX_METRIC_KEYS:
         return value
     is_keys = isinstance(value, list | tuple) and all(isinstance(key, str) for key in value)
-    if isinstance(value, list | tuple) and is_keys and len(value) <= _MOST_METRIC_KEYS:
+    if isinstance(value, list | tuple) and is_keys and len(value) <= _MAX_METRIC_KEYS:
         return tuple(value)
     raise ConfigError(
-        f"metric_keys is {value!r}: give a number or a list of keys, up to {_MOST_METRIC_KEYS:,}"
+        f"metric_keys is {value!r}: give a number or a list of keys, up to {_MAX_METRIC_KEYS:,}"
     )

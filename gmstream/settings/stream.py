@@ -12,7 +12,7 @@ from gmstream.settings.memory import parse_memory_limit
 from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
 from gmstream.settings.names import check_known, check_name
 from gmstream.sketch import Sketch
-from gmstream.windows import Grid, Panes, format_duration, parse_duration
+from gmstream.windows import Panes, WindowSpec, format_duration, parse_duration
 
 _DEFAULTS: dict[str, Any] = {
     "topic": None,
@@ -29,8 +29,8 @@ _DEFAULTS: dict[str, Any] = {
 }
 STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
 _DEFAULT_PANES = 1440
-_MOST_PANES = 1_000_000
-_MOST_PANES_A_WINDOW = 10_000
+_MAX_PANES = 1_000_000
+_MAX_PANES_PER_WINDOW = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Settings:
     name: str
     topic: str
     fields: Fields
-    grid: Grid
+    window_spec: WindowSpec
     retention_ms: int
     k: int
     seed: int
@@ -56,7 +56,7 @@ class Settings:
         given = _DEFAULTS | {
             option: value for option, value in options.items() if value is not None
         }
-        grid = _parse_grid(given["window"], given["hop"])
+        spec = _parse_window_spec(given["window"], given["hop"])
         try:
             fields = msgspec.convert({f: given[f] for f in reading if f in given}, Fields)
             empty = Sketch(given["k"], given["seed"])
@@ -64,17 +64,17 @@ class Settings:
             raise ConfigError(str(error)) from None
         if given["distinct"] and fields.format == "sketch":
             raise ConfigError("distinct needs each event's id, which format = 'sketch' lacks")
-        retention_ms = _parse_retention(given["retention"], grid)
+        retention_ms = _parse_retention(given["retention"], spec)
         return cls(
             name=check_name(name, "name"),
             topic=check_name(name if given["topic"] is None else given["topic"], "topic"),
             fields=fields,
-            grid=grid,
+            window_spec=spec,
             retention_ms=retention_ms,
             k=empty.k,
             seed=empty.seed,
             distinct=parse_switch(given["distinct"], "distinct"),
-            monitoring=Monitoring.parse(given, room_ms=retention_ms - grid.window_ms),
+            monitoring=Monitoring.parse(given, max_grace_ms=retention_ms - spec.window_ms),
             checkpoint_ms=_parse_positive(given["checkpoint_interval"], "checkpoint_interval"),
             memory_limit_bytes=parse_memory_limit(given["memory_limit"]),
             replication=_parse_replication(given["replication"]),
@@ -86,7 +86,7 @@ class Settings:
             "topic": self.topic,
             "k": self.k,
             "seed": self.seed,
-            "pane": format_duration(self.grid.pane_ms),
+            "pane": format_duration(self.window_spec.pane_ms),
             **({"distinct": True} if self.distinct else {}),
             **self.fields.mapping(),
         }
@@ -94,13 +94,13 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """The settings that a query's author needs, in the words that they were written in."""
         return self.fixed() | {
-            "window": format_duration(self.grid.window_ms),
-            "hop": format_duration(self.grid.hop_ms),
+            "window": format_duration(self.window_spec.window_ms),
+            "hop": format_duration(self.window_spec.hop_ms),
             "retention": format_duration(self.retention_ms),
         }
 
     def new_panes(self) -> Panes:
-        return Panes(self.grid, self.k, self.seed, distinct=self.distinct)
+        return Panes(self.window_spec, self.k, self.seed, distinct=self.distinct)
 
 
 def _parse_positive(value: object, setting: str) -> int:
@@ -110,35 +110,35 @@ def _parse_positive(value: object, setting: str) -> int:
     return duration_ms
 
 
-def _parse_grid(window: object, hop: object) -> Grid:
+def _parse_window_spec(window: object, hop: object) -> WindowSpec:
     window_ms = _parse_positive(window, "window")
-    grid = Grid(window_ms, window_ms if hop is None else _parse_positive(hop, "hop"))
-    if grid.hop_ms > grid.window_ms:
+    spec = WindowSpec(window_ms, window_ms if hop is None else _parse_positive(hop, "hop"))
+    if spec.hop_ms > spec.window_ms:
         raise ConfigError(
             f"hop ({hop}) is longer than window ({window}), so some events would be in no "
             "window: shorten hop or lengthen window"
         )
-    if len(grid.panes(0)) > _MOST_PANES_A_WINDOW:
+    if len(spec.panes(0)) > _MAX_PANES_PER_WINDOW:
         raise ConfigError(
-            f"window ({window}) and hop ({hop}) cut a window into {len(grid.panes(0)):,} panes, "
-            f"and the limit is {_MOST_PANES_A_WINDOW:,}: choose a longer hop that divides window"
+            f"window ({window}) and hop ({hop}) cut a window into {len(spec.panes(0)):,} panes, "
+            f"and the limit is {_MAX_PANES_PER_WINDOW:,}: choose a longer hop that divides window"
         )
-    return grid
+    return spec
 
 
-def _parse_retention(value: object, grid: Grid) -> int:
+def _parse_retention(value: object, spec: WindowSpec) -> int:
     if value is None:
-        return max(_DEFAULT_PANES * grid.pane_ms, grid.window_ms)
+        return max(_DEFAULT_PANES * spec.pane_ms, spec.window_ms)
     retention_ms = _parse_positive(value, "retention")
-    if retention_ms < grid.window_ms:
+    if retention_ms < spec.window_ms:
         raise ConfigError(
-            f"retention ({value}) is shorter than window ({format_duration(grid.window_ms)}), "
+            f"retention ({value}) is shorter than window ({format_duration(spec.window_ms)}), "
             "so no window would be whole: lengthen retention"
         )
-    if retention_ms > _MOST_PANES * grid.pane_ms:
+    if retention_ms > _MAX_PANES * spec.pane_ms:
         raise ConfigError(
-            f"retention ({value}) is more than {_MOST_PANES:,} panes of "
-            f"{format_duration(grid.pane_ms)}: shorten it, or lengthen window and hop"
+            f"retention ({value}) is more than {_MAX_PANES:,} panes of "
+            f"{format_duration(spec.pane_ms)}: shorten it, or lengthen window and hop"
         )
     return retention_ms
 

@@ -47,10 +47,10 @@ class Access:
             )
 
     def _is_local(self, request: web.Request) -> bool:
-        # A web page can point a name of its own at 127.0.0.1, so the name counts too.
+        # A web page can point its own name at 127.0.0.1 (DNS rebinding), so check Host too.
         host = re.sub(r":\d*$", "", request.host).strip("[]").lower()
-        named_rightly = is_loopback(host) or host == self.own_host
-        return named_rightly and (not request.remote or is_loopback(request.remote))
+        is_own_name = is_loopback(host) or host == self.own_host
+        return is_own_name and (not request.remote or is_loopback(request.remote))
 
 
 def is_loopback(host: str) -> bool:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 from aiohttp import web
@@ -17,12 +17,8 @@ from gmstream.web.access import Access
 from gmstream.web.dashboard.extent import Extent, extent_of
 from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import OperandBody, Parameters, QueryBody, read_query
-from gmstream.web.questions import QUESTIONS, Question
-
-if TYPE_CHECKING:
-    from gmstream.web.peers import Peers
-
-GATHER_ROUTE = "/internal/v1/streams/{name}/gather"
+from gmstream.web.peers import GATHER_ROUTE, Peers
+from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -43,7 +39,7 @@ class Api:
             web.get("/readyz", self._readyz),
             *dashboard.routes(),
             guard("GET", "/v1/streams", self._streams),
-            *(guard("GET", each.path, partial(self._ask, each)) for each in QUESTIONS),
+            *(guard("GET", each.path, partial(self._ask, each)) for each in QUERY_ROUTES),
             guard("GET", "/v1/streams/{name}/alerts", self._alerts),
             guard("GET", "/v1/streams/{name}/rejections", self._rejections),
             guard("POST", "/v1/query", self._query),
@@ -58,17 +54,17 @@ class Api:
 
     async def _readyz(self, request: web.Request) -> web.Response:
         for peers in self.peers.values():
-            if hindrance := peers.table.share.hindrance():
-                return reply(replies.NotReady(hindrance), 503, {"Retry-After": "1"})
+            if reason := peers.assigned.not_ready_reason():
+                return reply(replies.NotReady(reason), 503, {"Retry-After": "1"})
         return reply(replies.Ready())
 
     async def _streams(self, request: web.Request) -> replies.Streams:
         statuses = await asyncio.gather(*(stream.status() for stream in self.streams.values()))
         return replies.Streams(statuses)
 
-    async def _ask(self, question: Question, request: web.Request) -> object:
+    async def _ask(self, route: QueryRoute, request: web.Request) -> object:
         stream = self._stream(request)
-        return await question.answer(stream, Parameters(request, *question.parameters))
+        return await route.answer(stream, Parameters(request, *route.parameters))
 
     async def _alerts(self, request: web.Request) -> replies.Alerts:
         return replies.Alerts(await self._stream(request).alerts())
@@ -130,23 +126,23 @@ class Api:
                     body = await handler(request)
                     return body if isinstance(body, web.StreamResponse) else reply(body)
             except web.HTTPClientError as error:
-                return refusal(error)
+                return error_reply(error)
             except ConnectionError:
-                return reply(replies.Refusal("the request was cut short"), 400)
+                return reply(replies.ErrorReply("the request was cut short"), 400)
             except UnavailableError as error:
                 missing = error.missing if isinstance(error, IncompleteError) else []
                 return reply(replies.Unavailable(str(error), missing), 503, {"Retry-After": "1"})
             except GmstreamError as error:
-                return reply(replies.Refusal(str(error)), 400)
+                return reply(replies.ErrorReply(str(error)), 400)
 
         return web.route(method, path, guarded)
 
 
-def refusal(error: web.HTTPException) -> web.Response:
+def error_reply(error: web.HTTPException) -> web.Response:
     kept = {
         name: error.headers[name] for name in ("WWW-Authenticate", "Allow") if name in error.headers
     }
-    return reply(replies.Refusal(error.text or error.reason), error.status, kept)
+    return reply(replies.ErrorReply(error.text or error.reason), error.status, kept)
 
 
 def reply(body: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> web.Response:

@@ -32,7 +32,7 @@ class Endpoint:
         self.url = url.rstrip("/")
         self._timeout_s = timeout_s
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        # These handlers alone: urllib's usual ones would carry the token along a redirect.
+        # Only these handlers: urllib's default ones would send the token on after a redirect.
         self._opener = urllib.request.OpenerDirector()
         self._opener.add_handler(urllib.request.UnknownHandler())
         self._opener.add_handler(urllib.request.HTTPHandler())
@@ -71,10 +71,10 @@ class Endpoint:
                 "worker is running there"
             ) from None
         if response.status != 200:
-            raise self._refusal(response.status, _json_object(content))
+            raise self._error(response.status, _json_object(content))
         return content
 
-    def _refusal(self, status: int, reply: dict[str, Any]) -> GmstreamError:
+    def _error(self, status: int, reply: dict[str, Any]) -> GmstreamError:
         said = printable(str(reply.get("error", "")))
         if 300 <= status < 400:
             return ConfigError(f"{self.url} redirects elsewhere: give the worker's own URL")

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Histogram, generate_latest
@@ -13,14 +13,15 @@ from prometheus_client.registry import Collector
 
 from gmstream.monitor import KeyEstimates
 from gmstream.query import Stream
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.partition import Partition
+from gmstream.web.peers import Peers
 
-if TYPE_CHECKING:
-    from gmstream.kafka.partition import Partition
-    from gmstream.kafka.share import Share
-    from gmstream.web.peers import Peers
-
-_SHARE_GAUGES: dict[str, tuple[str, Callable[["Share"], float]]] = {
-    "ready": ("1 when the worker can answer for its partitions.", lambda s: not s.hindrance()),
+_STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
+    "ready": (
+        "1 when the worker can answer for its partitions.",
+        lambda s: not s.not_ready_reason(),
+    ),
     "state_bytes": ("Memory that the sketches take.", lambda s: s.nbytes),
     "memory_limit_bytes": ("The limit on that memory.", lambda s: s.settings.memory_limit_bytes),
     "memory_full": ("1 while consuming has stopped at the memory limit.", lambda s: s.is_full),
@@ -29,8 +30,8 @@ _SHARE_GAUGES: dict[str, tuple[str, Callable[["Share"], float]]] = {
         lambda s: time.monotonic() - s.checkpointed_at,
     ),
 }
-_PARTITION_GAUGES: dict[str, tuple[str, Callable[["Partition"], float | None]]] = {
-    "lag_messages": ("Messages not yet read.", lambda p: p.lag),
+_PARTITION_GAUGES: dict[str, tuple[str, Callable[[Partition], float | None]]] = {
+    "lag_messages": ("Messages not yet read.", lambda p: p.offsets.lag),
     "sketches": ("Sketches held, one for each key and pane.", lambda p: len(p.panes)),
     "stream_time_seconds": (
         "Stream time, since 1970.",
@@ -40,7 +41,7 @@ _PARTITION_GAUGES: dict[str, tuple[str, Callable[["Partition"], float | None]]] 
 
 
 class Metrics(Collector):
-    def __init__(self, streams: Mapping[str, Stream], peers: Mapping[str, "Peers"]) -> None:
+    def __init__(self, streams: Mapping[str, Stream], peers: Mapping[str, Peers]) -> None:
         self._streams, self._peers = streams, peers
         self._estimates: dict[str, KeyEstimates] = {}
         self._registry = CollectorRegistry()  # apart from the host app's
@@ -59,7 +60,7 @@ class Metrics(Collector):
     async def respond(self, request: web.Request) -> web.Response:
         for name, stream in self._streams.items():
             # Estimates span all partitions, so only the owner of the first reports them.
-            if name not in self._peers or 0 in self._peers[name].table.share.partitions:
+            if name not in self._peers or 0 in self._peers[name].assigned.restored:
                 self._estimates.setdefault(name, KeyEstimates(stream))
             else:
                 self._estimates.pop(name, None)
@@ -79,18 +80,18 @@ class Metrics(Collector):
                     cardinality.add_metric([name, key, part], getattr(estimate, part))
         yield cardinality
 
-        shares = [peers.table.share for peers in self._peers.values()]
-        for name, (text, of_share) in _SHARE_GAUGES.items():
+        streams = [peers.assigned for peers in self._peers.values()]
+        for name, (text, of_stream) in _STREAM_GAUGES.items():
             gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=["stream"])
-            for share in shares:
-                gauge.add_metric([share.settings.name], of_share(share))
+            for assigned in streams:
+                gauge.add_metric([assigned.settings.name], of_stream(assigned))
             yield gauge
 
         labels = ["stream", "partition"]
         partitions = [
-            ([share.settings.name, str(number)], partition)
-            for share in shares
-            for number, partition in list(share.partitions.items())
+            ([assigned.settings.name, str(number)], partition)
+            for assigned in streams
+            for number, partition in list(assigned.restored.items())
         ]
         for name, (text, of_partition) in _PARTITION_GAUGES.items():
             gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=labels)

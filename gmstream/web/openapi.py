@@ -6,10 +6,10 @@ from typing import Any, get_type_hints
 import msgspec
 from aiohttp import web
 
-from gmstream.query.keys import MOST_KEYS
+from gmstream.query.keys import MAX_KEYS
 from gmstream.web import replies
 from gmstream.web.parameters import QueryBody
-from gmstream.web.questions import QUESTIONS, Question
+from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
 
 Json = dict[str, Any]
 
@@ -22,7 +22,7 @@ _PARAMETERS: dict[str, tuple[str, Json]] = {
     "prefix": ("Only the keys that begin with this.", _TEXT),
     "limit": (
         "The most keys to give.",
-        {"type": "integer", "minimum": 1, "maximum": MOST_KEYS, "default": 100},
+        {"type": "integer", "minimum": 1, "maximum": MAX_KEYS, "default": 100},
     ),
     "offset": ("How many keys to pass over.", {"type": "integer", "minimum": 0, "default": 0}),
     "start": (f"Where the range begins, by default at the first pane held. {_WHEN}", _TEXT),
@@ -58,8 +58,8 @@ def document() -> Json:
     paths = _Paths()
     reads, stream = (401, 403, 503), "/v1/streams/{name}"
     paths.add("/v1/streams", "Each stream's settings, range and counts.", replies.Streams, reads)
-    for question in QUESTIONS:
-        paths.add_question(question)
+    for route in QUERY_ROUTES:
+        paths.add_query_route(route)
     summary = "The alerts that are firing, then those that resolved lately."
     paths.add(f"{stream}/alerts", summary, replies.Alerts, (*reads, 404))
     summary = "The last few rejections, the newest first."
@@ -107,7 +107,7 @@ class _Paths:
         """`reply` is the type of a JSON body, or the media type of another."""
         responses = {"200": self.content(reply) | {"description": "The answer."}}
         for status in sorted(errors):
-            kind = replies.Unavailable if status == 503 else replies.Refusal
+            kind = replies.Unavailable if status == 503 else replies.ErrorReply
             responses[str(status)] = self.content(kind) | {"description": _ERRORS[status]}
         operation: Json = {
             "operationId": path.rpartition("/")[2].removesuffix(".json") or "dashboard",
@@ -122,23 +122,23 @@ class _Paths:
         self.paths[path] = {"post" if body else "get": operation}
         return operation
 
-    def add_question(self, question: Question) -> None:
-        reply = get_type_hints(question.answer)["return"]
+    def add_query_route(self, route: QueryRoute) -> None:
+        reply = get_type_hints(route.answer)["return"]
         is_sketch = reply is web.Response
         operation = self.add(
-            question.path,
-            question.answer.__doc__ or "",
+            route.path,
+            route.answer.__doc__ or "",
             "application/octet-stream" if is_sketch else reply,
             (400, 401, 403, 404, 503),
         )
-        for name in question.parameters:
-            text, schema = _KEYS if name == "key" and question.repeats_key else _PARAMETERS[name]
+        for name in route.parameters:
+            text, schema = _KEYS if name == "key" and route.repeats_key else _PARAMETERS[name]
             operation["parameters"].append(
                 {
                     "name": name,
                     "in": "query",
                     "description": text,
-                    "required": name in question.required,
+                    "required": name in route.required,
                     "schema": schema,
                 }
             )

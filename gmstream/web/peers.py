@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Annotated, Any, TypeVar
 
 import aiohttp
@@ -12,17 +12,18 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.kafka.table import SketchTable
 from gmstream.query import Partial, Selection, combine
 from gmstream.sketch import Sketch
+from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
-from gmstream.web.api import GATHER_ROUTE
+
+GATHER_ROUTE = "/internal/v1/streams/{name}/gather"
 
 _RETRY_FOR_S = 2.0
 _RETRY_EVERY_S = 0.1
-_GREETING_S = 3.0  # a worker sends its headers before it merges, so this finds a frozen one
-_MERGING_S = 60.0
-_MOST_CALL_BYTES = 64 * 2**20
+_HEADERS_TIMEOUT_S = 3.0  # a worker sends its headers before it merges, so a frozen one shows early
+_BODY_TIMEOUT_S = 60.0
+_MAX_CALL_BYTES = 64 * 2**20
 _INLINE_SKETCHES = 500  # more are encoded and decoded in a thread
 
 T = TypeVar("T")
@@ -48,10 +49,20 @@ _decode_reply = msgspec.msgpack.Decoder(
 
 
 class Peers:
-    """A source that is the whole cluster: every partition answers, or the query fails."""
+    """The sketches of the whole cluster: every partition answers, or the query fails.
 
-    def __init__(self, table: SketchTable, access: Access) -> None:
-        self.table, self._access = table, access
+    `owners` gives the URL of the worker that has each partition, or None where none has it.
+    `loop` gives the event loop in which the assigned partitions may be touched.
+    """
+
+    def __init__(
+        self,
+        assigned: AssignedPartitions,
+        owners: Callable[[], Mapping[int, str | None]],
+        loop: Callable[[], asyncio.AbstractEventLoop],
+        access: Access,
+    ) -> None:
+        self.assigned, self._owners, self._loop, self._access = assigned, owners, loop, access
         self._session: aiohttp.ClientSession | None = None
 
     async def close(self, *_: Any, **__: Any) -> None:
@@ -59,12 +70,12 @@ class Peers:
             await self._session.close()
 
     async def gather(self, selection: Selection) -> Partial:
-        return await self._in_table_loop(self._gather(selection))
+        return await self._in_stream_loop(self._gather(selection))
 
     async def respond(self, request: web.Request) -> web.StreamResponse:
         try:
             call = msgspec.msgpack.decode(
-                await request.clone(client_max_size=_MOST_CALL_BYTES).read(), type=_Call
+                await request.clone(client_max_size=_MAX_CALL_BYTES).read(), type=_Call
             )
         except msgspec.DecodeError as error:
             raise QueryError(f"the body is not a call from another worker: {error}") from None
@@ -77,24 +88,26 @@ class Peers:
         return response
 
     async def _reply(self, call: _Call) -> _Reply:
-        share = self.table.share
+        assigned = self.assigned
         try:
-            if call.settings != share.settings.fixed():
-                raise UnavailableError(f"it runs with other settings: {share.settings.fixed()}")
-            return _Reply(await self._in_table_loop(share.gather(call.selection, call.partitions)))
+            if call.settings != assigned.settings.fixed():
+                raise UnavailableError(f"it runs with other settings: {assigned.settings.fixed()}")
+            return _Reply(
+                await self._in_stream_loop(assigned.gather(call.selection, call.partitions))
+            )
         except GmstreamError as error:
             return _Reply(error=str(error), is_final=isinstance(error, QueryError))
 
     async def _gather(self, selection: Selection) -> Partial:
-        share, deadline = self.table.share, time.monotonic() + _RETRY_FOR_S
+        assigned, deadline = self.assigned, time.monotonic() + _RETRY_FOR_S
         partials: list[Partial] = []
         answered: set[int] = set()
         while True:
             causes: set[str] = set()
             by_owner: dict[str | None, list[int]] = defaultdict(list)
-            for number, url in self.table.owners().items():
+            for number, url in self._owners().items():
                 if number not in answered:
-                    by_owner["" if number in share.assigned else url].append(number)
+                    by_owner["" if number in assigned.numbers else url].append(number)
 
             async def ask(url: str | None, numbers: list[int], causes: set[str] = causes) -> None:
                 try:
@@ -104,12 +117,12 @@ class Peers:
                     causes.add(f"{url}: {error}" if url else str(error))
 
             await asyncio.gather(*(ask(url, numbers) for url, numbers in by_owner.items()))
-            missing = sorted(self.table.owners().keys() - answered)
+            missing = sorted(self._owners().keys() - answered)
             if not missing:
                 return await combine(partials)
             if time.monotonic() > deadline:
                 raise IncompleteError(
-                    f"stream {share.settings.name} has no answer from partitions {missing}: "
+                    f"stream {assigned.settings.name} has no answer from partitions {missing}: "
                     + "; ".join(sorted(causes)),
                     missing,
                 )
@@ -117,15 +130,16 @@ class Peers:
 
     async def _ask(self, url: str | None, selection: Selection, numbers: list[int]) -> Partial:
         """`url` is empty for this worker, and None where the group has named no owner."""
-        share = self.table.share
+        assigned = self.assigned
         if url == "":
-            return await share.gather(selection, numbers)
+            return await assigned.gather(selection, numbers)
         if url is None:
             raise UnavailableError(
-                share.hindrance([]) or "no worker has them yet, or two advertise the same URL"
+                assigned.not_ready_reason([])
+                or "no worker has them yet, or two advertise the same URL"
             )
-        call = _Call(share.settings.fixed(), numbers, selection)
-        route = GATHER_ROUTE.format(name=share.settings.name)
+        call = _Call(assigned.settings.fixed(), numbers, selection)
+        route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call)
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
@@ -142,18 +156,18 @@ class Peers:
             self._session = aiohttp.ClientSession(headers=self._access.headers)
         if self._session.closed:
             raise UnavailableError("this worker is stopping")
-        async with asyncio.timeout(_GREETING_S):
+        async with asyncio.timeout(_HEADERS_TIMEOUT_S):
             response = await self._session.post(url, data=_encode(call), allow_redirects=False)
-        async with response, asyncio.timeout(_MERGING_S):
+        async with response, asyncio.timeout(_BODY_TIMEOUT_S):
             if response.status in (401, 403):
                 raise UnavailableError("it refuses this worker: give all workers the same token")
             if response.status != 200:
                 raise UnavailableError(f"it answers {response.status} {response.reason}")
             return await response.read()
 
-    async def _in_table_loop(self, work: Coroutine[Any, Any, T]) -> T:
+    async def _in_stream_loop(self, work: Coroutine[Any, Any, T]) -> T:
         """Faust can be told to run its web server in a thread of its own."""
-        loop = self.table.app.loop
+        loop = self._loop()
         if asyncio.get_running_loop() is loop:
             return await work
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))

@@ -62,7 +62,7 @@ class NotReady:
 
 
 @dataclass(frozen=True)
-class Refusal:
+class ErrorReply:
     """What is wrong with the request."""
 
     error: str
@@ -70,7 +70,7 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Unavailable:
-    """Why there is no whole answer now. `missing` has the partitions that gave none."""
+    """Why there is no complete answer now. `missing` has the partitions that gave none."""
 
     error: str
     missing: list[int]

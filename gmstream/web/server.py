@@ -10,18 +10,18 @@ from aiohttp import web
 from yarl import URL
 
 from gmstream.errors import ConfigError
-from gmstream.web.api import Api, Handler, refusal
+from gmstream.web.api import Api, Handler, error_reply
 
-_MOST_URL_BYTES = 65_536
+_MAX_URL_BYTES = 65_536
 
 
 @contextlib.asynccontextmanager
 async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
     """Listen until the block ends, and give the address. Port 0 takes any free one."""
     api.access.check_bind(host)
-    app = web.Application(middlewares=[_refuse_in_json])
+    app = web.Application(middlewares=[_errors_as_json])
     app.add_routes(api.routes())
-    runner = web.AppRunner(app, access_log=None, max_line_size=_MOST_URL_BYTES, shutdown_timeout=3)
+    runner = web.AppRunner(app, access_log=None, max_line_size=_MAX_URL_BYTES, shutdown_timeout=3)
     await runner.setup()
     try:
         try:
@@ -45,12 +45,12 @@ def stop_signal() -> asyncio.Event:
 
 
 @web.middleware
-async def _refuse_in_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except web.HTTPNotFound:
-        return refusal(
+        return error_reply(
             web.HTTPNotFound(text=f"there is no route {request.path!r}: /openapi.json lists them")
         )
     except web.HTTPClientError as error:
-        return refusal(error)
+        return error_reply(error)

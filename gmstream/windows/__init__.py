@@ -2,14 +2,14 @@
 
 from gmstream.windows.clock import StreamClock
 from gmstream.windows.durations import format_duration, parse_duration
-from gmstream.windows.grid import Grid, format_time, to_datetime
 from gmstream.windows.panes import Panes
 from gmstream.windows.retention import advance
+from gmstream.windows.spec import WindowSpec, format_time, to_datetime
 
 __all__ = [
-    "Grid",
     "Panes",
     "StreamClock",
+    "WindowSpec",
     "advance",
     "format_duration",
     "format_time",

@@ -10,18 +10,18 @@ from gmstream.events import Events
 from gmstream.sketch import Sketch
 from gmstream.sketch.maps import Entries, Places, SketchMap
 from gmstream.sketch.texts import Texts
-from gmstream.windows.grid import Grid
+from gmstream.windows.spec import WindowSpec
 
 
 class Panes:
-    """Folds events into one sketch for each pane and key, and forgets panes behind a horizon."""
+    """Folds events into one sketch for each pane and key, and drops the panes before a horizon."""
 
-    def __init__(self, grid: Grid, k: int, seed: int, *, distinct: bool = False) -> None:
-        self.grid, self.k, self.seed = grid, k, seed
+    def __init__(self, spec: WindowSpec, k: int, seed: int, *, distinct: bool = False) -> None:
+        self.window_spec, self.k, self.seed = spec, k, seed
         self.horizon_ms: int | None = None
         """The start of the oldest pane that is retained."""
-        self.units: Panes | None = Panes(grid, k, seed) if distinct else None
-        """A twin of each sketch in which every id weighs 1, where distinct counts are wanted."""
+        self.unweighted: Panes | None = Panes(spec, k, seed) if distinct else None
+        """The same sketches with every weight 1, if distinct counts are wanted."""
         self._panes: dict[int, SketchMap] = {}
         self._touched: set[int] = set()
         self._nbytes = 0
@@ -32,7 +32,7 @@ class Panes:
 
     @property
     def nbytes(self) -> int:
-        return self._nbytes + (0 if self.units is None else self.units.nbytes)
+        return self._nbytes + (0 if self.unweighted is None else self.unweighted.nbytes)
 
     @property
     def sketches(self) -> Mapping[int, SketchMap]:
@@ -47,23 +47,23 @@ class Panes:
         if not counts.any():
             return
         rows = slice(None) if counts.all() else counts
-        starts, pane_index = _number(self.grid.floor(events.times_ms[rows]))
+        starts, pane_index = _number(self.window_spec.floor(events.times_ms[rows]))
         pairs, groups = _number(pane_index * len(events.keys) + events.key_index[rows])
         pair_panes, pair_keys = np.divmod(pairs, len(events.keys))
 
         ids, panes = events.ids[rows], starts.tolist()
-        twins = [(self, events.weights[rows])]
-        if self.units is not None:
-            twins.append((self.units, np.ones(len(ids))))
+        targets = [(self, events.weights[rows])]
+        if self.unweighted is not None:
+            targets.append((self.unweighted, np.ones(len(ids))))
         folded, changed = [], np.zeros(len(pairs), np.bool_)
-        for twin, weights in twins:
-            places, entries = twin._make(panes, pair_panes, events.keys, pair_keys)
+        for target, weights in targets:
+            places, entries = target._make(panes, pair_panes, events.keys, pair_keys)
             flags, grown_bytes = entries.fold(groups, ids, weights)
-            twin._nbytes += grown_bytes
-            twin._touched.update(panes)
+            target._nbytes += grown_bytes
+            target._touched.update(panes)
             changed |= flags
             folded.append((places, entries))
-        for places, entries in folded:  # twins are written together, so they change together
+        for places, entries in folded:  # the two kinds are written together, so mark both
             places.mark_changed(entries, changed)
 
     def merge(self, pane: int, key: str, sketch: Sketch) -> bool:
@@ -78,7 +78,7 @@ class Panes:
         return changed
 
     def load(self, pane: int, keys: Sequence[bytes], sketches: Sequence[bytes]) -> None:
-        """Merge stored sketches into a pane, unless that has expired. This is no change."""
+        """Merge stored sketches into a pane that has not expired, and mark none as changed."""
         if keys and not self._has_expired(pane):
             _, entries = self._make_in(pane, keys)
             self._nbytes += entries.merge_serialised(sketches)
@@ -90,13 +90,13 @@ class Panes:
         return {pane: entries for pane, entries in changes.items() if len(entries)}
 
     def expire(self, horizon_ms: int) -> dict[int, list[bytes]]:
-        """Forget the panes that end at or before a time, and return the keys of each in UTF-8."""
-        horizon_ms = self.grid.floor(horizon_ms)
+        """Drop the panes that end at or before a time, and return the keys of each in UTF-8."""
+        horizon_ms = self.window_spec.floor(horizon_ms)
         if self.horizon_ms is not None and horizon_ms <= self.horizon_ms:
             return {}
         self.horizon_ms = horizon_ms
-        if self.units is not None:
-            self.units.expire(horizon_ms)
+        if self.unweighted is not None:
+            self.unweighted.expire(horizon_ms)
         expired = {pane: self._panes.pop(pane) for pane in list(self._panes) if pane < horizon_ms}
         self._touched -= expired.keys()
         self._nbytes -= sum(map(sys.getsizeof, expired.values()))

@@ -14,7 +14,7 @@ def advance(
 ) -> tuple[NDArray[np.bool_], dict[int, list[bytes]]]:
     """Move the clock and the horizon over a batch. Return what is late and what has expired.
 
-    An event is late if its pane had expired when its own turn came, so the verdict does not
+    An event is late if its pane had expired when that event was reached, so the result does not
     depend on where batches begin and end.
     """
     earlier_clock, earlier_horizon_ms = copy.copy(clock), panes.horizon_ms
@@ -23,7 +23,7 @@ def advance(
 
     late = np.zeros(len(times_ms), np.bool_)
     if panes.horizon_ms is not None and (times_ms < panes.horizon_ms).any():
-        horizons = panes.grid.floor(earlier_clock.readings(times_ms, now_ms) - retention_ms)
+        horizons = panes.window_spec.floor(earlier_clock.readings(times_ms, now_ms) - retention_ms)
         if earlier_horizon_ms is not None:
             horizons = np.maximum(horizons, earlier_horizon_ms)
         late = times_ms < horizons

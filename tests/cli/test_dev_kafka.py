@@ -6,11 +6,15 @@ from pathlib import Path
 
 import pytest
 
-from gmstream.kafka.local import free_port
+from gmstream.devkafka import free_port
 from tests.cli.commands import run
 from tests.waiting import wait_until
 
-COMMAND = [sys.executable, "-c", "from gmstream.cli.dev_kafka import dev_kafka; dev_kafka()"]
+COMMAND = [
+    sys.executable,
+    "-c",
+    "from gmstream.cli.commands.dev_kafka import dev_kafka; dev_kafka()",
+]
 
 
 def listens(port):

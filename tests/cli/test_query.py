@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from gmstream.cli import main
-from gmstream.query import LocalSource, Note, Stream, gatherer_of
+from gmstream.query import LocalSource, PartitionStatus, Stream, gatherer_of
 from gmstream.settings import Settings
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 from tests.workers import GMSTREAM
@@ -220,7 +220,7 @@ def test_a_misspelt_key_is_pointed_out(url):
 @pytest.mark.parametrize("question", [[], ["--keys"], ["--series"]])
 def test_a_stream_that_lags_or_rejects_everything_is_pointed_out(question):
     settings = Settings.parse("behind", {})
-    source = LocalSource(settings.new_panes(), note=lambda: Note(lag=1500))
+    source = LocalSource(settings.new_panes(), status=lambda: PartitionStatus(lag=1500))
     source.counts.add(0, 0, {"missing_id": 3})
     with served(Stream(settings, source), stream_of("sites", DAYS)) as url:
         assert query(url, *question, "--stream=behind").stderr.splitlines() == [

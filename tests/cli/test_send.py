@@ -5,8 +5,8 @@ import uuid
 import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 
+from gmstream.devkafka import free_port
 from gmstream.events import Fields
-from gmstream.kafka.local import free_port
 from gmstream.offline.loading import Loader
 from tests import flights
 from tests.cli.commands import error, run, write

@@ -15,7 +15,7 @@ def test_the_link_is_down_for_a_third_of_every_minute():
 
 
 def test_one_alert_fires_when_the_link_fails_and_resolves_when_it_is_mended(monkeypatch, capsys):
-    monkeypatch.setattr(traffic, "_MOST_BEHIND_MS", math.inf)
+    monkeypatch.setattr(traffic, "_MAX_BEHIND_MS", math.inf)
     changes = []
 
     async def play():

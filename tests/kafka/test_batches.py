@@ -122,7 +122,7 @@ def test_a_large_fetch_is_decompressed_a_run_at_a_time():
 
 @pytest.mark.parametrize("codec", [1, 3, 4])
 def test_a_batch_that_holds_too_much_is_set_apart(codec, monkeypatch):
-    monkeypatch.setattr(compression, "MOST_BYTES", 50_000)
+    monkeypatch.setattr(compression, "MAX_BYTES", 50_000)
     values = [b"a" * 40_000, b"b" * 60_000, b"c" * 100]
     data = b"".join(record_batch(n, plain(value), codec=codec) for n, value in enumerate(values))
     runs = list(unpack(fetch_of(data))[0])

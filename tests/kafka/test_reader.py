@@ -11,37 +11,22 @@ from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.ledger import Ledger
-from gmstream.kafka.partition import Partition
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.records import Progress
-from gmstream.settings import Settings
-from gmstream.windows import Panes
 
 
-def partition_at(number, offset):
-    settings = Settings.parse("events", {})
-    panes, progress = Panes(settings.grid, 16, 0), Progress(settings={}, offset=offset)
-    return Partition(number, settings, panes, Ledger(0, settings), progress)
+def reading(broker):
+    return Reader(Connection.parse(broker), group=uuid.uuid4().hex)
 
 
-@contextlib.asynccontextmanager
-async def reading(broker, name):
-    reader = Reader(Connection.parse(broker), name, uuid.uuid4().hex)
-    await reader.start()
-    try:
-        yield reader
-    finally:
-        await reader.stop()
-
-
-async def read_until(reader, ends):
-    """The messages of each partition, read until it has reached its end."""
-    found = {partition: [] for partition in ends}
-    while any(partition.position != end for partition, end in ends.items()):
-        for partition, messages, next_offset, _ in await reader.fetch(list(ends)):
-            found[partition] += messages
-            partition.reach(next_offset)
+async def read_until(reader, name, spans):
+    """The messages of each partition. `spans` has the offset at which it starts and ends."""
+    tps = [TopicPartition(name, number) for number in range(len(spans))]
+    starts, ends = (dict(zip(tps, offsets, strict=True)) for offsets in zip(*spans, strict=True))
+    reader.assign(starts)
+    found = {tp: [] for tp in tps}
+    while reader.positions != ends:
+        for tp, messages, *_ in await reader.fetch():
+            found[tp] += messages
     return list(found.values())
 
 
@@ -61,9 +46,9 @@ def test_many_fetches_from_inside_a_batch(broker, topic, codec):
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker, compression_type=codec) as producer:
             first, second = [await send(producer, name, values, number) for number in (0, 1)]
-        async with reading(broker, name) as reader:
-            ends = dict.fromkeys([partition_at(0, 0), partition_at(1, 3)], len(values))
-            assert await read_until(reader, ends) == [first, second[3:]]
+        async with reading(broker) as reader:
+            spans = [(0, len(values)), (3, len(values))]
+            assert await read_until(reader, name, spans) == [first, second[3:]]
 
     asyncio.run(run())
 
@@ -79,8 +64,8 @@ def test_aborted_transactions_and_markers_are_stepped_over(broker, topic):
                 sent = await send(producer, name, [b"a", b"b"])
                 await (producer.commit_transaction if commits else producer.abort_transaction)()
                 committed += sent * commits
-        async with reading(broker, name) as reader:
-            assert await read_until(reader, {partition_at(0, 0): 15}) == [committed]
+        async with reading(broker) as reader:
+            assert await read_until(reader, name, [(0, 15)]) == [committed]
 
     asyncio.run(run())
 
@@ -91,12 +76,12 @@ def test_what_was_fetched_ahead_is_dropped_when_partitions_change(broker, topic)
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker, compression_type="zstd") as producer:
             sent = await send(producer, name, [bytes(500_000)] * 12)
-        async with reading(broker, name) as reader:
-            revoked = partition_at(0, 0)
-            while not (fetched := await reader.fetch([revoked])):
+        async with reading(broker) as reader:
+            reader.assign({TopicPartition(name, 0): 0})
+            while not (fetched := await reader.fetch()):
                 pass
             assert fetched[-1].next_offset < 12
-            assert await read_until(reader, {partition_at(0, 1): 12}) == [sent[1:]]
+            assert await read_until(reader, name, [(1, 12)]) == [sent[1:]]
 
     asyncio.run(run())
 
@@ -107,20 +92,19 @@ def test_partitions_change_while_the_coordinator_is_being_found(broker, topic):
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker) as producer:
             sent = await send(producer, name, [b"a", b"b"])
-        async with reading(broker, name) as reader:
-            async with asyncio.TaskGroup() as changes:
-                for _ in range(20):  # one at each step of the event loop
-                    changes.create_task(reader.idle([partition_at(0, 0)]))
-                    await asyncio.sleep(0)
-            partition = partition_at(0, 0)
-            assert await read_until(reader, {partition: 2}) == [sent]
-            await reader.commit({partition: 2})
-            assert await reader.committed(0) == 2
+        async with reading(broker) as reader:
+            tp = TopicPartition(name, 0)
+            for _ in range(20):  # one at each step of the event loop
+                reader.assign({tp: 0})
+                await asyncio.sleep(0)
+            assert await read_until(reader, name, [(0, 2)]) == [sent]
+            await reader.commit({tp: 2})
+            assert await reader.committed(tp) == 2
 
     asyncio.run(run())
 
 
-def test_a_position_that_the_log_no_longer_has(broker, topic, caplog):
+def test_a_position_that_the_log_no_longer_has(broker, topic):
     name = topic(3)
 
     async def run():
@@ -129,13 +113,10 @@ def test_a_position_that_the_log_no_longer_has(broker, topic, caplog):
             await send(producer, name, [b"a"] * 5, partition=2)
         with contextlib.closing(KafkaAdminClient(bootstrap_servers=broker)) as admin:
             admin.delete_records({AdminPartition(name, 0): 2, AdminPartition(name, 2): 5})
-        async with reading(broker, name) as reader:
-            ends = {partition_at(0, 0): 3, partition_at(1, 7): 0, partition_at(2, 1): 5}
-            assert await read_until(reader, ends) == [sent[2:], [], []]
+        async with reading(broker) as reader:
+            assert await read_until(reader, name, [(0, 3), (7, 0), (1, 5)]) == [sent[2:], [], []]
 
     asyncio.run(run())
-    gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
-    assert gaps == [f"{name}: partition 2 deleted offsets 1 to 4 before they were read"]
 
 
 def test_other_consumers_still_get_records(broker, topic):
@@ -145,7 +126,7 @@ def test_other_consumers_still_get_records(broker, topic):
         async with AIOKafkaProducer(bootstrap_servers=broker) as producer:
             await send(producer, name, [b"a"])
         other = AIOKafkaConsumer(bootstrap_servers=broker, auto_offset_reset="earliest")
-        async with reading(broker, name), other:
+        async with reading(broker), other:
             other.assign([TopicPartition(name, 0)])
             assert isinstance(await other.getone(), ConsumerRecord)
 

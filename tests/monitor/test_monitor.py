@@ -9,21 +9,21 @@ import pytest
 from gmstream import ConfigError, Sketch
 from gmstream.events import Events
 from gmstream.monitor import Monitor
-from gmstream.query import LocalSource, Note, Stream
+from gmstream.query import LocalSource, PartitionStatus, Stream
 from gmstream.settings import Settings
 from gmstream.sketch.texts import Texts
 from tests.events_by_hand import MINUTE, columns
 
 
 class Bench:
-    """A stream, its monitor, and the monitor's outlet."""
+    """A stream, its monitor, and the monitor's sink."""
 
     def __init__(self, *rules, **options):
         alerts = [{"name": "rule"} | rule for rule in rules]
         settings = Settings.parse("s", {"grace": "0s", "results": True, "alerts": alerts} | options)
         self.panes, self.minute = settings.new_panes(), 0
-        note = lambda: Note(time_ms=self.minute * MINUTE)  # noqa: E731
-        self.stream = Stream(settings, LocalSource(self.panes, note=note))
+        status = lambda: PartitionStatus(time_ms=self.minute * MINUTE)  # noqa: E731
+        self.stream = Stream(settings, LocalSource(self.panes, status=status))
         self.results, self.alerts, self._saved = [], [], (None, [])
         self.restart()
 

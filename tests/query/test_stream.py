@@ -146,8 +146,8 @@ def test_a_bad_question_names_its_fault(stream, ask, message):
 
 
 def test_a_query_over_too_much_is_refused(stream, monkeypatch):
-    monkeypatch.setattr(merging, "MOST_SKETCHES", 2)
-    monkeypatch.setattr(merging, "MOST_GROUPS", 1)
+    monkeypatch.setattr(merging, "MAX_SKETCHES", 2)
+    monkeypatch.setattr(merging, "MAX_GROUPS", 1)
     with pytest.raises(QueryError, match="more than 2 sketches"):
         run(stream.cardinality())
     with pytest.raises(QueryError, match="more than 1 keys or panes"):
@@ -155,7 +155,7 @@ def test_a_query_over_too_much_is_refused(stream, monkeypatch):
 
 
 def test_a_ranking_that_would_take_too_much_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("gmstream.query.gatherer.LEAST_BUDGET_BYTES", 0)
+    monkeypatch.setattr("gmstream.query.gatherer.MIN_BUDGET_BYTES", 0)
     stream = stream_of([(0, f"k{n % 100}", n, 1) for n in range(1000)], memory_limit="80kB")
     with pytest.raises(QueryError, match="more than 10,000 bytes"):
         run(stream.keys())
@@ -196,10 +196,10 @@ def test_the_mean_weights_interval_covers_the_truth(sigma):
     covered, runs = 0, 300
     for seed in range(runs):
         weights = np.random.default_rng(seed).lognormal(0, sigma, 2000)
-        weighted, units = Sketch(256, seed), Sketch(256, seed)
+        weighted, unweighted = Sketch(256, seed), Sketch(256, seed)
         weighted.update(np.arange(2000), weights)
-        units.update(np.arange(2000))
-        mean = mean_weight(weighted, units, 0.95)
+        unweighted.update(np.arange(2000))
+        mean = mean_weight(weighted, unweighted, 0.95)
         covered += mean.low <= weights.mean() <= mean.high
         assert mean.high / mean.low < (1.5 if sigma > 1 else 1.05)
     assert covered >= 0.92 * runs

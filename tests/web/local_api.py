@@ -5,7 +5,7 @@ import contextlib
 import threading
 from datetime import UTC, datetime
 
-from gmstream.query import Alert, LocalSource, Note, Rejected, Stream
+from gmstream.query import Alert, LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
 from gmstream.web.access import Access
@@ -44,7 +44,7 @@ def watched_stream(name, key):
     )
     rejected = Rejected(day(2), 3, 41, "bad_weight", f"{key} weighs -1")
     source = LocalSource(
-        settings.new_panes(), note=lambda: Note(alerts=[alert], rejections=[rejected])
+        settings.new_panes(), status=lambda: PartitionStatus(alerts=[alert], rejections=[rejected])
     )
     events = [(1, 1, 9), (1, 2, 2), (2, 2, 2), (2, 3, 4)]
     source.panes.fold(

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from gmstream.errors import IncompleteError
 from gmstream.monitor import Monitor
-from gmstream.query import LocalSource, Note, Rejected, Stream
+from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
 from tests.events_by_hand import MINUTE, columns
 
@@ -19,7 +19,7 @@ class Scene:
 
     def __init__(self, name="shop", **options):
         settings = Settings.parse(name, {"grace": "0s"} | options)
-        self._local = LocalSource(settings.new_panes(), note=self._note)
+        self._local = LocalSource(settings.new_panes(), status=self._status)
         self._time_ms, self._rejections = None, []
         self.is_recovering = False
         self.stream = Stream(settings, self)
@@ -47,9 +47,9 @@ class Scene:
             raise IncompleteError("partition 3 is recovering", [3])
         return await self._local.gather(selection)
 
-    def _note(self):
+    def _status(self):
         alerts = self._monitor.alerts.shown
-        return Note(time_ms=self._time_ms, rejections=self._rejections, alerts=alerts)
+        return PartitionStatus(time_ms=self._time_ms, rejections=self._rejections, alerts=alerts)
 
     async def changes(self, before_ms):
         return {}

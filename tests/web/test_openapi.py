@@ -131,7 +131,7 @@ def test_every_error_that_it_lists_happens_and_is_as_it_says(url, serve):
 
 
 def test_a_worker_that_is_not_ready_answers_as_it_says(serve, monkeypatch):
-    share = SimpleNamespace(hindrance=lambda: "partition 3 is recovering")
+    share = SimpleNamespace(not_ready_reason=lambda: "partition 3 is recovering")
     api = Api(Access())
     api.peers["shop"] = SimpleNamespace(table=SimpleNamespace(share=share))
     monkeypatch.setattr("tests.web.local_api.Api", lambda access: api)

@@ -4,13 +4,13 @@ from collections import defaultdict
 import pytest
 
 from gmstream import Sketch
-from gmstream.windows import Grid, Panes
+from gmstream.windows import Panes, WindowSpec
 from tests.events_by_hand import MINUTE, columns
 
 
 @pytest.fixture
 def panes():
-    return Panes(Grid(MINUTE, MINUTE), k=16, seed=7)
+    return Panes(WindowSpec(MINUTE, MINUTE), k=16, seed=7)
 
 
 @pytest.mark.parametrize(("keys", "minutes"), [(1, 1), (3, 4), (400, 2), (5, 10**7)])
@@ -41,10 +41,10 @@ def test_only_real_changes_are_reported(panes):
 
 
 def test_twins_change_together():
-    panes = Panes(Grid(MINUTE, MINUTE), k=16, seed=7, distinct=True)
+    panes = Panes(WindowSpec(MINUTE, MINUTE), k=16, seed=7, distinct=True)
     for weight in (5, 6):
         assert changes(panes, [(0, "a", 1, weight)]) == {0: ["a"]}
-        assert panes.units.take_changes()[0].sketches()[0].cardinality().value == 1
+        assert panes.unweighted.take_changes()[0].sketches()[0].cardinality().value == 1
 
 
 def test_stored_sketches_load_without_counting_as_changes(panes):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.windows import Grid, Panes, StreamClock, advance
+from gmstream.windows import Panes, StreamClock, WindowSpec, advance
 from tests.events_by_hand import MINUTE, columns
 
 DAY = 1440 * MINUTE
@@ -12,7 +12,7 @@ NOW = 20_000 * DAY
 
 def run(*batches, retention=3 * MINUTE, now=NOW):
     """The panes that are left, the times that were late, and the clock."""
-    panes, clock, late_times = Panes(Grid(MINUTE, MINUTE), 16, 0), StreamClock(), []
+    panes, clock, late_times = Panes(WindowSpec(MINUTE, MINUTE), 16, 0), StreamClock(), []
     for times in filter(None, batches):
         events = columns([(time, "key", time, 1) for time in times])
         late, _ = advance(panes, clock, events.times_ms, retention, now)
@@ -57,8 +57,8 @@ def test_any_number_of_events_from_the_future_expire_nothing():
         ([day * DAY for day in range(40)], 39 * DAY),  # sparse, but steady
     ],
 )
-def test_the_latest_time_leaves_out_strays(times, latest):
-    assert run(times)[2].latest_ms(stray_ms=60 * MINUTE) == latest
+def test_the_latest_time_leaves_out_outliers(times, latest):
+    assert run(times)[2].latest_ms(gap_ms=60 * MINUTE) == latest
 
 
 def test_a_producer_whose_clock_is_fast_moves_stream_time_only_to_now():

@@ -13,7 +13,7 @@ from benchmarks.worker import truth
 from benchmarks.worker.bench import Bench
 from benchmarks.worker.timing import Run, Stopwatch
 from benchmarks.worker.workloads import Events, Workload
-from gmstream.kafka.local.java import find_java
+from gmstream.devkafka.java import find_java
 from tests.workers import Process
 
 ROOT = Path(__file__).parents[3]

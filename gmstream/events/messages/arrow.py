@@ -50,8 +50,8 @@ class Arrow:
             stream = outline(value)
         except Exception as error:
             raise Refused.unreadable("Arrow IPC", error) from None
-        most_events = min(limits.MAX_MESSAGE_EVENTS, limits.MAX_EVENTS_PER_BYTE * len(value))
-        Refused.check(stream.events, most_events, "events")
+        max_events = min(limits.MAX_MESSAGE_EVENTS, limits.MAX_EVENTS_PER_BYTE * len(value))
+        Refused.check(stream.events, max_events, "events")
         _check_unpacked(stream, 0)
         return stream
 
@@ -100,7 +100,7 @@ class Arrow:
         columns = [_member(table, places) for places in shape.places.values()]
 
         # What all the messages share must fit in the limit of each.
-        tightest, shared = min(streams, key=lambda s: _most_bytes(s) - s.unpacked_bytes), 0
+        tightest, shared = min(streams, key=lambda s: _max_bytes(s) - s.unpacked_bytes), 0
         for column in columns:
             if not _may_share_bytes(column.type):
                 column.validate(full=True)
@@ -129,12 +129,12 @@ class Arrow:
         return shape
 
 
-def _most_bytes(stream: Outline) -> int:
+def _max_bytes(stream: Outline) -> int:
     return min(limits.MAX_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * stream.message_bytes)
 
 
 def _check_unpacked(stream: Outline, more_bytes: int) -> None:
-    Refused.check(stream.unpacked_bytes + more_bytes, _most_bytes(stream), "bytes when unpacked")
+    Refused.check(stream.unpacked_bytes + more_bytes, _max_bytes(stream), "bytes when unpacked")
 
 
 def _runs(streams: Mapping[int, Outline]) -> Iterator[dict[int, Outline]]:

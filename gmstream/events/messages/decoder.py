@@ -20,7 +20,7 @@ from gmstream.events.messages.packed import NO_TIMESTAMP, MessageLike, Messages
 from gmstream.events.messages.refusals import Refused, SchemaNeeded
 from gmstream.events.messages.scanner import Scanner
 from gmstream.events.raw import RawColumns, RawRecords, names_in
-from gmstream.events.screen import RawEvents, screen
+from gmstream.events.validation import RawEvents, validate
 
 
 class MessageDecoder:
@@ -127,7 +127,9 @@ class _Decoding:
         self._skipped += len(empty.difference(rejection.row for rejection in unreadable))
 
     def _screen(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
-        self._parts.append(screen(raw, rows, self._fields, envelope=partial(self._envelope, rows)))
+        self._parts.append(
+            validate(raw, rows, self._fields, envelope=partial(self._envelope, rows))
+        )
 
     def _envelope(self, rows: NDArray[np.int64], name: str) -> Column:
         """The key or the timestamp of each event's message."""

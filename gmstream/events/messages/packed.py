@@ -99,7 +99,7 @@ class Messages:
     def values(self) -> list[bytes | None]:
         return self._cut(self.table["value_start"], self.table["value_size"])
 
-    def take(self, rows: slice | NDArray[np.integer[Any]]) -> "Messages":
+    def take(self, rows: slice | NDArray[np.integer[Any] | np.bool_]) -> "Messages":
         """Some of the messages, over the same bytes."""
         return Messages(self.data, self.table[rows])
 

@@ -13,8 +13,8 @@ from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
 from gmstream.events.messages.packed import Messages
 from gmstream.events.raw import splits
 
-_MOST_BYTES = 2**31 - 1  # that Arrow's 32-bit offsets reach
-_USUAL_EVENT_BYTES, _LEAST_EVENT_BYTES = 32, len("{}")
+_MAX_BYTES = 2**31 - 1  # that Arrow's 32-bit offsets reach
+_USUAL_EVENT_BYTES, _MIN_EVENT_BYTES = 32, len("{}")
 _FAULTS = np.zeros(256, np.uint8)
 _FAULTS[[lib.GM_ABSENT, lib.GM_NULL]] = Fault.ABSENT, Fault.EMPTY
 
@@ -42,8 +42,8 @@ class Scanner:
         counts = np.zeros(len(messages), np.int64)
         size = int(messages.value_sizes.sum())
         columns: dict[str, _Cells] = {}
-        if self._fits and size <= _MOST_BYTES:
-            for event_bytes in (_USUAL_EVENT_BYTES, _LEAST_EVENT_BYTES):
+        if self._fits and size <= _MAX_BYTES:
+            for event_bytes in (_USUAL_EVENT_BYTES, _MIN_EVENT_BYTES):
                 room = len(messages) + size // event_bytes
                 columns = {path: _Cells(room, size) for path in self._wanted}
                 if self._fill(messages, list(columns.values()), room, counts):

@@ -1,4 +1,4 @@
-"""Where a stream's events lie in time, stray timestamps aside. The dashboard's ranges go by it."""
+"""Where a stream's events lie in time, without outliers. The dashboard's ranges go by it."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -7,7 +7,7 @@ from gmstream.query import Gatherer, Stream, gatherer_of
 from gmstream.query.ranges import Span
 from gmstream.windows import to_datetime
 
-_OUTER_PANES = 5  # at each end, so that up to four strays are found there
+_OUTER_PANES = 5  # at each end, so that up to four outliers are found there
 _NEAR_WINDOWS = 100
 
 
@@ -18,23 +18,25 @@ class Extent:
 
 
 async def extent_of(stream: Stream) -> Extent:
-    """A pane is a stray if a long silence parts it from the rest. No sketch is merged."""
+    """A pane is an outlier if a long gap separates it from the rest. No sketch is merged."""
     gatherer = gatherer_of(stream)
     settings = gatherer.settings
-    state, _ = await gatherer.notes()
-    time_ms = max((note.time_ms for note in state.notes if note.time_ms is not None), default=None)
+    state, _ = await gatherer.statuses()
+    time_ms = max(
+        (status.time_ms for status in state.statuses if status.time_ms is not None), default=None
+    )
     until_ms = None if time_ms is None else time_ms + settings.retention_ms
     panes = await _outer_panes(gatherer, until_ms)
     if not panes:
         return Extent(None, None)
 
-    near_ms = _NEAR_WINDOWS * settings.grid.window_ms
+    near_ms = _NEAR_WINDOWS * settings.window_spec.window_ms
     first, last = (len(panes) - 1) // 2, len(panes) // 2
     if len(panes) < 2 * _OUTER_PANES:  # these are all the panes, so none lie between the two
         last = first
     while True:
         reach_ms = max(near_ms, panes[last] - panes[first])
-        # Stream time, where there is one, knows a stray from a stream that has resumed.
+        # After a gap, stream time follows a stream that has resumed, and not an outlier.
         latest_ms = panes[last] + reach_ms
         if time_ms is not None:
             latest_ms = max(panes[last], time_ms) + near_ms
@@ -43,7 +45,7 @@ async def extent_of(stream: Stream) -> Extent:
         elif first > 0 and panes[first - 1] >= panes[first] - reach_ms:
             first -= 1
         else:
-            end_ms = panes[last] + settings.grid.pane_ms
+            end_ms = panes[last] + settings.window_spec.pane_ms
             return Extent(to_datetime(panes[first]), to_datetime(end_ms))
 
 
@@ -52,7 +54,7 @@ async def _outer_panes(gatherer: Gatherer, until_ms: int | None) -> list[int]:
     panes: set[int] = set()
     span = Span(None, until_ms)
     for _ in range(_OUTER_PANES):
-        inner = await gatherer.outline(span)
+        inner = await gatherer.pane_range(span)
         if inner.first_ms is None or inner.last_ms is None:
             break
         panes |= {inner.first_ms, inner.last_ms}

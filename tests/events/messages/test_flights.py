@@ -12,7 +12,7 @@ import pytest
 
 from gmstream.events import Batch
 from gmstream.sketch import Sketch
-from gmstream.windows import Grid, Panes
+from gmstream.windows import Panes, WindowSpec
 from tests import flights
 from tests.events.messages import writing
 
@@ -104,7 +104,7 @@ def test_every_format_gives_the_same_bytes(form, texts, typed, expected, registr
     decoder = registry.decoder(**flights.FIELDS)
     values = list(encode(form, texts, typed, registry))
     batches = [registry.decode(*run, decoder=decoder) for run in runs(values, 10_000)]
-    panes = Panes(Grid(CENTURY_MS, CENTURY_MS), k=1024, seed=0)
+    panes = Panes(WindowSpec(CENTURY_MS, CENTURY_MS), k=1024, seed=0)
     for batch in batches:
         panes.fold(batch.events)
     (sketches,) = panes.sketches.values()

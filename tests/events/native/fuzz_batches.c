@@ -14,8 +14,8 @@ static void require_within(int64_t start, int64_t length, size_t size) {
 }
 
 static void unpack(const uint8_t *bytes, size_t size) {
-    size_t room = size / GM_LEAST_RECORD_BYTES;
-    gm_batch *batches = malloc(size / GM_LEAST_BATCH_BYTES * sizeof *batches);
+    size_t room = size / GM_MIN_RECORD_BYTES;
+    gm_batch *batches = malloc(size / GM_MIN_BATCH_BYTES * sizeof *batches);
     gm_message *messages = malloc(room * sizeof *messages);
     int64_t count = gm_list_batches(bytes, size, batches);
     for (int64_t i = 0; i < count; i++)
@@ -37,7 +37,7 @@ static void write_number(uint8_t *at, uint32_t number) {
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     require(gm_crc32c(data, size) == gm_crc32c_portable(data, size));
     unpack(data, size);
-    if (size < GM_LEAST_BATCH_BYTES) return 0;
+    if (size < GM_MIN_BATCH_BYTES) return 0;
 
     /* Again as two batches with the right length and checksum, which no mutation would find. */
     uint8_t *sealed = memcpy(malloc(2 * size), data, size);

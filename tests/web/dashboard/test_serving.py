@@ -5,7 +5,7 @@ import faust
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 
-from gmstream.web.guest import api_of
+from gmstream.plugin.routes import api_of
 from tests.workers import request
 
 

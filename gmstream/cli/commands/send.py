@@ -1,0 +1,64 @@
+"""`gmstream send`: load files into a topic."""
+
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import click
+
+from gmstream.cli import files
+from gmstream.cli.logs import configure_logging
+from gmstream.cli.options import broker_options
+from gmstream.cli.signals import interruptible
+
+if TYPE_CHECKING:
+    from gmstream.kafka.connection import Connection
+
+
+@click.command(short_help="Load files into a topic.")
+@files.paths_argument
+@broker_options()
+@click.option("--topic", metavar="TOPIC", required=True, help="Made if it is missing.")
+@click.option(
+    "--partitions",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help="How many a new topic has. [default: the broker's]",
+)
+@files.text_options
+def send(
+    paths: tuple[str, ...],
+    connection: "Connection",
+    topic: str,
+    partitions: int | None,
+    encoding: str | None,
+    separator: str | None,
+) -> None:
+    """Write each row of some files to a topic, as one JSON message.
+
+    A FILE is CSV, TSV, JSON Lines, a JSON array or Parquet, plain or compressed with gzip or
+    zstd. - is standard input.
+    """
+    from gmstream.files import read_messages
+    from gmstream.kafka.send import Sender
+    from gmstream.settings import check_name
+
+    configure_logging()
+    sender = Sender(connection, check_name(topic, "topic"))
+    try:
+        with files.reading(paths, encoding, separator) as options:
+            groups = read_messages(paths, options)
+            first = next(groups)  # so that an unreadable file leaves no empty topic behind
+            with interruptible():
+                sender.send(chain([first], groups), partitions)
+    except BaseException:
+        if sender.acknowledged:
+            files.note(
+                f"{sender.acknowledged:,} rows were sent. Sending them again changes no estimate"
+            )
+        raise
+    rows, spread = _counted(sender.acknowledged, "row"), _counted(sender.partitions, "partition")
+    click.echo(f"Sent {rows} to {topic} ({spread}).")
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

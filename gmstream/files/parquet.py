@@ -1,0 +1,115 @@
+"""Parquet, a batch of rows at a time."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gmstream.errors import InputError
+from gmstream.events.columns import plain
+from gmstream.events.raw import RawTable, locate, names_in_schema
+from gmstream.files.source import Source
+from gmstream.files.table import Chunk, find_column, with_defaults
+
+_BATCH_ROWS = 32_768
+_BUFFER_BYTES = 1 << 20
+
+
+class Piece(NamedTuple):
+    batch: pa.RecordBatch
+    first_row: int
+
+
+class Parquet:
+    has_columns = True
+    unit = "row"
+    usual_decimal: str | None = "."
+
+    def __init__(self, source: Source, stack: contextlib.ExitStack) -> None:
+        self.source = source
+        file = source.seekable_file
+        if file is None:  # The schema is at the end.
+            file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            file.writelines(source.blocks())
+        with self._damage():
+            self._file = pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+            self._schema = self._file.schema_arrow
+        self.names: Sequence[str] = names_in_schema(self._schema)
+
+    def has(self, path: str) -> bool:
+        return self._find(path) is not None
+
+    def pieces(self, paths: Sequence[str] | None) -> Iterator[Piece]:
+        columns = None
+        if paths is not None:
+            found = (locate(self._schema, name) for name in map(self._find, paths) if name)
+            columns = list({self._schema.names[places[0]] for places in found if places})
+        metadata, row = self._file.metadata, 1
+        stored = sum(
+            metadata.row_group(group).column(column).total_compressed_size
+            for group in range(metadata.num_row_groups)
+            for column in range(metadata.num_columns)
+        )
+        with self._damage():
+            for batch in self._file.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
+                if self.source.seekable_file:
+                    self.source.options.progress(stored * len(batch) // metadata.num_rows)
+                yield Piece(batch, row)
+                row += len(batch)
+
+    def parse(self, piece: Piece, paths: Sequence[str]) -> Chunk:
+        batch, row = piece
+        whole = RawTable(batch)
+        columns = {path: whole.column(name) for path in paths if (name := self._find(path))}
+        return Chunk(RawTable(pa.record_batch(columns), self.names), np.arange(len(batch)) + row)
+
+    def messages(self, piece: Piece) -> list[bytes]:
+        columns = {}
+        for name, place in with_defaults(self._schema.names).items():
+            try:
+                columns[name] = _for_json(piece.batch.column(place)).to_pylist()
+            except (pa.ArrowException, ValueError, OverflowError) as error:
+                raise InputError(
+                    f"{self.source.name}: the column {name!r} cannot be written as JSON "
+                    f"({error}). Leave it out of the file, or make it text"
+                ) from None
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        return list(map(msgspec.json.Encoder(enc_hook=str).encode, rows))
+
+    def _find(self, path: str) -> str | None:
+        if locate(self._schema, path):
+            return path
+        place = find_column(self.source.name, self.names, path)
+        return None if place is None else self.names[place]
+
+    @contextlib.contextmanager
+    def _damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(
+                f"{self.source.name} is cut short or damaged (Parquet: {str(error)[:200]!r}): "
+                "copy it again"
+            ) from None
+
+
+def _for_json(array: pa.Array) -> Any:
+    """The same values in types that JSON has, such that they give the same events."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    array = plain(array)
+    kind = array.type
+    if pa.types.is_struct(kind):
+        members = list(map(_for_json, array.flatten()))
+        return pa.StructArray.from_arrays(members, kind.names, mask=array.is_null())
+    if pa.types.is_timestamp(kind):
+        # In UTC where there is a zone, and as it stands for the worker's `timezone` otherwise.
+        return array.cast(pa.timestamp(kind.unit, kind.tz and "UTC")).cast(pa.string())
+    if pa.types.is_binary(kind) or pa.types.is_date(kind) or pa.types.is_time(kind):
+        return array.cast(pa.string())
+    return array

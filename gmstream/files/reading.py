@@ -1,0 +1,155 @@
+"""Files to batches of screened events."""
+
+import contextlib
+import pickle
+import tempfile
+from collections import deque
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import msgspec
+
+from gmstream.errors import ConfigError, InputError
+from gmstream.events.batch import Batch
+from gmstream.events.fields import ID_LENGTH, LITERAL, MESSAGE_KEY, MESSAGE_TIMESTAMP, Fields
+from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.validation import validate
+from gmstream.files.conventions import (
+    Convention,
+    DateOrder,
+    DecimalMark,
+    without_day_numbers,
+)
+from gmstream.files.delimited import Delimited
+from gmstream.files.documents import Documents, is_json
+from gmstream.files.records import too_long
+from gmstream.files.source import Source
+from gmstream.files.table import Chunk, Table, loosely, no_column
+from gmstream.files.text import text_blocks
+
+_HEAD_BYTES = 1 << 16
+_THREADS = 2  # each costs about 20 MB, and with the caller's own they keep three cores busy
+
+Given = TypeVar("Given")
+Made = TypeVar("Made")
+
+
+@contextlib.contextmanager
+def open_table(source: Source, wanted: Collection[str]) -> Iterator[Table]:
+    """The file in the format that its content shows. `wanted` names help to find a header."""
+    if source.head.startswith(b"PAR1\x15"):
+        from gmstream.files.parquet import Parquet  # spares other files its memory
+
+        with contextlib.ExitStack() as stack:
+            yield Parquet(source, stack)
+        return
+    blocks, head = text_blocks(source), b""
+    for block in blocks:
+        head += block
+        if len(head) >= _HEAD_BYTES and (b"\n" in block or is_json(head)):
+            break
+        if len(head) > MAX_MESSAGE_BYTES:
+            raise too_long(source.name, 1)
+    if not head.strip():
+        raise InputError(f"{source.name} is empty")
+    if is_json(head):
+        yield Documents(source, head, blocks)
+    else:
+        yield Delimited(source, head, blocks, wanted)
+
+
+def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch, None, None]:
+    """The events of a file, in constant memory. Without `timed`, no time is read and all are 0.
+
+    Raises InputError for a file that cannot be read at all, or not without a guess.
+    """
+    _check_columns(table, fields, timed)
+    paths = fields.paths(timed=timed)
+
+    def screened(settled: tuple[Chunk, Fields]) -> Batch:
+        (raw, rows, rejections), fields = settled
+        batch = validate(raw, rows, fields, timed=timed)
+        return Batch.join([batch, Batch(rejections=list(rejections))]) if rejections else batch
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        parsed = _ahead(pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths))
+        conventions = _open_conventions(table, fields, timed)
+        batches = _ahead(pool, screened, _settled(table, parsed, paths, fields, conventions))
+        guessed = timed and fields.time_format is None and fields.time_unit is None
+        yield from without_day_numbers(table, batches) if guessed else batches
+
+
+def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
+    needed = [("id", fields.id or "id")]
+    needed += [("key", name) for name in fields.key_names if fields.key is not None]
+    if isinstance(fields.weight, str) and fields.weight != ID_LENGTH:
+        needed.append(("weight", fields.weight))
+    if timed:
+        needed.append(("time", fields.time or "time"))
+    for role, name in needed:
+        if name in (MESSAGE_KEY, MESSAGE_TIMESTAMP):
+            raise ConfigError(f"{role} is {name!r}, which only a message has: name a column")
+        if table.has_columns and not table.has(path := name.removeprefix(LITERAL)):
+            raise no_column(table.source.name, table.names, role, path)
+    for name in table.names:
+        role = loosely(name)
+        if role in ("key", "weight") and getattr(fields, role) is None and not table.has(role):
+            table.source.options.note(
+                f"{table.source.name}: {name!r} is not used, as names in JSON must match exactly. "
+                f"Give --{role} {name!r} to use it"
+            )
+
+
+def _open_conventions(table: Table, fields: Fields, timed: bool) -> list[Convention]:
+    """Those that the user has not settled."""
+    conventions: list[Convention] = []
+    weight = fields.weight or "weight"
+    if fields.decimal is None and isinstance(weight, str) and weight != ID_LENGTH:
+        conventions.append(DecimalMark(table, weight.removeprefix(LITERAL)))
+    if timed and fields.time_format is None and fields.time_unit is None:
+        conventions.append(DateOrder(table, (fields.time or "time").removeprefix(LITERAL)))
+    return conventions
+
+
+def _settled(
+    table: Table,
+    parsed: Iterable[tuple[Any, Chunk]],
+    paths: Sequence[str],
+    fields: Fields,
+    conventions: list[Convention],
+) -> Iterator[tuple[Chunk, Fields]]:
+    """Each chunk with the settings to read it by. Those in doubt wait on disk for evidence."""
+
+    def settings() -> Fields:
+        found = {each.setting: value for each in conventions if (value := each.value())}
+        return msgspec.structs.replace(fields, **found) if found else fields
+
+    def release() -> Iterator[tuple[Chunk, Fields]]:
+        settled, end = settings(), held.tell()
+        held.seek(0)
+        while held.tell() < end:
+            yield table.parse(pickle.load(held), paths), settled
+        held.seek(0)
+
+    with tempfile.SpooledTemporaryFile(4 << 20) as held:
+        for piece, chunk in parsed:
+            for convention in conventions if len(chunk.rows) else ():
+                convention.see(chunk.raw.column(convention.path), chunk.rows)
+            if any(convention.waiting for convention in conventions):
+                pickle.dump(piece, held)
+            else:
+                yield from release()
+                yield chunk, settings()
+        yield from release()
+
+
+def _ahead(pool: Executor, work: Callable[[Given], Made], items: Iterable[Given]) -> Iterator[Made]:
+    """`map` in threads, in order, and never more than a few items ahead of its reader."""
+    pending: deque[Future[Made]] = deque()
+    for item in items:
+        pending.append(pool.submit(work, item))
+        if len(pending) > _THREADS:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

@@ -1,0 +1,102 @@
+"""What every file format offers."""
+
+import difflib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from gmstream.errors import InputError
+from gmstream.events.batch import Rejection
+from gmstream.events.columns import offsets_of
+from gmstream.events.details import show
+from gmstream.events.validation import RawEvents
+from gmstream.files.source import Source
+
+_LISTED_NAMES = 60
+
+
+class Chunk(NamedTuple):
+    """Some rows of a file, their line numbers, and the rows among them that were unreadable."""
+
+    raw: RawEvents
+    rows: NDArray[np.int64]
+    rejections: Sequence[Rejection] = ()
+
+
+class Table(Protocol):
+    """An open file. Its pieces can be pickled, and parsed in any thread."""
+
+    source: Source
+    names: Sequence[str]
+    has_columns: bool
+    """False for JSON, where any row may have any field, and `names` are the first rows'."""
+    unit: str
+    """What `Chunk.rows` counts: lines, or rows where there are none."""
+    usual_decimal: str | None
+    """The decimal mark to assume in `1.234`, if this kind of file has one."""
+
+    def has(self, path: str) -> bool:
+        """Whether a path leads to one of `names`."""
+
+    def pieces(self, paths: Sequence[str] | None) -> Iterator[Any]:
+        """The file in parts of bounded size, with these columns or all. Can be read once."""
+
+    def parse(self, piece: Any, paths: Sequence[str]) -> Chunk: ...
+
+    def messages(self, piece: Any) -> list[bytes]:
+        """Each row as JSON, from which a worker reads what `parse` would."""
+
+
+def loosely(name: str) -> str:
+    """Column names match whatever their case and the spaces around them."""
+    return name.strip().casefold()
+
+
+def find_column(file: str, names: Sequence[str], path: str) -> int | None:
+    """The place of the column that has this very name, or else nearly."""
+    places = [place for place, name in enumerate(names) if name == path] or [
+        place for place, name in enumerate(names) if loosely(name) == loosely(path)
+    ]
+    if len(places) > 1:
+        raise InputError(
+            f"{file} has {path!r} as column {places[0] + 1} and as column {places[1] + 1}: "
+            "rename one of them"
+        )
+    return places[0] if places else None
+
+
+def no_column(file: str, names: Sequence[str], role: str, path: str) -> InputError:
+    close = difflib.get_close_matches(path, names, n=1)
+    advice = f"Did you mean {show(close[0])}?" if close else f"Name the right one with --{role}"
+    return InputError(
+        f"{file} has no column {path!r} for the {role}. Its columns are {listed(names)}. {advice}"
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    more = len(names) - _LISTED_NAMES
+    return ", ".join(map(show, names[:_LISTED_NAMES])) + (f" and {more} more" if more > 0 else "")
+
+
+def with_defaults(names: Sequence[str]) -> dict[str, int]:
+    """The names to send columns under, and the place of each.
+
+    A worker matches names exactly, and does without a default field that it does not find. So a
+    column `Weight` goes as `weight` too, or every weight would silently be 1.
+    """
+    places: dict[str, int] = {}
+    for place, name in enumerate(names):
+        places[f"{name} ({place + 1})" if name in places else name] = place
+    for place, name in enumerate(names):
+        if loosely(name) in ("key", "id", "weight", "time"):
+            places.setdefault(loosely(name), place)
+    return places
+
+
+def bytes_of(texts: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
+    """The offsets of an array of text, and the bytes that they point into."""
+    bounds, data = offsets_of(texts), texts.buffers()[2]
+    return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]

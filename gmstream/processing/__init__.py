@@ -1,0 +1,1 @@
+"""Fetching, decoding and folding messages; closing windows and publishing them."""

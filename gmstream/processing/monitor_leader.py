@@ -1,0 +1,67 @@
+"""The worker that owns partition 0 runs the stream's monitor."""
+
+import time
+from typing import Any
+
+from gmstream.errors import IncompleteError, QueryError, UnavailableError
+from gmstream.kafka.connection import Connection
+from gmstream.kafka.reader import Reader
+from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.writer import Writer
+from gmstream.monitor import Monitor
+from gmstream.processing.result_sink import TopicResultSink
+from gmstream.query import Stream
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.partition import Partition
+
+_REBALANCE_S = 30  # partitions go missing in any rebalance, so log that only after this long
+
+
+class MonitorLeader:
+    """Starts a monitor when this worker gains partition 0, and drops it when that is lost."""
+
+    def __init__(
+        self, stream: Stream, assigned: AssignedPartitions, connection: Connection, writer: Writer
+    ) -> None:
+        self._stream, self._assigned = stream, assigned
+        self._connection, self._writer = connection, writer
+        self._retries = RetryLog(f"{stream.name}: closing windows")
+        self._reader: Reader | None = None
+        self._incomplete_since: float | None = None
+        self._term: tuple[Partition, Monitor] | None = None
+
+    async def close_windows(self) -> None:
+        partition = self._assigned.restored.get(0)
+        if self._term and self._term[0] is not partition:
+            await self.resign()
+        if partition is None or not self._assigned.owns(partition):
+            return
+        with self._retries.attempt():
+            try:
+                await self._step(partition)
+            except QueryError as error:  # a window has more keys than one query may span
+                raise UnavailableError(str(error)) from None
+
+    async def resign(self, *_: Any, **__: Any) -> None:
+        reader, self._reader, self._term = self._reader, None, None
+        if reader is not None:
+            await reader.stop()
+
+    async def _step(self, partition: Partition) -> None:
+        try:
+            _, monitor = self._term = self._term or (partition, await self._begin(partition))
+            partition.alerts = monitor.alerts.shown
+            await monitor.step()
+            partition.alerts, self._incomplete_since = monitor.alerts.shown, None
+        except Exception as error:
+            await self.resign()
+            self._incomplete_since = self._incomplete_since or time.monotonic()
+            is_brief = time.monotonic() - self._incomplete_since < _REBALANCE_S
+            if not (isinstance(error, IncompleteError) and is_brief):
+                raise
+
+    async def _begin(self, partition: Partition) -> Monitor:
+        self._reader = Reader(self._connection, wait_ms=50)
+        await self._reader.start()
+        sink = TopicResultSink(self._assigned, partition, self._reader, self._writer)
+        return Monitor(self._stream, sink, *await sink.load())

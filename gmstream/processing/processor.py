@@ -1,0 +1,141 @@
+"""From the source topic to the sketches: fetch, decode and fold, pausing when memory is full."""
+
+import asyncio
+import logging
+import time
+
+from aiokafka import TopicPartition
+
+from gmstream.events import Batch, MessageDecoder, Messages, Reason, Rejection, SchemaNeeded
+from gmstream.kafka.compression import MAX_BYTES
+from gmstream.kafka.reader import POLL_MS, Fetched, Reader
+from gmstream.kafka.retry_log import RetryLog
+from gmstream.processing.rejection_log import RejectionLog
+from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
+from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.partition import Partition
+
+log = logging.getLogger(__name__)
+
+Fetch = list[tuple[Partition, Fetched]]
+
+_MAX_DEAD_LETTER_BYTES = 256 * 2**20
+_RETRY_S = 0.25
+_TOO_LARGE = Rejection(
+    0,
+    Reason.TOO_LARGE,
+    f"The record batch that ends here decompresses to more than {MAX_BYTES >> 20} MiB.",
+)
+
+
+class SourceProcessor:
+    """The agent calls `fetch`, then `process` for all that it gave, then `fetch` again."""
+
+    def __init__(self, assigned: AssignedPartitions, reader: Reader) -> None:
+        self._assigned, self._reader = assigned, reader
+        name, fields = assigned.settings.name, assigned.settings.fields
+        self._decoder = None if fields.format == "sketch" else MessageDecoder(fields)
+        self._reading: dict[TopicPartition, Partition] = {}
+        self._rejection_log = RejectionLog(name, assigned.names.dead_letters)
+        self._fetch_retries = RetryLog(f"{name}: reading {assigned.settings.topic}")
+        self._registry_retries = RetryLog(f"{name}: the schema registry")
+        self._slicer = TimeSlicer()
+        self._was_full = False
+
+    async def fetch(self) -> Fetch:
+        """Wait for the next messages of the partitions that have been restored."""
+        while True:
+            with self._fetch_retries.attempt():
+                self._follow_assignment()
+                if self._must_pause():
+                    await self._pause()
+                elif fetch := await self._poll():
+                    return fetch
+            if self._fetch_retries.is_failing:
+                await asyncio.sleep(_RETRY_S)
+
+    async def process(self, partition: Partition, fetched: Fetched) -> None:
+        if fetched.is_reset:
+            _log_gap(fetched, partition.offsets.counted)
+        for messages in partition.split(fetched.messages):
+            if fetched.is_too_large:
+                self._fold(partition, messages, Batch(rejections=[_TOO_LARGE]))
+                continue
+            for some in self._slicer.slices(messages):
+                await yield_to_queries(self._assigned.has_recent_query)
+                began = time.thread_time()
+                self._fold(partition, some, await self._decode(some))
+                self._slicer.learn(some, time.thread_time() - began)
+        partition.advance(fetched.next_offset)
+
+    def _follow_assignment(self) -> None:
+        topic = self._assigned.settings.topic
+        wanted = {TopicPartition(topic, n): each for n, each in self._assigned.restored.items()}
+        if wanted != self._reading:
+            self._reading = wanted
+            self._reader.assign({tp: each.offsets.position for tp, each in wanted.items()})
+
+    async def _poll(self) -> Fetch:
+        fetch = [(self._reading[each.tp], each) for each in await self._reader.fetch()]
+        for tp, partition in self._reading.items():
+            if high_watermark := self._reader.high_watermark(tp):
+                partition.saw_end(*high_watermark)
+        return fetch
+
+    async def _pause(self) -> None:
+        """Fetch nothing for a moment, but keep the lag up to date."""
+        await asyncio.sleep(POLL_MS / 1000)
+        for tp, end in (await self._reader.end_offsets(self._reading)).items():
+            self._reading[tp].offsets.end = end
+
+    async def _decode(self, messages: Messages) -> Batch:
+        if self._decoder is None:
+            return decode_sketches(messages, self._assigned.settings)
+        while True:
+            try:
+                return self._decoder.decode(messages)
+            except SchemaNeeded as needed:
+                with self._registry_retries.attempt():
+                    await asyncio.to_thread(self._decoder.fetch_schemas, needed)
+                if self._registry_retries.is_failing:
+                    await asyncio.sleep(1)
+
+    def _fold(self, partition: Partition, messages: Messages, batch: Batch) -> None:
+        """Nothing here awaits, so a checkpoint sees these messages wholly or not at all."""
+        rejections = partition.count(messages, batch)
+        if isinstance(batch, SketchBatch):
+            batch.merge_into(partition.panes)
+        else:
+            partition.panes.fold(batch.events)
+        partition.advance(int(messages.offsets[-1]) + 1)
+        accepted = partition.counts.accepted
+        self._rejection_log.report(partition.number, messages, rejections, accepted)
+
+    def _must_pause(self) -> bool:
+        assigned, is_full = self._assigned, self._assigned.is_full
+        if is_full and not self._was_full:
+            log.warning(
+                "%s: stopped consuming, because its sketches take %s bytes and memory_limit is "
+                "%s. Nothing is lost and queries go on. Add a worker, or restart with a higher "
+                "memory_limit or a shorter retention",
+                assigned.settings.name,
+                f"{assigned.nbytes:,}",
+                f"{assigned.settings.memory_limit_bytes:,}",
+            )
+        elif self._was_full and not is_full:
+            log.info("%s: below memory_limit, and consuming again", assigned.settings.name)
+        self._was_full = is_full
+        unwritten = sum(partition.dead_letter_bytes for partition in assigned.restored.values())
+        return is_full or unwritten > _MAX_DEAD_LETTER_BYTES
+
+
+def _log_gap(reset: Fetched, counted: int) -> None:
+    """A new stream begins at offset 0, and has missed nothing if the topic begins later."""
+    if 0 < counted < reset.next_offset:
+        log.warning(
+            "%s: partition %d deleted offsets %d to %d before they were read",
+            *reset.tp,
+            counted,
+            reset.next_offset - 1,
+        )

@@ -1,0 +1,130 @@
+"""Writing a monitor's results and alerts to their topics, and its own state to a compacted one.
+
+The records of that monitor topic are:
+
+v1/cursor            JSON    the windows closed, the changelog read, recent resolved alerts
+v1/alert/[RULE,KEY]  JSON    an alert that is firing
+"""
+
+import asyncio
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+
+import msgspec
+from aiokafka import TopicPartition
+
+from gmstream.errors import FormatError, IncompleteError
+from gmstream.kafka.reader import Reader
+from gmstream.kafka.writer import Record, Writer
+from gmstream.monitor import Changes, Cursor, Result
+from gmstream.monitor.alerts import Alerts
+from gmstream.query import Alert
+from gmstream.state import records
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.partition import Partition
+
+_CURSOR_KEY = b"v1/cursor"
+_ALERT_PREFIX = b"v1/alert/"
+
+_encode = msgspec.json.encode
+
+
+class _Saved(msgspec.Struct):
+    cursor: Cursor
+    changelog_offsets: dict[int, int]
+    resolved: list[Alert]
+
+
+class TopicResultSink:
+    """To learn which keys late events have changed, it reads the keys of the changelog."""
+
+    def __init__(
+        self, assigned: AssignedPartitions, first: Partition, reader: Reader, writer: Writer
+    ) -> None:
+        self._assigned, self._names, self._first = assigned, assigned.names, first
+        self._reader, self._writer = reader, writer
+        self._offsets: dict[int, int] = {}
+        self._saved = b""
+        self._saved_firing: dict[tuple[str, str], Alert] = {}
+
+    async def load(self) -> tuple[Cursor | None, list[Alert]]:
+        tp = TopicPartition(self._names.monitor, 0)
+        latest: dict[bytes | None, bytes | None] = {}
+        self._reader.assign({tp: 0})
+        async for _, messages, *_ in self._reader.read_to(await self._reader.end_offsets([tp])):
+            latest.update(zip(messages.keys(), messages.values(), strict=True))
+        self._saved = latest.pop(_CURSOR_KEY, None) or b""
+        try:
+            firing = [msgspec.json.decode(each, type=Alert) for each in latest.values() if each]
+            saved = msgspec.json.decode(self._saved or b"null", type=_Saved | None)
+        except msgspec.DecodeError as error:
+            raise FormatError(
+                f"{tp.topic} holds a damaged record ({error}): delete that topic"
+            ) from None
+        self._saved_firing = {(alert.rule, alert.key): alert for alert in firing}
+        if saved is None:
+            return None, []
+        self._offsets = saved.changelog_offsets
+        return saved.cursor, [*saved.resolved, *sorted(firing, key=lambda alert: alert.end)]
+
+    async def changes(self, before_ms: int | None) -> Changes:
+        changes: Changes = defaultdict(set)
+        if not self._assigned.settings.monitoring.results:
+            return changes
+        tps = [
+            TopicPartition(self._names.changelog, number) for number in range(self._assigned.total)
+        ]
+        ends = await self._reader.end_offsets(tps)
+        if before_ms is None:
+            self._offsets = {tp.partition: end for tp, end in ends.items()}
+            return changes
+        if self._reader.positions.keys() != ends.keys():
+            self._reader.assign({tp: self._offsets.get(tp.partition, 0) for tp in tps})
+        async for tp, messages, next_offset, *_ in self._reader.read_to(ends):
+            for key in map(records.parse_key, messages.take(messages.value_sizes > 0).keys()):
+                if isinstance(key, records.SketchKey) and key.start_ms < before_ms:
+                    changes[key.start_ms].add(key.key)
+            self._offsets[tp.partition] = next_offset
+        return changes
+
+    async def publish(self, results: Sequence[Result], alerts: Sequence[Alert]) -> None:
+        self._check_leadership()
+        names, writer = self._names, self._writer
+        if results:
+            size, by_partition = await writer.count_partitions(names.results), defaultdict(list)
+            for result in results:
+                record = _json_record([result.key, result.start, result.end], result)
+                by_partition[zlib.crc32(result.key.encode()) % size].append(record)
+            await asyncio.gather(
+                *(writer.write(names.results, *each) for each in by_partition.items())
+            )
+        if alerts:
+            notices = [_json_record([each.rule, each.key], each) for each in alerts]
+            await writer.write(names.alerts, 0, notices)
+
+    async def save(self, cursor: Cursor, alerts: Alerts) -> None:
+        self._check_leadership()
+        firing, earlier = alerts.firing, self._saved_firing
+        changed = [
+            _alert_record(place, firing.get(place))
+            for place in firing.keys() | earlier.keys()
+            if firing.get(place) is not earlier.get(place)
+        ]
+        saved = _encode(_Saved(cursor, self._offsets, list(alerts.resolved)))
+        if changed or saved != self._saved:
+            await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
+            self._saved, self._saved_firing = saved, dict(firing)
+
+    def _check_leadership(self) -> None:
+        if not self._assigned.owns(self._first):
+            raise IncompleteError("partition 0 is moving", [0])
+
+
+def _json_record(key: object, value: object) -> Record:
+    return _encode(key), _encode(value), None
+
+
+def _alert_record(place: tuple[str, str], firing: Alert | None) -> Record:
+    """A tombstone, if the alert is not firing."""
+    return _ALERT_PREFIX + _encode(place), None if firing is None else _encode(firing), None

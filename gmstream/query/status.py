@@ -1,0 +1,50 @@
+"""What a partition reports beside its sketches: its progress, alerts and rejections."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alert:
+    """A rule began or stopped firing for a key, in the window from `start` to `end`."""
+
+    stream: str
+    rule: str
+    key: str
+    state: Literal["firing", "resolved"]
+    start: datetime
+    end: datetime
+    value: float
+    low: float
+    high: float
+    threshold: float
+    message: str
+
+
+@dataclass(frozen=True)
+class Rejected:
+    """An event or message that was dead-lettered, and when."""
+
+    at: datetime
+    partition: int
+    offset: int
+    reason: str
+    detail: str
+
+
+class PartitionStatus(msgspec.Struct, kw_only=True):
+    """Workers send this to each other, so its members keep their released names on the wire."""
+
+    time_ms: int | None = None
+    """Stream time as of the last checkpoint, so the changelog has all that led up to it."""
+    latest_ms: int | None = None
+    """The latest of the last 31 event times, outliers aside."""
+    idle_ms: int = msgspec.field(default=0, name="quiet_ms")
+    """For how long the partition has had no event. It is 0 while it lags."""
+    lag: int = 0
+    rejections: list[Rejected] = []
+    alerts: list[Alert] | None = []
+    """None until they have been loaded."""

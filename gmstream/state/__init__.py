@@ -1,0 +1,1 @@
+"""The partitions that a worker holds, and their changelog: checkpoints and restore."""

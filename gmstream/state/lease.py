@@ -1,0 +1,37 @@
+"""Knowing that no other worker can have been given this worker's partitions."""
+
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+_MARGIN = 0.8  # of the timeout, for clocks that run at different rates
+
+
+class Lease:
+    """A worker that was paused or cut off may have lost its partitions without knowing it.
+
+    The group moves them only when the member rejoins or its session times out. So a heartbeat
+    that the coordinator accepts proves ownership for one timeout from when it was sent. Past
+    that, the worker neither answers nor commits.
+    """
+
+    def __init__(self, heartbeat: Callable[[int], Awaitable[bool]], timeout_s: float) -> None:
+        self._heartbeat, self._length_s = heartbeat, timeout_s * _MARGIN
+        self._generation: int | None = None
+        self._until = 0.0
+
+    @property
+    def is_held(self) -> bool:
+        return monotonic() < self._until
+
+    def begin(self, generation: int) -> None:
+        self._generation, self._until = generation, 0.0
+
+    def end(self) -> None:
+        self._generation, self._until = None, 0.0
+
+    async def renew(self) -> None:
+        generation, sent = self._generation, monotonic()
+        if generation is None:
+            return
+        if await self._heartbeat(generation) and generation == self._generation:
+            self._until = max(self._until, sent + self._length_s)

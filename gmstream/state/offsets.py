@@ -1,0 +1,94 @@
+"""How far a source partition has been read, written and committed, and the state that follows."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class State(IntEnum):
+    """What a worker is doing with an assigned partition. It moves down this list, and may skip.
+
+    ===========  ======================================  ===========  ===================
+    state        when                                    checkpoints  answers and commits
+    ===========  ======================================  ===========  ===================
+    RESTORING    the changelog is being read             no           no
+    REBUILDING   position < rebuild_to and < counted     no           no
+    CATCHING_UP  counted <= position < rebuild_to        yes          no
+    REPLAYING    rebuild_to <= position < counted        yes          yes
+    RUNNING      otherwise                               yes          yes
+    ===========  ======================================  ===========  ===================
+    """
+
+    RESTORING = 0
+    REBUILDING = 1
+    """The changelog lost sketches, and their messages are being folded again. A checkpoint now
+    would make the next restore take half-built sketches for complete ones."""
+    CATCHING_UP = 2
+    """The changelog was deleted, and the worker is not yet back at the committed offset."""
+    REPLAYING = 3
+    """The committed offset was behind the changelog. Messages are folded again, which changes no
+    sketch, and are not counted again."""
+    RUNNING = 4
+
+
+@dataclass(kw_only=True)
+class Offsets:
+    """Six offsets in one source partition. Each is that of the next message, as in Kafka.
+
+    While it is running, `counted` equals `position`, and `rebuild_to` has been passed::
+
+        0 ---- committed ---- checkpointed ---- position ---- end
+                          ^                 ^             ^
+                  in the changelog     only in memory    lag
+
+    After a restore, reading begins at the committed offset, which may be behind the changelog's::
+
+        0 ---- position ---- counted ---- end
+                         ^
+                  folded once more
+
+    If the changelog has lost records, reading begins at 0, and the sketches are incomplete until
+    `position` reaches `rebuild_to`.
+    """
+
+    position: int
+    """The next message to fold."""
+    counted: int
+    """Messages before this have moved stream time, and are in the counts and dead letters."""
+    end: int
+    """Where the broker last said that the partition ends."""
+    rebuild_to: int = 0
+    """The position from which the sketches hold every committed event."""
+    checkpointed: int | None = None
+    """The position of the last checkpoint that the broker acknowledged."""
+    committed: int | None = None
+    """What the stream's offsets group has."""
+
+    @property
+    def state(self) -> State:
+        was_counted = self.position < self.counted
+        if self.position < self.rebuild_to:
+            return State.REBUILDING if was_counted else State.CATCHING_UP
+        return State.REPLAYING if was_counted else State.RUNNING
+
+    @property
+    def lag(self) -> int:
+        return max(self.end - self.position, 0)
+
+    @property
+    def needs_checkpoint(self) -> bool:
+        return self.position != self.checkpointed and self.state is not State.REBUILDING
+
+    @property
+    def to_commit(self) -> int | None:
+        """The offset to commit, if there is a new one.
+
+        A commit below `rebuild_to` would erase the evidence that the sketches are incomplete.
+        """
+        is_new = self.checkpointed not in (None, self.committed)
+        return self.checkpointed if is_new and (self.checkpointed or 0) >= self.rebuild_to else None
+
+    def advance(self, position: int) -> None:
+        if position < self.position:  # the topic was truncated or recreated
+            self.counted = self.rebuild_to = position
+        self.position = position
+        self.counted = max(self.counted, position)

@@ -1,0 +1,58 @@
+"""A small table, and a way to read bytes as a file."""
+
+import json
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+from gmstream.events import Batch, Fields, parse_time
+from gmstream.files import Options, open_source, open_table, read_table
+from gmstream.sketch.columns import screen_ids
+from tests.events_by_hand import keys_of
+
+CSV = """\
+time,key,id,weight
+2013-07-04T10:15:00Z,EWR,N14228,149
+2013-07-04T11:30:00Z,Zürich,007,1234.5
+2013-07-15T23:59:00Z,JFK,7,20000
+"""
+ROWS = [
+    {"time": "2013-07-04T10:15:00Z", "key": "EWR", "id": "N14228", "weight": 149},
+    {"time": "2013-07-04T11:30:00Z", "key": "Zürich", "id": "007", "weight": 1234.5},
+    {"time": "2013-07-15T23:59:00Z", "key": "JFK", "id": "7", "weight": 20000},
+]
+JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+
+
+def codes(*ids):
+    return screen_ids(list(ids))[0].tolist()
+
+
+EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r in ROWS]
+
+
+def read_file(path, fields, options, *, timed):
+    with open_source(path, options) as source, open_table(source, fields.paths()) as table:
+        return Batch.join(list(read_table(table, fields, timed=timed)))
+
+
+def read(content, *, timed=False, encoding=None, separator=None, **fields):
+    notes = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sample"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        options = Options(encoding=encoding, separator=separator, note=notes.append)
+        batch = read_file(path, Fields(**fields), options, timed=timed)
+    events = batch.events
+    keys = keys_of(events)
+    times, ids, weights = events.times_ms.tolist(), events.ids.tolist(), events.weights.tolist()
+    return SimpleNamespace(
+        events=list(zip(times, keys, ids, weights, strict=True)),
+        times=times,
+        keys=keys,
+        ids=ids,
+        weights=weights,
+        lines=events.rows.tolist(),
+        rejected=[(rejection.row, rejection.reason) for rejection in batch.rejections],
+        notes=" ".join(notes),
+    )

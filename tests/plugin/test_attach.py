@@ -1,0 +1,125 @@
+"""`attach()` as a guest in a Faust app that is run with Faust's own command."""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+import faust
+import pytest
+
+import gmstream
+from gmstream.devkafka import free_port
+from tests.traffic import event, sketch_of
+from tests.waiting import wait_until
+from tests.workers import Process
+
+EVENTS = [event(index) for index in range(1500)]
+HOT = [each for each in EVENTS if each["key"] == "hot"]
+
+
+def start_host(cluster, web_host="127.0.0.1", level="warn", **variables):
+    port = free_port()
+    command = [sys.executable, Path(__file__).with_name("host_app.py"), "worker", "-l", level]
+    command += ["--web-bind=127.0.0.1", f"--web-host={web_host}", f"--web-port={port}"]
+    env = os.environ | {"BROKER": cluster.broker, "TOPIC": cluster.topic, "CHECKPOINT": "1s"}
+    return cluster.enter_context(
+        Process(command, url=f"http://127.0.0.1:{port}", env=env | variables)
+    )
+
+
+def test_the_apps_own_agent_table_and_routes_are_unaffected(cluster):
+    # Left to make this topic, Faust may join before the broker lists it, and then goes without.
+    group = f"host-{cluster.topic}"
+    cluster.admin.create_topics(
+        {f"{group}-marks-changelog": {"num_partitions": 4}}, wait_for_metadata=True
+    )
+
+    # The app commits as it reads. The stream has written nothing when the process dies.
+    host = start_host(cluster, level="info", OWN_AGENT="1", CHECKPOINT="1h")
+    cluster.send(EVENTS)
+    host.wait_for_events("weighted", len(EVENTS))
+    wait_until(lambda: host.answer("/healthz").json["seen"] == len(EVENTS), "the app's own agent")
+
+    def committed():
+        offsets = cluster.admin.list_group_offsets(group)[group]
+        return sum(found.offset for tp, found in offsets.items() if tp.topic == cluster.topic)
+
+    wait_until(lambda: committed() == len(EVENTS), "the app's own commit")
+    host.kill()
+
+    # One after the other: Faust's recovery of the app's own table can crash in a rebalance.
+    hosts = [start_host(cluster, OWN_AGENT="1")]
+    wait_until(lambda: len(hosts[0].answer("/healthz").json["marks"]) == 16, "recovery")
+    hosts.append(start_host(cluster, OWN_AGENT="1"))
+    wait_until(lambda: all(each.metric("sketches") > 0 for each in hosts), "both to have a share")
+    for host in hosts:
+        assert host.wait_for_events("weighted", len(EVENTS))["accepted"] == len(EVENTS)
+        assert (
+            host.answer("/v1/streams/weighted/sketch", key="hot").body == sketch_of(HOT).to_bytes()
+        )
+    assert hosts[0].answer("/hot").json == {
+        "value": sketch_of(HOT).cardinality().value,
+        "start": "2013-07-04T00:00:00+00:00",
+    }
+    wait_until(
+        lambda: len({m for host in hosts for m in host.answer("/healthz").json["marks"]}) == 16,
+        "the app's own table to recover",
+    )
+
+    operands = {name: {"stream": name, "keys": ["hot"]} for name in ("weighted", "plain")}
+    both = hosts[1].answer(
+        "/v1/query", body={"expression": "weighted & plain", "operands": operands}
+    )
+    unit = sketch_of([each | {"weight": 1} for each in HOT])
+    assert both.json["value"] == sketch_of(HOT).intersection(unit).value
+    assert [host.stop() for host in hosts] == [0, 0]
+
+
+def test_an_app_with_only_streams_stays_in_its_group(cluster):
+    """Faust itself has nothing to poll here, which aiokafka takes for a stuck consumer."""
+    hosts = [start_host(cluster, MAX_POLL_S="2", WEB_IN_THREAD="1") for _ in range(2)]
+    cluster.send(EVENTS)
+    wait_until(lambda: all(each.metric("sketches") > 0 for each in hosts), "both to have a share")
+    hosts[0].wait_for_events("plain", len(EVENTS))
+    until = time.monotonic() + 5
+    while time.monotonic() < until:
+        assert all(host.get("/v1/streams").status == 200 for host in hosts)
+    assert not any("LeaveGroup" in host.log or "Traceback" in host.log for host in hosts)
+
+
+def test_without_a_token_it_answers_to_the_name_on_the_command_line(cluster):
+    host = start_host(cluster, web_host="this-worker")
+    host.answer("/v1/streams", headers={"Host": "this-worker"})
+    assert host.get("/v1/streams", headers={"Host": "another"}).status == 403
+    assert "Warning" not in host.log
+
+
+def test_a_mistake_ends_the_app_with_one_message(cluster):
+    def errors(**variables):
+        host = start_host(cluster, **variables)
+        assert host.wait() == 1
+        assert "ConfigError" not in host.log, host.log
+        return re.findall(r"\[ERROR\] gmstream: (.*)", host.log)
+
+    (missing,) = errors(TOPIC=f"{cluster.topic}-misspelt")
+    assert f"topic '{cluster.topic}-misspelt' does not exist" in missing
+
+    host = start_host(cluster)
+    cluster.send(EVENTS)
+    host.wait_for_events("weighted", len(EVENTS))
+    assert host.stop() == 0
+    (changed,) = errors(SEED="1")
+    assert changed.startswith("seed is 1, but")
+
+
+def test_attach_refuses_what_cannot_work():
+    app = faust.App("app", broker="kafka://127.0.0.1:1")
+    assert gmstream.attach(app, "first").name == "first"
+    with pytest.raises(gmstream.ConfigError, match="already a stream named 'first'"):
+        gmstream.attach(app, "first")
+    with pytest.raises(gmstream.ConfigError, match="did you mean 'retention'"):
+        gmstream.attach(app, "second", retension="1d")
+    with pytest.raises(gmstream.ConfigError, match="cannot serve tables"):
+        gmstream.attach(faust.App("other", broker="confluent://127.0.0.1:1"), "first")

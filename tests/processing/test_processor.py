@@ -1,0 +1,35 @@
+import asyncio
+
+from gmstream.kafka.connection import Connection
+from gmstream.kafka.reader import Reader
+from gmstream.processing.processor import SourceProcessor
+from gmstream.settings import Settings
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.partition import Partition
+from gmstream.state.records import Progress
+from gmstream.state.tombstones import TombstoneTracker
+from gmstream.state.topics import TopicNames
+
+
+def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
+    cluster.send([{"id": 1}] * 3, partition=0)
+    cluster.send([{"id": 1}] * 5, partition=2)
+    cluster.trim(cluster.topic, {0: 2, 2: 5})
+    settings = Settings.parse(cluster.topic, {})
+    assigned = AssignedPartitions(settings, TopicNames("stem"), lease=None)
+    for number, offset in enumerate([0, 7, 1]):
+        state = settings.new_panes(), TombstoneTracker(0, settings)
+        progress = Progress(settings={}, offset=offset)
+        assigned.restored[number] = Partition(number, settings, *state, progress)
+
+    async def run():
+        async with Reader(Connection.parse(cluster.broker)) as reader:
+            processor = SourceProcessor(assigned, reader)
+            while [each.offsets.position for each in assigned.restored.values()] != [3, 0, 5]:
+                for partition, fetched in await processor.fetch():
+                    await processor.process(partition, fetched)
+
+    asyncio.run(run())
+    gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
+    assert gaps == [f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read"]
+    assert [each.counts.accepted for each in assigned.restored.values()] == [1, 0, 0]

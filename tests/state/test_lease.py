@@ -1,0 +1,35 @@
+import asyncio
+
+from gmstream.state import lease as module
+from gmstream.state.lease import Lease
+
+
+def test_a_lease_runs_from_when_its_heartbeat_was_sent(monkeypatch):
+    clock = [100.0]
+    monkeypatch.setattr(module, "monotonic", lambda: clock[0])
+
+    async def slow_heartbeat(generation):
+        clock[0] += 5
+        return generation == 7
+
+    lease = Lease(slow_heartbeat, timeout_s=10)
+    lease.begin(6)
+    asyncio.run(lease.renew())
+    assert not lease.is_held
+    lease.begin(7)
+    asyncio.run(lease.renew())
+    assert lease.is_held
+    clock[0] += 3
+    assert not lease.is_held
+
+
+def test_a_heartbeat_from_before_a_rebalance_proves_nothing():
+    async def overtaken(generation):
+        lease.end()
+        lease.begin(generation + 1)
+        return True
+
+    lease = Lease(overtaken, timeout_s=10)
+    lease.begin(1)
+    asyncio.run(lease.renew())
+    assert not lease.is_held

@@ -1,0 +1,166 @@
+"""Restoring and tombstones, over changelog records written out by hand."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import pytest
+
+from gmstream import ConfigError, FormatError, Sketch
+from gmstream.query import Counts
+from gmstream.settings import Settings
+from gmstream.state import records
+from gmstream.state.records import Progress
+from gmstream.state.restored import RestoredState
+from gmstream.state.topics import TopicNames
+
+MINUTE = 60_000
+SETTINGS = Settings.parse("s", {"id": "user"})
+GOLDEN = Path(__file__).with_name("golden") / "changelog-v1.json"
+
+
+class Record(NamedTuple):
+    key: bytes | None
+    value: bytes | None
+
+
+def sketch_of(*ids):
+    sketch = Sketch()
+    sketch.update(ids)
+    return sketch
+
+
+def key(epoch, minute, name="a"):
+    return records.sketch_prefix(epoch, minute * MINUTE, (minute + 1) * MINUTE) + name.encode()
+
+
+def sketch(epoch, minute, *ids):
+    return Record(key(epoch, minute), sketch_of(*ids).to_bytes())
+
+
+def progress(epoch, **values):
+    value = Progress(settings=SETTINGS.fixed(), **values)
+    return Record(records.progress_key(epoch), msgspec.json.encode(value))
+
+
+def restore(*log, settings=SETTINGS):
+    state = RestoredState(settings, TopicNames("stem"), epoch=99)
+    state.apply(log)
+    return state
+
+
+def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
+    state = restore(
+        sketch(5, 0, 1, 2, 3), progress(5, offset=30), sketch(0, 0, 1, 4), progress(0, offset=20)
+    )
+    assert state.panes.sketches == {0: {"a": sketch_of(1, 2, 3, 4)}}
+    assert state.progress.offset == 30
+
+
+def test_a_stale_writer_cannot_revive_an_expired_pane():
+    state = restore(progress(5, horizon_ms=MINUTE), sketch(0, 0, 1), progress(0, horizon_ms=0))
+    assert not state.panes.sketches
+    assert (key(0, 0), None, None) in state.tombstones.take_due({}, {}, MINUTE)
+
+
+def test_each_record_is_deleted_once_when_it_is_no_longer_needed():
+    tracker = restore(sketch(0, 0, 1), sketch(0, 1, 1), sketch(3, 1, 2), progress(3)).tombstones
+
+    def deleted(written, expired, horizon_ms):
+        panes = SETTINGS.new_panes()
+        for pane, keys in written.items():
+            for name in keys:
+                panes.merge(pane, name, sketch_of(1))
+        tombstones = tracker.take_due(panes.take_changes(), expired, horizon_ms)
+        return {raw_key for raw_key, _, _ in tombstones}
+
+    assert deleted({}, {}, None) == {b"v1/progress/3"}
+    assert deleted({MINUTE: {"a", "b"}}, {}, None) == {key(0, 1), key(3, 1)}
+    assert deleted({MINUTE: {"a"}}, {0: [b"a"]}, MINUTE) == {key(0, 0)}
+    assert deleted({}, {MINUTE: [b"a", b"b"]}, 2 * MINUTE) == {key(99, 1), key(99, 1, "b")}
+    assert deleted({}, {}, 3 * MINUTE) == set()
+
+
+def test_a_sketch_that_is_missing_before_its_progress_is_noticed():
+    whole = restore(sketch(0, 0, 1), sketch(0, 1, 1), progress(0, sketches=2))
+    assert not whole.has_lost_records(is_trimmed=True)
+    masked = restore(sketch(0, 1, 1), progress(0, sketches=2), sketch(0, 2, 1))
+    assert masked.has_lost_records(is_trimmed=True)
+    assert not masked.has_lost_records(is_trimmed=False)  # as compaction leaves it after a crash
+    made_anew = restore(sketch(0, 1, 1), progress(0, sketches=2))
+    assert made_anew.has_lost_records(is_trimmed=False)
+    assert restore().has_lost_records(is_trimmed=True)
+
+
+def test_a_new_epoch_outranks_those_of_a_copied_changelog():
+    assert restore(sketch(900, 0, 1), progress(700)).tombstones.epoch == 901
+
+
+def test_progress_names_its_source_and_may_gain_members():
+    value = {"settings": SETTINGS.fixed(), "source_id": "q1Sh-9_ISia_zwGINzRvyQ", "later": 1}
+    state = restore(Record(b"v1/progress/0", json.dumps(value).encode()))
+    assert state.progress.source_id == "q1Sh-9_ISia_zwGINzRvyQ"
+
+
+def test_records_that_readers_may_ignore_are_ignored():
+    assert restore(Record(b"v1/note/anything", b"?"), progress(0, offset=3)).progress.offset == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"id": "user", "k": 64}, "k is 64, but stem-changelog was written with 1024"),
+        ({"id": "user", "seed": 1}, "seed is 1, but .* with 0"),
+        ({"id": "user", "window": "90s"}, "the pane .* is '90s', but .* with '1m'"),
+        ({"id": "other"}, "id is 'other', but .* with 'user'"),
+        ({}, "id is unset, but .* with 'user'"),
+        ({"id": "user", "weight": "size"}, "weight is 'size', but .* with unset"),
+        ({"id": "user", "topic": "t"}, "topic is 't', but .* with 's'"),
+    ],
+)
+def test_other_settings_are_refused_by_name(options, message):
+    advice = ". To count again .* give the stream another name .* restore that setting"
+    with pytest.raises(ConfigError, match=message + advice):
+        restore(sketch(0, 0, 1), progress(0), settings=Settings.parse("s", options))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        Record(None, b""),
+        Record(b"v2/sketch/0/0/60000/a", b""),
+        Record(b"v1/sketch/0/0/" + b"9" * 400 + b"/a", b""),
+        Record(b"v1/sketch/x/0/60000/a", b""),
+        Record(b"v1/sketch/0/0/60000/\xff", b""),
+        Record(key(0, 0), sketch_of(1).to_bytes()[:-1]),
+        Record(b"v1/progress/0", b'{"offset": 1'),
+    ],
+)
+def test_a_record_that_cannot_be_read_stops_the_restore(record):
+    with pytest.raises(FormatError):
+        restore(record)
+
+
+def test_golden_records_open_whole_and_are_still_what_is_written():
+    log = [
+        Record(each["key"].encode(), each["value"] and bytes.fromhex(each["value"]))
+        if each["key"].startswith("v1/sketch/")
+        else Record(each["key"].encode(), each["value"] and each["value"].encode())
+        for each in json.loads(GOLDEN.read_text())
+    ]
+    state = restore(*log)
+    start_ms = 1_372_896_000_000
+    assert state.panes.sketches == {start_ms: {"a/b ü": sketch_of("x", "y", 42), "": sketch_of(7)}}
+    assert state.progress == Progress(
+        settings={"topic": "s", "k": 1024, "seed": 0, "pane": "1m", "id": "user"},
+        offset=6,
+        counts=Counts(accepted=4, skipped=1, rejected={"late": 1}),
+        sketches=2,
+        horizon_ms=start_ms - 1440 * MINUTE,
+        time_ms=start_ms,
+        recent_ms=[start_ms],
+    )
+    assert log[0] == records.CLAIM[:2]
+    assert Record(records.progress_key(4), msgspec.json.encode(state.progress)) in log
+    assert Record(key(4, start_ms // MINUTE, "a/b ü"), sketch_of("x", "y", 42).to_bytes()) in log

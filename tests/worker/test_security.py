@@ -1,0 +1,260 @@
+"""TLS, SASL and ACLs against a real broker, for everything that connects to one."""
+
+import contextlib
+import json
+import re
+import sys
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+
+from gmstream import Sketch, UnavailableError, read_changelog
+from gmstream.devkafka import free_port
+from gmstream.state.records import CLAIM
+from tests.waiting import wait_until
+from tests.worker.secured import secured_kafka
+from tests.workers import GMSTREAM, Process
+
+pytestmark = pytest.mark.kafka
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
+TOKEN = "token-hunter2"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+WEIGHTS = {"a": 1.5, "b": 2.0, "c": 4.0}
+EVENTS = [{"id": id, "weight": weight, "time": "2024-01-01"} for id, weight in WEIGHTS.items()]
+
+RIGHT = ["TLS", "client certificate", "PLAIN over TLS", "SCRAM-256", "SCRAM-512 over TLS"]
+STRICTEST = ["client certificate", "SCRAM-512 over TLS"]
+WRONG = {  # and what the message must point to
+    "wrong PLAIN password": "password",
+    "wrong SCRAM password": "password",
+    "untrusted certificate": "certificate",
+    "another host's certificate": "certificate",
+    "no client certificate": "certificate",
+    "plaintext against TLS": "TLS",
+    "no SASL": "SASL",
+}
+COMMON_MISTAKES = ["wrong SCRAM password", "untrusted certificate", "plaintext against TLS"]
+
+APP = """
+import json, ssl, sys
+import faust, gmstream
+
+way, topic, port = json.loads(sys.argv.pop(1)), sys.argv.pop(1), int(sys.argv.pop(1))
+tls = way["tls_ca"] and ssl.create_default_context(cafile=way["tls_ca"])
+if way["tls_cert"]:
+    tls.load_cert_chain(way["tls_cert"], way["tls_key"])
+if way["sasl"]:
+    credentials = faust.SASLCredentials(
+        username=way["username"], password=way["password"], mechanism=way["sasl"], ssl_context=tls
+    )
+else:
+    credentials = tls
+app = faust.App(
+    f"app-{topic}", broker=f"kafka://{way['broker']}", broker_credentials=credentials,
+    web_bind="127.0.0.1", web_host="127.0.0.1", web_port=port,
+)
+gmstream.attach(app, topic, checkpoint_interval="200ms")
+app.main()
+"""
+
+
+@pytest.fixture(scope="module")
+def kafka(tmp_path_factory):
+    with secured_kafka(tmp_path_factory.mktemp("certificates")) as secured:
+        yield secured
+
+
+@pytest.fixture
+def source(kafka):
+    """A new topic with EVENTS in it, and one message for the dead letters."""
+    name = f"events-{uuid.uuid4().hex[:8]}"
+    kafka.admin.create_topics({name: {"num_partitions": 1}}, wait_for_metadata=True)
+    with contextlib.closing(KafkaProducer(bootstrap_servers=kafka.address)) as producer:
+        for event in (*EVENTS, {"no": "id"}):
+            producer.send(name, json.dumps(event).encode()).get()
+    return name
+
+
+def run(way, *arguments):
+    env = way.env | {"GMSTREAM_TOKEN": TOKEN}
+    return Process([*GMSTREAM, *map(str, arguments), *way.flags], env=env, headers=BEARER)
+
+
+def worker(way, topic, *more):
+    return run(way, "worker", "--topic", topic, "--port=0", "--checkpoint-interval=200ms", *more)
+
+
+def send(way, topic, folder):
+    (folder / "events.json").write_text(json.dumps(EVENTS))
+    return run(way, "send", folder / "events.json", "--topic", topic)
+
+
+def app(way, topic):
+    port = free_port()
+    arguments = [json.dumps(vars(way), default=str), topic, str(port), "worker", "-l", "info"]
+    command = [sys.executable, "-c", APP, *arguments]
+    return Process(command, url=f"http://127.0.0.1:{port}")
+
+
+def messages_in(kafka, topic):
+    with contextlib.closing(KafkaConsumer(bootstrap_servers=kafka.address)) as consumer:
+        if topic not in consumer.topics():
+            return 0
+        partitions = [TopicPartition(topic, n) for n in consumer.partitions_for_topic(topic)]
+        return sum(consumer.end_offsets(partitions).values())
+
+
+def assert_counts_and_checkpoints(kafka, process, way, topic, stem):
+    """Every one of a worker's Kafka clients has got in, and so has `read_changelog`."""
+    assert process.wait_for_events(topic, len(EVENTS) + 1)["accepted"] == len(EVENTS)
+
+    def committed():
+        (offsets,) = kafka.admin.list_group_offsets(f"{stem}-offsets").values()
+        return [each.offset for each in offsets.values()] == [len(EVENTS) + 1]
+
+    wait_until(committed, "the offset to be committed")
+    assert messages_in(kafka, f"{stem}-dead-letters") == 1
+    expected = Sketch()
+    expected.update(WEIGHTS)
+    (pane,) = read_changelog(way.broker, f"{stem}-changelog", **way.options)
+    assert pane.sketch == expected
+    assert "hunter2" not in process.log
+
+
+def assert_one_clear_message(process, way, mistake):
+    assert process.process.wait(timeout=30) == 1
+    (message,) = process.log.splitlines()
+    assert message.startswith(f"Error: cannot connect to Kafka at {way.broker}")
+    assert WRONG[mistake] in message
+    assert "hunter2" not in message
+
+
+@pytest.mark.parametrize("name", RIGHT)
+def test_worker_and_read_changelog_get_in(kafka, source, name):
+    way = kafka.ways[name]
+    with worker(way, source, "--verbose") as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"gmstream-{source}")
+        assert "aiokafka" in process.log
+
+
+@pytest.mark.parametrize("name", STRICTEST)
+def test_attach_uses_the_credentials_of_the_app(kafka, source, name):
+    way = kafka.ways[name]
+    with app(way, source) as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"app-{source}-{source}")
+
+
+@pytest.mark.parametrize("name", STRICTEST)
+def test_demo_gets_in(kafka, name):
+    before = messages_in(kafka, "packets")
+    with run(kafka.ways[name], "demo") as process:
+        process.wait_for_log("Streaming")
+        wait_until(lambda: messages_in(kafka, "packets") > before, "the demo's events")
+        assert process.stop() == 0
+        assert "hunter2" not in process.log
+
+
+@pytest.mark.parametrize("name", STRICTEST)
+def test_send_gets_in(kafka, name, tmp_path):
+    topic = f"sent-{uuid.uuid4().hex[:8]}"
+    with send(kafka.ways[name], topic, tmp_path) as process:
+        assert process.wait() == 0
+        assert "hunter2" not in process.log
+    assert messages_in(kafka, topic) == len(EVENTS)
+
+
+@pytest.mark.parametrize("mistake", COMMON_MISTAKES)
+def test_send_says_why_it_cannot_get_in(kafka, mistake, tmp_path):
+    with send(kafka.ways[mistake], "events", tmp_path) as process:
+        assert_one_clear_message(process, kafka.ways[mistake], mistake)
+
+
+@pytest.mark.parametrize("mistake", WRONG)
+def test_worker_says_why_it_cannot_get_in(kafka, mistake):
+    with worker(kafka.ways[mistake], "events") as process:
+        assert_one_clear_message(process, kafka.ways[mistake], mistake)
+
+
+@pytest.mark.parametrize("mistake", ["wrong PLAIN password", "wrong SCRAM password"])
+def test_a_verbose_worker_logs_no_refused_password(kafka, mistake):
+    with worker(kafka.ways[mistake], "events", "--verbose") as process:
+        assert process.wait() == 1
+        assert "aiokafka" in process.log
+        assert "hunter2" not in process.log
+
+
+@pytest.mark.parametrize("mistake", COMMON_MISTAKES)
+def test_demo_says_why_it_cannot_get_in(kafka, mistake):
+    with run(kafka.ways[mistake], "demo") as process:
+        assert_one_clear_message(process, kafka.ways[mistake], mistake)
+
+
+@pytest.mark.parametrize("mistake", COMMON_MISTAKES)
+def test_read_changelog_says_why_it_cannot_get_in(kafka, mistake, caplog):
+    way = kafka.ways[mistake]
+    caplog.set_level("INFO")
+    with pytest.raises(UnavailableError, match=f"cannot connect .*{WRONG[mistake]}") as caught:
+        list(read_changelog(way.broker, "changelog", **way.options))
+    assert "hunter2" not in f"{caught.value}{caplog.text}"
+
+
+def test_an_app_that_cannot_get_in_ends_with_the_error_of_faust(kafka):
+    with app(kafka.ways["wrong SCRAM password"], "events") as process:
+        assert process.process.wait(timeout=30) != 0
+        assert "Unable to bootstrap" in process.log
+        assert "hunter2" not in process.log
+
+
+def test_the_acls_in_the_manual_are_enough(kafka, source):
+    way = replace(kafka.ways["PLAIN over TLS"], username="bob")
+    with worker(way, source) as process:
+        assert process.wait() == 2
+        assert "may not be read" in process.log
+
+    rows = re.findall(r"^\| (topic|group) \| `(\S+)` \| ([\w, ]+) \|", MANUAL, re.MULTILINE)
+    rules = [
+        (operation, kind, name.replace("TOPIC", source).replace("NAME", source))
+        for kind, name, operations in rows
+        for operation in operations.split(", ")
+    ]
+    kafka.allow("bob", rules)
+    with worker(way, source) as process:
+        stem = f"gmstream-{source}"
+        assert_counts_and_checkpoints(kafka, process, way, source, stem)
+        kafka.admin.create_partitions({source: 2})
+        process.wait_for_log(r"restored partition 1")
+        assert process.stop() == 0
+
+
+def test_the_code_in_the_manual_gets_in(kafka, source, monkeypatch):
+    way, port = kafka.ways["SCRAM-512 over TLS"], free_port()
+    monkeypatch.setenv("KAFKA_PASSWORD", way.password)
+    monkeypatch.setenv("SSL_CERT_FILE", str(way.tls_ca))
+    manual = MANUAL.replace("kafka.example.com:9093", way.broker)
+    manual = re.sub(r'(?<=["-])orders', source, manual)
+    manual = re.sub(r'username="\w+"', f'username="{way.username}"', manual)
+    attaching, reading = re.findall(r"^```python\n(.*?)^```", manual, re.M | re.S)
+
+    command = [sys.executable, "-c", f"{attaching}app.main()", "worker", "--web-bind=127.0.0.1"]
+    with Process([*command, f"--web-port={port}"], url=f"http://127.0.0.1:{port}") as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"shop-{source}")
+    exec(reading, names := {})
+    assert [pane.sketch.cardinality().value for pane in names["panes"]] == [sum(WEIGHTS.values())]
+
+
+def test_the_manual_is_right_about_send_and_read_changelog(kafka, tmp_path):
+    way = replace(kafka.ways["PLAIN over TLS"], username="bob")
+    kafka.allow("bob", [("Create", "topic", "written"), ("Write", "topic", "written")])
+    with send(way, "written", tmp_path) as process:
+        assert process.wait() == 0
+
+    kafka.admin.create_topics({"read": {"num_partitions": 1}}, wait_for_metadata=True)
+    with contextlib.closing(KafkaProducer(bootstrap_servers=kafka.address)) as producer:
+        key, value, _ = CLAIM
+        producer.send("read", value, key).get()
+    kafka.allow("bob", [("Read", "topic", "read")])
+    assert list(read_changelog(way.broker, "read", **way.options)) == []
