@@ -5,14 +5,15 @@
  *   12 leader's epoch  21 attributes       35 max timestamp       61 the records
  *
  * A record is its length, one unused byte, its timestamp and offset as deltas, its key, its value
- * and its headers. Its numbers are zigzag varints, and each run of bytes follows its size. */
+ * and its headers. Its numbers are zigzag varints, and a key or value follows its size. */
 #include <string.h>
 
 #include "ingest.h"
 
 enum { UNCOUNTED_BYTES = 12, FORMAT_AT = 16, CHECKED_FROM = 21, LOG_APPEND_TIME = 0x08 };
 
-/* A signed number of up to eight bytes. It reads the eight that end with it. */
+/* The signed big-endian number of `size` bytes at `place`. It loads the eight bytes that end where
+ * the number ends, so place + size must be at least 8. */
 static int64_t number_at(const uint8_t *header, int place, int size) {
     uint64_t word;
     memcpy(&word, header + place + size - 8, 8);
@@ -20,7 +21,7 @@ static int64_t number_at(const uint8_t *header, int place, int size) {
     return (int64_t)(__builtin_bswap64(word) << unused) >> unused;
 }
 
-/* Wraps around, as in the broker's Java. */
+/* Signed overflow is undefined in C. This sum wraps around, as it does in the broker's Java. */
 static int64_t add(int64_t a, int64_t b) { return (int64_t)((uint64_t)a + (uint64_t)b); }
 
 int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches) {

@@ -4,8 +4,8 @@
  *   crc32c.c    their checksum
  *   json.c      JSON messages to a column for each wanted field, over numbers.h and texts.h
  *
- * Nothing here allocates or keeps state. Fetched bytes are never trusted; the tables that
- * describe them come from the caller, and are. */
+ * Nothing here allocates or keeps state. Fetched bytes may be anything, and every read of them is
+ * checked. The caller's arrays of batches, messages, paths and columns are trusted. */
 #ifndef GM_INGEST_H
 #define GM_INGEST_H
 
@@ -23,7 +23,7 @@ typedef struct {
     int64_t producer, attributes;
 } gm_batch;
 
-/* A size of -1 stands for null. */
+/* Where a message's key and value lie in the fetched bytes. A size of -1 stands for null. */
 typedef struct {
     int64_t offset, timestamp;
     int64_t key_start, key_size;
@@ -32,9 +32,10 @@ typedef struct {
 
 /* batches.c. Both return how many they found, or an error. */
 enum { GM_MIN_BATCH_BYTES = 61, GM_MIN_RECORD_BYTES = 7 };
-/* A last batch that is cut short is left out. `batches` has room for as many as `size` allows. */
+/* A fetch can end in the middle of a batch, which is then left out. `batches` must have room for
+ * size / GM_MIN_BATCH_BYTES entries. */
 int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches);
-/* The batches are not compressed. Messages before `position` are left out. */
+/* The batches must have been decompressed. Messages before offset `position` are left out. */
 int64_t gm_list_messages(const uint8_t *bytes, const gm_batch *batches, size_t batch_count,
                          int64_t position, gm_message *messages, size_t room);
 
@@ -46,32 +47,32 @@ uint32_t gm_crc32c_portable(const uint8_t *bytes, size_t size);
 enum { GM_MAX_PATHS = 64, GM_TEXT_SLACK = 8 };
 typedef enum { GM_ABSENT, GM_NULL, GM_INTEGER, GM_FLOAT, GM_TEXT, GM_LONG_INTEGER } gm_kind;
 
-/* A wanted field's dotted path, or a part of one that ends before a dot. */
+/* A wanted field's dotted path, such as a.b.c, or one of its prefixes, a and a.b. */
 typedef struct {
     const char *text;
     size_t size;
-    uint64_t longer; /* a bit for each path that goes on from this one */
+    uint64_t longer; /* a bit for each path that has this one as a prefix */
 } gm_path;
 
 /* One field of every event. */
 typedef struct {
-    uint8_t *kinds;
+    uint8_t *kinds;   /* a gm_kind for each event */
     int64_t *numbers; /* an integer, or the bits of a float */
     int32_t *offsets; /* Arrow's layout, for texts and the digits of long integers */
     uint8_t *text;    /* as large as all the messages, and GM_TEXT_SLACK more */
 } gm_column;
 
 typedef struct {
-    const gm_path *paths; /* the first of them are those of the columns */
+    const gm_path *paths; /* paths[i] fills columns[i]; the prefixes come after those */
     size_t path_count;
     const gm_column *columns;
     size_t column_count;
-    size_t room; /* for events, in each column */
+    size_t room; /* how many events each column can hold */
     int64_t max_message_bytes, max_message_events;
 } gm_table;
 
-/* Returns the number of events, or GM_NO_ROOM. `counts` gets that of each message, and 0 for one
- * that is left to a full parser. */
+/* Returns the number of events, or GM_NO_ROOM. `counts[i]` gets the number in message i, or 0 if
+ * that message is left to a full parser. */
 int64_t gm_scan_json(const uint8_t *bytes, const gm_message *messages, size_t message_count,
                      const gm_table *table, int64_t *counts);
 

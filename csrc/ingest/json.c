@@ -1,8 +1,8 @@
 /* Copies the wanted fields of JSON messages into columns, in one pass that checks every byte.
  *
- * A message is objects, or arrays of objects, one after another. The scanner never rejects one: it
- * takes those that can mean only one thing, and leaves the rest to a full parser, which alone says
- * what is wrong. Beside invalid messages it leaves those with
+ * A message holds one or more objects, or arrays of objects, and each object is an event. The
+ * scanner is only a fast path and never rejects a message. It leaves any that is invalid or unusual
+ * to the full parser in Python, so every error comes from there. Unusual messages are those with
  *   - no event, or fewer than eight bytes, or more than the limits;
  *   - a wanted field that comes twice, or holds a boolean, an array or an object;
  *   - an escape in a name that might be wanted;
@@ -14,9 +14,9 @@ enum { MAX_DEPTH = 32, NOT_WANTED = -1 };
 
 typedef struct {
     gm_table table;
-    size_t event;  /* the one being read */
-    uint64_t seen; /* a bit for each path that it has had */
-    bool full;
+    size_t event;  /* the index of the event being read */
+    uint64_t seen; /* a bit for each path already found in that event */
+    bool full;     /* the columns ran out of room */
 } scan;
 
 INLINE bool is_space(uint8_t byte) {
@@ -109,7 +109,8 @@ INLINE place read_value(place at, place end, const gm_column *column, size_t eve
     return read_number(at, end, column, event);
 }
 
-/* Which of the candidates is `known` bytes of path and then this name. */
+/* The index of the path that names this field, or NOT_WANTED. `candidates` has a bit for each path
+ * to try. Their first `known` bytes name the enclosing objects, and have been matched already. */
 INLINE int find_path(const gm_path *paths, uint64_t candidates, size_t known, place name,
                      size_t size) {
     for (; candidates; candidates &= candidates - 1) {
@@ -122,7 +123,8 @@ INLINE int find_path(const gm_path *paths, uint64_t candidates, size_t known, pl
     return NOT_WANTED;
 }
 
-/* An event, or an object within one on the way to the candidates. */
+/* Reads an event, or a nested object that may hold wanted fields. `candidates` and `known` are as
+ * in find_path. */
 static place read_object(place at, place end, scan *s, uint64_t candidates, size_t known) {
     for (bool first = true; next_item(&at, end, '}', first); first = false) {
         if (byte_at(at, end) != '"') return NULL;

@@ -6,8 +6,8 @@
 
 enum {
     EXACT_DIGITS = 19, /* as many as always fit in 64 bits */
-    MAX_DIGITS = 100,  /* with an exponent of two digits, far from where a double overflows */
-    MAX_POWER = 27     /* 5^27 is the last that fits in 63 bits */
+    MAX_DIGITS = 100,  /* exponents have at most two digits, so no double overflows */
+    MAX_POWER = 27     /* 5^27 is the largest power of five that fits in 63 bits */
 };
 
 /* digits * 10^exponent. `digits` means nothing if there are more than EXACT_DIGITS. */
@@ -20,13 +20,13 @@ typedef struct {
 static const uint64_t TENS[] = {1, 10, 100, 1000, 10000, 100000, 1000000, 10000000, 100000000};
 static const uint64_t FIVES[] = {1, 5, 25, 125, 625, 3125, 15625, 78125, 390625, 1953125};
 
-/* Appends one digit or more to `value`. */
+/* Appends a run of decimal digits to `value`, eight at a time. NULL if there is no digit. */
 INLINE place read_digits(place at, place end, uint64_t *value) {
     for (place start = at;; at += WORD_BYTES) {
         uint64_t word = word_at(at, end) ^ EACH_BYTE('0');
         int count = bytes_before_mark(word | (word + EACH_BYTE(0x80 - 10)));
         if (count == 0) return at > start ? at : NULL;
-        /* Zeros go in front, and then neighbours join into numbers of 2, 4 and 8 digits. */
+        /* Pad with leading zeros, then combine neighbours into numbers of 2, 4 and 8 digits. */
         word <<= 8 * (WORD_BYTES - count);
         word = (word * 10 + (word >> 8)) & 0x00ff00ff00ff00ff;
         word = (word * 100 + (word >> 16)) & 0x0000ffff0000ffff;
@@ -79,8 +79,9 @@ INLINE double power_of_two(int power) {
     return value;
 }
 
-/* 10^n is 5^n * 2^n. The fives are applied in integers, and the twos are exact, so the one
- * rounding is that of the cast, which is to the nearest. */
+/* The nearest double, or false if the number has too many digits or too large an exponent.
+ * 10^n is 5^n * 2^n. The power of five is applied in integers and the power of two is exact in a
+ * double, so only the cast rounds, and it rounds to nearest. */
 INLINE bool to_double(const decimal *number, double *value) {
     int64_t exponent = number->exponent;
     if (number->digit_count > EXACT_DIGITS || exponent < -MAX_POWER || exponent > MAX_POWER)
@@ -89,7 +90,8 @@ INLINE bool to_double(const decimal *number, double *value) {
         int power = exponent > 0 ? (int)exponent : 0;
         *value = (double)((__uint128_t)number->digits * power_of_five(power)) * power_of_two(power);
     } else {
-        /* Scaled for a quotient of 62 or 63 bits. Its last stands for any remainder. */
+        /* Scale so that the quotient has 62 or 63 bits. If there is a remainder, set its lowest
+         * bit, so that the cast does not mistake it for a tie. */
         uint64_t divisor = power_of_five((int)-exponent);
         int shift = 62 + __builtin_clzll(number->digits) - __builtin_clzll(divisor);
         __uint128_t dividend = (__uint128_t)number->digits << shift;

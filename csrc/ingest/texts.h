@@ -4,8 +4,9 @@
 
 #include "words.h"
 
-/* The bytes before the first quote, backslash, control character or byte beyond ASCII. A borrow
- * can set a wrong mark only after a right one. */
+/* How many bytes come before the first quote, backslash, control character or non-ASCII byte.
+ * Each subtraction sets the top bit of the bytes that match. Its borrow can set that of a later
+ * byte too, which is harmless because only the first match counts. */
 INLINE int plain_bytes(uint64_t word) {
     uint64_t quotes = (word ^ EACH_BYTE('"')) - EACH_BYTE(1);
     uint64_t backslashes = (word ^ EACH_BYTE('\\')) - EACH_BYTE(1);
@@ -14,7 +15,7 @@ INLINE int plain_bytes(uint64_t word) {
 
 static bool is_surrogate(uint32_t code) { return code >= 0xd800 && code < 0xe000; }
 
-/* One character of two to four bytes. */
+/* Steps over one UTF-8 character of two to four bytes. NULL if it is invalid. */
 static place skip_utf8(place at, place end) {
     static const uint32_t LEAST[] = {0, 0, 0x80, 0x800, 0x10000};
     uint8_t first = byte_at(at, end);
@@ -62,7 +63,7 @@ static place read_escape(place at, place end, uint32_t *code) {
     return at;
 }
 
-/* Up to the next quote or backslash. */
+/* Steps to the next quote or backslash, checking the text on the way. */
 INLINE place skip_unescaped(place at, place end) {
     while (at) {
         int count;
@@ -74,8 +75,9 @@ INLINE place skip_unescaped(place at, place end) {
     return at;
 }
 
-/* From after the opening quote. Unless `out` is NULL, the text goes there and `*out` moves past
- * it. Up to a word more may be written. */
+/* Reads a string; `at` is just after its opening quote. Unless `out` is NULL, the unescaped text is
+ * copied to `*out`, which moves past it. It copies whole words, so it may write up to
+ * GM_TEXT_SLACK bytes beyond the text. */
 INLINE place read_text(place at, place end, uint8_t **out) {
     for (uint32_t code;;) {
         place start = at;

@@ -20,10 +20,11 @@ enum { WORD_BYTES = 8 };
 
 typedef const uint8_t *place;
 
-/* Past the end come zeros, which no JSON token has. */
+/* The byte at `at`, or 0 past the end. No JSON token holds a 0, so callers need no bounds check. */
 INLINE uint8_t byte_at(place at, place end) { return at < end ? *at : 0; }
 
-/* Likewise. The message must be at least a word long. */
+/* The eight bytes at `at`, with zeros past the end. Near the end it loads the message's last eight
+ * bytes and shifts them, so the message must be at least that long. */
 INLINE uint64_t word_at(place at, place end) {
     uint64_t word;
     if (end - at >= WORD_BYTES) {
