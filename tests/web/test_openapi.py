@@ -131,9 +131,9 @@ def test_every_error_that_it_lists_happens_and_is_as_it_says(url, serve):
 
 
 def test_a_worker_that_is_not_ready_answers_as_it_says(serve, monkeypatch):
-    share = SimpleNamespace(not_ready_reason=lambda: "partition 3 is recovering")
+    assigned = SimpleNamespace(not_ready_reason=lambda: "partition 3 is recovering")
     api = Api(Access())
-    api.peers["shop"] = SimpleNamespace(assigned=share)
+    api.peers["shop"] = SimpleNamespace(assigned=assigned)
     monkeypatch.setattr("tests.web.local_api.Api", lambda access: api)
     reply = ask(serve(), "/readyz")
     assert (reply.status, reply.json["ready"]) == (503, False)
