@@ -55,8 +55,12 @@ class Counts(msgspec.Struct):
     accepted: int = 0
     skipped: int = 0
     rejected: dict[str, int] = {}
+    filtered: int = 0
 
-    def add(self, accepted: int, skipped: int, rejected: Mapping[str, int]) -> None:
+    def add(
+        self, accepted: int, skipped: int, rejected: Mapping[str, int], filtered: int = 0
+    ) -> None:
+        self.filtered += filtered
         self.accepted += accepted
         self.skipped += skipped
         self.rejected = dict(Counter(self.rejected) + Counter(rejected))
@@ -65,7 +69,7 @@ class Counts(msgspec.Struct):
     def total(cls, parts: Iterable[Self]) -> Self:
         total = cls()
         for part in parts:
-            total.add(part.accepted, part.skipped, part.rejected)
+            total.add(part.accepted, part.skipped, part.rejected, part.filtered)
         return total
 
 

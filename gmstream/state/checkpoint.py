@@ -11,7 +11,6 @@ import time
 from collections.abc import Iterator
 from itertools import repeat
 
-import msgspec
 from aiokafka import TopicPartition
 
 from gmstream.kafka.reader import Reader
@@ -19,7 +18,7 @@ from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
-from gmstream.state.records import progress_key, sketch_prefix
+from gmstream.state.records import encode_progress, progress_key, sketch_prefix
 from gmstream.state.topics import TopicNames
 
 _SKETCHES_AT_A_TIME = 256
@@ -58,7 +57,7 @@ class Checkpoint:
         if self._runs:
             await writer.write(names.changelog, number, self._sketch_records())
             self._runs = []
-        progress = (progress_key(epoch), msgspec.json.encode(self.progress), None)
+        progress = (progress_key(epoch), encode_progress(self.progress), None)
         await writer.write(names.changelog, number, [progress])
 
     async def write_tombstones(self, writer: Writer, names: TopicNames) -> None:

@@ -93,6 +93,14 @@ def check_keys(keys: Iterable[bytes]) -> None:
         raise FormatError("a sketch record's key is not UTF-8") from None
 
 
+def encode_progress(progress: Progress) -> bytes:
+    """A stream that uses no later setting writes only the members that version 0.1 wrote."""
+    members = msgspec.to_builtins(progress)
+    if not progress.counts.filtered:
+        del members["counts"]["filtered"]
+    return msgspec.json.encode(members)
+
+
 def parse_progress(raw: bytes) -> Progress:
     try:
         return msgspec.json.decode(raw, type=Progress)

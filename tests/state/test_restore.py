@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
 import pytest
 
 from gmstream import ConfigError, FormatError, Sketch
@@ -41,7 +40,7 @@ def sketch(epoch, minute, *ids):
 
 def progress(epoch, **values):
     value = Progress(settings=SETTINGS.fixed(), **values)
-    return Record(records.progress_key(epoch), msgspec.json.encode(value))
+    return Record(records.progress_key(epoch), records.encode_progress(value))
 
 
 def restore(*log, settings=SETTINGS):
@@ -162,5 +161,5 @@ def test_golden_records_open_whole_and_are_still_what_is_written():
         recent_ms=[start_ms],
     )
     assert log[0] == records.CLAIM[:2]
-    assert Record(records.progress_key(4), msgspec.json.encode(state.progress)) in log
+    assert Record(records.progress_key(4), records.encode_progress(state.progress)) in log
     assert Record(key(4, start_ms // MINUTE, "a/b ü"), sketch_of("x", "y", 42).to_bytes()) in log
