@@ -1,6 +1,6 @@
-"""Messages and files to columns of screened events, and the reasons for rejecting the rest."""
+"""Messages and files to columns of validated events, and the reasons for rejecting the rest."""
 
-from gmstream.events.batch import ALL_KEY, Batch, Events, Reason, Rejection
+from gmstream.events.batch import ALL_KEY, Batch, Events, Reason, RejectedRow
 from gmstream.events.fields import Fields
 from gmstream.events.messages import Message, MessageDecoder, Messages, SchemaNeeded
 from gmstream.events.times import parse_time, wall_clock_ms
@@ -14,7 +14,7 @@ __all__ = [
     "MessageDecoder",
     "Messages",
     "Reason",
-    "Rejection",
+    "RejectedRow",
     "SchemaNeeded",
     "parse_time",
     "wall_clock_ms",

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gmstream.sketch.texts import Texts
 
 ALL_KEY = ""
-"""The key of events that have none. An empty key is refused, so no real key can equal it."""
+"""The key of events that have none. An empty key is rejected, so no real key can equal it."""
 
 
 class Reason(StrEnum):
@@ -34,7 +34,7 @@ class Reason(StrEnum):
     LATE = "late"
 
 
-class Rejection(msgspec.Struct, frozen=True, gc=False):
+class RejectedRow(msgspec.Struct, frozen=True, gc=False):
     """One event, or one unreadable message. A message of many events can have many rejections."""
 
     row: int
@@ -44,7 +44,7 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Events:
-    """Screened events. `key_index` gives each one's place in `keys`, and every key has an event.
+    """Validated events. `key_index` gives each one's place in `keys`, and every key has an event.
 
     `rows` is the index of each event's message in its batch, or its line number in its file.
     The arrays may be read-only views of Arrow memory.
@@ -99,7 +99,7 @@ class Batch:
     """Events and rejections, each in the order of their rows, and a count of null messages."""
 
     events: Events = field(default_factory=Events.empty)
-    rejections: list[Rejection] = field(default_factory=list)
+    rejections: list[RejectedRow] = field(default_factory=list)
     skipped: int = 0
 
     @classmethod

@@ -1,7 +1,7 @@
-"""One raw column, of whatever types, to one numpy array and a fault for each value.
+"""Reads one raw column, of any mix of types, into a numpy array and an error code per value.
 
-Python lists are turned into Arrow arrays, one for each type in the list, so that every rule about
-values is written once, and no value's fate depends on its neighbours.
+A Python list is first split into one Arrow array for each type in it. Each rule about values is
+then written once, for arrays, and a value is read the same way whatever else is in its batch.
 """
 
 import datetime as dt
@@ -27,16 +27,18 @@ Column: TypeAlias = "list[Any] | pa.Array | pa.ChunkedArray | None"
 """One field of every event. None if no event has the field."""
 
 
-class Fault(IntEnum):
+class ErrorCode(IntEnum):
+    """Why one value could not be read. `details.reason_for` turns it into a Reason."""
+
     NONE = 0
-    BAD = 1  # so that a boolean mask of bad values is an array of faults
+    BAD = 1  # so that a boolean mask of bad values is an array of codes
     ABSENT = 2
     EMPTY = 3
     TOO_LONG = 4
     AMBIGUOUS = 5
 
 
-class Part(NamedTuple):
+class TypedPart(NamedTuple):
     """The values of one type in a mixed column, and their places."""
 
     where: NDArray[np.intp]
@@ -45,29 +47,29 @@ class Part(NamedTuple):
     """The values are integers too long for 64 bits, as text."""
 
 
-class Mixed(NamedTuple):
-    """A column whose values differ in type. `faults` marks the events that no part has."""
+class MixedColumn(NamedTuple):
+    """A column whose values differ in type. `errors` marks the absent and null ones."""
 
-    faults: NDArray[np.uint8]
-    parts: list[Part]
+    errors: NDArray[np.uint8]
+    parts: list[TypedPart]
 
 
-class Read(NamedTuple):
-    """A column's values, which mean nothing where there is a fault."""
+class ReadResult(NamedTuple):
+    """A column's values, and an ErrorCode for each. A value with an error is undefined."""
 
     values: NDArray[Any]
-    faults: NDArray[np.uint8]
+    errors: NDArray[np.uint8]
 
     @classmethod
-    def failed(cls, size: int, dtype: DTypeLike, fault: Fault = Fault.BAD) -> "Read":
-        return cls(np.zeros(size, dtype), np.full(size, fault, np.uint8))
+    def failed(cls, size: int, dtype: DTypeLike, code: ErrorCode = ErrorCode.BAD) -> "ReadResult":
+        return cls(np.zeros(size, dtype), np.full(size, code, np.uint8))
 
-    def put(self, where: NDArray[Any], part: "Read") -> None:
+    def put(self, where: NDArray[Any], part: "ReadResult") -> None:
         self.values[where] = part.values
-        self.faults[where] = part.faults
+        self.errors[where] = part.errors
 
 
-Reader: TypeAlias = Callable[[pa.Array], Read]
+ArrayReader: TypeAlias = Callable[[pa.Array], ReadResult]
 """Reads a plain array that is not empty and holds no null or missing marker."""
 
 _ARROW_TYPES = {str: pa.string(), bytes: pa.binary(), int: pa.int64(), float: pa.float64()}
@@ -85,57 +87,57 @@ _PLAIN_TYPES = {
 class ColumnReader(NamedTuple):
     """Applies a reader to every usable value of a column, and marks the others."""
 
-    reader: Reader
+    reader: ArrayReader
     dtype: DTypeLike
     markers: tuple[str, ...] | None
     """None for a reader that finds empty texts and markers by itself."""
 
-    def read(self, column: "Column | Mixed", size: int) -> Read:
+    def read(self, column: "Column | MixedColumn", size: int) -> ReadResult:
         if column is None:
-            return Read.failed(size, self.dtype, Fault.ABSENT)
+            return ReadResult.failed(size, self.dtype, ErrorCode.ABSENT)
         if isinstance(column, list):
             return self._read_list(column)
-        if isinstance(column, Mixed):
-            read = Read(np.zeros(size, self.dtype), column.faults.copy())
+        if isinstance(column, MixedColumn):
+            read = ReadResult(np.zeros(size, self.dtype), column.errors.copy())
             for part in column.parts:
                 read.put(part.where, self._read_array(part.array))
             return read
         return self._read_array(column)
 
-    def _read_list(self, values: list[Any]) -> Read:
+    def _read_list(self, values: list[Any]) -> ReadResult:
         if values[0] is ABSENT and values.count(ABSENT) == len(values):
-            return Read.failed(len(values), self.dtype, Fault.ABSENT)
+            return ReadResult.failed(len(values), self.dtype, ErrorCode.ABSENT)
         if (array := _uniform(values)) is not None:
             return self._read_array(array)
-        read = Read.failed(len(values), self.dtype)
+        read = ReadResult.failed(len(values), self.dtype)
         objects = np.fromiter(values, object, len(values))
         kind_of = np.fromiter(map(id, map(type, values)), np.uintp, len(values))
         for kind in set(map(type, values)):
             where = np.flatnonzero(kind_of == id(kind))
             if kind in (NoneType, UnsetType):
-                read.faults[where] = Fault.EMPTY if kind is NoneType else Fault.ABSENT
+                read.errors[where] = ErrorCode.EMPTY if kind is NoneType else ErrorCode.ABSENT
             for part, array in _to_arrow(kind, objects[where]):
                 read.put(where[part], self._read_array(array))
         return read
 
-    def _read_array(self, array: "pa.Array | pa.ChunkedArray") -> Read:
+    def _read_array(self, array: "pa.Array | pa.ChunkedArray") -> ReadResult:
         if array.null_count == len(array):
-            return Read.failed(len(array), self.dtype, Fault.EMPTY)
+            return ReadResult.failed(len(array), self.dtype, ErrorCode.EMPTY)
         if isinstance(array, pa.ChunkedArray):
             return self._read_array(contiguous(array))
         if pa.types.is_dictionary(array.type):
-            # Reading the dictionary alone is quicker, and a long entry is never multiplied.
+            # Decoding would copy a long entry for each row, so read the entries once and index.
             entries = self._read_array(array.dictionary)
             index = array.indices.fill_null(0).to_numpy()
-            read = Read(entries.values[index], entries.faults[index])
+            read = ReadResult(entries.values[index], entries.errors[index])
             if array.indices.null_count:
-                read.faults[mask(array.indices.is_null())] = Fault.EMPTY
+                read.errors[mask(array.indices.is_null())] = ErrorCode.EMPTY
             return read
         array = plain(array)
         empty = self._empty(array)
         if empty is None or not empty.any():
             return self.reader(array)
-        read = Read.failed(len(array), self.dtype, Fault.EMPTY)
+        read = ReadResult.failed(len(array), self.dtype, ErrorCode.EMPTY)
         if not empty.all():
             read.put(np.flatnonzero(~empty), self.reader(array.filter(pa.array(~empty))))
         return read
@@ -166,20 +168,20 @@ def _lookup(markers: tuple[str, ...], strings: bool) -> tuple[pc.SetLookupOption
 def _uniform(values: list[Any]) -> "pa.Array | None":
     """One array for the usual list: all text, all integers or all numbers, with nulls or without.
 
-    Arrow alone would take True for 1.0, and 1.5 for 1. msgspec checks types in a few nanoseconds.
+    Arrow would silently convert True to 1.0 and 1.5 to 1, so msgspec checks the types first.
     """
     for kind, checked in _CHECKED_LISTS.items():
         with suppress(msgspec.ValidationError, pa.ArrowException, OverflowError):
             msgspec.convert(values, checked)
             array = pa.array(values, _ARROW_TYPES[kind])
-            # From 2^53 on, an integer among floats would not be the same id as it is alone.
+            # A float cannot hold every integer from 2^53 on, so such a list is split by type.
             if kind is not float or not (abs(array.to_numpy(False)) >= 2**53).any():
                 return array
     return None
 
 
 def _to_arrow(kind: type, objects: NDArray[np.object_]) -> Iterator[tuple[Any, pa.Array]]:
-    """Arrays for values of one type, each with its places. Other types than these stay bad."""
+    """Arrays for values of one type, each with its places. An unknown type yields none."""
     everywhere = slice(None)
     if kind is int:
         fits = (objects >= -(2**63)) & (objects < 2**63)
@@ -246,7 +248,7 @@ def offsets_of(texts: pa.Array) -> NDArray[np.int32]:
 
 
 def byte_lengths(texts: pa.Array) -> NDArray[np.int32]:
-    """For a text array. A call into Arrow's compute layer would cost more than the work."""
+    """The size of each text, taken from the offsets, which is quicker than pc.binary_length."""
     offsets = offsets_of(texts)
     return offsets[1:] - offsets[:-1]
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.events.batch import Reason
-from gmstream.events.columns import Column, Fault, Mixed, contiguous
+from gmstream.events.columns import Column, ErrorCode, MixedColumn, contiguous
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
 
@@ -17,10 +17,12 @@ _SHOWN_LENGTH = 60
 _SHOWN_NAMES = 40
 
 
-def reason_for(role: str, fault: Fault) -> Reason:
-    if fault == Fault.AMBIGUOUS:
+def reason_for(role: str, code: ErrorCode) -> Reason:
+    if code == ErrorCode.AMBIGUOUS:
         return Reason.AMBIGUOUS_TIME
-    return Reason(f"missing_{role}" if fault in (Fault.ABSENT, Fault.EMPTY) else f"bad_{role}")
+    return Reason(
+        f"missing_{role}" if code in (ErrorCode.ABSENT, ErrorCode.EMPTY) else f"bad_{role}"
+    )
 
 
 def absent(role: str, name: str, names: tuple[str, ...]) -> str:
@@ -40,12 +42,12 @@ def too_long(role: str, name: str) -> str:
     return f"The {role} in {name!r} is longer than the limit of {limit:,} bytes."
 
 
-def refused(role: str, name: str, fault: Fault, fields: Fields, shown: str) -> str:
-    return f"The {role} field {name!r} holds {shown}, {_expected(role, fault, fields)}."
+def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -> str:
+    return f"The {role} field {name!r} holds {shown}, {_expected(role, code, fields)}."
 
 
-def _expected(role: str, fault: Fault, fields: Fields) -> str:
-    if fault == Fault.AMBIGUOUS:
+def _expected(role: str, code: ErrorCode, fields: Fields) -> str:
+    if code == ErrorCode.AMBIGUOUS:
         return (
             "which can be read in two ways. Set time_format (--time-format) to day-first, "
             "month-first or a pattern such as %Y%m%d, or time_unit for an epoch number"
@@ -69,12 +71,12 @@ def show(value: Any) -> str:
     return f"{value!s:.{_SHOWN_LENGTH}}"
 
 
-def show_values(column: "Column | Mixed", where: NDArray[np.intp]) -> Sequence[str]:
+def show_values(column: "Column | MixedColumn", where: NDArray[np.intp]) -> Sequence[str]:
     """Some of a column's values, with Python work only for those that differ."""
     assert column is not None
     if isinstance(column, list):
         return [show(column[index]) for index in where.tolist()]
-    if isinstance(column, Mixed):
+    if isinstance(column, MixedColumn):
         return _show_mixed(column, where)
     array: pa.Array = contiguous(column) if isinstance(column, pa.ChunkedArray) else column
     with suppress(pa.ArrowException, ArithmeticError, ValueError):
@@ -88,7 +90,7 @@ def show_values(column: "Column | Mixed", where: NDArray[np.intp]) -> Sequence[s
     return [f"a value of type {array.type!s:.{_SHOWN_LENGTH}}"] * len(where)
 
 
-def _show_mixed(column: Mixed, where: NDArray[np.intp]) -> Sequence[str]:
+def _show_mixed(column: MixedColumn, where: NDArray[np.intp]) -> Sequence[str]:
     shown = np.empty(len(where), object)
     for part in column.parts:
         _, among_wanted, in_part = np.intersect1d(where, part.where, True, return_indices=True)

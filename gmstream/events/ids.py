@@ -4,30 +4,30 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gmstream.events.columns import Fault, Read, byte_lengths, is_text
+from gmstream.events.columns import ErrorCode, ReadResult, byte_lengths, is_text
 from gmstream.events.limits import MAX_ID_BYTES
 from gmstream.sketch.columns import screen_ids
 
 
-def read_ids(array: pa.Array) -> Read:
-    """Register values."""
+def read_ids(array: pa.Array) -> ReadResult:
+    """Each id as the 64-bit code that a sketch's registers hold."""
     if not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = canonical_text(array)
     ids, bad = screen_ids(array)
-    faults = bad.astype(np.uint8)
+    errors = bad.astype(np.uint8)
     if is_text(array):
-        faults[byte_lengths(array) > MAX_ID_BYTES] = Fault.TOO_LONG
-    return Read(ids, faults)
+        errors[byte_lengths(array) > MAX_ID_BYTES] = ErrorCode.TOO_LONG
+    return ReadResult(ids, errors)
 
 
-def read_id_lengths(array: pa.Array) -> Read:
+def read_id_lengths(array: pa.Array) -> ReadResult:
     """The bytes in each id's text, as weights."""
     lengths = byte_lengths(canonical_text(array))
-    return Read(lengths.astype(np.float64), np.zeros(len(array), np.uint8))
+    return ReadResult(lengths.astype(np.float64), np.zeros(len(array), np.uint8))
 
 
 def canonical_text(array: pa.Array) -> pa.Array:
-    """Strings or bytes that are equal where the values are one id; "" where one is refused."""
+    """The text that identifies each value, so that 42, 42.0 and "42" agree; "" if it has none."""
     if is_text(array):
         return array
     if pa.types.is_integer(array.type) or pa.types.is_date(array.type):

@@ -11,9 +11,9 @@ from gmstream.events.batch import ALL_KEY
 from gmstream.events.columns import (
     Column,
     ColumnReader,
-    Fault,
-    Mixed,
-    Read,
+    ErrorCode,
+    MixedColumn,
+    ReadResult,
     as_string,
     byte_lengths,
     empty_texts,
@@ -29,7 +29,7 @@ _ONLY_ALL_KEY = pa.array([ALL_KEY], pa.string())
 
 @dataclass(frozen=True)
 class Keys:
-    """Event `i` has the key `texts[index[i]]`. Some texts have no event; the others differ."""
+    """Event `i` has the key `texts[index[i]]`. Texts in use are distinct; some may be unused."""
 
     texts: pa.StringArray
     index: NDArray[np.intp]
@@ -47,7 +47,7 @@ class Keys:
         return Keys(texts, pairs.indices.to_numpy().astype(np.intp))
 
     def escaped(self) -> "Keys":
-        """Fit to be joined: ("a:b", "c") and ("a", "b:c") must stay two keys."""
+        """With colons escaped, since ("a:b", "c") and ("a", "b:c") must stay two keys."""
         texts = pc.replace_substring(self.texts, "\\", "\\\\")
         return Keys(pc.replace_substring(texts, ":", "\\:"), self.index)
 
@@ -63,33 +63,33 @@ class Keys:
 
 
 def read_keys(
-    column: "Column | Mixed", size: int, markers: tuple[str, ...]
+    column: "Column | MixedColumn", size: int, markers: tuple[str, ...]
 ) -> tuple[Keys, NDArray[np.uint8]]:
-    """One key field, and its faults. An event with a fault has ALL_KEY."""
+    """One key field, and its errors. An event with an error has ALL_KEY."""
     texts = [_ONLY_ALL_KEY]
 
-    def read(array: pa.Array) -> Read:
+    def read(array: pa.Array) -> ReadResult:
         """Keys repeat, so only the distinct ones are looked at."""
         as_written = is_text(array) or pa.types.is_integer(array.type)
         encoded = (array if as_written else canonical_text(array)).dictionary_encode()
         entries, start = encoded.dictionary, sum(map(len, texts))
         texts.append(as_string(canonical_text(entries)))
         lengths = byte_lengths(texts[-1])
-        faults = (lengths == 0).astype(np.uint8)
-        faults[lengths > MAX_KEY_BYTES] = Fault.TOO_LONG
+        errors = (lengths == 0).astype(np.uint8)
+        errors[lengths > MAX_KEY_BYTES] = ErrorCode.TOO_LONG
         if is_text(array):
-            faults[empty_texts(entries, markers)] = Fault.EMPTY
+            errors[empty_texts(entries, markers)] = ErrorCode.EMPTY
         index = encoded.indices.to_numpy().astype(np.intp)
-        if not faults.any():
-            return Read(index + start, np.zeros(len(index), np.uint8))
-        return Read(np.where(faults[index], 0, index + start), faults[index])
+        if not errors.any():
+            return ReadResult(index + start, np.zeros(len(index), np.uint8))
+        return ReadResult(np.where(errors[index], 0, index + start), errors[index])
 
-    index, faults = ColumnReader(read, np.intp, markers=None).read(column, size)
+    index, errors = ColumnReader(read, np.intp, markers=None).read(column, size)
     if len(texts) <= 2:
-        return Keys(pa.concat_arrays(texts), index), faults
+        return Keys(pa.concat_arrays(texts), index), errors
     # Values of two types, such as 42 and "42", can be one key.
     merged = pa.concat_arrays(texts).dictionary_encode()
-    return Keys(merged.dictionary, merged.indices.to_numpy().astype(np.intp)[index]), faults
+    return Keys(merged.dictionary, merged.indices.to_numpy().astype(np.intp)[index]), errors
 
 
 def _packed(texts: pa.StringArray) -> Texts:

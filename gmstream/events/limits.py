@@ -6,8 +6,8 @@ MAX_ID_BYTES = 65_536
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_MESSAGE_EVENTS = 1_000_000
 
-# Arrow can describe far more than it stores. The two ratios keep the cost of a fetched batch in
-# proportion to its bytes, however many small messages it is made of.
+# A small Arrow message can unpack to a huge table. The two ratios keep the cost of a fetched batch
+# in proportion to its bytes, however many small messages it is made of.
 MAX_UNPACKED_BYTES = 256 << 20
 MAX_UNPACKED_RATIO = 1000
 MAX_EVENTS_PER_BYTE = 8

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmstream.errors import ConfigError
-from gmstream.events.columns import ABSENT, Column, Mixed
+from gmstream.events.columns import ABSENT, Column, MixedColumn
 
 _LISTED_DEPTH = 3
 _LISTED_LENGTH = 200  # of a parent's name, which is repeated for each of its fields
@@ -57,7 +57,7 @@ def record_type(paths: Iterable[str]) -> type[Any]:
 class RawColumns(NamedTuple):
     """Fields that a parser has already put into columns."""
 
-    column: Callable[[str], "Column | Mixed"]
+    column: Callable[[str], "Column | MixedColumn"]
     names: Callable[[NDArray[np.intp]], Sequence[tuple[str, ...]]]
 
 
@@ -116,7 +116,7 @@ def names_in(event: dict[Any, Any], depth: int = _LISTED_DEPTH) -> tuple[str, ..
 
 
 class RawTable:
-    """An Arrow table or record batch. `names` lists its fields, if it had more before."""
+    """An Arrow table or record batch. If it was cut down, `names` lists the original's fields."""
 
     def __init__(
         self, table: "pa.Table | pa.RecordBatch", names: Sequence[str] | None = None
@@ -136,7 +136,7 @@ class RawTable:
 
 
 def locate(members: Iterable[pa.Field], path: str) -> list[int] | None:
-    """The places that lead to a path through a schema and its structs."""
+    """The index of the path's column in a schema, then of its member in each nested struct."""
     for name, rest in splits(path):
         for place, member in enumerate(members):
             if member.name != name:

@@ -10,8 +10,16 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gmstream.events import details
-from gmstream.events.batch import Batch, Events, Rejection
-from gmstream.events.columns import Column, ColumnReader, Fault, Mixed, Read, Reader, byte_lengths
+from gmstream.events.batch import Batch, Events, RejectedRow
+from gmstream.events.columns import (
+    ArrayReader,
+    Column,
+    ColumnReader,
+    ErrorCode,
+    MixedColumn,
+    ReadResult,
+    byte_lengths,
+)
 from gmstream.events.fields import ID_LENGTH, LITERAL, MESSAGE_KEY, MESSAGE_TIMESTAMP, Fields
 from gmstream.events.ids import read_id_lengths, read_ids
 from gmstream.events.keys import Keys, read_keys
@@ -37,32 +45,32 @@ def validate(
     fields: Fields,
     *,
     timed: bool = True,
-    envelope: Callable[[str], Column] = lambda name: None,
+    metadata: Callable[[str], Column] = lambda name: None,
 ) -> Batch:
-    """Accept or reject each event on its own, for the first fault in its id, key, weight or time.
+    """Accept or reject each event on its own, for the first error in its id, key, weight or time.
 
-    `rows` numbers the events. `envelope` gives the columns MESSAGE_KEY and MESSAGE_TIMESTAMP,
-    which a file does not have. What a file shows only as a whole, its decimal mark and its order
-    of day and month, comes in as `fields.decimal` and `fields.time_format`.
+    `rows` numbers the events. `metadata` gives the columns MESSAGE_KEY and MESSAGE_TIMESTAMP,
+    which a file does not have. A file's reader detects the decimal mark and the order of day and
+    month beforehand, and passes them in `fields`.
     """
-    return _Screening(raw, rows, fields, envelope).run(timed) if len(rows) else Batch()
+    return _Validation(raw, rows, fields, metadata).run(timed) if len(rows) else Batch()
 
 
-class _Screening:
+class _Validation:
     def __init__(
         self,
         raw: RawEvents | RawColumns,
         rows: NDArray[np.int64],
         fields: Fields,
-        envelope: Callable[[str], Column],
+        metadata: Callable[[str], Column],
     ) -> None:
         self._raw = raw
         self._rows = rows
         self._fields = fields
-        self._envelope = envelope
+        self._metadata = metadata
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
-        self._rejections: list[Rejection] = []
+        self._rejections: list[RejectedRow] = []
 
     def run(self, timed: bool) -> Batch:
         ids, keys, weights = self._ids(), self._keys(), self._weights()
@@ -75,24 +83,24 @@ class _Screening:
 
     def _ids(self) -> NDArray[np.uint64]:
         name = self._fields.id or "id"
-        ids, faults = self._read(name, read_ids, np.uint64)
-        self._reject("id", name, faults)
+        ids, errors = self._read(name, read_ids, np.uint64)
+        self._reject("id", name, errors)
         return ids
 
     def _keys(self) -> Keys:
         names = self._fields.key_names
         parts = []
         for name in names:
-            keys, faults = read_keys(self._column(name), self._size, self._fields.markers)
+            keys, errors = read_keys(self._column(name), self._size, self._fields.markers)
             if self._fields.key is None:
-                faults[faults == Fault.ABSENT] = Fault.NONE
-            self._reject("key", name, faults)
+                errors[errors == ErrorCode.ABSENT] = ErrorCode.NONE
+            self._reject("key", name, errors)
             parts.append(keys)
         if len(parts) < 2:
             return parts[0] if parts else Keys.one_for_all(self._size)
         keys = reduce(Keys.join, map(Keys.escaped, parts))
         too_long = byte_lengths(keys.texts) > MAX_KEY_BYTES
-        self._reject("key", ":".join(names), (too_long * np.uint8(Fault.TOO_LONG))[keys.index])
+        self._reject("key", ":".join(names), (too_long * np.uint8(ErrorCode.TOO_LONG))[keys.index])
         return keys
 
     def _weights(self) -> NDArray[np.float64]:
@@ -102,10 +110,10 @@ class _Screening:
         if name is not None and not isinstance(name, str):
             return np.full(self._size, name)
         reader = partial(read_weights, decimal=self._fields.decimal)
-        weights, faults = self._read(name or "weight", reader, np.float64)
-        if name is None and (absent := faults == Fault.ABSENT).any():
-            weights[absent], faults[absent] = 1, Fault.NONE
-        self._reject("weight", name or "weight", faults)
+        weights, errors = self._read(name or "weight", reader, np.float64)
+        if name is None and (absent := errors == ErrorCode.ABSENT).any():
+            weights[absent], errors[absent] = 1, ErrorCode.NONE
+        self._reject("weight", name or "weight", errors)
         return weights
 
     def _times(self) -> NDArray[np.int64]:
@@ -114,42 +122,42 @@ class _Screening:
         reader = TimeReader(fields.time_format, fields.time_unit, fields.timezone)
         stamp_reader = TimeReader(time_unit="ms")
         read = self._read(name, stamp_reader if name == MESSAGE_TIMESTAMP else reader, np.int64)
-        if fields.time is None and (absent := read.faults == Fault.ABSENT).any():
+        if fields.time is None and (absent := read.errors == ErrorCode.ABSENT).any():
             stamps = self._read(MESSAGE_TIMESTAMP, stamp_reader, np.int64)
-            stamped = absent & (stamps.faults == Fault.NONE)
-            read.put(stamped, Read(stamps.values[stamped], stamps.faults[stamped]))
-        self._reject("time", name, read.faults)
+            stamped = absent & (stamps.errors == ErrorCode.NONE)
+            read.put(stamped, ReadResult(stamps.values[stamped], stamps.errors[stamped]))
+        self._reject("time", name, read.errors)
         return read.values
 
-    def _column(self, name: str) -> "Column | Mixed":
+    def _column(self, name: str) -> "Column | MixedColumn":
         if name in (MESSAGE_KEY, MESSAGE_TIMESTAMP):
-            return self._envelope(name)
+            return self._metadata(name)
         return self._raw.column(name.removeprefix(LITERAL))
 
-    def _read(self, name: str, reader: Reader, dtype: DTypeLike) -> Read:
+    def _read(self, name: str, reader: ArrayReader, dtype: DTypeLike) -> ReadResult:
         return ColumnReader(reader, dtype, self._fields.markers).read(
             self._column(name), self._size
         )
 
-    def _reject(self, role: str, name: str, faults: NDArray[Any]) -> None:
-        if not faults.any():
+    def _reject(self, role: str, name: str, errors: NDArray[Any]) -> None:
+        if not errors.any():
             return
-        faulty = np.flatnonzero(self._accepted & (faults != 0))
-        self._accepted[faulty] = False
-        for fault in map(Fault, np.flatnonzero(np.bincount(faults[faulty])).tolist()):
-            where = faulty[faults[faulty] == fault]
-            reason = repeat(details.reason_for(role, fault))
-            sentences = self._details(role, name, fault, where)
-            self._rejections += map(Rejection, self._rows[where].tolist(), reason, sentences)
+        failed = np.flatnonzero(self._accepted & (errors != 0))
+        self._accepted[failed] = False
+        for code in map(ErrorCode, np.flatnonzero(np.bincount(errors[failed])).tolist()):
+            where = failed[errors[failed] == code]
+            reason = repeat(details.reason_for(role, code))
+            sentences = self._details(role, name, code, where)
+            self._rejections += map(RejectedRow, self._rows[where].tolist(), reason, sentences)
 
     def _details(
-        self, role: str, name: str, fault: Fault, where: NDArray[np.intp]
+        self, role: str, name: str, code: ErrorCode, where: NDArray[np.intp]
     ) -> Iterable[str]:
-        if fault == Fault.EMPTY:
+        if code == ErrorCode.EMPTY:
             return repeat(details.empty(role, name, self._fields))
-        if fault == Fault.TOO_LONG:
+        if code == ErrorCode.TOO_LONG:
             return repeat(details.too_long(role, name))
-        if fault == Fault.ABSENT:
+        if code == ErrorCode.ABSENT:
             return map(cache(partial(details.absent, role, name)), self._raw.names(where))
-        refused = cache(partial(details.refused, role, name, fault, self._fields))
-        return map(refused, details.show_values(self._column(name), where))
+        invalid = cache(partial(details.invalid, role, name, code, self._fields))
+        return map(invalid, details.show_values(self._column(name), where))

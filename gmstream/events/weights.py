@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmstream.events.columns import Read, as_string, is_text, mask
+from gmstream.events.columns import ReadResult, as_string, is_text, mask
 from gmstream.sketch.columns import bad_weights
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -14,7 +14,7 @@ NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUP_MARKS = " \u00a0\u202f'\u2019"
 
 
-def read_weights(array: pa.Array, decimal: str | None = None) -> Read:
+def read_weights(array: pa.Array, decimal: str | None = None) -> ReadResult:
     """Text may use thousands separators only when `decimal` says which mark is not one."""
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         weights = array.to_numpy().astype(np.float64, copy=False)
@@ -24,8 +24,8 @@ def read_weights(array: pa.Array, decimal: str | None = None) -> Read:
         texts = as_string(array)
         weights = _parse(_without_marks(texts, decimal) if decimal else texts)
     else:
-        return Read.failed(len(array), np.float64)
-    return Read(weights, bad_weights(weights).astype(np.uint8))
+        return ReadResult.failed(len(array), np.float64)
+    return ReadResult(weights, bad_weights(weights).astype(np.uint8))
 
 
 def _parse(texts: pa.StringArray) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""What only a whole file shows: its decimal mark, and the order of its days and months.
+"""Detects a file's decimal mark, and the order of day and month in its dates.
 
 `1,234` and `03/04/2013` can each be read in two ways. `12,5` and `13/04/2013` can be read in one,
 and so settle the matter for the rest of their column.
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.batch import Batch
-from gmstream.events.columns import Column, Read
+from gmstream.events.columns import Column, ReadResult
 from gmstream.events.details import show
 from gmstream.events.times import TimeReader
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
@@ -37,34 +37,34 @@ class Convention:
 
     table: Table
     path: str
-    proofs: dict[str, Example] = field(default_factory=dict)
+    evidence: dict[str, Example] = field(default_factory=dict)
     """For each value, the first text that no other value can read."""
-    doubt: Example | None = None
+    ambiguous: Example | None = None
     """The first text whose meaning depends on the value."""
     needed: bool = False
     """Whether some text cannot be read without the setting."""
 
     setting = ""
     choices = ("", "")
-    shape = ""
-    """A pattern that every text which bears on the setting matches."""
+    pattern = ""
+    """A pattern that every text affected by the setting matches."""
 
     @property
-    def waiting(self) -> bool:
-        return self.doubt is not None and not self.proofs
+    def undecided(self) -> bool:
+        return self.ambiguous is not None and not self.evidence
 
     @property
     def flags(self) -> str:
         """What to type for each value that is still possible."""
         flag = "--" + self.setting.replace("_", "-")
-        possible = self.proofs or (self.choices if self.doubt else self.choices[:1])
+        possible = self.evidence or (self.choices if self.ambiguous else self.choices[:1])
         return " or ".join(f"{flag} '{choice}'" for choice in possible)
 
-    def see(self, column: Column, rows: NDArray[np.int64]) -> None:
+    def observe(self, column: Column, rows: NDArray[np.int64]) -> None:
         texts = _texts(column)
         if texts is None or not self._has_evidence(texts):
             return
-        distinct = texts.filter(pc.match_substring_regex(texts, self.shape)).unique()
+        distinct = texts.filter(pc.match_substring_regex(texts, self.pattern)).unique()
         if not len(distinct):
             return
 
@@ -73,71 +73,74 @@ class Convention:
             return Example(int(rows[pc.index(texts, text).as_py()]), text.as_py())
 
         one, other = (self._reader(choice)(distinct) for choice in self.choices)
-        by_one, by_other = one.faults == 0, other.faults == 0
+        by_one, by_other = one.errors == 0, other.errors == 0
         for choice, only in zip(self.choices, (by_one > by_other, by_other > by_one), strict=True):
-            if choice not in self.proofs and only.any():
-                self.proofs[choice] = first(only)
-        if not self.doubt and (differ := by_one & by_other & (one.values != other.values)).any():
-            self.doubt = first(differ)
+            if choice not in self.evidence and only.any():
+                self.evidence[choice] = first(only)
+        if (
+            not self.ambiguous
+            and (differ := by_one & by_other & (one.values != other.values)).any()
+        ):
+            self.ambiguous = first(differ)
         if not self.needed:
-            unread = self._reader(None)(distinct).faults != 0
+            unread = self._reader(None)(distinct).errors != 0
             self.needed = bool((unread & (by_one | by_other)).any())
 
     def value(self) -> str | None:
-        """The setting for all that has been seen, taking that to be all there is."""
-        file = self.table.source.name
-        if len(self.proofs) > 1:
-            one, other = (self._place(example) for example in sorted(self.proofs.values()))
+        """The setting that the rows so far call for. Raises if they conflict or are ambiguous."""
+        name = self.table.file.name
+        if len(self.evidence) > 1:
+            one, other = (self._place(example) for example in sorted(self.evidence.values()))
             raise InputError(
-                f"{file}: {self.path!r} is written in two ways, {one} and {other}. Give "
+                f"{name}: {self.path!r} is written in two ways, {one} and {other}. Give "
                 f"{self.flags}, and the rows of the other kind will be rejected"
             )
-        if self.doubt and self.waiting and not self.is_usual():
+        if self.ambiguous and self.undecided and not self.is_usual():
             raise InputError(
-                f"{file}: {self.path!r} has {self._place(self.doubt)}, which can be read in two "
-                f"ways, and no other row settles it. Give {self.flags}"
+                f"{name}: {self.path!r} has {self._place(self.ambiguous)}, which can be read "
+                f"in two ways, and no other row settles it. Give {self.flags}"
             )
-        return next(iter(self.proofs), self.choices[0]) if self.needed else None
+        return next(iter(self.evidence), self.choices[0]) if self.needed else None
 
     def is_usual(self) -> bool:
-        """Whether the column may be read without the setting, for all its doubt."""
+        """Whether the column may be read without the setting, though it has an ambiguous text."""
         return False
 
     def _place(self, example: Example) -> str:
         return f"{show(example.text)} in {self.table.unit} {example.row}"
 
     def _has_evidence(self, texts: pa.StringArray) -> bool:
-        """A look at the bytes, which spares most files any more work."""
+        """A cheap check of the raw bytes, which rules out most columns."""
         raise NotImplementedError
 
-    def _reader(self, choice: str | None) -> Callable[[pa.Array], Read]:
+    def _reader(self, choice: str | None) -> Callable[[pa.Array], ReadResult]:
         raise NotImplementedError
 
 
 class DecimalMark(Convention):
     setting = "decimal"
     choices = (".", ",")
-    shape = r"^[\d\s.,'+\-eE\x{a0}\x{202f}\x{2019}]+$"
+    pattern = r"^[\d\s.,'+\-eE\x{a0}\x{202f}\x{2019}]+$"
 
     def is_usual(self) -> bool:
         return not self.needed and self.table.usual_decimal == "."
 
     def _has_evidence(self, texts: pa.StringArray) -> bool:
         data = bytes_of(texts)[1].tobytes()
-        if self.needed and self.proofs:
-            return any(mark.encode() in data for mark in self.choices if mark not in self.proofs)
+        if self.needed and self.evidence:
+            return any(mark.encode() in data for mark in self.choices if mark not in self.evidence)
         if not data.isascii() or any(mark in data for mark in b", '"):
             return True
-        return b"." in data and "." not in self.proofs
+        return b"." in data and "." not in self.evidence
 
-    def _reader(self, choice: str | None) -> Callable[[pa.Array], Read]:
+    def _reader(self, choice: str | None) -> Callable[[pa.Array], ReadResult]:
         return lambda texts: read_weights(texts, choice)
 
 
 class DateOrder(Convention):
     setting = "time_format"
     choices = (DAY_FIRST, MONTH_FIRST)
-    shape = r"^\d\d?[-/.]\d\d?[-/.]\d\d"
+    pattern = r"^\d\d?[-/.]\d\d?[-/.]\d\d"
 
     def _has_evidence(self, texts: pa.StringArray) -> bool:
         # Such a date has a mark after its first or second digit. All three sort before "0".
@@ -146,7 +149,7 @@ class DateOrder(Convention):
         marks = np.concatenate([data[starts + 1], data[starts + 2]])
         return bool(((marks >= ord("-")) & (marks <= ord("/"))).any())
 
-    def _reader(self, choice: str | None) -> Callable[[pa.Array], Read]:
+    def _reader(self, choice: str | None) -> Callable[[pa.Array], ReadResult]:
         return TimeReader(choice)
 
 
@@ -159,7 +162,7 @@ def without_day_numbers(table: Table, batches: Iterable[Batch]) -> Iterator[Batc
         yield batch
     if verdicts == {True}:
         raise InputError(
-            f"{table.source.name}: every time is a number such as 41459, which is how a "
+            f"{table.file.name}: every time is a number such as 41459, which is how a "
             "spreadsheet counts days. Format that column as dates and save it again, or give "
             "--time-unit s if they are seconds"
         )

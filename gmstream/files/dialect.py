@@ -1,4 +1,4 @@
-"""Finds a delimited file's separator, and its header below whatever stands above that."""
+"""Finds a delimited file's separator and its header, which may follow a title or notes."""
 
 import contextlib
 import csv
@@ -8,7 +8,7 @@ from collections.abc import Collection
 from itertools import islice
 from typing import NamedTuple
 
-from gmstream.files.table import loosely
+from gmstream.files.table import normalise_name
 
 _SEPARATORS = ",\t;|"
 _SAMPLED_ROWS = 200
@@ -37,8 +37,8 @@ class _Row(NamedTuple):
 
 
 def find_dialect(head: str, wanted: Collection[str], separator: str | None) -> Dialect | None:
-    """The reading that finds the most wanted names, or else the most even rows. None if blank."""
-    names = set(map(loosely, wanted))
+    """Tries each separator, preferring more wanted names, then rows of one width. None if blank."""
+    names = set(map(normalise_name, wanted))
     readings = []
     for mark in separator or _SEPARATORS:
         rows = _rows(head, mark)
@@ -63,7 +63,7 @@ def _rows(head: str, separator: str) -> list[_Row]:
 
 
 def _found(row: _Row, names: set[str]) -> int:
-    return len(names.intersection(map(loosely, row.cells)))
+    return len(names.intersection(map(normalise_name, row.cells)))
 
 
 def _header(rows: list[_Row], names: set[str]) -> _Row:
@@ -81,8 +81,8 @@ def _header(rows: list[_Row], names: set[str]) -> _Row:
     if outdone or len(first.cells) != usual or first.filled <= max(usual / 2, 2):
         first = next(filter(is_full, rows))
     named = max(rows, key=lambda row: (_found(row, names), len(row.cells) == usual))
-    # One match further down may be a value that reads `time` or `id`, unless a blank row sets
-    # it apart from rows that have none.
+    # A later row with one match may just hold the value `time` or `id`, so it needs two. One is
+    # enough if a blank line precedes it and the first candidate has no match.
     apart = all(row.last_line + 1 != named.first_line for row in rows) and not _found(first, names)
     enough = 1 if apart or named.first_line < first.first_line else max(2, _found(first, names) + 1)
     return named if _found(named, names) >= enough else first

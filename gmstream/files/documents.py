@@ -15,26 +15,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.errors import InputError
-from gmstream.events.batch import Rejection
+from gmstream.events.batch import RejectedRow
 from gmstream.events.details import show
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.messages.documents import Json
-from gmstream.events.messages.refusals import Refused
+from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.raw import RawRecords, record_type
+from gmstream.files.input_file import InputFile
 from gmstream.files.records import too_long
-from gmstream.files.source import Source
-from gmstream.files.table import Chunk
+from gmstream.files.table import ParsedPiece
 from gmstream.files.text import LINE_FEED, count_lines
 
 _SAMPLED_ROWS = 100
-_REMARKS = rb"(?:\s++|(?://|#|```).*+)*+"
-_START = re.compile(_REMARKS + rb'(?:\{\s*["}]|\[\s*[\[\]{])')
+_COMMENTS = rb"(?:\s++|(?://|#|```).*+)*+"
+_START = re.compile(_COMMENTS + rb'(?:\{\s*["}]|\[\s*[\[\]{])')
 # The first line or, if that is broken, the second is one whole object.
-_LINES = re.compile(_REMARKS + rb'(?=\{)(?:.*\n)?(?!.*\} *\{")\{.*\}[ \t,]*\n')
+_LINES = re.compile(_COMMENTS + rb'(?=\{)(?:.*\n)?(?!.*\} *\{")\{.*\}[ \t,]*\n')
 _BETWEEN = b"[], \t\n"
 
 
-class Piece(NamedTuple):
+class JsonPiece(NamedTuple):
     documents: list[bytes]
     lines: NDArray[np.int64]
 
@@ -43,15 +43,15 @@ def is_json(head: bytes) -> bool:
     return bool(_START.match(head))
 
 
-class Documents:
+class JsonTable:
     has_columns = False
     unit = "line"
     usual_decimal: str | None = "."
 
-    def __init__(self, source: Source, head: bytes, blocks: Iterable[bytes]) -> None:
-        self.source = source
+    def __init__(self, file: InputFile, head: bytes, blocks: Iterable[bytes]) -> None:
+        self.file = file
         cut = _lines if _LINES.match(head) else _objects
-        pieces = filter(lambda piece: piece.documents, cut(source.name, chain([head], blocks)))
+        pieces = filter(lambda piece: piece.documents, cut(file.name, chain([head], blocks)))
         first = list(islice(pieces, 1))
         self._pieces = chain(first, pieces)
         sample = first[0].documents[:_SAMPLED_ROWS] if first else []
@@ -61,10 +61,10 @@ class Documents:
     def has(self, path: str) -> bool:
         return path in self.names
 
-    def pieces(self, paths: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, paths: Sequence[str] | None) -> Iterator[JsonPiece]:
         return self._pieces
 
-    def parse(self, piece: Piece, paths: Sequence[str]) -> Chunk:
+    def parse(self, piece: JsonPiece, paths: Sequence[str]) -> ParsedPiece:
         parser, (documents, lines) = _parser(tuple(paths)), piece
         rejections = []
         try:
@@ -75,10 +75,10 @@ class Documents:
             for document, line in zip(documents, lines.tolist(), strict=True):
                 try:
                     groups.append(parser.read(document))
-                except Refused as refused:
+                except InvalidMessage as error:
                     groups.append([])
-                    detail = str(refused).replace("message", f"row {show(document.decode())}", 1)
-                    rejections.append(Rejection(line, refused.reason, detail))
+                    detail = str(error).replace("message", f"row {show(document.decode())}", 1)
+                    rejections.append(RejectedRow(line, error.reason, detail))
             records = list(chain.from_iterable(groups))
             origins = np.repeat(np.arange(len(documents)), list(map(len, groups)))
 
@@ -87,9 +87,9 @@ class Documents:
             found = {place: _names(parser, documents[place]) for place in set(places)}
             return [found[place] for place in places]
 
-        return Chunk(RawRecords(records, names), lines[origins], rejections)
+        return ParsedPiece(RawRecords(records, names), lines[origins], rejections)
 
-    def messages(self, piece: Piece) -> list[bytes]:
+    def messages(self, piece: JsonPiece) -> list[bytes]:
         return piece.documents
 
 
@@ -101,31 +101,31 @@ def _parser(paths: tuple[str, ...]) -> Json:
 def _names(parser: Json, document: bytes) -> tuple[str, ...]:
     try:
         return next(iter(parser.names(document)), ())
-    except Refused:
+    except InvalidMessage:
         return ()
 
 
-def _lines(file: str, blocks: Iterable[bytes]) -> Iterator[Piece]:
+def _lines(name: str, blocks: Iterable[bytes]) -> Iterator[JsonPiece]:
     rest, line = b"", 1
     for block in blocks:
         *documents, rest = (rest + block).split(b"\n")
         lines = np.arange(line, line + len(documents))
         line += len(documents)
         if len(rest) > MAX_MESSAGE_BYTES:
-            raise too_long(file, line)
+            raise too_long(name, line)
         documents = [document.strip(b" \t,") for document in documents]
         if not all(documents):
             lines = lines[list(map(bool, documents))]
             documents = list(filter(None, documents))
-        yield Piece(documents, lines)
+        yield JsonPiece(documents, lines)
 
 
-def _objects(file: str, blocks: Iterable[bytes]) -> Iterator[Piece]:
-    """The outermost objects, and as rows to be rejected whatever else stands between them."""
+def _objects(name: str, blocks: Iterable[bytes]) -> Iterator[JsonPiece]:
+    """The outermost objects. Any other text between them becomes a row, which is then rejected."""
     rest, line, open_arrays = b"", 1, 0
     for block in blocks:
         text = rest + block
-        bounds = _outermost_braces(file, text, line).tolist()
+        bounds = _outermost_braces(name, text, line).tolist()
         end = bounds[-1] if bounds else 0
         starts = [0, *bounds[:-1]] if bounds else []
         parts = [text[start:stop] for start, stop in zip(starts, bounds, strict=True)]
@@ -136,27 +136,27 @@ def _objects(file: str, blocks: Iterable[bytes]) -> Iterator[Piece]:
         if between.strip(_BETWEEN):
             strays = [_stray(*gap) for gap in zip(parts[::2], lines[::2].tolist(), strict=True)]
             parts[::2], lines[::2] = zip(*strays, strict=True)
-            yield Piece(list(filter(None, parts)), lines[list(map(bool, parts))])
+            yield JsonPiece(list(filter(None, parts)), lines[list(map(bool, parts))])
         else:
-            yield Piece(parts[1::2], lines[1::2])
+            yield JsonPiece(parts[1::2], lines[1::2])
         rest, line = text[end:], line + len(feeds)
         if len(rest) > MAX_MESSAGE_BYTES:
-            raise too_long(file, line)
+            raise too_long(name, line)
     if b"{" in rest or open_arrays + rest.count(b"[") > rest.count(b"]"):
         raise InputError(
-            f"{file} ends in the middle of its JSON, after line {line}: it is cut short, or a "
+            f"{name} ends in the middle of its JSON, after line {line}: it is cut short, or a "
             "bracket or a quote is missing"
         )
     stray, line = _stray(rest, line)
     if stray:
-        yield Piece([stray], np.array([line]))
+        yield JsonPiece([stray], np.array([line]))
 
 
 def _stray(gap: bytes, line: int) -> tuple[bytes, int]:
     return gap.strip(_BETWEEN), line + count_lines(gap[: len(gap) - len(gap.lstrip(_BETWEEN))])
 
 
-def _outermost_braces(file: str, text: bytes, line: int) -> NDArray[np.intp]:
+def _outermost_braces(name: str, text: bytes, line: int) -> NDArray[np.intp]:
     """The start and the end of each whole outermost object, in turn."""
     if b"\\" in text:
         text = text.replace(b"\\\\", b"..").replace(b'\\"', b"..")
@@ -166,12 +166,12 @@ def _outermost_braces(file: str, text: bytes, line: int) -> NDArray[np.intp]:
     braces = braces[np.searchsorted(quotes, braces) % 2 == 0]
     closing = data[braces] == ord("}")
     depth = np.cumsum(np.where(closing, -1, 1))
-    # After either fault, what is an object and what is a string can no longer be told.
+    # After a stray closing brace or an unclosed quote, objects can no longer be delimited.
     feeds = np.flatnonzero(data == LINE_FEED)
-    faults = [*braces[depth < 0][:1], *feeds[np.searchsorted(quotes, feeds) % 2 == 1][:1]]
-    if faults:
+    errors = [*braces[depth < 0][:1], *feeds[np.searchsorted(quotes, feeds) % 2 == 1][:1]]
+    if errors:
         raise InputError(
-            f"{file}, line {line + count_lines(text[: min(faults)])}: a brace or a quote has no "
+            f"{name}, line {line + count_lines(text[: min(errors)])}: a brace or a quote has no "
             "partner, so the JSON cannot be read beyond it. Mend that line"
         )
     bounds: NDArray[np.intp] = (braces + closing)[depth == ~closing]

@@ -13,69 +13,73 @@ import pyarrow.parquet as pq
 from gmstream.errors import InputError
 from gmstream.events.columns import plain
 from gmstream.events.raw import RawTable, locate, names_in_schema
-from gmstream.files.source import Source
-from gmstream.files.table import Chunk, find_column, with_defaults
+from gmstream.files.input_file import InputFile
+from gmstream.files.table import ParsedPiece, find_column, with_defaults
 
 _BATCH_ROWS = 32_768
 _BUFFER_BYTES = 1 << 20
 
 
-class Piece(NamedTuple):
+class ParquetPiece(NamedTuple):
     batch: pa.RecordBatch
     first_row: int
 
 
-class Parquet:
+class ParquetTable:
     has_columns = True
     unit = "row"
     usual_decimal: str | None = "."
 
-    def __init__(self, source: Source, stack: contextlib.ExitStack) -> None:
-        self.source = source
-        file = source.seekable_file
-        if file is None:  # The schema is at the end.
-            file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            file.writelines(source.blocks())
-        with self._damage():
-            self._file = pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-            self._schema = self._file.schema_arrow
+    def __init__(self, file: InputFile, stack: contextlib.ExitStack) -> None:
+        self.file = file
+        stream = file.seekable_file
+        if stream is None:  # The schema is at the end.
+            stream = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            stream.writelines(file.blocks())
+        with self._reporting_damage():
+            self._parquet = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+            self._schema = self._parquet.schema_arrow
         self.names: Sequence[str] = names_in_schema(self._schema)
 
     def has(self, path: str) -> bool:
         return self._find(path) is not None
 
-    def pieces(self, paths: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, paths: Sequence[str] | None) -> Iterator[ParquetPiece]:
         columns = None
         if paths is not None:
             found = (locate(self._schema, name) for name in map(self._find, paths) if name)
             columns = list({self._schema.names[places[0]] for places in found if places})
-        metadata, row = self._file.metadata, 1
+        metadata, row = self._parquet.metadata, 1
         stored = sum(
             metadata.row_group(group).column(column).total_compressed_size
             for group in range(metadata.num_row_groups)
             for column in range(metadata.num_columns)
         )
-        with self._damage():
-            for batch in self._file.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
-                if self.source.seekable_file:
-                    self.source.options.progress(stored * len(batch) // metadata.num_rows)
-                yield Piece(batch, row)
+        with self._reporting_damage():
+            for batch in self._parquet.iter_batches(
+                _BATCH_ROWS, columns=columns, use_threads=False
+            ):
+                if self.file.seekable_file:
+                    self.file.options.progress(stored * len(batch) // metadata.num_rows)
+                yield ParquetPiece(batch, row)
                 row += len(batch)
 
-    def parse(self, piece: Piece, paths: Sequence[str]) -> Chunk:
+    def parse(self, piece: ParquetPiece, paths: Sequence[str]) -> ParsedPiece:
         batch, row = piece
         whole = RawTable(batch)
         columns = {path: whole.column(name) for path in paths if (name := self._find(path))}
-        return Chunk(RawTable(pa.record_batch(columns), self.names), np.arange(len(batch)) + row)
+        return ParsedPiece(
+            RawTable(pa.record_batch(columns), self.names), np.arange(len(batch)) + row
+        )
 
-    def messages(self, piece: Piece) -> list[bytes]:
+    def messages(self, piece: ParquetPiece) -> list[bytes]:
         columns = {}
         for name, place in with_defaults(self._schema.names).items():
             try:
                 columns[name] = _for_json(piece.batch.column(place)).to_pylist()
             except (pa.ArrowException, ValueError, OverflowError) as error:
                 raise InputError(
-                    f"{self.source.name}: the column {name!r} cannot be written as JSON "
+                    f"{self.file.name}: the column {name!r} cannot be written as JSON "
                     f"({error}). Leave it out of the file, or make it text"
                 ) from None
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
@@ -84,16 +88,16 @@ class Parquet:
     def _find(self, path: str) -> str | None:
         if locate(self._schema, path):
             return path
-        place = find_column(self.source.name, self.names, path)
+        place = find_column(self.file.name, self.names, path)
         return None if place is None else self.names[place]
 
     @contextlib.contextmanager
-    def _damage(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(
-                f"{self.source.name} is cut short or damaged (Parquet: {str(error)[:200]!r}): "
+                f"{self.file.name} is cut short or damaged (Parquet: {str(error)[:200]!r}): "
                 "copy it again"
             ) from None
 

@@ -1,4 +1,4 @@
-"""Files to batches of screened events."""
+"""Files to batches of validated events."""
 
 import contextlib
 import pickle
@@ -21,11 +21,11 @@ from gmstream.files.conventions import (
     DecimalMark,
     without_day_numbers,
 )
-from gmstream.files.delimited import Delimited
-from gmstream.files.documents import Documents, is_json
+from gmstream.files.delimited import DelimitedTable
+from gmstream.files.documents import JsonTable, is_json
+from gmstream.files.input_file import InputFile
 from gmstream.files.records import too_long
-from gmstream.files.source import Source
-from gmstream.files.table import Chunk, Table, loosely, no_column
+from gmstream.files.table import ParsedPiece, Table, no_column, normalise_name
 from gmstream.files.text import text_blocks
 
 _HEAD_BYTES = 1 << 16
@@ -36,27 +36,27 @@ Made = TypeVar("Made")
 
 
 @contextlib.contextmanager
-def open_table(source: Source, wanted: Collection[str]) -> Iterator[Table]:
+def open_table(file: InputFile, wanted: Collection[str]) -> Iterator[Table]:
     """The file in the format that its content shows. `wanted` names help to find a header."""
-    if source.head.startswith(b"PAR1\x15"):
-        from gmstream.files.parquet import Parquet  # spares other files its memory
+    if file.head.startswith(b"PAR1\x15"):
+        from gmstream.files.parquet import ParquetTable  # pyarrow.parquet is large
 
         with contextlib.ExitStack() as stack:
-            yield Parquet(source, stack)
+            yield ParquetTable(file, stack)
         return
-    blocks, head = text_blocks(source), b""
+    blocks, head = text_blocks(file), b""
     for block in blocks:
         head += block
         if len(head) >= _HEAD_BYTES and (b"\n" in block or is_json(head)):
             break
         if len(head) > MAX_MESSAGE_BYTES:
-            raise too_long(source.name, 1)
+            raise too_long(file.name, 1)
     if not head.strip():
-        raise InputError(f"{source.name} is empty")
+        raise InputError(f"{file.name} is empty")
     if is_json(head):
-        yield Documents(source, head, blocks)
+        yield JsonTable(file, head, blocks)
     else:
-        yield Delimited(source, head, blocks, wanted)
+        yield DelimitedTable(file, head, blocks, wanted)
 
 
 def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch, None, None]:
@@ -67,15 +67,17 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
     _check_columns(table, fields, timed)
     paths = fields.paths(timed=timed)
 
-    def screened(settled: tuple[Chunk, Fields]) -> Batch:
+    def validated(settled: tuple[ParsedPiece, Fields]) -> Batch:
         (raw, rows, rejections), fields = settled
         batch = validate(raw, rows, fields, timed=timed)
         return Batch.join([batch, Batch(rejections=list(rejections))]) if rejections else batch
 
     with ThreadPoolExecutor(_THREADS) as pool:
-        parsed = _ahead(pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths))
+        parsed = _map_ahead(
+            pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths)
+        )
         conventions = _open_conventions(table, fields, timed)
-        batches = _ahead(pool, screened, _settled(table, parsed, paths, fields, conventions))
+        batches = _map_ahead(pool, validated, _settled(table, parsed, paths, fields, conventions))
         guessed = timed and fields.time_format is None and fields.time_unit is None
         yield from without_day_numbers(table, batches) if guessed else batches
 
@@ -91,18 +93,18 @@ def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
         if name in (MESSAGE_KEY, MESSAGE_TIMESTAMP):
             raise ConfigError(f"{role} is {name!r}, which only a message has: name a column")
         if table.has_columns and not table.has(path := name.removeprefix(LITERAL)):
-            raise no_column(table.source.name, table.names, role, path)
+            raise no_column(table.file.name, table.names, role, path)
     for name in table.names:
-        role = loosely(name)
+        role = normalise_name(name)
         if role in ("key", "weight") and getattr(fields, role) is None and not table.has(role):
-            table.source.options.note(
-                f"{table.source.name}: {name!r} is not used, as names in JSON must match exactly. "
+            table.file.options.note(
+                f"{table.file.name}: {name!r} is not used, as names in JSON must match exactly. "
                 f"Give --{role} {name!r} to use it"
             )
 
 
 def _open_conventions(table: Table, fields: Fields, timed: bool) -> list[Convention]:
-    """Those that the user has not settled."""
+    """The conventions to detect: those that the user has not set."""
     conventions: list[Convention] = []
     weight = fields.weight or "weight"
     if fields.decimal is None and isinstance(weight, str) and weight != ID_LENGTH:
@@ -114,18 +116,18 @@ def _open_conventions(table: Table, fields: Fields, timed: bool) -> list[Convent
 
 def _settled(
     table: Table,
-    parsed: Iterable[tuple[Any, Chunk]],
+    parsed: Iterable[tuple[Any, ParsedPiece]],
     paths: Sequence[str],
     fields: Fields,
     conventions: list[Convention],
-) -> Iterator[tuple[Chunk, Fields]]:
-    """Each chunk with the settings to read it by. Those in doubt wait on disk for evidence."""
+) -> Iterator[tuple[ParsedPiece, Fields]]:
+    """Each chunk with the settings to read it by. Ambiguous ones wait on disk for evidence."""
 
     def settings() -> Fields:
         found = {each.setting: value for each in conventions if (value := each.value())}
         return msgspec.structs.replace(fields, **found) if found else fields
 
-    def release() -> Iterator[tuple[Chunk, Fields]]:
+    def release() -> Iterator[tuple[ParsedPiece, Fields]]:
         settled, end = settings(), held.tell()
         held.seek(0)
         while held.tell() < end:
@@ -135,8 +137,8 @@ def _settled(
     with tempfile.SpooledTemporaryFile(4 << 20) as held:
         for piece, chunk in parsed:
             for convention in conventions if len(chunk.rows) else ():
-                convention.see(chunk.raw.column(convention.path), chunk.rows)
-            if any(convention.waiting for convention in conventions):
+                convention.observe(chunk.raw.column(convention.path), chunk.rows)
+            if any(convention.undecided for convention in conventions):
                 pickle.dump(piece, held)
             else:
                 yield from release()
@@ -144,7 +146,9 @@ def _settled(
         yield from release()
 
 
-def _ahead(pool: Executor, work: Callable[[Given], Made], items: Iterable[Given]) -> Iterator[Made]:
+def _map_ahead(
+    pool: Executor, work: Callable[[Given], Made], items: Iterable[Given]
+) -> Iterator[Made]:
     """`map` in threads, in order, and never more than a few items ahead of its reader."""
     pending: deque[Future[Made]] = deque()
     for item in items:

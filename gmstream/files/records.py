@@ -21,7 +21,7 @@ from gmstream.files.text import LINE_FEED, count_lines
 _QUOTE = ord('"')
 
 
-class Piece(NamedTuple):
+class TextPiece(NamedTuple):
     """Whole records, with regular quotes."""
 
     text: bytes
@@ -29,33 +29,33 @@ class Piece(NamedTuple):
     lines: int
 
 
-def cut(file: str, blocks: Iterable[bytes], separator: str, line: int) -> Iterator[Piece]:
+def cut(name: str, blocks: Iterable[bytes], separator: str, line: int) -> Iterator[TextPiece]:
     rest = b""
     for block in blocks:
         text = rest + block
         end = text.rfind(b"\n") + 1
         if not end and len(text) > MAX_MESSAGE_BYTES:
-            raise too_long(file, line)
+            raise too_long(name, line)
         text, rest = text[:end], text[end:]
         if b'"' in text:
             text = _regular(text, separator, may_go_on=len(text) <= MAX_MESSAGE_BYTES)
             end = _last_end(text)
             text, rest = text[:end], text[end:] + rest
         if text:
-            yield (piece := Piece(text, line, count_lines(text)))
+            yield (piece := TextPiece(text, line, count_lines(text)))
             line += piece.lines
     if rest:
-        yield Piece(_regular(rest, separator, may_go_on=False), line, count_lines(rest))
+        yield TextPiece(_regular(rest, separator, may_go_on=False), line, count_lines(rest))
 
 
-def too_long(file: str, line: int) -> InputError:
+def too_long(name: str, line: int) -> InputError:
     return InputError(
-        f"{file}, line {line}: a row is longer than {MAX_MESSAGE_BYTES >> 20} MiB, which is the "
+        f"{name}, line {line}: a row is longer than {MAX_MESSAGE_BYTES >> 20} MiB, which is the "
         "limit. Check that the file is CSV, JSON or Parquet"
     )
 
 
-def split(piece: Piece) -> tuple[pa.StringArray, NDArray[np.int64]]:
+def split(piece: TextPiece) -> tuple[pa.StringArray, NDArray[np.int64]]:
     """The records with their line feeds, and the line on which each begins."""
     data = np.frombuffer(piece.text, np.uint8)
     feeds = np.flatnonzero(data == LINE_FEED)

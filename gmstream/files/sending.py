@@ -1,7 +1,7 @@
 """Files to JSON messages, one for each row.
 
 No value is rewritten, as nothing says which column is the weight and which an id that merely
-looks like a number. What a worker cannot tell from one message, the user is told to tell it.
+looks like a number. If a worker will need --decimal or --time-format, a note says so.
 """
 
 import os
@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 
 from gmstream.errors import InputError
 from gmstream.files.conventions import Convention, DateOrder, DecimalMark
+from gmstream.files.input_file import Options, open_input
 from gmstream.files.reading import open_table
-from gmstream.files.source import Options, open_source
-from gmstream.files.table import Table, listed, loosely
+from gmstream.files.table import Table, listed, normalise_name
 
 
 def read_messages(
@@ -20,15 +20,15 @@ def read_messages(
     """Every row that is not blank, whether or not a worker will accept it."""
     for path in paths:
         with (
-            open_source(path, options or Options()) as source,
-            open_table(source, ["id"]) as table,
+            open_input(path, options or Options()) as file,
+            open_table(file, ["id"]) as table,
         ):
             yield from _messages(table)
 
 
 def _messages(table: Table) -> Iterator[list[bytes]]:
-    file, note = table.source.name, table.source.options.note
-    names = [name for name in table.names if _is_surveyed(table, name)]
+    label, note = table.file.name, table.file.options.note
+    names = [name for name in table.names if _can_be_field(table, name)]
     conventions = [kind(table, name) for name in names for kind in (DecimalMark, DateOrder)]
     rows, unreadable, first = 0, 0, None
     for piece in table.pieces(None):
@@ -37,28 +37,28 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
             unreadable += len(rejections)
             first = first or next(iter(rejections), None)
             for convention in conventions if len(lines) else ():
-                convention.see(raw.column(convention.path), lines)
+                convention.observe(raw.column(convention.path), lines)
         if messages := table.messages(piece):
             rows += len(messages)
             yield messages
     if not rows:
-        raise InputError(f"{file} has no rows")
+        raise InputError(f"{label} has no rows")
     if first:
         note(
-            f"{file}: a worker will reject {unreadable:,} of the rows as unreadable, first line "
+            f"{label}: a worker will reject {unreadable:,} of the rows as unreadable, first line "
             f"{first.row}: {first.detail.removesuffix('.')}"
         )
-    cased = [name for name in table.names if name != loosely(name)]
+    cased = [name for name in table.names if name != normalise_name(name)]
     if cased and table.has_columns:
         note(
-            f"{file}: a worker tells capitals apart, so give it these as they are: {listed(cased)}"
+            f"{label}: a worker tells capitals apart, so give it these as they are: {listed(cased)}"
         )
     for convention in filter(_needs_flag, conventions):
         role = "weight" if isinstance(convention, DecimalMark) else "time"
-        note(f"{file}: if {convention.path!r} is the {role}, give the worker {convention.flags}")
+        note(f"{label}: if {convention.path!r} is the {role}, give the worker {convention.flags}")
 
 
-def _is_surveyed(table: Table, name: str) -> bool:
+def _can_be_field(table: Table, name: str) -> bool:
     """Whether the name is one that could be given as a field."""
     if not table.has_columns:
         return name.isprintable() and not set(name) & set('"\\')
@@ -66,4 +66,4 @@ def _is_surveyed(table: Table, name: str) -> bool:
 
 
 def _needs_flag(convention: Convention) -> bool:
-    return convention.needed or (convention.waiting and not convention.is_usual())
+    return convention.needed or (convention.undecided and not convention.is_usual())

@@ -9,32 +9,32 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.errors import InputError
-from gmstream.events.batch import Rejection
+from gmstream.events.batch import RejectedRow
 from gmstream.events.columns import offsets_of
 from gmstream.events.details import show
 from gmstream.events.validation import RawEvents
-from gmstream.files.source import Source
+from gmstream.files.input_file import InputFile
 
 _LISTED_NAMES = 60
 
 
-class Chunk(NamedTuple):
+class ParsedPiece(NamedTuple):
     """Some rows of a file, their line numbers, and the rows among them that were unreadable."""
 
     raw: RawEvents
     rows: NDArray[np.int64]
-    rejections: Sequence[Rejection] = ()
+    rejections: Sequence[RejectedRow] = ()
 
 
 class Table(Protocol):
     """An open file. Its pieces can be pickled, and parsed in any thread."""
 
-    source: Source
+    file: InputFile
     names: Sequence[str]
     has_columns: bool
     """False for JSON, where any row may have any field, and `names` are the first rows'."""
     unit: str
-    """What `Chunk.rows` counts: lines, or rows where there are none."""
+    """What `ParsedPiece.rows` counts: lines, or rows where there are none."""
     usual_decimal: str | None
     """The decimal mark to assume in `1.234`, if this kind of file has one."""
 
@@ -44,21 +44,21 @@ class Table(Protocol):
     def pieces(self, paths: Sequence[str] | None) -> Iterator[Any]:
         """The file in parts of bounded size, with these columns or all. Can be read once."""
 
-    def parse(self, piece: Any, paths: Sequence[str]) -> Chunk: ...
+    def parse(self, piece: Any, paths: Sequence[str]) -> ParsedPiece: ...
 
     def messages(self, piece: Any) -> list[bytes]:
         """Each row as JSON, from which a worker reads what `parse` would."""
 
 
-def loosely(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Column names match whatever their case and the spaces around them."""
     return name.strip().casefold()
 
 
 def find_column(file: str, names: Sequence[str], path: str) -> int | None:
-    """The place of the column that has this very name, or else nearly."""
+    """The index of the column with this exact name, or else the same normalised name."""
     places = [place for place, name in enumerate(names) if name == path] or [
-        place for place, name in enumerate(names) if loosely(name) == loosely(path)
+        place for place, name in enumerate(names) if normalise_name(name) == normalise_name(path)
     ]
     if len(places) > 1:
         raise InputError(
@@ -91,8 +91,8 @@ def with_defaults(names: Sequence[str]) -> dict[str, int]:
     for place, name in enumerate(names):
         places[f"{name} ({place + 1})" if name in places else name] = place
     for place, name in enumerate(names):
-        if loosely(name) in ("key", "id", "weight", "time"):
-            places.setdefault(loosely(name), place)
+        if normalise_name(name) in ("key", "id", "weight", "time"):
+            places.setdefault(normalise_name(name), place)
     return places
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gmstream.errors import InputError
-from gmstream.files.source import Source
+from gmstream.files.input_file import InputFile
 
 LINE_FEED = ord("\n")
 
@@ -20,13 +20,13 @@ _MARKS = {
 }
 
 
-def text_blocks(source: Source) -> Iterator[bytes]:
+def text_blocks(file: InputFile) -> Iterator[bytes]:
     """Blocks that end anywhere between two characters. The last ends with a line feed."""
-    encoding = _encoding(source)
+    encoding = _encoding(file)
     decoder = codecs.getincrementaldecoder(encoding)()
     line, last = 1, b"\n"
     try:
-        for block in source.blocks():
+        for block in file.blocks():
             if encoding != "utf-8" or not block.isascii() or decoder.getstate()[0]:
                 block = decoder.decode(block).encode()
                 # Files that were joined end to end have a mark at the start of each.
@@ -42,7 +42,7 @@ def text_blocks(source: Source) -> Iterator[bytes]:
         before = error.object[: error.start].decode(encoding, "replace").encode()
         line += count_lines(_line_feeds(before.removeprefix(b"\n") if last == b"\r" else before))
         raise InputError(
-            f"{source.name}, line {line}: the bytes {error.object[error.start :][:8]!r} are not "
+            f"{file.name}, line {line}: the bytes {error.object[error.start :][:8]!r} are not "
             f"{encoding.upper()} text. Mend that line, or name the file's encoding, such as "
             "--encoding cp1252 for Windows in Western Europe and the Americas"
         ) from None
@@ -59,13 +59,13 @@ def _line_feeds(text: bytes) -> bytes:
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
-def _encoding(source: Source) -> str:
-    head = source.head
+def _encoding(file: InputFile) -> str:
+    head = file.head
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if source.options.encoding:
-        return codecs.lookup(source.options.encoding).name
+    if file.options.encoding:
+        return codecs.lookup(file.options.encoding).name
     for encoding, zeros in (("utf-16-le", head[1:4:2]), ("utf-16-be", head[0:4:2])):
         if zeros == b"\0\0" and head[:4].count(0) == 2:
             return encoding

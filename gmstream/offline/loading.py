@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
-from gmstream.events import Fields, Rejection
-from gmstream.files import Options, Source, open_source, open_table, read_table
+from gmstream.events import Fields, RejectedRow
+from gmstream.files import InputFile, Options, open_input, open_table, read_table
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.settings import Settings
@@ -46,7 +46,7 @@ class Loader:
 
     def load(self, paths: Iterable[str]) -> Summary:
         for path in paths:
-            with open_source(path, self.options) as source:
+            with open_input(path, self.options) as source:
                 if source.head.startswith(MAGIC):
                     self._add_saved(source.name, read_saved(source))
                 elif self.fields is None:
@@ -79,9 +79,9 @@ class Loader:
             self._summary = Summary(Panes(spec, k, seed), fields)
         return self._summary
 
-    def _add_events(self, source: Source, fields: Fields) -> None:
+    def _add_events(self, source: InputFile, fields: Fields) -> None:
         asked, accepted, rejected_before = self._asked, 0, self._rejected.total()
-        first: Rejection | None = None
+        first: RejectedRow | None = None
         with open_table(source, fields.paths()) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
             summary = self._begin(
@@ -110,7 +110,7 @@ class Loader:
                 else f"{source.name} has no rows"
             )
 
-    def _reject(self, place: str, rejections: list[Rejection]) -> dict[str, int]:
+    def _reject(self, place: str, rejections: list[RejectedRow]) -> dict[str, int]:
         if self.strict and rejections:
             raise InputError(f"{place} {rejections[0].row}: {rejections[0].detail} (--strict)")
         counts = Counter(map(attrgetter("reason"), rejections))

@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from gmstream.errors import FormatError, GmstreamError, InputError
-from gmstream.files import Source
+from gmstream.files import InputFile
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.query import Counts
 from gmstream.settings import Settings
@@ -72,7 +72,7 @@ def check_target(path: Path) -> None:
     raise InputError(f"{path} is there already and holds no sketches: save to another name")
 
 
-def read_saved(source: Source) -> Summary:
+def read_saved(source: InputFile) -> Summary:
     name, data = source.name, b"".join(source.blocks())
     damaged = FormatError(f"{name} is cut short or damaged: copy it again, or count again")
     if len(data) < _HEADER.size + _CHECKSUM.size:

@@ -6,7 +6,7 @@ import time
 
 from aiokafka import TopicPartition
 
-from gmstream.events import Batch, MessageDecoder, Messages, Reason, Rejection, SchemaNeeded
+from gmstream.events import Batch, MessageDecoder, Messages, Reason, RejectedRow, SchemaNeeded
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import POLL_MS, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
@@ -22,7 +22,7 @@ Fetch = list[tuple[Partition, Fetched]]
 
 _MAX_DEAD_LETTER_BYTES = 256 * 2**20
 _RETRY_S = 0.25
-_TOO_LARGE = Rejection(
+_TOO_LARGE = RejectedRow(
     0,
     Reason.TOO_LARGE,
     f"The record batch that ends here decompresses to more than {MAX_BYTES >> 20} MiB.",

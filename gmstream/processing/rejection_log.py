@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Sequence
 
-from gmstream.events import Messages, Rejection
+from gmstream.events import Messages, RejectedRow
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ class RejectionLog:
         self._quiet_until: dict[str, float] = {}
 
     def report(
-        self, partition: int, messages: Messages, rejections: Sequence[Rejection], accepted: int
+        self, partition: int, messages: Messages, rejections: Sequence[RejectedRow], accepted: int
     ) -> None:
         now = time.monotonic()
         for reason, rejection in {each.reason: each for each in reversed(rejections)}.items():

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmstream.errors import FormatError
-from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, Rejection
+from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, RejectedRow
 from gmstream.events.limits import MAX_KEY_BYTES
-from gmstream.events.messages.refusals import Refused
+from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.times import LATEST_MS
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
@@ -41,8 +41,8 @@ def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
                 keys.append(place[0])
                 times_ms.append(place[1])
                 rows.append(row)
-        except Refused as refused:
-            rejections.append(Rejection(row, refused.reason, str(refused)))
+        except InvalidMessage as error:
+            rejections.append(RejectedRow(row, error.reason, str(error)))
     events = Events(
         keys=Texts.of(keys),
         key_index=np.arange(len(keys)),
@@ -66,15 +66,17 @@ def _key_and_time(message: Message, settings: Settings) -> tuple[str, int] | Non
             return None
         key, time_ms, spec = record.key, record.start_ms, settings.window_spec
         if not time_ms < record.end_ms <= spec.floor(time_ms) + spec.pane_ms:
-            raise Refused(
+            raise InvalidMessage(
                 Reason.BAD_TIME,
                 f"The record's pane of {records.pane_setting(record)} does not fit in one of this "
                 f"stream's panes of {format_duration(spec.pane_ms)}.",
             )
     if len(key.encode()) > MAX_KEY_BYTES:
-        raise Refused(Reason.BAD_KEY, f"The key is longer than {MAX_KEY_BYTES:,} bytes.")
+        raise InvalidMessage(Reason.BAD_KEY, f"The key is longer than {MAX_KEY_BYTES:,} bytes.")
     if not 0 <= time_ms <= LATEST_MS:
-        raise Refused(Reason.BAD_TIME, f"The time {time_ms} ms is not in the years 1970 to 9999.")
+        raise InvalidMessage(
+            Reason.BAD_TIME, f"The time {time_ms} ms is not in the years 1970 to 9999."
+        )
     return key, time_ms
 
 
@@ -82,16 +84,16 @@ def _plain_key(raw: bytes | None) -> str:
     try:
         return raw.decode() if raw else ALL_KEY
     except UnicodeDecodeError:
-        raise Refused(Reason.BAD_KEY, "The key is not UTF-8.") from None
+        raise InvalidMessage(Reason.BAD_KEY, "The key is not UTF-8.") from None
 
 
 def _sketch(value: bytes, settings: Settings) -> Sketch:
     try:
         sketch = Sketch.from_bytes(value)
     except FormatError as error:
-        raise Refused(Reason.MALFORMED, str(error)) from None
+        raise InvalidMessage(Reason.MALFORMED, str(error)) from None
     if (sketch.k, sketch.seed) != (settings.k, settings.seed):
-        raise Refused(
+        raise InvalidMessage(
             Reason.MALFORMED,
             f"The sketch has k={sketch.k} and seed={sketch.seed}, and the stream has "
             f"k={settings.k} and seed={settings.seed}.",

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gmstream.events import Messages, Rejection
+from gmstream.events import Messages, RejectedRow
 from gmstream.kafka.writer import Record
 
 _MAX_VALUE_BYTES = 900_000  # with its key and headers, within any broker's default limit
@@ -14,7 +14,7 @@ _MAX_DETAIL_CHARACTERS = 2_000
 
 
 def dead_letters(
-    topic: str, partition: int, messages: Messages, rejections: Sequence[Rejection]
+    topic: str, partition: int, messages: Messages, rejections: Sequence[RejectedRow]
 ) -> list[Record]:
     """The original of each message with a rejected event, and headers that say why."""
     if not rejections:

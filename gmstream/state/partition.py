@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from gmstream.events import Batch, Messages, Reason, Rejection, wall_clock_ms
+from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
 from gmstream.kafka.writer import Record
 from gmstream.query import Alert, LocalSource, PartitionStatus, Rejected
 from gmstream.settings import Settings
@@ -64,7 +64,7 @@ class Partition:
         cut = messages.offsets.searchsorted(self.offsets.counted)
         return [part for rows in (slice(cut), slice(cut, None)) if (part := messages.take(rows))]
 
-    def count(self, messages: Messages, batch: Batch) -> list[Rejection]:
+    def count(self, messages: Messages, batch: Batch) -> list[RejectedRow]:
         """Do what must happen only once for a message: stream time, counts and dead letters.
 
         Returns the rejections, with those of late events. Replayed messages are passed over.
@@ -82,7 +82,7 @@ class Partition:
             self._after_last_event = int(messages.offsets[-1]) + 1
 
         rejections = batch.rejections + [
-            Rejection(
+            RejectedRow(
                 int(rows[index]),
                 Reason.LATE,
                 f"The time {format_time(int(times_ms[index]))} is in a pane that has expired.",
@@ -131,7 +131,7 @@ class Partition:
         )
 
     def _keep_rejections(
-        self, messages: Messages, rejections: Sequence[Rejection], now_ms: int
+        self, messages: Messages, rejections: Sequence[RejectedRow], now_ms: int
     ) -> None:
         self.rejections += (
             Rejected(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gmstream.errors import InputError
 from gmstream.events import parse_time
-from gmstream.events.columns import Fault
+from gmstream.events.columns import ErrorCode
 from gmstream.events.times import TimeReader
 from tests.events.decoding import JULY_4, decode, reasons
 
@@ -20,8 +20,8 @@ seeded = settings(derandomize=True, deadline=None, database=None)
 
 
 def read(values, **settings):
-    times, faults = TimeReader(**settings)(pa.array(values))
-    return [Fault(f).name if f else int(t) for t, f in zip(times, faults, strict=True)]
+    times, errors = TimeReader(**settings)(pa.array(values))
+    return [ErrorCode(f).name if f else int(t) for t, f in zip(times, errors, strict=True)]
 
 
 def read_one(text, **settings):

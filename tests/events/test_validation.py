@@ -13,7 +13,7 @@ from gmstream.events.validation import validate
 from tests.events.decoding import JULY_4, STAMP, Message, decode, event, listed, reasons
 
 
-def screen_table(columns, timed=False, **settings):
+def validate_table(columns, timed=False, **settings):
     table = pa.table(columns)
     return validate(RawTable(table), np.arange(len(table)), Fields(**settings), timed=timed)
 
@@ -42,7 +42,7 @@ def test_a_named_field_must_be_there_even_under_its_default_name(role):
 def test_a_field_that_is_there_but_empty_gets_no_default(role, value):
     assert reasons(decode({"id": 1, role: value})) == [(0, f"missing_{role}")]
     table = {"id": ["1"], role: pa.array([value], pa.string())}
-    assert reasons(screen_table(table, timed=role == "time")) == [(0, f"missing_{role}")]
+    assert reasons(validate_table(table, timed=role == "time")) == [(0, f"missing_{role}")]
 
 
 def test_the_missing_markers_can_be_changed():
@@ -88,25 +88,25 @@ def test_an_integer_is_the_same_id_as_its_text(number):
     ids=lambda array: str(array.type),
 )
 def test_arrow_types_give_what_text_gives(array):
-    batch = screen_table(dict.fromkeys(["key", "id", "weight", "time"], array), timed=True)
+    batch = validate_table(dict.fromkeys(["key", "id", "weight", "time"], array), timed=True)
     assert listed(batch) == [event(42, "42", 42, 42_000)]
 
 
 def test_dates_and_uuids_are_their_text():
     uuid = UUID(int=7)
     table = {"key": [dt.date(2013, 7, 4)], "id": pa.array([uuid.bytes], pa.uuid())}
-    assert listed(screen_table(table)) == [event(str(uuid), "2013-07-04", time=0)]
+    assert listed(validate_table(table)) == [event(str(uuid), "2013-07-04", time=0)]
 
 
 def test_bytes_that_are_not_utf8_are_an_id_but_not_a_key():
-    batch = screen_table({"id": [b"\xff", b"a"], "key": ["é".encode(), b"\xff"]})
+    batch = validate_table({"id": [b"\xff", b"a"], "key": ["é".encode(), b"\xff"]})
     assert listed(batch) == [event(b"\xff", "é", time=0)]
     assert reasons(batch) == [(1, "bad_key")]
 
 
 def test_each_chunk_may_have_a_dictionary_of_its_own():
     chunks = [pa.array(texts).dictionary_encode() for texts in (["1", None], ["x", "2", "y"])]
-    batch = screen_table({"id": [1] * 5, "weight": pa.chunked_array(chunks)})
+    batch = validate_table({"id": [1] * 5, "weight": pa.chunked_array(chunks)})
     assert batch.events.weights.tolist() == [1, 2]
     assert reasons(batch) == [(1, "missing_weight"), (2, "bad_weight"), (4, "bad_weight")]
     assert "holds 'y'" in batch.rejections[2].detail
@@ -156,7 +156,7 @@ def test_the_message_timestamp_ignores_the_time_settings():
 
 
 def test_a_file_has_no_timestamp_to_fall_back_on():
-    batch = screen_table({"id": [1], "when": [2]}, timed=True)
+    batch = validate_table({"id": [1], "when": [2]}, timed=True)
     assert batch.rejections[0].detail.endswith("'time' is missing. The event has 'id', 'when'.")
 
 
@@ -174,6 +174,6 @@ def test_a_detail_stays_short_and_on_one_line():
 
 def test_a_decimal_is_a_number_and_not_text():
     numbers = pa.array([Decimal(text) for text in ("0", "100", "1.234")], pa.decimal128(20, 10))
-    batch = screen_table({"id": numbers, "weight": numbers[::-1]}, decimal=",")
+    batch = validate_table({"id": numbers, "weight": numbers[::-1]}, decimal=",")
     assert listed(batch) == [event(0, weight=1.234, time=0), event(100, "", 100, 0, row=1)]
     assert reasons(batch) == [(2, "bad_id")]

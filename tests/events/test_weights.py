@@ -5,8 +5,8 @@ from gmstream.events.weights import read_weights
 
 
 def read(values, decimal=None):
-    weights, faults = read_weights(pa.array(values), decimal)
-    return [None if fault else weight for weight, fault in zip(weights, faults, strict=True)]
+    weights, errors = read_weights(pa.array(values), decimal)
+    return [None if code else weight for weight, code in zip(weights, errors, strict=True)]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 import pytest
 
-from gmstream.files import reading, source
+from gmstream.files import input_file, reading
 
 
 @pytest.fixture(params=[7, None], ids=["tiny blocks", "one block"])
 def any_block_size(request, monkeypatch):
     """With tiny blocks, every row beyond the first 120 bytes straddles some."""
     if request.param:
-        monkeypatch.setattr(source, "BLOCK_BYTES", request.param)
+        monkeypatch.setattr(input_file, "BLOCK_BYTES", request.param)
         monkeypatch.setattr(reading, "_HEAD_BYTES", 120)

@@ -6,7 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from gmstream.events import Batch, Fields, parse_time
-from gmstream.files import Options, open_source, open_table, read_table
+from gmstream.files import Options, open_input, open_table, read_table
 from gmstream.sketch.columns import screen_ids
 from tests.events_by_hand import keys_of
 
@@ -32,7 +32,7 @@ EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r 
 
 
 def read_file(path, fields, options, *, timed):
-    with open_source(path, options) as source, open_table(source, fields.paths()) as table:
+    with open_input(path, options) as file, open_table(file, fields.paths()) as table:
         return Batch.join(list(read_table(table, fields, timed=timed)))
 
 

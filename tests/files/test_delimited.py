@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.files import reading, records, source
+from gmstream.files import input_file, reading, records
 from tests.files.samples import CSV, EVENTS, codes, read
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -148,7 +148,7 @@ def test_any_written_table_is_read_back_with_its_lines(rows, quoting, block):
         lines.append(text.getvalue().count("\n") + 1)
         csv.writer(text, quoting=quoting).writerow(row)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(source, "BLOCK_BYTES", block)
+        patch.setattr(input_file, "BLOCK_BYTES", block)
         patch.setattr(reading, "_HEAD_BYTES", 1)
         found = read(text.getvalue())
     numbered = list(zip(lines[1:], rows, strict=True))

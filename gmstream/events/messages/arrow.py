@@ -9,29 +9,29 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmstream.events import limits
-from gmstream.events.batch import Rejection
+from gmstream.events.batch import RejectedRow
 from gmstream.events.columns import byte_lengths, is_text, plain
-from gmstream.events.messages.ipc import Outline, joined, outline
-from gmstream.events.messages.refusals import Refused
+from gmstream.events.messages.errors import InvalidMessage, check_limit
+from gmstream.events.messages.ipc import StreamInfo, inspect_stream, joined
 from gmstream.events.raw import RawTable, locate, names_in_schema
 
-_CACHED_SHAPES = 16
-# How much unpacked data is held before it is screened.
-_HELD_BYTES = 4 << 20
+_MAX_CACHED_PROJECTIONS = 16
+# How much unpacked data is held before it is validated.
+_MAX_HELD_BYTES = 4 << 20
 
 
-class Shape(NamedTuple):
-    """What a schema has of the wanted fields. Messages of one shape are screened together."""
+class Projection(NamedTuple):
+    """The wanted fields that a schema has. Messages that agree in them are validated together."""
 
     places: dict[str, list[int]]
     kinds: list[pa.DataType]
     names: list[str]
 
 
-class Piece(NamedTuple):
-    """Some messages: a column for each path in `shape.places`, and the row of each event."""
+class Projected(NamedTuple):
+    """Some messages: a column for each path in `projection.places`, and the row of each event."""
 
-    shape: Shape
+    projection: Projection
     columns: list[pa.ChunkedArray]
     rows: NDArray[np.int64]
     unpacked_bytes: int
@@ -40,66 +40,68 @@ class Piece(NamedTuple):
 class Arrow:
     def __init__(self, paths: Sequence[str]) -> None:
         self._paths = paths
-        self._shapes: dict[bytes, Shape] = {}
+        self._projections: dict[bytes, Projection] = {}
         self._options = pa.ipc.IpcReadOptions(use_threads=False)
 
     @staticmethod
-    def measure(value: bytes) -> Outline:
-        """Raises Refused."""
+    def measure(value: bytes) -> StreamInfo:
+        """Raises InvalidMessage."""
         try:
-            stream = outline(value)
+            stream = inspect_stream(value)
         except Exception as error:
-            raise Refused.unreadable("Arrow IPC", error) from None
+            raise InvalidMessage.unreadable("Arrow IPC", error) from None
         max_events = min(limits.MAX_MESSAGE_EVENTS, limits.MAX_EVENTS_PER_BYTE * len(value))
-        Refused.check(stream.events, max_events, "events")
+        check_limit(stream.events, max_events, "events")
         _check_unpacked(stream, 0)
         return stream
 
     def tables(
-        self, streams: Mapping[int, Outline], rejections: list[Rejection]
+        self, streams: Mapping[int, StreamInfo], rejections: list[RejectedRow]
     ) -> Iterator[tuple[RawTable, NDArray[np.int64]]]:
         """The events of measured messages, and their rows. The unreadable go to `rejections`."""
-        held: list[Piece] = []
+        held: list[Projected] = []
         held_bytes = 0
         for run in _runs(streams):
-            for piece in self._pieces(run, rejections):
-                if held and (held[0].shape != piece.shape or held_bytes > _HELD_BYTES):
+            for part in self._read_run(run, rejections):
+                if held and (held[0].projection != part.projection or held_bytes > _MAX_HELD_BYTES):
                     yield _table_of(held)
                     held, held_bytes = [], 0
-                if len(piece.rows):
-                    held.append(piece)
-                    held_bytes += piece.unpacked_bytes
+                if len(part.rows):
+                    held.append(part)
+                    held_bytes += part.unpacked_bytes
         if held:
             yield _table_of(held)
 
-    def _pieces(self, run: dict[int, Outline], rejections: list[Rejection]) -> Iterator[Piece]:
+    def _read_run(
+        self, run: dict[int, StreamInfo], rejections: list[RejectedRow]
+    ) -> Iterator[Projected]:
         """Opening a stream costs more than a thousand events, so a run is first tried as one."""
         try:
             yield self._read(run)
         except Exception as error:  # Extension types run code that may raise any kind.
             if len(run) == 1:
-                refused = (
-                    error if type(error) is Refused else Refused.unreadable("Arrow IPC", error)
-                )
-                rejections.append(Rejection(min(run), refused.reason, str(refused)))
+                if type(error) is not InvalidMessage:
+                    error = InvalidMessage.unreadable("Arrow IPC", error)
+                rejections.append(RejectedRow(min(run), error.reason, str(error)))
                 return
             for row, stream in run.items():
-                yield from self._pieces({row: stream}, rejections)
+                yield from self._read_run({row: stream}, rejections)
 
-    def _read(self, run: dict[int, Outline]) -> Piece:
+    def _read(self, run: dict[int, StreamInfo]) -> Projected:
         streams = list(run.values())
         reader = pa.ipc.RecordBatchStreamReader(
             pa.py_buffer(joined(streams)), options=self._options
         )
         header = streams[0].schema
-        shape = self._shapes.get(header) or self._learn(header, reader.schema)
+        projection = self._projections.get(header) or self._project(header, reader.schema)
         batches = list(reader)
         for batch in batches:
             batch.validate()  # Sizes only. Contents are validated just for the wanted fields.
         table = pa.Table.from_batches(batches, reader.schema)
-        columns = [_member(table, places) for places in shape.places.values()]
+        columns = [_member(table, places) for places in projection.places.values()]
 
-        # What all the messages share must fit in the limit of each.
+        # Views and dictionaries let many values share bytes. Their expanded size is known only
+        # for the whole run, so it is checked against the message with the least room left.
         tightest, shared = min(streams, key=lambda s: _max_bytes(s) - s.unpacked_bytes), 0
         for column in columns:
             if not _may_share_bytes(column.type):
@@ -110,10 +112,10 @@ class Arrow:
                 array.validate(full=True)
                 _check_unpacked(tightest, shared := shared + _indexed_bytes(array))
         rows = np.repeat(list(run), [stream.events for stream in streams])
-        return Piece(shape, columns, rows, shared + sum(s.unpacked_bytes for s in streams))
+        return Projected(projection, columns, rows, shared + sum(s.unpacked_bytes for s in streams))
 
-    def _learn(self, header: bytes, schema: pa.Schema) -> Shape:
-        shape = Shape({}, [], names_in_schema(schema))
+    def _project(self, header: bytes, schema: pa.Schema) -> Projection:
+        projection = Projection({}, [], names_in_schema(schema))
         for path in self._paths:
             if places := locate(schema, path):
                 kind = schema.field(places[0]).type
@@ -121,28 +123,28 @@ class Arrow:
                     kind = kind.field(place).type
                 if not _is_scalar(kind):
                     raise ValueError(f"the field {path!r} is of type {kind}, not a number or text")
-                shape.places[path] = places
-                shape.kinds.append(kind)
-        if len(self._shapes) == _CACHED_SHAPES:
-            self._shapes.clear()
-        self._shapes[header] = shape
-        return shape
+                projection.places[path] = places
+                projection.kinds.append(kind)
+        if len(self._projections) == _MAX_CACHED_PROJECTIONS:
+            self._projections.clear()
+        self._projections[header] = projection
+        return projection
 
 
-def _max_bytes(stream: Outline) -> int:
+def _max_bytes(stream: StreamInfo) -> int:
     return min(limits.MAX_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * stream.message_bytes)
 
 
-def _check_unpacked(stream: Outline, more_bytes: int) -> None:
-    Refused.check(stream.unpacked_bytes + more_bytes, _max_bytes(stream), "bytes when unpacked")
+def _check_unpacked(stream: StreamInfo, more_bytes: int) -> None:
+    check_limit(stream.unpacked_bytes + more_bytes, _max_bytes(stream), "bytes when unpacked")
 
 
-def _runs(streams: Mapping[int, Outline]) -> Iterator[dict[int, Outline]]:
-    """Neighbours that can be read as one stream."""
-    run: dict[int, Outline] = {}
+def _runs(streams: Mapping[int, StreamInfo]) -> Iterator[dict[int, StreamInfo]]:
+    """Groups of consecutive messages that can be read as one stream."""
+    run: dict[int, StreamInfo] = {}
     last, size = None, 0
     for row, stream in streams.items():
-        if last and not (size <= _HELD_BYTES and stream.can_follow(last)):
+        if last and not (size <= _MAX_HELD_BYTES and stream.can_follow(last)):
             yield run
             run, size = {}, 0
         run[row] = last = stream
@@ -151,11 +153,11 @@ def _runs(streams: Mapping[int, Outline]) -> Iterator[dict[int, Outline]]:
         yield run
 
 
-def _table_of(pieces: Sequence[Piece]) -> tuple[RawTable, NDArray[np.int64]]:
-    """Pieces of one shape, end to end."""
-    shape = pieces[0].shape
-    table = pa.concat_tables(pa.table(p.columns, names=list(shape.places)) for p in pieces)
-    return RawTable(table, shape.names), np.concatenate([p.rows for p in pieces])
+def _table_of(parts: Sequence[Projected]) -> tuple[RawTable, NDArray[np.int64]]:
+    """Concatenates parts that have the same projection."""
+    projection = parts[0].projection
+    table = pa.concat_tables(pa.table(p.columns, names=list(projection.places)) for p in parts)
+    return RawTable(table, projection.names), np.concatenate([p.rows for p in parts])
 
 
 def _member(table: pa.Table, places: list[int]) -> pa.ChunkedArray:
@@ -182,7 +184,7 @@ def _is_scalar(kind: pa.DataType) -> bool:
 
 
 def _viewed_bytes(array: pa.Array) -> int:
-    """The text that an array's views stand for. Validation would read it all."""
+    """The total size of the texts that an array's views point to. Validation reads them all."""
     if isinstance(array, pa.DictionaryArray):
         array = array.dictionary
     if not isinstance(array, pa.StringViewArray | pa.BinaryViewArray):
@@ -193,7 +195,7 @@ def _viewed_bytes(array: pa.Array) -> int:
 
 
 def _indexed_bytes(array: pa.Array) -> int:
-    """The text that a dictionary's indices stand for. A key of several fields may copy it all."""
+    """A dictionary array's size once decoded, which a key of several fields may require."""
     if not isinstance(array, pa.DictionaryArray):
         return 0
     entries = plain(array.dictionary)

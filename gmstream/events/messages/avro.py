@@ -9,7 +9,7 @@ from typing import Any
 import fastavro
 import fastavro._read_py
 
-from gmstream.events.messages.documents import Documents, convert
+from gmstream.events.messages.documents import DocumentReader, convert
 
 _NAMED = ("record", "error", "enum", "fixed")
 _NUMBER = "gmstream-number"
@@ -28,7 +28,7 @@ fastavro.read.LOGICAL_READERS[f"bytes-{_NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"fixed-{_NUMBER}"] = _read_number
 
 
-class Avro(Documents):
+class Avro(DocumentReader):
     name = "Avro"
 
     def __init__(
@@ -38,11 +38,11 @@ class Avro(Documents):
         named: dict[str, Any] = {}
         for reference in references.values():
             fastavro.parse_schema(json.loads(reference), named)
-        survey = _Survey(named, wanted)
-        schema = survey.rewrite(fastavro.parse_schema(json.loads(text), named), keep_logical=True)
+        rewriter = _SchemaRewriter(named, wanted)
+        schema = rewriter.rewrite(fastavro.parse_schema(json.loads(text), named), keep_logical=True)
         self._schema = fastavro.parse_schema(schema)
         # The compiled reader recurses on the C stack unchecked, so a deep value would crash it.
-        reader = fastavro._read_py if survey.recursive else fastavro
+        reader = fastavro._read_py if rewriter.recursive else fastavro
         self._read = reader.schemaless_reader
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:
@@ -53,7 +53,7 @@ class Avro(Documents):
         return convert(parsed, kind)
 
 
-class _Survey:
+class _SchemaRewriter:
     """One walk over a parsed schema, to make it self-contained and find what is unsafe in it."""
 
     def __init__(self, named: Mapping[str, Any], wanted: Set[str]) -> None:
@@ -64,7 +64,7 @@ class _Survey:
         self.recursive = False
 
     def rewrite(self, schema: Any, keep_logical: bool) -> Any:
-        """Unwanted fields lose their logical types, lest a date such as "never" cost the event."""
+        """Drops the logical types of unwanted fields, where a bad date would fail the message."""
         if isinstance(schema, list):
             return [self.rewrite(branch, keep_logical) for branch in schema]
         if isinstance(schema, str):

@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gmstream.events.batch import Batch, Rejection
+from gmstream.events.batch import Batch, RejectedRow
 from gmstream.events.columns import Column
 from gmstream.events.fields import MESSAGE_KEY, Fields
 from gmstream.events.limits import MAX_MESSAGE_EVENTS
 from gmstream.events.messages.arrow import Arrow
-from gmstream.events.messages.documents import PARSE_ERRORS, Documents
+from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader
+from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_limit
 from gmstream.events.messages.formats import Formats
-from gmstream.events.messages.ipc import Outline
+from gmstream.events.messages.ipc import StreamInfo
 from gmstream.events.messages.packed import NO_TIMESTAMP, MessageLike, Messages
-from gmstream.events.messages.refusals import Refused, SchemaNeeded
 from gmstream.events.messages.scanner import Scanner
 from gmstream.events.raw import RawColumns, RawRecords, names_in
 from gmstream.events.validation import RawEvents, validate
@@ -49,16 +49,16 @@ class MessageDecoder:
 
 
 class _Decoding:
-    """One batch. Each message is parsed on its own, so none can spoil or shift another."""
+    """One batch. Each message is parsed on its own, so a bad one affects no other."""
 
     def __init__(self, messages: Messages, fields: Fields, formats: Formats) -> None:
         self._messages = messages
         self._fields = fields
         self._formats = formats
         self._records: list[Any] = []
-        self._streams: dict[int, Outline] = {}
+        self._streams: dict[int, StreamInfo] = {}
         self._parts: list[Batch] = []
-        self._rejections: list[Rejection] = []
+        self._rejections: list[RejectedRow] = []
         self._skipped = 0
         self._needed: set[int] = set()
 
@@ -68,19 +68,20 @@ class _Decoding:
         if scanner:
             counts, column = scanner.scan(self._messages)
             rows, left = np.repeat(left, counts), np.flatnonzero(counts == 0)
-            self._screen(RawColumns(column, partial(self._names, rows)), rows)
+            self._validate(RawColumns(column, partial(self._names, rows)), rows)
         if len(left):
             rows = np.repeat(left, self._parse(left))
             if self._needed:
                 raise SchemaNeeded(self._needed)
-            self._screen_streams()
-            self._screen(RawRecords(self._records, partial(self._names, rows)), rows)
+            self._validate_streams()
+            self._validate(RawRecords(self._records, partial(self._names, rows)), rows)
         return Batch.join([*self._parts, Batch(rejections=self._rejections, skipped=self._skipped)])
 
     def _parse(self, rows: NDArray[np.intp]) -> NDArray[np.int64]:
         """Add the records of these messages, and count those of each.
 
-        Most messages are one object each. A run of those is parsed with no Python between.
+        Most messages are one object each. `map` parses a run of those without a Python loop,
+        and stops at any other message, which `_parse_other` then handles.
         """
         values = self._messages.take(rows).values()
         counts = np.ones(len(values), np.int64)
@@ -98,8 +99,8 @@ class _Decoding:
             row, before = rows.item(place), len(self._records)
             try:
                 self._parse_other(row, values[place])
-            except Refused as refused:
-                self._rejections.append(Rejection(row, refused.reason, str(refused)))
+            except InvalidMessage as error:
+                self._rejections.append(RejectedRow(row, error.reason, str(error)))
             except SchemaNeeded as needed:
                 self._needed |= needed.ids
             counts[place] = len(self._records) - before
@@ -114,24 +115,24 @@ class _Decoding:
             self._streams[row] = reader.measure(body)
             return
         records = reader.read(body)
-        Refused.check(len(records), MAX_MESSAGE_EVENTS, "events")
+        check_limit(len(records), MAX_MESSAGE_EVENTS, "events")
         self._records += records
         self._skipped += not records
 
-    def _screen_streams(self) -> None:
-        unreadable: list[Rejection] = []
+    def _validate_streams(self) -> None:
+        unreadable: list[RejectedRow] = []
         for table, rows in self._formats.arrow.tables(self._streams, unreadable):
-            self._screen(table, rows)
+            self._validate(table, rows)
         self._rejections += unreadable
         empty = {row for row, stream in self._streams.items() if not stream.events}
         self._skipped += len(empty.difference(rejection.row for rejection in unreadable))
 
-    def _screen(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
+    def _validate(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
         self._parts.append(
-            validate(raw, rows, self._fields, envelope=partial(self._envelope, rows))
+            validate(raw, rows, self._fields, metadata=partial(self._metadata, rows))
         )
 
-    def _envelope(self, rows: NDArray[np.int64], name: str) -> Column:
+    def _metadata(self, rows: NDArray[np.int64], name: str) -> Column:
         """The key or the timestamp of each event's message."""
         messages = self._messages.take(slice(rows[0], rows[-1] + 1))
         if name == MESSAGE_KEY:
@@ -152,7 +153,7 @@ class _Decoding:
                 names[row] = [names_in(read_one(value))]
             except PARSE_ERRORS:
                 reader, body = self._formats.open(value)
-                assert isinstance(reader, Documents)
+                assert isinstance(reader, DocumentReader)
                 names[row] = reader.names(body)
         places = (where - np.searchsorted(rows, wanted)).tolist()
         return [

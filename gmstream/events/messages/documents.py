@@ -7,17 +7,17 @@ from typing import Any
 
 import msgspec
 
-from gmstream.events.messages.refusals import Refused
+from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.raw import names_in
 
 PARSE_ERRORS = (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError)
 """What msgspec raises for bad bytes, or for None in their place."""
 
-# What Python's json module writes for a missing number, and the strings in which to leave it be.
+# Python's json module writes NaN and Infinity. Group 1 matches strings, which must stay unchanged.
 _NOT_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity', re.DOTALL)
 
 
-class Documents(ABC):
+class DocumentReader(ABC):
     """Reads a message of one or many objects as instances of a `record_type`."""
 
     name: str
@@ -26,17 +26,17 @@ class Documents(ABC):
         self._record = record
 
     def read(self, value: bytes) -> list[Any]:
-        """The message's records. Raises Refused."""
+        """The message's records. Raises InvalidMessage."""
         try:
             return self._parse(value, self._record)
         except Exception as error:  # Parsers raise nearly every kind for bad bytes.
-            raise Refused.unreadable(self.name, error) from None
+            raise InvalidMessage.unreadable(self.name, error) from None
 
     def names(self, value: bytes) -> list[tuple[str, ...]]:
         """The fields of each record of a message, or nothing if it cannot be read in full."""
         try:
             return list(map(names_in, self._parse(value, dict)))
-        except Exception:  # The fault may lie in a value that `read` has no need to parse.
+        except Exception:  # This parses every field, so it can fail where `read` did not.
             return []
 
     @abstractmethod
@@ -44,7 +44,7 @@ class Documents(ABC):
         """The message's objects as records or, with all their fields, as dicts."""
 
 
-class Json(Documents):
+class Json(DocumentReader):
     """An object, an array of objects, or JSON Lines."""
 
     name = "JSON"
@@ -73,7 +73,7 @@ class Json(Documents):
         return [record for document in documents for record in _listed(document)]
 
 
-class MessagePack(Documents):
+class MessagePack(DocumentReader):
     """A map, or an array of maps."""
 
     name = "MessagePack"
@@ -90,7 +90,7 @@ class MessagePack(Documents):
 
 
 def convert(parsed: object, kind: type[Any]) -> list[Any]:
-    """What another library parsed, as `Documents._parse` gives it."""
+    """What another library parsed, as `DocumentReader._parse` gives it."""
     return msgspec.convert(_listed(parsed), list[kind])  # type: ignore[valid-type]
 
 

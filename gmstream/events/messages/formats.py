@@ -10,9 +10,9 @@ from gmstream.events.batch import Reason
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.messages.arrow import Arrow
-from gmstream.events.messages.documents import Documents, Json, MessagePack
+from gmstream.events.messages.documents import DocumentReader, Json, MessagePack
+from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import FILE_MAGIC, MARKER
-from gmstream.events.messages.refusals import Refused
 from gmstream.events.messages.schemas import HEADER_BYTES, Schemas
 from gmstream.events.raw import record_type
 
@@ -21,7 +21,7 @@ _MSGPACK_STARTS = frozenset(bytes([b]) for b in (*range(0x80, 0xA0), 0xC0, *rang
 
 
 class Formats:
-    """Tells a message's format by its first bytes, unless the `format` setting names it."""
+    """Detects a message's format by its first bytes, unless the `format` setting names it."""
 
     def __init__(self, fields: Fields) -> None:
         if fields.format == "sketch":
@@ -34,15 +34,15 @@ class Formats:
         self._msgpack = MessagePack(record)
         self.arrow = Arrow(fields.paths())
 
-    def open(self, value: bytes) -> tuple[Documents | Arrow, bytes]:
-        """The message's reader, and the part of it to read. Raises Refused or SchemaNeeded."""
-        Refused.check(len(value), MAX_MESSAGE_BYTES, "bytes")
+    def open(self, value: bytes) -> tuple[DocumentReader | Arrow, bytes]:
+        """The reader, and the bytes for it to read. Raises InvalidMessage or SchemaNeeded."""
+        check_limit(len(value), MAX_MESSAGE_BYTES, "bytes")
         if value.startswith(b"\0") and self._named not in ("msgpack", "arrow"):
             if self.schemas is None:
                 detail = "The message begins like Confluent's wire format. Set schema_registry."
-                raise Refused(Reason.MALFORMED, detail)
+                raise InvalidMessage(Reason.MALFORMED, detail)
             return self.schemas.reader(value), value[HEADER_BYTES:]
-        match self._named or self._tell(value):
+        match self._named or self._detect(value):
             case "json":
                 return self._json, value
             case "msgpack":
@@ -50,13 +50,13 @@ class Formats:
             case "arrow":
                 return self.arrow, value
         detail = f"The format is {self._named}, but the message has no schema id before it."
-        raise Refused(Reason.MALFORMED, detail)
+        raise InvalidMessage(Reason.MALFORMED, detail)
 
     def single_reader(self, values: list[Any], kind: type[Any]) -> Callable[[Any], Any]:
-        """Reads a message that is one object in the first one's format, and raises for others."""
-        # The sum is the quicker to find, and nearly always settles it.
+        """A fast parser for single objects in the first message's format. It raises for others."""
+        # No message may be over the limit. The sum is quicker than the maximum, so try it first.
         if any(size(map(len, filter(None, values))) <= MAX_MESSAGE_BYTES for size in (sum, max)):
-            match self._named or self._tell(next(filter(None, values), b"")):
+            match self._named or self._detect(next(filter(None, values), b"")):
                 case "json":
                     return msgspec.json.Decoder(kind).decode
                 case "msgpack":
@@ -64,7 +64,7 @@ class Formats:
         return _read_none
 
     @staticmethod
-    def _tell(value: bytes) -> str:
+    def _detect(value: bytes) -> str:
         if value.startswith((MARKER, FILE_MAGIC)):
             return "arrow"
         return "msgpack" if value[:1] in _MSGPACK_STARTS else "json"

@@ -1,6 +1,6 @@
 """What an Arrow IPC stream would cost to read, worked out from its headers alone.
 
-Arrow checks that headers are well formed, but believes their sizes: a few bytes can ask it for
+Arrow checks that headers are well formed, but trusts the sizes in them: a few bytes can ask it for
 terabytes. A stream is a series of frames, each a marker, a length, a FlatBuffers header and a
 body. The slot numbers here are those of Message.fbs and Schema.fbs in the Arrow specification.
 """
@@ -19,12 +19,12 @@ _SCHEMA, _DICTIONARY, _RECORDS = 1, 2, 3
 _TIMESTAMP, _UNION = 10, 14
 _PREFIX_BYTES = 8  # the marker and the length
 _MAX_HEADER_BYTES = 1 << 20
-# About what screening a dictionary's entry takes, though the entry itself may take no bytes.
+# An empty dictionary entry takes no bytes, but validating it takes about this much memory.
 _ENTRY_BYTES = 16
 _U16, _I32, _U32, _I64 = (Struct(f"<{code}").unpack_from for code in "HiIq")
 
 
-class Outline(NamedTuple):
+class StreamInfo(NamedTuple):
     stream: memoryview
     schema: bytes
     """The schema's header, which is equal for equal schemas from one writer."""
@@ -36,12 +36,12 @@ class Outline(NamedTuple):
     opening: list[tuple[int, int]] | None
     """The kind and the dictionary id of each frame before the first events."""
 
-    def can_follow(self, other: "Outline") -> bool:
-        """In one stream. It must replace all of the other's dictionaries before it uses any."""
+    def can_follow(self, other: "StreamInfo") -> bool:
+        """Whether the two can be joined: one schema, and this one redefines every dictionary."""
         return bool(self.opening) and (self.schema, self.opening) == (other.schema, other.opening)
 
 
-def joined(streams: Sequence[Outline]) -> bytes | memoryview:
+def joined(streams: Sequence[StreamInfo]) -> bytes | memoryview:
     """One stream with the batches of all. Each must be able to follow the one before."""
     if len(streams) == 1:
         return streams[0].stream
@@ -49,7 +49,7 @@ def joined(streams: Sequence[Outline]) -> bytes | memoryview:
     return b"".join([schema_frame, *(stream.body for stream in streams)])
 
 
-def outline(value: bytes) -> Outline:
+def inspect_stream(value: bytes) -> StreamInfo:
     """Raises ValueError or struct.error for what is not a stream, or a file around one."""
     start = at = value.index(MARKER) if value.startswith(FILE_MAGIC) else 0
     schema, events, unpacked, dictionaries = b"", 0, 0, 0
@@ -77,14 +77,14 @@ def outline(value: bytes) -> Outline:
         else:
             opening = opening or frames.copy()
             events += rows
-            unpacked += cost + dictionaries  # Every batch is screened with its dictionaries.
+            unpacked += cost + dictionaries  # Every batch is validated with its dictionaries.
         frames.append((kind, dictionary_id))
         end = at = at + body_bytes
     if at > len(value) or (at < len(value) and not start):
         raise ValueError("it is cut short, or has bytes after its end")
     view = memoryview(value)
     body = view[start + _PREFIX_BYTES + len(schema) : end]
-    return Outline(view[start:at], schema, events, unpacked, len(value), body, opening)
+    return StreamInfo(view[start:at], schema, events, unpacked, len(value), body, opening)
 
 
 class _Table:

@@ -89,7 +89,7 @@ class Messages:
         return self._cut(self.table["key_start"], self.table["key_size"])
 
     def key_array(self) -> pa.Array:
-        """Every second item of an array that also holds what lies between the keys."""
+        """The keys, taken from an array over `data` whose items alternate: a key, then a gap."""
         starts, sizes = self.table["key_start"], self.table["key_size"]
         edges = np.stack([starts, starts + np.maximum(sizes, 0)], axis=1)
         buffers = [None, pa.py_buffer(edges.ravel()), pa.py_buffer(self.data)]

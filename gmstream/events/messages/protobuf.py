@@ -10,14 +10,14 @@ from typing import Any
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 
 from gmstream.errors import ConfigError
-from gmstream.events.messages.documents import Documents, convert
+from gmstream.events.messages.documents import DocumentReader, convert
 
 # Producers register none of these imports, since every Java reader has them built in.
 _NOT_SHIPPED = ("confluent/", "google/type/")
 _NOT_SHIPPED_TYPES = re.compile(r"\.?(confluent|google\.type)\.")
 
 
-class Protobuf(Documents):
+class Protobuf(DocumentReader):
     name = "Protobuf"
 
     def __init__(

@@ -62,7 +62,7 @@ class Registry:
         return schema
 
     def references(self, schema: Schema) -> dict[str, Schema]:
-        """All that a schema refers to at any remove, by name, each after those that it needs."""
+        """A schema's direct and indirect references by name, in dependency order."""
         found: dict[str, Schema] = {}
         seen: set[str] = set()
         query = "deleted=true" + ("&format=serialized" if schema.kind == "PROTOBUF" else "")

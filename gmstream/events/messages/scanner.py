@@ -1,4 +1,4 @@
-"""The quick way through JSON. csrc/ingest/json.c says which messages it takes."""
+"""The fast path for JSON: a C scanner. csrc/ingest/json.c says which messages it takes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,21 +8,21 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.events._ingest import ffi, lib
-from gmstream.events.columns import Column, Fault, Mixed, Part
+from gmstream.events.columns import Column, ErrorCode, MixedColumn, TypedPart
 from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
 from gmstream.events.messages.packed import Messages
 from gmstream.events.raw import splits
 
 _MAX_BYTES = 2**31 - 1  # that Arrow's 32-bit offsets reach
 _USUAL_EVENT_BYTES, _MIN_EVENT_BYTES = 32, len("{}")
-_FAULTS = np.zeros(256, np.uint8)
-_FAULTS[[lib.GM_ABSENT, lib.GM_NULL]] = Fault.ABSENT, Fault.EMPTY
+_ERROR_CODES = np.zeros(256, np.uint8)
+_ERROR_CODES[[lib.GM_ABSENT, lib.GM_NULL]] = ErrorCode.ABSENT, ErrorCode.EMPTY
 
 
 class Scanned(NamedTuple):
     counts: NDArray[np.int64]
     """The events of each message; 0 for one that the scanner left."""
-    column: Callable[[str], "Column | Mixed"]
+    column: Callable[[str], "Column | MixedColumn"]
 
 
 class Scanner:
@@ -41,22 +41,26 @@ class Scanner:
     def scan(self, messages: Messages) -> Scanned:
         counts = np.zeros(len(messages), np.int64)
         size = int(messages.value_sizes.sum())
-        columns: dict[str, _Cells] = {}
+        columns: dict[str, _ColumnBuffers] = {}
         if self._fits and size <= _MAX_BYTES:
             for event_bytes in (_USUAL_EVENT_BYTES, _MIN_EVENT_BYTES):
-                room = len(messages) + size // event_bytes
-                columns = {path: _Cells(room, size) for path in self._wanted}
-                if self._fill(messages, list(columns.values()), room, counts):
+                capacity = len(messages) + size // event_bytes
+                columns = {path: _ColumnBuffers(capacity, size) for path in self._wanted}
+                if self._fill(messages, list(columns.values()), capacity, counts):
                     break
         events = int(counts.sum())
         return Scanned(counts, lambda path: columns[path].column(events))
 
     def _fill(
-        self, messages: Messages, columns: list["_Cells"], room: int, counts: NDArray[np.int64]
+        self,
+        messages: Messages,
+        columns: list["_ColumnBuffers"],
+        capacity: int,
+        counts: NDArray[np.int64],
     ) -> bool:
-        """Whether the columns had room."""
-        pointers = ffi.new("gm_column[]", [cells.pointers() for cells in columns])
-        limits = room, MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
+        """Whether the columns were large enough."""
+        pointers = ffi.new("gm_column[]", [buffers.pointers() for buffers in columns])
+        limits = capacity, MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
         table = self._paths, len(self._paths), pointers, len(columns), *limits
         status = lib.gm_scan_json(
             messages.data,
@@ -68,13 +72,13 @@ class Scanner:
         return bool(status != lib.GM_NO_ROOM)
 
 
-class _Cells:
+class _ColumnBuffers:
     """The memory of a gm_column. What the scanner does not fill is never touched."""
 
-    def __init__(self, room: int, text_bytes: int) -> None:
-        self._kinds = np.empty(room, np.uint8)
-        self._numbers = np.empty(room, np.int64)
-        self._offsets = np.empty(room + 1, np.int32)
+    def __init__(self, capacity: int, text_bytes: int) -> None:
+        self._kinds = np.empty(capacity, np.uint8)
+        self._numbers = np.empty(capacity, np.int64)
+        self._offsets = np.empty(capacity + 1, np.int32)
         self._text = np.empty(text_bytes + lib.GM_TEXT_SLACK, np.uint8)
 
     def pointers(self) -> tuple[Any, ...]:
@@ -85,7 +89,7 @@ class _Cells:
             ffi.from_buffer("uint8_t[]", self._text),
         )
 
-    def column(self, size: int) -> "Column | Mixed":
+    def column(self, size: int) -> "Column | MixedColumn":
         kinds = self._kinds[:size]
         least, most = int(kinds.min()), int(kinds.max())
         if most == lib.GM_ABSENT:
@@ -93,11 +97,11 @@ class _Cells:
         if least == most and most not in (lib.GM_NULL, lib.GM_LONG_INTEGER):
             return self._array(most, size)
         parts = [
-            Part(where, self._array(kind, size).take(where), kind == lib.GM_LONG_INTEGER)
+            TypedPart(where, self._array(kind, size).take(where), kind == lib.GM_LONG_INTEGER)
             for kind in range(max(least, lib.GM_INTEGER), most + 1)
             if len(where := np.flatnonzero(kinds == kind))
         ]
-        return Mixed(_FAULTS.take(kinds), parts)
+        return MixedColumn(_ERROR_CODES.take(kinds), parts)
 
     def _array(self, kind: int, size: int) -> pa.Array:
         """Every cell as if it were of this kind."""

@@ -6,8 +6,8 @@ from typing import Any
 from gmstream.errors import ConfigError, GmstreamError
 from gmstream.events.batch import Reason
 from gmstream.events.fields import Fields
-from gmstream.events.messages.documents import Documents, Json
-from gmstream.events.messages.refusals import Refused, SchemaNeeded
+from gmstream.events.messages.documents import DocumentReader, Json
+from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded
 from gmstream.events.messages.registry import NotRegistered, Registry
 from gmstream.events.raw import steps
 
@@ -22,20 +22,22 @@ class Schemas:
         self._format = fields.format
         self._record = record
         self._wanted = steps(fields.paths())
-        self._readers: dict[int, Documents] = {}
+        self._readers: dict[int, DocumentReader] = {}
         self._unusable: dict[int, str] = {}
         if self._format in ("avro", "protobuf"):
             _reader_type(self._format)
 
-    def reader(self, value: bytes) -> Documents:
-        """The reader of a message's body. Raises Refused or SchemaNeeded."""
+    def reader(self, value: bytes) -> DocumentReader:
+        """The reader of a message's body. Raises InvalidMessage or SchemaNeeded."""
         if len(value) < HEADER_BYTES or value[1] >= 0x80:
-            raise Refused(Reason.MALFORMED, "The message begins with a zero byte but no schema id.")
+            raise InvalidMessage(
+                Reason.MALFORMED, "The message begins with a zero byte but no schema id."
+            )
         schema_id = int.from_bytes(value[1:HEADER_BYTES])
         if reader := self._readers.get(schema_id):
             return reader
         if detail := self._unusable.get(schema_id):
-            raise Refused(Reason.UNKNOWN_SCHEMA, detail)
+            raise InvalidMessage(Reason.UNKNOWN_SCHEMA, detail)
         raise SchemaNeeded([schema_id])
 
     def fetch(self, needed: SchemaNeeded) -> None:
@@ -52,10 +54,10 @@ class Schemas:
                 self._unusable[schema_id] = f"The schema {schema_id} is unusable: {error!s:.200}."
 
     def forget_unusable(self) -> None:
-        """An id that is unknown now may be registered next, so that answer serves one batch."""
+        """An unknown id may be registered later, so failures are remembered for one batch only."""
         self._unusable.clear()
 
-    def _load(self, schema_id: int) -> Documents:
+    def _load(self, schema_id: int) -> DocumentReader:
         schema = self._registry.schema(schema_id)
         kind = schema.kind.lower()
         allowed = (self._format,) if self._format else ("avro", "protobuf", "json")
@@ -64,7 +66,9 @@ class Schemas:
         if kind == "json":
             return Json(self._record)
         references = {name: found.text for name, found in self._registry.references(schema).items()}
-        reader: Documents = _reader_type(kind)(self._record, self._wanted, schema.text, references)
+        reader: DocumentReader = _reader_type(kind)(
+            self._record, self._wanted, schema.text, references
+        )
         return reader
 
 

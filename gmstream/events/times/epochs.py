@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmstream.events.columns import Fault, Read
+from gmstream.events.columns import ErrorCode, ReadResult
 from gmstream.events.times.layouts import UNITS
 
-# Where each unit gives way to the next: as seconds the year 5138, as milliseconds March 1973.
+# The size at which the next unit is assumed. 10^11 is the year 5138 in seconds, and 1973 in ms.
 _UNIT_ENDS = np.array([10**11, 10**14, 10**17])
 _PER_SECOND = np.array([1, 10**3, 10**6, 10**9])
 # Outside the years 1 to 9999 as seconds or as milliseconds, yet far from overflow.
@@ -20,18 +20,18 @@ def wall_clock_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-def read_epochs(numbers: NDArray[Any], unit: str | None) -> Read:
+def read_epochs(numbers: NDArray[Any], unit: str | None) -> ReadResult:
     """Milliseconds, rounded down. Without a unit, each number's size tells its own."""
-    faults = np.zeros(len(numbers), np.uint8)
+    errors = np.zeros(len(numbers), np.uint8)
     if numbers.dtype == np.int64 and _are_milliseconds(numbers, unit):
-        return Read(numbers.copy(), faults)
+        return ReadResult(numbers.copy(), errors)
     fits = (numbers > -(2**63)) & (numbers < 2**63)
     if not fits.all():
-        faults[~fits] = Fault.BAD
+        errors[~fits] = ErrorCode.BAD
         numbers = np.where(fits, numbers, 0)
     fractional = numbers.dtype.kind == "f"
     whole = (np.floor(numbers) if fractional else numbers).astype(np.int64, copy=False)
-    per_second = _guess_rates(whole, faults) if unit is None else _PER_SECOND[UNITS.index(unit)]
+    per_second = _guess_rates(whole, errors) if unit is None else _PER_SECOND[UNITS.index(unit)]
     times = whole // np.maximum(per_second // 1000, 1)
     if (in_seconds := per_second == 1).any():
         times = np.where(in_seconds, times.clip(-_FAR, _FAR) * 1000, times)
@@ -39,7 +39,7 @@ def read_epochs(numbers: NDArray[Any], unit: str | None) -> Read:
             # By way of microseconds, as the float nearest to 1372896000.123 lies just below it.
             extra = np.rint((numbers - whole) * 1e6).astype(np.int64) // 1000
             times += np.where(in_seconds, extra, 0)
-    return Read(times, faults)
+    return ReadResult(times, errors)
 
 
 def _are_milliseconds(numbers: NDArray[np.int64], unit: str | None) -> bool:
@@ -47,7 +47,7 @@ def _are_milliseconds(numbers: NDArray[np.int64], unit: str | None) -> bool:
     return unit in (None, "ms") and bool(numbers.min() >= 10**11 and numbers.max() < 10**13)
 
 
-def _guess_rates(whole: NDArray[np.int64], faults: NDArray[np.uint8]) -> Any:
+def _guess_rates(whole: NDArray[np.int64], errors: NDArray[np.uint8]) -> Any:
     """Each number's ticks per second, or one rate for all. Marks those that may be dates."""
     sizes = np.abs(whole)
     least, most = sizes.min(initial=2**63 - 1), sizes.max(initial=0)
@@ -57,6 +57,6 @@ def _guess_rates(whole: NDArray[np.int64], faults: NDArray[np.uint8]) -> Any:
             year, month_day = np.divmod(whole // scale, 10_000)
             month, day = np.divmod(month_day, 100)
             date = (year >= 1900) & (year < 2100) & (month >= 1) & (month <= 12)
-            faults[date & (day >= 1) & (day <= 31)] = Fault.AMBIGUOUS
+            errors[date & (day >= 1) & (day <= 31)] = ErrorCode.AMBIGUOUS
     first, last = np.searchsorted(_UNIT_ENDS, [least, most], side="right")
     return _PER_SECOND[first if first == last else np.searchsorted(_UNIT_ENDS, sizes, side="right")]

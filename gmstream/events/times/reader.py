@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gmstream.errors import InputError
-from gmstream.events.columns import ColumnReader, Fault, Read, as_string, is_text, mask
+from gmstream.events.columns import ColumnReader, ErrorCode, ReadResult, as_string, is_text, mask
 from gmstream.events.ids import canonical_text
 from gmstream.events.times.epochs import read_epochs
 from gmstream.events.times.layouts import DAY_FIRST, ORDERED, is_pattern, layouts_for
@@ -40,13 +40,13 @@ class TimeReader:
         self._unit = time_unit
         self._zone = find_zone(timezone)
 
-    def __call__(self, array: pa.Array) -> Read:
-        times, faults = self._read(array)
+    def __call__(self, array: pa.Array) -> ReadResult:
+        times, errors = self._read(array)
         if times.min() < EARLIEST_MS or times.max() > LATEST_MS:
-            faults[(times < EARLIEST_MS) | (times > LATEST_MS)] = Fault.BAD
-        return Read(times, faults)
+            errors[(times < EARLIEST_MS) | (times > LATEST_MS)] = ErrorCode.BAD
+        return ReadResult(times, errors)
 
-    def _read(self, array: pa.Array) -> Read:
+    def _read(self, array: pa.Array) -> ReadResult:
         if pa.types.is_date(array.type):
             array = array.cast(pa.timestamp("ms"))
         if pa.types.is_timestamp(array.type):
@@ -59,13 +59,13 @@ class TimeReader:
             numbers = array.to_numpy()
             wide = numbers.astype(np.float64) if numbers.dtype == np.float32 else numbers
             return read_epochs(wide, self._unit)
-        return Read.failed(len(array), np.int64)
+        return ReadResult.failed(len(array), np.int64)
 
-    def _read_timestamps(self, array: pa.TimestampArray) -> Read:
-        times, faults = read_epochs(array.view(pa.int64()).to_numpy(), array.type.unit)
-        return Read(times if array.type.tz else to_utc(times, self._zone), faults)
+    def _read_timestamps(self, array: pa.TimestampArray) -> ReadResult:
+        times, errors = read_epochs(array.view(pa.int64()).to_numpy(), array.type.unit)
+        return ReadResult(times if array.type.tz else to_utc(times, self._zone), errors)
 
-    def _read_texts(self, texts: pa.StringArray) -> Read:
+    def _read_texts(self, texts: pa.StringArray) -> ReadResult:
         if not self._by_pattern:
             if pc.ascii_is_decimal(texts[0]).as_py():
                 if not pc.ascii_is_decimal(texts).false_count:
@@ -77,23 +77,23 @@ class TimeReader:
                         texts[:1].cast(kind)  # to fail at little cost
                         if kind.unit == "us" or _fit_nanoseconds(texts):
                             return self._read_as(kind, texts)
-        read = Read.failed(len(texts), np.int64)
+        read = ReadResult.failed(len(texts), np.int64)
         where = np.arange(len(texts))
         texts = pc.utf8_trim_whitespace(texts)
-        for shape, reader in self._shapes():
-            matches = pc.match_substring_regex(texts, shape)
+        for pattern, reader in self._patterns():
+            matches = pc.match_substring_regex(texts, pattern)
             if not matches.true_count:
                 continue
             try:
                 read.put(where[mask(matches)], reader(texts.filter(matches)))
             except pa.ArrowInvalid:
-                continue  # Arrow met a day such as 30 February; a layout will single it out.
+                continue  # One is a day such as 30 February. A later layout rejects it alone.
             where, texts = where[~mask(matches)], texts.filter(pc.invert(matches))
             if not len(texts):
                 break
         return read
 
-    def _shapes(self) -> Iterator[tuple[str, Callable[[pa.StringArray], Read]]]:
+    def _patterns(self) -> Iterator[tuple[str, Callable[[pa.StringArray], ReadResult]]]:
         """Patterns in the order to try them, each with the reader of the texts that match it."""
         if not self._by_pattern:
             yield _ISO_ZONED, partial(self._read_as, pa.timestamp("us", "UTC"))
@@ -103,9 +103,12 @@ class TimeReader:
         for layout in self._layouts:
             yield layout, partial(read_layout, layout=layout, zone=self._zone)
         if not self._by_pattern:
-            yield ORDERED[DAY_FIRST], lambda t: Read.failed(len(t), np.int64, Fault.AMBIGUOUS)
+            yield (
+                ORDERED[DAY_FIRST],
+                lambda t: ReadResult.failed(len(t), np.int64, ErrorCode.AMBIGUOUS),
+            )
 
-    def _read_as(self, kind: pa.DataType, texts: pa.StringArray) -> Read:
+    def _read_as(self, kind: pa.DataType, texts: pa.StringArray) -> ReadResult:
         return self._read(texts.cast(kind))
 
 
@@ -121,8 +124,8 @@ def parse_time(value: str | float) -> int:
     Raises InputError for anything else.
     """
     with suppress(UnicodeEncodeError):
-        times, faults = ColumnReader(TimeReader(), np.int64, ()).read([value], 1)
-        if not faults[0]:
+        times, errors = ColumnReader(TimeReader(), np.int64, ()).read([value], 1)
+        if not errors[0]:
             return int(times[0])
     raise InputError(
         f"{value!r:.80} is not a time. Use ISO 8601, such as 2013-07-04 or "

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmstream.events.columns import Read, byte_lengths, mask
+from gmstream.events.columns import ReadResult, byte_lengths, mask
 from gmstream.events.times.layouts import MONTHS
 from gmstream.events.times.zones import DAY_MS, to_utc
 
 
-def read_layout(texts: pa.StringArray, layout: str, zone: dt.tzinfo) -> Read:
+def read_layout(texts: pa.StringArray, layout: str, zone: dt.tzinfo) -> ReadResult:
     """Texts that all match the layout. Those that name no real moment are bad."""
     # Taking a text apart costs far more than finding its repeats.
     encoded = texts.dictionary_encode()
@@ -25,7 +25,9 @@ def read_layout(texts: pa.StringArray, layout: str, zone: dt.tzinfo) -> Read:
     local = ~_given(parts["zone"])
     times[local] = to_utc(times[local], zone)
     index = encoded.indices.to_numpy()
-    return Read(times[index], (~(real_day & real_clock & real_offset)).astype(np.uint8)[index])
+    return ReadResult(
+        times[index], (~(real_day & real_clock & real_offset)).astype(np.uint8)[index]
+    )
 
 
 def _parts(texts: pa.StringArray, layout: str) -> Mapping[str, pa.StringArray]:

@@ -18,7 +18,7 @@ BLOCK_BYTES = 1 << 20
 
 _HEAD_BYTES = 16
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
-_FOREIGN = {
+_UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive or an Excel workbook: unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
     b"\xfd7zXZ\x00": "compressed with xz: pipe it in, as in `xzcat FILE | gmstream count -`",
@@ -30,14 +30,14 @@ _FOREIGN = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """What a file cannot say of itself, and where to report on reading it."""
+    """Settings that cannot always be detected, and callbacks for notes and progress."""
 
     encoding: str | None = None
     separator: str | None = None
     note: Callable[[str], None] = lambda text: None
-    """Told of what was decided on the user's behalf."""
+    """Called with a sentence about each guess that was made."""
     progress: Callable[[int], None] = lambda count: None
-    """Told of each further count of stored bytes that were read."""
+    """Called with the number of stored bytes read since the last call."""
 
     def __post_init__(self) -> None:
         try:
@@ -51,12 +51,12 @@ class Options:
             raise ConfigError(f"separator is {mark!r}: give one ASCII character, such as ';'")
 
 
-class Source:
+class InputFile:
     """The bytes of one file. `head` is their beginning, which tells the format."""
 
     def __init__(self, name: str, file: IO[bytes], options: Options) -> None:
         self.name, self.options = name, options
-        self._stream: Any = _Counted(file, options.progress)
+        self._stream: Any = _ProgressReader(file, options.progress)
         self._codec = None
         self.head = self._unread = self._read(_HEAD_BYTES)
         self._codec = next((c for mark, c in _CODECS.items() if self.head.startswith(mark)), None)
@@ -65,7 +65,7 @@ class Source:
             self._stream = pa.CompressedInputStream(self._stream, self._codec)
             self.head = self._unread = self._read(_HEAD_BYTES)
         self.seekable_file = file if file.seekable() and not self._codec else None
-        for mark, advice in _FOREIGN.items():
+        for mark, advice in _UNSUPPORTED.items():
             if self.head.startswith(mark):
                 raise InputError(f"{name} is {advice}")
 
@@ -86,7 +86,7 @@ class Source:
 
 
 @contextlib.contextmanager
-def open_source(path: str | os.PathLike[str], options: Options) -> Iterator[Source]:
+def open_input(path: str | os.PathLike[str], options: Options) -> Iterator[InputFile]:
     name = "standard input" if path == STANDARD_INPUT else os.fspath(path)
     name = name if name.isprintable() else repr(name)
     with contextlib.ExitStack() as stack:
@@ -99,7 +99,7 @@ def open_source(path: str | os.PathLike[str], options: Options) -> Iterator[Sour
         except OSError as error:
             raise _unreadable(name, error) from None
         try:
-            yield Source(name, file, options)
+            yield InputFile(name, file, options)
         except OSError as error:  # those of reading the file itself are InputErrors by now
             raise InputError(
                 f"cannot hold part of {name} in a temporary file ({error.strerror}): "
@@ -111,8 +111,8 @@ def _unreadable(name: str, error: OSError) -> InputError:
     return InputError(f"cannot read {name}: {error.strerror or error}")
 
 
-class _Counted(io.RawIOBase):
-    """Reports its progress, and can be given back what was read, which a pipe cannot."""
+class _ProgressReader(io.RawIOBase):
+    """Reports progress. A pipe cannot seek, so bytes to read again are put in `unread`."""
 
     def __init__(self, file: IO[bytes], progress: Callable[[int], None]) -> None:
         self._file, self._progress = file, progress

@@ -1,4 +1,4 @@
-"""The two ways in which reading a message stops short."""
+"""What reading a message can raise. Only SchemaNeeded reaches the decoder's caller."""
 
 from collections.abc import Iterable
 
@@ -6,25 +6,25 @@ from gmstream.errors import GmstreamError
 from gmstream.events.batch import Reason
 
 
-class Refused(GmstreamError):
-    """A message that cannot be read at all. The decoder turns this into a Rejection."""
+class InvalidMessage(GmstreamError):
+    """A message that cannot be read at all. The decoder turns this into a RejectedRow."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
 
     @classmethod
-    def unreadable(cls, format_name: str, error: Exception) -> "Refused":
+    def unreadable(cls, format_name: str, error: Exception) -> "InvalidMessage":
         if isinstance(error, RecursionError):
             return cls(Reason.TOO_DEEP, "The message is nested too deeply to be read.")
         cause = " ".join(f"{error!s:.200}".split()).rstrip(".") or type(error).__name__
         return cls(Reason.MALFORMED, f"The message cannot be read as {format_name}: {cause}.")
 
-    @classmethod
-    def check(cls, found: int, limit: int, what: str) -> None:
-        if found > limit:
-            detail = f"The message has {found:,} {what}; its limit is {limit:,}. Send it in parts."
-            raise cls(Reason.TOO_LARGE, detail)
+
+def check_limit(found: int, limit: int, what: str) -> None:
+    if found > limit:
+        detail = f"The message has {found:,} {what}; its limit is {limit:,}. Send it in parts."
+        raise InvalidMessage(Reason.TOO_LARGE, detail)
 
 
 class SchemaNeeded(GmstreamError):
