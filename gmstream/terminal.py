@@ -1,17 +1,20 @@
-"""Users' text and numbers, made fit for a terminal."""
+"""Formats text, numbers and tables for a terminal."""
 
 import unicodedata
+from collections.abc import Container, Iterable, Iterator, Sequence
+
+_MAX_COLUMN_WIDTH = 60
 
 
 def printable(text: str) -> str:
-    """With every character that a terminal would act on, or hide, spelt as an escape."""
+    """Escape every character that a terminal would interpret or hide."""
     if text.isprintable():
         return text
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def width(text: str) -> int:
-    """The cells that printable text takes."""
+    """How many terminal cells printable text takes: two if wide, none for a combining mark."""
     if text.isascii():
         return len(text)
     wide = sum(unicodedata.east_asian_width(each) in "WF" for each in text)
@@ -19,7 +22,30 @@ def width(text: str) -> int:
 
 
 def number(value: float, exact: bool) -> str:
-    """An exact value in full, and an estimate without the digits that mean nothing."""
+    """Format an exact value in full, and round an estimate."""
     if exact:
         return f"{value:,.15g}"
     return f"{value:,.0f}" if 1e3 <= value < 1e15 else f"{value:.4g}"
+
+
+def column_width(cells: Iterable[str]) -> int:
+    """The width of the widest cell, up to a limit. A longer cell overflows, and is not cut."""
+    return min(max(map(width, cells)), _MAX_COLUMN_WIDTH)
+
+
+def table(
+    rows: Iterable[Sequence[str]], right: Container[int] = (), widths: Sequence[int] | None = None
+) -> Iterator[str]:
+    """Yield a line for each row of printable cells. The columns in `right` are right-aligned.
+
+    Given `widths`, it streams. Without them it first reads every row, to measure the columns.
+    """
+    if widths is None:
+        rows = list(rows)
+        widths = list(map(column_width, zip(*rows, strict=True)))
+    for row in rows:
+        cells = []
+        for column, (size, cell) in enumerate(zip(widths, row, strict=True)):
+            padding = " " * (size - width(cell))
+            cells.append(padding + cell if column in right else cell + padding)
+        yield "  ".join(cells).rstrip()

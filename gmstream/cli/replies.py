@@ -9,11 +9,9 @@ from typing import Any
 import click
 
 from gmstream.cli.files import note
-from gmstream.terminal import number, printable, width
+from gmstream.terminal import number, printable, table
 
 Record = dict[str, Any]
-
-_WIDEST_COLUMN = 60
 
 
 @dataclass(frozen=True)
@@ -108,15 +106,11 @@ def _range(record: Record) -> tuple[str, str]:
 
 
 def _print_table(rows: Sequence[Sequence[str]], numeric: Container[int] = ()) -> None:
+    # Escape what the terminal cannot encode first, so that columns are measured as they print.
     encoding = sys.stdout.encoding or "utf-8"
     shown = [
         [printable(cell).encode(encoding, "backslashreplace").decode(encoding) for cell in row]
         for row in rows
     ]
-    sizes = [min(max(map(width, column)), _WIDEST_COLUMN) for column in zip(*shown, strict=True)]
-    for row in shown:
-        cells = []
-        for column, (size, cell) in enumerate(zip(sizes, row, strict=True)):
-            padding = " " * (size - width(cell))
-            cells.append(padding + cell if column in numeric else cell + padding)
-        click.echo("  ".join(cells).rstrip())
+    for line in table(shown, right=numeric):
+        click.echo(line)

@@ -8,6 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from gmstream import terminal
 from gmstream.demo.network import Network
 from gmstream.demo.traffic import TOPIC
 from gmstream.sketch import Estimate
@@ -58,8 +59,7 @@ def table(rows: Sequence[Row]) -> list[str]:
         )
         error = f"{estimate.value / row.truth - 1:+.1%}"
         lines.append((row.question, row.query, value, f"{low:>5} to {high:>5}", true, error))
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return ["  ".join(map("{:{}{}}".format, line, "<<>>>>", widths)) for line in lines]
+    return list(terminal.table(lines, right=range(2, 6)))
 
 
 def lines_to_try(url: str, default_url: str) -> list[str]:

@@ -3,17 +3,17 @@
 import csv
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, TextIO
 
 from gmstream.events import ALL_KEY
 from gmstream.offline.summary import Row, Summary
-from gmstream.terminal import number, printable, width
+from gmstream.terminal import column_width, number, printable, table
 from gmstream.windows import format_time
 
 _COLUMNS = ("key", "start", "end", "value", "low", "high", "exact")
-_WIDEST_KEY = 60
+_VALUE_WIDTH = 15
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 _time = lru_cache(maxsize=4)(format_time)
@@ -41,21 +41,24 @@ def write_csv(summary: Summary, out: TextIO) -> None:
 
 def write_table(summary: Summary, out: TextIO) -> None:
     labels = {key: "(all)" if key == ALL_KEY else printable(key) for key in summary.keys}
-    key_width = min(max(map(width, ["key", *labels.values()])), _WIDEST_KEY)
     spec = summary.window_spec
-    time_width = 0 if spec is None else 24 if spec.pane_ms % 1000 else 20
+    time_headings = ("start", "end") if spec else ()
+    time_width = 24 if spec and spec.pane_ms % 1000 else 20  # with milliseconds, or without
 
-    def write(key: str, times: Iterable[str], value: str, interval: str) -> None:
-        cells = [key + " " * (key_width - width(key)), *(time.ljust(time_width) for time in times)]
-        out.write("  ".join([*cells, value.rjust(15), interval]) + "\n")
+    def rows() -> Iterator[tuple[str, ...]]:
+        yield "key", *time_headings, "value", "95% interval"
+        for key, start_ms, end_ms, estimate in summary.rows():
+            times = [_time(time_ms) for time_ms in (start_ms, end_ms) if time_ms is not None]
+            value, low, high = (
+                number(n, estimate.exact) for n in (estimate.value, estimate.low, estimate.high)
+            )
+            yield labels[key], *times, value, "exact" if estimate.exact else f"{low} to {high}"
 
-    write("key", ("start", "end") if spec else (), "value", "95% interval")
-    for key, start_ms, end_ms, estimate in summary.rows():
-        times = [_time(time_ms) for time_ms in (start_ms, end_ms) if time_ms is not None]
-        value, low, high = (
-            number(n, estimate.exact) for n in (estimate.value, estimate.low, estimate.high)
-        )
-        write(labels[key], times, value, "exact" if estimate.exact else f"{low} to {high}")
+    # There may be millions of rows, so the widths are fixed in advance and the rows are streamed.
+    key_width = column_width(["key", *labels.values()])
+    widths = [key_width, *(time_width for _ in time_headings), _VALUE_WIDTH, 0]
+    value_column = 1 + len(time_headings)
+    out.writelines(f"{line}\n" for line in table(rows(), [value_column], widths))
 
 
 WRITERS = {"table": write_table, "json": write_json, "csv": write_csv}
