@@ -14,18 +14,20 @@ from gmstream.cli.commands.serve import serve
 from gmstream.cli.commands.worker import worker
 from gmstream.errors import ConfigError, GmstreamError, QueryError
 
-_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+_EXIT_FAILURE, _EXIT_USAGE, _EXIT_INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
+    """Turns gmstream's errors and Ctrl-C into an exit status, with no traceback."""
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except GmstreamError as error:
             click.echo(f"Error: {error}", err=True)
-            ctx.exit(_MISUSED if isinstance(error, ConfigError | QueryError) else _FAILED)
+            ctx.exit(_EXIT_USAGE if isinstance(error, ConfigError | QueryError) else _EXIT_FAILURE)
         except KeyboardInterrupt:
-            ctx.exit(_INTERRUPTED)
+            ctx.exit(_EXIT_INTERRUPTED)
 
 
 @click.group(

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from gmstream.cli.options import Command
-from gmstream.cli.startup import keep_pandas_out
+from gmstream.cli.options import Command, flag_name
+from gmstream.cli.startup import block_pandas_import
 
 _HELP = {
     "key": (
@@ -44,12 +44,12 @@ _MESSAGE_HELP = _HELP | {
 _REPEATABLE = ("key", "missing")
 
 
-def _add(flags: dict[str, tuple[str, str]], command: Command) -> Command:
+def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Command:
     """Add flags for members of Fields, and pass them to the command as `fields`."""
 
     @functools.wraps(command)
     def with_fields(*args: Any, **options: Any) -> Any:
-        keep_pandas_out()
+        block_pandas_import()
         # Imported late, as it brings in pyarrow, which --help should not wait for.
         from gmstream.events import Fields
 
@@ -61,10 +61,10 @@ def _add(flags: dict[str, tuple[str, str]], command: Command) -> Command:
         return command(*args, fields=Fields(**settings), **options)
 
     for name, (metavar, text) in reversed(flags.items()):
-        flag = "--" + name.replace("_", "-")
+        flag = flag_name(name)
         click.option(flag, metavar=metavar, help=text, multiple=name in _REPEATABLE)(with_fields)
     return with_fields
 
 
-file_field_options = functools.partial(_add, _HELP)
-message_field_options = functools.partial(_add, _MESSAGE_HELP)
+file_field_options = functools.partial(_field_options, _HELP)
+message_field_options = functools.partial(_field_options, _MESSAGE_HELP)

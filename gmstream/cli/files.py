@@ -1,4 +1,4 @@
-"""What the commands that read files share: their flags, and what they tell on standard error."""
+"""What the commands that read files share: flags, the progress bar, loading and printing."""
 
 import contextlib
 import functools
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gmstream.cli.logs import note
 from gmstream.cli.options import Command
-from gmstream.cli.startup import keep_pandas_out
+from gmstream.cli.startup import block_pandas_import
 from gmstream.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ output_option = click.option(
 
 
 def text_options(command: Command) -> Command:
-    """Passes `encoding` and `separator`."""
+    """Adds the parameters `encoding` and `separator`."""
     encoding = click.option(
         "--encoding",
         metavar="NAME",
@@ -46,16 +47,12 @@ def text_options(command: Command) -> Command:
     return encoding(separator(command))
 
 
-def note(text: str) -> None:
-    click.echo(f"Note: {text}.", err=True)
-
-
 @contextlib.contextmanager
-def reading(
+def progress(
     paths: Sequence[str], encoding: str | None = None, separator: str | None = None
 ) -> Iterator["Options"]:
-    """Shows progress on a terminal, and the notes once that is out of the way."""
-    keep_pandas_out()
+    """Yield the options for reading files, with a progress bar. Notes are printed after the bar."""
+    block_pandas_import()
     from gmstream.files import Options
 
     notes: list[str] = []
@@ -65,7 +62,7 @@ def reading(
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     try:
         with click.progressbar(
-            # With no length to go by, the bar only shows that the work goes on.
+            # A pipe has no size. Given an endless iterator, click draws a bar with no end.
             None if sized else iter(int, 1),
             length=sum(Path(path).stat().st_size for path in paths) if sized else None,
             label="Reading",
@@ -79,14 +76,14 @@ def reading(
 
 
 def load(
-    paths: Sequence[str], encoding: str | None = None, separator: str | None = None, **given: Any
+    paths: Sequence[str], encoding: str | None = None, separator: str | None = None, **settings: Any
 ) -> "Summary":
-    """Fold the files, and say what was rejected. `given` is for the Loader."""
+    """Fold the files into a summary, and report rejected rows. `settings` go to the Loader."""
     from gmstream.offline.loading import Loader
     from gmstream.offline.lookalikes import describe_lookalikes
 
-    with reading(paths, encoding, separator) as options:
-        loader = Loader(options=options, **given)
+    with progress(paths, encoding, separator) as options:
+        loader = Loader(options=options, **settings)
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):
         note(text)
@@ -95,18 +92,18 @@ def load(
     return summary
 
 
-def show(summary: "Summary", output: str, heading: Sequence[str] = ()) -> None:
+def print_summary(summary: "Summary", output: str, heading: Sequence[str] = ()) -> None:
     from gmstream.offline.output import WRITERS
 
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        # Data is UTF-8 in every locale. A table is for the terminal, whatever that can show.
+        # JSON and CSV are UTF-8 in every locale. A table uses the terminal's own encoding.
         reconfigure(encoding=None if output == "table" else "utf-8", errors="backslashreplace")
     try:
         sys.stdout.writelines(f"{line}\n" for line in heading)
         WRITERS[output](summary, sys.stdout)
         sys.stdout.flush()
     except BrokenPipeError:
-        raise  # click makes this a quiet end
+        raise  # click exits on this without a message
     except OSError as error:
-        sys.stdout = io.StringIO()  # or Python would try to flush it again on the way out
+        sys.stdout = io.StringIO()  # otherwise Python flushes it at exit, and fails again
         raise InputError(f"cannot write to standard output: {error.strerror}") from None

@@ -1,10 +1,16 @@
-"""What a long-running command logs."""
+"""What commands write to standard error: notes, and the log of a long-running one."""
 
 import logging
 
+import click
+
+
+def note(text: str) -> None:
+    click.echo(f"Note: {text}.", err=True)
+
 
 def configure_logging(*, verbose: bool = False) -> None:
-    """gmstream's own lines. The libraries report each retry, so they speak only if `verbose`."""
+    """Log gmstream's messages. Libraries log every retry, so include theirs only if `verbose`."""
     name = "%(name)s " if verbose else ""
     logging.basicConfig(
         level=logging.INFO if verbose else logging.CRITICAL + 1,
@@ -13,4 +19,4 @@ def configure_logging(*, verbose: bool = False) -> None:
     )
     logging.captureWarnings(True)
     logging.getLogger("gmstream").setLevel(logging.INFO)
-    logging.getLogger("aiohttp.server").setLevel(logging.ERROR)  # a handler that raised
+    logging.getLogger("aiohttp.server").setLevel(logging.ERROR)  # logs a handler's exception

@@ -3,11 +3,14 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from gmstream.errors import ConfigError
+
+if TYPE_CHECKING:
+    from gmstream.kafka.connection import Connection
 
 Command = Callable[..., Any]
 
@@ -15,13 +18,17 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 PASSWORD_VARIABLE = "GMSTREAM_KAFKA_PASSWORD"
 
 
-def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def flag_name(parameter: str) -> str:
+    return "--" + parameter.replace("_", "-")
+
+
+def _combine(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
 
 
 def window_options(default_window: str) -> Callable[[Command], Command]:
-    """Passes `window`, `hop`, `k` and `seed`, each None unless it was given."""
-    return _all(
+    """Adds the parameters `window`, `hop`, `k` and `seed`, each None unless it was given."""
+    return _combine(
         click.option(
             "--window",
             metavar="DURATION",
@@ -41,7 +48,7 @@ token_option = click.option(
     "--token-file", type=FILE, help="A file with the bearer token. [default: $GMSTREAM_TOKEN]"
 )
 
-server_options = _all(
+server_options = _combine(
     click.option(
         "--host", default="127.0.0.1", show_default=True, help="The address to listen on."
     ),
@@ -56,12 +63,12 @@ server_options = _all(
     token_option,
     click.option("--insecure", is_flag=True, help="Listen beyond loopback with no token."),
 )
-"""Passes `host`, `port`, `token_file` and `insecure`."""
+"""Adds the parameters `host`, `port`, `token_file` and `insecure`."""
 
 
 def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
-    """Passes `connection`, which is None if `--broker` is optional and was not given."""
-    add = _all(
+    """Adds the broker's flags as one parameter, `connection`. It is None without `--broker`."""
+    add = _combine(
         click.option(
             "--broker",
             metavar="HOST:PORT",
@@ -99,7 +106,7 @@ def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
                 "password_file",
             )
             given = {name: options.pop(name) for name in names}
-            connection = None if given["broker"] is None else _connect(**given)
+            connection = None if given["broker"] is None else _parse_connection(**given)
             return command(*args, connection=connection, **options)
 
         return add(with_connection)
@@ -107,7 +114,7 @@ def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
     return decorate
 
 
-def _connect(
+def _parse_connection(
     broker: str,
     tls: bool,
     tls_ca: Path | None,
@@ -116,7 +123,7 @@ def _connect(
     sasl: str | None,
     username: str | None,
     password_file: Path | None,
-) -> Any:
+) -> "Connection":
     from gmstream.kafka.connection import Connection, tls_context
     from gmstream.secrets import read_secret
 

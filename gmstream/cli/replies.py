@@ -1,4 +1,4 @@
-"""A worker's replies, as tables for people and JSON Lines for scripts."""
+"""Prints a worker's replies, as tables or as JSON Lines."""
 
 import json
 import sys
@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from gmstream.cli.files import note
+from gmstream.cli.logs import note
 from gmstream.terminal import number, printable, table
 
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,17 @@ class Printer:
     def answers(
         self,
         heading: str,
-        answers: Sequence[tuple[str, Record]],
+        answers: Sequence[tuple[str, JsonObject]],
         measure: str = "value",
         *,
         beside: str = "",
     ) -> None:
         """A table of labelled answers. With no `heading` the labels are left out.
 
-        `beside` names a member of each answer that is a second estimate.
+        `beside` names a second estimate in each answer, which gets two more columns.
         """
         if self.as_json:
-            self.records(answer for _, answer in answers)
+            self.json_lines(answer for _, answer in answers)
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [[heading, "start", "end", measure, interval]]
@@ -45,10 +45,10 @@ class Printer:
         _print_table([row[left_out:] for row in rows], numeric=(3 - left_out, 5 - left_out))
         _note_expiry(answer for _, answer in answers)
 
-    def matrix(self, reply: Record) -> None:
-        """Similarities, without the intervals, for which a table has no room."""
+    def matrix(self, reply: JsonObject) -> None:
+        """A table of each key's similarity to each. It has no room for the intervals."""
         if self.as_json:
-            self.records([reply])
+            self.json_lines([reply])
             return
         labels = list(map(_label, reply["keys"]))
         rows = [
@@ -58,17 +58,17 @@ class Printer:
         _print_table([["", *labels], *rows], numeric=range(1, len(labels) + 1))
         _note_expiry(reply["rows"][0])
 
-    def listing(self, records: Sequence[Record], members: Sequence[str]) -> None:
+    def listing(self, records: Sequence[JsonObject], members: Sequence[str]) -> None:
         if self.as_json:
-            self.records(records)
+            self.json_lines(records)
             return
         _print_table(
             [members, *([_label(str(each[name])) for name in members] for each in records)]
         )
 
-    def streams(self, statuses: Sequence[Record]) -> None:
+    def streams(self, statuses: Sequence[JsonObject]) -> None:
         if self.as_json:
-            self.records(statuses)
+            self.json_lines(statuses)
             return
         settings, counts = ("window", "retention"), ("accepted", "rejected", "skipped", "lag")
         rows: list[tuple[str, ...]] = [("stream", *settings, "start", "end", *counts)]
@@ -78,16 +78,16 @@ class Printer:
             rows.append((status["name"], *described, *_range(status), *counted))
         _print_table(rows, numeric=range(5, 9))
 
-    def records(self, records: Iterable[Record]) -> None:
+    def json_lines(self, records: Iterable[JsonObject]) -> None:
         for record in records:
-            click.echo(json.dumps(record))  # ASCII, so no key can reach a terminal as a command
+            click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
 
 
 def _label(text: str) -> str:
     return text or '""'
 
 
-def _estimate(estimate: Record | None) -> tuple[str, str]:
+def _estimate(estimate: JsonObject | None) -> tuple[str, str]:
     """The cells of a value and its interval."""
     if estimate is None:
         return "-", "-"
@@ -96,12 +96,12 @@ def _estimate(estimate: Record | None) -> tuple[str, str]:
     return value, "exact" if exact else f"{low} to {high}"
 
 
-def _note_expiry(answers: Iterable[Record]) -> None:
+def _note_expiry(answers: Iterable[JsonObject]) -> None:
     if any(answer["truncated"] for answer in answers):
         note("part of the range has expired, so start is later than was asked for")
 
 
-def _range(record: Record) -> tuple[str, str]:
+def _range(record: JsonObject) -> tuple[str, str]:
     return record["start"] or "-", record["end"] or "-"
 
 

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, for the part of a command that has something to clean up or to say."""
+"""Handles Ctrl-C and SIGTERM while a command has something to clean up or report."""
 
 import contextlib
 import os
@@ -7,8 +7,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
-_STOPS = (signal.SIGINT, signal.SIGTERM)
-_AGAIN_S = 0.1
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_RESEND_DELAY_S = 0.1
 
 
 @contextlib.contextmanager
@@ -16,23 +16,23 @@ def interruptible() -> Iterator[None]:
     """The first signal raises `KeyboardInterrupt`, and a second ends the process at once."""
 
     def interrupt(*_: object) -> None:
-        for number in _STOPS:
+        for number in _STOP_SIGNALS:
             signal.signal(number, signal.SIG_DFL)
         raise KeyboardInterrupt
 
     def interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-        """Python would only print an exception that is raised in a finaliser."""
+        """If the signal arrives during a finaliser, Python drops the exception. So resend it."""
         if lost.exc_type is not KeyboardInterrupt:
-            report(lost)
+            previous_hook(lost)
             return
         signal.signal(signal.SIGINT, interrupt)
-        threading.Timer(_AGAIN_S, os.kill, (os.getpid(), signal.SIGINT)).start()
+        threading.Timer(_RESEND_DELAY_S, os.kill, (os.getpid(), signal.SIGINT)).start()
 
-    report, sys.unraisablehook = sys.unraisablehook, interrupt_again
-    before = {number: signal.signal(number, interrupt) for number in _STOPS}
+    previous_hook, sys.unraisablehook = sys.unraisablehook, interrupt_again
+    before = {number: signal.signal(number, interrupt) for number in _STOP_SIGNALS}
     try:
         yield
     finally:
-        sys.unraisablehook = report
+        sys.unraisablehook = previous_hook
         for number, handler in before.items():
             signal.signal(number, handler)

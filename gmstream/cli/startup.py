@@ -1,4 +1,4 @@
-"""Spares a command the time and memory of a library that it does not use."""
+"""Keeps pyarrow from importing pandas, which costs time and memory and is not used."""
 
 import sys
 
@@ -9,8 +9,8 @@ class _NoPandas:
             raise ModuleNotFoundError(name)
 
 
-def keep_pandas_out() -> None:
-    """Arrow imports pandas, if that is installed, when it first converts a list. It tries once."""
+def block_pandas_import() -> None:
+    """pyarrow tries once to import pandas, when it first converts a list. Make that try fail."""
     import pyarrow as pa
 
     finder = _NoPandas()

@@ -21,7 +21,11 @@ from gmstream.windows import Panes, WindowSpec, format_duration
 
 @dataclass(kw_only=True)
 class Loader:
-    """`window`, `hop`, `k` and `seed` are as the user gave them. The first file fills in a None."""
+    """Reads files into one `Summary`, and counts the rows that it rejects.
+
+    `window`, `hop`, `k` and `seed` are the user's flags. One that is None takes its value from the
+    first file if that holds saved sketches, and otherwise its default.
+    """
 
     fields: Fields | None = None
     """None to take only saved sketches."""
@@ -30,7 +34,7 @@ class Loader:
     k: int | None = None
     seed: int | None = None
     keep_times: bool = False
-    """With no `window`, have windows all the same if the first file has times."""
+    """With no `window`: use the first file's windows, or the default ones if it has times."""
     strict: bool = False
     options: Options = field(default_factory=Options)
 
@@ -38,7 +42,7 @@ class Loader:
         if self.hop and not self.window:
             raise ConfigError("--hop is how often a window begins: give --window too")
         shape = {"window": self.window, "hop": self.hop, "k": self.k, "seed": self.seed}
-        self._asked = Settings.parse("files", shape)
+        self._requested = Settings.parse("files", shape)
         self._summary: Summary | None = None
         self._accepted = 0
         self._rejected: Counter[str] = Counter()
@@ -68,26 +72,32 @@ class Loader:
         ]
         return lines and [f"Rejected {rejected:,} of {rejected + self._accepted:,} rows:", *lines]
 
-    def _begin(self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]) -> Summary:
+    def _ensure_summary(
+        self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
+    ) -> Summary:
+        """The summary. The first call creates it from the flags and that file's settings."""
         if self._summary is None:
             if self.window:
-                spec = self._asked.window_spec
+                spec = self._requested.window_spec
             elif spec is None or not self.keep_times:
                 spec = ALL_TIME
-            k = k if self.k is None else self._asked.k
-            seed = seed if self.seed is None else self._asked.seed
+            k = k if self.k is None else self._requested.k
+            seed = seed if self.seed is None else self._requested.seed
             self._summary = Summary(Panes(spec, k, seed), fields)
         return self._summary
 
     def _add_events(self, source: InputFile, fields: Fields) -> None:
-        asked, accepted, rejected_before = self._asked, 0, self._rejected.total()
+        requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
         first: RejectedRow | None = None
         with open_table(source, fields.paths()) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
-            summary = self._begin(
-                asked.window_spec if has_times else None, asked.k, asked.seed, fields.mapping()
+            summary = self._ensure_summary(
+                requested.window_spec if has_times else None,
+                requested.k,
+                requested.seed,
+                fields.mapping(),
             )
-            self._agree_on_fields(summary, source.name, fields.mapping())
+            self._merge_fields(summary, source.name, fields.mapping())
             timed = summary.window_spec is not None or fields.time is not None
             place = f"{source.name}, {table.unit}"
             with contextlib.closing(read_table(table, fields, timed=timed)) as batches:
@@ -97,7 +107,9 @@ class Loader:
                         times_ms = np.full(len(events), ONLY_PANE)
                         events = dataclasses.replace(events, times_ms=times_ms)
                     summary.panes.fold(events)
-                    summary.counts.add(len(events), 0, self._reject(place, batch.rejections))
+                    summary.counts.add(
+                        len(events), 0, self._count_rejections(place, batch.rejections)
+                    )
                     accepted += len(events)
                     first = first or next(iter(batch.rejections), None)
         self._accepted += accepted
@@ -110,7 +122,7 @@ class Loader:
                 else f"{source.name} has no rows"
             )
 
-    def _reject(self, place: str, rejections: list[RejectedRow]) -> dict[str, int]:
+    def _count_rejections(self, place: str, rejections: list[RejectedRow]) -> dict[str, int]:
         if self.strict and rejections:
             raise InputError(f"{place} {rejections[0].row}: {rejections[0].detail} (--strict)")
         counts = Counter(map(attrgetter("reason"), rejections))
@@ -122,7 +134,7 @@ class Loader:
 
     def _add_saved(self, name: str, saved: Summary) -> None:
         theirs, is_first = saved.panes, self._summary is None
-        summary = self._begin(saved.window_spec, theirs.k, theirs.seed, saved.fields)
+        summary = self._ensure_summary(saved.window_spec, theirs.k, theirs.seed, saved.fields)
         ours = summary.panes
         if (ours.k, ours.seed) != (theirs.k, theirs.seed):
             raise IncompatibleError(
@@ -130,12 +142,12 @@ class Loader:
                 f"k={ours.k} and seed={ours.seed}: count its events again with those"
             )
         self._check_windows(name, saved.window_spec, summary.window_spec)
-        self._agree_on_fields(summary, name, saved.fields)
+        self._merge_fields(summary, name, saved.fields)
         if is_first and saved.window_spec == summary.window_spec:
             self._summary = saved
             return
-        for pane, held in theirs.sketches.items():
-            for key, sketch in held.items():
+        for pane, sketches in theirs.sketches.items():
+            for key, sketch in sketches.items():
                 ours.merge(
                     ours.window_spec.floor(pane) if summary.window_spec else ONLY_PANE, key, sketch
                 )
@@ -145,18 +157,21 @@ class Loader:
         if ours is not None and self.window:
             if theirs is None or ours.pane_ms % theirs.pane_ms:
                 raise IncompatibleError(
-                    f"{name} has {_windows(theirs)}, which cannot make {_windows(ours)}: "
-                    "count its events again with that --window"
+                    f"{name} has {_describe_windows(theirs)}, which cannot make "
+                    f"{_describe_windows(ours)}: count its events again with that --window"
                 )
         elif self.keep_times and theirs != ours:
             advice = "give a --window that both divide" if ours and theirs else "count one again"
             raise IncompatibleError(
-                f"{name} has {_windows(theirs)}, and the files before it have {_windows(ours)}: "
-                f"{advice}"
+                f"{name} has {_describe_windows(theirs)}, and the files before it have "
+                f"{_describe_windows(ours)}: {advice}"
             )
 
-    def _agree_on_fields(self, summary: Summary, name: str, fields: dict[str, Any]) -> None:
-        """Files may call one thing by two names, so a difference is told and not refused."""
+    def _merge_fields(self, summary: Summary, name: str, fields: dict[str, Any]) -> None:
+        """Keep the field settings on which all files agree, and set the others to None.
+
+        Two files may name the same column differently, so a mismatch is a note and not an error.
+        """
         for role in ("key", "id", "weight"):
             ours, theirs = summary.fields.get(role, role), fields.get(role, role)
             if ours != theirs and ours is not None:
@@ -170,7 +185,7 @@ class Loader:
         }
 
 
-def _windows(spec: WindowSpec | None) -> str:
+def _describe_windows(spec: WindowSpec | None) -> str:
     if spec is None:
         return "no windows"
     hop = f" every {format_duration(spec.hop_ms)}" if spec.hop_ms != spec.window_ms else ""

@@ -1,4 +1,4 @@
-"""Keys that a person would take for one. They stay apart, as they do in a worker."""
+"""Warns of keys that look the same, such as "Paris" and "paris ". They are counted apart."""
 
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ def describe_lookalikes(keys: Iterable[str]) -> Iterator[str]:
         if not unicodedata.is_normalized("NFC", key):
             decomposed.append(key)
     if pairs:
-        one, other = map(_spelled, pairs[0])
+        one, other = map(_escaped, pairs[0])
         more = f", as are {len(pairs) - 1:,} more such pairs" if len(pairs) > 1 else ""
         yield (
             f"the keys {one} and {other} differ only in case, spaces, a full stop or Unicode "
@@ -24,10 +24,10 @@ def describe_lookalikes(keys: Iterable[str]) -> Iterator[str]:
         )
     elif decomposed:
         yield (
-            f"the key {_spelled(decomposed[0])} is not in the Unicode form that keyboards type "
+            f"the key {_escaped(decomposed[0])} is not in the Unicode form that keyboards type "
             "(NFC). It stays as it is, so a query must spell it the same way"
         )
 
 
-def _spelled(key: str) -> str:
+def _escaped(key: str) -> str:
     return show(key).encode("ascii", "backslashreplace").decode()

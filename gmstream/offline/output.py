@@ -1,4 +1,4 @@
-"""Estimates as a table, JSON Lines or CSV. Keys are users' text, and stay text in each."""
+"""Estimates as a table, JSON Lines or CSV. Keys are escaped as each format needs."""
 
 import csv
 import json
@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any, TextIO
 
 from gmstream.events import ALL_KEY
-from gmstream.offline.summary import Row, Summary
+from gmstream.offline.summary import Summary, WindowEstimate
 from gmstream.terminal import column_width, number, printable, table
 from gmstream.windows import format_time
 
@@ -20,21 +20,21 @@ _time = lru_cache(maxsize=4)(format_time)
 
 
 def write_json(summary: Summary, out: TextIO) -> None:
-    for row in summary.rows():
+    for row in summary.estimates():
         record = dict(zip(_COLUMNS, _values(row), strict=True))
-        # JSON itself escapes only some of the characters that a terminal acts on.
+        # JSON escapes only some control characters, so write an unprintable key as ASCII.
         out.write(json.dumps(record, ensure_ascii=not row.key.isprintable()) + "\n")
 
 
 def write_csv(summary: Summary, out: TextIO) -> None:
     writer, on_terminal = csv.writer(out, lineterminator="\n"), out.isatty()
-    # With these line ends, the module would leave a carriage return unquoted.
+    # With \n as the line end, csv does not quote a cell for a \r. Such rows use this writer.
     quoting = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(_COLUMNS)
-    for row in summary.rows():
+    for row in summary.estimates():
         key, *values, exact = _values(row)
         key = printable(key) if on_terminal else key
-        # A spreadsheet shows what follows an apostrophe, and does not run it.
+        # A spreadsheet would run a key such as =A1 as a formula. An apostrophe makes it text.
         cells = [f"'{key}" if _FORMULA.match(key) else key, *values, str(exact).lower()]
         (quoting if "\r" in key else writer).writerow(cells)
 
@@ -47,7 +47,7 @@ def write_table(summary: Summary, out: TextIO) -> None:
 
     def rows() -> Iterator[tuple[str, ...]]:
         yield "key", *time_headings, "value", "95% interval"
-        for key, start_ms, end_ms, estimate in summary.rows():
+        for key, start_ms, end_ms, estimate in summary.estimates():
             times = [_time(time_ms) for time_ms in (start_ms, end_ms) if time_ms is not None]
             value, low, high = (
                 number(n, estimate.exact) for n in (estimate.value, estimate.low, estimate.high)
@@ -79,7 +79,7 @@ def describe(summary: Summary) -> Iterator[str]:
         yield printable(f"{name:<12} {value}")
 
 
-def _values(row: Row) -> tuple[Any, ...]:
+def _values(row: WindowEstimate) -> tuple[Any, ...]:
     key, start_ms, end_ms, estimate = row
     start, end = (None if time_ms is None else _time(time_ms) for time_ms in (start_ms, end_ms))
     return key, start, end, estimate.value, estimate.low, estimate.high, estimate.exact

@@ -19,7 +19,7 @@ from gmstream.sketch import Sketch
 from gmstream.sketch.maps import look_up
 from gmstream.windows import Panes
 
-# As in PNG, a transfer that takes the file for text spoils the magic number.
+# As in PNG: a transfer in text mode alters these bytes, so the damage is detected.
 MAGIC = b"\x89GMF\r\n\x1a\n"
 _VERSION = 1
 # Magic, version, flags, k, seed, window, hop, sketches, and the length of the description.
@@ -35,7 +35,7 @@ class _Description(msgspec.Struct):
 
 
 def save(summary: Summary, path: Path) -> None:
-    """Replace the file in one step, so that a failure leaves what was there."""
+    """Write a temporary file and rename it, so that a failure leaves the old file intact."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".gmstream-{uuid.uuid4().hex[:12]}.partial")
     try:
@@ -57,7 +57,10 @@ def save(summary: Summary, path: Path) -> None:
 
 
 def check_target(path: Path) -> None:
-    """Fail before the work, and never replace what a slip of the hand named, such as the input."""
+    """Raise if `path` is not writable, or holds anything but sketches.
+
+    Call it before reading: it fails early, and a mistyped --save cannot overwrite an input file.
+    """
     try:
         if not path.exists():
             if not os.access(path.parent, os.W_OK) or not path.parent.is_dir():

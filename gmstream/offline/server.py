@@ -16,7 +16,7 @@ from gmstream.web.server import serving, stop_signal
 
 @dataclass(frozen=True, slots=True)
 class _FileSettings(Settings):
-    """A stream that has no topic, and from which nothing expires."""
+    """The settings of a stream read from files, which has no topic and no retention."""
 
     described: dict[str, Any]
 
@@ -25,7 +25,7 @@ class _FileSettings(Settings):
 
 
 def default_name(paths: Sequence[str]) -> str:
-    """The first file's name without its extensions, in the letters that a stream's may have."""
+    """The first file's name without its extensions, reduced to a valid stream name."""
     stem = Path(re.sub(r"(?i)\.(gz|zstd?)$", "", paths[0])).stem
     return re.sub(r"[^A-Za-z0-9._]+", "-", stem).strip("-.")[:249] or "events"
 

@@ -11,12 +11,12 @@ from gmstream.windows import Panes, WindowSpec, format_duration
 
 _ALL_TIME_MS = 365_000 * 86_400_000
 ALL_TIME = WindowSpec(_ALL_TIME_MS, _ALL_TIME_MS)
-"""Where there are no windows. One pane holds every event, so any range is widened to it."""
+"""Stands in when there are no windows: one huge pane holds every event, and covers any range."""
 ONLY_PANE = ALL_TIME.ceil(0)
 
 
-class Row(NamedTuple):
-    """One key in one window, whose bounds are None where there are no windows."""
+class WindowEstimate(NamedTuple):
+    """The estimate of one key in one window. The bounds are None if there are no windows."""
 
     key: str
     start_ms: int | None
@@ -26,6 +26,8 @@ class Row(NamedTuple):
 
 @dataclass
 class Summary:
+    """All that was read from some files. `--save` writes one, and `serve` answers from one."""
+
     panes: Panes
     fields: dict[str, Any]
     """How the events were read, as `Fields.mapping` gives it."""
@@ -40,7 +42,7 @@ class Summary:
         return set().union(*self.panes.sketches.values())
 
     def describe(self) -> dict[str, Any]:
-        """The settings, in the words that they were written in."""
+        """The settings, as a user would write them."""
         spec = self.window_spec
         return {
             "k": self.panes.k,
@@ -51,20 +53,20 @@ class Summary:
             "hop": spec and format_duration(spec.hop_ms),
         }
 
-    def rows(self) -> Iterator[Row]:
-        """Each window that has events, the oldest first, with its keys from the heaviest down."""
+    def estimates(self) -> Iterator[WindowEstimate]:
+        """The estimates of each window with events, oldest first, and heaviest key first."""
         panes, spec = self.panes.sketches, self.window_spec
         if spec is None:
             yield from _ranked(panes.get(ONLY_PANE, {}), None, None)
             return
-        reached = None
+        last_start = None  # hopping windows share panes, so skip those already yielded
         for pane in sorted(panes):
             for start in spec.windows(pane, pane + spec.pane_ms):
-                if reached is None or start > reached:
-                    reached = start
-                    yield from _ranked(self._window(start), start, start + spec.window_ms)
+                if last_start is None or start > last_start:
+                    last_start = start
+                    yield from _ranked(self._merge_window(start), start, start + spec.window_ms)
 
-    def _window(self, start_ms: int) -> Mapping[str, Sketch]:
+    def _merge_window(self, start_ms: int) -> Mapping[str, Sketch]:
         panes = self.panes
         held = [
             found for p in panes.window_spec.panes(start_ms) if (found := panes.sketches.get(p))
@@ -78,6 +80,11 @@ class Summary:
         return {key: bulk.union(group, panes.k, panes.seed) for key, group in parts.items()}
 
 
-def _ranked(sketches: Mapping[str, Sketch], start_ms: int | None, end_ms: int | None) -> list[Row]:
-    rows = [Row(key, start_ms, end_ms, sketch.cardinality()) for key, sketch in sketches.items()]
+def _ranked(
+    sketches: Mapping[str, Sketch], start_ms: int | None, end_ms: int | None
+) -> list[WindowEstimate]:
+    rows = [
+        WindowEstimate(key, start_ms, end_ms, sketch.cardinality())
+        for key, sketch in sketches.items()
+    ]
     return sorted(rows, key=lambda row: (-row.estimate.value, row.key))

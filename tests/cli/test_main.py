@@ -12,7 +12,7 @@ import pytest
 import gmstream
 from gmstream.cli import main
 from tests import brokers
-from tests.cli.commands import error, run, write
+from tests.cli.runner import error, run, write
 from tests.workers import GMSTREAM, Process, start_worker
 
 SIGNAL_AT_EVENT = """

@@ -19,7 +19,7 @@ from gmstream.cli.signals import interruptible
 @files.strict_option
 @files.output_option
 @click.option("--save", "target", type=FILE, help="Write the sketches to this file too.")
-def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any) -> None:
+def count(paths: tuple[str, ...], output: str, target: Path | None, **settings: Any) -> None:
     """Print the total weight of the distinct ids of each key in some files.
 
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet or saved sketches, plain or compressed
@@ -29,8 +29,8 @@ def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any
 
     if target:
         check_target(target)
-    summary = files.load(paths, **given)
+    summary = files.load(paths, **settings)
     if target:
         with interruptible():
             save(summary, target)
-    files.show(summary, output)
+    files.print_summary(summary, output)

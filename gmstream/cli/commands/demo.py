@@ -37,10 +37,10 @@ def demo(then_exit: bool, port: int | None, connection: "Connection | None") -> 
 
     if connection and port is not None:
         raise ConfigError("with --broker the demo starts no worker, so --port has no use: omit it")
-    # Only gmstream has news, such as a download. The libraries would report each retry.
+    # Show gmstream's messages, such as a download starting. Libraries would log every retry.
     logging.basicConfig(level=logging.CRITICAL + 1, format="%(message)s", stream=sys.stdout)
     logging.getLogger("gmstream").setLevel(logging.INFO)
-    logging.getLogger("gmstream.monitor").setLevel(logging.ERROR)  # the demo tells of alerts
+    logging.getLogger("gmstream.monitor").setLevel(logging.ERROR)  # the demo prints alerts itself
     try:
         with interruptible():
             if connection:
@@ -49,5 +49,5 @@ def demo(then_exit: bool, port: int | None, connection: "Connection | None") -> 
                 run_everything(port, keep_going=not then_exit)
     except KeyboardInterrupt:
         if then_exit:
-            raise  # it did not get to its end
+            raise  # with --exit, an interruption means that the demo did not finish
         click.echo("\nStopped.")

@@ -9,7 +9,7 @@ import click
 from gmstream.cli.signals import interruptible
 from gmstream.errors import UnavailableError
 
-# With Kafka's default of one, a second worker would have nothing to do.
+# With Kafka's default of one partition, a second worker would have nothing to do.
 _SETTINGS = {"num.partitions": 4}
 
 

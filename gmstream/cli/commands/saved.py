@@ -35,4 +35,4 @@ def inspect(path: str, output: str) -> None:
     from gmstream.offline.output import describe
 
     summary = files.load([path], keep_times=True)
-    files.show(summary, output, [*describe(summary), ""] if output == "table" else [])
+    files.print_summary(summary, output, [*describe(summary), ""] if output == "table" else [])

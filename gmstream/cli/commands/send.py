@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gmstream.cli import files
-from gmstream.cli.logs import configure_logging
+from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import broker_options
 from gmstream.cli.signals import interruptible
 
@@ -45,20 +45,21 @@ def send(
     configure_logging()
     sender = Sender(connection, check_name(topic, "topic"))
     try:
-        with files.reading(paths, encoding, separator) as options:
+        with files.progress(paths, encoding, separator) as options:
             groups = read_messages(paths, options)
             first = next(groups)  # so that an unreadable file leaves no empty topic behind
             with interruptible():
                 sender.send(chain([first], groups), partitions)
     except BaseException:
         if sender.acknowledged:
-            files.note(
-                f"{sender.acknowledged:,} rows were sent. Sending them again changes no estimate"
-            )
+            note(f"{sender.acknowledged:,} rows were sent. Sending them again changes no estimate")
         raise
-    rows, spread = _counted(sender.acknowledged, "row"), _counted(sender.partitions, "partition")
-    click.echo(f"Sent {rows} to {topic} ({spread}).")
+    rows, partition_count = (
+        _plural(sender.acknowledged, "row"),
+        _plural(sender.partitions, "partition"),
+    )
+    click.echo(f"Sent {rows} to {topic} ({partition_count}).")
 
 
-def _counted(number: int, noun: str) -> str:
+def _plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -7,7 +7,7 @@ import click
 
 from gmstream.cli import files
 from gmstream.cli.fields import file_field_options
-from gmstream.cli.logs import configure_logging
+from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import server_options, window_options
 
 
@@ -26,7 +26,7 @@ def serve(
     port: int,
     token_file: Path | None,
     insecure: bool,
-    **given: Any,
+    **settings: Any,
 ) -> None:
     """Read some files, and answer queries about them over HTTP as a worker would.
 
@@ -43,9 +43,9 @@ def serve(
     name = check_name(server.default_name(paths) if name is None else name, "name")
     access = Access(read_token(token_file), insecure)
     access.check_bind(host)
-    summary = files.load(paths, keep_times=True, **given)
+    summary = files.load(paths, keep_times=True, **settings)
     if summary.window_spec is None:
-        files.note("there are no times, so every answer covers all the events")
+        note("there are no times, so every answer covers all the events")
 
     def ready(url: str) -> None:
         click.echo(f"Serving the stream {name} at {url} until Ctrl-C.")

@@ -9,7 +9,7 @@ import click
 from gmstream.cli.config import load_config
 from gmstream.cli.fields import message_field_options
 from gmstream.cli.logs import configure_logging
-from gmstream.cli.options import FILE, broker_options, server_options, window_options
+from gmstream.cli.options import FILE, broker_options, flag_name, server_options, window_options
 from gmstream.errors import ConfigError
 from gmstream.terminal import printable
 
@@ -138,7 +138,7 @@ def _streams(
     for flag, value in {"name": name, **flags}.items():
         if value is not None:
             raise ConfigError(
-                f"--{flag.replace('_', '-')} belongs to one stream: with --config, set it in "
+                f"{flag_name(flag)} belongs to one stream: with --config, set it in "
                 "that stream's table"
             )
     streams = []

@@ -17,7 +17,7 @@ import pytest
 from gmstream import Sketch
 from gmstream.offline.loading import Loader
 from tests import flights
-from tests.cli.commands import FLIGHTS, count, error, run, write
+from tests.cli.runner import FLIGHTS, count, error, run, write
 from tests.workers import GMSTREAM
 
 EVENTS = """\

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gmstream.devkafka import free_port
-from tests.cli.commands import run
+from tests.cli.runner import run
 from tests.waiting import wait_until
 
 COMMAND = [

@@ -2,7 +2,7 @@ import pytest
 
 from gmstream.offline.server import default_name
 from tests import flights
-from tests.cli.commands import FLIGHTS, count, error, run, write
+from tests.cli.runner import FLIGHTS, count, error, run, write
 from tests.workers import GMSTREAM, Process
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gmstream import Sketch
-from tests.cli.commands import count, error, run, write
+from tests.cli.runner import count, error, run, write
 
 GOLDEN = Path(__file__).with_name("version-1.gms")
 GOLDEN_FLAGS = ("--window=2h", "--hop=1h", "--k=16", "--seed=7", "--id=user")

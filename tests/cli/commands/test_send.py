@@ -9,7 +9,7 @@ from gmstream.devkafka import free_port
 from gmstream.events import Fields
 from gmstream.offline.loading import Loader
 from tests import flights
-from tests.cli.commands import error, run, write
+from tests.cli.runner import error, run, write
 from tests.workers import start_worker
 
 

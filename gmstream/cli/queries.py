@@ -1,0 +1,171 @@
+"""What each mode of `gmstream query` requests from a worker, and how it prints the reply."""
+
+import json
+import re
+import sys
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gmstream.cli.logs import note
+from gmstream.cli.options import flag_name
+from gmstream.cli.replies import JsonObject, Printer
+from gmstream.errors import IncompleteError, QueryError
+from gmstream.terminal import printable
+
+if TYPE_CHECKING:
+    from gmstream.web.endpoint import Endpoint
+
+_ALL_KEYS = "(all keys)"
+
+
+@dataclass(frozen=True)
+class QueryRunner:
+    """Has a method for each mode, which takes the command's arguments."""
+
+    endpoint: "Endpoint"
+    flags: dict[str, Any]
+    """The flags that the user gave. Their names are also those of the API's parameters."""
+    printer: Printer
+
+    def caveats(self) -> list[str]:
+        """Reasons why an estimate may be too low: the stream lags, or rejects every event."""
+        try:
+            statuses = self._statuses
+        except IncompleteError:  # the incomplete stream may not be the one being queried
+            return []
+        found = []
+        for status in statuses:
+            name = printable(status["name"])
+            if self.flags.get("stream", name) != name:
+                continue
+            if status["lag"]:
+                found.append(f"{name} is still reading its topic (lag: {status['lag']:,})")
+            if status["rejected"] and not status["accepted"]:
+                found.append(f"{name} has rejected every event so far, and --rejections says why")
+        return found
+
+    def weight(self, expression: str | None = None) -> None:
+        if expression is None:
+            if "operands" in self.flags:
+                raise QueryError("--operands defines the names of an expression: give one")
+            self.printer.answers("expression", [(_ALL_KEYS, self._get("cardinality"))])
+            return
+        operands = _parse_operands(self.flags.get("operands", "{}"))
+        body = self.flags | {"expression": expression, "operands": operands}
+        reply = self.endpoint.json("/v1/query", body=body)
+        answers, parts = [(expression, reply)], reply["operands"]
+        if len(parts) > 1 and not self.printer.as_json:
+            answers += [(f"  {name}", part) for name, part in parts.items()]
+        self.printer.answers("expression", answers)
+        _note_empty(expression, [name for name, part in parts.items() if not part["value"]])
+
+    def series(self, expression: str | None = None) -> None:
+        windows = self._get("series", key=_keys_of(expression, "--series"))["windows"]
+        self.printer.answers("", [("", window) for window in windows])
+
+    def drift(self, expression: str | None = None) -> None:
+        windows = self._get("drift", key=_keys_of(expression, "--drift"))["windows"]
+        self.printer.answers("", [("", each) for each in windows], "similarity", beside="new")
+
+    def distinct(self, expression: str | None = None) -> None:
+        reply = self._get("distinct", key=_keys_of(expression, "--distinct"))
+        label = expression or _ALL_KEYS
+        self.printer.answers("expression", [(label, reply)], "distinct", beside="mean_weight")
+
+    def compare(self, a: str, b: str, *, route: str) -> None:
+        flag = flag_name(route)
+        keys = {"a": _key_of(a, flag), "b": _key_of(b, flag)}
+        reply = self._get(route, **keys)
+        self.printer.answers(route.replace("_", " "), [(f"{a} and {b}", reply)])
+        if not reply["value"]:
+            weights = {key: self._get("cardinality", key=key)["value"] for key in keys.values()}
+            _note_empty("", [key for key, weight in weights.items() if not weight])
+
+    def similarities(self, *names: str) -> None:
+        keys = [_key_of(name, "--similarities") for name in names]
+        self.printer.matrix(self._get("similarities", key=keys))
+
+    def similar(self, name: str) -> None:
+        self._ranking(self._get("similar", key=_key_of(name, "--similar")), "similarity")
+
+    def sketch(self, expression: str | None = None) -> None:
+        if sys.stdout.isatty():
+            raise QueryError("a sketch is binary: send it to a file with `> FILE`")
+        request = self._request("sketch", key=_keys_of(expression, "--sketch"))
+        click.echo(self.endpoint.fetch(*request), nl=False)
+
+    def keys(self) -> None:
+        self._ranking(self._get("keys"), "value")
+
+    def alerts(self) -> None:
+        columns = ("state", "rule", "key", "start", "end", "message")
+        self.printer.listing(self._get("alerts")["alerts"], columns)
+
+    def rejections(self) -> None:
+        columns = ("at", "partition", "offset", "reason", "detail")
+        self.printer.listing(self._get("rejections")["rejections"], columns)
+
+    def streams(self) -> None:
+        self.printer.streams(self._statuses)
+
+    def _ranking(self, reply: JsonObject, measure: str) -> None:
+        self.printer.answers("key", [(each["key"], each) for each in reply["keys"]], measure)
+        if (reached := self.flags.get("offset", 0) + len(reply["keys"])) < reply["total"]:
+            note(f"there are {reply['total']:,} keys, and --offset {reached} lists the next")
+
+    @cached_property
+    def _statuses(self) -> list[JsonObject]:
+        return list(self.endpoint.json("/v1/streams")["streams"])
+
+    def _get(self, route: str, **parameters: Any) -> JsonObject:
+        return self.endpoint.json(*self._request(route, **parameters))
+
+    def _request(self, route: str, **parameters: Any) -> tuple[str, dict[str, Any]]:
+        from gmstream.web.endpoint import stream_route
+
+        parameters |= self.flags
+        named = parameters.pop("stream", None)
+        names = [named] if named else [status["name"] for status in self._statuses]
+        if len(names) != 1:
+            raise QueryError(f"there are several streams: give --stream, with one of {names}")
+        return stream_route(names[0], route), parameters
+
+
+def _note_empty(expression: str, names: list[str]) -> None:
+    """A mistyped key has weight 0, which looks like a valid answer. So point out empty names."""
+    for word in re.findall(r"[\w.:]+(?:-[\w.:]+)+", expression):
+        if set(names) & set(word.split("-")):
+            note(f"{word} was read as a difference. For a key, write '\"{word}\"'")
+            return
+    if names:
+        shown = printable(", ".join(map(repr, names)))
+        note(f"this range has nothing for {shown}. --keys lists the keys that it has")
+
+
+def _parse_operands(text: str) -> object:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise QueryError(f"--operands is not JSON: {error}") from None
+
+
+def _key_of(text: str, flag: str) -> str:
+    return _keys_of(text, flag, single=True)[0]
+
+
+def _keys_of(text: str | None, flag: str, *, single: bool = False) -> list[str]:
+    if text is None:
+        return []
+    from gmstream.sketch.expression import parse
+
+    expression = parse(text)
+    if not expression.is_union or (single and len(expression.names) > 1):
+        takes = "keys" if single else "a key or a union of keys"
+        raise QueryError(
+            f"{flag} takes {takes}, and {printable(text)} has other operators: "
+            "quote a key that has signs in it, as in '\"edge-1\"'"
+        )
+    return list(expression.names)
