@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.accuracy_cases import TOO_LIGHT, Case, Sets, cases
 from gmstream import Estimate, Sketch, estimate
-from gmstream.sketch.exact import probability_jaccard
+from gmstream.sketch.estimators.exact import probability_jaccard
 from gmstream.sketch.expression import parse
 
 LARGEST = 10**6

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from benchmarks.direct import direct_registers
 from gmstream.sketch import Sketch, bulk, kernel, sketch_rows
-from gmstream.sketch.maps import Places, SketchMap
+from gmstream.sketch.maps import KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 
 K = 1024
@@ -188,9 +188,9 @@ def small_sketch_rows(count=10_000):
 
     def in_a_pane(sketches):
         index = np.arange(len(sketches))
-        entries, _ = Places(
+        entries, _ = KeyLookup(
             [SketchMap(K, 0)], np.zeros_like(index), Texts.of(list(map(str, index))), index
-        ).make()
+        ).find_or_create()
         entries.merge_serialised([sketch.to_bytes() for sketch in sketches])
         return entries
 
@@ -234,8 +234,8 @@ def memory_rows():
     groups, weights = np.arange(10_000), np.ones(10_000)
     for id in range(10):
         for start in range(0, MILLION, 10_000):
-            states = [sketch._state for sketch in sketches[start : start + 10_000]]
-            kernel.fold(states, groups, np.full(10_000, id, "u8"), weights)
+            structs = [sketch._struct for sketch in sketches[start : start + 10_000]]
+            kernel.fold(structs, groups, np.full(10_000, id, "u8"), weights)
     yield ["10 ids, by `sys.getsizeof`", number(sys.getsizeof(sketches[0])), "500"]
     if before is not None:
         resident = (resident_bytes() - before) / MILLION

@@ -7,7 +7,7 @@ import numpy as np
 from gmstream.events import Events
 from gmstream.query import LocalSource, Stream, combine
 from gmstream.settings import Settings
-from gmstream.sketch.columns import screen_ids
+from gmstream.sketch.columns import validate_ids
 from gmstream.sketch.texts import Texts
 
 MINUTE = 60_000
@@ -20,7 +20,7 @@ def columns(events):
     return Events(
         keys=Texts.of(distinct),
         key_index=np.array([distinct.index(key) for key in keys], np.intp),
-        ids=screen_ids(list(ids))[0],
+        ids=validate_ids(list(ids))[0],
         weights=np.array(weights, np.float64),
         times_ms=np.array(times, np.int64),
         rows=np.arange(len(times)),

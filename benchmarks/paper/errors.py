@@ -6,7 +6,7 @@ from matplotlib.ticker import PercentFormatter
 from benchmarks.direct import direct_registers
 from benchmarks.paper import page
 from gmstream import Sketch
-from gmstream.sketch.exact import probability_jaccard
+from gmstream.sketch.estimators.exact import probability_jaccard
 
 RUNS = 1000
 SIZES_OF_K = [64, 128, 256, 512, 1024, 2048]

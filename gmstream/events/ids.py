@@ -6,14 +6,14 @@ import pyarrow.compute as pc
 
 from gmstream.events.columns import ErrorCode, ReadResult, byte_lengths, is_text
 from gmstream.events.limits import MAX_ID_BYTES
-from gmstream.sketch.columns import screen_ids
+from gmstream.sketch.columns import validate_ids
 
 
 def read_ids(array: pa.Array) -> ReadResult:
     """Each id as the 64-bit code that a sketch's registers hold."""
     if not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = canonical_text(array)
-    ids, bad = screen_ids(array)
+    ids, bad = validate_ids(array)
     errors = bad.astype(np.uint8)
     if is_text(array):
         errors[byte_lengths(array) > MAX_ID_BYTES] = ErrorCode.TOO_LONG
@@ -36,7 +36,7 @@ def canonical_text(array: pa.Array) -> pa.Array:
         whole = r"^(-?\d+)(?:\.0*)?$|^(0)E-\d+$|^.*$"
         return pc.replace_substring_regex(array.cast(pa.string()), whole, r"\1\2")
     if pa.types.is_floating(array.type):
-        bad = screen_ids(array)[1]
+        bad = validate_ids(array)[1]
         integers = np.where(bad, 0, array.to_numpy()).astype(np.int64)
         return pa.array(integers, mask=bad).cast(pa.string()).fill_null("")
     return pa.repeat("", len(array))

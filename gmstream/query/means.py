@@ -4,7 +4,7 @@ import math
 
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimates import exactly
-from gmstream.sketch.intervals import normal_quantile
+from gmstream.sketch.estimators.intervals import normal_quantile
 
 
 def mean_weight(weighted: Sketch, unweighted: Sketch, confidence: float) -> Estimate | None:

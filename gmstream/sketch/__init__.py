@@ -1,4 +1,4 @@
-"""Sketches of weighted sets: building, storing and asking them. Needs only numpy and the kernel."""
+"""Sketches of weighted sets: building, storing and estimating. Needs only numpy and the kernel."""
 
 from gmstream.sketch.estimates import Estimate
 from gmstream.sketch.lsh import LSHIndex, pairwise_similarity

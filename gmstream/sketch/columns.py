@@ -15,7 +15,7 @@ from gmstream.sketch import kernel
 from gmstream.sketch.ids import id_code, id_text, largest_float_id
 from gmstream.sketch.kernel import Codes, Flags, Floats, Integers
 
-__all__ = ["bad_weights", "id_text", "screen_ids"]
+__all__ = ["bad_weights", "id_text", "validate_ids"]
 
 
 def as_column(values: Any) -> Any:
@@ -41,7 +41,7 @@ def as_column(values: Any) -> Any:
 
 
 def _as_arrow(values: Any) -> Any:
-    import pyarrow as pa  # Slow to import, and only needed by those who have done so.
+    import pyarrow as pa  # Slow to import, so only callers with Arrow data pay for it.
 
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
@@ -50,29 +50,29 @@ def _as_arrow(values: Any) -> Any:
             pa.array(values) if hasattr(values, "__arrow_c_array__") else pa.chunked_array(values)
         )
     except (pa.ArrowException, OverflowError, UnicodeError):
-        # Such as a pandas categorical of mixed types.
+        # Arrow cannot convert some columns, such as a pandas categorical of mixed types.
         return list(values)
 
 
 # Ids
 
 
-def screen_ids(values: Any) -> tuple[Codes, Flags]:
-    """The code of each id, and which ids are refused. The code of a refused id means nothing."""
+def validate_ids(values: Any) -> tuple[Codes, Flags]:
+    """The code of each id, and which ids are invalid. The code of an invalid id means nothing."""
     column = as_column(values)
     if isinstance(column, list):
-        return _screen_list(column)
+        return _validate_list(column)
     if isinstance(column, np.ndarray):
-        return _screen_numbers(column)
-    return _screen_arrow(column)
+        return _validate_numbers(column)
+    return _validate_arrow(column)
 
 
 def as_ids(values: Any) -> Codes | Integers:
-    """A column of ids for `kernel.update`. Raises InputError for the first that is refused."""
+    """A column of ids for `kernel.update`. Raises InputError for the first invalid one."""
     column = as_column(values)
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
         return column if column.itemsize == 8 and column.dtype.isnative else _code_integers(column)
-    codes, bad = screen_ids(column)
+    codes, bad = validate_ids(column)
     if bad.any():
         position = int(bad.argmax())
         value = column[position]
@@ -84,7 +84,7 @@ def as_ids(values: Any) -> Codes | Integers:
     return codes
 
 
-def _screen_list(values: list[Any]) -> tuple[Codes, Flags]:
+def _validate_list(values: list[Any]) -> tuple[Codes, Flags]:
     codes, others = kernel.code_list(values)
     bad = np.zeros(len(codes), np.bool_)
     for position in others:
@@ -95,14 +95,14 @@ def _screen_list(values: list[Any]) -> tuple[Codes, Flags]:
     return codes, bad
 
 
-def _screen_numbers(array: NDArray[Any]) -> tuple[Codes, Flags]:
+def _validate_numbers(array: NDArray[Any]) -> tuple[Codes, Flags]:
     if array.dtype.kind in "iu":
         return _code_integers(array), np.zeros(len(array), np.bool_)
     if array.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             good = (np.abs(array) <= largest_float_id(array.dtype)) & (array == np.floor(array))
         return _code_integers(np.where(good, array, 0).astype(np.int64)), ~good
-    return _all_refused(len(array))
+    return _all_invalid(len(array))
 
 
 def _code_integers(array: NDArray[Any]) -> Codes:
@@ -111,42 +111,42 @@ def _code_integers(array: NDArray[Any]) -> Codes:
     return array.view(np.uint64) if array.dtype == np.int64 else np.asarray(array, np.uint64)
 
 
-def _all_refused(count: int) -> tuple[Codes, Flags]:
+def _all_invalid(count: int) -> tuple[Codes, Flags]:
     return np.zeros(count, np.uint64), np.ones(count, np.bool_)
 
 
-def _screen_arrow(array: Any) -> tuple[Codes, Flags]:
+def _validate_arrow(array: Any) -> tuple[Codes, Flags]:
     import pyarrow as pa
 
     kind = array.type
     if array.null_count == len(array):
-        return _all_refused(len(array))
+        return _all_invalid(len(array))
     if isinstance(array, pa.ChunkedArray):
-        parts = zip(*map(_screen_arrow, array.chunks), strict=True)
+        parts = zip(*map(_validate_arrow, array.chunks), strict=True)
         codes, bad = map(np.concatenate, parts)
         return codes, bad
 
     if pa.types.is_dictionary(kind):
         indices = array.indices.fill_null(0).to_numpy()
-        codes, bad = (column[indices] for column in _screen_arrow(array.dictionary))
+        codes, bad = (column[indices] for column in _validate_arrow(array.dictionary))
     elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
         # With nulls left in, integers would come out as floats and lose digits.
         whole = array.fill_null(0) if array.null_count and pa.types.is_integer(kind) else array
-        codes, bad = _screen_numbers(whole.to_numpy(zero_copy_only=False))
+        codes, bad = _validate_numbers(whole.to_numpy(zero_copy_only=False))
     elif kind in (pa.string(), pa.binary()):
-        codes, bad = _screen_arrow_text(array, np.int32)
+        codes, bad = _validate_arrow_text(array, np.int32)
     elif kind in (pa.large_string(), pa.large_binary()):
-        codes, bad = _screen_arrow_text(array, np.int64)
+        codes, bad = _validate_arrow_text(array, np.int64)
     elif kind in (pa.string_view(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
-        codes, bad = _screen_arrow_text(array.cast(pa.large_binary()), np.int64)
+        codes, bad = _validate_arrow_text(array.cast(pa.large_binary()), np.int64)
     else:
-        return _all_refused(len(array))
+        return _all_invalid(len(array))
     if array.null_count:
         bad |= array.is_null().to_numpy(zero_copy_only=False)
     return codes, bad
 
 
-def _screen_arrow_text(array: Any, offset_type: type[np.integer[Any]]) -> tuple[Codes, Flags]:
+def _validate_arrow_text(array: Any, offset_type: type[np.integer[Any]]) -> tuple[Codes, Flags]:
     _, offsets, text = array.buffers()
     bounds = np.frombuffer(offsets, offset_type, array.offset + len(array) + 1)[array.offset :]
     return kernel.code_texts(memoryview(text or b""), bounds)
@@ -156,13 +156,13 @@ def _screen_arrow_text(array: Any, offset_type: type[np.integer[Any]]) -> tuple[
 
 
 def bad_weights(weights: Floats) -> Flags:
-    """Which weights are refused: negative, NaN, infinite, or outside 1e-100..1e100. 0 is fine."""
+    """Which weights are invalid: negative, NaN, infinite, or outside 1e-100..1e100. 0 is fine."""
     allowed: Flags = ((weights >= 1e-100) & (weights <= 1e100)) | (weights == 0)
     return ~allowed
 
 
 def as_weight(value: Any) -> float:
-    """`value` as a float, or NaN, which is refused in its turn, if it is not a number."""
+    """`value` as a float. Anything but a number becomes NaN, which the kernel then rejects."""
     if type(value) is float:
         return value
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real | Decimal):
@@ -190,7 +190,7 @@ def as_weights(column: Any) -> Floats:
     return np.full(len(column), math.nan)
 
 
-def weight_refusal(value: object, where: str) -> InputError:
+def weight_error(value: object, where: str) -> InputError:
     huge = isinstance(value, int) and value.bit_length() > 1000
     shown = "A huge integer" if huge else reprlib.repr(value)
     return InputError(f"{shown} cannot be the weight {where}: {kernel.WEIGHT_RULE}.")

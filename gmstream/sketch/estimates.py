@@ -42,7 +42,7 @@ def exactly(value: float) -> Estimate:
 
 
 def between(value: float, low: float, high: float, floor: float, ceiling: float) -> Estimate:
-    """An inexact estimate, moved so that `floor <= low <= value <= high <= ceiling`."""
+    """An inexact estimate, clamped so that `floor <= low <= value <= high <= ceiling`."""
     value = min(max(value, floor), ceiling)
     low, high = max(min(low, value), floor), min(max(high, value), ceiling)
     return Estimate(float(value), float(low), float(high))

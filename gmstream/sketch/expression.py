@@ -92,7 +92,7 @@ def union_of(names: Sequence[str]) -> Expression:
 
 
 def parse(text: str) -> Expression:
-    """Read a set expression. A `QueryError` gives the position of a fault, counting from 1."""
+    """Read a set expression. A `QueryError` gives the position of a mistake, counting from 1."""
     if not isinstance(text, str):
         raise QueryError(f"an expression is text such as 'a & b', not {type(text).__name__}")
     if len(text) > MAX_LENGTH:

@@ -15,7 +15,7 @@ def id_text(value: object) -> str:
     try:
         return _id_bytes(value).decode()
     except UnicodeDecodeError:
-        raise _refusal(value, "it is not UTF-8. Decode it, or write it in hex") from None
+        raise _id_error(value, "it is not UTF-8. Decode it, or write it in hex") from None
 
 
 def id_code(value: object) -> int:
@@ -35,7 +35,7 @@ def _id_bytes(value: object) -> bytes:
         try:
             text = value.encode()
         except UnicodeEncodeError:
-            raise _refusal(value, "it holds a lone surrogate. Pass valid Unicode") from None
+            raise _id_error(value, "it holds a lone surrogate. Pass valid Unicode") from None
     elif isinstance(value, bytes | bytearray | memoryview):
         text = bytes(value)
     else:
@@ -45,24 +45,24 @@ def _id_bytes(value: object) -> bytes:
         except ValueError:
             raise InputError("An integer id has too many digits. Pass it as text.") from None
     if not text:
-        raise _refusal(value, "it is empty")
+        raise _id_error(value, "it is empty")
     return text
 
 
 def _integer(value: Any) -> int:
     if isinstance(value, float | np.floating):
         if not value.is_integer():
-            raise _refusal(value, "a float must be a whole number. Pass it as text")
+            raise _id_error(value, "a float must be a whole number. Pass it as text")
         if abs(int(value)) > largest_float_id(type(value)):
-            raise _refusal(value, "a float this large has lost digits. Pass an integer or text")
+            raise _id_error(value, "a float this large has lost digits. Pass an integer or text")
         return int(value)
     if not isinstance(value, bool | np.bool_ | np.ndarray):
         try:
             return operator.index(value)
         except TypeError:
             pass
-    raise _refusal(value, "it is not text, bytes or a whole number")
+    raise _id_error(value, "it is not text, bytes or a whole number")
 
 
-def _refusal(value: object, reason: str) -> InputError:
+def _id_error(value: object, reason: str) -> InputError:
     return InputError(f"{reprlib.repr(value)} cannot be an id or key: {reason}.")

@@ -1,7 +1,7 @@
 """The C kernel as typed functions. Only this module and maps.py touch cffi.
 
 Every call releases the interpreter lock, and the kernel locks each sketch while it uses it.
-Arrays are checked here for type, layout and length, so that no caller can make it read astray.
+Arrays are checked here for type, layout and length, so the kernel never reads out of bounds.
 """
 
 import os
@@ -37,7 +37,7 @@ MAX_K: int = lib.GM_MAX_K
 WEIGHT_RULE = "a weight must be 0 or a number from 1e-100 to 1e100"
 
 
-class State(Protocol):
+class SketchStruct(Protocol):
     """A `gm_sketch`. Its owner must call `clear` to free what the kernel allocated for it."""
 
     k: int
@@ -48,7 +48,7 @@ class State(Protocol):
     ids: Any
 
 
-# Processor paths
+# Processor paths: the instruction sets that the hot loops are compiled for
 
 PATHS = ("portable", "avx2", "avx512")
 
@@ -74,10 +74,10 @@ def use_path(name: str) -> None:
 DEFAULT_PATH = os.environ.get("GMSTREAM_KERNEL") or available_paths()[-1]
 use_path(DEFAULT_PATH)
 
-# Crossing into C
+# Passing arguments to C
 
-_STATE = ffi.typeof("gm_sketch *")
-_STATES = ffi.typeof("gm_sketch *[]")
+_STRUCT = ffi.typeof("gm_sketch *")
+_STRUCTS = ffi.typeof("gm_sketch *[]")
 _SIZES = ffi.typeof("size_t[]")
 _CHARS = ffi.typeof("char[]")
 _CODES = np.dtype(np.uint64), ffi.typeof("uint64_t[]")
@@ -100,7 +100,7 @@ def _pointer(array: NDArray[Any], kind: tuple[np.dtype[Any], Any], length: int) 
 
 
 def check(status: int) -> bool:
-    """Raise the error of a status, or say whether it reports a change."""
+    """Raise the exception for an error status. Otherwise return whether the sketch changed."""
     if status >= 0:
         return status > 0
     if status == lib.GM_NO_MEMORY:
@@ -110,7 +110,9 @@ def check(status: int) -> bool:
     raise InputError("An index points outside the sketches or events that were given.")
 
 
-class Seeded(Protocol):
+class SketchParameters(Protocol):
+    """What two sketches must have in common to be combined."""
+
     @property
     def k(self) -> int: ...
 
@@ -118,7 +120,7 @@ class Seeded(Protocol):
     def seed(self) -> int: ...
 
 
-def check_compatible(a: Seeded, b: Seeded) -> None:
+def check_compatible(a: SketchParameters, b: SketchParameters) -> None:
     if a.k != b.k or a.seed != b.seed:
         raise IncompatibleError(
             f"A sketch with k={a.k}, seed={a.seed} cannot combine with one with k={b.k}, "
@@ -129,96 +131,98 @@ def check_compatible(a: Seeded, b: Seeded) -> None:
 # One sketch
 
 
-def new(k: int, seed: int) -> State:
-    state: State = ffi.new(_STATE, (k, seed))
-    return state
+def new(k: int, seed: int) -> SketchStruct:
+    struct: SketchStruct = ffi.new(_STRUCT, (k, seed))
+    return struct
 
 
 clear = lib.gm_clear
 
 
-def add(state: State, code: int, weight: float) -> None:
-    check(lib.gm_add(state, code, weight))
+def add(struct: SketchStruct, code: int, weight: float) -> None:
+    check(lib.gm_add(struct, code, weight))
 
 
-def update(state: State, ids: Codes | Integers, weights: Floats | None) -> None:
+def update(struct: SketchStruct, ids: Codes | Integers, weights: Floats | None) -> None:
     """`ids` are codes, or int64 ids, which the kernel codes as it reads them."""
     count, integers = len(ids), ids.dtype == _INTEGERS[0]
     ids_pointer = _pointer(ids, _INTEGERS_AS_CODES if integers else _CODES, count)
     weights_pointer = ffi.NULL if weights is None else _pointer(weights, _FLOATS, count)
-    check(lib.gm_update(state, ids_pointer, weights_pointer, count, integers))
+    check(lib.gm_update(struct, ids_pointer, weights_pointer, count, integers))
 
 
-def merge(target: State, other: State) -> bool:
+def merge(target: SketchStruct, other: SketchStruct) -> bool:
     status = lib.gm_merge(target, other)
     if status == lib.GM_INCOMPATIBLE:
         check_compatible(target, other)
     return check(status)
 
 
-def equal(a: State, b: State) -> bool:
+def equal(a: SketchStruct, b: SketchStruct) -> bool:
     return bool(lib.gm_equal(a, b))
 
 
-def registers(state: State) -> tuple[Floats, Codes]:
-    y, s = np.empty(state.k, np.float64), np.empty(state.k, np.uint64)
+def registers(struct: SketchStruct) -> tuple[Floats, Codes]:
+    y, s = np.empty(struct.k, np.float64), np.empty(struct.k, np.uint64)
     check(
-        lib.gm_copy_registers(state, ffi.from_buffer(_FLOATS[1], y), ffi.from_buffer(_CODES[1], s))
+        lib.gm_copy_registers(struct, ffi.from_buffer(_FLOATS[1], y), ffi.from_buffer(_CODES[1], s))
     )
     return y, s
 
 
-def pairs(state: State) -> tuple[Codes, Floats]:
-    """The pairs of an exact sketch that no other thread can reach."""
-    entries = np.frombuffer(ffi.buffer(state.ids, 16 * state.capacity), np.uint64).copy()
-    return entries[: state.count], entries[state.capacity :][: state.count].view(np.float64)
+def pairs(struct: SketchStruct) -> tuple[Codes, Floats]:
+    """The ids and weights of an exact sketch. It takes no lock, so pass a private copy."""
+    entries = np.frombuffer(ffi.buffer(struct.ids, 16 * struct.capacity), np.uint64).copy()
+    return entries[: struct.count], entries[struct.capacity :][: struct.count].view(np.float64)
 
 
-# cffi keeps the struct in its own object, and leaves it out of that object's size.
-_STATE_BYTES: int = sys.getsizeof(new(MIN_K, 0)) + ffi.sizeof("gm_sketch")
+# `getsizeof` of a cffi object leaves out the struct that it holds.
+_STRUCT_BYTES: int = sys.getsizeof(new(MIN_K, 0)) + ffi.sizeof("gm_sketch")
 
 
-def memory_bytes(state: State) -> int:
-    return _STATE_BYTES + int(lib.gm_allocated_bytes(state))
+def memory_bytes(struct: SketchStruct) -> int:
+    return _STRUCT_BYTES + int(lib.gm_allocated_bytes(struct))
 
 
 # Many sketches
 
 
 def fold(
-    states: Sequence[State], groups: Indices, codes: Codes, weights: Floats
+    structs: Sequence[SketchStruct], groups: Indices, codes: Codes, weights: Floats
 ) -> tuple[Flags, int]:
     count = len(codes)
-    changed = np.zeros(len(states), np.bool_)
+    changed = np.zeros(len(structs), np.bool_)
     grown_bytes = ffi.new("int64_t *")
     status = lib.gm_fold(
-        states,
-        len(states),
+        structs,
+        len(structs),
         _pointer(groups, _INDICES, count),
         _pointer(codes, _CODES, count),
         _pointer(weights, _FLOATS, count),
         count,
-        _pointer(changed, _FLAGS, len(states)),
+        _pointer(changed, _FLAGS, len(structs)),
         grown_bytes,
     )
     check(status)
     return changed, grown_bytes[0]
 
 
-def union(target: State, states: Sequence[State]) -> None:
-    status = lib.gm_union(target, states, len(states))
+def union(target: SketchStruct, structs: Sequence[SketchStruct]) -> None:
+    status = lib.gm_union(target, structs, len(structs))
     if status == lib.GM_INCOMPATIBLE:
-        for state in states:
-            check_compatible(target, state)
+        for struct in structs:
+            check_compatible(target, struct)
     check(status)
 
 
-def update_rows(states: list[State], starts: Indices, codes: Codes, weights: Floats) -> None:
+def update_rows(
+    structs: list[SketchStruct], starts: Indices, codes: Codes, weights: Floats
+) -> None:
     count = len(codes)
     status = lib.gm_update_rows(
-        ffi.new(_STATES, states),
-        len(states),
-        _pointer(starts, _INDICES, len(states) + 1),
+        ffi.new(_STRUCTS, structs),
+        len(structs),
+        _pointer(starts, _INDICES, len(structs) + 1),
         _pointer(codes, _CODES, count),
         _pointer(weights, _FLOATS, count),
         count,
@@ -228,7 +232,7 @@ def update_rows(states: list[State], starts: Indices, codes: Codes, weights: Flo
 
 # The serialised form
 
-_FAULTS = {
+_PARSE_ERRORS = {
     lib.GM_TRUNCATED: "they are cut short",
     lib.GM_WRONG_MAGIC: "they do not start with GMSK",
     lib.GM_UNKNOWN_VERSION: "their format version is unknown to this release of gmstream",
@@ -243,9 +247,9 @@ _FAULTS = {
 }
 
 
-def serialise(states: Sequence[State]) -> list[bytes]:
-    ends = ffi.new(_SIZES, len(states))
-    written = lib.gm_serialise(states, len(states), ends)
+def serialise(structs: Sequence[SketchStruct]) -> list[bytes]:
+    ends = ffi.new(_SIZES, len(structs))
+    written = lib.gm_serialise(structs, len(structs), ends)
     if not written:
         check(lib.GM_NO_MEMORY)
     try:
@@ -256,14 +260,14 @@ def serialise(states: Sequence[State]) -> list[bytes]:
         lib.gm_free(written)
 
 
-def parse(data: bytes) -> State:
-    state: State = ffi.new(_STATE)
-    verdict = lib.gm_parse(state, data, len(data))
-    if not verdict:
-        return state
-    if verdict == lib.GM_PARSE_NO_MEMORY:
+def parse(data: bytes) -> SketchStruct:
+    struct: SketchStruct = ffi.new(_STRUCT)
+    status = lib.gm_parse(struct, data, len(data))
+    if not status:
+        return struct
+    if status == lib.GM_PARSE_NO_MEMORY:
         check(lib.GM_NO_MEMORY)
-    raise FormatError(f"These {len(data)} bytes are not a sketch: {_FAULTS[verdict]}.")
+    raise FormatError(f"These {len(data)} bytes are not a sketch: {_PARSE_ERRORS[status]}.")
 
 
 # Ids and weights

@@ -2,7 +2,7 @@
 
 Two sketches hold the same id in a register with probability J, their `similarity`, independently
 for each register. So a band of r registers agrees with probability J**r, which is far likelier for
-near neighbours than for strangers. The index files each sketch under the contents of its bands.
+similar sketches than for others. The index puts each sketch in one hash bucket for each band.
 """
 
 import math
@@ -13,8 +13,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gmstream.errors import InputError
-from gmstream.sketch import algebra
 from gmstream.sketch.estimates import Estimate
+from gmstream.sketch.estimators import algebra
 from gmstream.sketch.kernel import Codes, Floats, check_compatible
 from gmstream.sketch.sketch import Sketch, Snapshot
 
@@ -25,7 +25,7 @@ RECALL = 0.95
 
 
 def pairwise_similarity(sketches: Iterable[Sketch]) -> Floats:
-    """The n x n matrix of the share of registers in which two sketches hold the same id.
+    """The n x n matrix of the fraction of registers in which two sketches hold the same id.
 
     That is the estimate of their `similarity`, from registers even for exact sketches. The row and
     column of an empty sketch are 0.
@@ -78,7 +78,7 @@ class LSHIndex(Generic[K]):
         return f"<LSHIndex threshold={self._threshold:g}, sketches={len(self)}>"
 
     def insert(self, key: K, sketch: Sketch) -> None:
-        """File a sketch under a key, in place of any that the key had."""
+        """Store a sketch under a key, in place of any that the key had."""
         snapshot = Snapshot(sketch)
         bands = self._bands or _Bands(snapshot, self._threshold)
         hashes = bands.hashes(snapshot)
@@ -116,15 +116,16 @@ class LSHIndex(Generic[K]):
         if not keys:
             return []
 
-        # Counting matches is much cheaper than the similarity of exact sketches, so it comes first,
-        # and drops whatever is clearly out: on the arcsine scale, 1 / (2 sqrt(k)) is its error.
+        # Counting matching registers is much cheaper than the similarity of two exact sketches.
+        # So count first, and drop the candidates that are over four standard errors below the
+        # cutoff. After the arcsine transform, that error is 1 / (2 sqrt(k)) at any similarity.
         ids = query.registers()[1]
         matches = [np.count_nonzero(self._sketches[key].registers()[1] == ids) for key in keys]
         angles = np.arcsin(np.sqrt(np.divide(matches, query.k)))
-        bar = math.asin(math.sqrt(threshold))
+        cutoff = math.asin(math.sqrt(threshold))
         if top is not None and top < len(keys):
-            bar = max(bar, np.sort(angles)[-top])
-        close = np.flatnonzero(angles >= bar - 2 / math.sqrt(query.k))
+            cutoff = max(cutoff, np.sort(angles)[-top])
+        close = np.flatnonzero(angles >= cutoff - 2 / math.sqrt(query.k))
 
         found = [(keys[i], algebra.similarity(query, self._sketches[keys[i]])) for i in close]
         found.sort(key=lambda pair: -pair[1].value)
@@ -139,7 +140,7 @@ class LSHIndex(Generic[K]):
 
 
 class _Bands:
-    """The longest bands that reach RECALL with k registers, and no more of them than that takes."""
+    """Splits k registers into the longest bands that reach RECALL, and uses the fewest that do."""
 
     def __init__(self, first: Snapshot, threshold: float) -> None:
         def recall(count: int, length: int) -> float:

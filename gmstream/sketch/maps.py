@@ -23,7 +23,7 @@ _SECRET = secrets.randbits(64)
 
 
 class SketchMap(Mapping[str, Sketch]):
-    """Reading it gives copies of the sketches."""
+    """A hash table from key to sketch (csrc/store/map.c). Reading it gives copies."""
 
     __slots__ = ("_map", "address", "k", "seed")
 
@@ -59,7 +59,7 @@ class SketchMap(Mapping[str, Sketch]):
         return Entries(addresses, [self])
 
     def take_changed(self) -> "Entries":
-        """The entries that were marked since the last call."""
+        """The entries marked as changed since the last call, which clears their marks."""
         addresses = np.empty(lib.gm_count_changed(self._map), np.uintp)
         lib.gm_take_changed(self._map, _array("gm_entry *[]", addresses))
         return Entries(addresses, [self])
@@ -77,7 +77,7 @@ class SketchMap(Mapping[str, Sketch]):
 
 @dataclass(frozen=True, slots=True)
 class Entries:
-    """Some keys of some maps, each with its sketch."""
+    """Pointers to entries of one or more maps. An entry is a key and its sketch."""
 
     addresses: Addresses
     owners: Sequence[SketchMap]
@@ -95,7 +95,7 @@ class Entries:
         return Entries(np.ascontiguousarray(self.addresses[which]), self.owners)
 
     def present(self) -> "Entries":
-        """Without the keys that `look_up` did not find. Nothing else may be asked before this."""
+        """Drop the null pointers that `look_up` gives for missing keys. Call this first."""
         return self[self.addresses != 0]
 
     def pointers(self, c_type: str = "gm_entry *[]") -> Any:
@@ -113,27 +113,27 @@ class Entries:
         return Texts(ffi.buffer(text)[:], bounds).encoded()
 
     def sketches(self) -> list[Sketch]:
-        """Copies."""
-        return list(map(_copy, self._states()))
+        """A copy of each entry's sketch."""
+        return list(map(_copy, self._structs()))
 
     def serialise(self) -> list[bytes]:
-        return kernel.serialise(self._states())
+        return kernel.serialise(self._structs())
 
     def union(self, k: int, seed: int) -> Sketch:
-        """A new sketch."""
+        """A new sketch of everything in these entries."""
         result = Sketch(k, seed)
-        kernel.union(result._state, self._states())
+        kernel.union(result._struct, self._structs())
         return result
 
     def fold(self, groups: Indices, ids: Codes, weights: Floats) -> tuple[Flags, int]:
         """Add event i to entry `groups[i]`. Return which changed, and the bytes that they grew."""
-        return kernel.fold(self._states(), groups, ids, weights)
+        return kernel.fold(self._structs(), groups, ids, weights)
 
     def merge(self, sketch: Sketch) -> tuple[bool, int]:
         """Merge a sketch into the one entry. Return whether it changed, and the bytes it grew."""
-        (state,) = self._states()
-        before = kernel.memory_bytes(state)
-        return kernel.merge(state, sketch._state), kernel.memory_bytes(state) - before
+        (struct,) = self._structs()
+        before = kernel.memory_bytes(struct)
+        return kernel.merge(struct, sketch._struct), kernel.memory_bytes(struct) - before
 
     def merge_serialised(self, values: Sequence[bytes]) -> int:
         """Merge a serialised sketch into each entry, and return the bytes that they grew."""
@@ -143,17 +143,18 @@ class Entries:
         done = lib.gm_merge_serialised(
             self.pointers(), len(self), packed.data, _array("int64_t[]", packed.starts), grown_bytes
         )
-        if done < len(self):  # the long way raises what is wrong with it
+        if done < len(self):
+            # The kernel only says which value failed. Merge that one alone, to raise its error.
             self[done : done + 1].merge(Sketch.from_bytes(values[done]))
             kernel.check(lib.GM_NO_MEMORY)
         return int(grown_bytes[0])
 
-    def _states(self) -> Any:
+    def _structs(self) -> Any:
         return self.pointers("gm_sketch *[]")
 
 
-class Places:
-    """Pairs of a map and a key: `maps[map_index[i]]` and `keys[key_index[i]]`."""
+class KeyLookup:
+    """A batch of lookups. Lookup i is for `keys[key_index[i]]` in `maps[map_index[i]]`."""
 
     def __init__(
         self,
@@ -165,20 +166,20 @@ class Places:
         self._maps = maps
         self._addresses = np.array([each.address for each in maps], np.uintp)[map_index]
         self._keys = keys
-        self._key_index = np.arange(len(keys))[key_index]  # which checks its bounds
+        self._key_index = np.arange(len(keys))[key_index]  # raises if an index is out of bounds
         if self._key_index.shape != self._addresses.shape:
             raise ValueError("each pair needs a map and a key")
 
     def find(self) -> Entries:
         return self._find(ffi.NULL)
 
-    def make(self) -> tuple[Entries, int]:
-        """The entries, made where they are missing, and the bytes that those take."""
+    def find_or_create(self) -> tuple[Entries, int]:
+        """The entries, with an empty sketch for each missing key, and the bytes those added."""
         grown_bytes = ffi.new("int64_t *")
         return self._find(grown_bytes), grown_bytes[0]
 
-    def mark_changed(self, made: Entries, which: Flags) -> None:
-        maps, entries = self._addresses[which], made[which]
+    def mark_changed(self, found: Entries, which: Flags) -> None:
+        maps, entries = self._addresses[which], found[which]
         lib.gm_mark_changed(_array("gm_map *[]", maps), entries.pointers(), len(entries))
 
     def _find(self, grown_bytes: Any) -> Entries:
@@ -199,12 +200,12 @@ class Places:
 def look_up(maps: Sequence[SketchMap], keys: Sequence[str]) -> Entries:
     """Each of these keys in the first map, then in the second, and so on."""
     map_index, key_index = np.divmod(np.arange(len(maps) * len(keys)), max(len(keys), 1))
-    return Places(maps, map_index, Texts.of(keys), key_index).find()
+    return KeyLookup(maps, map_index, Texts.of(keys), key_index).find()
 
 
-def _copy(state: kernel.State) -> Sketch:
-    sketch = Sketch(state.k, state.seed)
-    kernel.merge(sketch._state, state)
+def _copy(struct: kernel.SketchStruct) -> Sketch:
+    sketch = Sketch(struct.k, struct.seed)
+    kernel.merge(sketch._struct, struct)
     return sketch
 
 

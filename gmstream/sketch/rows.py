@@ -9,7 +9,7 @@ import numpy as np
 
 from gmstream.errors import InputError
 from gmstream.sketch import kernel
-from gmstream.sketch.columns import bad_weights, weight_refusal
+from gmstream.sketch.columns import bad_weights, weight_error
 from gmstream.sketch.kernel import Codes, Floats, Indices
 from gmstream.sketch.sketch import Sketch, whole_number
 
@@ -26,7 +26,7 @@ def sketch_rows(
     defaults to the number of cores, and has no effect on the result.
     """
     threads = _cores() if threads is None else whole_number("threads", threads, 1, 4096)
-    Sketch(k, seed)  # Refuses a bad setting even where there are no rows.
+    Sketch(k, seed)  # Checks k and seed even if there are no rows.
     rows = _Rows(matrix)
     sketches = [Sketch(k, seed) for _ in range(len(rows.starts) - 1)]
 
@@ -34,12 +34,12 @@ def sketch_rows(
         first, last = span
         starts, ids, weights = rows.entries(first, last)
         try:
-            kernel.update_rows([row._state for row in sketches[first:last]], starts, ids, weights)
+            kernel.update_rows([row._struct for row in sketches[first:last]], starts, ids, weights)
         except InputError:
             for at in np.flatnonzero(bad_weights(weights))[:1]:
                 row = first + np.searchsorted(starts, at, "right") - 1
                 where = f"in row {row}, column {ids[at]}"
-                raise weight_refusal(float(weights[at]), where) from None
+                raise weight_error(float(weights[at]), where) from None
             raise
 
     cuts = np.searchsorted(rows.starts, np.arange(0, rows.starts[-1], _ENTRIES_PER_TASK))
@@ -70,7 +70,7 @@ class _Rows:
         if self._sparse:
             matrix = matrix.tocsr()
             if not matrix.has_canonical_format:
-                # To SciPy an entry that is stored twice is their sum, not the larger.
+                # SciPy adds up duplicate entries, whereas a sketch would keep the larger.
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
             self.starts: Indices = matrix.indptr.astype(np.intp)

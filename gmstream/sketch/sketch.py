@@ -8,11 +8,12 @@ from typing import Any, Self, SupportsFloat
 import numpy as np
 
 from gmstream.errors import FormatError, InputError
-from gmstream.sketch import algebra, columns, kernel
+from gmstream.sketch import columns, kernel
 from gmstream.sketch.estimates import Estimate
+from gmstream.sketch.estimators import algebra
 from gmstream.sketch.expression import Expression, parse
 from gmstream.sketch.ids import id_code
-from gmstream.sketch.kernel import MAX_K, MIN_K, Codes, Floats, State
+from gmstream.sketch.kernel import MAX_K, MIN_K, Codes, Floats, SketchStruct
 
 MAX_SEED = 2**64 - 1
 _UNORDERED = (set, frozenset, dict)
@@ -26,35 +27,35 @@ class Sketch:
     set, `k` (4 to 65,536) and `seed` (0 to 2**64 - 1). Threads may share a sketch.
     """
 
-    __slots__ = ("_state",)
-    _state: State
+    __slots__ = ("_struct",)
+    _struct: SketchStruct
 
     def __new__(cls, k: int = 1024, seed: int = 0) -> Self:
         if not (type(k) is type(seed) is int and MIN_K <= k <= MAX_K and 0 <= seed <= MAX_SEED):
             k, seed = whole_number("k", k, MIN_K, MAX_K), whole_number("seed", seed, 0, MAX_SEED)
         sketch = object.__new__(cls)
-        sketch._state = kernel.new(k, seed)
+        sketch._struct = kernel.new(k, seed)
         return sketch
 
     def __del__(self, _clear: Any = kernel.clear) -> None:
         # `_clear` is bound early because modules may be gone when the interpreter shuts down.
-        if hasattr(self, "_state"):
-            _clear(self._state)
+        if hasattr(self, "_struct"):
+            _clear(self._struct)
 
     @property
     def k(self) -> int:
         """The number of registers."""
-        return self._state.k
+        return self._struct.k
 
     @property
     def seed(self) -> int:
         """The seed of the random numbers. Only sketches with the same `k` and `seed` combine."""
-        return self._state.seed
+        return self._struct.seed
 
     @property
     def exact(self) -> bool:
         """Whether the sketch has seen at most `k` distinct ids, and so still holds them all."""
-        return not self._state.estimating
+        return not self._struct.estimating
 
     # Adding
 
@@ -62,14 +63,14 @@ class Sketch:
         """Add one id: text, bytes or a whole number. `42`, `"42"` and `42.0` are the same id."""
         code = id_code(id)
         try:
-            kernel.add(self._state, code, columns.as_weight(weight))
+            kernel.add(self._struct, code, columns.as_weight(weight))
         except InputError:
-            raise columns.weight_refusal(weight, f"of {reprlib.repr(id)}") from None
+            raise columns.weight_error(weight, f"of {reprlib.repr(id)}") from None
 
     def update(self, ids: Iterable[Any], weights: Iterable[Any] | None = None) -> None:
         """Add many ids, from any iterable, numpy, pandas or Arrow, or from a mapping to weights.
 
-        Without weights each id weighs 1. If any id or weight is refused, nothing is added.
+        Without weights each id weighs 1. If any id or weight is invalid, nothing is added.
         """
         if type(ids) is not np.ndarray and isinstance(ids, Mapping):
             if weights is not None:
@@ -77,7 +78,7 @@ class Sketch:
             weights = list(ids.values())
             ids = list(ids)
         if weights is None:
-            kernel.update(self._state, columns.as_ids(ids), None)
+            kernel.update(self._struct, columns.as_ids(ids), None)
             return
         if isinstance(ids, _UNORDERED) or isinstance(weights, _UNORDERED):
             raise InputError(
@@ -89,14 +90,14 @@ class Sketch:
         if len(codes) != len(floats):
             raise InputError(f"{len(codes)} ids have {len(floats)} weights. Give one for each id.")
         try:
-            kernel.update(self._state, codes, floats)
+            kernel.update(self._struct, codes, floats)
         except InputError:
             position = int(columns.bad_weights(floats).argmax())
-            raise columns.weight_refusal(column[position], f"at position {position}") from None
+            raise columns.weight_error(column[position], f"at position {position}") from None
 
     def merge(self, other: "Sketch") -> None:
         """Add everything in `other` to this sketch."""
-        kernel.merge(self._state, _state_of(other))
+        kernel.merge(self._struct, _struct_of(other))
 
     def __ior__(self, other: "Sketch") -> Self:
         if not isinstance(other, Sketch):
@@ -111,7 +112,7 @@ class Sketch:
         union.merge(other)
         return union
 
-    # Asking
+    # Estimating
 
     def cardinality(self, confidence: float = 0.95) -> Estimate:
         """The total weight of the distinct ids."""
@@ -119,11 +120,11 @@ class Sketch:
 
     def similarity(self, other: "Sketch", confidence: float = 0.95) -> Estimate:
         """The probability Jaccard similarity, which ignores the scale of either side's weights."""
-        return algebra.similarity(*self._beside(other), confidence)
+        return algebra.similarity(*self._snapshots(other), confidence)
 
     def weighted_jaccard(self, other: "Sketch", confidence: float = 0.95) -> Estimate:
         """The weight of the intersection over the weight of the union."""
-        return algebra.weighted_jaccard(*self._beside(other), confidence)
+        return algebra.weighted_jaccard(*self._snapshots(other), confidence)
 
     def intersection(self, other: "Sketch", confidence: float = 0.95) -> Estimate:
         """The sum over ids of the smaller of their two weights."""
@@ -139,9 +140,9 @@ class Sketch:
         Each `s[j]` is an independent draw of an id in proportion to its weight. An integer id from
         0 to 2**64 - 1 is its own code. An empty sketch has infinite times and codes of 0.
         """
-        return kernel.registers(self._state)
+        return kernel.registers(self._struct)
 
-    def _beside(self, other: "Sketch") -> tuple["Snapshot", "Snapshot"]:
+    def _snapshots(self, other: "Sketch") -> tuple["Snapshot", "Snapshot"]:
         ours = Snapshot(self)
         return ours, ours if other is self else Snapshot(other)
 
@@ -149,7 +150,7 @@ class Sketch:
 
     def to_bytes(self) -> bytes:
         """The serialised form. Equal sketches have equal bytes, on every machine."""
-        return kernel.serialise([self._state])[0]
+        return kernel.serialise([self._struct])[0]
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
@@ -160,14 +161,14 @@ class Sketch:
             except TypeError:
                 raise FormatError(f"Found {type(data).__name__} where bytes are needed.") from None
         sketch = object.__new__(cls)
-        sketch._state = kernel.parse(data)
+        sketch._struct = kernel.parse(data)
         return sketch
 
     def copy(self) -> Self:
         """An independent sketch with the same contents."""
-        twin = Sketch.__new__(type(self), self.k, self.seed)
-        twin.merge(self)
-        return twin
+        duplicate = Sketch.__new__(type(self), self.k, self.seed)
+        duplicate.merge(self)
+        return duplicate
 
     __copy__ = copy
 
@@ -177,13 +178,13 @@ class Sketch:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
             return NotImplemented
-        return kernel.equal(self._state, other._state)
+        return kernel.equal(self._struct, other._struct)
 
     def __sizeof__(self) -> int:
-        return object.__sizeof__(self) + kernel.memory_bytes(self._state)
+        return object.__sizeof__(self) + kernel.memory_bytes(self._struct)
 
     def __repr__(self) -> str:
-        contents = f"exact, ids={self._state.count}" if self.exact else "estimating"
+        contents = f"exact, ids={self._struct.count}" if self.exact else "estimating"
         return f"<Sketch k={self.k}, seed={self.seed}, {contents}>"
 
 
@@ -192,17 +193,20 @@ Sketch.__module__ = "gmstream"
 
 
 class Snapshot:
-    """A sketch's contents at one moment, for the estimators to read at leisure."""
+    """A private copy of a sketch, so that other threads cannot change it during an estimate.
+
+    A pickled `LSHIndex` holds these, so the class must keep its module and its attributes.
+    """
 
     def __init__(self, sketch: Sketch) -> None:
-        self._copy = Sketch(_state_of(sketch).k, sketch.seed)
+        self._copy = Sketch(_struct_of(sketch).k, sketch.seed)
         self._copy.merge(sketch)
         self._registers: tuple[Floats, Codes] | None = None
         self.k = sketch.k
         self.seed = sketch.seed
 
     def pairs(self) -> tuple[Codes, Floats] | None:
-        return kernel.pairs(self._copy._state) if self._copy.exact else None
+        return kernel.pairs(self._copy._struct) if self._copy.exact else None
 
     def registers(self) -> tuple[Floats, Codes]:
         if self._registers is None:
@@ -230,10 +234,10 @@ _INTERSECTION = parse("a & b")
 _DIFFERENCE = parse("a - b")
 
 
-def _state_of(sketch: object) -> State:
+def _struct_of(sketch: object) -> SketchStruct:
     if not isinstance(sketch, Sketch):
         raise InputError(f"Found {type(sketch).__name__} where a Sketch is needed.")
-    return sketch._state
+    return sketch._struct
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:

@@ -1,4 +1,4 @@
-"""Many texts as one run of UTF-8, which is how Arrow holds keys and how the kernel takes them."""
+"""Many strings in one UTF-8 buffer with offsets, as Arrow holds keys and the kernel takes them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -37,5 +37,5 @@ class Texts:
 
 
 def encode(text: str) -> bytes:
-    """A query may hold half a surrogate pair. No stored key does, so it matches none."""
+    """UTF-8 that lets a lone surrogate through, so a query with one finds no key and no error."""
     return text.encode(errors="surrogatepass")

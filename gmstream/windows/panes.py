@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gmstream.events import Events
 from gmstream.sketch import Sketch
-from gmstream.sketch.maps import Entries, Places, SketchMap
+from gmstream.sketch.maps import Entries, KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 from gmstream.windows.spec import WindowSpec
 
@@ -57,24 +57,24 @@ class Panes:
             targets.append((self.unweighted, np.ones(len(ids))))
         folded, changed = [], np.zeros(len(pairs), np.bool_)
         for target, weights in targets:
-            places, entries = target._make(panes, pair_panes, events.keys, pair_keys)
+            lookup, entries = target._make(panes, pair_panes, events.keys, pair_keys)
             flags, grown_bytes = entries.fold(groups, ids, weights)
             target._nbytes += grown_bytes
             target._touched.update(panes)
             changed |= flags
-            folded.append((places, entries))
-        for places, entries in folded:  # the two kinds are written together, so mark both
-            places.mark_changed(entries, changed)
+            folded.append((lookup, entries))
+        for lookup, entries in folded:  # the two kinds are written together, so mark both
+            lookup.mark_changed(entries, changed)
 
     def merge(self, pane: int, key: str, sketch: Sketch) -> bool:
         """Merge a sketch into a pane, unless that has expired. Return whether it changed."""
         if self._has_expired(pane) or sketch == Sketch(self.k, self.seed):
             return False
-        places, entries = self._make_in(pane, [key])
+        lookup, entries = self._make_in(pane, [key])
         changed, grown_bytes = entries.merge(sketch)
         self._nbytes += grown_bytes
         self._touched.add(pane)
-        places.mark_changed(entries, np.array([changed]))
+        lookup.mark_changed(entries, np.array([changed]))
         return changed
 
     def load(self, pane: int, keys: Sequence[bytes], sketches: Sequence[bytes]) -> None:
@@ -105,7 +105,9 @@ class Panes:
     def _has_expired(self, pane: int) -> bool:
         return self.horizon_ms is not None and pane < self.horizon_ms
 
-    def _make_in(self, pane: int, keys: Sequence[str] | Sequence[bytes]) -> tuple[Places, Entries]:
+    def _make_in(
+        self, pane: int, keys: Sequence[str] | Sequence[bytes]
+    ) -> tuple[KeyLookup, Entries]:
         return self._make(
             [pane], np.zeros(len(keys), np.intp), Texts.of(keys), np.arange(len(keys))
         )
@@ -116,16 +118,16 @@ class Panes:
         pane_index: NDArray[np.intp],
         keys: Texts,
         key_index: NDArray[np.intp],
-    ) -> tuple[Places, Entries]:
+    ) -> tuple[KeyLookup, Entries]:
         """The sketches of some pairs of a pane and a key, made where they are missing."""
         for pane in panes:
             if pane not in self._panes:
                 self._panes[pane] = SketchMap(self.k, self.seed)
                 self._nbytes += sys.getsizeof(self._panes[pane])
-        places = Places([self._panes[pane] for pane in panes], pane_index, keys, key_index)
-        entries, grown_bytes = places.make()
+        lookup = KeyLookup([self._panes[pane] for pane in panes], pane_index, keys, key_index)
+        entries, grown_bytes = lookup.find_or_create()
         self._nbytes += grown_bytes
-        return places, entries
+        return lookup, entries
 
 
 def _number(values: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:

@@ -4,7 +4,7 @@ import json
 from typing import NamedTuple
 
 from gmstream.events import Fields, MessageDecoder
-from gmstream.sketch.columns import screen_ids
+from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
 
 STAMP = 1_700_000_000_000
@@ -30,7 +30,7 @@ def decode(*values, **settings):
 
 def event(id, key="", weight=1.0, time=STAMP, row=0):
     """What `listed` gives for such an event."""
-    return (row, key, int(screen_ids([id])[0][0]), weight, time)
+    return (row, key, int(validate_ids([id])[0][0]), weight, time)
 
 
 def listed(batch):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from gmstream.events import Batch, Fields, parse_time
 from gmstream.files import Options, open_input, open_table, read_table
-from gmstream.sketch.columns import screen_ids
+from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
 
 CSV = """\
@@ -25,7 +25,7 @@ JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 
 
 def codes(*ids):
-    return screen_ids(list(ids))[0].tolist()
+    return validate_ids(list(ids))[0].tolist()
 
 
 EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r in ROWS]

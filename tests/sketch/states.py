@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmstream.sketch import Sketch
-from gmstream.sketch.maps import Places, SketchMap
+from gmstream.sketch.maps import KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 
 K = 16
@@ -27,7 +27,7 @@ def sketch_in(state, first=0):
 
 def new_entries(keys, k=K):
     """Empty sketches in a map, as a pane holds them."""
-    places = Places(
+    lookup = KeyLookup(
         [SketchMap(k, 0)], np.zeros(len(keys), np.intp), Texts.of(keys), np.arange(len(keys))
     )
-    return places.make()[0]
+    return lookup.find_or_create()[0]

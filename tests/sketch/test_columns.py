@@ -11,7 +11,7 @@ import pytest
 
 from gmstream.errors import InputError
 from gmstream.sketch import Sketch
-from gmstream.sketch.columns import bad_weights, id_text, screen_ids
+from gmstream.sketch.columns import bad_weights, id_text, validate_ids
 from tests.sketch import oracle
 from tests.sketch.states import sketch_of
 
@@ -21,14 +21,14 @@ class Colour(enum.StrEnum):
 
 
 def codes_of(texts):
-    """What screen_ids should give: None stands for a refused id."""
+    """What validate_ids should give: None stands for an invalid id."""
     return [
         text and oracle.code(text.encode() if isinstance(text, str) else text) for text in texts
     ]
 
 
-def screened(values):
-    codes, bad = screen_ids(values)
+def validated(values):
+    codes, bad = validate_ids(values)
     assert (codes.dtype, bad.dtype) == (np.uint64, np.bool_)
     return [None if refused else code for code, refused in zip(codes.tolist(), bad, strict=True)]
 
@@ -56,7 +56,7 @@ SPELLINGS = {
 def test_every_spelling_of_an_id_has_one_text_and_code(text):
     for value in [text, *SPELLINGS[text]]:
         assert id_text(value) == text
-        assert screened([value]) == codes_of([text])
+        assert validated([value]) == codes_of([text])
         sketch = Sketch(4)
         sketch.add(value)
         assert sketch.registers()[1].tolist() == codes_of([text]) * 4
@@ -68,7 +68,7 @@ def test_different_texts_are_different_ids():
 
 def test_the_hash_is_xxh64_at_every_length():
     texts = [np.random.default_rng(size).bytes(size) for size in range(1, 200)]
-    assert screened(texts) == screened(pa.array(texts)) == codes_of(texts)
+    assert validated(texts) == validated(pa.array(texts)) == codes_of(texts)
 
 
 REFUSED = [
@@ -80,14 +80,14 @@ REFUSED = [
 
 @pytest.mark.parametrize("value", REFUSED, ids=lambda value: type(value).__name__)
 def test_values_that_are_not_ids(value):
-    assert screened([1, value, 2]) == [1, None, 2]
+    assert validated([1, value, 2]) == [1, None, 2]
     for use in id_text, Sketch().add, lambda value: Sketch().update([value]):
         with pytest.raises(InputError):
             use(value)
 
 
 def test_bytes_that_are_not_utf8_make_an_id_but_have_no_text():
-    assert screened([b"\xff"]) == codes_of([b"\xff"])
+    assert validated([b"\xff"]) == codes_of([b"\xff"])
     with pytest.raises(InputError, match="not UTF-8"):
         id_text(b"\xff")
 
@@ -146,7 +146,7 @@ COLUMNS = {
 @pytest.mark.parametrize("name", COLUMNS)
 def test_a_column_of_any_kind(name):
     values, texts = COLUMNS[name]
-    assert screened(values) == codes_of(texts)
+    assert validated(values) == codes_of(texts)
     if None in texts:
         with pytest.raises(InputError, match=f"position {texts.index(None)}"):
             sketch_of(values)

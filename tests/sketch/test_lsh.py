@@ -24,7 +24,7 @@ def keys(found):
 
 
 @pytest.mark.parametrize("count", [3, 300])
-def test_pairwise_similarity_is_the_share_of_matching_registers(count):
+def test_pairwise_similarity_is_the_fraction_of_matching_registers(count):
     sketches = [span(10 * row, 10 * row + 40, k=13) for row in range(count)]
     ids = np.array([sketch.registers()[1] for sketch in sketches])
     assert np.array_equal(pairwise_similarity(iter(sketches)), (ids[:, None] == ids).mean(axis=2))

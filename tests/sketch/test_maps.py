@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream import FormatError, IncompatibleError, Sketch
-from gmstream.sketch.maps import Entries, Places, SketchMap, look_up
+from gmstream.sketch.maps import Entries, KeyLookup, SketchMap, look_up
 from gmstream.sketch.texts import Texts
 
 K, SEED = 8, 3
@@ -17,10 +17,10 @@ K, SEED = 8, 3
 def add(maps, events):
     """Each event is (index of a map, key, id). Returns the bytes that the maps grew."""
     which, keys, ids = zip(*events, strict=True)
-    places = Places(maps, np.array(which), Texts.of(keys), np.arange(len(keys)))
-    entries, made_bytes = places.make()
+    lookup = KeyLookup(maps, np.array(which), Texts.of(keys), np.arange(len(keys)))
+    entries, made_bytes = lookup.find_or_create()
     changed, grown_bytes = entries.fold(np.arange(len(ids)), np.array(ids, "u8"), np.ones(len(ids)))
-    places.mark_changed(entries, changed)
+    lookup.mark_changed(entries, changed)
     return made_bytes + grown_bytes
 
 
@@ -78,9 +78,9 @@ def test_entries_outlive_the_name_of_their_map():
     ("value", "error"), [(b"junk", FormatError), (Sketch().to_bytes(), IncompatibleError)]
 )
 def test_a_stored_sketch_that_does_not_fit_is_refused(value, error):
-    entries, _ = Places(
+    entries, _ = KeyLookup(
         [SketchMap(K, SEED)], np.zeros(2, int), Texts.of(["a", "b"]), np.arange(2)
-    ).make()
+    ).find_or_create()
     with pytest.raises(error):
         entries.merge_serialised([sketch_of(1).to_bytes(), value])
 
@@ -88,6 +88,6 @@ def test_a_stored_sketch_that_does_not_fit_is_refused(value, error):
 def test_an_index_out_of_range_never_reaches_the_kernel():
     for map_index, key_index in ((1, 0), (0, 1)):
         with pytest.raises(IndexError):
-            Places(
+            KeyLookup(
                 [SketchMap(K, SEED)], np.array([map_index]), Texts.of(["a"]), np.array([key_index])
             )

@@ -207,10 +207,10 @@ def test_only_sketches_combine():
 )
 def test_a_copy_is_equal_and_independent(state, clone):
     sketch = sketch_in(state)
-    twin = clone(sketch)
-    assert twin == sketch
-    twin.add("heavy", 1e9)
-    assert twin != sketch == sketch_in(state)
+    duplicate = clone(sketch)
+    assert duplicate == sketch
+    duplicate.add("heavy", 1e9)
+    assert duplicate != sketch == sketch_in(state)
 
 
 def test_a_sketch_changes_and_so_has_no_hash():

@@ -156,7 +156,8 @@ def test_the_smaller_id_wins_a_tie():
 
 
 def test_more_heavy_ids_than_the_shuffle_has_stamps():
-    # More ids than can wait together, each rising, so that nearly every event is shuffled.
+    # More ids than the kernel's set of heavy ids holds, each with a rising weight, so that nearly
+    # every event starts a new shuffle.
     ids, weights = np.arange(200_000) % 1000, np.linspace(1, 1.01, 200_000)
     full = sketch_of(range(1000, 6000), [1e-3] * 5000, 4096)
     expected = full | sketch_of(ids[-1000:], weights[-1000:], 4096)
@@ -164,7 +165,7 @@ def test_more_heavy_ids_than_the_shuffle_has_stamps():
     assert full == expected
 
 
-def test_negative_integers_are_coded_before_they_are_sifted():
+def test_negative_integers_are_coded_before_they_are_filtered():
     ids = np.arange(-30_000, 30_000)
     assert sketch_of(ids, None, 64) == sketch_of([str(id) for id in ids], None, 64)
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 K = 64
 ZERO = Estimate(0.0, 0.0, 0.0, exact=True)
-QUERY_ROUTES = [Sketch.similarity, Sketch.weighted_jaccard, Sketch.intersection, Sketch.difference]
+COMPARISONS = [Sketch.similarity, Sketch.weighted_jaccard, Sketch.intersection, Sketch.difference]
 
 
 def sketch_of(ids, weights=1.0, k=K, seed=0):
@@ -70,15 +70,15 @@ def test_a_union_agrees_with_the_merged_sketch():
 def test_an_empty_operand(size):
     empty, other = sketch_of([]), sketch_of(range(size))
     assert empty.cardinality() == ZERO
-    assert [question(empty, other) for question in QUERY_ROUTES] == [ZERO] * 4
-    assert [question(other, empty) for question in QUERY_ROUTES[:3]] == [ZERO] * 3
+    assert [question(empty, other) for question in COMPARISONS] == [ZERO] * 4
+    assert [question(other, empty) for question in COMPARISONS[:3]] == [ZERO] * 3
     assert other.difference(empty).value == other.cardinality().value
 
 
 @pytest.mark.parametrize("size", [1, K, 1000])
 def test_a_sketch_against_itself(size):
     a = sketch_of(range(size), 0.1)
-    assert [question(a, a).value for question in QUERY_ROUTES] == [1, 1, a.cardinality().value, 0]
+    assert [question(a, a).value for question in COMPARISONS] == [1, 1, a.cardinality().value, 0]
 
 
 def test_a_subset_is_its_own_intersection():
@@ -136,7 +136,7 @@ def operands(draw):
 @given(operands(), st.sampled_from([0.01, 0.95, 0.999999]))
 def test_answers_are_coherent(sketches, confidence):
     a, b, _ = sketches.values()
-    answers = [question(a, b, confidence) for question in QUERY_ROUTES]
+    answers = [question(a, b, confidence) for question in COMPARISONS]
     nested = ["a | b", "(a | b) & c", "a - b - c", "a - (b - c)", "(a - b) | (c & b)"]
     for answer in answers + [estimate(text, confidence=confidence, **sketches) for text in nested]:
         assert 0 <= answer.low <= answer.value <= answer.high < math.inf
@@ -160,7 +160,7 @@ def test_eight_operands_that_all_differ_in_weight():
     assert answer.high / answer.low < 1.25
 
 
-@pytest.mark.parametrize("question", QUERY_ROUTES)
+@pytest.mark.parametrize("question", COMPARISONS)
 def test_more_confidence_widens_the_interval(question):
     a, b = sketch_of(range(1000)), sketch_of(range(500, 1500), 1.5)
     narrow, wide = question(a, b, 0.5), question(a, b, 0.99)

@@ -7,7 +7,7 @@ from scipy import stats
 from tests.sketch import oracle
 from tests.sketch.states import sketch_of
 
-# The tests are seeded, and a true fault gives far less than this.
+# The least p-value that passes. The tests are seeded, and a real bug gives far less.
 UNLIKELY = 1e-4
 
 

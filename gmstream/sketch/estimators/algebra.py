@@ -6,16 +6,16 @@ from typing import Protocol
 import numpy as np
 
 from gmstream.errors import QueryError
-from gmstream.sketch import exact, intervals
 from gmstream.sketch.estimates import Estimate, exactly
-from gmstream.sketch.exact import Pairs, Registers
+from gmstream.sketch.estimators import exact, intervals
+from gmstream.sketch.estimators.covers import INTERSECTION, UNION, CoverEstimator
+from gmstream.sketch.estimators.exact import Pairs, Registers
 from gmstream.sketch.expression import Expression
 from gmstream.sketch.kernel import check_compatible
-from gmstream.sketch.shares import INTERSECTION, UNION, Estimator
 
 
-class Operand(Protocol):
-    """A sketch that no other thread changes."""
+class SketchView(Protocol):
+    """What the estimators read of a sketch. It must not change while they do."""
 
     @property
     def k(self) -> int: ...
@@ -30,16 +30,16 @@ class Operand(Protocol):
         """The paper's (y, s)."""
 
 
-def cardinality(a: Operand, confidence: float = 0.95) -> Estimate:
+def cardinality(a: SketchView, confidence: float = 0.95) -> Estimate:
     """The total weight of the distinct ids."""
     intervals.check_confidence(confidence)
     pairs = a.pairs()
     if pairs is not None:
         return exactly(exact.total(pairs[1]))
-    return intervals.total_of(float(a.registers()[0].sum()), a.k, confidence)
+    return intervals.total_weight(float(a.registers()[0].sum()), a.k, confidence)
 
 
-def similarity(a: Operand, b: Operand, confidence: float = 0.95) -> Estimate:
+def similarity(a: SketchView, b: SketchView, confidence: float = 0.95) -> Estimate:
     """The probability Jaccard similarity. It is exactly 0 when either side is empty."""
     sets = _exact_sets({"a": a, "b": b}, confidence)
     if _any_empty(sets):
@@ -47,10 +47,10 @@ def similarity(a: Operand, b: Operand, confidence: float = 0.95) -> Estimate:
     if len(sets) == 2:
         return exactly(exact.probability_jaccard(*exact.align(sets).values()))
     matches = np.count_nonzero(a.registers()[1] == b.registers()[1])
-    return intervals.share_of(int(matches), a.k, confidence)
+    return intervals.proportion(int(matches), a.k, confidence)
 
 
-def weighted_jaccard(a: Operand, b: Operand, confidence: float = 0.95) -> Estimate:
+def weighted_jaccard(a: SketchView, b: SketchView, confidence: float = 0.95) -> Estimate:
     """Intersection over union. It is exactly 0 when either side is empty."""
     sets = _exact_sets({"a": a, "b": b}, confidence)
     if _any_empty(sets):
@@ -59,11 +59,11 @@ def weighted_jaccard(a: Operand, b: Operand, confidence: float = 0.95) -> Estima
         both = exact.align(sets)
         return exactly(exact.total(INTERSECTION.weigh(both)) / exact.total(UNION.weigh(both)))
     registers = {"a": a.registers(), "b": b.registers()}
-    return Estimator(registers, sets, a.seed, confidence).weighted_jaccard()
+    return CoverEstimator(registers, sets, a.seed, confidence).weighted_jaccard()
 
 
 def evaluate(
-    expression: Expression, operands: Mapping[str, Operand], confidence: float = 0.95
+    expression: Expression, operands: Mapping[str, SketchView], confidence: float = 0.95
 ) -> Estimate:
     """The total weight of a set expression. Operands that it does not name are ignored."""
     for name in expression.names:
@@ -75,11 +75,11 @@ def evaluate(
         return exactly(exact.total(expression.weigh(exact.align(sets))))
     registers = {name: operand.registers() for name, operand in operands.items()}
     seed = operands[expression.names[0]].seed
-    return Estimator(registers, sets, seed, confidence).total(expression)
+    return CoverEstimator(registers, sets, seed, confidence).total(expression)
 
 
-def _exact_sets(operands: Mapping[str, Operand], confidence: float) -> dict[str, Pairs]:
-    """Check that a question can be asked, and get the pairs of the operands that have them."""
+def _exact_sets(operands: Mapping[str, SketchView], confidence: float) -> dict[str, Pairs]:
+    """Check the confidence and that the operands combine. Return the pairs of the exact ones."""
     intervals.check_confidence(confidence)
     first, *others = operands.values()
     for other in others:

@@ -32,7 +32,7 @@ def test_writers_lose_nothing_and_readers_see_whole_sketches():
 
     def by_fold():
         for part in np.split(ids[20_000:], 400):
-            kernel.fold([shared._state], np.zeros(50, np.intp), part, np.ones(50))
+            kernel.fold([shared._struct], np.zeros(50, np.intp), part, np.ones(50))
 
     def read():
         for _ in range(100):

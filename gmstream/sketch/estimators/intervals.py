@@ -1,4 +1,4 @@
-"""Confidence intervals for the two things a sketch measures: a total, and a share of it."""
+"""Confidence intervals for the two things a sketch measures: a total, and a fraction of it."""
 
 import math
 from functools import lru_cache
@@ -16,8 +16,8 @@ def check_confidence(confidence: float) -> None:
         raise InputError(f"confidence is {confidence!r}; give a number between 0 and 1, like 0.95")
 
 
-def total_of(y_sum: float, k: int, confidence: float) -> Estimate:
-    """The total weight behind k registers. Their sum times that total is Gamma(k)."""
+def total_weight(y_sum: float, k: int, confidence: float) -> Estimate:
+    """The total weight, from the sum of y over k registers. Their product is Gamma(k)."""
     low, high = gamma_quantiles(k, confidence)
     return between((k - 1) / y_sum, low / y_sum, high / y_sum, 0.0, math.inf)
 
@@ -45,17 +45,18 @@ def normal_quantile(confidence: float) -> float:
     return -NormalDist().inv_cdf((1 - confidence) / 2)
 
 
-def share_of(hits: float, trials: float, confidence: float) -> Estimate:
+def proportion(hits: float, trials: float, confidence: float) -> Estimate:
     """A binomial proportion, with Wilson's interval.
 
-    Each bound gives half a hit away. Without that, a few hits or trials cover as little as 80%.
+    Each bound has a continuity correction of half a hit. Without it, coverage can fall to 80% when
+    hits or trials are few.
     """
     z = normal_quantile(confidence)
 
     def lower(count: float) -> float:
         count = max(count - 0.5, 0.0)
-        reach = z * math.sqrt(count * (1 - count / trials) + z * z / 4)
-        return (count + z * z / 2 - reach) / (trials + z * z) if count else 0.0
+        margin = z * math.sqrt(count * (1 - count / trials) + z * z / 4)
+        return (count + z * z / 2 - margin) / (trials + z * z) if count else 0.0
 
     return between(hits / trials, lower(hits), 1 - lower(trials - hits), 0.0, 1.0)
 
@@ -63,25 +64,26 @@ def share_of(hits: float, trials: float, confidence: float) -> Estimate:
 def around(value: float, error: float, down: float, up: float, confidence: float) -> Estimate:
     """The interval of a sum that has this standard error, allowing for ids that were never drawn.
 
-    A kind of id that no register shows adds nothing to the measured error. If it made up a
-    distance d, in draws that each move the sum by a step (`down` or `up`), it would add d * step to
-    the variance. So, as in a score interval, d solves d**2 = z**2 * (error**2 + d * step).
+    A rare kind of id may be in no register, and then the measured error is too small. One draw of
+    such an id would move the sum by a step, `down` or `up`. If they put the truth at a distance d
+    from `value`, they would add d * step to the variance. So, as in a score interval, each bound
+    lies at the d that solves d**2 = z**2 * (error**2 + d * step).
     """
     z = normal_quantile(confidence)
 
-    def reach(step: float) -> float:
+    def margin(step: float) -> float:
         half = z * z * step / 2
         return half + math.hypot(half, z * error)
 
-    return Estimate(value, value - reach(down), value + reach(up))
+    return Estimate(value, value - margin(down), value + margin(up))
 
 
-def product(total: Estimate, share: Estimate) -> tuple[float, float, float]:
-    """Value, low and high of a share of a total. Their errors add as squares, side by side."""
-    value = total.value * share.value
-    lighter, heavier = value - total.low * share.value, total.high * share.value - value
-    if share.value < 0:
-        lighter, heavier = -heavier, -lighter
-    below = math.hypot(lighter, total.value * (share.value - share.low))
-    above = math.hypot(heavier, total.value * (share.high - share.value))
+def product(total: Estimate, fraction: Estimate) -> tuple[float, float, float]:
+    """Value, low and high of total * fraction. On each side, their errors add in quadrature."""
+    value = total.value * fraction.value
+    down, up = value - total.low * fraction.value, total.high * fraction.value - value
+    if fraction.value < 0:
+        down, up = -up, -down
+    below = math.hypot(down, total.value * (fraction.value - fraction.low))
+    above = math.hypot(up, total.value * (fraction.high - fraction.value))
     return value, value - below, value + above

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gmstream.sketch import intervals
+from gmstream.sketch.estimators import intervals
 
 
 @pytest.mark.parametrize("k", [4, 200, 1024, 65_536])
@@ -13,10 +13,10 @@ def test_gamma_quantiles_match_scipy(k, confidence):
 
 
 @pytest.mark.parametrize("trials", [1, 2, 3, 5, 10, 30, 200, 1024])
-def test_a_share_is_covered_whatever_it_is(trials):
+def test_a_proportion_is_covered_whatever_it_is(trials):
     hits = np.arange(trials + 1)
-    shares = [intervals.share_of(count, trials, 0.95) for count in hits]
-    low, high = np.array([(share.low, share.high) for share in shares]).T
+    proportions = [intervals.proportion(count, trials, 0.95) for count in hits]
+    low, high = np.array([(proportion.low, proportion.high) for proportion in proportions]).T
     truths = np.geomspace(1e-5, 0.5, 1000)[:, None]
     covered = (low <= truths) & (truths <= high)
     assert (stats.binom.pmf(hits, trials, truths) * covered).sum(axis=1).min() >= 0.94

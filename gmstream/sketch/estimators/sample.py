@@ -19,7 +19,7 @@ largest weight / D_S, where D_S is the total of the union after each sketch in S
 1 / r. Scaling a sketch only scales its y, so other registers estimate D_S without bias, and
 g_S * D_S is then an unbiased (Horvitz-Thompson) term, whatever f is.
 
-An exact set need not take part in the draw, and hides nothing: the winners are looked up in it.
+An exact set can be left out of the draw. The winners are then looked up in it, so it hides nothing.
 """
 
 import math
@@ -28,25 +28,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmstream.sketch import exact
-from gmstream.sketch.exact import Pairs, Registers
+from gmstream.sketch.estimators import exact
+from gmstream.sketch.estimators.exact import Pairs, Registers
 from gmstream.sketch.kernel import Floats, Indices
 
 Weigh = Callable[[Mapping[str, Floats]], Floats]
 
-# Each D_S is estimated from this many other registers. Its noise averages out over the sample:
-# using all of them would cut the variance by about 1/32, at k/32 times the work.
-WITNESSES = 32
+# Each D_S is estimated from this many other registers, its references. Its noise averages out over
+# the sample: using all k would cut the variance by about 1/32, at k/32 times the work.
+REFERENCES = 32
 
-# The most elements of one table of witnesses, so that memory stays small for any k.
-_TABLE_SIZE = 1 << 18
+# The most elements of one table in `_add_lighter`, so that memory stays small for any k.
+_MAX_TABLE_SIZE = 1 << 18
 
 
 class Sum(NamedTuple):
     """A sum over ids, register by register, in units of the sample's `total`."""
 
     terms: Floats  # their mean is the estimate
-    influence: Floats  # each register's pull on the estimate: its variance is their variance / k
+    influence: Floats  # of each register on the estimate, whose variance is their variance / k
 
 
 class Sample:
@@ -72,7 +72,7 @@ class Sample:
         self.weights_differ = bool(((self._ratios != 0) & (self._ratios != 1)).any())
 
     def total_influence(self, names: tuple[str, ...]) -> Floats:
-        """Each register's relative pull on the usual estimate of these sketches' union."""
+        """Each register's relative influence on the cardinality of these sketches' union."""
         y: Floats = self._y[[self._names.index(name) for name in names]].min(axis=0)
         return 1 - y / float(y.mean())
 
@@ -81,55 +81,56 @@ class Sample:
         unhidden = dict(zip(self._names, self._unhidden, strict=True))
         as_seen = dict(zip(self._names, self._ratios, strict=True))
         terms = np.array([function(unhidden) for function in functions])
-        pulls = np.outer(
+        indirect = np.outer(
             [function(as_seen).mean() for function in functions],
             1 - self._least / self._least.mean(),
         )
         lighter_count = self._lighter.sum(axis=0)
         for count in range(1, int(lighter_count.max()) + 1):
             registers = np.flatnonzero(lighter_count == count)
-            batch = _TABLE_SIZE // (WITNESSES << count)
+            batch = _MAX_TABLE_SIZE // (REFERENCES << count)
             for start in range(0, len(registers), batch):
-                self._add_lighter(functions, registers[start : start + batch], terms, pulls)
-        influence = terms - terms.mean(axis=1, keepdims=True) + pulls
+                self._add_lighter(functions, registers[start : start + batch], terms, indirect)
+        influence = terms - terms.mean(axis=1, keepdims=True) + indirect
         return [Sum(*rows) for rows in zip(terms, influence, strict=True)]
 
     def _add_lighter(
-        self, functions: list[Weigh], registers: Indices, terms: Floats, pulls: Floats
+        self, functions: list[Weigh], registers: Indices, terms: Floats, indirect: Floats
     ) -> None:
         """Add g_S * D_S for registers that have equally many lighter sketches.
 
         Tables are indexed by S (bit b stands for the register's b-th lighter sketch), register
-        and witness. Each doubles in length as one more sketch is taken in.
+        and reference. Each doubles in length for each lighter sketch. `indirect` collects the
+        influence that a register has through the totals, apart from its own term.
         """
         lighter = np.nonzero(self._lighter[:, registers].T)[1].reshape(len(registers), -1).T
-        witnesses = (registers[:, None] + np.arange(1, min(WITNESSES + 1, self.k))) % self.k
+        references = (registers[:, None] + np.arange(1, min(REFERENCES + 1, self.k))) % self.k
         weights = self._unhidden[None, :, registers]
-        scaled_y = self._least[witnesses][None]
+        scaled_y = self._least[references][None]
         for sketch in lighter:
             ratio = self._ratios[sketch, registers]
-            taken_in = weights.copy()
-            taken_in[:, sketch, np.arange(len(registers))] = ratio
-            weights = np.concatenate([weights, taken_in])
-            scaled = ratio[:, None] * self._y[sketch[:, None], witnesses]
+            included = weights.copy()
+            included[:, sketch, np.arange(len(registers))] = ratio
+            weights = np.concatenate([weights, included])
+            scaled = ratio[:, None] * self._y[sketch[:, None], references]
             scaled_y = np.concatenate([scaled_y, np.minimum(scaled_y, scaled)])
 
-        count = witnesses.shape[1]
+        count = references.shape[1]
         y_sum = scaled_y.sum(axis=2, keepdims=True)
         totals = (count - 1) / y_sum
-        witness_pulls = totals / count - scaled_y * (totals / y_sum)
-        # Only the excess of D_S over the plain union is taken from the witnesses. The union itself
+        reference_influence = totals / count - scaled_y * (totals / y_sum)
+        # The references only estimate how much D_S exceeds the plain union. The union itself
         # is known better from all the other registers.
         union = (self.k - 2) / (self._least.sum() - self._least[registers])
         totals = union + (totals[1:, :, 0] - totals[0, :, 0])
-        witness_pulls = witness_pulls[1:] - witness_pulls[0]
+        reference_influence = reference_influence[1:] - reference_influence[0]
 
         by_name = dict(zip(self._names, weights.transpose(1, 0, 2), strict=True))
         for index, function in enumerate(functions):
             parts = _moebius(function(by_name))[1:]
             terms[index, registers] += (parts * totals).sum(axis=0)
-            pull = np.einsum("sr,srw->rw", parts, witness_pulls)
-            pulls[index] += np.bincount(witnesses.ravel(), pull.ravel(), self.k)
+            added = np.einsum("sr,srw->rw", parts, reference_influence)
+            indirect[index] += np.bincount(references.ravel(), added.ravel(), self.k)
 
 
 def standard_error(influence: Floats) -> float:

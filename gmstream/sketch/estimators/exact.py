@@ -27,10 +27,11 @@ def weights_of(ids: Codes, pairs: Pairs) -> Floats:
 
 
 def times_of(ids: Codes, pairs: Pairs, seed: int) -> Floats:
-    """For each j, the y that `ids[j]` offers register j at its weight in `pairs`, or infinity.
+    """For each j, when `ids[j]` arrives at register j at its weight in `pairs`; infinity if absent.
 
-    The kernel only tells the least y of a register. So sketch the wanted ids, take the times of
-    those that win, and halve the rest until they do. One round is the rule with fixed weights.
+    The kernel only gives the first arrival at each register. So sketch the wanted ids together and
+    take the times of those that win their register. Split the others in two and repeat, until each
+    has won. When an id weighs the same in every operand, one round is usually enough.
     """
     times = np.full(len(ids), np.inf)
     groups = [np.flatnonzero(weights_of(ids, pairs))]
@@ -47,12 +48,12 @@ def times_of(ids: Codes, pairs: Pairs, seed: int) -> Floats:
 
 
 def _registers_of(ids: Codes, weights: Floats, k: int, seed: int) -> Registers:
-    state = kernel.new(k, seed)
+    struct = kernel.new(k, seed)
     try:
-        kernel.update(state, ids, weights)
-        return kernel.registers(state)
+        kernel.update(struct, ids, weights)
+        return kernel.registers(struct)
     finally:
-        kernel.clear(state)
+        kernel.clear(struct)
 
 
 def align(sets: Mapping[str, Pairs]) -> dict[str, Floats]:
