@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from cffi import FFI
 
@@ -14,7 +15,7 @@ COMPILER_FLAGS = [
     "-O3",
     "-Wall",
     "-Wextra",
-    # A fused multiply-add rounds differently, and a sketch has the same bits on every processor.
+    # A sketch must have the same bits on every processor; a fused multiply-add would change them.
     "-ffp-contract=off",
     # Scratch memory is reused for values of several types.
     "-fno-strict-aliasing",
@@ -23,26 +24,38 @@ COMPILER_FLAGS = [
     "-fvisibility=hidden",
 ]
 
-# Each module, and the headers that it exports. Its sources are the C files beside them.
+
+class Module(NamedTuple):
+    """An extension module. Its paths are relative to `csrc`."""
+
+    folders: list[str]  # whose C files are compiled
+    headers: list[str]  # which declare what Python calls
+
+
 MODULES = {
-    "gmstream.sketch._kernel": ["kernel.h", "map.h"],
-    "gmstream.events._ingest": ["ingest/ingest.h"],
+    "gmstream.sketch._kernel": Module([".", "python", "store"], ["kernel.h", "store/map.h"]),
+    "gmstream.events._ingest": Module(["ingest"], ["ingest/ingest.h"]),
 }
+
+
+def source_files(module: str, suffix: str) -> list[Path]:
+    """A module's `.c` or `.h` files, relative to `csrc`."""
+    folders = (SOURCES / name for name in MODULES[module].folders)
+    return sorted(path.relative_to(SOURCES) for each in folders for path in each.glob(f"*{suffix}"))
 
 
 def builder(module: str, csrc: Path) -> FFI:
     """The recipe for an extension module, given the path of `csrc` as the compiler will see it."""
-    exported = [SOURCES / name for name in MODULES[module]]
-    header = "".join(path.read_text(encoding="utf-8") for path in exported)
-    folder, sources = exported[0].parent, (csrc / MODULES[module][0]).parent
+    headers = MODULES[module].headers
+    text = "".join((SOURCES / name).read_text(encoding="utf-8") for name in headers)
     ffi = FFI()
-    ffi.cdef("\n".join(line for line in header.splitlines() if not line.startswith("#")))
+    ffi.cdef("\n".join(line for line in text.splitlines() if not line.startswith("#")))
     ffi.set_source(
         module,
-        "\n".join(f'#include "{path.name}"' for path in exported),
-        sources=[str(sources / path.name) for path in sorted(folder.glob("*.c"))],
-        depends=[str(sources / path.name) for path in sorted(folder.glob("*.h"))],
-        include_dirs=[str(sources)],
+        "\n".join(f'#include "{name}"' for name in headers),
+        sources=[str(csrc / path) for path in source_files(module, ".c")],
+        depends=[str(csrc / path) for path in source_files(module, ".h")],
+        include_dirs=[str(csrc)],
         libraries=["m"],
         extra_compile_args=COMPILER_FLAGS,
         define_macros=[("Py_LIMITED_API", "0x030B0000")],

@@ -15,11 +15,11 @@ void direct(const uint64_t *ids, const double *weights, size_t count, size_t k, 
     for (size_t i = 0; i < count; i++) {
         if (weights[i] <= 0) continue;
         uint64_t id = ids[i], state = mix(id + mix(seed + 1));
-        double pace = 1 / weights[i];
+        double scale = 1 / weights[i];
         for (size_t j = 0; j < k; j++) {
             state += 0x9E3779B97F4A7C15u;
             double u = (double)(int64_t)(mix(state) >> 11 | 1) * 0x1p-53;
-            double time = -log(u) * pace;
+            double time = -log(u) * scale;
             if (time < y[j]) {
                 y[j] = time;
                 s[j] = id;

@@ -7,7 +7,7 @@
 
 #include <string.h>
 
-#include "paths.h"
+#include "dispatch.h"
 
 #define ID_STEP 0x9E3779B97F4A7C15u
 #define DRAW_STEP 0xD1B54A32D192ED03u
@@ -30,13 +30,13 @@ INLINE double double_of(uint64_t bits) {
     return number;
 }
 
-INLINE uint64_t stir(uint64_t x) {
+INLINE uint64_t mix_rounds(uint64_t x) {
     x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9u;
     return (x ^ (x >> 27)) * 0x94D049BB133111EBu;
 }
 
 /* The output function of SplitMix64. */
-INLINE uint64_t mix(uint64_t x) { return stir(x) ^ (stir(x) >> 31); }
+INLINE uint64_t mix(uint64_t x) { return mix_rounds(x) ^ (mix_rounds(x) >> 31); }
 
 INLINE uint64_t salt_of(uint64_t seed) { return mix(seed + ID_STEP); }
 
@@ -49,12 +49,14 @@ INLINE double uniform(uint64_t bits) {
     return double_of(BITS_OF_ONE | bits >> 12) - (1 - 0x1p-53);
 }
 
-/* A little less than the u of draw 0: its top 31 bits, which are final before mix() ends. */
+/* A cheap lower bound on the u of draw 0: its top 31 bits. The last step of mix() does not change
+ * those, so it is skipped. */
 INLINE double first_uniform_floor(uint64_t salt, uint64_t id) {
-    return double_of(BITS_OF_ONE | (stir(salt + id * ID_STEP) >> 12 & ~(uint64_t)0x1FFFFF)) - 1;
+    uint64_t bits = mix_rounds(salt + id * ID_STEP);
+    return double_of(BITS_OF_ONE | (bits >> 12 & ~(uint64_t)0x1FFFFF)) - 1;
 }
 
-/* -ln(1 - u), to a relative 1e-10. Written out because no two maths libraries round alike.
+/* -ln(1 - u), to a relative 1e-10. libm is not used: its rounding differs between systems.
  * With 1 - u = m / 2^n and m within a factor sqrt(2) of 1, it is n ln 2 + 2 atanh((1-m)/(1+m)). */
 INLINE double exponential(uint64_t bits) {
     uint64_t shifted = bits_of(1 - uniform(bits)) + (BITS_OF_ONE - BITS_OF_ROOT_HALF);
@@ -66,14 +68,15 @@ INLINE double exponential(uint64_t bits) {
     return n * 0x1.62E42FEFA39EFp-1 + r * series;
 }
 
-/* A whole number below `range`. The draws that win registers have tiny u, and so top bits that
- * are all zero: the first product spreads the remaining bits over the word. */
+/* A whole number below `range`. The draws that win registers have tiny u, and so their top bits
+ * are all zero. Multiplying by PICK_FACTOR spreads the other bits over the whole word. */
 INLINE uint64_t pick(uint64_t bits, uint64_t range) {
     return ((bits * PICK_FACTOR) >> 32) * (range & 0xFFFFFFFFu) >> 32;
 }
 
-/* 1 / weight. With the last 8 bits cleared, two weights are equal or so far apart that no
- * rounding gives them the same time for any arrival. fastgm.c relies on that to spot repeats. */
-INLINE double pace_of(double weight) { return 1 / double_of(bits_of(weight) & ~(uint64_t)0xFF); }
+/* 1 / weight, the scale of the id's arrival times. Two nearly equal weights could round to the same
+ * time for one arrival and not for the next, which would mislead repeats() in fastgm.c. Clearing
+ * the weight's last 8 bits makes them either equal, or too far apart for that. */
+INLINE double scale_of(double weight) { return 1 / double_of(bits_of(weight) & ~(uint64_t)0xFF); }
 
 #endif

@@ -1,12 +1,12 @@
 /* Many sketches in one call, so that Python does nothing per event and little per sketch.
- * Only one shared sketch is locked at a time. */
+ * Only one sketch is locked at a time. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "sketch.h"
 
-/* A counting sort of the events by group. Group g ends at ends[g], which must start at zero.
- * `seen` keeps the groups as they were checked, whatever the caller does to them meanwhile. */
+/* A counting sort of the events by group. `ends` must be zeroed; group g then ends at ends[g].
+ * Another thread can overwrite `groups` during the call, so each is read once, into `seen`. */
 static bool sort_by_group(gm_events events, const volatile intptr_t *groups, size_t group_count,
                           size_t *seen, size_t *ends, uint64_t *ids, double *weights) {
     for (size_t i = 0; i < events.count; i++) {
@@ -27,7 +27,8 @@ static bool sort_by_group(gm_events events, const volatile intptr_t *groups, siz
     return true;
 }
 
-/* Among a million sketches, the next few are seldom in any cache. */
+/* With a million sketches, the next one is seldom in the cache. So gm_fold prefetches the pairs of
+ * the sketch AHEAD places on, and the struct of the one twice as far. */
 enum { AHEAD = 6, LINE_BYTES = 64, PREFETCHED_BYTES = 4 * LINE_BYTES };
 
 static void prefetch_pairs(gm_sketch *sketch) {
@@ -71,8 +72,8 @@ gm_status gm_fold(gm_sketch **sketches, size_t sketch_count, const intptr_t *gro
     return status;
 }
 
-/* `target` must not yet be shared. The pairs of exact sketches are pooled and added in large
- * batches, which costs far less than adding each sketch by itself. */
+/* `target` is not locked, so no other thread may see it yet. The pairs of exact sketches are pooled
+ * and added in large batches, which costs far less than adding each sketch by itself. */
 gm_status gm_union(gm_sketch *target, gm_sketch **sketches, size_t sketch_count) {
     for (size_t i = 0; i < sketch_count; i++)
         if (!compatible(target, sketches[i])) return GM_INCOMPATIBLE;

@@ -1,17 +1,17 @@
 /* The check that every batch passes before any sketch is touched. */
 #include "events.h"
 
-#include "paths.h"
+#include "dispatch.h"
 
 INLINE void sum_loop(const double *weights, size_t count, double *result) {
     double total = 0;
-    int64_t refused = 0;
-#pragma omp simd simdlen(16) reduction(+ : total) reduction(| : refused)
+    int64_t invalid = 0;
+#pragma omp simd simdlen(16) reduction(+ : total) reduction(| : invalid)
     for (size_t i = 0; i < count; i++) {
         total += weights[i];
-        refused |= !weight_counts(weights[i]) & (weights[i] != 0);
+        invalid |= !weight_counts(weights[i]) & (weights[i] != 0);
     }
-    *result = refused ? -1 : total;
+    *result = invalid ? -1 : total;
 }
 ON_EVERY_PATH(sum, (const double *weights, size_t count, double *result), (weights, count, result))
 

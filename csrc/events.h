@@ -4,13 +4,13 @@
 
 #include "ids.h"
 
-/* The columns may belong to a caller who overwrites them from another thread. So whatever stores
- * a weight reads it once, by pair_at, and checks it, even though the batch was checked before. */
+/* Another thread can overwrite the caller's columns after the batch has been checked. So code that
+ * stores a weight reads it once, with pair_at, and checks it again. */
 typedef struct {
     const uint64_t *ids;
     const double *weights; /* null: every weight is 1 */
     size_t count;
-    bool integers; /* the ids are int64 values, of which the negative ones are not yet codes */
+    bool integers; /* the ids are int64 values; pair_at turns the negative ones into codes */
 } gm_events;
 
 typedef struct {

@@ -1,12 +1,15 @@
 /* The exact form: at most k (id, weight) pairs, in ascending order of id.
  *
  * That is also the serialised order, so reading and writing are plain copies, and no memory goes
- * to an index. A batch is sorted apart and then merged in, which moves each stored pair once. */
+ * to an index. A batch is sorted by itself and then merged in, so a stored pair moves only once. */
+#include "exact.h"
+
 #include <stdlib.h>
 
+#include "layout.h"
 #include "pairs.h"
-#include "sketch.h"
 
+/* Up to FEW pairs are sorted by insertion, and need no allocation. */
 enum { FEW = 24, MAX_BUCKET_BITS = 10 };
 
 static unsigned bit_length(uint64_t number) { return 64 - (unsigned)__builtin_clzll(number | 1); }
@@ -22,8 +25,9 @@ static void insertion_sort(pair *sorted, const pair *pairs, size_t count) {
     }
 }
 
-/* Deals the pairs into buckets that split their range of ids evenly, and crowded buckets again.
- * Every pair is then within FEW places of its own. `spare` has room for `count` pairs. */
+/* A bucket sort. The buckets split the range of ids evenly, and one with more than FEW pairs is
+ * sorted recursively. Every pair is then within FEW places of its final one, and an insertion sort
+ * finishes. `spare` has room for `count` pairs. */
 static void sort(pair *pairs, pair *spare, size_t count) {
     if (count <= FEW) {
         insertion_sort(pairs, pairs, count);
@@ -73,7 +77,7 @@ static size_t gather_pairs(pair_set set, gm_events events) {
     empty_set(&set);
     for (size_t i = 0; i < events.count && set.count < set.room; i++) {
         pair next = pair_at(events, i);
-        if (weight_counts(next.weight)) gather(&set, next);
+        if (weight_counts(next.weight)) add_to_set(&set, next);
     }
     return set.count;
 }
@@ -139,7 +143,8 @@ static gm_status merge_pairs(gm_sketch *sketch, const pair *pairs, uint32_t *ran
     double *weights = values_of(sketch);
     bool changed = new_ids > 0;
     sketch->count += new_ids;
-    /* From the back. The first `stored` pairs have yet to move, by `new_ids` places at most. */
+    /* Merge from the back, in place. The first `stored` pairs have not moved yet, and `new_ids`
+     * pairs remain to be inserted among them. */
     for (size_t i = count; i--;) {
         uint32_t place = ranks[i];
         if (place < stored && ids[place] == pairs[i].id) {

@@ -18,24 +18,24 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "crowd.h"
+#include "light_ids.h"
 #include "pairs.h"
 
 enum {
     LANES = 8,        /* doubles in the widest vector */
     TILE = 64,        /* events that one word of bits describes */
-    SPAN = 1024,      /* events that are sifted at a time */
+    SPAN = 1024,      /* events that are filtered at a time */
     HEAVY = 28,       /* an id is heavy if it expects more arrivals under the limit than this */
-    HEAVY_ROOM = 512, /* heavy ids that wait to be released */
+    MAX_HEAVY = 512,  /* heavy ids that can wait to be released */
     RUN = 128,        /* arrivals of a heavy id that are drawn at a time, at most */
-    MARKS = 1024      /* positions of the shuffle that light ids tell apart */
+    MARKS = 1024      /* size of the table in which light ids mark shuffle positions */
 };
 
 /* One pass over the events, which releases every arrival up to `limit`. */
 typedef struct {
     gm_registers registers;
     uint64_t salt;
-    double ceiling;    /* y*, when `registers.latest` was last found */
+    double y_max;      /* y*, when `registers.latest` was last found */
     double limit;      /* y*, or a guess at what y* will become */
     uint32_t *shuffle; /* the paper's pi */
     uint32_t stamp;
@@ -45,14 +45,15 @@ typedef struct {
 INLINE size_t whole_vectors(size_t count) { return (count + LANES - 1) / LANES * LANES; }
 
 /* How many arrivals under the limit to expect per unit of weight. */
-INLINE double reach(const pass *p) { return p->registers.k * p->limit; }
+INLINE double arrival_rate(const pass *p) { return p->registers.k * p->limit; }
 
-/* An old y* is too large, which is always safe. So it is updated only now and then. */
+/* Finds y* again if its register has been won. A stale y* is too large, which costs time but
+ * changes no result, so this need not run after every arrival. */
 INLINE void lower_limit(pass *p) {
-    if (p->registers.y[p->registers.latest] == p->ceiling) return;
+    if (p->registers.y[p->registers.latest] == p->y_max) return;
     gm_find_latest(&p->registers);
-    p->ceiling = p->registers.y[p->registers.latest];
-    p->limit = p->ceiling < p->limit ? p->ceiling : p->limit;
+    p->y_max = p->registers.y[p->registers.latest];
+    p->limit = p->y_max < p->limit ? p->y_max : p->limit;
 }
 
 /* ---- One arrival at one register ---- */
@@ -60,7 +61,7 @@ INLINE void lower_limit(pass *p) {
 /* The rule of wins(), but on the bits and with no branch that would often be mispredicted. */
 INLINE bool offer(double *y, uint64_t *s, double time, uint64_t id) {
     uint64_t ours = bits_of(time), held = bits_of(*y), lost;
-    if (RARELY(ours == held)) {
+    if (UNLIKELY(ours == held)) {
         if (id >= *s) return false;
         *s = id;
         return true;
@@ -70,8 +71,9 @@ INLINE bool offer(double *y, uint64_t *s, double time, uint64_t id) {
     return ours < held;
 }
 
-/* Whether this id came before, with this weight or more (see pace_of). If so, all its arrivals
- * are offered anyway, none later than it would be now. */
+/* Whether this id already holds the register of its first arrival, at that time or earlier. Then
+ * it was seen with at least this weight (see scale_of), and this event can be skipped: all the
+ * id's arrivals are offered for the earlier event, at times that are no later. */
 INLINE bool repeats(double y, uint64_t s, double time, uint64_t id) {
     return (s == id) & (y <= time);
 }
@@ -82,7 +84,7 @@ INLINE bool repeats(double y, uint64_t s, double time, uint64_t id) {
  * value in the low 16 bits and a stamp above them, and counts only while its stamp is current. */
 INLINE uint32_t next_stamp(pass *p) {
     p->stamp += GM_MAX_K;
-    if (RARELY(p->stamp <= GM_MAX_K)) { /* the first id, or the stamps have run out */
+    if (UNLIKELY(p->stamp <= GM_MAX_K)) { /* the first id, or the stamps have run out */
         memset(p->shuffle, 0, p->registers.k * sizeof *p->shuffle);
         p->stamp = GM_MAX_K;
     }
@@ -97,15 +99,15 @@ INLINE uint32_t swap(uint32_t *shuffle, uint32_t stamp, uint32_t z, uint32_t oth
 }
 
 INLINE void release_id(pass *p, uint64_t id, double weight) {
-    double *y = p->registers.y, limit = p->limit, pace = pace_of(weight), sum = 0;
+    double *y = p->registers.y, limit = p->limit, scale = scale_of(weight), sum = 0;
     uint64_t *s = p->registers.s, salt = p->salt, won = 0;
     uint32_t k = p->registers.k, *shuffle = p->shuffle;
 
     uint64_t first = draw(salt, id, 0), j = pick(first, k);
-    if (repeats(y[j], s[j], exponential(first) * (1. / k) * pace, id)) return;
+    if (repeats(y[j], s[j], exponential(first) * (1. / k) * scale, id)) return;
 
     uint32_t stamp = next_stamp(p);
-    for (uint32_t z = 0; z < k && sum * pace <= limit;) {
+    for (uint32_t z = 0; z < k && sum * scale <= limit;) {
         double gaps[RUN], expected = (limit * weight - sum) * (k - z) + LANES;
         uint32_t others[RUN], count = k - z < RUN ? k - z : RUN;
         count = expected > 1 && expected < count ? (uint32_t)expected : count;
@@ -117,9 +119,9 @@ INLINE void release_id(pass *p, uint64_t id, double weight) {
         }
         for (uint32_t i = 0; i < count; i++, z++) {
             sum += gaps[i];
-            if (sum * pace > limit) break;
+            if (sum * scale > limit) break;
             j = swap(shuffle, stamp, z, others[i]);
-            won += offer(y + j, s + j, sum * pace, id);
+            won += offer(y + j, s + j, sum * scale, id);
         }
     }
     p->changed |= won > 0;
@@ -134,11 +136,11 @@ INLINE void release_heavy_loop(pass *p, const pair_set *heavy) {
 }
 ON_EVERY_PATH(release_heavy, (pass *p, const pair_set *heavy), (p, heavy))
 
-/* ---- Light ids: the same loop for a crowd of them, one to a vector lane ----
+/* ---- Light ids: the same loop for many at once, one to a vector lane ----
  * They need no pi. Step z swaps position z with a later one, which still holds its own number
  * unless the id has picked it before. So each id only marks the positions it picks, and the rare
- * second pick is traced back through the earlier swaps. Ids that share a badge or positions that
- * share a mark cause a needless trace, never a wrong one. */
+ * second pick is traced back through the earlier swaps. Two ids can share a tag, and two
+ * positions a mark. That causes a needless trace, never a wrong one. */
 
 static uint64_t trace_swaps(const pass *p, uint64_t id, uint64_t z, uint64_t position) {
     while (z--)
@@ -146,13 +148,13 @@ static uint64_t trace_swaps(const pass *p, uint64_t id, uint64_t z, uint64_t pos
     return position;
 }
 
-/* Arrival z of each id. One past the limit is offered too: it is a true arrival, and a test
- * would cost more than the offer. */
-INLINE void release_step(pass *p, crowd *light, uint64_t *marks, uint64_t z) {
-    double *y = p->registers.y, share = 1. / (uint32_t)(p->registers.k - z);
+/* Releases arrival z of each id. An arrival later than the limit is offered too: it is a real
+ * arrival, so it does no harm, and testing for it would cost more than the offer. */
+INLINE void release_step(pass *p, light_ids *light, uint64_t *marks, uint64_t z) {
+    double *y = p->registers.y, gap_scale = 1. / (uint32_t)(p->registers.k - z);
     uint64_t *s = p->registers.s, k = p->registers.k, salt = p->salt, won = 0;
-    _Alignas(64) uint64_t bits[CROWD], others[CROWD];
-    _Alignas(64) double times[CROWD];
+    _Alignas(64) uint64_t bits[MAX_LIGHT], others[MAX_LIGHT];
+    _Alignas(64) double times[MAX_LIGHT];
     size_t count = light->count, lanes = whole_vectors(count);
 #pragma omp simd
     for (size_t i = 0; i < lanes; i++) {
@@ -161,72 +163,73 @@ INLINE void release_step(pass *p, crowd *light, uint64_t *marks, uint64_t z) {
     }
 #pragma omp simd
     for (size_t i = 0; i < lanes; i++) {
-        light->sums[i] += exponential(bits[i]) * share;
-        times[i] = light->sums[i] * light->paces[i];
+        light->sums[i] += exponential(bits[i]) * gap_scale;
+        times[i] = light->sums[i] * light->scales[i];
     }
     for (size_t i = 0; i < count; i++) {
-        uint64_t id = light->ids[i], badge = light->badges[i], j = others[i];
+        uint64_t id = light->ids[i], tag = light->tags[i], j = others[i];
         uint64_t mark = marks[j % MARKS];
         double time = times[i];
-        marks[j % MARKS] = mark | badge;
+        marks[j % MARKS] = mark | tag;
         if (z == 0) {
             bool done = repeats(y[j], s[j], time, id);
-            times[i] = double_of(either(done, bits_of(INFINITY), bits_of(time)));
-        } else if (RARELY(mark & badge)) {
+            times[i] = double_of(select_bits(done, bits_of(INFINITY), bits_of(time)));
+        } else if (UNLIKELY(mark & tag)) {
             j = trace_swaps(p, id, z, j);
         }
         won += offer(y + j, s + j, time, id);
     }
-    gm_thin_crowd(light, times, p->limit);
+    gm_compact_light(light, times, p->limit);
     p->changed |= won > 0;
 }
 
-/* The crowd comes with ids, and with their weights in place of the paces. */
-INLINE void release_light_loop(pass *p, crowd *light, size_t count) {
+/* On entry only `light->ids` and `light->scales` are filled, and `scales` holds the weights. */
+INLINE void release_light_loop(pass *p, light_ids *light, size_t count) {
     uint64_t marks[MARKS], k = p->registers.k;
     memset(marks, 0, (k < MARKS ? k : MARKS) * sizeof *marks);
     size_t lanes = whole_vectors(count);
     light->count = count;
     for (size_t i = count; i < lanes; i++) {
         light->ids[i] = 0;
-        light->paces[i] = 1;
+        light->scales[i] = 1;
     }
     for (size_t i = 0; i < lanes; i++) {
-        light->badges[i] = (uint64_t)1 << i % 64;
-        light->paces[i] = pace_of(light->paces[i]);
+        light->tags[i] = (uint64_t)1 << i % 64;
+        light->scales[i] = scale_of(light->scales[i]);
         light->sums[i] = 0;
     }
     release_step(p, light, marks, 0);
     for (uint64_t z = 1; z < k && light->count; z++) release_step(p, light, marks, z);
     lower_limit(p);
 }
-ON_EVERY_PATH(release_light, (pass *p, crowd *light, size_t count), (p, light, count))
+ON_EVERY_PATH(release_light, (pass *p, light_ids *light, size_t count), (p, light, count))
 
 /* ---- Algorithm 2, Stream-FastGM ---- */
 
 /* Bit i says whether event `start + i` may arrive under the limit at all. Its first arrival is at
  * -ln(1 - u) / (k w), which is at least u / (k w): so no logarithm is needed to drop it. The
- * margin is far wider than any rounding. A negative integer is not yet a code, so a tile that
- * holds one passes whole. */
-INLINE uint64_t sift(const pass *p, gm_events events, size_t start, uint64_t count) {
-    double scale = reach(p) * (1 + 1e-6);
+ * margin is far wider than any rounding. A negative integer has yet to be turned into its code,
+ * so if the tile holds one, all its events pass. */
+INLINE uint64_t filter_tile(const pass *p, gm_events events, size_t start, uint64_t count) {
+    double factor = arrival_rate(p) * (1 + 1e-6);
     uint64_t salt = p->salt, negatives = -(uint64_t)events.integers, passed = 0;
     for (uint64_t i = 0; i < count; i++) {
         uint64_t id = events.ids[start + i];
-        double bound = events.weights ? events.weights[start + i] * scale : scale;
+        double bound = events.weights ? events.weights[start + i] * factor : factor;
         passed |= (uint64_t)(first_uniform_floor(salt, id) < bound) << i;
         passed |= (uint64_t)((int64_t)id >> 63) & negatives;
     }
     return passed & UINT64_MAX >> (TILE - count);
 }
 
-/* Which of the next SPAN events may arrive under the limit. Sifting all the tiles first keeps
- * the vector work clear of the branches that collect them, which are hard to predict. */
-INLINE size_t survivors(const pass *p, gm_events events, size_t start, uint16_t *offsets) {
+/* Which of the next SPAN events may arrive under the limit. All the tiles are filtered first, so
+ * that the vector loop is not stalled by the unpredictable branches that collect the offsets. */
+INLINE size_t filter_span(const pass *p, gm_events events, size_t start, uint16_t *offsets) {
     uint64_t passed[SPAN / TILE];
     size_t size = events.count - start < SPAN ? events.count - start : SPAN, tiles = size / TILE;
-    for (size_t t = 0; t < tiles; t++) passed[t] = sift(p, events, start + t * TILE, TILE);
-    if (size % TILE) passed[tiles++] = sift(p, events, start + size - size % TILE, size % TILE);
+    for (size_t t = 0; t < tiles; t++) passed[t] = filter_tile(p, events, start + t * TILE, TILE);
+    if (size % TILE)
+        passed[tiles++] = filter_tile(p, events, start + size - size % TILE, size % TILE);
 
     size_t count = 0;
     for (size_t t = 0; t < tiles; t++)
@@ -238,30 +241,30 @@ INLINE size_t survivors(const pass *p, gm_events events, size_t start, uint16_t 
 /* Heavy ids wait in a set, so that one whose weight keeps rising is released once, and not at a
  * cost of O(k) for each event. */
 INLINE void stream_loop(pass *p, gm_events events) {
-    crowd light;
-    pair heavy_pairs[HEAVY_ROOM];
-    uint32_t heavy_slots[SLOTS_PER_PAIR * HEAVY_ROOM];
+    light_ids light;
+    pair heavy_pairs[MAX_HEAVY];
+    uint32_t heavy_slots[SLOTS_PER_PAIR * MAX_HEAVY];
     pair_set heavy = {heavy_pairs, heavy_slots, 0, 0};
-    heavy.room = events.count < HEAVY_ROOM ? events.count : HEAVY_ROOM;
+    heavy.room = events.count < MAX_HEAVY ? events.count : MAX_HEAVY;
     empty_set(&heavy);
     size_t waiting = 0;
 
     for (size_t start = 0; start < events.count; start += SPAN) {
         uint16_t offsets[SPAN];
-        size_t count = survivors(p, events, start, offsets);
-        double heavy_weight = HEAVY / reach(p);
+        size_t count = filter_span(p, events, start, offsets);
+        double heavy_weight = HEAVY / arrival_rate(p);
         for (size_t i = 0; i < count; i++) {
             pair next = pair_at(events, start + offsets[i]);
-            if (RARELY(!weight_counts(next.weight))) continue;
+            if (UNLIKELY(!weight_counts(next.weight))) continue;
             if (next.weight > heavy_weight) {
-                gather(&heavy, next);
+                add_to_set(&heavy, next);
                 if (heavy.count < heavy.room) continue;
                 release_heavy(p, &heavy);
                 empty_set(&heavy);
             } else {
                 light.ids[waiting] = next.id;
-                light.paces[waiting++] = next.weight;
-                if (waiting < CROWD) continue;
+                light.scales[waiting++] = next.weight;
+                if (waiting < MAX_LIGHT) continue;
                 release_light(p, &light, waiting);
                 waiting = 0;
             }
@@ -286,8 +289,8 @@ static double guess_limit(double k, double event_count, double total_weight) {
     return (log(k) + 2.2 + log1p(event_count / (32 * k))) / total_weight;
 }
 
-/* The total weight counted repeats. The share of registers left above the limit, which is
- * e^-(limit * weight), tells the weight of the distinct ids. */
+/* A guess can fail because the total weight counts an id each time that it repeats. This estimates
+ * the weight w of the distinct ids: e^-(limit * w) of the registers stay above the limit. */
 static double distinct_weight(const gm_registers *registers, double limit) {
     size_t open = 0;
     for (size_t j = 0; j < registers->k; j++) open += registers->y[j] > limit;
@@ -295,8 +298,8 @@ static double distinct_weight(const gm_registers *registers, double limit) {
 }
 
 static void run(pass *p, double limit, const gm_events *batches, size_t batch_count) {
-    p->ceiling = p->registers.y[p->registers.latest];
-    p->limit = limit < p->ceiling ? limit : p->ceiling;
+    p->y_max = p->registers.y[p->registers.latest];
+    p->limit = limit < p->y_max ? limit : p->y_max;
     p->changed = false;
     for (size_t i = 0; i < batch_count; i++) stream(p, batches[i]);
 }
@@ -310,7 +313,7 @@ gm_status gm_fastgm(gm_registers *registers, const gm_events *batches, size_t ba
 
     /* A guess pays only where the events outweigh what the registers already hold. */
     bool guessing = total_weight * registers->y[registers->latest] > 3 * log(k);
-    /* All the memory that is needed, before anything changes: a backup, then the shuffle. */
+    /* Allocate the backup and the shuffle first, so that a failure changes nothing. */
     size_t backup_words = guessing ? 2 * k : 0;
     uint64_t *scratch = malloc(backup_words * sizeof(uint64_t) + k * sizeof(uint32_t));
     if (!scratch) return GM_NO_MEMORY;
@@ -324,9 +327,10 @@ gm_status gm_fastgm(gm_registers *registers, const gm_events *batches, size_t ba
         gm_assign_registers(&backup, registers);
         for (double limit = guess_limit(k, event_count, total_weight);;) {
             run(&p, limit, batches, batch_count);
-            if (p.ceiling <= limit || limit > LATEST_TIME) break;
+            if (p.y_max <= limit || limit > LATEST_TIME) break;
             limit = guess_limit(k, event_count, distinct_weight(&p.registers, limit));
-            /* The test for repeats must never see an id that was only partly released. */
+            /* Undo the failed pass. Its ids were released only up to the old limit, and repeats()
+             * would take them for complete. */
             gm_assign_registers(&p.registers, &backup);
         }
     }

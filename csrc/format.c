@@ -5,7 +5,7 @@
  *   | GMSK | version | flags | k | count | seed | count ids | count values | checksum |
  *   +------+---------+-------+---+-------+------+-----------+--------------+----------+
  *
- * A sketch has one serialised form, and the parser accepts no other spelling of it. */
+ * The form is canonical: each sketch has exactly one, and the parser rejects any other bytes. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -64,7 +64,7 @@ void gm_free(char *bytes) { free(bytes); }
 
 /* ---- Reading ---- */
 
-static gm_verdict check_frame(const header *head, const char *bytes, size_t size) {
+static gm_parse_status check_frame(const header *head, const char *bytes, size_t size) {
     if (head->version != VERSION) return GM_UNKNOWN_VERSION;
     if (head->flags & ~ESTIMATING) return GM_UNKNOWN_FLAGS;
     if (head->k < GM_MIN_K || head->k > GM_MAX_K) return GM_WRONG_K;
@@ -77,7 +77,7 @@ static gm_verdict check_frame(const header *head, const char *bytes, size_t size
     return checksum == gm_xxh64(bytes, size - CHECKSUM_BYTES) ? GM_PARSED : GM_WRONG_CHECKSUM;
 }
 
-static gm_verdict check_entries(const gm_sketch *sketch) {
+static gm_parse_status check_entries(const gm_sketch *sketch) {
     const double *values = values_of(sketch);
     for (uint32_t i = 0; i < sketch->count; i++) {
         if (sketch->estimating) {
@@ -90,14 +90,14 @@ static gm_verdict check_entries(const gm_sketch *sketch) {
     return GM_PARSED;
 }
 
-gm_verdict gm_parse(gm_sketch *sketch, const char *bytes, size_t size) {
+gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size) {
     header head = {.magic = MAGIC};
     if (size >= sizeof head.magic && memcmp(bytes, head.magic, sizeof head.magic) != 0)
         return GM_WRONG_MAGIC;
     if (size < serialised_size(0)) return GM_TRUNCATED;
     memcpy(&head, bytes, sizeof head);
-    gm_verdict verdict = check_frame(&head, bytes, size);
-    if (verdict != GM_PARSED) return verdict;
+    gm_parse_status status = check_frame(&head, bytes, size);
+    if (status != GM_PARSED) return status;
 
     gm_sketch parsed = {.k = head.k, .seed = head.seed, .capacity = head.count,
                         .count = head.count, .estimating = head.flags & ESTIMATING};
@@ -106,11 +106,11 @@ gm_verdict gm_parse(gm_sketch *sketch, const char *bytes, size_t size) {
         if (!parsed.ids) return GM_PARSE_NO_MEMORY;
         memcpy(parsed.ids, bytes + sizeof head, head.count * ENTRY_BYTES);
     }
-    /* The copy is what is checked: the caller's buffer may be changing. */
-    verdict = check_entries(&parsed);
-    if (verdict != GM_PARSED) {
+    /* Another thread can change the caller's buffer, so check the copy. */
+    status = check_entries(&parsed);
+    if (status != GM_PARSED) {
         free(parsed.ids);
-        return verdict;
+        return status;
     }
     if (parsed.estimating) {
         gm_registers registers = registers_of(&parsed);

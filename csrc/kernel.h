@@ -1,18 +1,25 @@
 /* What Python calls. build_ffi.py gives cffi this file without its preprocessor lines.
  *
- *   fastgm.c      the paper's algorithms, over the random numbers of arrivals.h
- *   crowd.c       light ids that it releases side by side, one to a vector lane
- *   registers.c   the paper's arrays y and s, and their merge
- *   exact.c       sorted (id, weight) pairs, for sets of up to k ids; pairs.h gathers them
- *   events.c      the check that every batch of events passes first
- *   sketch.c      a sketch: one of those two forms, and a lock
- *   bulk.c        many sketches in one call
- *   map.c         sketches by key; map.h declares its calls
- *   format.c      the serialised form
- *   ids.c         text and integers as 64-bit id codes, by way of xxh64.c
- *   lists.c       ids and weights from Python lists
- *   paths.c       the choice of AVX-512, AVX2 or portable code
- *   ingest/       Kafka's batches and JSON; a module of its own, see ingest.h
+ * A file uses only those listed below it.
+ *
+ *   python/lists.c   ids and weights from Python lists
+ *   store/map.c      sketches by key; store/map.h declares its calls
+ *   bulk.c           many sketches in one call
+ *   format.c         the serialised form
+ *   sketch.c         a sketch: exact or estimating, and a lock
+ *   exact.c          the exact form: up to k sorted (id, weight) pairs
+ *   layout.h         how both forms lie in memory
+ *   fastgm.c         the estimating form: the paper's algorithms
+ *   light_ids.c      ids with few arrivals, which fastgm.c handles one to a vector lane
+ *   pairs.h          a hash set of (id, weight) pairs
+ *   registers.c      the paper's arrays y and s, and their merge
+ *   arrivals.h       the random numbers
+ *   events.c         a batch of events, and the check of its weights
+ *   ids.c            text and integers as 64-bit id codes
+ *   xxh64.c          the hash of text ids, and the checksum
+ *   dispatch.c       the choice of AVX-512, AVX2 or portable code
+ *
+ * ingest/ decodes Kafka's batches and JSON. It is a separate extension module; see its ingest.h.
  *
  * Any function may be called from any thread. One that fails leaves its sketch as it was. */
 #ifndef GM_KERNEL_H
@@ -37,7 +44,7 @@ typedef enum {
 typedef struct {
     uint32_t k;
     uint64_t seed;
-    uint64_t *ids;     /* `capacity` id codes, then as many weights or, when estimating, times */
+    uint64_t *ids;     /* id codes, then weights or times; see layout.h */
     uint32_t capacity;
     uint32_t count;    /* k when estimating */
     uint32_t latest;   /* the paper's j*: the register with the largest time */
@@ -55,7 +62,7 @@ gm_status gm_copy_registers(gm_sketch *sketch, double *y, uint64_t *s);
 size_t gm_allocated_bytes(gm_sketch *sketch);
 void gm_clear(gm_sketch *sketch);
 
-/* bulk.c. After a failure of memory, some of the sketches may have taken their events. */
+/* bulk.c. If memory runs out, some of the sketches may already have been updated. */
 gm_status gm_fold(gm_sketch **sketches, size_t sketch_count, const intptr_t *groups,
                   const uint64_t *ids, const double *weights, size_t count, bool *changed,
                   int64_t *grown_bytes);
@@ -78,13 +85,14 @@ typedef enum {
     GM_UNSORTED_IDS,
     GM_WRONG_WEIGHT,
     GM_WRONG_TIME
-} gm_verdict;
+} gm_parse_status;
 
-/* Sketch i ends at ends[i] of the result, which is null without memory and goes to gm_free. */
+/* Returns the sketches' bytes in one buffer, where sketch i ends at ends[i], or null if memory runs
+ * out. Free it with gm_free. */
 char *gm_serialise(gm_sketch **sketches, size_t sketch_count, size_t *ends);
 void gm_free(char *bytes);
-/* `sketch` must be zeroed and not yet shared. */
-gm_verdict gm_parse(gm_sketch *sketch, const char *bytes, size_t size);
+/* `sketch` must be zeroed and not yet visible to other threads. */
+gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size);
 
 /* ids.c */
 uint64_t gm_code_text(const char *text, size_t size);
@@ -92,15 +100,15 @@ void gm_code_texts(const char *text, size_t size, const int64_t *offsets, size_t
                    uint64_t *codes, bool *bad);
 void gm_code_integers(const int64_t *integers, size_t count, uint64_t *codes);
 
-/* lists.c. `list` is the address of a Python list. Items that are not plain ids or numbers are
- * marked in `skipped` and counted in the result. */
+/* python/lists.c. `list` is the address of a Python list. Items that are not plain ids or numbers
+ * are marked in `skipped`. Both return how many were skipped. */
 size_t gm_code_list(uintptr_t list, size_t count, uint64_t *codes, bool *skipped);
 size_t gm_weigh_list(uintptr_t list, size_t count, double *weights, bool *skipped);
 
-/* paths.c */
-typedef enum { GM_PORTABLE, GM_AVX2, GM_AVX512 } gm_path;
-gm_path gm_best_path(void);
-gm_path gm_path_in_use(void);
-void gm_use_path(gm_path path);
+/* dispatch.c */
+typedef enum { GM_PORTABLE, GM_AVX2, GM_AVX512 } gm_cpu_path;
+gm_cpu_path gm_best_path(void);
+gm_cpu_path gm_path_in_use(void);
+void gm_use_path(gm_cpu_path path);
 
 #endif

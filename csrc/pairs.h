@@ -1,4 +1,4 @@
-/* Gathers (id, weight) pairs so that each id is there once, with its largest weight. */
+/* A hash set of (id, weight) pairs. Each id is in it once, with its largest weight. */
 #ifndef GM_PAIRS_H
 #define GM_PAIRS_H
 
@@ -9,7 +9,7 @@ enum { SLOTS_PER_PAIR = 4 };
 
 typedef struct {
     pair *pairs;     /* `room` of them */
-    uint32_t *slots; /* a hash table of SLOTS_PER_PAIR * room places in `pairs`, counted from 1 */
+    uint32_t *slots; /* SLOTS_PER_PAIR * room of them: an index into `pairs` plus 1, or 0 */
     size_t room, count;
 } pair_set;
 
@@ -19,7 +19,7 @@ INLINE void empty_set(pair_set *set) {
 }
 
 /* The set must not be full. */
-INLINE void gather(pair_set *set, pair next) {
+INLINE void add_to_set(pair_set *set, pair next) {
     size_t size = SLOTS_PER_PAIR * set->room;
     /* Salted with an address, so that no fixed list of ids collides in every process. */
     size_t slot = (size_t)((mix(next.id ^ (uintptr_t)set->slots) >> 32) * size >> 32);

@@ -41,8 +41,8 @@ INLINE void merge_loop(gm_registers ours, gm_registers theirs, bool *any_won) {
 #pragma omp simd reduction(| : changed)
     for (size_t j = 0; j < ours.k; j++) {
         uint64_t won = wins(theirs.y[j], theirs.s[j], ours.y[j], ours.s[j]);
-        ours.y[j] = double_of(either(won, bits_of(theirs.y[j]), bits_of(ours.y[j])));
-        ours.s[j] = either(won, theirs.s[j], ours.s[j]);
+        ours.y[j] = double_of(select_bits(won, bits_of(theirs.y[j]), bits_of(ours.y[j])));
+        ours.s[j] = select_bits(won, theirs.s[j], ours.s[j]);
         changed |= won;
     }
     *any_won = changed;
@@ -51,9 +51,9 @@ ON_EVERY_PATH(merge, (gm_registers ours, gm_registers theirs, bool *any_won),
               (ours, theirs, any_won))
 
 bool gm_merge_registers(gm_registers *target, const gm_registers *other) {
-    double ceiling = target->y[target->latest];
+    double y_max = target->y[target->latest];
     bool changed = false;
     merge(*target, *other, &changed);
-    if (target->y[target->latest] < ceiling) gm_find_latest(target);
+    if (target->y[target->latest] < y_max) gm_find_latest(target);
     return changed;
 }

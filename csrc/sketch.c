@@ -1,5 +1,5 @@
 /* A sketch is exact while it has seen at most k distinct ids, and holds registers from then on.
- * Which form it has therefore depends on its set alone, as does everything in it. */
+ * So its form and its contents depend only on the weighted set, and not on the order of events. */
 #include "sketch.h"
 
 #include <sched.h>
@@ -7,9 +7,12 @@
 #include <string.h>
 #include <time.h>
 
+#include "exact.h"
+#include "fastgm.h"
+
 /* ---- The lock ----
- * One byte, because there are millions of sketches and threads seldom meet at one. Whoever holds
- * it never waits for Python's interpreter lock. */
+ * A one-byte spin lock, because there are millions of sketches and little contention. A thread
+ * that holds it never waits for Python's interpreter lock, so the two cannot deadlock. */
 
 void gm_lock(gm_sketch *sketch) {
     for (unsigned tries = 0; __atomic_test_and_set(&sketch->locked, __ATOMIC_ACQUIRE); tries++) {
@@ -36,15 +39,16 @@ static void unlock_both(gm_sketch *a, gm_sketch *b) {
 
 /* ---- Changing a sketch ---- */
 
-/* Turns an exact sketch into the registers of its pairs, `events` and, if given, `full`. */
+/* Replaces an exact sketch's pairs with registers, built from those pairs and `events`. They start
+ * as a copy of the registers of `other`, if it is given, and otherwise empty. */
 static gm_status start_estimating(gm_sketch *sketch, gm_events events, double total_weight,
-                                  const gm_sketch *full) {
+                                  const gm_sketch *other) {
     uint32_t k = sketch->k;
     uint64_t *entries = malloc(k * ENTRY_BYTES);
     if (!entries) return GM_NO_MEMORY;
     gm_registers registers = {k, sketch->seed, (double *)(entries + k), entries, 0};
-    if (full) {
-        gm_registers theirs = registers_of(full);
+    if (other) {
+        gm_registers theirs = registers_of(other);
         gm_assign_registers(&registers, &theirs);
     } else {
         gm_reset_registers(&registers);
@@ -53,7 +57,8 @@ static gm_status start_estimating(gm_sketch *sketch, gm_events events, double to
     gm_events batches[] = {pairs_of(sketch), events};
     total_weight += gm_total_weight(batches[0]);
     gm_status status = gm_fastgm(&registers, batches, 2, total_weight);
-    /* Registers stay empty only if the caller wiped the weights while they were being read. */
+    /* Another thread can zero the caller's weights during the call, which leaves the registers
+     * empty. Such a sketch would be invalid, so fail. */
     if (status >= 0 && registers.y[registers.latest] > LATEST_TIME) status = GM_BAD_WEIGHT;
     if (status < 0) {
         free(entries);

@@ -1,4 +1,4 @@
-# The compiled module. csrc/kernel.h declares what `lib` holds.
+# The compiled module. csrc/kernel.h and csrc/store/map.h declare what `lib` holds.
 from typing import Any
 
 ffi: Any

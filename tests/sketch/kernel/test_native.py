@@ -19,7 +19,7 @@ from tests.sketch.golden_files import (
 
 
 def compiled(name, folder, compiler, *flags):
-    kernel = [path for path in SOURCES.glob("*.c") if path.name != "lists.c"]
+    kernel = SOURCES.glob("*.c")
     main, program = Path(__file__).parents[1] / "native" / f"{name}.c", folder / name
     options = [*COMPILER_FLAGS, "-Werror", *flags, f"-I{SOURCES}"]
     subprocess.run([compiler, *options, main, *kernel, "-lm", "-o", program], check=True)

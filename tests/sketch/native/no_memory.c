@@ -42,10 +42,10 @@ static bool round_trip(gm_sketch *sketch) {
     size_t size;
     char *bytes = gm_serialise(&sketch, 1, &size);
     gm_sketch parsed = {0};
-    gm_verdict verdict = bytes ? gm_parse(&parsed, bytes, size) : GM_PARSE_NO_MEMORY;
+    gm_parse_status status = bytes ? gm_parse(&parsed, bytes, size) : GM_PARSE_NO_MEMORY;
     gm_free(bytes);
     gm_clear(&parsed);
-    return verdict != GM_PARSE_NO_MEMORY;
+    return status != GM_PARSE_NO_MEMORY;
 }
 
 /* Whether the operation had its memory. `other` is the sketch of `count` events from 1000 on. */

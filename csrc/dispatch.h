@@ -1,8 +1,8 @@
-/* One source for every processor. A hot loop is written once, as plain C that the compiler can
- * vectorise, and compiled once per path. Each path does the same IEEE 754 operations in the same
- * order on whatever reaches a sketch, so all give the same bits. */
-#ifndef GM_PATHS_H
-#define GM_PATHS_H
+/* CPU dispatch. A hot loop is written once, as plain C that the compiler can vectorise, and is
+ * compiled for each path: AVX-512, AVX2 and portable. Every value that a sketch stores comes from
+ * the same IEEE 754 operations in the same order on each path, so all give the same bits. */
+#ifndef GM_DISPATCH_H
+#define GM_DISPATCH_H
 
 #include <float.h>
 
@@ -13,16 +13,18 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define RARELY(condition) __builtin_expect(!!(condition), 0)
+#define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 /* `condition ? a : b` for a condition of 0 or 1, in a form that never becomes a branch. */
-INLINE uint64_t either(uint64_t condition, uint64_t a, uint64_t b) {
+INLINE uint64_t select_bits(uint64_t condition, uint64_t a, uint64_t b) {
     return b ^ ((a ^ b) & -condition);
 }
 
-extern gm_path gm_current_path;
+extern gm_cpu_path gm_current_path;
 
-INLINE gm_path current_path(void) { return __atomic_load_n(&gm_current_path, __ATOMIC_RELAXED); }
+INLINE gm_cpu_path current_path(void) {
+    return __atomic_load_n(&gm_current_path, __ATOMIC_RELAXED);
+}
 
 /* ON_EVERY_PATH defines `name`, which runs the INLINE function `name_loop` as compiled for the
  * current path. `name_loop` returns nothing. */

@@ -2,8 +2,8 @@
  * build_ffi.py gives cffi this file after kernel.h.
  *
  * An entry begins with its sketch, so its address is also a `gm_sketch *`. It stays where it is
- * until its map is freed, and any thread may read its sketch and key. The maps themselves, and the
- * marks of change, belong to one thread at a time. */
+ * until its map is freed, and any thread may read its sketch and key. Only one thread at a time may
+ * use a map itself, or its entries' `changed` marks. */
 #ifndef GM_MAP_H
 #define GM_MAP_H
 
@@ -12,7 +12,7 @@
 typedef struct gm_map gm_map;
 typedef struct gm_entry gm_entry;
 
-/* `secret` seeds the hash of the keys. The result is null without memory. */
+/* `secret` seeds the hash of the keys. The result is null if memory runs out. */
 gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret);
 void gm_map_free(gm_map *map);
 size_t gm_map_count(const gm_map *map);
@@ -20,7 +20,7 @@ size_t gm_map_bytes(const gm_map *map);
 void gm_map_entries(const gm_map *map, gm_entry **entries);
 
 /* Looks up key `keys[i]` in `maps[i]`. Key j is the text from starts[j] up to starts[j + 1].
- * What is missing is made if `grown_bytes` is given, and is otherwise null in `entries`. */
+ * A missing key is created if `grown_bytes` is given, and otherwise gives null in `entries`. */
 gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char *text,
                   const int64_t *starts, gm_entry **entries, int64_t *grown_bytes);
 
@@ -28,7 +28,7 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
 gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, const char *prefix,
                        size_t prefix_size, int64_t *grown_bytes);
 
-/* Merges serialised sketch i into entry i, and returns how many it did before any failed. */
+/* Merges serialised sketch i into entry i, and returns how many succeeded before any failure. */
 size_t gm_merge_serialised(gm_entry **entries, size_t count, const char *bytes,
                            const int64_t *starts, int64_t *grown_bytes);
 
@@ -37,7 +37,7 @@ size_t gm_count_changed(const gm_map *map);
 /* Lists the marked entries, and clears their marks. */
 void gm_take_changed(gm_map *map, gm_entry **entries);
 
-/* Key i ends at ends[i] of `text`. Call it with no text first, to learn the size. */
+/* Copies the keys to `text`; key i ends at ends[i]. Call it with null first, to learn the size. */
 void gm_keys(gm_entry **entries, size_t count, char *text, int64_t *ends);
 
 #endif

@@ -1,4 +1,4 @@
-/* A hash table with linear probing. Nothing is ever removed from it: a pane expires whole. */
+/* A hash table with linear probing. It has no removal: a pane's keys all expire together. */
 #include "map.h"
 
 #include <stdlib.h>
@@ -29,9 +29,9 @@ struct gm_map {
 
 enum {
     FIRST_SLOTS = 4,
-    /* What malloc spends on an entry and on its sketch's block, which matters at these sizes. */
+    /* malloc's overhead for an entry and for its sketch's block. Both are small, so it counts. */
     MALLOC_BYTES = 2 * 16,
-    /* With many keys each lookup misses the cache, so this many are begun together. */
+    /* With many keys each lookup misses the cache, so this many are prefetched together. */
     LOOKUPS_AT_A_TIME = 32
 };
 
@@ -122,8 +122,8 @@ static bool double_slots(gm_map *map) {
     return true;
 }
 
-/* Null only without memory. */
-static gm_entry *find_or_make(gm_map *map, uint64_t hash, const char *key, size_t size,
+/* Null if memory runs out. */
+static gm_entry *find_or_create(gm_map *map, uint64_t hash, const char *key, size_t size,
                               int64_t *grown_bytes) {
     slot *found = probe(map, hash, key, size);
     if (found->entry) return found->entry;
@@ -162,7 +162,7 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
                 entries[i] = probe(maps[i], hashes[i - first], key, size)->entry;
                 continue;
             }
-            entries[i] = find_or_make(maps[i], hashes[i - first], key, size, grown_bytes);
+            entries[i] = find_or_create(maps[i], hashes[i - first], key, size, grown_bytes);
             if (!entries[i]) return GM_NO_MEMORY;
         }
     }
@@ -184,7 +184,7 @@ gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, const c
         gm_entry *theirs = entries[i];
         if (theirs->key_size < prefix_size || memcmp(theirs->key, prefix, prefix_size)) continue;
         uint64_t hash = hash_key(target, theirs->key, theirs->key_size);
-        gm_entry *ours = find_or_make(target, hash, theirs->key, theirs->key_size, grown_bytes);
+        gm_entry *ours = find_or_create(target, hash, theirs->key, theirs->key_size, grown_bytes);
         gm_status status = ours ? merge_into(ours, &theirs->sketch, grown_bytes) : GM_NO_MEMORY;
         if (status < 0) return status;
     }

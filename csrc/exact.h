@@ -1,0 +1,10 @@
+#ifndef GM_EXACT_H
+#define GM_EXACT_H
+
+#include "events.h"
+
+/* Adds events to an exact sketch. If they would bring it to more than k ids, it sets `overflows`
+ * and changes nothing. */
+gm_status gm_add_pairs(gm_sketch *sketch, gm_events events, bool *overflows);
+
+#endif
