@@ -19,7 +19,7 @@ _METADATA_POLL_S = 0.1
 
 
 class Admin:
-    """Its methods raise `KafkaError` for a failure that may pass."""
+    """Its methods raise `KafkaError` for a failure that is worth retrying."""
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -49,7 +49,7 @@ class Admin:
             await self._client.close()
 
     async def list_topics(self) -> list[str]:
-        """Look here first: a broker may be set to create any topic that is asked for by name."""
+        """Check here that a topic exists: asking for it by name can make the broker create it."""
         return list(await self._client.list_topics())
 
     async def count_partitions(self, topics: Collection[str]) -> dict[str, int]:
@@ -60,7 +60,7 @@ class Admin:
         return await topic_id(self._client, topic)
 
     async def topic_setting(self, topic: str, name: str) -> str | None:
-        """None if this client may not see it."""
+        """A topic's setting, or None if this client is not allowed to see it."""
         asked = ConfigResource(ConfigResourceType.TOPIC, topic, {name: None})
         with contextlib.suppress(errors.KafkaError):
             (reply,) = await self._client.describe_configs([asked])

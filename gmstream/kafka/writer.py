@@ -1,4 +1,4 @@
-"""Writing records, and knowing for certain whether the broker has them."""
+"""Writes records in batches, and waits for the broker to acknowledge them."""
 
 import asyncio
 from collections.abc import Iterable, Iterator
@@ -12,8 +12,8 @@ from gmstream.kafka.connection import Connection
 Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]] | None]
 """Key, value and headers. A plain tuple, since records are made by the million."""
 
-_BATCH_BYTES = 512 * 1024
-_METADATA_S = 10
+_MAX_BATCH_BYTES = 512 * 1024
+_METADATA_TIMEOUT_S = 10
 
 
 class Writer:
@@ -22,12 +22,12 @@ class Writer:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._producer: AIOKafkaProducer | None = None
-        self._changing = asyncio.Lock()
+        self._producer_lock = asyncio.Lock()
 
     async def write(self, topic: str, partition: int, records: Iterable[Record]) -> int:
         """Return once every record is acknowledged, with the offset of the last batch.
 
-        Waits for a broker that is away. Raises `KafkaError` or `TimeoutError` if the write fails.
+        Waits while the broker is down. Raises `KafkaError` or `TimeoutError` if the write fails.
         """
         producer = await self._open()
         offset = -1
@@ -42,7 +42,8 @@ class Writer:
             if sent is not None:
                 offset = (await sent).offset
         except KafkaError:
-            # A refused batch leaves a gap in the producer's sequence numbers for good.
+            # A refused batch leaves a gap in the producer's sequence numbers, and the broker would
+            # refuse every later one. So close it, and let the next write open a new one.
             await self._close(producer)
             raise
         return offset
@@ -54,10 +55,12 @@ class Writer:
         await self._close(self._producer)
 
     async def _open(self) -> AIOKafkaProducer:
-        async with self._changing:
+        async with self._producer_lock:
             if self._producer is None:
                 producer = AIOKafkaProducer(
-                    **self._connection.options, enable_idempotence=True, max_batch_size=_BATCH_BYTES
+                    **self._connection.options,
+                    enable_idempotence=True,
+                    max_batch_size=_MAX_BATCH_BYTES,
                 )
                 try:
                     await producer.start()
@@ -68,8 +71,8 @@ class Writer:
             return self._producer
 
     async def _close(self, producer: Any) -> None:
-        """Wait for this producer's writes in flight, so that none lands after the next one's."""
-        async with self._changing:
+        """Flush and stop `producer` under the lock, so that no new producer can overtake it."""
+        async with self._producer_lock:
             if self._producer is not None and self._producer is producer:
                 self._producer = None
                 await producer.stop()
@@ -77,7 +80,7 @@ class Writer:
 
 async def _partitions(producer: AIOKafkaProducer, topic: str, expected: int) -> set[int]:
     # If another write closes the producer meanwhile, aiokafka leaves these waiting for ever.
-    async with asyncio.timeout(_METADATA_S):
+    async with asyncio.timeout(_METADATA_TIMEOUT_S):
         if expected not in await producer.partitions_for(topic):
             await producer.client.force_metadata_update()
         return set(await producer.partitions_for(topic))

@@ -7,6 +7,7 @@ from gmstream.kafka.send import Sender
 
 
 def test_a_restart_of_the_broker_is_waited_out_but_not_its_end(local_kafka, monkeypatch):
+    monkeypatch.setattr(send, "_REQUEST_TIMEOUT_MS", 3000)
     kafka = local_kafka()
     sender = Sender(Connection.parse(kafka.address), "events")
 
@@ -16,7 +17,7 @@ def test_a_restart_of_the_broker_is_waited_out_but_not_its_end(local_kafka, monk
         kafka.start()
         yield [b"4", b"5"]
         kafka.kill()
-        monkeypatch.setattr(send, "_PATIENCE_S", 2)
+        monkeypatch.setattr(send, "_MAX_OUTAGE_S", 2)
         yield [b"6"]
 
     with pytest.raises(UnavailableError, match="has taken nothing for 2 seconds"):
