@@ -23,9 +23,9 @@ class Truth:
     """The paper's four quantities at one layer, here with the nodes A7 and B7."""
 
     from_a: float
-    """The size of the packets at A7 that source A sent, `A1 & A7`. With `from_b`, the first."""
+    """The size of the packets at A7 that source A sent, `A1 & A7`."""
     from_b: float
-    """`B1 & A7`."""
+    """The same for source B, `B1 & A7`. The paper counts the two as one quantity."""
     mean_size: float
     """The mean size of the distinct packets at A7, or NaN if it has none."""
     lost: float
@@ -115,7 +115,7 @@ def simulate(
 
 
 def join(runs: Sequence[Network]) -> Network:
-    """Runs of one network, whose ids differ, as one."""
+    """Concatenate runs of the same network. Their ids must not overlap."""
     return Network(
         np.concatenate([run.ids for run in runs]),
         np.concatenate([run.sizes for run in runs]),

@@ -13,7 +13,7 @@ from gmstream.demo.stream import stream_settings, worker_config
 from gmstream.demo.topic import KafkaSink, create_changelog, kafka_sink
 from gmstream.demo.traffic import TOPIC, Messages, Sink
 from gmstream.devkafka import LocalKafka
-from gmstream.devkafka.java import Jvm
+from gmstream.devkafka.java import ChildProcess
 from gmstream.errors import UnavailableError
 from gmstream.events import MessageDecoder
 from gmstream.kafka.connection import Connection
@@ -37,7 +37,7 @@ class Pipeline(Sink, Protocol):
         """Wait until the API listens, and give its address."""
 
     def check(self) -> None:
-        """Raise `UnavailableError` if a part of it has ended."""
+        """Raise `UnavailableError` if the broker or the worker has exited."""
 
 
 @contextlib.asynccontextmanager
@@ -48,12 +48,12 @@ async def through_kafka(kafka: LocalKafka, folder: Path, port: int) -> AsyncIter
         config_file, log_file = folder / "worker.toml", folder / "worker.log"
         config_file.write_text(worker_config())
         command = [
-            # Made-up events on loopback need no token, and the lines to try work without one.
+            # Made-up events on loopback need no token, and the example commands send none.
             *("env", "-u", TOKEN_VARIABLE, "-u", f"{TOKEN_VARIABLE}_FILE", f"TMPDIR={folder}"),
             *(sys.executable, "-m", "gmstream", "worker", "--config", str(config_file)),
             *("--broker", kafka.address, "--prefix", _PREFIX, "--host", HOST, "--port", str(port)),
         ]
-        worker = Jvm(command, log_file, scratch=None)  # it ties any command's life to ours
+        worker = ChildProcess(command, log_file, temporary=None)
         try:
             yield _ThroughKafka(kafka, sink, worker, log_file)
         finally:
@@ -70,17 +70,19 @@ async def in_process(port: int) -> AsyncIterator[Pipeline]:
 
 
 class _ThroughKafka:
-    def __init__(self, kafka: LocalKafka, sink: KafkaSink, worker: Jvm, log_file: Path) -> None:
+    def __init__(
+        self, kafka: LocalKafka, sink: KafkaSink, worker: ChildProcess, log_file: Path
+    ) -> None:
         self._kafka, self._sink, self._worker, self._log_file = kafka, sink, worker, log_file
 
     async def send(self, messages: Messages) -> None:
         await self._sink.send(messages)
-        # The broker reports every segment that it rolls or cleans, and only ever appends.
+        # The broker logs every segment that it rolls or cleans, so its log would grow for ever.
         if self._kafka.log_file.stat().st_size > _MAX_LOG_BYTES:
             os.truncate(self._kafka.log_file, 0)
 
     async def url(self) -> str:
-        # Until the worker says so, whatever answers on that port is somebody else's.
+        # Read the address from the worker's log: until then another program may hold the port.
         while not (url := re.search(rf"(http://{re.escape(HOST)}:\d+)\s", self._log())):
             await asyncio.sleep(_POLL_S)
         return url[1]
@@ -103,7 +105,7 @@ class _Message(NamedTuple):
 
 
 class _MemoryResultSink:
-    """Keeps the alerts for the API. No event comes late here, and no monitor has a successor."""
+    """Keeps only the alerts, for the API. In one process there are no late events or restarts."""
 
     def __init__(self) -> None:
         self.alerts: list[Alert] = []

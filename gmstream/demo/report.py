@@ -1,4 +1,4 @@
-"""The demo's questions: what the sketches estimate, beside what the simulation knows."""
+"""The demo's report: the sketches' estimates beside the simulation's true values."""
 
 import shlex
 import shutil
@@ -17,7 +17,7 @@ from gmstream.web.client import Client
 _LAYERS = (10, 30)
 
 
-class Row(NamedTuple):
+class Comparison(NamedTuple):
     question: str
     query: str
     estimate: Estimate
@@ -29,12 +29,12 @@ class Row(NamedTuple):
         return self.estimate.low <= self.truth <= self.estimate.high
 
 
-def ask(client: Client, network: Network, end: datetime) -> list[Row]:
-    """The paper's questions. Up to `end`, the stream must hold just the events of `network`."""
+def ask(client: Client, network: Network, end: datetime) -> list[Comparison]:
+    """Run the paper's queries. Up to `end`, the stream must hold exactly `network`'s events."""
     return [row for layer in _LAYERS for row in _ask_layer(client, network, end, layer)]
 
 
-def _ask_layer(client: Client, network: Network, end: datetime, layer: int) -> Iterator[Row]:
+def _ask_layer(client: Client, network: Network, end: datetime, layer: int) -> Iterator[Comparison]:
     a, b, truth = f"A{layer}", f"B{layer}", network.truth(layer)
     for question, expression, true in (
         (f"Arrived at {a}", a, network.size(network.reached(a))),
@@ -42,13 +42,13 @@ def _ask_layer(client: Client, network: Network, end: datetime, layer: int) -> I
         ("  sent by B1", f"B1 & {a}", truth.from_b),
         (f"A1's loss by layer {layer}", f"A1 - ({a} | {b})", truth.lost),
     ):
-        yield Row(question, expression, client.query(expression, end=end), true)
+        yield Comparison(question, expression, client.query(expression, end=end), true)
     # A packet has the same size everywhere, so probability Jaccard is weighted Jaccard.
     alike = client.similarity(TOPIC, a, b, end=end)
-    yield Row(f"{a} against {b}", "similarity", alike, truth.weighted_jaccard, decimals=3)
+    yield Comparison(f"{a} against {b}", "similarity", alike, truth.weighted_jaccard, decimals=3)
 
 
-def table(rows: Sequence[Row]) -> list[str]:
+def table(rows: Sequence[Comparison]) -> list[str]:
     """The heading, then a line for each row."""
     lines = [("Question", "Query", "Estimate", "95% interval", "True", "Off by")]
     for row in rows:
@@ -62,7 +62,7 @@ def table(rows: Sequence[Row]) -> list[str]:
     return list(terminal.table(lines, right=range(2, 6)))
 
 
-def lines_to_try(url: str, default_url: str) -> list[str]:
+def example_commands(url: str, default_url: str) -> list[str]:
     query = f"{_command()} query" + ("" if url == default_url else f" --url {url}")
     return [
         f"{query} 'A1 - (A30 | B30)' --start -1m",

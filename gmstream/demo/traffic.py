@@ -15,9 +15,9 @@ LAYERS = 30
 WINDOW_MS = 2_000
 WINDOW_ROUNDS = 8
 ROUND_PACKETS = 250
-"""What each source sends in a round. It makes about 37,000 events a second."""
+"""Packets from each source in a round. This makes about 37,000 events a second."""
 
-FRAIL_LINK = ("A4", "A5")
+FAILING_LINK = ("A4", "A5")
 FIRST_FAILURE = 4
 """The window in which the link first fails, counted from 0."""
 _DOWN_WINDOWS = 10
@@ -43,9 +43,9 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Traffic:
-    """Sends window after window of new packets, on the clock.
+    """Sends window after window of new packets, in real time.
 
-    Every window has the same number of rounds, so the only dips in a chart are the link's.
+    Every window has the same number of rounds, so a chart dips only when the link is down.
     """
 
     def __init__(self, sink: Sink, on_link: Callable[[bool], None]) -> None:
@@ -59,7 +59,7 @@ class Traffic:
 
     async def send_window(self) -> Network:
         now_ms, window = time.time_ns() // 1_000_000, self._windows
-        # A machine that has been asleep, or is too slow, does not make up for all of it.
+        # After a suspend, or on a slow machine, skip to the present and do not try to catch up.
         if now_ms - self.end_ms > _MAX_BEHIND_MS:
             self.end_ms = now_ms - now_ms % WINDOW_MS
         if is_down(window) != is_down(window - 1):
@@ -85,8 +85,8 @@ def is_down(window: int) -> bool:
 
 
 def rounds_of(window: int) -> list[Network]:
-    """What becomes of the packets of a window. It is the same in every run."""
-    failed_link = FRAIL_LINK if is_down(window) else None
+    """Simulate each round of a window. The seeds are fixed, so every run is the same."""
+    failed_link = FAILING_LINK if is_down(window) else None
     packets = len(CHAINS) * ROUND_PACKETS
     return [
         simulate(

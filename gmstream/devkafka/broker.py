@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Self
 
 from gmstream.devkafka.jars import kafka_jars
-from gmstream.devkafka.java import Jvm, find_java
+from gmstream.devkafka.java import ChildProcess, find_java
 from gmstream.errors import ConfigError, UnavailableError
 
 HOST = "127.0.0.1"
 START_TIMEOUT_S = 120
 STOP_GRACE_S = 30
 
-# A short-lived JVM that shares its cores: the optimising compiler and G1 cost more than they earn.
+# This JVM is short-lived and shares its cores, so turn off the optimising compiler and G1.
 _JVM_OPTIONS = (
     "-Xms128m",
     "-Xmx512m",
@@ -93,7 +93,7 @@ class LocalKafka:
         self.port = port or free_port()
         self.address = f"{HOST}:{self.port}"
         self._settings = dict(settings or {})
-        self._jvm: Jvm | None = None
+        self._jvm: ChildProcess | None = None
 
     def __enter__(self) -> Self:
         try:
@@ -132,7 +132,7 @@ class LocalKafka:
             raise
 
     def stop(self) -> None:
-        """Shut down in good order, keeping the data."""
+        """Shut down cleanly, keeping the data."""
         if self._jvm:
             self._jvm.stop(STOP_GRACE_S)
 
@@ -177,11 +177,13 @@ class LocalKafka:
         return file.name
 
     def _run(self, command: list[str], until: str | None) -> None:
-        """Start a JVM, and wait until it logs `until` or, given None, until it ends well."""
+        """Start a JVM, and wait until it logs `until` or, given None, until it exits with 0."""
         deadline = time.monotonic() + START_TIMEOUT_S
         with self.log_file.open(errors="replace") as log:
             log.seek(0, os.SEEK_END)
-            self._jvm = Jvm(command, self.log_file, self.directory if self._temporary else None)
+            self._jvm = ChildProcess(
+                command, self.log_file, self.directory if self._temporary else None
+            )
             output = ""
             while time.monotonic() < deadline:
                 status = self._jvm.wait(0.05)

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class Jar(NamedTuple):
     sha256: str
     path: str
-    """Where it lies in a Maven repository."""
+    """Its path in a Maven repository."""
 
     def is_at(self, file: Path) -> bool:
         return file.is_file() and self.matches(file.read_bytes())
@@ -55,7 +55,7 @@ def fetch(jars: Sequence[Jar], cache: Path) -> list[Path]:
 
 
 def _content(jar: Jar) -> bytes:
-    # Maven's own copy spares the download, and serves where only Maven knows the way out.
+    # Prefer Maven's local copy. It saves a download, and works where only Maven has a proxy set.
     mavens_copy = Path.home() / ".m2" / "repository" / jar.path
     return mavens_copy.read_bytes() if jar.is_at(mavens_copy) else _download(jar)
 
@@ -75,7 +75,7 @@ def _download(jar: Jar) -> bytes:
 
 
 def _store(content: bytes, file: Path) -> None:
-    """Write under a private name and rename, so that nobody ever sees half a jar."""
+    """Write a temporary file and rename it, so that no other process sees half a jar."""
     partial = file.with_name(f"{uuid.uuid4().hex}.partial")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Finding a JVM, and running one that cannot outlive this process."""
+"""Finds Java, and runs a command that cannot outlive this process."""
 
 import contextlib
 import os
@@ -10,22 +10,22 @@ from pathlib import Path
 
 from gmstream.errors import UnavailableError
 
-OLDEST_JAVA = 17
+MIN_JAVA_VERSION = 17
 
-# The shell forks a watcher and then becomes the JVM. The watcher reads a pipe whose other end we
-# hold. A line dismisses it. The end of the file means that we are gone, however that came about,
-# since the kernel closes the pipe even after kill -9.
-_TETHER = """
-scratch=$1; shift
+# The shell forks a watchdog, then execs the command. The watchdog reads a pipe from this process.
+# A line tells it to exit. If this process dies, even by kill -9, the kernel closes the pipe: the
+# watchdog then reads end of file, kills the command and deletes the temporary folder.
+_WATCHDOG = """
+temporary=$1; shift
 exec 3<&0 </dev/null
-(read -r _ <&3 || { kill -9 $$; [ -z "$scratch" ] || { sleep 1; rm -rf "$scratch"; }; }) &
+(read -r _ <&3 || { kill -9 $$; [ -z "$temporary" ] || { sleep 1; rm -rf "$temporary"; }; }) &
 exec "$@" 3<&-
 """
 
 
 def find_java() -> str:
     """The `java` of JAVA_HOME, or else of PATH, if it is recent enough for Kafka."""
-    advice = f"Kafka needs Java {OLDEST_JAVA} or later: install it, or point JAVA_HOME at it."
+    advice = f"Kafka needs Java {MIN_JAVA_VERSION} or later: install it, or point JAVA_HOME at it."
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=Path(home, "bin") if home else None)
     if java is None:
@@ -36,28 +36,28 @@ def find_java() -> str:
     version = re.search(r'version "(?:1\.)?(\d+)', banner)
     if version is None:
         raise UnavailableError(f"{java} does not run: {' '.join(banner.split())!r}. {advice}")
-    if int(version[1]) < OLDEST_JAVA:
+    if int(version[1]) < MIN_JAVA_VERSION:
         raise UnavailableError(f"{java} is Java {version[1]}. {advice}")
     return str(Path(java).absolute())
 
 
-class Jvm:
+class ChildProcess:
     """A running `command`, which is killed when this process ends.
 
     It runs in the folder of `log_file` and appends its output to that file. If it has to be killed
-    in that way, the folder `scratch` is deleted too.
+    in that way, the folder `temporary` is deleted too.
     """
 
-    def __init__(self, command: Sequence[str], log_file: Path, scratch: Path | None) -> None:
+    def __init__(self, command: Sequence[str], log_file: Path, temporary: Path | None) -> None:
         with log_file.open("ab") as output:
             self._process = subprocess.Popen(
-                ["/bin/sh", "-c", _TETHER, "sh", scratch or "", *command],
+                ["/bin/sh", "-c", _WATCHDOG, "sh", temporary or "", *command],
                 bufsize=0,
                 cwd=log_file.parent,
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                # Ctrl-C must reach us alone: clients need their broker while they shut down.
+                # Keep Ctrl-C from the child: clients need their broker while they shut down.
                 start_new_session=True,
             )
 
@@ -71,10 +71,10 @@ class Jvm:
             status = self._process.wait(timeout_s)
         except subprocess.TimeoutExpired:
             return None
-        tether = self._process.stdin
-        if tether and not tether.closed:
-            with tether, contextlib.suppress(BrokenPipeError):
-                tether.write(b"\n")
+        watchdog_pipe = self._process.stdin
+        if watchdog_pipe and not watchdog_pipe.closed:
+            with watchdog_pipe, contextlib.suppress(BrokenPipeError):
+                watchdog_pipe.write(b"\n")
         return status
 
     def stop(self, grace_s: float) -> None:

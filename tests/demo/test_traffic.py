@@ -2,7 +2,7 @@ import asyncio
 import math
 
 from gmstream.demo import traffic
-from gmstream.demo.news import AlertNews
+from gmstream.demo.console import AlertPrinter
 from gmstream.demo.pipelines import in_process
 from gmstream.web.client import Client
 
@@ -20,12 +20,12 @@ def test_one_alert_fires_when_the_link_fails_and_resolves_when_it_is_mended(monk
 
     async def play():
         async with in_process(0) as pipeline:
-            news = AlertNews(Client(await pipeline.url()))
+            alert_printer = AlertPrinter(Client(await pipeline.url()))
             sender, seen = traffic.Traffic(pipeline, changes.append), {}
             sender.end_ms = LONG_AGO_S * 1_000  # so it has no need to wait for the clock
             for _ in range(16):
                 await sender.send_window()
-                await news.tell()
+                await alert_printer.poll()
                 seen |= dict.fromkeys(await pipeline.stream.alerts())
             return [(each.rule, each.state, each.start.timestamp() - LONG_AGO_S) for each in seen]
 

@@ -33,7 +33,7 @@ def demo(then_exit: bool, port: int | None, connection: "Connection | None") -> 
     With --broker it starts neither: it creates the topic `packets` there and streams into it,
     for workers of your own. --exit then ends it after 10 seconds of events.
     """
-    from gmstream.demo.show import run_everything, run_producer
+    from gmstream.demo.run import run_everything, run_producer
 
     if connection and port is not None:
         raise ConfigError("with --broker the demo starts no worker, so --port has no use: omit it")

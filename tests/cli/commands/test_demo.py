@@ -14,7 +14,7 @@ import pytest
 from kafka import KafkaAdminClient, KafkaConsumer
 
 from gmstream.demo.network import join
-from gmstream.demo.show import OPENING_WINDOWS
+from gmstream.demo.run import REPORT_WINDOWS
 from gmstream.demo.traffic import rounds_of
 from gmstream.sketch import Sketch, estimate
 from gmstream.web.client import Client
@@ -23,8 +23,8 @@ from tests.workers import GMSTREAM, Process
 
 pytestmark = pytest.mark.skipif(not Path("/proc").is_dir(), reason="finds processes in /proc")
 
-OPENING = join([each for window in range(OPENING_WINDOWS) for each in rounds_of(window)])
-EVENTS = sum(int(copies.sum()) for copies in OPENING.copies.values())
+REPORTED = join([each for window in range(REPORT_WINDOWS) for each in rounds_of(window)])
+EVENTS = sum(int(copies.sum()) for copies in REPORTED.copies.values())
 
 
 class Demo(Process):
@@ -55,7 +55,7 @@ class Demo(Process):
         assert "Traceback" not in self.log
 
 
-def assert_table_is_of_the_opening(log):
+def assert_table_matches_the_simulation(log):
     """Each row has the library's own estimate for the simulated events, and their true size."""
     assert f"Streamed {EVENTS:,} JSON events: 20,000 distinct packets" in log
     rows = [re.split(r"  +", re.sub(r" +to +", "  ", line).strip()) for line in log.splitlines()]
@@ -64,11 +64,11 @@ def assert_table_is_of_the_opening(log):
     sketches, packets = {}, {}
     for node in ("A1", "B1", "A10", "B10", "A30", "B30"):
         sketches[node] = Sketch()
-        sketches[node].update(*OPENING.arrivals(node))
-        packets[node] = set(OPENING.arrivals(node)[0].tolist())
+        sketches[node].update(*REPORTED.arrivals(node))
+        packets[node] = set(REPORTED.arrivals(node)[0].tolist())
 
     def size(expression):
-        return OPENING.sizes[list(eval(expression, dict(packets)))].sum()
+        return REPORTED.sizes[list(eval(expression, dict(packets)))].sum()
 
     for question, query, *shown, _ in rows:
         if query == "similarity":
@@ -95,12 +95,12 @@ def test_through_kafka_until_ctrl_c(local_kafka, tmp_path):
     with Demo(tmp_path, "--port=0", GMSTREAM_TOKEN="meant-for-other-workers") as demo:
         demo.wait_for_log("Kafka is at")
         demo.wait_for_log("Ctrl-C stops")
-        assert_table_is_of_the_opening(demo.log)
+        assert_table_matches_the_simulation(demo.log)
         assert_the_failure_raised_the_only_alert(demo.log)
         assert f"The dashboard is at {demo.url} " in demo.log
         client = Client(demo.url)
         wait_until(lambda: client.streams()[0].accepted > EVENTS, "more events")
-        *before, failed = client.series("packets", "A5")[:OPENING_WINDOWS]
+        *before, failed = client.series("packets", "A5")[:REPORT_WINDOWS]
         assert failed.high < 0.2 * max(window.low for window in before)
         assert {alert.key for alert in client.alerts("packets")} == {"A5"}
 
@@ -127,7 +127,7 @@ def test_without_java_it_says_why_and_gives_the_same_table(tmp_path):
         assert demo.wait() == 0
         assert "There is no Java" in demo.log
         assert "with no broker" in demo.log
-        assert_table_is_of_the_opening(demo.log)
+        assert_table_matches_the_simulation(demo.log)
         assert_the_failure_raised_the_only_alert(demo.log)
         demo.assert_nothing_is_left()
 

@@ -10,17 +10,17 @@ from pathlib import Path
 
 from gmstream.errors import UnavailableError
 
-# A line dismisses the sweeper, and the end of the file means that we are gone. It then gives the
-# processes that write to the folder a second to end, as they do when we are gone.
-_SWEEPER = 'read -r _ || { sleep 1; rm -rf "$1"; }'
+# A watchdog shell reads a pipe from this process. A line tells it to exit. End of file means that
+# this process died: it waits a second for the broker and the worker to die too, then deletes.
+_WATCHDOG = 'read -r _ || { sleep 1; rm -rf "$1"; }'
 
 
 @contextlib.contextmanager
-def scratch_folder() -> Iterator[Path]:
+def temporary_folder() -> Iterator[Path]:
     folder = Path(tempfile.gettempdir(), f"gmstream-demo-{uuid.uuid4().hex[:12]}")
-    # The sweeper comes first, so that the folder is never without one.
-    sweeper = subprocess.Popen(
-        ["/bin/sh", "-c", _SWEEPER, "sh", folder],
+    # Start the watchdog first, so that a kill at any moment leaves no folder behind.
+    watchdog = subprocess.Popen(
+        ["/bin/sh", "-c", _WATCHDOG, "sh", folder],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -34,4 +34,4 @@ def scratch_folder() -> Iterator[Path]:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-        sweeper.communicate(b"" if folder.exists() else b"\n")
+        watchdog.communicate(b"" if folder.exists() else b"\n")

@@ -1,4 +1,4 @@
-"""What the demo says as it happens: the link fails and is mended, and alerts fire and resolve."""
+"""Prints the demo's progress, the link failing and recovering, and alerts."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,7 @@ import time
 
 import click
 
-from gmstream.demo.traffic import FRAIL_LINK, TOPIC
+from gmstream.demo.traffic import FAILING_LINK, TOPIC
 from gmstream.errors import UnavailableError
 from gmstream.query import Alert
 from gmstream.web.client import Client
@@ -15,8 +15,8 @@ from gmstream.web.client import Client
 _POLL_S = 0.5
 
 
-def say(text: str, *, fg: str | None = None, bold: bool | None = None) -> None:
-    """Write a line, over the progress if that is showing."""
+def print_line(text: str, *, fg: str | None = None, bold: bool | None = None) -> None:
+    """Print a line, in place of the progress line if one is showing."""
     show_progress("")
     click.secho(text, fg=fg, bold=bold)
 
@@ -26,35 +26,35 @@ def show_progress(text: str) -> None:
         click.echo(f"\r{text}\x1b[K", nl=False)
 
 
-def tell_of_link(is_down: bool) -> None:
-    sender, receiver = FRAIL_LINK
+def print_link_change(is_down: bool) -> None:
+    sender, receiver = FAILING_LINK
     what = "fails" if is_down else "is mended"
-    say(f"{time.strftime('%X')}  The link from {sender} to {receiver} {what}.")
+    print_line(f"{time.strftime('%X')}  The link from {sender} to {receiver} {what}.")
 
 
-class AlertNews:
-    """Repeats the worker's alerts, which it learns of as any client would."""
+class AlertPrinter:
+    """Polls the worker's HTTP API, and prints each alert when it fires or resolves."""
 
     def __init__(self, client: Client) -> None:
         self.has_fired = asyncio.Event()
         self._client = client
-        self._told: set[Alert] = set()
+        self._printed: set[Alert] = set()
 
-    async def tell(self) -> None:
+    async def poll(self) -> None:
         listed = set(await asyncio.to_thread(self._client.alerts, TOPIC))
-        for alert in sorted(listed - self._told, key=lambda each: each.end):
+        for alert in sorted(listed - self._printed, key=lambda each: each.end):
             is_firing = alert.state == "firing"
-            say(
+            print_line(
                 f"{time.strftime('%X')}  Alert {alert.rule} is {alert.state}: "
                 f"{alert.key}'s {alert.message}",
                 fg="red" if is_firing else "green",
                 bold=is_firing,
             )
-            self.has_fired.set()  # an alert that has resolved fired first
-        self._told = listed
+            self.has_fired.set()  # even if it is resolved now, it did fire
+        self._printed = listed
 
-    async def tell_for_ever(self) -> None:
+    async def poll_for_ever(self) -> None:
         while True:
             with contextlib.suppress(UnavailableError):  # the worker is not ready yet
-                await self.tell()
+                await self.poll()
             await asyncio.sleep(_POLL_S)

@@ -1,4 +1,4 @@
-"""The demo from beginning to end, and what it says on the way."""
+"""Runs the demo: starts the pipeline, streams the traffic, and prints the report."""
 
 import asyncio
 import contextlib
@@ -13,10 +13,10 @@ from typing import Any
 import click
 
 from gmstream.demo import report
+from gmstream.demo.console import AlertPrinter, print_line, print_link_change, show_progress
 from gmstream.demo.network import Network, join
-from gmstream.demo.news import AlertNews, say, show_progress, tell_of_link
 from gmstream.demo.pipelines import HOST, Pipeline, in_process, through_kafka
-from gmstream.demo.scratch import scratch_folder
+from gmstream.demo.tempdir import temporary_folder
 from gmstream.demo.topic import kafka_sink
 from gmstream.demo.traffic import FIRST_FAILURE, LAYERS, TOPIC, Traffic
 from gmstream.devkafka import LocalKafka
@@ -26,15 +26,15 @@ from gmstream.web.client import Client
 from gmstream.web.server import stop_signal
 from gmstream.windows import to_datetime
 
-USUAL_PORT = 6066
-OPENING_WINDOWS = FIRST_FAILURE + 1
-"""The windows that the table is about. They make the paper's 10,000 packets from each source."""
+DEFAULT_PORT = 6066
+REPORT_WINDOWS = FIRST_FAILURE + 1
+"""How many windows the report covers. They hold the paper's 10,000 packets from each source."""
 
-_CATCH_UP_S = 120
-_CLEAN_UP_S = 4
-_DYING_S = 3
+_CATCH_UP_TIMEOUT_S = 120
+_CANCEL_AGAIN_S = 4
+_EXIT_WAIT_S = 3
 _POLL_S = 0.1
-_KAFKA = {"log.retention.check.interval.ms": 10_000, "log.segment.delete.delay.ms": 1_000}
+_KAFKA_SETTINGS = {"log.retention.check.interval.ms": 10_000, "log.segment.delete.delay.ms": 1_000}
 
 _INTRODUCTION = rf"""
   A1 ---> A2 ---> A3 ... A{LAYERS}    A1 and B1 send packets of random sizes down two
@@ -46,14 +46,14 @@ _INTRODUCTION = rf"""
 
 
 def run_everything(port: int | None, *, keep_going: bool) -> None:
-    """A throwaway Kafka, a worker, the traffic and the table. A stop is a `KeyboardInterrupt`."""
+    """Run Kafka, a worker, the traffic and the report. A signal raises `KeyboardInterrupt`."""
     port = choose_port(port)
     click.echo(_INTRODUCTION)
     with contextlib.ExitStack() as stack:
         try:
             click.echo("Starting a throwaway Apache Kafka ...")
-            folder = stack.enter_context(scratch_folder())
-            kafka = LocalKafka(folder / "kafka", settings=_KAFKA)
+            folder = stack.enter_context(temporary_folder())
+            kafka = LocalKafka(folder / "kafka", settings=_KAFKA_SETTINGS)
             stack.callback(kafka.kill)
             kafka.start()
         except UnavailableError as error:
@@ -64,24 +64,24 @@ def run_everything(port: int | None, *, keep_going: bool) -> None:
         else:
             click.echo(f"Kafka is at {kafka.address}. Starting a worker on topic {TOPIC} ...")
             pipeline = through_kafka(kafka, folder, port)
-        _run_until_stopped(lambda: _watch(pipeline, keep_going))
+        _run_until_stopped(lambda: _supervise(pipeline, keep_going))
 
 
 def run_producer(connection: Connection, *, keep_going: bool) -> None:
-    """The traffic alone, for workers that run elsewhere."""
+    """Send the traffic only, for workers that run elsewhere."""
 
     async def produce() -> None:
         async with kafka_sink(connection) as sink:
             click.echo(f"Streaming the sensor network into topic {TOPIC} at {connection}.")
-            traffic = Traffic(sink, tell_of_link)
-            await (traffic.send_for_ever() if keep_going else _send_opening(traffic))
+            traffic = Traffic(sink, print_link_change)
+            await (traffic.send_for_ever() if keep_going else _send_report_windows(traffic))
 
     _run_until_stopped(produce)
 
 
 def choose_port(asked: int | None) -> int:
-    """The port that was asked for, or else the usual one, or else 0 for any that is free."""
-    port = USUAL_PORT if asked is None else asked
+    """The port that was asked for, or else the default, or 0 (any free port) if that is busy."""
+    port = DEFAULT_PORT if asked is None else asked
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:
@@ -94,41 +94,44 @@ def choose_port(asked: int | None) -> int:
     return port
 
 
-async def _watch(opening: AbstractAsyncContextManager[Pipeline], keep_going: bool) -> None:
+async def _supervise(context: AbstractAsyncContextManager[Pipeline], keep_going: bool) -> None:
+    """Run the demo on a pipeline, and fail if the broker or the worker exits."""
+
     async def check() -> None:
         while True:
             pipeline.check()
             await asyncio.sleep(5 * _POLL_S)
 
-    async with opening as pipeline:
+    async with context as pipeline:
         try:
-            await _first_of(_present(pipeline, keep_going), check())
+            await _first_of(_stream_and_report(pipeline, keep_going), check())
         except UnavailableError:
-            # A part that has ended is the better explanation, but its sockets close first.
-            await _first_of(check(), asyncio.sleep(_DYING_S))
+            # A dying process closes its sockets before it exits. Wait a moment, so that the error
+            # can name that process and not just a failed request.
+            await _first_of(check(), asyncio.sleep(_EXIT_WAIT_S))
             raise
 
 
-async def _present(pipeline: Pipeline, keep_going: bool) -> None:
-    traffic = Traffic(pipeline, tell_of_link)
-    network = await _send_opening(traffic)
+async def _stream_and_report(pipeline: Pipeline, keep_going: bool) -> None:
+    traffic = Traffic(pipeline, print_link_change)
+    network = await _send_report_windows(traffic)
     events, end = traffic.events, to_datetime(traffic.end_ms)
     url = await pipeline.url()
     client = Client(url)
-    news = AlertNews(client)
+    alert_printer = AlertPrinter(client)
 
-    async def conclude() -> None:
-        # The alert is about the opening's last window, so every partition is past that by then.
-        await _wait_for_worker(client, events, news.has_fired)
+    async def print_report() -> None:
+        # The alert is for the report's last window. Once it fires, every partition is past that.
+        await _wait_for_worker(client, events, alert_printer.has_fired)
         _print_table(await asyncio.to_thread(report.ask, client, network, end))
         if keep_going:
-            _print_invitation(url)
+            _print_next_steps(url)
             await asyncio.Future()
 
-    await _first_of(conclude(), traffic.send_for_ever(), news.tell_for_ever())
+    await _first_of(print_report(), traffic.send_for_ever(), alert_printer.poll_for_ever())
 
 
-def _print_table(rows: list[report.Row]) -> None:
+def _print_table(rows: list[report.Comparison]) -> None:
     heading, *lines = report.table(rows)
     click.secho(f"\n{heading}", bold=True)
     click.echo("\n".join(lines))
@@ -136,9 +139,9 @@ def _print_table(rows: list[report.Row]) -> None:
     click.echo(f"\n{held} of the {len(rows)} intervals hold the true value.")
 
 
-def _print_invitation(url: str) -> None:
+def _print_next_steps(url: str) -> None:
     click.echo("\nStill streaming. In another terminal, try:\n")
-    for line in report.lines_to_try(url, f"http://{HOST}:{USUAL_PORT}"):
+    for line in report.example_commands(url, f"http://{HOST}:{DEFAULT_PORT}"):
         click.secho(f"  {line}", fg="cyan")
     address = f"The dashboard is at {url}"
     edge = f"  +{'-' * (len(address) + 4)}+"
@@ -147,18 +150,18 @@ def _print_invitation(url: str) -> None:
     click.echo("Ctrl-C stops everything, and leaves nothing behind.\n")
 
 
-async def _send_opening(traffic: Traffic) -> Network:
+async def _send_report_windows(traffic: Traffic) -> Network:
     windows = []
-    for _ in range(OPENING_WINDOWS):
+    for _ in range(REPORT_WINDOWS):
         show_progress(f"Streaming: {traffic.events:,} events")
         windows.append(await traffic.send_window())
     network = join(windows)
-    say(f"Streamed {traffic.events:,} JSON events: {len(network.ids):,} distinct packets.")
+    print_line(f"Streamed {traffic.events:,} JSON events: {len(network.ids):,} distinct packets.")
     return network
 
 
 async def _wait_for_worker(client: Client, events: int, has_fired: asyncio.Event) -> None:
-    deadline = time.monotonic() + _CATCH_UP_S
+    deadline = time.monotonic() + _CATCH_UP_TIMEOUT_S
     while True:
         try:
             (status,) = await asyncio.to_thread(client.streams)
@@ -172,13 +175,13 @@ async def _wait_for_worker(client: Client, events: int, has_fired: asyncio.Event
             not_ready_reason = str(error)
         if time.monotonic() > deadline:
             raise UnavailableError(
-                f"the worker is not ready after {_CATCH_UP_S} s: {not_ready_reason}"
+                f"the worker is not ready after {_CATCH_UP_TIMEOUT_S} s: {not_ready_reason}"
             )
         await asyncio.sleep(_POLL_S)
 
 
 def _run_until_stopped(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Turn a signal into a cancellation, so that it cannot land in the middle of a library."""
+    """Turn a signal into a cancellation, so that no exception is raised inside a library."""
     early: list[int] = []  # signals that come while the event loop is being made
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda came, _: early.append(came))
@@ -202,6 +205,6 @@ async def _first_of(*works: Coroutine[Any, Any, object]) -> None:
     finally:
         # Before Python 3.12, `wait_for` can swallow a cancellation, and aiokafka uses it.
         while running := [task for task in tasks if task.cancel()]:
-            await asyncio.wait(running, timeout=_CLEAN_UP_S)
+            await asyncio.wait(running, timeout=_CANCEL_AGAIN_S)
     for task in ended:
         task.result()
