@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
-from aiokafka.errors import KafkaError, MessageSizeTooLargeError
+from aiokafka.errors import KafkaError, MessageSizeTooLargeError, UnknownError
 
 from gmstream.errors import ConfigError, InputError, UnavailableError
 from gmstream.kafka.admin import Admin
@@ -113,6 +113,12 @@ class Sender:
                 ) from None
             self._batch_bytes = min(self._batch_bytes, size // 2)
             return 0
+        except UnknownError:
+            # aiokafka reports INVALID_RECORD as this, and drops the broker's explanation.
+            raise self._refused(
+                "the broker rejected a batch, and its log may say why. Check that the topic is "
+                "not compacted, as these messages have no key"
+            ) from None
         except KafkaError as error:
             if not error.retriable:
                 raise

@@ -82,7 +82,9 @@ def test_batches_shrink_to_the_topics_limit_and_a_row_beyond_it_fails(broker, to
 
 def test_what_the_broker_refuses_is_a_failure(broker, topic):
     name = topic(cleanup_policy="compact")  # which takes no message without a key
-    assert "Kafka refused" in error("send", "-", "--broker", broker, "--topic", name, stdin="a\n1")
+    message = error("send", "-", "--broker", broker, "--topic", name, stdin="a\n1")
+    assert "Kafka refused" in message
+    assert "compacted" in message
 
 
 def test_a_worker_gets_the_sketches_that_count_does_from_a_messy_file(broker, topic, tmp_path):
