@@ -7,6 +7,7 @@ import socket
 import tempfile
 import time
 import uuid
+from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
@@ -57,11 +58,20 @@ _SETTINGS = {
     ),
 }
 
+_recent_ports: deque[int] = deque(maxlen=64)
+
 
 def free_port() -> int:
-    """A loopback port that nothing listens on just now."""
-    with socket.create_server((HOST, 0)) as probe:
-        return int(probe.getsockname()[1])
+    """A loopback port that nothing listens on just now.
+
+    A caller may want several before it listens on any, so none of the last few is given again.
+    """
+    while True:
+        with socket.create_server((HOST, 0)) as probe:
+            port: int = probe.getsockname()[1]
+        if port not in _recent_ports:
+            _recent_ports.append(port)
+            return port
 
 
 class LocalKafka:

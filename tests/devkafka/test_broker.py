@@ -111,3 +111,7 @@ def test_a_folder_that_cannot_be_made_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ConfigError, match=r"cannot keep its data in .*file/kafka"):
         LocalKafka(tmp_path / "file/kafka").start()
+
+
+def test_ports_that_are_asked_for_together_differ():
+    assert all(len({free_port() for _ in range(60)}) == 60 for _ in range(50))
