@@ -45,7 +45,15 @@ uint32_t gm_crc32c_portable(const uint8_t *bytes, size_t size);
 
 /* json.c */
 enum { GM_MAX_PATHS = 64, GM_TEXT_SLACK = 8 };
-typedef enum { GM_ABSENT, GM_NULL, GM_INTEGER, GM_FLOAT, GM_TEXT, GM_LONG_INTEGER } gm_kind;
+typedef enum {
+    GM_ABSENT,
+    GM_NULL,
+    GM_INTEGER,
+    GM_FLOAT,
+    GM_TEXT,
+    GM_LONG_INTEGER,
+    GM_BOOLEAN
+} gm_kind;
 
 /* A wanted field's dotted path, such as a.b.c, or one of its prefixes, a and a.b. */
 typedef struct {
@@ -57,7 +65,7 @@ typedef struct {
 /* One field of every event. */
 typedef struct {
     uint8_t *kinds;   /* a gm_kind for each event */
-    int64_t *numbers; /* an integer, or the bits of a float */
+    int64_t *numbers; /* an integer, the bits of a float, or 1 for true and 0 for false */
     int32_t *offsets; /* Arrow's layout, for texts and the digits of long integers */
     uint8_t *text;    /* as large as all the messages, and GM_TEXT_SLACK more */
 } gm_column;

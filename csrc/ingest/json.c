@@ -4,7 +4,7 @@
  * scanner is only a fast path and never rejects a message. It leaves any that is invalid or unusual
  * to the full parser in Python, so every error comes from there. Unusual messages are those with
  *   - no event, or fewer than eight bytes, or more than the limits;
- *   - a wanted field that comes twice, or holds a boolean, an array or an object;
+ *   - a wanted field that comes twice, or holds an array or an object;
  *   - an escape in a name that might be wanted;
  *   - deep nesting, or a number beyond what numbers.h reads. */
 #include "numbers.h"
@@ -105,6 +105,11 @@ INLINE place read_value(place at, place end, const gm_column *column, size_t eve
     if (byte_at(at, end) == 'n') {
         column->kinds[event] = GM_NULL;
         return skip_word(at, end, "null");
+    }
+    if (byte_at(at, end) == 't' || byte_at(at, end) == 'f') {
+        column->kinds[event] = GM_BOOLEAN;
+        column->numbers[event] = *at == 't';
+        return *at == 't' ? skip_word(at, end, "true") : skip_word(at, end, "false");
     }
     return read_number(at, end, column, event);
 }

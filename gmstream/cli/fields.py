@@ -9,19 +9,29 @@ import click
 from gmstream.cli.options import Command, flag_name
 from gmstream.cli.startup import block_pandas_import
 
+_TIME_HELP = "The field with the event's time. Repeat it for a date and a time of day."
 _HELP = {
     "key": (
         "FIELD",
         "The field to group by. Repeat it for a key of several fields; '' gives one total. "
         "[default: key, else one total]",
     ),
-    "id": ("FIELD", "The field whose distinct values are counted. [default: id]"),
+    "id": (
+        "FIELD",
+        "The field whose distinct values are counted. Repeat it for an id of several fields. "
+        "[default: id]",
+    ),
     "weight": (
         "FIELD",
         "The field with each id's weight, a constant, or id:length for the id's bytes. "
         "[default: weight, else 1]",
     ),
-    "time": ("FIELD", "The field with the event's time. [default: time]"),
+    "time": ("FIELD", f"{_TIME_HELP} [default: time]"),
+    "where": (
+        "CONDITION",
+        'Count only the events for which this SQL condition is true, such as "status = 200". '
+        "A key, id, weight or time can be computed in the same language: 'expr:price * quantity'.",
+    ),
     "time_format": ("FORMAT", "day-first, month-first, or a pattern such as '%d.%m.%Y %H:%M'."),
     "time_unit": ("s|ms|us|ns", "The unit of epoch times. [default: told by their size]"),
     "timezone": ("ZONE", "The zone of times that state none, such as Europe/Paris. [default: UTC]"),
@@ -33,7 +43,7 @@ _HELP = {
     ),
 }
 _MESSAGE_HELP = _HELP | {
-    "time": ("FIELD", "The field with the event's time. [default: time, else kafka:timestamp]"),
+    "time": ("FIELD", f"{_TIME_HELP} [default: time, else kafka:timestamp]"),
     "format": (
         "FORMAT",
         "The one message format to accept: json, msgpack, arrow, avro, protobuf or sketch. "
@@ -41,7 +51,7 @@ _MESSAGE_HELP = _HELP | {
     ),
     "schema_registry": ("URL", "The Schema Registry of Avro, Protobuf and JSON Schema messages."),
 }
-_REPEATABLE = ("key", "missing")
+_REPEATABLE = ("key", "id", "time", "missing")
 
 
 def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Command:

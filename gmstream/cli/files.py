@@ -87,7 +87,7 @@ def load(
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):
         note(text)
-    for line in loader.rejections():
+    for line in loader.report():
         click.echo(line, err=True)
     return summary
 

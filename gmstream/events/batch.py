@@ -1,7 +1,7 @@
 """What reading gives: the accepted events as columns, and a reason for each of the others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from operator import attrgetter
 
@@ -22,6 +22,7 @@ class Reason(StrEnum):
     TOO_LARGE = "too_large"
     TOO_DEEP = "too_deep"
     UNKNOWN_SCHEMA = "unknown_schema"
+    BAD_WHERE = "bad_where"
     MISSING_ID = "missing_id"
     BAD_ID = "bad_id"
     MISSING_KEY = "missing_key"
@@ -94,17 +95,46 @@ class Events:
         )
 
 
+_NO_NUMBERS = np.empty(0, np.int64)
+# An event that is rejected for one of these has passed the condition.
+_FIELD_REASONS = frozenset(r for r in Reason if r.endswith(("_id", "_key", "_weight", "_time")))
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Batch:
-    """Events and rejections, each in the order of their rows, and a count of null messages."""
+    """Events and rejections, each in the order of their rows, and counts of what was left out."""
 
     events: Events = field(default_factory=Events.empty)
     rejections: list[RejectedRow] = field(default_factory=list)
     skipped: int = 0
+    """Messages that are null or have no events."""
+    filtered: int = 0
+    """Events for which `where` is not true."""
+    filtered_times_ms: NDArray[np.int64] = field(default_factory=lambda: _NO_NUMBERS)
+    filtered_rows: NDArray[np.int64] = field(default_factory=lambda: _NO_NUMBERS)
+    """The times and rows of those filtered events whose time can be read, in row order."""
+    filtered_values: str = ""
+    """If events were filtered and none passed, a phrase about what the condition's fields held."""
+
+    @property
+    def any_passed(self) -> bool:
+        """Whether `where` was true for some event, even one that was then rejected."""
+        return len(self.events) > 0 or any(r.reason in _FIELD_REASONS for r in self.rejections)
 
     @classmethod
     def join(cls, parts: Sequence["Batch"]) -> "Batch":
         rejections = [rejection for part in parts for rejection in part.rejections]
         rejections.sort(key=attrgetter("row"))
         events = Events.join([part.events for part in parts])
-        return cls(events, rejections, sum(part.skipped for part in parts))
+        batch = cls(events, rejections, sum(part.skipped for part in parts))
+        if not (filtering := [part for part in parts if part.filtered]):
+            return batch
+        rows = np.concatenate([part.filtered_rows for part in filtering])
+        order = np.argsort(rows, kind="stable")
+        return replace(
+            batch,
+            filtered=sum(part.filtered for part in filtering),
+            filtered_times_ms=np.concatenate([part.filtered_times_ms for part in filtering])[order],
+            filtered_rows=rows[order],
+            filtered_values="" if batch.any_passed else filtering[0].filtered_values,
+        )

@@ -36,6 +36,7 @@ class ErrorCode(IntEnum):
     EMPTY = 3
     TOO_LONG = 4
     AMBIGUOUS = 5
+    FAILED = 6  # An expression could not be computed.
 
 
 class TypedPart(NamedTuple):
@@ -72,7 +73,15 @@ class ReadResult(NamedTuple):
 ArrayReader: TypeAlias = Callable[[pa.Array], ReadResult]
 """Reads a plain array that is not empty and holds no null or missing marker."""
 
-_ARROW_TYPES = {str: pa.string(), bytes: pa.binary(), int: pa.int64(), float: pa.float64()}
+_ARROW_TYPES = {
+    str: pa.string(),
+    bytes: pa.binary(),
+    int: pa.int64(),
+    float: pa.float64(),
+    bool: pa.bool_(),
+    dt.date: pa.date32(),
+    dt.time: pa.time64("us"),
+}
 _CHECKED_LISTS = {str: list[str | None], int: list[int | None], float: list[float | None]}
 _PLAIN_TYPES = {
     pa.large_string().id: pa.string(),
@@ -193,8 +202,6 @@ def _to_arrow(kind: type, objects: NDArray[np.object_]) -> Iterator[tuple[Any, p
         zoned = np.array([value.tzinfo is not None for value in objects])
         yield zoned, pa.array(objects[zoned], pa.timestamp("us", "UTC"))
         yield ~zoned, pa.array(objects[~zoned], pa.timestamp("us"))
-    elif kind is dt.date:
-        yield everywhere, pa.array(objects, pa.date32())
     elif kind is UUID:
         yield everywhere, pa.array([str(value) for value in objects])
 

@@ -1,18 +1,31 @@
-"""The sentences that tell why an event was rejected."""
+"""The sentences that tell why an event was rejected, or why a whole batch was filtered."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.events.batch import Reason
-from gmstream.events.columns import Column, ErrorCode, MixedColumn, contiguous
+from gmstream.events.columns import (
+    Column,
+    ColumnReader,
+    ErrorCode,
+    MixedColumn,
+    ReadResult,
+    contiguous,
+)
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
+from gmstream.events.names import EXPRESSION
 
+if TYPE_CHECKING:
+    from gmstream.events.expressions import Computed
+
+_SAMPLED_EVENTS = 32
+_SHOWN_VALUES = 4
 _SHOWN_LENGTH = 60
 _SHOWN_NAMES = 40
 
@@ -26,24 +39,86 @@ def reason_for(role: str, code: ErrorCode) -> Reason:
 
 
 def absent(role: str, name: str, names: tuple[str, ...]) -> str:
-    listed = ", ".join(map(show, names[:_SHOWN_NAMES]))
-    if len(names) > _SHOWN_NAMES:
-        listed += f" and {len(names) - _SHOWN_NAMES} more"
-    return f"The {role} field {name!r} is missing. The event has {listed or 'no fields'}."
+    return f"{_subject(role, name)} is missing. The event has {listed(names)}."
 
 
 def empty(role: str, name: str, fields: Fields) -> str:
     markers = f" or a missing marker ({' '.join(fields.markers)})" if fields.markers else ""
-    return f"The {role} field {name!r} is null, empty{markers}."
+    if name.startswith(EXPRESSION):
+        return (
+            f"{_subject(role, name)} is null or empty. A field is null if it is absent, "
+            f"empty{markers}."
+        )
+    return f"{_subject(role, name)} is null, empty{markers}."
 
 
 def too_long(role: str, name: str) -> str:
     limit = MAX_KEY_BYTES if role == "key" else MAX_ID_BYTES
-    return f"The {role} in {name!r} is longer than the limit of {limit:,} bytes."
+    return f"The {role} in {name!r:.200} is longer than the limit of {limit:,} bytes."
 
 
 def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -> str:
-    return f"The {role} field {name!r} holds {shown}, {_expected(role, code, fields)}."
+    verb = "gives" if name.startswith(EXPRESSION) else "holds"
+    return f"{_subject(role, name)} {verb} {shown}, {_expected(role, code, fields)}."
+
+
+def failed(role: str, name: str, computed: "Computed", where: NDArray[np.intp]) -> Sequence[str]:
+    """Why an expression has no value for each of these events."""
+    start = f"{_subject(role, name)} cannot be computed:"
+    sentences = np.empty(len(where), object)
+    for rows, problem, field, values in computed.failures(where):
+        places = np.searchsorted(where, rows)
+        if values is None:
+            sentences[places] = f"{start} {problem}."
+            continue
+        holder = "a part of it gives" if field is None else f"{field!r} holds"
+        shown = show_values(values, rows)
+        sentences[places] = [f"{start} {holder} {value}, which is {problem}." for value in shown]
+    return list(sentences)
+
+
+def seen(name: str, column: "Column | MixedColumn", size: int, fields: Fields) -> str | None:
+    """A few of the values that a field has in a batch's first events. None if they all lack it."""
+    size = min(size, _SAMPLED_EVENTS)
+    sample = _head(column, size)
+    errors = ColumnReader(_accept, np.bool_, markers=()).read(sample, size).errors
+    if (errors == ErrorCode.ABSENT).all():
+        return None
+    null = (errors == ErrorCode.ABSENT) | (errors == ErrorCode.EMPTY)
+    shown = [] if null.all() else show_values(sample, np.flatnonzero(~null))
+    markers = set(map(show, fields.markers))
+    values = [f"{value} (null)" if value in markers else value for value in dict.fromkeys(shown)]
+    values += ["null"] * bool(null.any())
+    more = ", ..." if len(values) > _SHOWN_VALUES else ""
+    return f"{name!r} is {', '.join(values[:_SHOWN_VALUES])}{more}"
+
+
+def _accept(array: pa.Array) -> ReadResult:
+    return ReadResult.failed(len(array), np.bool_, ErrorCode.NONE)
+
+
+def _head(column: "Column | MixedColumn", size: int) -> "Column | MixedColumn":
+    if not isinstance(column, MixedColumn):
+        return None if column is None else column[:size]
+    counts = (int(np.searchsorted(part.where, size)) for part in column.parts)
+    parts = [
+        part._replace(where=part.where[:count], array=part.array[:count])
+        for part, count in zip(column.parts, counts, strict=True)
+    ]
+    return MixedColumn(column.errors[:size], parts)
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _SHOWN_NAMES} more" if len(names) > _SHOWN_NAMES else ""
+    return ", ".join(map(show, names[:_SHOWN_NAMES])) + more or "no fields"
+
+
+def _subject(role: str, name: str) -> str:
+    if role == "where":
+        return f"The condition {show(name)}"
+    if name.startswith(EXPRESSION):
+        return f"The {role} expression {show(name.removeprefix(EXPRESSION))}"
+    return f"The {role} field {name!r}"
 
 
 def _expected(role: str, code: ErrorCode, fields: Fields) -> str:

@@ -1,21 +1,22 @@
-"""The settings that say where an event's key, id, weight and time are, and how to read them."""
+"""The settings that say which events count, where their key, id, weight and time are,
+and how to read them.
+"""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError
+from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, path_of
 from gmstream.events.times.layouts import UNITS, layouts_for
 from gmstream.events.times.zones import find_zone
 from gmstream.sketch.columns import bad_weights
 
-MESSAGE_KEY = "kafka:key"
-MESSAGE_TIMESTAMP = "kafka:timestamp"
-ID_LENGTH = "id:length"
-LITERAL = "field:"
-"""Put before a field's name where the name alone would mean something else."""
+if TYPE_CHECKING:
+    from gmstream.events.expressions import Expression
 
 FORMATS = ("json", "msgpack", "arrow", "avro", "protobuf", "sketch")
 MISSING_MARKERS = ("NA", "N/A", "#N/A", "-", "null", "NULL", "\\N", "NaN")
@@ -29,9 +30,10 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     """
 
     key: str | tuple[str, ...] | None = None
-    id: str | None = None
+    id: str | tuple[str, ...] | None = None
     weight: str | float | None = None
-    time: str | None = None
+    time: str | tuple[str, ...] | None = None
+    where: str | None = None
     time_format: str | None = None
     time_unit: str | None = None
     timezone: str | None = None
@@ -43,32 +45,70 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def __post_init__(self) -> None:
         self._normalise()
         self._check_names()
+        self._check_expressions()
         self._check_values()
         self._check_registry()
 
     @property
     def key_names(self) -> tuple[str, ...]:
         """The fields that make the key; none for one total."""
-        if self.key is None:
-            return ("key",)
-        return (self.key,) if isinstance(self.key, str) else self.key
+        return _several(self.key, ("key",))
+
+    @property
+    def id_names(self) -> tuple[str, ...]:
+        return _several(self.id, ("id",))
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        return _several(self.time, ("time",))
 
     @property
     def markers(self) -> tuple[str, ...]:
         """The texts that stand for a missing value, beside the empty one."""
-        if self.missing is None:
-            return MISSING_MARKERS
-        return (self.missing,) if isinstance(self.missing, str) else self.missing
+        return _several(self.missing, MISSING_MARKERS)
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        """A name for each part of the key, in order."""
+        return tuple(
+            (found.alias or found.text)
+            if (found := self.expression("key", name))
+            else name.removeprefix(LITERAL)
+            for name in self.key_names
+        )
+
+    def names(self, *, timed: bool = True) -> Iterator[tuple[str, str]]:
+        """Each field or expression to read, with its setting. The unnamed defaults are included."""
+        yield from (("key", name) for name in self.key_names)
+        yield from (("id", name) for name in self.id_names)
+        if not isinstance(self.weight, float) and self.weight != ID_LENGTH:
+            yield "weight", "weight" if self.weight is None else self.weight
+        if timed:
+            yield from (("time", name) for name in self.time_names)
+        if self.where is not None:
+            yield "where", self.where
+
+    def expression(self, setting: str, name: str) -> "Expression | None":
+        """One of `names`, parsed. None if it is the name of a field."""
+        if setting != "where" and not name.startswith(EXPRESSION):
+            return None
+        # Imported late, since the SQL parser takes longer to load than all of this package.
+        from gmstream.events.expressions import Type, parse
+
+        types = {"where": Type.BOOLEAN, "weight": Type.NUMBER}
+        if len(self.time_names) == 1:
+            types["time"] = Type.TIME
+        return parse(setting, name.removeprefix(EXPRESSION), types.get(setting, Type.TEXT))
+
+    def inputs(self, setting: str, name: str) -> list[str]:
+        """The fields that one of `names` reads."""
+        expression = self.expression(setting, name)
+        return list(expression.fields) if expression else [name]
 
     def paths(self, *, timed: bool = True) -> list[str]:
-        """The distinct fields to read from an event, the unnamed defaults included."""
-        names = [*self.key_names, self.id or "id"]
-        if not isinstance(self.weight, float) and self.weight != ID_LENGTH:
-            names.append(self.weight or "weight")
-        if timed:
-            names.append(self.time or "time")
-        own = [name for name in names if name not in (MESSAGE_KEY, MESSAGE_TIMESTAMP)]
-        return list(dict.fromkeys(name.removeprefix(LITERAL) for name in own))
+        """The distinct fields that a parser must read from an event."""
+        inputs = (field for named in self.names(timed=timed) for field in self.inputs(*named))
+        return list(dict.fromkeys(filter(None, map(path_of, inputs))))
 
     def mapping(self) -> dict[str, Any]:
         """The named settings that decide what is counted, as JSON would give them back.
@@ -96,20 +136,39 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                     value = tuple(sorted(set(value) - {""}))
                 elif len(value) == 1:
                     value = value[0] or ()
+            elif member.name in ("id", "time") and isinstance(value, tuple) and len(value) < 2:
+                value = value[0] if value else ""
             msgspec.structs.force_setattr(self, member.name, value)
 
     def _check_names(self) -> None:
-        keys = [("key", name) for name in self.key_names]
-        others = [("id", self.id), ("weight", self.weight), ("time", self.time)]
-        for setting, name in [*keys, *others]:
-            if isinstance(name, str) and not name.removeprefix(LITERAL):
+        for setting, name in self.names():
+            if setting == "where" and not name.strip():
+                raise ConfigError("The setting where is empty. Give a condition, or leave it out.")
+            if not name.removeprefix(LITERAL):
                 raise ConfigError(f"The setting {setting} has an empty name. Name a field.")
-            if name == ID_LENGTH and setting != "weight":
+            if name == ID_LENGTH:
                 raise ConfigError(f"{setting} is {ID_LENGTH!r}, which only weight can be.")
         if isinstance(self.weight, float) and (
             self.weight == 0 or bad_weights(np.array([self.weight]))[0]
         ):
             raise ConfigError(f"The constant weight is {self.weight}. Use 1e-100 to 1e100.")
+
+    def _check_expressions(self) -> None:
+        if self.where is not None and self.format == "sketch":
+            raise ConfigError("where needs each event's fields, which format = 'sketch' lacks.")
+        for setting, name in self.names():
+            if not self.inputs(setting, name) and setting in ("id", "where"):
+                raise ConfigError(
+                    f"{setting} is {name!r:.100}, which reads no field and so is the same for "
+                    "every event. Write a field's name bare or in double quotes."
+                )
+        dimensions = self.dimensions
+        for name, dimension in zip(self.key_names, dimensions, strict=True):
+            if name.startswith(EXPRESSION) and dimensions.count(dimension) > 1:
+                raise ConfigError(
+                    f"Two parts of the key are named {dimension!r}. Give the computed one another "
+                    "name, as in 'expr:lower(host) as site'."
+                )
 
     def _check_values(self) -> None:
         for setting, choices in (("format", FORMATS), ("time_unit", UNITS), ("decimal", ".,")):
@@ -143,3 +202,9 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             usable = False
         if not usable or url.query or url.fragment:
             raise ConfigError("schema_registry is not a URL such as http://localhost:8081.")
+
+
+def _several(value: str | tuple[str, ...] | None, default: tuple[str, ...]) -> tuple[str, ...]:
+    if value is None:
+        return default
+    return (value,) if isinstance(value, str) else value

@@ -30,7 +30,11 @@ def canonical_text(array: pa.Array) -> pa.Array:
     """The text that identifies each value, so that 42, 42.0 and "42" agree; "" if it has none."""
     if is_text(array):
         return array
-    if pa.types.is_integer(array.type) or pa.types.is_date(array.type):
+    if (
+        pa.types.is_integer(array.type)
+        or pa.types.is_date(array.type)
+        or pa.types.is_boolean(array.type)
+    ):
         return array.cast(pa.string())
     if pa.types.is_decimal(array.type):
         whole = r"^(-?\d+)(?:\.0*)?$|^(0)E-\d+$|^.*$"

@@ -22,6 +22,7 @@ from gmstream.events.columns import (
 )
 from gmstream.events.ids import canonical_text
 from gmstream.events.limits import MAX_KEY_BYTES
+from gmstream.events.texts import escape_colons
 from gmstream.sketch.texts import Texts
 
 _ONLY_ALL_KEY = pa.array([ALL_KEY], pa.string())
@@ -47,9 +48,7 @@ class Keys:
         return Keys(texts, pairs.indices.to_numpy().astype(np.intp))
 
     def escaped(self) -> "Keys":
-        """With colons escaped, since ("a:b", "c") and ("a", "b:c") must stay two keys."""
-        texts = pc.replace_substring(self.texts, "\\", "\\\\")
-        return Keys(pc.replace_substring(texts, ":", "\\:"), self.index)
+        return Keys(escape_colons(self.texts), self.index)
 
     def distinct(self) -> tuple[Texts, NDArray[np.intp]]:
         """The keys in use, and every event's place among them."""

@@ -1,7 +1,11 @@
-"""What one message or event may cost. docs/events.md states the same figures."""
+"""What one message or event may cost. The docs state the same figures."""
 
 MAX_KEY_BYTES = 4096
 MAX_ID_BYTES = 65_536
+
+MAX_EXPRESSION_LENGTH = 16_384
+MAX_EXPRESSION_NESTING = 16  # of parentheses and case
+MAX_EXPRESSION_DEPTH = 64  # of operators. A run of `and` or of `or` counts as one.
 
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_MESSAGE_EVENTS = 1_000_000

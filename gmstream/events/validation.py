@@ -1,12 +1,14 @@
 """The one step from raw columns to events, for every kind of message and file."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, partial, reduce
 from itertools import repeat
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from gmstream.events import details
@@ -18,25 +20,21 @@ from gmstream.events.columns import (
     ErrorCode,
     MixedColumn,
     ReadResult,
+    as_string,
     byte_lengths,
 )
-from gmstream.events.fields import ID_LENGTH, LITERAL, MESSAGE_KEY, MESSAGE_TIMESTAMP, Fields
-from gmstream.events.ids import read_id_lengths, read_ids
+from gmstream.events.fields import Fields
+from gmstream.events.ids import canonical_text, read_id_lengths, read_ids
 from gmstream.events.keys import Keys, read_keys
-from gmstream.events.limits import MAX_KEY_BYTES
+from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
+from gmstream.events.lookup import Lookup, RawEvents
+from gmstream.events.names import ID_LENGTH, MESSAGE_TIMESTAMP
 from gmstream.events.raw import RawColumns
+from gmstream.events.texts import escape_colons, join_texts, read_texts, spell
 from gmstream.events.times import TimeReader
 from gmstream.events.weights import read_weights
 
-
-class RawEvents(Protocol):
-    """Events as a parser left them. `raw.py` has one kind for records and one for tables."""
-
-    def column(self, path: str) -> Column:
-        """One of `Fields.paths()`, for every event."""
-
-    def names(self, where: NDArray[np.intp]) -> Sequence[tuple[str, ...]]:
-        """The fields that each of these events has, to tell a user who misnamed one."""
+_MAX_SHOWN_FIELDS = 8
 
 
 def validate(
@@ -47,13 +45,21 @@ def validate(
     timed: bool = True,
     metadata: Callable[[str], Column] = lambda name: None,
 ) -> Batch:
-    """Accept or reject each event on its own, for the first error in its id, key, weight or time.
+    """Filter, accept or reject each event on its own: by `where`, then id, key, weight and time.
 
-    `rows` numbers the events. `metadata` gives the columns MESSAGE_KEY and MESSAGE_TIMESTAMP,
-    which a file does not have. A file's reader detects the decimal mark and the order of day and
+    `rows` numbers the events. `metadata` gives the columns of `names.METADATA`, which a
+    file does not have. A file's reader detects the decimal mark and the order of day and
     month beforehand, and passes them in `fields`.
     """
     return _Validation(raw, rows, fields, metadata).run(timed) if len(rows) else Batch()
+
+
+class _Named(NamedTuple):
+    """A column, its name for messages, and the texts that mean null in it."""
+
+    name: str
+    column: "Column | MixedColumn" = None
+    markers: tuple[str, ...] = ()
 
 
 class _Validation:
@@ -67,79 +73,136 @@ class _Validation:
         self._raw = raw
         self._rows = rows
         self._fields = fields
-        self._metadata = metadata
+        self._lookup = Lookup(raw.column, metadata, len(rows), fields)
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
         self._rejections: list[RejectedRow] = []
 
     def run(self, timed: bool) -> Batch:
-        ids, keys, weights = self._ids(), self._keys(), self._weights()
-        times = self._times() if timed else np.zeros(self._size, np.int64)
-        keep = np.flatnonzero(self._accepted) if self._rejections else slice(None)
+        filtered = self._filter()
+        id_column = self._joined("id", self._fields.id_names)
+        ids, errors = self._read(id_column, read_ids, np.uint64)
+        self._reject("id", id_column, errors)
+        keys, weights = self._keys(), self._weights(id_column)
+        times, errors = self._times() if timed else ReadResult.failed(self._size, np.int64)
+        keep = np.flatnonzero(self._accepted) if self._rejections or len(filtered) else slice(None)
         texts, index = Keys(keys.texts, keys.index[keep]).distinct()
         events = Events(texts, index, ids[keep], weights[keep], times[keep], self._rows[keep])
         self._rejections.sort(key=attrgetter("row"))
-        return Batch(events, self._rejections)
+        batch = Batch(events, self._rejections)
+        if not len(filtered):
+            return batch
+        with_time = filtered[errors[filtered] == ErrorCode.NONE]
+        return replace(
+            batch,
+            filtered=len(filtered),
+            filtered_times_ms=times[with_time],
+            filtered_rows=self._rows[with_time],
+            filtered_values="" if batch.any_passed else self._values_seen(),
+        )
 
-    def _ids(self) -> NDArray[np.uint64]:
-        name = self._fields.id or "id"
-        ids, errors = self._read(name, read_ids, np.uint64)
-        self._reject("id", name, errors)
-        return ids
+    def _filter(self) -> NDArray[np.intp]:
+        """The events for which the condition is false or null."""
+        where = self._fields.where
+        if where is None:
+            return np.empty(0, np.intp)
+        condition = self._lookup.computed("where", where)
+        assert condition is not None
+        self._reject("where", _Named(where), condition.failed * np.uint8(ErrorCode.FAILED))
+        filtered = np.flatnonzero(self._accepted & ~condition.is_true)
+        self._accepted[filtered] = False
+        return filtered
+
+    def _values_seen(self) -> str:
+        fields = self._fields
+        seen = {
+            name: details.seen(name, self._lookup.field(name), self._size, fields)
+            for name in fields.inputs("where", fields.where or "")[:_MAX_SHOWN_FIELDS]
+        }
+        phrases = [phrase or f"{name!r} is missing" for name, phrase in seen.items()]
+        if None in seen.values():
+            (names,) = self._raw.names(np.zeros(1, np.intp))
+            phrases.append(f"an event has {details.listed(names)}")
+        return "; ".join(phrases)
 
     def _keys(self) -> Keys:
         names = self._fields.key_names
         parts = []
         for name in names:
-            keys, errors = read_keys(self._column(name), self._size, self._fields.markers)
+            named = self._find("key", name)
+            keys, errors = read_keys(named.column, self._size, named.markers)
             if self._fields.key is None:
                 errors[errors == ErrorCode.ABSENT] = ErrorCode.NONE
-            self._reject("key", name, errors)
+            self._reject("key", named, errors)
             parts.append(keys)
         if len(parts) < 2:
             return parts[0] if parts else Keys.one_for_all(self._size)
         keys = reduce(Keys.join, map(Keys.escaped, parts))
-        too_long = byte_lengths(keys.texts) > MAX_KEY_BYTES
-        self._reject("key", ":".join(names), (too_long * np.uint8(ErrorCode.TOO_LONG))[keys.index])
+        errors = (byte_lengths(keys.texts) > MAX_KEY_BYTES) * np.uint8(ErrorCode.TOO_LONG)
+        self._reject("key", _Named(":".join(names)), errors[keys.index])
         return keys
 
-    def _weights(self) -> NDArray[np.float64]:
+    def _weights(self, id_column: _Named) -> NDArray[np.float64]:
         name = self._fields.weight
         if name == ID_LENGTH:
-            return self._read(self._fields.id or "id", read_id_lengths, np.float64).values
+            return self._read(id_column, read_id_lengths, np.float64).values
         if name is not None and not isinstance(name, str):
             return np.full(self._size, name)
+        named = self._find("weight", name or "weight")
         reader = partial(read_weights, decimal=self._fields.decimal)
-        weights, errors = self._read(name or "weight", reader, np.float64)
+        weights, errors = self._read(named, reader, np.float64)
         if name is None and (absent := errors == ErrorCode.ABSENT).any():
             weights[absent], errors[absent] = 1, ErrorCode.NONE
-        self._reject("weight", name or "weight", errors)
+        self._reject("weight", named, errors)
         return weights
 
-    def _times(self) -> NDArray[np.int64]:
+    def _times(self) -> ReadResult:
         fields = self._fields
-        name = fields.time or "time"
+        named = self._joined("time", fields.time_names)
         reader = TimeReader(fields.time_format, fields.time_unit, fields.timezone)
         stamp_reader = TimeReader(time_unit="ms")
-        read = self._read(name, stamp_reader if name == MESSAGE_TIMESTAMP else reader, np.int64)
+        read = self._read(
+            named, stamp_reader if named.name == MESSAGE_TIMESTAMP else reader, np.int64
+        )
         if fields.time is None and (absent := read.errors == ErrorCode.ABSENT).any():
-            stamps = self._read(MESSAGE_TIMESTAMP, stamp_reader, np.int64)
+            stamps = self._read(self._find("time", MESSAGE_TIMESTAMP), stamp_reader, np.int64)
             stamped = absent & (stamps.errors == ErrorCode.NONE)
             read.put(stamped, ReadResult(stamps.values[stamped], stamps.errors[stamped]))
-        self._reject("time", name, read.errors)
-        return read.values
+        self._reject("time", named, read.errors)
+        return read
 
-    def _column(self, name: str) -> "Column | MixedColumn":
-        if name in (MESSAGE_KEY, MESSAGE_TIMESTAMP):
-            return self._metadata(name)
-        return self._raw.column(name.removeprefix(LITERAL))
+    def _find(self, role: str, name: str) -> _Named:
+        if computed := self._lookup.computed(role, name):
+            # No markers, since an expression may give 'N/A' on purpose.
+            return _Named(name, computed.column())
+        return _Named(name, self._lookup.field(name), self._fields.markers)
 
-    def _read(self, name: str, reader: ArrayReader, dtype: DTypeLike) -> ReadResult:
-        return ColumnReader(reader, dtype, self._fields.markers).read(
-            self._column(name), self._size
+    def _joined(self, role: str, names: tuple[str, ...]) -> _Named:
+        """An id's parts joined by colons, or a time's by spaces. It is null where one is bad."""
+        if len(names) == 1:
+            return self._find(role, names[0])
+        is_id = role == "id"
+        parts, bad = [], np.zeros(self._size, np.bool_)
+        for name in names:
+            named = self._find(role, name)
+            texts, errors = read_texts(
+                named.column, self._size, named.markers, canonical_text if is_id else spell
+            )
+            self._reject(role, named, errors)
+            parts.append(texts.map(escape_colons) if is_id else texts)
+            bad |= errors != ErrorCode.NONE
+        separator = ":" if is_id else " "
+        joined, too_long = join_texts(parts, separator, MAX_ID_BYTES)
+        named = _Named(
+            separator.join(names), pc.if_else(bad, None, joined if is_id else as_string(joined))
         )
+        self._reject(role, named, too_long * np.uint8(ErrorCode.TOO_LONG))
+        return named
 
-    def _reject(self, role: str, name: str, errors: NDArray[Any]) -> None:
+    def _read(self, named: _Named, reader: ArrayReader, dtype: DTypeLike) -> ReadResult:
+        return ColumnReader(reader, dtype, named.markers).read(named.column, self._size)
+
+    def _reject(self, role: str, named: _Named, errors: NDArray[Any]) -> None:
         if not errors.any():
             return
         failed = np.flatnonzero(self._accepted & (errors != 0))
@@ -147,12 +210,15 @@ class _Validation:
         for code in map(ErrorCode, np.flatnonzero(np.bincount(errors[failed])).tolist()):
             where = failed[errors[failed] == code]
             reason = repeat(details.reason_for(role, code))
-            sentences = self._details(role, name, code, where)
+            sentences = self._details(role, named, code, where)
             self._rejections += map(RejectedRow, self._rows[where].tolist(), reason, sentences)
 
     def _details(
-        self, role: str, name: str, code: ErrorCode, where: NDArray[np.intp]
+        self, role: str, named: _Named, code: ErrorCode, where: NDArray[np.intp]
     ) -> Iterable[str]:
+        name = named.name
+        if code == ErrorCode.FAILED and (computed := self._lookup.computed(role, name)):
+            return details.failed(role, name, computed, where)
         if code == ErrorCode.EMPTY:
             return repeat(details.empty(role, name, self._fields))
         if code == ErrorCode.TOO_LONG:
@@ -160,4 +226,4 @@ class _Validation:
         if code == ErrorCode.ABSENT:
             return map(cache(partial(details.absent, role, name)), self._raw.names(where))
         invalid = cache(partial(details.invalid, role, name, code, self._fields))
-        return map(invalid, details.show_values(self._column(name), where))
+        return map(invalid, details.show_values(named.column, where))

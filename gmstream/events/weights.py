@@ -19,16 +19,16 @@ def read_weights(array: pa.Array, decimal: str | None = None) -> ReadResult:
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         weights = array.to_numpy().astype(np.float64, copy=False)
     elif pa.types.is_decimal(array.type):
-        weights = _parse(array.cast(pa.string()))  # Arrow's own cast can be a last bit off.
+        weights = parse_floats(array.cast(pa.string()))  # Arrow's own cast can be a last bit off.
     elif is_text(array):
         texts = as_string(array)
-        weights = _parse(_without_marks(texts, decimal) if decimal else texts)
+        weights = parse_floats(without_marks(texts, decimal) if decimal else texts)
     else:
         return ReadResult.failed(len(array), np.float64)
     return ReadResult(weights, bad_weights(weights).astype(np.uint8))
 
 
-def _parse(texts: pa.StringArray) -> NDArray[np.float64]:
+def parse_floats(texts: pa.StringArray) -> NDArray[np.float64]:
     """NaN where the text is no number."""
     try:
         return np.asarray(texts.cast(pa.float64()))
@@ -40,7 +40,7 @@ def _parse(texts: pa.StringArray) -> NDArray[np.float64]:
         return weights
 
 
-def _without_marks(texts: pa.StringArray, decimal: str) -> pa.StringArray:
+def without_marks(texts: pa.StringArray, decimal: str) -> pa.StringArray:
     """Numbers rewritten with a point and no groups; "" where a mark is out of place."""
     other = "," if decimal == "." else "."
     group = f"[{other}{_GROUP_MARKS}]"

@@ -1,10 +1,10 @@
 """Detects a file's decimal mark, and the order of day and month in its dates.
 
 `1,234` and `03/04/2013` can each be read in two ways. `12,5` and `13/04/2013` can be read in one,
-and so settle the matter for the rest of their column.
+and so settle the matter for the rest of the file.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch
 from gmstream.events.columns import Column, ReadResult
 from gmstream.events.details import show
+from gmstream.events.lookup import RawEvents
 from gmstream.events.times import TimeReader
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
 from gmstream.events.weights import read_weights
@@ -29,14 +30,15 @@ _FIRST_DAY_MS, _LAST_DAY_MS = 20_000_000, 80_000_000
 class Example(NamedTuple):
     row: int
     text: str
+    path: str
 
 
 @dataclass
 class Convention:
-    """The evidence in one column for either of two values of a setting."""
+    """The evidence in some columns for either of two values of a setting."""
 
     table: Table
-    path: str
+    paths: Sequence[str]
     evidence: dict[str, Example] = field(default_factory=dict)
     """For each value, the first text that no other value can read."""
     ambiguous: Example | None = None
@@ -60,7 +62,11 @@ class Convention:
         possible = self.evidence or (self.choices if self.ambiguous else self.choices[:1])
         return " or ".join(f"{flag} '{choice}'" for choice in possible)
 
-    def observe(self, column: Column, rows: NDArray[np.int64]) -> None:
+    def observe(self, raw: RawEvents, rows: NDArray[np.int64]) -> None:
+        for path in self.paths:
+            self._observe(path, raw.column(path), rows)
+
+    def _observe(self, path: str, column: Column, rows: NDArray[np.int64]) -> None:
         texts = _texts(column)
         if texts is None or not self._has_evidence(texts):
             return
@@ -70,7 +76,7 @@ class Convention:
 
         def first(among: NDArray[np.bool_]) -> Example:
             text = distinct[int(among.argmax())]
-            return Example(int(rows[pc.index(texts, text).as_py()]), text.as_py())
+            return Example(int(rows[pc.index(texts, text).as_py()]), text.as_py(), path)
 
         one, other = (self._reader(choice)(distinct) for choice in self.choices)
         by_one, by_other = one.errors == 0, other.errors == 0
@@ -91,14 +97,16 @@ class Convention:
         name = self.table.file.name
         if len(self.evidence) > 1:
             one, other = (self._place(example) for example in sorted(self.evidence.values()))
+            paths = dict.fromkeys(repr(each.path) for each in sorted(self.evidence.values()))
+            subject = " and ".join(paths) + (" is" if len(paths) == 1 else " are")
             raise InputError(
-                f"{name}: {self.path!r} is written in two ways, {one} and {other}. Give "
+                f"{name}: {subject} written in two ways, {one} and {other}. Give "
                 f"{self.flags}, and the rows of the other kind will be rejected"
             )
         if self.ambiguous and self.undecided and not self.is_usual():
             raise InputError(
-                f"{name}: {self.path!r} has {self._place(self.ambiguous)}, which can be read "
-                f"in two ways, and no other row settles it. Give {self.flags}"
+                f"{name}: {self.ambiguous.path!r} has {self._place(self.ambiguous)}, which can "
+                f"be read in two ways, and no other row settles it. Give {self.flags}"
             )
         return next(iter(self.evidence), self.choices[0]) if self.needed else None
 

@@ -12,8 +12,9 @@ import msgspec
 
 from gmstream.errors import ConfigError, InputError
 from gmstream.events.batch import Batch
-from gmstream.events.fields import ID_LENGTH, LITERAL, MESSAGE_KEY, MESSAGE_TIMESTAMP, Fields
+from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.names import path_of
 from gmstream.events.validation import validate
 from gmstream.files.conventions import (
     Convention,
@@ -83,17 +84,19 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
 
 
 def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
-    needed = [("id", fields.id or "id")]
-    needed += [("key", name) for name in fields.key_names if fields.key is not None]
-    if isinstance(fields.weight, str) and fields.weight != ID_LENGTH:
-        needed.append(("weight", fields.weight))
-    if timed:
-        needed.append(("time", fields.time or "time"))
-    for role, name in needed:
-        if name in (MESSAGE_KEY, MESSAGE_TIMESTAMP):
-            raise ConfigError(f"{role} is {name!r}, which only a message has: name a column")
-        if table.has_columns and not table.has(path := name.removeprefix(LITERAL)):
-            raise no_column(table.file.name, table.names, role, path)
+    for role, name in fields.names(timed=timed):
+        if role in ("key", "weight") and getattr(fields, role) is None:
+            continue
+        for field in fields.inputs(role, name):
+            if (path := path_of(field)) is None:
+                verb = "is" if field == name else "reads"
+                raise ConfigError(
+                    f"{role} {verb} {field!r}, which only a message has: name a column"
+                )
+            if table.has_columns and not table.has(path):
+                raise no_column(
+                    table.file.name, table.names, "condition" if role == "where" else role, path
+                )
     for name in table.names:
         role = normalise_name(name)
         if role in ("key", "weight") and getattr(fields, role) is None and not table.has(role):
@@ -105,12 +108,24 @@ def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
 
 def _open_conventions(table: Table, fields: Fields, timed: bool) -> list[Convention]:
     """The conventions to detect: those that the user has not set."""
+    numbers, times = [], []
+    for role, name in fields.names(timed=timed):
+        if expression := fields.expression(role, name):
+            numbers += expression.number_fields
+            times += expression.time_fields
+        elif role == "weight":
+            numbers.append(name)
+        elif role == "time" and name == fields.time_names[0]:  # The date comes first.
+            times.append(name)
+
+    def paths(names: list[str]) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(path_of, names))))
+
     conventions: list[Convention] = []
-    weight = fields.weight or "weight"
-    if fields.decimal is None and isinstance(weight, str) and weight != ID_LENGTH:
-        conventions.append(DecimalMark(table, weight.removeprefix(LITERAL)))
-    if timed and fields.time_format is None and fields.time_unit is None:
-        conventions.append(DateOrder(table, (fields.time or "time").removeprefix(LITERAL)))
+    if fields.decimal is None:
+        conventions.append(DecimalMark(table, paths(numbers)))
+    if fields.time_format is None and fields.time_unit is None:
+        conventions.append(DateOrder(table, paths(times)))
     return conventions
 
 
@@ -137,7 +152,7 @@ def _settled(
     with tempfile.SpooledTemporaryFile(4 << 20) as held:
         for piece, chunk in parsed:
             for convention in conventions if len(chunk.rows) else ():
-                convention.observe(chunk.raw.column(convention.path), chunk.rows)
+                convention.observe(chunk.raw, chunk.rows)
             if any(convention.undecided for convention in conventions):
                 pickle.dump(piece, held)
             else:

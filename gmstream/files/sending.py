@@ -29,7 +29,7 @@ def read_messages(
 def _messages(table: Table) -> Iterator[list[bytes]]:
     label, note = table.file.name, table.file.options.note
     names = [name for name in table.names if _can_be_field(table, name)]
-    conventions = [kind(table, name) for name in names for kind in (DecimalMark, DateOrder)]
+    conventions = [kind(table, [name]) for name in names for kind in (DecimalMark, DateOrder)]
     rows, unreadable, first = 0, 0, None
     for piece in table.pieces(None):
         if names:
@@ -37,7 +37,7 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
             unreadable += len(rejections)
             first = first or next(iter(rejections), None)
             for convention in conventions if len(lines) else ():
-                convention.observe(raw.column(convention.path), lines)
+                convention.observe(raw, lines)
         if messages := table.messages(piece):
             rows += len(messages)
             yield messages
@@ -55,7 +55,9 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
         )
     for convention in filter(_needs_flag, conventions):
         role = "weight" if isinstance(convention, DecimalMark) else "time"
-        note(f"{label}: if {convention.path!r} is the {role}, give the worker {convention.flags}")
+        note(
+            f"{label}: if {convention.paths[0]!r} is the {role}, give the worker {convention.flags}"
+        )
 
 
 def _can_be_field(table: Table, name: str) -> bool:

@@ -12,10 +12,11 @@ from gmstream.errors import InputError
 from gmstream.events.batch import RejectedRow
 from gmstream.events.columns import offsets_of
 from gmstream.events.details import show
-from gmstream.events.validation import RawEvents
+from gmstream.events.lookup import RawEvents
 from gmstream.files.input_file import InputFile
 
 _LISTED_NAMES = 60
+_ADVICE = {"condition": "Text goes in single quotes, and an odd name in double quotes"}
 
 
 class ParsedPiece(NamedTuple):
@@ -70,7 +71,11 @@ def find_column(file: str, names: Sequence[str], path: str) -> int | None:
 
 def no_column(file: str, names: Sequence[str], role: str, path: str) -> InputError:
     close = difflib.get_close_matches(path, names, n=1)
-    advice = f"Did you mean {show(close[0])}?" if close else f"Name the right one with --{role}"
+    advice = (
+        f"Did you mean {show(close[0])}?"
+        if close
+        else _ADVICE.get(role, f"Name the right one with --{role}")
+    )
     return InputError(
         f"{file} has no column {path!r} for the {role}. Its columns are {listed(names)}. {advice}"
     )

@@ -21,7 +21,7 @@ from gmstream.windows import Panes, WindowSpec, format_duration
 
 @dataclass(kw_only=True)
 class Loader:
-    """Reads files into one `Summary`, and counts the rows that it rejects.
+    """Reads files into one `Summary`, and counts the rows that it filters or rejects.
 
     `window`, `hop`, `k` and `seed` are the user's flags. One that is None takes its value from the
     first file if that holds saved sketches, and otherwise its default.
@@ -44,7 +44,7 @@ class Loader:
         shape = {"window": self.window, "hop": self.hop, "k": self.k, "seed": self.seed}
         self._requested = Settings.parse("files", shape)
         self._summary: Summary | None = None
-        self._accepted = 0
+        self._accepted = self._filtered = 0
         self._rejected: Counter[str] = Counter()
         self._first_rejected: dict[str, str] = {}
 
@@ -63,14 +63,16 @@ class Loader:
         assert self._summary is not None
         return self._summary
 
-    def rejections(self) -> list[str]:
-        """A heading and a line for each reason, the commonest first. Empty if all were accepted."""
+    def report(self) -> list[str]:
+        """The rows that were left out: filtered ones, then rejected ones by reason."""
         rejected = self._rejected.total()
-        lines = [
+        rows = f"of {self._accepted + self._filtered + rejected:,} rows"
+        lines = [f"Filtered {self._filtered:,} {rows}."] if self._filtered else []
+        lines += [f"Rejected {rejected:,} {rows}:"] if rejected else []
+        return lines + [
             f"{count:>11,} {reason}, first in {self._first_rejected[reason]}"
             for reason, count in self._rejected.most_common()
         ]
-        return lines and [f"Rejected {rejected:,} of {rejected + self._accepted:,} rows:", *lines]
 
     def _ensure_summary(
         self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
@@ -89,6 +91,7 @@ class Loader:
     def _add_events(self, source: InputFile, fields: Fields) -> None:
         requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
         first: RejectedRow | None = None
+        any_passed, values_seen = False, ""
         with open_table(source, fields.paths()) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
             summary = self._ensure_summary(
@@ -107,13 +110,18 @@ class Loader:
                         times_ms = np.full(len(events), ONLY_PANE)
                         events = dataclasses.replace(events, times_ms=times_ms)
                     summary.panes.fold(events)
-                    summary.counts.add(
-                        len(events), 0, self._count_rejections(place, batch.rejections)
-                    )
+                    rejected = self._count_rejections(place, batch.rejections)
+                    summary.counts.add(len(events), 0, rejected, batch.filtered)
+                    self._filtered += batch.filtered
+                    any_passed = any_passed or batch.any_passed
+                    values_seen = values_seen or batch.filtered_values
                     accepted += len(events)
                     first = first or next(iter(batch.rejections), None)
         self._accepted += accepted
-        if not accepted:
+        if values_seen and not any_passed:
+            # Not an error, since a day may well have no event of the kind that is asked for.
+            self.options.note(f"no row of {source.name} meets the condition: {values_seen}")
+        elif not accepted:
             rows = self._rejected.total() - rejected_before
             raise InputError(
                 f"{source.name} has no usable row: {rows:,} rejected, the first in {table.unit} "
@@ -151,7 +159,7 @@ class Loader:
                 ours.merge(
                     ours.window_spec.floor(pane) if summary.window_spec else ONLY_PANE, key, sketch
                 )
-        summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected)
+        summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected, saved.counts.filtered)
 
     def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
         if ours is not None and self.window:
@@ -178,6 +186,13 @@ class Loader:
                 self.options.note(
                     f"{name} has the {role} {theirs!r}, and the files before it have {ours!r}"
                 )
+        # None says that the earlier files already differ, which has been noted.
+        ours, theirs = (side.get("where", "") for side in (summary.fields, fields))
+        if ours != theirs and ours is not None:
+            ours, theirs = (
+                f"where {side!r}" if side else "no condition" for side in (ours, theirs)
+            )
+            self.options.note(f"{name} has {theirs}, and the files before it have {ours}")
         names = sorted(summary.fields.keys() | fields.keys())
         summary.fields = {
             name: value if (value := fields.get(name)) == summary.fields.get(name) else None

@@ -73,6 +73,7 @@ def describe(summary: Summary) -> Iterator[str]:
         "keys": f"{len(summary.keys):,}",
         "sketches": f"{len(panes):,}",
         "accepted": f"{counts.accepted:,}",
+        **({"filtered": f"{counts.filtered:,}"} if counts.filtered else {}),
         "rejected": reasons or "0",
     }
     for name, value in facts.items():

@@ -28,10 +28,11 @@ _ENTRY = struct.Struct("<qII")  # pane, and the lengths of the key and of the sk
 _CHECKSUM = struct.Struct("<I")
 
 
-class _Description(msgspec.Struct):
+class _Description(msgspec.Struct, omit_defaults=True):
     fields: dict[str, Any]
     accepted: int
     rejected: dict[str, int]
+    filtered: int = 0
 
 
 def save(summary: Summary, path: Path) -> None:
@@ -98,7 +99,8 @@ def read_saved(source: InputFile) -> Summary:
 def _encode(summary: Summary) -> Iterator[bytes]:
     panes, spec, counts = summary.panes, summary.window_spec, summary.counts
     description = msgspec.json.encode(
-        _Description(summary.fields, counts.accepted, counts.rejected), order="sorted"
+        _Description(summary.fields, counts.accepted, counts.rejected, counts.filtered),
+        order="sorted",
     )
     lengths = (spec.window_ms, spec.hop_ms) if spec else (0, 0)
     yield _HEADER.pack(
@@ -121,7 +123,8 @@ def _decode(body: memoryview) -> Summary:
         ).window_spec
     at = _HEADER.size + length
     found = msgspec.json.decode(body[_HEADER.size : at], type=_Description)
-    summary = Summary(Panes(spec, k, seed), found.fields, Counts(found.accepted, 0, found.rejected))
+    counts = Counts(found.accepted, 0, found.rejected, found.filtered)
+    summary = Summary(Panes(spec, k, seed), found.fields, counts)
     for _ in range(count):
         pane, key_length, length = _ENTRY.unpack_from(body, at)
         if pane != (spec.floor(pane) if window_ms else 0):

@@ -2,6 +2,7 @@ import datetime as dt
 from decimal import Decimal
 from uuid import UUID
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -52,11 +53,30 @@ def test_the_missing_markers_can_be_changed():
 
 
 @pytest.mark.parametrize("role", ["key", "id", "weight", "time"])
-@pytest.mark.parametrize(("value", "shown"), [(True, "True"), ([1], "an array"), ({}, "an object")])
+@pytest.mark.parametrize(("value", "shown"), [([1], "an array"), ({}, "an object")])
 def test_only_scalars_are_values(role, value, shown):
     batch = decode({"id": 1, role: 1}, {"id": 1, role: value}, {"id": 1, role: 1.0})
     assert reasons(batch) == [(1, f"bad_{role}")]
     assert f"holds {shown}," in batch.rejections[0].detail
+
+
+@pytest.mark.parametrize("role", ["weight", "time"])
+def test_a_boolean_is_no_weight_or_time(role):
+    batch = decode({"id": 1, role: 1}, {"id": 1, role: True}, {"id": 1, role: 1.0})
+    assert reasons(batch) == [(1, f"bad_{role}")]
+    assert "holds True," in batch.rejections[0].detail
+
+
+def test_a_boolean_key_or_id_is_its_text():
+    values = [True, "true", False, 1]
+    expected = [
+        event(text, text, row=row) for row, text in enumerate(["true", "true", "false", "1"])
+    ]
+    rows = [{"id": value, "key": value} for value in values]
+    assert listed(decode(*rows)) == listed(decode(*map(msgspec.msgpack.encode, rows))) == expected
+    assert listed(validate_table({"id": [True], "key": [False]})) == [
+        event("true", "false", time=0)
+    ]
 
 
 def test_one_id_or_key_however_it_is_typed():

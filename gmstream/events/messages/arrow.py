@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from gmstream.events import limits
 from gmstream.events.batch import RejectedRow
 from gmstream.events.columns import byte_lengths, is_text, plain
+from gmstream.events.fields import Fields
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import StreamInfo, inspect_stream, joined
+from gmstream.events.names import path_of
 from gmstream.events.raw import RawTable, locate, names_in_schema
 
 _MAX_CACHED_PROJECTIONS = 16
@@ -38,8 +40,12 @@ class Projected(NamedTuple):
 
 
 class Arrow:
-    def __init__(self, paths: Sequence[str]) -> None:
-        self._paths = paths
+    def __init__(self, fields: Fields) -> None:
+        self._paths = fields.paths()
+        # These need a value. An expression may also ask whether a struct or a list is null.
+        self._scalar_paths = {
+            path_of(name) for role, name in fields.names() if not fields.expression(role, name)
+        }
         self._projections: dict[bytes, Projection] = {}
         self._options = pa.ipc.IpcReadOptions(use_threads=False)
 
@@ -121,7 +127,7 @@ class Arrow:
                 kind = schema.field(places[0]).type
                 for place in places[1:]:
                     kind = kind.field(place).type
-                if not _is_scalar(kind):
+                if not _is_scalar(kind) and (path in self._scalar_paths or not _is_container(kind)):
                     raise ValueError(f"the field {path!r} is of type {kind}, not a number or text")
                 projection.places[path] = places
                 projection.kinds.append(kind)
@@ -162,7 +168,15 @@ def _table_of(parts: Sequence[Projected]) -> tuple[RawTable, NDArray[np.int64]]:
 
 def _member(table: pa.Table, places: list[int]) -> pa.ChunkedArray:
     column = table.column(places[0])
-    return pc.struct_field(column, places[1:]) if len(places) > 1 else column
+    column = pc.struct_field(column, places[1:]) if len(places) > 1 else column
+    if not _is_container(column.type):
+        return column
+    # Only its nulls are kept, so that its contents need be neither validated nor copied.
+    return pc.if_else(column.is_valid(), pa.scalar({}, pa.struct([])), None)
+
+
+def _is_container(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.StructType | pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
 def _may_share_bytes(kind: pa.DataType) -> bool:

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from gmstream.events.batch import Batch, RejectedRow
 from gmstream.events.columns import Column
-from gmstream.events.fields import MESSAGE_KEY, Fields
+from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_EVENTS
+from gmstream.events.lookup import RawEvents
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader
 from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_limit
@@ -19,8 +20,9 @@ from gmstream.events.messages.formats import Formats
 from gmstream.events.messages.ipc import StreamInfo
 from gmstream.events.messages.packed import NO_TIMESTAMP, MessageLike, Messages
 from gmstream.events.messages.scanner import Scanner
+from gmstream.events.names import MESSAGE_KEY, MESSAGE_TOPIC
 from gmstream.events.raw import RawColumns, RawRecords, names_in
-from gmstream.events.validation import RawEvents, validate
+from gmstream.events.validation import validate
 
 
 class MessageDecoder:
@@ -34,10 +36,13 @@ class MessageDecoder:
         self._formats = Formats(fields)
         self._scanner = Scanner(fields.paths()) if fields.format in (None, "json") else None
 
-    def decode(self, messages: Messages | Sequence[MessageLike]) -> Batch:
-        """Raises SchemaNeeded, for all the schemas that the messages lack at once."""
+    def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
+        """`topic` is the value of the field kafka:topic.
+
+        Raises SchemaNeeded, for all the schemas that the messages lack at once.
+        """
         packed = messages if isinstance(messages, Messages) else Messages.of(messages)
-        batch = _Decoding(packed, self._fields, self._formats).run(self._scanner)
+        batch = _Decoding(packed, topic, self._fields, self._formats).run(self._scanner)
         if self._formats.schemas:
             self._formats.schemas.forget_unusable()
         return batch
@@ -51,7 +56,10 @@ class MessageDecoder:
 class _Decoding:
     """One batch. Each message is parsed on its own, so a bad one affects no other."""
 
-    def __init__(self, messages: Messages, fields: Fields, formats: Formats) -> None:
+    def __init__(
+        self, messages: Messages, topic: str | None, fields: Fields, formats: Formats
+    ) -> None:
+        self._topic = topic
         self._messages = messages
         self._fields = fields
         self._formats = formats
@@ -133,7 +141,11 @@ class _Decoding:
         )
 
     def _metadata(self, rows: NDArray[np.int64], name: str) -> Column:
-        """The key or the timestamp of each event's message."""
+        """The topic, the key or the timestamp of each event's message."""
+        if name == MESSAGE_TOPIC:
+            if self._topic is None:
+                return None
+            return pa.DictionaryArray.from_arrays(np.zeros_like(rows), [self._topic], safe=False)
         messages = self._messages.take(slice(rows[0], rows[-1] + 1))
         if name == MESSAGE_KEY:
             entries = messages.key_array()

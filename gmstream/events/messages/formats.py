@@ -32,7 +32,7 @@ class Formats:
         self._named = fields.format
         self._json = Json(record)
         self._msgpack = MessagePack(record)
-        self.arrow = Arrow(fields.paths())
+        self.arrow = Arrow(fields)
 
     def open(self, value: bytes) -> tuple[DocumentReader | Arrow, bytes]:
         """The reader, and the bytes for it to read. Raises InvalidMessage or SchemaNeeded."""

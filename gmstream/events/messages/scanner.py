@@ -105,6 +105,8 @@ class _ColumnBuffers:
 
     def _array(self, kind: int, size: int) -> pa.Array:
         """Every cell as if it were of this kind."""
+        if kind == lib.GM_BOOLEAN:
+            return pa.array(self._numbers[:size] != 0)
         if kind in (lib.GM_INTEGER, lib.GM_FLOAT):
             number = pa.int64() if kind == lib.GM_INTEGER else pa.float64()
             return pa.Array.from_buffers(number, size, [None, pa.py_buffer(self._numbers)])

@@ -22,9 +22,10 @@ USUAL = [
     *("1372896000", "1372896000.123", "1372896000123", "1372896000123456789", "9" * 100),
     *(str(sign * (2**bits + by)) for sign in (1, -1) for bits in (53, 63, 64) for by in (-1, 0, 1)),
     *("9007199254740991.0", "9007199254740992.0", "0.0000001234567890123456789"),
+    *("true", "false"),
 ]
 UNUSUAL = [
-    *("true", "false", "NaN", "-Infinity", "1e99", "1e-28", "1e308", "1e999", "9" * 5000, "nul"),
+    *("tru", "falsey", "NaN", "-Infinity", "1e99", "1e-28", "1e308", "1e999", "9" * 5000, "nul"),
     *("01", "-", "1.", ".5", "+1", "1e", "1e+", "0x1", "1.00000000000000000001", "nulls", "'a'"),
     *(r'"\ud800"', r'"\udc00\udc00"', r'"\ud800\u0041"', r'"\x"', r'"\u12g4"', '"\t"', "[1,]"),
     # Bytes that are not UTF-8: overlong, a surrogate, too high, cut short, and a stray one.
@@ -38,6 +39,8 @@ SETTINGS = [
     {"key": "kafka:key", "id": "é", "weight": "a.", "time": ".b"},
     {"decimal": ",", "time_format": "day-first", "timezone": "Europe/Paris", "missing": "0"},
     {"key": [], "weight": 1, "time_format": "%Y%m%d"},
+    {"where": "a.b > 1 or b is null", "id": ["id", "c"], "weight": "expr:coalesce(weight, 2) * c"},
+    {"where": "a = c or key = true", "key": "expr:concat(key, b.c)", "time": "expr:time"},
     {"key": "id", "time_unit": "s", "format": "json"},
     {"key": [], "id": "kafka:key", "weight": 1, "time": "kafka:timestamp"},
 ]
@@ -86,7 +89,8 @@ def outcome(messages, fields, *, scanning):
     if not scanning:
         decoder._scanner = None
     batch = decoder.decode(messages)
-    return listed(batch), batch.rejections, batch.skipped
+    filtered = batch.filtered, batch.filtered_rows.tolist(), batch.filtered_times_ms.tolist()
+    return listed(batch), batch.rejections, batch.skipped, filtered
 
 
 def scan(values, *paths):

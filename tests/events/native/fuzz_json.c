@@ -38,7 +38,7 @@ static void require_same(const gm_column *a, int64_t i, const gm_column *b, int6
     int32_t size = a->offsets[i + 1] - a->offsets[i];
     require(a->kinds[i] == b->kinds[j] && size == b->offsets[j + 1] - b->offsets[j]);
     require(memcmp(a->text + a->offsets[i], b->text + b->offsets[j], (size_t)size) == 0);
-    if (a->kinds[i] == GM_INTEGER || a->kinds[i] == GM_FLOAT)
+    if (a->kinds[i] == GM_INTEGER || a->kinds[i] == GM_FLOAT || a->kinds[i] == GM_BOOLEAN)
         require(a->numbers[i] == b->numbers[j]);
 }
 

@@ -1,0 +1,198 @@
+"""The nodes of an expression's tree: what they all share, and its leaves.
+
+Nothing raises for one event's value. Every node gives a value and a state for each row, and a
+failure travels up the tree as a state, until `case`, `coalesce`, `and` or `or` has no need of it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmstream.events.columns import Column, ErrorCode, MixedColumn, is_text, mask
+from gmstream.events.expressions.conversions import Notation, Type, convert, gather, to_arrow
+from gmstream.events.names import MESSAGE_TIMESTAMP
+from gmstream.events.texts import TextColumn, read_pooled, spell
+
+States: TypeAlias = NDArray[np.uint16]
+
+OK = 0
+NULL = 1
+MISMATCH = 2
+"""Not of the type that was asked for. The reader decides: `=` is then false, but `+` fails."""
+FAILED = 3
+"""The state FAILED + n stands for `Scope.failures[n]`."""
+
+_STATES = np.full(len(ErrorCode), MISMATCH, np.uint16)
+_STATES[[ErrorCode.NONE, ErrorCode.ABSENT, ErrorCode.EMPTY]] = OK, NULL, NULL
+_AMBIGUOUS = "a time that can be read in two ways. Set time_format, or time_unit for an epoch"
+
+
+class Result(NamedTuple):
+    """`values` is a TextColumn or a numpy array. Where the state is not OK, they are arbitrary."""
+
+    values: Any
+    states: States
+
+
+class Failure(NamedTuple):
+    """Why some rows could not be computed. `operand` is the node whose value is to blame."""
+
+    problem: str
+    operand: "Node | None" = None
+
+
+class Scope:
+    """One batch of events, and all that has been computed for it."""
+
+    def __init__(
+        self,
+        field: Callable[[str], "Column | MixedColumn"],
+        size: int,
+        markers: tuple[str, ...],
+        notation: Notation,
+    ) -> None:
+        self.field = field
+        self.size = size
+        self.markers = markers
+        self.notation = notation
+        self.failures: list[Failure] = []
+        self._results: dict[tuple[Node, Type], Result] = {}
+
+    def read(self, node: "Node", wanted: Type) -> Result:
+        """The node's values as this type, or MISMATCH. They are shared, so never change them."""
+        if (node, wanted) not in self._results:
+            self._results[node, wanted] = node.read(self, wanted)
+        return self._results[node, wanted]
+
+    def require(self, node: "Node", wanted: Type) -> Result:
+        """The same, but a value of another type fails."""
+        values, states = self.read(node, wanted)
+        failure = Failure(f"not {wanted.value}", node)
+        return Result(values, self.fail(states, states == MISMATCH, failure))
+
+    def fail(self, states: States, rows: NDArray[np.bool_], failure: Failure) -> States:
+        if not rows.any():
+            return states
+        self.failures.append(failure)
+        return np.where(rows, np.uint16(FAILED + len(self.failures) - 1), states)
+
+    def states_of(self, node: "Node", errors: NDArray[np.uint8]) -> States:
+        """The states for the error codes of a conversion."""
+        if not errors.any():
+            return np.zeros(self.size, np.uint16)
+        ambiguous = errors == ErrorCode.AMBIGUOUS
+        return self.fail(_STATES.take(errors), ambiguous, Failure(_AMBIGUOUS, node))
+
+
+def combine(first: States, second: States) -> States:
+    """The states of an operator that needs both operands: the first failure, or else null."""
+    if not second.any():
+        return first
+    return np.where(first >= FAILED, first, np.maximum(first, second))
+
+
+class Node:
+    """A subclass gives `compute` if it has one type, and otherwise `read`."""
+
+    type = Type.ANY
+
+    def compute(self, scope: Scope) -> Result:
+        raise NotImplementedError
+
+    def read(self, scope: Scope, wanted: Type) -> Result:
+        if wanted is self.type:
+            return self.compute(scope)
+        values, states = scope.read(self, self.type)
+        if not isinstance(values, TextColumn):
+            # What is computed is written with a decimal point, whatever the setting.
+            array, index = to_arrow(values, self.type), np.arange(scope.size)
+            converted, errors = convert(array, wanted, scope.notation._replace(decimal=None))
+        else:
+            converted, errors = convert(values.entries, wanted, scope.notation)
+            index = values.index
+        own = scope.states_of(self, errors.take(index))
+        return Result(gather([converted], index, wanted), np.where(states, states, own))
+
+    def leaves(self) -> Iterator["Node"]:
+        """The nodes whose values this one passes on unchanged."""
+        yield self
+
+
+class Literal(Node):
+    def __init__(self, value: str | int | float | bool | None) -> None:
+        self.value = value
+        types = {str: Type.TEXT, int: Type.NUMBER, float: Type.NUMBER, bool: Type.BOOLEAN}
+        self.type = types.get(type(value), Type.ANY)
+
+    def read(self, scope: Scope, wanted: Type) -> Result:
+        values, errors = self.convert(wanted, scope.notation.timezone)
+        if isinstance(values, pa.Array):
+            repeated: Any = TextColumn(values, np.zeros(scope.size, np.intp))
+        else:
+            repeated = np.full(scope.size, values[0], values.dtype)
+        return Result(repeated, scope.states_of(self, np.full(scope.size, errors[0])))
+
+    def convert(self, wanted: Type, timezone: str | None = None) -> tuple[Any, NDArray[np.uint8]]:
+        """The value in an array of one. Of the settings, only `timezone` applies to a literal."""
+        return _convert_literal(self.value, wanted, timezone)
+
+    def is_readable_as(self, wanted: Type) -> bool:
+        return self.value is None or not self.convert(wanted)[1][0]
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _convert_literal(
+    value: str | int | float | bool | None, wanted: Type, timezone: str | None
+) -> tuple[Any, NDArray[np.uint8]]:
+    if value is None:
+        return convert(pa.array([0]), wanted, Notation())[0], np.array([ErrorCode.EMPTY], np.uint8)
+    array = pa.array([str(value) if type(value) is int else value])
+    return convert(array, wanted, Notation(timezone=timezone))
+
+
+@dataclass(frozen=True)
+class Field(Node):
+    """Equal fields are read once. An absent field, "", a missing marker and NaN are all null."""
+
+    name: str
+    not_markers: frozenset[str] = frozenset()
+    """Texts that are values here, because the field is being compared with them."""
+    stored_numbers_only: bool = False
+    """Whether text is a mismatch even if it spells a number."""
+
+    def read(self, scope: Scope, wanted: Type) -> Result:
+        markers = tuple(marker for marker in scope.markers if marker not in self.not_markers)
+        notation = Notation(time_unit="ms") if self.name == MESSAGE_TIMESTAMP else scope.notation
+
+        def read_part(array: pa.Array) -> tuple[Any, NDArray[np.uint8]]:
+            values, errors = convert(array, wanted, notation)
+            if self.stored_numbers_only and is_text(array):
+                errors[:] = ErrorCode.BAD
+            if pa.types.is_floating(array.type):
+                errors[np.isinf(array.to_numpy())] = ErrorCode.EMPTY  # as JSON's Infinity is
+            if not is_text(array) and (numeric := _numeric_markers(markers)) is not None:
+                errors[mask(pc.is_in(spell(array), numeric))] = ErrorCode.EMPTY
+            return values, errors
+
+        pool, (index, errors) = read_pooled(scope.field(self.name), scope.size, markers, read_part)
+        states = scope.states_of(self, errors)
+        if wanted is Type.ANY:
+            states[states == MISMATCH] = OK  # an array or an object, which is not null
+        return Result(gather(pool, index, wanted), states)
+
+
+@lru_cache(maxsize=64)
+def _numeric_markers(markers: tuple[str, ...]) -> "pa.Array | None":
+    """Those such as -999, which JSON would hold as a number."""
+    numeric = []
+    for marker in markers:
+        with suppress(ValueError):
+            numeric += [marker] if np.isfinite(float(marker)) else []
+    return pa.array(numeric) if numeric else None
