@@ -2,7 +2,7 @@
 
 ::
 
-    source topic -> whole fetches -> agent: decode, fold -> table of (key, pane) sketches
+    source topics -> whole fetches -> agent: decode, fold -> table of (key, pane) sketches
                                                                |
           checkpoint: changelog topic, then commit  <----------+
           query: gather from every worker, merge    <----------+
@@ -11,7 +11,7 @@
 
 import logging
 from collections.abc import AsyncIterable, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any
 
 import faust
@@ -35,11 +35,13 @@ def attach(
     app: faust.App,
     name: str,
     *,
-    topic: str | None = None,
+    topic: str | Sequence[str] | None = None,
     key: str | Sequence[str] | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     weight: str | float | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    where: str | None = None,
+    from_: str | float | date | None = None,
     window: str | timedelta = "1m",
     hop: str | timedelta | None = None,
     retention: str | timedelta | None = None,
@@ -53,13 +55,15 @@ def attach(
 ) -> Stream:
     """Add a stream to a Faust app, and its routes to the app's web server.
 
-    `topic` defaults to `name`. docs/configuration.md describes every setting, those in `more`
+    `topic` is one topic or several, and defaults to `name`. `from_` is the setting `from`.
+    docs/configuration.md describes every setting, those in `more`
     too. Unless `GMSTREAM_TOKEN` is set or `insecure` is true, the routes answer only localhost.
     """
-    fields = {"key": key, "id": id, "weight": weight, "time": time}
+    fields = {"key": key, "id": id, "weight": weight, "time": time, "where": where}
     windows = {"window": window, "hop": hop, "retention": retention}
     others = {"k": k, "seed": seed, "distinct": distinct, "results": results, "alerts": alerts}
-    settings = Settings.parse(name, {"topic": topic} | fields | windows | others | more)
+    source = {"topic": topic, "from": from_}
+    settings = Settings.parse(name, source | fields | windows | others | more)
     for logger in (app.logger, faust.Worker.logger):
         logger.addFilter(_without_traceback)
     return add_stream(app, settings, TopicNames(f"{app.conf.id}-{name}"), api_of(app, insecure))
@@ -76,8 +80,8 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     async def process(fetches: AsyncIterable[Fetch]) -> None:
         try:
             async for fetch in fetches:
-                for partition, fetched in fetch:
-                    await processor.process(partition, fetched)
+                for partition, source, fetched in fetch:
+                    await processor.process(partition, source, fetched)
         except Exception as error:
             await app.crash(error)  # a restarted agent would carry on past the batch
 

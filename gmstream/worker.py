@@ -22,7 +22,7 @@ from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.plugin.internals import ignore_rebalance_while_stopping
 from gmstream.settings import Settings
-from gmstream.state.topics import InternalTopics, TopicNames
+from gmstream.state.topics import StreamTopics, TopicNames
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving, stop_signal
@@ -87,7 +87,7 @@ class Worker:
 
     async def _run_app(self, app: faust.App, settings: Settings, url: URL) -> None:
         # Check the broker and the topic first: Faust would retry, and log tracebacks.
-        topics = InternalTopics(self.connection, settings, TopicNames(app.conf.id))
+        topics = StreamTopics(self.connection, settings, TopicNames(app.conf.id))
         try:
             await topics.start()
         finally:

@@ -50,6 +50,16 @@ class Cluster(contextlib.ExitStack):
         wait_until(lambda: topic not in self.admin.list_topics(), "the topic to be gone")
         self._make(topic)
 
+    def grow(self, partitions):
+        self.admin.create_partitions({self.topic: partitions})
+        self.partitions = partitions
+
+        def is_known():
+            self.producer = self.new_producer()
+            return len(self.producer.partitions_for(self.topic)) == partitions
+
+        wait_until(is_known, "the new partitions")
+
     def new_producer(self, **options):
         return self._closing(KafkaProducer(bootstrap_servers=self.broker, linger_ms=5, **options))
 
@@ -145,6 +155,13 @@ class Cluster(contextlib.ExitStack):
                 for batch in consumer.poll(timeout_ms=100, max_records=10_000).values():
                     records += batch
             return records
+
+    def results(self):
+        """The start and value of each window result that has been published."""
+        published = [
+            json.loads(each.value) for each in self.records(f"gmstream-{self.topic}-results")
+        ]
+        return {(each["start"], each["value"]) for each in published}
 
     def live_keys(self):
         """The changelog's (partition, key) pairs that compaction would keep."""

@@ -44,9 +44,16 @@ def request(url, *, body=None, headers=None, timeout=15, **parameters):
 
 
 def flags(**settings):
-    """`flags(session_timeout="3s")` is `["--session-timeout=3s"]`. None leaves a flag out."""
-    given = {name.replace("_", "-"): value for name, value in settings.items() if value is not None}
-    return [f"--{name}" if value is True else f"--{name}={value}" for name, value in given.items()]
+    """`flags(session_timeout="3s")` is `["--session-timeout=3s"]`.
+
+    None leaves a flag out, and a list repeats it.
+    """
+    return [
+        f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")
+        for name, given in settings.items()
+        for value in (given if isinstance(given, list) else [given])
+        if value is not None
+    ]
 
 
 class Process:
@@ -110,11 +117,11 @@ class Process:
         return next(each for each in streams if each["name"] == stream)
 
     def wait_for_events(self, stream, events):
-        """Wait until this many events have been accepted or rejected, and give the status."""
+        """Wait until this many events are accepted, rejected or filtered, and give the status."""
 
         def counted():
             status = self.status(stream)
-            return status["accepted"] + status["rejected"] >= events and status
+            return status["accepted"] + status["rejected"] + status["filtered"] >= events and status
 
         return wait_until(counted, f"{events} events", timeout=120)
 

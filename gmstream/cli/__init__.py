@@ -12,6 +12,7 @@ from gmstream.cli.commands.saved import inspect, merge
 from gmstream.cli.commands.send import send
 from gmstream.cli.commands.serve import serve
 from gmstream.cli.commands.worker import worker
+from gmstream.cli.options import note_repeated_flags
 from gmstream.errors import ConfigError, GmstreamError, QueryError
 
 _EXIT_FAILURE, _EXIT_USAGE, _EXIT_INTERRUPTED = 1, 2, 130
@@ -19,6 +20,12 @@ _EXIT_FAILURE, _EXIT_USAGE, _EXIT_INTERRUPTED = 1, 2, 130
 
 class _Commands(click.Group):
     """Turns gmstream's errors and Ctrl-C into an exit status, with no traceback."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            note_repeated_flags(command, ctx, rest)
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -1,12 +1,14 @@
 """Groups of flags that several commands share."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from gmstream.cli.logs import note
 from gmstream.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -16,6 +18,23 @@ Command = Callable[..., Any]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 PASSWORD_VARIABLE = "GMSTREAM_KAFKA_PASSWORD"
+
+
+def note_repeated_flags(command: click.Command, ctx: click.Context, args: list[str]) -> None:
+    """click silently takes the last value of a flag that is given twice, so say that it does."""
+    try:
+        *_, given = command.make_parser(ctx).parse_args(list(args))
+    except click.UsageError:  # which click is about to report
+        return
+    for option, times in Counter(given).items():
+        if (
+            isinstance(option, click.Option)
+            and times > 1
+            and not (option.multiple or option.is_flag)
+        ):
+            note(
+                f"{option.opts[0]} takes one value and is given {times} times, so the last is used"
+            )
 
 
 def flag_name(parameter: str) -> str:

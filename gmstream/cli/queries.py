@@ -18,8 +18,6 @@ from gmstream.terminal import printable
 if TYPE_CHECKING:
     from gmstream.web.endpoint import Endpoint
 
-_ALL_KEYS = "(all keys)"
-
 
 @dataclass(frozen=True)
 class QueryRunner:
@@ -31,7 +29,7 @@ class QueryRunner:
     printer: Printer
 
     def caveats(self) -> list[str]:
-        """Reasons why an estimate may be too low: the stream lags, or rejects every event."""
+        """Reasons why an estimate may be too low: the stream lags, or counts no event."""
         try:
             statuses = self._statuses
         except IncompleteError:  # the incomplete stream may not be the one being queried
@@ -42,16 +40,20 @@ class QueryRunner:
             if self.flags.get("stream", name) != name:
                 continue
             if status["lag"]:
-                found.append(f"{name} is still reading its topic (lag: {status['lag']:,})")
+                found.append(f"{name} is still reading {_lagging(status)}")
             if status["rejected"] and not status["accepted"]:
                 found.append(f"{name} has rejected every event so far, and --rejections says why")
+            elif status.get("filtered") and not status["accepted"]:
+                found.append(f"{name} has filtered every event so far: check its where and from")
         return found
 
     def weight(self, expression: str | None = None) -> None:
         if expression is None:
             if "operands" in self.flags:
                 raise QueryError("--operands defines the names of an expression: give one")
-            self.printer.answers("expression", [(_ALL_KEYS, self._get("cardinality"))])
+            reply = self._get("cardinality")
+            self.printer.answers("expression", [(self._all_keys, reply)])
+            self._note_unmatched_filter(reply["value"])
             return
         operands = _parse_operands(self.flags.get("operands", "{}"))
         body = self.flags | {"expression": expression, "operands": operands}
@@ -72,7 +74,7 @@ class QueryRunner:
 
     def distinct(self, expression: str | None = None) -> None:
         reply = self._get("distinct", key=_keys_of(expression, "--distinct"))
-        label = expression or _ALL_KEYS
+        label = expression or self._all_keys
         self.printer.answers("expression", [(label, reply)], "distinct", beside="mean_weight")
 
     def compare(self, a: str, b: str, *, route: str) -> None:
@@ -105,16 +107,27 @@ class QueryRunner:
         self.printer.listing(self._get("alerts")["alerts"], columns)
 
     def rejections(self) -> None:
-        columns = ("at", "partition", "offset", "reason", "detail")
+        columns = ("at", "topic", "partition", "offset", "reason", "detail")
         self.printer.listing(self._get("rejections")["rejections"], columns)
 
     def streams(self) -> None:
         self.printer.streams(self._statuses)
 
     def _ranking(self, reply: JsonObject, measure: str) -> None:
-        self.printer.answers("key", [(each["key"], each) for each in reply["keys"]], measure)
+        heading = ":".join(self.flags.get("by", ["key"]))
+        self.printer.answers(heading, [(each["key"], each) for each in reply["keys"]], measure)
+        self._note_unmatched_filter(reply["total"])
         if (reached := self.flags.get("offset", 0) + len(reply["keys"])) < reply["total"]:
             note(f"there are {reply['total']:,} keys, and --offset {reached} lists the next")
+
+    def _note_unmatched_filter(self, found: float) -> None:
+        """A mistyped value matches nothing, which looks like a valid answer."""
+        if "filter" in self.flags and not found:
+            note("no key in this range passes the filter. --by DIMENSION lists the values")
+
+    @property
+    def _all_keys(self) -> str:
+        return " ".join(self.flags.get("filter", ["(all keys)"]))
 
     @cached_property
     def _statuses(self) -> list[JsonObject]:
@@ -132,6 +145,13 @@ class QueryRunner:
         if len(names) != 1:
             raise QueryError(f"there are several streams: give --stream, with one of {names}")
         return stream_route(names[0], route), parameters
+
+
+def _lagging(status: JsonObject) -> str:
+    lags = status.get("lag_by_topic") or {}
+    if len(lags) < 2:
+        return f"its topic (lag: {status['lag']:,})"
+    return " and ".join(f"{topic} (lag: {lag:,})" for topic, lag in lags.items() if lag)
 
 
 def _note_empty(expression: str, names: list[str]) -> None:

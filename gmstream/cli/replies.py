@@ -63,20 +63,22 @@ class Printer:
             self.json_lines(records)
             return
         _print_table(
-            [members, *([_label(str(each[name])) for name in members] for each in records)]
+            [members, *([_label(str(each.get(name, "-"))) for name in members] for each in records)]
         )
 
     def streams(self, statuses: Sequence[JsonObject]) -> None:
         if self.as_json:
             self.json_lines(statuses)
             return
-        settings, counts = ("window", "retention"), ("accepted", "rejected", "skipped", "lag")
-        rows: list[tuple[str, ...]] = [("stream", *settings, "start", "end", *counts)]
+        settings = ("window", "retention")
+        counts = ("accepted", "rejected", "skipped", "lag", "filtered")
+        rows: list[tuple[str, ...]] = [("stream", *settings, "start", "end", *counts, "dimensions")]
         for status in statuses:
             described = (status["settings"].get(name) or "-" for name in settings)
-            counted = (f"{status[name]:,}" for name in counts)
-            rows.append((status["name"], *described, *_range(status), *counted))
-        _print_table(rows, numeric=range(5, 9))
+            counted = (f"{status.get(name, 0):,}" for name in counts)
+            dimensions = ", ".join(status.get("dimensions", ())) or "-"
+            rows.append((status["name"], *described, *_range(status), *counted, dimensions))
+        _print_table(rows, numeric=range(5, 10))
 
     def json_lines(self, records: Iterable[JsonObject]) -> None:
         for record in records:
@@ -98,7 +100,7 @@ def _estimate(estimate: JsonObject | None) -> tuple[str, str]:
 
 def _note_expiry(answers: Iterable[JsonObject]) -> None:
     if any(answer["truncated"] for answer in answers):
-        note("part of the range has expired, so start is later than was asked for")
+        note("part of the range has expired, or is from before the stream began")
 
 
 def _range(record: JsonObject) -> tuple[str, str]:

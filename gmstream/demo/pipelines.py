@@ -24,7 +24,7 @@ from gmstream.secrets import TOKEN_VARIABLE
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving
-from gmstream.windows import StreamClock, advance
+from gmstream.windows import Retention
 
 HOST = "127.0.0.1"
 _PREFIX = "gmstream"
@@ -124,8 +124,9 @@ class _InProcess:
     def __init__(self, url: str) -> None:
         self._settings, self._url = stream_settings(), url
         self._decoder = MessageDecoder(self._settings.fields)
-        self._clock, self._sink = StreamClock(), _MemoryResultSink()
-        self._source = LocalSource(self._settings.new_panes(), status=self._status)
+        self._retention = Retention(self._settings.window_spec, self._settings.retention_ms)
+        self._sink = _MemoryResultSink()
+        self._source = LocalSource(self._settings.new_panes(), statuses=self._statuses)
         self.stream = Stream(self._settings, self._source)
         self._monitor = Monitor(self.stream, self._sink, None)
 
@@ -133,7 +134,8 @@ class _InProcess:
         values = [_Message(None, value, None) for node in messages.values() for value in node]
         events, panes = self._decoder.decode(values).events, self._source.panes
         now_ms = int(events.times_ms.max())
-        advance(panes, self._clock, events.times_ms, self._settings.retention_ms, now_ms)
+        self._retention.advance(events.times_ms, now_ms)
+        panes.expire(self._retention.horizon_ms)
         panes.fold(events)
         self._source.counts.accepted += len(events)
         await self._monitor.step()
@@ -144,5 +146,5 @@ class _InProcess:
     def check(self) -> None:
         pass
 
-    def _status(self) -> PartitionStatus:
-        return PartitionStatus(time_ms=self._clock.time_ms, alerts=self._sink.alerts)
+    def _statuses(self) -> list[PartitionStatus]:
+        return [PartitionStatus(time_ms=self._retention.clock.time_ms, alerts=self._sink.alerts)]

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from aiokafka import errors
+from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
@@ -53,7 +53,7 @@ class Admin:
         return list(await self._client.list_topics())
 
     async def count_partitions(self, topics: Collection[str]) -> dict[str, int]:
-        described = await self._client.describe_topics(list(topics))
+        described = await self._client.describe_topics(list(topics)) if topics else []
         return {topic["topic"]: len(topic["partitions"]) for topic in described}
 
     async def topic_id(self, topic: str) -> str | None:
@@ -67,6 +67,13 @@ class Admin:
             for _, value, *_ in reply.resources[0][-1]:
                 return str(value)
         return None
+
+    async def commit_metadata(
+        self, group: str, tps: Collection[TopicPartition]
+    ) -> dict[TopicPartition, str]:
+        """The metadata of each commit that a group has for these partitions."""
+        commits = await self._client.list_consumer_group_offsets(group, partitions=list(tps))
+        return {tp: each.metadata or "" for tp, each in commits.items() if each.offset >= 0}
 
     async def create(
         self,

@@ -119,12 +119,19 @@ class Reader:
     async def end_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
         return dict(await self._consumer.end_offsets(list(tps)))
 
+    async def offsets_at(
+        self, tps: Collection[TopicPartition], time_ms: int
+    ) -> dict[TopicPartition, int]:
+        """The first offset with this timestamp or a later one, in each partition that has one."""
+        found = await self._consumer.offsets_for_times(dict.fromkeys(tps, max(time_ms, 0)))
+        return {tp: each.offset for tp, each in found.items() if each}
+
     async def committed(self, tp: TopicPartition) -> int | None:
         offset: int | None = await self._consumer.committed(tp)
         return offset
 
-    async def commit(self, offsets: Mapping[TopicPartition, int]) -> None:
-        """The partitions must be assigned."""
+    async def commit(self, offsets: Mapping[TopicPartition, tuple[int, str]]) -> None:
+        """Commit an offset and its metadata for each of some assigned partitions."""
         await self._consumer.commit(dict(offsets))
 
     async def _receive(self) -> None:

@@ -31,6 +31,7 @@ class Alerts:
     def __init__(self, settings: Settings, earlier: Iterable[Alert]) -> None:
         """`earlier` is what `firing` and `resolved` held when the monitor last stopped."""
         self._settings, self._rules = settings, settings.monitoring.rules
+        self._views = settings.monitoring.views
         self.firing: dict[tuple[str, str], Alert] = {}
         self.resolved: deque[Alert] = deque(maxlen=_RECENT)
         for alert in earlier:
@@ -50,8 +51,9 @@ class Alerts:
     def remember(self, window: Window) -> None:
         """Add a whole window to the baselines."""
         for rule, history in self._history.items():
-            keys = filter(rule.covers, window.sketches)
-            history.append({key: _cardinality(rule, window, key) for key in keys})
+            viewed = window.in_view(self._views[rule])
+            keys = filter(rule.covers, viewed.sketches)
+            history.append({key: _cardinality(rule, viewed, key) for key in keys})
 
     def evaluate(self, window: Window, before: Window, *, whole_windows: int) -> list[Alert]:
         """The alerts that fire or resolve in a window.
@@ -60,9 +62,12 @@ class Alerts:
         first windows are only partly filled, and must not be taken for a fall.
         """
         alerts = []
+        views = set(self._views.values())
+        pairs = {view: (window.in_view(view), before.in_view(view)) for view in views}
         for rule in self._rules:
-            for key in sorted(self._keys(rule, window, before)):
-                measurement = self._measure(rule, key, window, before, whole_windows)
+            pair = pairs[self._views[rule]]
+            for key in sorted(self._keys(rule, *pair)):
+                measurement = self._measure(rule, key, *pair, whole_windows)
                 if measurement and (alert := self._change(rule, key, window, measurement)):
                     self._record(alert)
                     alerts.append(alert)

@@ -77,7 +77,10 @@ class Monitor:
             if until_ms is None or state.first_ms is None:
                 return
             await self._sink.changes(None)
-            self._cursor = Cursor(state.first_ms, self._first_window(state.first_ms))
+            next_ms = self._first_window(state.first_ms)
+            if state.from_ms is not None:  # a window that began earlier is incomplete
+                next_ms = max(next_ms, state.from_ms)
+            self._cursor = Cursor(state.first_ms, next_ms)
         else:
             await self._revise(self._cursor)
 

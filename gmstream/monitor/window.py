@@ -1,13 +1,17 @@
 """One window's sketches, key by key, merged over all partitions."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Self
 
+import pyarrow as pa
+
+from gmstream.events.dimensions import View
 from gmstream.query import Gatherer, Grouping
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet
-from gmstream.sketch import Sketch
+from gmstream.sketch import Sketch, bulk
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,7 @@ class Window:
     end_ms: int
     sketches: dict[str, Sketch]
     truncated: bool
-    """Some of it had expired."""
+    """Some of it had expired, or lies before the stream's `from`."""
     empty: Sketch
     as_of: datetime
 
@@ -33,6 +37,18 @@ class Window:
 
     def only(self, keys: set[str]) -> Self:
         return replace(self, sketches={key: self[key] for key in keys & self.sketches.keys()})
+
+    def in_view(self, view: View | None) -> Self:
+        """The window with the keys that it has in a view."""
+        if view is None:
+            return self
+        groups = defaultdict(list)
+        keys = view.apply(pa.array(self.sketches.keys(), pa.large_binary())).to_pylist()
+        for key, sketch in zip(keys, self.sketches.values(), strict=True):
+            if key is not None:
+                groups[key.decode()].append(sketch)
+        k, seed = self.empty.k, self.empty.seed
+        return replace(self, sketches={key: bulk.union(g, k, seed) for key, g in groups.items()})
 
     def __getitem__(self, key: str) -> Sketch:
         return self.sketches.get(key, self.empty)

@@ -32,7 +32,9 @@ def default_name(paths: Sequence[str]) -> str:
 
 def as_stream(name: str, summary: Summary) -> Stream:
     panes = summary.panes
-    plain = Settings.parse(name, {"k": panes.k, "seed": panes.seed})
+    plain = Settings.parse(
+        name, {"k": panes.k, "seed": panes.seed, "key": summary.fields.get("key")}
+    )
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
     members.update(window_spec=panes.window_spec, described=summary.describe())
     return Stream(_FileSettings(**members), LocalSource(panes, summary.counts))

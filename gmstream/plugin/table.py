@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import faust
-from aiokafka import TopicPartition
 from faust.types import TP
 
 from gmstream.kafka.reader import Reader
@@ -20,8 +19,8 @@ from gmstream.settings import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.checkpoint import Checkpointer
 from gmstream.state.lease import Lease
-from gmstream.state.restore import restore
-from gmstream.state.topics import InternalTopics, TopicNames
+from gmstream.state.restore import Restorer
+from gmstream.state.topics import StreamTopics, TopicNames
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ _RETRY_S = 1
 
 
 class SketchTable(faust.Table[Any, Any]):
-    """The group assigns the changelog's partitions. Whoever has one reads that of the source.
+    """The group assigns the changelog's partitions. Whoever has one reads that of each source.
 
     The sketches are in `assigned`. Faust's own store stays empty, so its table routes show nothing.
     """
@@ -49,9 +48,12 @@ class SketchTable(faust.Table[Any, Any]):
         )
         self.reader = Reader(connection, group=names.offsets_group)
         self.writer = Writer(connection)
-        self._topics = InternalTopics(connection, settings, names)
+        self._topics = StreamTopics(connection, settings, names)
         self._checkpointer = Checkpointer(self.assigned, self.reader, self.writer)
-        self._metadata = RetryLog(f"{settings.name}: watching {settings.topic}")
+        self._restorer = Restorer(
+            settings, names, connection, self._topics, self.reader, self.writer
+        )
+        self._metadata = RetryLog(f"{settings.name}: watching {', '.join(settings.topics)}")
         self._generation: int | None = None
         self._restores: dict[int, asyncio.Future[None]] = {}
         self._restore_slots = asyncio.Semaphore(_RESTORES_AT_A_TIME)
@@ -63,7 +65,7 @@ class SketchTable(faust.Table[Any, Any]):
         self._timers.append((interval_s, work))
 
     def owners(self) -> dict[int, str | None]:
-        """The URL of the worker that has each partition of the source, where one has it."""
+        """The URL of the worker that has each partition of the stream, where one has it."""
         topic = self.assigned.names.changelog
         urls = {
             number: url
@@ -81,6 +83,10 @@ class SketchTable(faust.Table[Any, Any]):
         with self._metadata.attempt():
             await internals.check_group(self._faust)
             self.assigned.total = await self._topics.align()
+            for number, partition in list(self.assigned.restored.items()):
+                if len(self._topics.sources_of(number)) > len(partition.sources):
+                    self._drop(number)  # a smaller topic has grown, and now has this partition too
+                    self._begin_restore(number)
             if None in self.owners().values():
                 await internals.refresh_metadata(self._faust)
 
@@ -119,44 +125,40 @@ class SketchTable(faust.Table[Any, Any]):
         # After a missed generation, another worker may have had any of them in between.
         kept = held.numbers & mine if self._generation == generation_id - 1 else set()
         for number in held.numbers - kept:
-            self._restores.pop(number).cancel()
-            held.restored.pop(number, None)
+            self._drop(number)
         for number in mine - kept:
-            self._restores[number] = self._spawn(partial(self._restore, number))
+            self._begin_restore(number)
         if mine != held.numbers:
             log.info("%s: assigned partitions %s", held.settings.name, sorted(mine))
         held.numbers, self._generation = mine, generation_id
         held.lease.begin(generation_id)
         self._spawn(held.lease.renew)
 
+    def _drop(self, number: int) -> None:
+        self._restores.pop(number).cancel()
+        self.assigned.restored.pop(number, None)
+
+    def _begin_restore(self, number: int) -> None:
+        self._restores[number] = self._spawn(partial(self._restore, number))
+
     async def _restore(self, number: int) -> None:
         assigned = self.assigned
         retries = RetryLog(f"{assigned.settings.name}: restoring partition {number}")
-        source = TopicPartition(assigned.settings.topic, number)
         async with self._restore_slots:
             began = time.monotonic()
             while True:
                 with retries.attempt():
-                    committed = await self.reader.committed(source)
-                    partition = assigned.restored[number] = await restore(
-                        number,
-                        assigned.settings,
-                        assigned.names,
-                        self.connection,
-                        self.writer,
-                        committed,
-                        self._topics.ids[assigned.settings.topic],
-                    )
+                    partition = assigned.restored[number] = await self._restorer.restore(number)
                 if not retries.is_failing:
                     break
                 await asyncio.sleep(_RETRY_S)
         log.info(
-            "%s: restored partition %d in %.1f s (sketches: %s); reading from offset %d",
+            "%s: restored partition %d in %.1f s (sketches: %s); reading from %s",
             assigned.settings.name,
             number,
             time.monotonic() - began,
             f"{len(partition.panes):,}",
-            partition.offsets.position,
+            ", ".join(f"offset {s.offsets.position} of {s.tp.topic}" for s in partition.sources),
         )
 
     def _spawn(self, work: Callable[[], Awaitable[None]]) -> asyncio.Future[None]:

@@ -1,4 +1,4 @@
-"""From the source topic to the sketches: fetch, decode and fold, pausing when memory is full."""
+"""From the source topics to the sketches: fetch, decode and fold, pausing when memory is full."""
 
 import asyncio
 import logging
@@ -10,15 +10,16 @@ from gmstream.events import Batch, MessageDecoder, Messages, Reason, RejectedRow
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import POLL_MS, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
-from gmstream.processing.rejection_log import RejectionLog
+from gmstream.processing.event_log import UncountedEventLog
 from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
+from gmstream.state.source import SourcePartition
 
 log = logging.getLogger(__name__)
 
-Fetch = list[tuple[Partition, Fetched]]
+Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
 _MAX_DEAD_LETTER_BYTES = 256 * 2**20
 _RETRY_S = 0.25
@@ -36,9 +37,9 @@ class SourceProcessor:
         self._assigned, self._reader = assigned, reader
         name, fields = assigned.settings.name, assigned.settings.fields
         self._decoder = None if fields.format == "sketch" else MessageDecoder(fields)
-        self._reading: dict[TopicPartition, Partition] = {}
-        self._rejection_log = RejectionLog(name, assigned.names.dead_letters)
-        self._fetch_retries = RetryLog(f"{name}: reading {assigned.settings.topic}")
+        self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
+        self._log = UncountedEventLog(assigned)
+        self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
         self._registry_retries = RetryLog(f"{name}: the schema registry")
         self._slicer = TimeSlicer()
         self._was_full = False
@@ -55,62 +56,66 @@ class SourceProcessor:
             if self._fetch_retries.is_failing:
                 await asyncio.sleep(_RETRY_S)
 
-    async def process(self, partition: Partition, fetched: Fetched) -> None:
+    async def process(
+        self, partition: Partition, source: SourcePartition, fetched: Fetched
+    ) -> None:
         if fetched.is_reset:
-            _log_gap(fetched, partition.offsets.counted)
-        for messages in partition.split(fetched.messages):
+            _log_gap(fetched, source.offsets.counted)
+        for messages in source.split(fetched.messages):
             if fetched.is_too_large:
-                self._fold(partition, messages, Batch(rejections=[_TOO_LARGE]))
+                self._fold(partition, source, messages, Batch(rejections=[_TOO_LARGE]))
                 continue
             for some in self._slicer.slices(messages):
                 await yield_to_queries(self._assigned.has_recent_query)
                 began = time.thread_time()
-                self._fold(partition, some, await self._decode(some))
+                self._fold(partition, source, some, await self._decode(some, source.tp.topic))
                 self._slicer.learn(some, time.thread_time() - began)
-        partition.advance(fetched.next_offset)
+        source.advance(fetched.next_offset)
 
     def _follow_assignment(self) -> None:
-        topic = self._assigned.settings.topic
-        wanted = {TopicPartition(topic, n): each for n, each in self._assigned.restored.items()}
+        wanted = {source.tp: (partition, source) for partition, source in self._assigned.sources()}
         if wanted != self._reading:
             self._reading = wanted
-            self._reader.assign({tp: each.offsets.position for tp, each in wanted.items()})
+            self._reader.assign({tp: source.offsets.position for tp, (_, source) in wanted.items()})
 
     async def _poll(self) -> Fetch:
-        fetch = [(self._reading[each.tp], each) for each in await self._reader.fetch()]
-        for tp, partition in self._reading.items():
+        fetch = [(*self._reading[each.tp], each) for each in await self._reader.fetch()]
+        for tp, (_, source) in self._reading.items():
             if high_watermark := self._reader.high_watermark(tp):
-                partition.saw_end(*high_watermark)
+                source.saw_end(*high_watermark)
         return fetch
 
     async def _pause(self) -> None:
         """Fetch nothing for a moment, but keep the lag up to date."""
         await asyncio.sleep(POLL_MS / 1000)
-        for tp, end in (await self._reader.end_offsets(self._reading)).items():
-            self._reading[tp].offsets.end = end
+        ends = await self._reader.end_offsets(self._reading)
+        for tp, (_, source) in self._reading.items():
+            source.offsets.end = ends[tp]
 
-    async def _decode(self, messages: Messages) -> Batch:
+    async def _decode(self, messages: Messages, topic: str) -> Batch:
         if self._decoder is None:
             return decode_sketches(messages, self._assigned.settings)
         while True:
             try:
-                return self._decoder.decode(messages)
+                return self._decoder.decode(messages, topic)
             except SchemaNeeded as needed:
                 with self._registry_retries.attempt():
                     await asyncio.to_thread(self._decoder.fetch_schemas, needed)
                 if self._registry_retries.is_failing:
                     await asyncio.sleep(1)
 
-    def _fold(self, partition: Partition, messages: Messages, batch: Batch) -> None:
+    def _fold(
+        self, partition: Partition, source: SourcePartition, messages: Messages, batch: Batch
+    ) -> None:
         """Nothing here awaits, so a checkpoint sees these messages wholly or not at all."""
-        rejections = partition.count(messages, batch)
+        rejections = partition.count(source, messages, batch)
         if isinstance(batch, SketchBatch):
             batch.merge_into(partition.panes)
         else:
             partition.panes.fold(batch.events)
-        partition.advance(int(messages.offsets[-1]) + 1)
-        accepted = partition.counts.accepted
-        self._rejection_log.report(partition.number, messages, rejections, accepted)
+        source.advance(int(messages.offsets[-1]) + 1)
+        self._log.report_rejected(source.tp, messages, rejections)
+        self._log.report_filtered(source.tp.topic, batch)
 
     def _must_pause(self) -> bool:
         assigned, is_full = self._assigned, self._assigned.is_full

@@ -27,9 +27,10 @@ class SketchBatch(Batch):
     sketches: list[Sketch]
 
     def merge_into(self, panes: Panes) -> None:
-        starts = panes.window_spec.floor(self.events.times_ms).tolist()
-        for pane, key, sketch in zip(starts, self.events.keys, self.sketches, strict=True):
-            panes.merge(pane, key, sketch)
+        times_ms = self.events.times_ms.tolist()
+        for time_ms, key, sketch in zip(times_ms, self.events.keys, self.sketches, strict=True):
+            if panes.from_ms is None or time_ms >= panes.from_ms:
+                panes.merge(panes.window_spec.floor(time_ms), key, sketch)
 
 
 def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:

@@ -13,8 +13,8 @@ from gmstream.windows import to_datetime
 class Answer(Estimate):
     """An estimate and the range that it covers, in UTC.
 
-    `truncated` says that part of the range that was asked for has expired. `start` and `end`
-    are None only when no range was given and the stream is empty.
+    `truncated` says that part of the range that was asked for has expired, or lies before the
+    stream's `from`. `start` and `end` are None only if no range was given and the stream is empty.
     """
 
     start: datetime | None
@@ -66,6 +66,12 @@ class Status:
     skipped: int
     rejected: int
     rejected_by_reason: dict[str, int]
+    filtered: int = 0
+    """Events that `where` or `from` left out."""
+    lag_by_topic: dict[str, int] | None = None
+    """None for a file."""
+    dimensions: tuple[str, ...] = ()
+    """The names that `filter` and `by` take, in the order in which a key has them."""
 
 
 def answer(estimate: Estimate, span: Span) -> Answer:

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gmstream import sketch
+from gmstream.events.dimensions import Key, View
 from gmstream.query.answers import Answer, answer
-from gmstream.query.keys import Key, key_set
+from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span, When
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch.expression import Expression
@@ -19,6 +20,7 @@ class Operand:
     keys: tuple[Key, ...] = ()
     start: When = None
     end: When = None
+    view: View | None = None
 
 
 async def evaluate(
@@ -34,7 +36,7 @@ async def evaluate(
     gathered = await asyncio.gather(
         *(
             gatherer_of(stream).sketches(
-                [key_set(operands[name].keys) for name in names], start, end
+                [key_set(operands[name].keys, operands[name].view) for name in names], start, end
             )
             for (stream, start, end), names in together.items()
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import msgspec
 
 from gmstream.errors import UnavailableError
+from gmstream.events.dimensions import By, Filter, View, parse_view
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import (
     MIN_BUDGET_BYTES,
@@ -69,6 +70,9 @@ class Gatherer:
         partial, _ = await self.gather([], asked)
         return partial
 
+    def view(self, filter: Filter, by: By, *, inherited: Filter = None) -> View | None:
+        return parse_view(self.settings.fields.dimensions, filter, by, inherited=inherited)
+
     def sketch_of(self, partial: Partial, label: Label) -> Sketch:
         """The sketch of a group, which is empty if the group had no events."""
         found = partial.sketches.get(label)
@@ -76,13 +80,26 @@ class Gatherer:
 
 
 def _covered(asked: Span, partial: Partial, spec: WindowSpec) -> Span:
-    start_ms, end_ms, horizon_ms = asked.start_ms, asked.end_ms, partial.horizon_ms
+    start_ms, end_ms = asked.start_ms, asked.end_ms
     if start_ms is None:
         start_ms = partial.first_ms
     if end_ms is None and partial.last_ms is not None:
         end_ms = partial.last_ms + spec.pane_ms
     if start_ms is None or end_ms is None:  # no events, so an open range is empty
         start_ms = end_ms = end_ms if start_ms is None else start_ms
-    if start_ms is None or end_ms is None or horizon_ms is None or start_ms >= horizon_ms:
+    if start_ms is None or end_ms is None:
         return Span(start_ms, end_ms)
-    return Span(horizon_ms, max(end_ms, horizon_ms), truncated=True)
+    return truncate(start_ms, end_ms, partial, spec)
+
+
+def truncate(start_ms: int, end_ms: int, partial: Partial, spec: WindowSpec) -> Span:
+    """The part of a range that is held. What has expired is not, nor what `from` passed over."""
+    held_ms = start_ms
+    is_before_start = partial.from_ms is not None and start_ms < partial.from_ms
+    if partial.from_ms is not None:  # from `latest`, it may yet hold events that are dated earlier
+        began_ms = spec.floor(partial.from_ms)
+        first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
+        held_ms = max(held_ms, first_ms)
+    if partial.horizon_ms is not None:
+        held_ms = max(held_ms, partial.horizon_ms)
+    return Span(held_ms, max(end_ms, held_ms), truncated=is_before_start or held_ms > start_ms)

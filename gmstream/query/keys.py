@@ -3,32 +3,27 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from gmstream.errors import InputError, QueryError
-from gmstream.events import ALL_KEY
+from gmstream.errors import QueryError
+from gmstream.events.dimensions import Key, View, key_text
 from gmstream.query.answers import KeyAnswer, Ranking, members
 from gmstream.query.ranges import Span
-from gmstream.query.selection import KeySet, Label
+from gmstream.query.selection import KeySet, Label, ViewKeys
 from gmstream.sketch import Estimate, Sketch
-from gmstream.sketch.columns import id_text
 
 MAX_KEYS = 1_000
 
-Key = str | bytes | int | float
+
+def key_set(keys: Iterable[Key], view: View | None = None) -> KeySet:
+    """No key means all keys."""
+    texts = key_texts(keys) or None
+    return texts if view is None else ViewKeys(view, texts)
 
 
-def key_text(key: Key) -> str:
-    try:
-        return ALL_KEY if key == ALL_KEY else id_text(key)
-    except InputError as error:
-        raise QueryError(f"key: {error}") from None
-
-
-def key_set(keys: Iterable[Key]) -> KeySet:
-    """Keys as they are stored, or None for all keys where there are none."""
+def key_texts(keys: Iterable[Key]) -> tuple[str, ...]:
     texts = tuple(dict.fromkeys(map(key_text, keys)))
     if len(texts) > MAX_KEYS:
         raise QueryError(f"key is given {len(texts):,} times, and the limit is {MAX_KEYS:,}")
-    return texts or None
+    return texts
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,22 @@ import asyncio
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import accumulate, chain, compress, pairwise
 
 from gmstream.errors import QueryError
-from gmstream.query.selection import Counts, Grouping, KeySet, Label, Partial, Selection
+from gmstream.query.scan import scan
+from gmstream.query.selection import (
+    Counts,
+    Grouping,
+    Label,
+    Partial,
+    Selection,
+    StoredKeys,
+    ViewKeys,
+)
 from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 from gmstream.sketch.maps import Entries, SketchMap, look_up
@@ -30,7 +39,8 @@ class LocalSource:
 
     panes: Panes
     counts: Counts = field(default_factory=Counts)
-    status: Callable[[], PartitionStatus] = PartitionStatus
+    statuses: Callable[[], list[PartitionStatus]] = list
+    from_ms: int | None = None
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -43,27 +53,21 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     end = 2**63 if selection.end_ms is None else selection.end_ms
 
     starts, maps = _choose([source.panes for source in sources], start, end)
-    groups = _group(starts, maps, selection)
-    if selection.grouping == Grouping.WITH_UNWEIGHTED:
-        unweighted = [
-            source.panes.unweighted for source in sources if source.panes.unweighted is not None
-        ]
-        groups[1] = _group(*_choose(unweighted, start, end), selection)[0]
     partial = Partial(
         counts=Counts.total(source.counts for source in sources),
         horizon_ms=horizon_ms,
+        from_ms=max(_known(*(source.from_ms for source in sources)), default=None),
         first_ms=min(starts, default=None),
         last_ms=max(starts, default=None),
-        statuses=[source.status() for source in sources if selection.grouping == Grouping.STATUS],
     )
+    if selection.grouping == Grouping.STATUS:
+        partial.statuses = [status for source in sources for status in source.statuses()]
     k, seed = sources[0].panes.k, sources[0].panes.seed
-
-    def merge() -> dict[Label, Sketch]:
-        if selection.grouping != Grouping.KEY:
-            return {label: each.union(k, seed) for label, each in groups.items() if len(each)}
-        return dict(_by_key(groups.values(), selection, SketchMap(k, seed)).items())
-
-    partial.sketches = await _merging(merge, groups)
+    partial.sketches = await _merge(starts, maps, selection, k, seed)
+    if selection.grouping == Grouping.WITH_UNWEIGHTED:
+        panes = [each for source in sources if (each := source.panes.unweighted) is not None]
+        for sketch in (await _merge(*_choose(panes, start, end), selection, k, seed)).values():
+            partial.sketches[1] = sketch
     return partial
 
 
@@ -80,39 +84,82 @@ async def combine(partials: Sequence[Partial]) -> Partial:
         return {label: functools.reduce(operator.ior, group) for label, group in groups.items()}
 
     return Partial(
-        await _merging(merge, groups),
+        await _run(merge, len(groups), sum(map(len, groups.values()))),
         Counts.total(partial.counts for partial in partials),
         horizon_ms=max(_known(*(partial.horizon_ms for partial in partials)), default=None),
+        from_ms=max(_known(*(partial.from_ms for partial in partials)), default=None),
         first_ms=min(_known(*(partial.first_ms for partial in partials)), default=None),
         last_ms=max(_known(*(partial.last_ms for partial in partials)), default=None),
         statuses=[status for partial in partials for status in partial.statuses],
     )
 
 
-async def _merging(
-    merge: Callable[[], dict[Label, Sketch]], groups: Mapping[Label, Sized]
+async def _merge(
+    starts: list[int], maps: list[SketchMap], selection: Selection, k: int, seed: int
 ) -> dict[Label, Sketch]:
-    total = sum(map(len, groups.values()))
-    check_size(len(groups), total)
-    if total <= _INLINE_SKETCHES:
+    if any(isinstance(keys, ViewKeys) for keys in selection.key_sets):
+        size = _count(maps, None)
+        if size > MAX_SKETCHES:
+            raise QueryError(
+                f"filter and by would read the keys of more than {MAX_SKETCHES:,} sketches: "
+                "narrow the query with start and end"
+            )
+        scanned = scan(starts, maps, selection)
+        return await _run(lambda: _unite(scanned, selection, k, seed), 0, size)
+    key_sets = [keys for keys in selection.key_sets if not isinstance(keys, ViewKeys)]
+    groups = _group(starts, maps, selection.grouping, key_sets)
+
+    def merge() -> dict[Label, Sketch]:
+        if selection.grouping != Grouping.KEY:
+            return _unite(groups.items(), selection, k, seed)
+        return dict(_by_key(groups.values(), selection, SketchMap(k, seed)).items())
+
+    return await _run(merge, len(groups), sum(map(len, groups.values())))
+
+
+async def _run(
+    merge: Callable[[], dict[Label, Sketch]], groups: int, sketches: int
+) -> dict[Label, Sketch]:
+    check_size(groups, sketches)
+    if sketches <= _INLINE_SKETCHES:
         return merge()
     return await asyncio.get_running_loop().run_in_executor(_MERGING_THREADS, merge)
 
 
+def _unite(
+    groups: Iterable[tuple[Label, Entries]], selection: Selection, k: int, seed: int
+) -> dict[Label, Sketch]:
+    """One sketch for each group that has any."""
+    united: dict[Label, Sketch] = {}
+    size = 0
+    for label, entries in groups:
+        if len(entries):
+            united[label] = entries.union(k, seed)
+            if selection.grouping == Grouping.KEY:
+                size += united[label].__sizeof__()
+            _check_result(len(united), size, selection)
+    return united
+
+
 def _by_key(groups: Iterable[Entries], selection: Selection, merged: SketchMap) -> SketchMap:
-    """Merge each key's sketches, and raise as soon as the result is over a limit."""
+    """Merge each stored key's sketches."""
     size = 0
     for entries, keys in zip(groups, selection.key_sets, strict=True):
         for first in range(0, len(entries), _MERGED_AT_A_TIME):
             some = entries[first : first + _MERGED_AT_A_TIME]
             size += merged.merge(some, "" if keys else selection.prefix)
-            check_size(len(merged), 0)
-            if size > selection.max_bytes:
-                raise QueryError(
-                    f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
-                    "narrow the query with start, end or prefix"
-                )
+            _check_result(len(merged), size, selection)
     return merged
+
+
+def _check_result(groups: int, size: int, selection: Selection) -> None:
+    """Called while a result grows, so that one which is too large is never built."""
+    check_size(groups, 0)
+    if size > selection.max_bytes:
+        raise QueryError(
+            f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
+            "narrow the query with start, end or prefix"
+        )
 
 
 def check_size(groups: int, sketches: int) -> None:
@@ -138,15 +185,17 @@ def _choose(
     return list(compress(starts, wanted)), list(compress(maps, wanted))
 
 
-def _group(starts: list[int], maps: list[SketchMap], selection: Selection) -> dict[Label, Entries]:
+def _group(
+    starts: list[int], maps: list[SketchMap], grouping: Grouping, key_sets: list[StoredKeys]
+) -> dict[Label, Entries]:
     """The sketches to merge, by pane if that is asked for and otherwise by key set."""
-    if selection.grouping != Grouping.PANE:
-        check_size(0, sum(_count(maps, keys) for keys in selection.key_sets))
-        return {position: _pick(maps, keys) for position, keys in enumerate(selection.key_sets)}
+    if grouping != Grouping.PANE:
+        check_size(0, sum(_count(maps, keys) for keys in key_sets))
+        return {position: _pick(maps, keys) for position, keys in enumerate(key_sets)}
     by_pane: dict[Label, list[SketchMap]] = defaultdict(list)
     for pane, held in zip(starts, maps, strict=True):
         by_pane[pane].append(held)
-    (keys,) = selection.key_sets
+    (keys,) = key_sets
     check_size(len(by_pane), _count(maps, keys))
     if keys is None:
         return {pane: _pick(maps, None) for pane, maps in by_pane.items()}
@@ -158,13 +207,13 @@ def _group(starts: list[int], maps: list[SketchMap], selection: Selection) -> di
     }
 
 
-def _pick(maps: list[SketchMap], keys: KeySet) -> Entries:
+def _pick(maps: list[SketchMap], keys: StoredKeys) -> Entries:
     if keys is None:
         return Entries.join([held.entries() for held in maps])
     return look_up(maps, keys).present()
 
 
-def _count(maps: list[SketchMap], keys: KeySet) -> int:
+def _count(maps: list[SketchMap], keys: StoredKeys) -> int:
     return sum(map(len, maps)) if keys is None else len(maps) * len(keys)
 
 

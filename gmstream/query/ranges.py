@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import date
 
-from gmstream.errors import ConfigError, InputError, QueryError
-from gmstream.events import parse_time, wall_clock_ms
-from gmstream.windows import WindowSpec, parse_duration
+from gmstream.errors import InputError, QueryError
+from gmstream.events import wall_clock_ms
+from gmstream.windows import WindowSpec, parse_when
 
 When = str | int | float | date | None
 """ISO 8601, epoch, `now`, a time before now such as `-1h`, a date or datetime, or no bound."""
@@ -35,13 +35,9 @@ def parse_range(start: When, end: When, spec: WindowSpec) -> Span:
 def _parse_bound(value: When, parameter: str, now_ms: int) -> int | None:
     if value is None:
         return None
-    if value == "now":
-        return now_ms
     try:
-        if isinstance(value, str) and value.startswith("-") and value[-1].isalpha():
-            return now_ms - parse_duration(value[1:], parameter)
-        return parse_time(value.isoformat() if isinstance(value, date) else value)
-    except (InputError, ConfigError):
+        return parse_when(value, now_ms)
+    except InputError:
         raise QueryError(
             f"{parameter} is {value!r}, which is not a time: write ISO 8601 (2013-07-04 or "
             "2013-07-04T12:00:00Z), epoch seconds, or a time before now such as -1h"

@@ -11,14 +11,29 @@ from typing import Protocol, Self
 
 import msgspec
 
+from gmstream.events.dimensions import View
 from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 
 MIN_BUDGET_BYTES = 256 * 2**20
 
 Label = int | str
-KeySet = tuple[str, ...] | None
-"""Some keys, whose union is wanted, or None for all keys."""
+StoredKeys = tuple[str, ...] | None
+"""Some keys as they are stored, or None for all keys."""
+
+
+class ViewKeys(msgspec.Struct, frozen=True):
+    """Some keys of a view, or all of them.
+
+    A worker of release 0.1 cannot decode this. It fails the query, and does not ignore the view.
+    """
+
+    view: View
+    keys: tuple[str, ...] | None
+
+
+KeySet = StoredKeys | ViewKeys
+"""Keys whose union is wanted."""
 
 
 class Grouping(StrEnum):
@@ -80,6 +95,8 @@ class Partial(msgspec.Struct):
     counts: Counts = msgspec.field(default_factory=Counts)
     horizon_ms: int | None = None
     """The latest of their horizons. Some partition has expired the panes before it."""
+    from_ms: int | None = None
+    """The time at which the stream began, if it passed over earlier messages."""
     first_ms: int | None = None
     """The start of their first pane in the selected range."""
     last_ms: int | None = None

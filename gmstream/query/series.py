@@ -7,6 +7,7 @@ import numpy as np
 
 from gmstream.errors import QueryError
 from gmstream.query.answers import Answer, DriftAnswer, answer, members
+from gmstream.query.gatherer import truncate
 from gmstream.query.merging import check_size
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
@@ -31,7 +32,7 @@ class Windows:
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
-        """A window is `truncated` here also when the one before it has partly expired."""
+        """A window is `truncated` here also when the one before it is truncated."""
         hop_ms, starts = self._settings.window_spec.hop_ms, self._starts
         sketches = map(self._sketch, range(starts.start - hop_ms, starts.stop, hop_ms))
         return [
@@ -51,13 +52,8 @@ class Windows:
         return bulk.union(held, settings.k, settings.seed)
 
     def _span(self, start_ms: int) -> Span:
-        end_ms, horizon_ms = (
-            start_ms + self._settings.window_spec.window_ms,
-            self._partial.horizon_ms,
-        )
-        if horizon_ms is not None and start_ms < horizon_ms:
-            return Span(horizon_ms, end_ms, truncated=True)
-        return Span(start_ms, end_ms)
+        spec = self._settings.window_spec
+        return truncate(start_ms, start_ms + spec.window_ms, self._partial, spec)
 
 
 def widen(asked: Span, spec: WindowSpec) -> Span:

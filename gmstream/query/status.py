@@ -1,4 +1,4 @@
-"""What a partition reports beside its sketches: its progress, alerts and rejections."""
+"""What each source partition reports beside its sketches: its progress, alerts and rejections."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -33,11 +33,13 @@ class Rejected:
     offset: int
     reason: str
     detail: str
+    topic: str | None = None
 
 
 class PartitionStatus(msgspec.Struct, kw_only=True):
     """Workers send this to each other, so its members keep their released names on the wire."""
 
+    topic: str | None = None
     time_ms: int | None = None
     """Stream time as of the last checkpoint, so the changelog has all that led up to it."""
     latest_ms: int | None = None

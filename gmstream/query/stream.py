@@ -2,8 +2,11 @@
 
 import asyncio
 import functools
+from collections import Counter
+from collections.abc import Sequence
 
 from gmstream.errors import IncompleteError, QueryError
+from gmstream.events.dimensions import By, Filter, Key, key_text
 from gmstream.query.answers import (
     Answer,
     DistinctAnswer,
@@ -15,7 +18,7 @@ from gmstream.query.answers import (
     members,
 )
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.keys import Key, Page, key_set, key_text
+from gmstream.query.keys import Page, key_set
 from gmstream.query.means import mean_weight
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import Grouping, KeySet, SketchSource
@@ -23,7 +26,7 @@ from gmstream.query.series import Windows, widen
 from gmstream.query.status import Alert, Rejected
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
-from gmstream.windows import to_datetime
+from gmstream.windows import format_time, to_datetime
 
 _MAX_COMPARED = 50
 _MAX_REJECTIONS = 100
@@ -35,6 +38,10 @@ class Stream:
     Several keys mean their union, and no key means all keys. `start` and `end` take ISO 8601,
     epoch, a datetime or a time before now such as `-1h`, and default to all that is retained.
     An answer holds every committed event, or the query raises `UnavailableError`.
+
+    The fields of a key are its dimensions. `filter={"country": ["FR", "DE"]}` keeps only the keys
+    with one of those values. `by="edge"` merges away every other dimension, and keys then mean
+    values of `edge`.
     """
 
     def __init__(self, settings: Settings, source: SketchSource) -> None:
@@ -49,40 +56,72 @@ class Stream:
         return self._settings.name
 
     async def cardinality(
-        self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The total weight of the distinct ids."""
-        (sketch,), span = await self._gatherer.sketches([key_set(keys)], start, end)
+        (sketch,), span = await self._gatherer.sketches(
+            [self._key_set(keys, filter, by)], start, end
+        )
         return answer(sketch.cardinality(confidence=confidence), span)
 
     async def similarity(
-        self, a: Key, b: Key, *, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        a: Key,
+        b: Key,
+        *,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The probability Jaccard similarity of two keys."""
-        pair = [key_set([a]), key_set([b])]
+        pair = self._each([a, b], filter, by)
         (first, second), span = await self._gatherer.sketches(pair, start, end)
         return answer(first.similarity(second, confidence=confidence), span)
 
     async def weighted_jaccard(
-        self, a: Key, b: Key, *, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        a: Key,
+        b: Key,
+        *,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The weight of two keys' intersection over that of their union."""
-        pair = [key_set([a]), key_set([b])]
+        pair = self._each([a, b], filter, by)
         (first, second), span = await self._gatherer.sketches(pair, start, end)
         return answer(first.weighted_jaccard(second, confidence=confidence), span)
 
-    async def sketch(self, *keys: Key, start: When = None, end: When = None) -> Sketch:
+    async def sketch(
+        self, *keys: Key, start: When = None, end: When = None, filter: Filter = None, by: By = None
+    ) -> Sketch:
         """The merged sketch, which is the caller's own to keep or change."""
-        (sketch,), _ = await self._gatherer.sketches([key_set(keys)], start, end)
+        (sketch,), _ = await self._gatherer.sketches([self._key_set(keys, filter, by)], start, end)
         return sketch
 
     async def distinct(
-        self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> DistinctAnswer:
         """The plain number of distinct ids, and their mean weight. Needs `distinct = true`."""
         if not self._settings.distinct:
             raise QueryError(f"stream {self.name} keeps no distinct counts: set distinct = true")
-        key_sets, asked = [key_set(keys)], self._range(start, end)
+        key_sets, asked = [self._key_set(keys, filter, by)], self._range(start, end)
         partial, span = await self._gatherer.gather(key_sets, asked, Grouping.WITH_UNWEIGHTED)
         weighted, unweighted = (self._gatherer.sketch_of(partial, label) for label in (0, 1))
         count = unweighted.cardinality(confidence=confidence)
@@ -91,17 +130,29 @@ class Stream:
         )
 
     async def series(
-        self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[Answer]:
         """The cardinality in each window that overlaps the range, the oldest first."""
-        windows = await self._windows(key_set(keys), self._range(start, end))
+        windows = await self._windows(self._key_set(keys, filter, by), self._range(start, end))
         return await asyncio.to_thread(windows.cardinalities, confidence)
 
     async def drift(
-        self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[DriftAnswer]:
         """For each window of `series`, how it compares with the window before it."""
-        windows = await self._windows(key_set(keys), self._range(start, end))
+        windows = await self._windows(self._key_set(keys, filter, by), self._range(start, end))
         return await asyncio.to_thread(windows.drifts, confidence)
 
     async def keys(
@@ -113,12 +164,39 @@ class Stream:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Ranking:
         """One page of the keys that begin with `prefix`, ranked by cardinality."""
         page, asked = Page(limit, offset), self._range(start, end)
-        found, span = await self._gatherer.gather([None], asked, Grouping.KEY, prefix)
+        everything = self._key_set([], filter, by)
+        found, span = await self._gatherer.gather([everything], asked, Grouping.KEY, prefix)
         measure = functools.partial(Sketch.cardinality, confidence=confidence)
         return await asyncio.to_thread(page.rank, found.sketches, measure, span)
+
+    async def values(
+        self,
+        dimension: str,
+        *,
+        prefix: str = "",
+        limit: int = 100,
+        offset: int = 0,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+    ) -> Ranking:
+        """One page of a dimension's values that begin with `prefix`, ranked by cardinality."""
+        return await self.keys(
+            prefix=prefix,
+            limit=limit,
+            offset=offset,
+            start=start,
+            end=end,
+            confidence=confidence,
+            filter=filter,
+            by=dimension,
+        )
 
     async def similar(
         self,
@@ -130,22 +208,32 @@ class Stream:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Ranking:
         """One page of the other keys that begin with `prefix`, the most similar to `key` first."""
-        page, keys, asked = Page(limit, offset), key_set([key]), self._range(start, end)
-        found, span = await self._gatherer.gather([None, keys], asked, Grouping.KEY, prefix)
+        page, asked = Page(limit, offset), self._range(start, end)
+        view = self._gatherer.view(filter, by)
+        key_sets = [key_set([], view), key_set([key], view)]
+        found, span = await self._gatherer.gather(key_sets, asked, Grouping.KEY, prefix)
         own = self._gatherer.sketch_of(found, key_text(key))
         found.sketches.pop(key_text(key), None)
         measure = functools.partial(own.similarity, confidence=confidence)
         return await asyncio.to_thread(page.rank, found.sketches, measure, span)
 
     async def similarities(
-        self, *keys: Key, start: When = None, end: When = None, confidence: float = 0.95
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[list[Answer]]:
         """The similarity of each of these keys to each, as rows and columns in their order."""
         if not 1 <= len(keys) <= _MAX_COMPARED:
             raise QueryError(f"key is given {len(keys)} times: give 1 to {_MAX_COMPARED} keys")
-        key_sets = [key_set([key]) for key in keys]
+        key_sets = self._each(keys, filter, by)
         sketches, span = await self._gatherer.sketches(key_sets, start, end)
 
         def row(a: Sketch) -> list[Answer]:
@@ -158,15 +246,23 @@ class Stream:
         partial, span = await self._gatherer.statuses()
         counts = partial.counts
         times_ms = [status.time_ms for status in partial.statuses if status.time_ms is not None]
+        lags: Counter[str] = Counter()
+        for status in partial.statuses:
+            # A worker of release 0.1 names no topic, and has only one.
+            lags[status.topic or self._settings.topics[0]] += status.lag
+        start = {} if partial.from_ms is None else {"from": format_time(partial.from_ms)}
         return Status(
             name=self.name,
-            settings=self._settings.describe(),
+            settings=self._settings.describe() | start,
             time=to_datetime(max(times_ms)) if times_ms else None,
-            lag=sum(status.lag for status in partial.statuses),
+            lag=lags.total(),
             accepted=counts.accepted,
             skipped=counts.skipped,
             rejected=sum(counts.rejected.values()),
             rejected_by_reason=counts.rejected,
+            dimensions=self._settings.fields.dimensions,
+            filtered=counts.filtered,
+            lag_by_topic=dict(sorted(lags.items())) or None,
             **bounds(span),
         )
 
@@ -188,6 +284,13 @@ class Stream:
         widened = widen(asked, self._settings.window_spec)
         partial, covered = await self._gatherer.gather([keys], widened, Grouping.PANE)
         return Windows(self._settings, asked, covered, partial)
+
+    def _key_set(self, keys: Sequence[Key], filter: Filter, by: By) -> KeySet:
+        return key_set(keys, self._gatherer.view(filter, by))
+
+    def _each(self, keys: Sequence[Key], filter: Filter, by: By) -> list[KeySet]:
+        view = self._gatherer.view(filter, by)
+        return [key_set([key], view) for key in keys]
 
     def _range(self, start: When, end: When) -> Span:
         return parse_range(start, end, self._settings.window_spec)

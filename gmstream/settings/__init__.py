@@ -2,6 +2,7 @@
 
 from gmstream.settings.monitoring import Monitoring, Rule
 from gmstream.settings.names import check_known, check_name
+from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 
-__all__ = ["Monitoring", "Rule", "Settings", "check_known", "check_name"]
+__all__ = ["Monitoring", "Rule", "Settings", "Start", "check_known", "check_name"]

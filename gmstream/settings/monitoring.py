@@ -8,7 +8,8 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from gmstream.errors import ConfigError
+from gmstream.errors import ConfigError, QueryError
+from gmstream.events.dimensions import View, by_names, filter_terms, parse_view
 from gmstream.settings.names import check_known
 from gmstream.windows import format_duration, parse_duration
 
@@ -41,6 +42,9 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
     to: str | None = None
     """The key to be similar to. By default it is the key itself, a window earlier."""
     confidence: float = 0.999
+    filter: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
+    """With `by`, the rule's `key`, `prefix` and `to` mean keys of only these dimensions."""
 
     def __post_init__(self) -> None:
         given = [name for name in _CONDITIONS if getattr(self, name) is not None]
@@ -72,6 +76,8 @@ class Monitoring:
     result_sketches: bool
     grace_ms: int
     rules: tuple[Rule, ...]
+    views: Mapping[Rule, View | None]
+    """Each rule's `filter` and `by`."""
     metric_keys: int | tuple[str, ...]
     """How many of the heaviest keys, or which keys."""
 
@@ -80,16 +86,18 @@ class Monitoring:
         return self.results or bool(self.rules)
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], max_grace_ms: int) -> Self:
+    def parse(cls, given: Mapping[str, Any], dimensions: Sequence[str], max_grace_ms: int) -> Self:
         """`max_grace_ms` is the time from a window's end until its first pane expires."""
         with_sketches = parse_switch(given["result_sketches"], "result_sketches")
+        views = _parse_rules(given["alerts"], dimensions)
         monitoring = cls(
             results=parse_switch(given["results"], "results") or with_sketches,
             result_sketches=with_sketches,
             grace_ms=_GRACE_MS
             if given["grace"] is None
             else parse_duration(given["grace"], "grace"),
-            rules=_parse_rules(given["alerts"]),
+            rules=tuple(views),
+            views=views,
             metric_keys=_parse_metric_keys(given["metric_keys"]),
         )
         if monitoring.is_on and monitoring.grace_ms >= max_grace_ms:
@@ -106,20 +114,24 @@ def parse_switch(value: object, setting: str) -> bool:
     return value
 
 
-def _parse_rules(value: object) -> tuple[Rule, ...]:
+def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | None]:
     if not isinstance(value, Sequence) or not all(isinstance(each, Mapping) for each in value):
         raise ConfigError("alerts must be a list of rules; in TOML, [[streams.NAME.alerts]] tables")
-    rules: dict[str, Rule] = {}
+    views: dict[Rule, View | None] = {}
     for position, given in enumerate(value, 1):
         place = f"alert {given.get('name', position)!r}"
         check_known(given, Rule.__struct_fields__, place)
         try:
-            rule = msgspec.convert({name: _plain(each) for name, each in given.items()}, Rule)
-        except msgspec.ValidationError as error:
+            plain = {name: _plain(each) for name, each in given.items()}
+            view = {"filter": filter_terms(given.get("filter")), "by": by_names(given.get("by"))}
+            rule = msgspec.convert(plain | view, Rule)
+            parsed = parse_view(dimensions, rule.filter, rule.by)
+        except (msgspec.ValidationError, QueryError) as error:
             raise ConfigError(f"{place} is invalid: {error}") from None
-        if rules.setdefault(rule.name, rule) is not rule:
+        if any(other.name == rule.name for other in views):
             raise ConfigError(f"two alerts are named {rule.name!r}: give each its own name")
-    return tuple(rules.values())
+        views[rule] = parsed
+    return views
 
 
 def _plain(value: object) -> object:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import msgspec
 
@@ -11,11 +11,13 @@ from gmstream.events import Fields
 from gmstream.settings.memory import parse_memory_limit
 from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
 from gmstream.settings.names import check_known, check_name
+from gmstream.settings.start import Start, parse_from
 from gmstream.sketch import Sketch
 from gmstream.windows import Panes, WindowSpec, format_duration, parse_duration
 
 _DEFAULTS: dict[str, Any] = {
     "topic": None,
+    "from": "earliest",
     "window": "1m",
     "hop": None,
     "retention": None,
@@ -29,6 +31,7 @@ _DEFAULTS: dict[str, Any] = {
 }
 STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
 _DEFAULT_PANES = 1440
+_MAX_TOPICS = 100
 _MAX_PANES = 1_000_000
 _MAX_PANES_PER_WINDOW = 10_000
 
@@ -36,7 +39,8 @@ _MAX_PANES_PER_WINDOW = 10_000
 @dataclass(frozen=True, slots=True)
 class Settings:
     name: str
-    topic: str
+    topics: tuple[str, ...]
+    start: Start | Literal["latest"] | None
     fields: Fields
     window_spec: WindowSpec
     retention_ms: int
@@ -67,23 +71,29 @@ class Settings:
         retention_ms = _parse_retention(given["retention"], spec)
         return cls(
             name=check_name(name, "name"),
-            topic=check_name(name if given["topic"] is None else given["topic"], "topic"),
+            topics=_parse_topics(name if given["topic"] is None else given["topic"]),
+            start=parse_from(given["from"]),
             fields=fields,
             window_spec=spec,
             retention_ms=retention_ms,
             k=empty.k,
             seed=empty.seed,
             distinct=parse_switch(given["distinct"], "distinct"),
-            monitoring=Monitoring.parse(given, max_grace_ms=retention_ms - spec.window_ms),
+            monitoring=Monitoring.parse(
+                given, fields.dimensions, max_grace_ms=retention_ms - spec.window_ms
+            ),
             checkpoint_ms=_parse_positive(given["checkpoint_interval"], "checkpoint_interval"),
             memory_limit_bytes=parse_memory_limit(given["memory_limit"]),
             replication=_parse_replication(given["replication"]),
         )
 
     def fixed(self) -> dict[str, Any]:
-        """The settings that give stored sketches their meaning, and so cannot change."""
+        """The settings that give stored sketches their meaning, and so cannot change.
+
+        The one exception is that `topic` may gain topics.
+        """
         return {
-            "topic": self.topic,
+            "topic": list(self.topics) if len(self.topics) > 1 else self.topics[0],
             "k": self.k,
             "seed": self.seed,
             "pane": format_duration(self.window_spec.pane_ms),
@@ -101,6 +111,15 @@ class Settings:
 
     def new_panes(self) -> Panes:
         return Panes(self.window_spec, self.k, self.seed, distinct=self.distinct)
+
+
+def _parse_topics(value: object) -> tuple[str, ...]:
+    """Sorted, since their order means nothing."""
+    given = value if isinstance(value, list | tuple) else [value]
+    topics = sorted({check_name(each, "topic") for each in given})
+    if not 1 <= len(topics) <= _MAX_TOPICS:
+        raise ConfigError(f"topic names {len(topics)} topics: give 1 to {_MAX_TOPICS}")
+    return tuple(topics)
 
 
 def _parse_positive(value: object, setting: str) -> int:

@@ -91,7 +91,7 @@ class Entries:
     def __len__(self) -> int:
         return len(self.addresses)
 
-    def __getitem__(self, which: slice | Flags) -> "Entries":
+    def __getitem__(self, which: slice | Flags | Indices) -> "Entries":
         return Entries(np.ascontiguousarray(self.addresses[which]), self.owners)
 
     def present(self) -> "Entries":
@@ -105,12 +105,15 @@ class Entries:
         return list(map(bytes.decode, self.encoded_keys()))
 
     def encoded_keys(self) -> list[bytes]:
+        return self.packed_keys().encoded()
+
+    def packed_keys(self) -> Texts:
         bounds = np.zeros(len(self) + 1, np.int64)
         ends = _array("int64_t[]", bounds[1:])
         lib.gm_keys(self.pointers(), len(self), ffi.NULL, ends)
         text = ffi.new("char[]", int(bounds[-1]) + 1)
         lib.gm_keys(self.pointers(), len(self), text, ends)
-        return Texts(ffi.buffer(text)[:], bounds).encoded()
+        return Texts(ffi.buffer(text)[:], bounds)
 
     def sketches(self) -> list[Sketch]:
         """A copy of each entry's sketch."""

@@ -9,6 +9,7 @@ from gmstream.settings import Settings
 from gmstream.state.lease import Lease
 from gmstream.state.offsets import State
 from gmstream.state.partition import Partition
+from gmstream.state.source import SourcePartition
 from gmstream.state.topics import TopicNames
 
 _RECENT_QUERY_S = 0.05
@@ -36,9 +37,13 @@ class AssignedPartitions:
     def is_full(self) -> bool:
         return self.nbytes >= self.settings.memory_limit_bytes
 
+    def sources(self) -> list[tuple[Partition, SourcePartition]]:
+        partitions = list(self.restored.values())  # /metrics may call this from another thread
+        return [(partition, source) for partition in partitions for source in partition.sources]
+
     def state(self, number: int) -> State:
         partition = self.restored.get(number)
-        return State.RESTORING if partition is None else partition.offsets.state
+        return State.RESTORING if partition is None else partition.state
 
     def owns(self, partition: Partition) -> bool:
         """False also for a partition that has since moved away and back, and been restored anew."""
@@ -68,6 +73,6 @@ class AssignedPartitions:
             raise UnavailableError(reason)
         self._query_starts.append(began := time.monotonic())
         try:
-            return await select([self.restored[number].sketches for number in numbers], selection)
+            return await select([self.restored[n].for_query() for n in numbers], selection)
         finally:
             self._query_starts.remove(began)

@@ -11,14 +11,17 @@ import time
 from collections.abc import Iterator
 from itertools import repeat
 
-from aiokafka import TopicPartition
-
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
-from gmstream.state.records import encode_progress, progress_key, sketch_prefix
+from gmstream.state.records import (
+    encode_commit_metadata,
+    encode_progress,
+    progress_key,
+    sketch_prefix,
+)
 from gmstream.state.topics import TopicNames
 
 _SKETCHES_AT_A_TIME = 256
@@ -29,7 +32,7 @@ class Checkpoint:
 
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
-        self.position = partition.offsets.position
+        self.positions = {source: source.offsets.position for source in partition.sources}
         self.progress = partition.progress()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
@@ -90,7 +93,7 @@ class Checkpointer:
             self._pending = {
                 partition: self._pending.get(partition) or Checkpoint(partition)
                 for partition in assigned.restored.values()
-                if partition in self._pending or partition.offsets.needs_checkpoint
+                if partition in self._pending or partition.needs_checkpoint
             }
             with self._retries.attempt():
                 attempts = map(self._finish, list(self._pending.values()))
@@ -106,19 +109,21 @@ class Checkpointer:
         # If the partition moved during the write, its new owner may have restored without these
         # records, so they must not be committed. If it is still ours, any later owner reads them.
         if self._assigned.owns(partition):
-            partition.offsets.checkpointed = checkpoint.position
-            partition.checkpointed_time_ms = checkpoint.progress.time_ms
+            for source, position in checkpoint.positions.items():
+                source.offsets.checkpointed = position
+                source.checkpointed_time_ms = checkpoint.progress.sources[source.tp.topic].time_ms
             await checkpoint.write_tombstones(self._writer, self._assigned.names)
             del self._pending[partition]
 
     async def _commit(self) -> None:
-        due = {}
-        for partition in filter(self._assigned.owns, self._assigned.restored.values()):
-            tp = TopicPartition(partition.settings.topic, partition.number)
-            # The reader can commit only a partition that it has begun to read.
-            if (offset := partition.offsets.to_commit) is not None and tp in self._reader.positions:
-                due[tp] = partition.offsets, offset
+        due = {
+            source: (offset, encode_commit_metadata(partition.start, source.first_offset))
+            for partition, source in self._assigned.sources()
+            if (offset := source.offsets.to_commit) is not None
+            and self._assigned.owns(partition)
+            and source.tp in self._reader.positions  # it can commit only what it has begun to read
+        }
         if due:
-            await self._reader.commit({tp: offset for tp, (_, offset) in due.items()})
-        for offsets, offset in due.values():
-            offsets.committed = offset
+            await self._reader.commit({source.tp: commit for source, commit in due.items()})
+        for source, (offset, _) in due.items():
+            source.offsets.committed = offset

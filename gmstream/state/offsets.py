@@ -46,8 +46,8 @@ class Offsets:
                          ^
                   folded once more
 
-    If the changelog has lost records, reading begins at 0, and the sketches are incomplete until
-    `position` reaches `rebuild_to`.
+    If the changelog has lost records, the source is read again, and the sketches are incomplete
+    until `position` reaches `rebuild_to`.
     """
 
     position: int
@@ -75,8 +75,9 @@ class Offsets:
         return max(self.end - self.position, 0)
 
     @property
-    def needs_checkpoint(self) -> bool:
-        return self.position != self.checkpointed and self.state is not State.REBUILDING
+    def has_moved(self) -> bool:
+        """Since the last checkpoint."""
+        return self.position != self.checkpointed
 
     @property
     def to_commit(self) -> int | None:

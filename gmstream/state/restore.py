@@ -1,48 +1,98 @@
-"""Taking over a partition: claim it, read its changelog, and decide where to read the source."""
+"""Taking over a partition: claim it, read its changelog, and decide where to read each source."""
 
 import logging
+from dataclasses import dataclass
 
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, FormatError
+from gmstream.events import wall_clock_ms
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.writer import Writer
-from gmstream.settings import Settings
+from gmstream.settings import Settings, Start
 from gmstream.state import records
-from gmstream.state.offsets import Offsets
 from gmstream.state.partition import Partition
+from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.restored import RestoredState
-from gmstream.state.topics import TopicNames
+from gmstream.state.source import SourcePartition
+from gmstream.state.topics import StreamTopics, TopicNames
 
 log = logging.getLogger(__name__)
 
 
-async def restore(
-    number: int,
-    settings: Settings,
-    names: TopicNames,
-    connection: Connection,
-    writer: Writer,
-    committed: int | None,
-    source_id: str | None,
-) -> Partition:
-    epoch = await writer.write(names.changelog, number, [records.CLAIM])
-    state = RestoredState(settings, names, epoch)
-    changelog = TopicPartition(names.changelog, number)
-    source = TopicPartition(settings.topic, number)
-    async with Reader(connection, wait_ms=5) as reader:
-        await _read_changelog(reader, changelog, state)
-        starts = await reader.start_offsets([changelog, source])
-        source_end = (await reader.end_offsets([source]))[source]
+@dataclass(frozen=True)
+class Restorer:
+    settings: Settings
+    names: TopicNames
+    connection: Connection
+    topics: StreamTopics
+    group_reader: Reader
+    """The stream's own reader, which knows the committed offsets."""
+    writer: Writer
 
-    partition = Partition(number, settings, state.panes, state.tombstones, state.progress)
-    partition.offsets.end = source_end
-    _start_at_commit(partition.offsets, committed)
-    if state.has_lost_records(is_trimmed=starts[changelog] > 0):
-        _start_rebuild(partition, names, starts[source])
-    _check_source(partition, source_id, starts[source])
-    return partition
+    async def restore(self, number: int) -> Partition:
+        await self.topics.count_source_partitions()  # the last owner may have seen more of them
+        tps = [TopicPartition(topic, number) for topic in self.topics.sources_of(number)]
+        committed = {tp: await self.group_reader.committed(tp) for tp in tps}
+        epoch = await self.writer.write(self.names.changelog, number, [records.CLAIM])
+        state = RestoredState(self.settings, self.names, epoch)
+        changelog = TopicPartition(self.names.changelog, number)
+        async with Reader(self.connection, wait_ms=5) as reader:
+            await _read_changelog(reader, changelog, state)
+            log_starts = await reader.start_offsets([changelog, *tps])
+            ends = await reader.end_offsets(tps)
+            stored = state.progress.sources
+            new = {tp: ends[tp] for tp in tps if tp.topic not in stored}
+            start, firsts = await self._find_start(reader, state.progress, new)
+        for topic in stored.keys() - {tp.topic for tp in tps}:
+            raise ConfigError(
+                f"{topic} no longer has a partition {number}, which {changelog.topic} has read: "
+                f"give it {number + 1} partitions or more, or choose another stream name"
+            )
+
+        has_lost_records = state.has_lost_records(is_trimmed=log_starts[changelog] > 0)
+        if has_lost_records:
+            log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
+        sources = []
+        for tp in tps:
+            first = firsts.get(tp, 0)
+            progress = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
+            sources.append(source := SourcePartition(tp, self.settings, progress))
+            source.offsets.end = ends[tp]
+            _begin_at_commit(source, committed[tp])
+            if has_lost_records:
+                _begin_rebuild(source, changelog.topic, log_starts[tp])
+            _check_same_topic(source, self.topics.ids[tp.topic], log_starts[tp])
+        return Partition(number, self.settings, sources, state.panes, state.tombstones, start)
+
+    async def _find_start(
+        self, reader: Reader, progress: Progress, ends: dict[TopicPartition, int]
+    ) -> tuple[Start | None, dict[TopicPartition, int]]:
+        """The stream's start, and the first offsets of the sources in `ends`, which are unread.
+
+        A partition with no progress may be a new one of an old stream, or have lost its changelog.
+        `latest` would then lose events, so the setting applies only if nothing has been committed.
+        """
+        setting, start, known = self.settings.start, progress.start, {}
+        if setting is not None and not progress.sources:
+            metadata = await self.topics.commit_metadata()
+            commits = {tp: records.parse_commit_metadata(text) for tp, text in metadata.items()}
+            known = {tp: each.first_offset for tp, each in commits.items() if each.start}
+            if commits:
+                start = next((each.start for each in commits.values() if each.start), None)
+            elif setting == "latest":
+                return Start("latest", wall_clock_ms()), ends
+            else:
+                start = setting
+        if start is None or not ends:
+            return start, {}
+        # A partition with no message so late begins at its end, as that was before this call.
+        found = await reader.offsets_at(ends, start.time_ms)
+        firsts = {tp: min(found.get(tp, end), end) for tp, end in ends.items()}
+        # At the start of a log, earlier messages that the stream needed may have been deleted.
+        log_starts = await reader.start_offsets(ends)
+        return start, {tp: first for tp, first in firsts.items() if first > log_starts[tp]} | known
 
 
 async def _read_changelog(reader: Reader, tp: TopicPartition, state: RestoredState) -> None:
@@ -57,41 +107,42 @@ async def _read_changelog(reader: Reader, tp: TopicPartition, state: RestoredSta
                 raise FormatError(f"{tp.topic}, partition {tp.partition}: {error}") from None
 
 
-def _start_at_commit(offsets: Offsets, committed: int | None) -> None:
+def _begin_at_commit(source: SourcePartition, committed: int | None) -> None:
     """A commit behind the changelog's offset leads to REPLAYING.
 
     One ahead of it means that the changelog has been deleted since, and leads to CATCHING_UP.
     """
+    offsets = source.offsets
     offsets.committed = committed
     if committed is not None:
-        offsets.position = min(committed, offsets.counted)
+        offsets.position = min(max(committed, source.first_offset), offsets.counted)
         offsets.rebuild_to = committed if committed > offsets.counted else 0
 
 
-def _start_rebuild(partition: Partition, names: TopicNames, source_start: int) -> None:
-    """The changelog has lost sketches, so read the source from its start: REBUILDING."""
-    if source_start > 0:
+def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int) -> None:
+    """The changelog has lost sketches, so read the source once more: REBUILDING."""
+    if log_start > source.first_offset:
         raise ConfigError(
-            f"records were deleted from partition {partition.number} of {names.changelog}, and "
-            f"{partition.settings.topic} no longer has the events to rebuild them: to start again "
+            f"records were deleted from partition {source.tp.partition} of {changelog}, and "
+            f"{source.tp.topic} no longer has the events to rebuild them: to start again "
             "from the events that it has, delete that changelog"
         )
-    log.warning("%s: partition %d lacks records; rebuilding it", names.changelog, partition.number)
-    offsets = partition.offsets
-    offsets.position, offsets.rebuild_to = 0, max(offsets.counted, offsets.committed or 0)
+    offsets = source.offsets
+    offsets.position = source.first_offset
+    offsets.rebuild_to = max(offsets.counted, offsets.committed or 0)
 
 
-def _check_source(partition: Partition, source_id: str | None, start: int) -> None:
-    """If the source was recreated or truncated, the stored offsets are void: read all of it."""
-    topic, number, offsets = partition.settings.topic, partition.number, partition.offsets
-    if source_id and partition.source_id and source_id != partition.source_id:
-        log.warning("%s was made anew; reading all of partition %d", topic, number)
-        offsets.position = offsets.counted = start
+def _check_same_topic(source: SourcePartition, topic_id: str | None, log_start: int) -> None:
+    """If the topic was recreated or truncated, the stored offsets are void: read all of it."""
+    offsets = source.offsets
+    if topic_id and source.topic_id and topic_id != source.topic_id:
+        log.warning("%s was made anew; reading all of partition %d", *source.tp)
+        offsets.position, offsets.counted, source.first_offset = log_start, log_start, 0
         # Kafka drops a deleted topic's commits. Any that is there came from a worker that read
         # on at its old offsets, and so skipped the new topic's first events.
         offsets.rebuild_to = offsets.committed or 0
     elif offsets.counted > offsets.end:
-        log.warning("%s: partition %d is shorter than it was; reading all of it", topic, number)
-        offsets.position = offsets.counted = start
+        log.warning("%s: partition %d is shorter than it was; reading all of it", *source.tp)
+        offsets.position, offsets.counted, source.first_offset = log_start, log_start, 0
     offsets.rebuild_to = min(offsets.rebuild_to, offsets.end)
-    partition.source_id = source_id or partition.source_id
+    source.topic_id = topic_id or source.topic_id

@@ -18,7 +18,8 @@ class RestoredState:
         self._settings, self._names = settings, names
         self.panes = settings.new_panes()
         self.tombstones = TombstoneTracker(epoch, settings)
-        self.progress = Progress(settings=settings.fixed())
+        self._fixed = settings.fixed()
+        self.progress = Progress(settings=self._fixed)
         self._sketches_at_progress = -1
         self._progress_epoch = -1
 
@@ -80,20 +81,27 @@ class RestoredState:
             return
         self.tombstones.inherited_progress.add(epoch)
         progress = records.parse_progress(value)
-        self._check(dict.fromkeys(self._settings.fixed()) | progress.settings)
-        if progress.horizon_ms is not None:
-            self.panes.expire(progress.horizon_ms)
-        if progress.time_ms is not None:  # retention may be shorter than it was
-            self.panes.expire(progress.time_ms - self._settings.retention_ms)
+        self._check(dict.fromkeys(self._fixed) | progress.settings)
+        self.panes.expire(progress.horizon_ms)
+        for source in progress.sources.values():
+            if source.time_ms is not None:  # retention may be shorter than it was
+                self.panes.expire(source.time_ms - self._settings.retention_ms)
         if epoch >= self._progress_epoch:
             self.progress, self._progress_epoch = progress, epoch
             self._sketches_at_progress = len(self.panes)
 
     def _check(self, stored: dict[str, object]) -> None:
-        current = self.progress.settings
+        current = self._fixed
         for setting, value in stored.items():
+            if setting == "topic" and self._has_topics(value):
+                continue
             if current.get(setting) != value:
                 raise ConfigError(_mismatch(self._names, setting, value, current.get(setting)))
+
+    def _has_topics(self, stored: object) -> bool:
+        """Topics may be added. None may be removed, since its events cannot leave the sketches."""
+        topics = stored if isinstance(stored, list) else [stored]
+        return all(topic in self._settings.topics for topic in topics)
 
 
 def _mismatch(names: TopicNames, setting: str, stored: object, current: object) -> str:

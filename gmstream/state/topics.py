@@ -1,9 +1,9 @@
-"""A stream's own topics: their names, and keeping them in step with the source topic."""
+"""A stream's own topics: their names, and keeping them in step with its source topics."""
 
 import logging
 from dataclasses import dataclass
 
-from aiokafka import errors
+from aiokafka import TopicPartition, errors
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.admin import Admin
@@ -51,13 +51,14 @@ class TopicNames:
         return f"{self.stem}-offsets"
 
 
-class InternalTopics:
+class StreamTopics:
     """Creates and grows a stream's own topics, and notices a topic that has been deleted."""
 
     def __init__(self, connection: Connection, settings: Settings, names: TopicNames) -> None:
         self._admin, self._settings, self._names = Admin(connection), settings, names
         self.ids: dict[str, str | None] = {}
-        """Kafka's ids of the source and the changelog, as they were first seen."""
+        """Kafka's ids of the sources and the changelog, as they were first seen."""
+        self._source_sizes: dict[str, int] = {}
 
     async def start(self) -> int:
         """Connect and `align`, with a plain error if either fails."""
@@ -70,16 +71,32 @@ class InternalTopics:
     async def stop(self) -> None:
         await self._admin.stop()
 
+    def sources_of(self, number: int) -> list[str]:
+        """The source topics that had a partition of this number, when they were last counted."""
+        return [topic for topic in self._settings.topics if number < self._source_sizes[topic]]
+
+    async def count_source_partitions(self) -> None:
+        sizes = await self._admin.count_partitions(self._settings.topics)
+        for topic, size in sizes.items():
+            if not size:
+                raise errors.LeaderNotAvailableError(topic)
+        self._source_sizes = sizes
+
+    async def commit_metadata(self) -> dict[TopicPartition, str]:
+        """That of each offset which the stream has committed."""
+        sizes = self._source_sizes.items()
+        tps = [TopicPartition(topic, number) for topic, size in sizes for number in range(size)]
+        return await self._admin.commit_metadata(self._names.offsets_group, tps)
+
     async def align(self) -> int:
-        """Give the stream's own topics as many partitions as the source, and return how many."""
-        source, names = self._settings.topic, self._names
+        """Give the stream's topics as many partitions as its largest source. Return how many."""
+        names = self._names
         existing = await self._admin.list_topics()
         await self._check_not_deleted(existing)
         configs = {names.changelog: self._changelog_config(), names.dead_letters: _ONE_MIB_MESSAGES}
-        sizes = await self._admin.count_partitions([source, *(configs.keys() & set(existing))])
-        wanted = sizes[source]
-        if not wanted:
-            raise errors.LeaderNotAvailableError(source)
+        sizes = await self._admin.count_partitions(configs.keys() & set(existing))
+        await self.count_source_partitions()
+        source, wanted = max(self._source_sizes.items(), key=lambda size: size[1])
         if sizes.get(names.changelog, 0) > wanted:
             raise ConfigError(
                 f"{names.changelog} has {sizes[names.changelog]} partitions and {source} has "
@@ -90,7 +107,7 @@ class InternalTopics:
             if name not in sizes:
                 await self._admin.create(name, wanted, config, self._settings.replication)
             elif sizes[name] < wanted:
-                await self._grow(name, wanted)
+                await self._grow(name, wanted, source)
         for name, (partitions, config) in self._monitor_topics(wanted).items():
             if name not in existing:
                 await self._admin.create(name, partitions, config, self._settings.replication)
@@ -108,17 +125,18 @@ class InternalTopics:
             )
 
     async def _check_not_deleted(self, existing: list[str]) -> None:
-        source, changelog = self._settings.topic, self._names.changelog
-        if source not in existing:
-            raise ConfigError(
-                f"topic {source!r} does not exist at {self._admin.connection}, or may not be "
-                "read: create it, or load a file into it with `gmstream send`"
-            )
-        if await self._was_deleted(source, existing):
-            raise ConfigError(
-                f"topic {source!r} has been deleted and made anew: start the worker again to "
-                "read it from its start"
-            )
+        for source in self._settings.topics:
+            if source not in existing:
+                raise ConfigError(
+                    f"topic {source!r} does not exist at {self._admin.connection}, or may not be "
+                    "read: create it, or load a file into it with `gmstream send`"
+                )
+            if await self._was_deleted(source, existing):
+                raise ConfigError(
+                    f"topic {source!r} has been deleted and made anew: start the worker again to "
+                    "read it from its start"
+                )
+        changelog = self._names.changelog
         if await self._was_deleted(changelog, existing):
             raise ConfigError(f"{changelog} has been deleted: start the worker again to rebuild it")
 
@@ -152,11 +170,11 @@ class InternalTopics:
             "max.message.bytes": str(2**20 + 32 * self._settings.k),
         }
 
-    async def _grow(self, name: str, partitions: int) -> None:
+    async def _grow(self, name: str, partitions: int, source: str) -> None:
         try:
             await self._admin.grow(name, partitions)
         except errors.TopicAuthorizationFailedError:
             raise ConfigError(
-                f"{self._settings.topic} now has {partitions} partitions, and this worker may "
+                f"{source} now has {partitions} partitions, and this worker may "
                 f"not add any to {name}: give that topic {partitions} partitions"
             ) from None

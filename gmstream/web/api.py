@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import Operand, Stream, evaluate
+from gmstream.query import Operand, Stream, evaluate, gatherer_of
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, replies
 from gmstream.web.access import Access
@@ -97,11 +97,14 @@ class Api:
         stream = given.stream or query.stream
         if stream is None and len(self.streams) != 1:
             raise QueryError(f"stream is missing for {name!r}: name one of {list(self.streams)}")
+        found = self._find(stream or next(iter(self.streams)))
+        by = query.by if given.by is None else given.by
         return Operand(
-            self._find(stream or next(iter(self.streams))),
+            found,
             tuple(given.keys),
             query.start if given.start is None else given.start,
             query.end if given.end is None else given.end,
+            gatherer_of(found).view(given.filter, by, inherited=query.filter),
         )
 
     def _stream(self, request: web.Request) -> Stream:

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import msgspec
 
 from gmstream.errors import FormatError, QueryError
+from gmstream.events.dimensions import By, Filter, Key, by_names, filter_terms, key_text
 from gmstream.query import Alert, Answer, DistinctAnswer, DriftAnswer, Ranking, Rejected, Status
-from gmstream.query.keys import Key, key_set, key_text
+from gmstream.query.keys import key_texts
 from gmstream.query.ranges import When
 from gmstream.sketch import Sketch
 from gmstream.web.endpoint import TIMEOUT_S, Endpoint, stream_route
@@ -47,9 +48,13 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The total weight of the distinct ids of these keys, or of all keys."""
-        reply = self._get(stream, "cardinality", start, end, confidence, key=_texts(keys))
+        reply = self._get(
+            stream, "cardinality", start, end, confidence, filter, by, key=_texts(keys)
+        )
         return self._typed(reply, Answer)
 
     def distinct(
@@ -59,9 +64,11 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> DistinctAnswer:
         """The plain number of distinct ids, and their mean weight. Needs `distinct = true`."""
-        reply = self._get(stream, "distinct", start, end, confidence, key=_texts(keys))
+        reply = self._get(stream, "distinct", start, end, confidence, filter, by, key=_texts(keys))
         return self._typed(reply, DistinctAnswer)
 
     def similarity(
@@ -73,10 +80,12 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The probability Jaccard similarity of two keys."""
         reply = self._get(
-            stream, "similarity", start, end, confidence, a=key_text(a), b=key_text(b)
+            stream, "similarity", start, end, confidence, filter, by, a=key_text(a), b=key_text(b)
         )
         return self._typed(reply, Answer)
 
@@ -89,10 +98,20 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The weight of two keys' intersection over that of their union."""
         reply = self._get(
-            stream, "weighted_jaccard", start, end, confidence, a=key_text(a), b=key_text(b)
+            stream,
+            "weighted_jaccard",
+            start,
+            end,
+            confidence,
+            filter,
+            by,
+            a=key_text(a),
+            b=key_text(b),
         )
         return self._typed(reply, Answer)
 
@@ -103,10 +122,12 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[list[Answer]]:
         """The similarity of each of these keys to each, as rows and columns in their order."""
         in_order = list(map(key_text, keys))
-        reply = self._get(stream, "similarities", start, end, confidence, key=in_order)
+        reply = self._get(stream, "similarities", start, end, confidence, filter, by, key=in_order)
         return self._typed(reply.get("rows"), list[list[Answer]])
 
     def series(
@@ -116,9 +137,11 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[Answer]:
         """The cardinality in each window that overlaps the range, the oldest first."""
-        reply = self._get(stream, "series", start, end, confidence, key=_texts(keys))
+        reply = self._get(stream, "series", start, end, confidence, filter, by, key=_texts(keys))
         return self._typed(reply.get("windows"), list[Answer])
 
     def drift(
@@ -128,9 +151,11 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> list[DriftAnswer]:
         """For each window of `series`, how it compares with the window before it."""
-        reply = self._get(stream, "drift", start, end, confidence, key=_texts(keys))
+        reply = self._get(stream, "drift", start, end, confidence, filter, by, key=_texts(keys))
         return self._typed(reply.get("windows"), list[DriftAnswer])
 
     def keys(
@@ -143,10 +168,33 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Ranking:
         """One page of the keys that begin with `prefix`, ranked by cardinality."""
         page = {"prefix": prefix, "limit": limit, "offset": offset}
-        return self._typed(self._get(stream, "keys", start, end, confidence, **page), Ranking)
+        return self._typed(
+            self._get(stream, "keys", start, end, confidence, filter, by, **page), Ranking
+        )
+
+    def values(
+        self,
+        stream: str,
+        dimension: str,
+        *,
+        prefix: str = "",
+        limit: int = 100,
+        offset: int = 0,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+    ) -> Ranking:
+        """One page of a dimension's values that begin with `prefix`, ranked by cardinality."""
+        page = {"dimension": dimension, "prefix": prefix, "limit": limit, "offset": offset}
+        return self._typed(
+            self._get(stream, "values", start, end, confidence, filter, None, **page), Ranking
+        )
 
     def similar(
         self,
@@ -159,15 +207,29 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Ranking:
         """One page of the other keys that begin with `prefix`, the most similar to `key` first."""
         page = {"prefix": prefix, "limit": limit, "offset": offset}
-        reply = self._get(stream, "similar", start, end, confidence, key=key_text(key), **page)
+        reply = self._get(
+            stream, "similar", start, end, confidence, filter, by, key=key_text(key), **page
+        )
         return self._typed(reply, Ranking)
 
-    def sketch(self, stream: str, *keys: Key, start: When = None, end: When = None) -> Sketch:
+    def sketch(
+        self,
+        stream: str,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        filter: Filter = None,
+        by: By = None,
+    ) -> Sketch:
         """The merged sketch of these keys, or of all keys."""
-        given = {"key": _texts(keys), "start": _plain(start), "end": _plain(end)}
+        given = {"key": _texts(keys), "start": _plain(start), "end": _plain(end)} | _view(
+            filter, by
+        )
         return Sketch.from_bytes(self._endpoint.fetch(stream_route(stream, "sketch"), given))
 
     def alerts(self, stream: str) -> list[Alert]:
@@ -189,11 +251,13 @@ class Client:
         start: When = None,
         end: When = None,
         confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
     ) -> Answer:
         """The weight of a set expression, such as `(EWR & JFK) - LGA`.
 
         A name is a key of `stream`, which may be left out where there is only one. `operands` can
-        give a name its own `stream`, `keys`, `start` and `end`:
+        give a name its own `stream`, `keys`, `start`, `end`, `filter` and `by`:
 
             client.query("today - before", {"today": {"start": "-1d"}, "before": {"end": "-1d"}})
         """
@@ -204,14 +268,22 @@ class Client:
             "start": _plain(start),
             "end": _plain(end),
             "confidence": confidence,
-        }
+        } | _view(filter, by)
         return self._typed(self._endpoint.json("/v1/query", body=body), Answer)
 
     def _get(
-        self, stream: str, route: str, start: When, end: When, confidence: float, **given: Any
+        self,
+        stream: str,
+        route: str,
+        start: When,
+        end: When,
+        confidence: float,
+        filter: Filter,
+        by: By,
+        **given: Any,
     ) -> dict[str, Any]:
         common = {"start": _plain(start), "end": _plain(end), "confidence": confidence}
-        return self._endpoint.json(stream_route(stream, route), given | common)
+        return self._endpoint.json(stream_route(stream, route), given | common | _view(filter, by))
 
     def _typed(self, reply: object, kind: type[T]) -> T:
         try:
@@ -221,7 +293,13 @@ class Client:
 
 
 def _texts(keys: Iterable[Key]) -> list[str]:
-    return list(key_set(keys) or ())
+    return list(key_texts(keys))
+
+
+def _view(filter: Filter, by: By) -> dict[str, list[str]]:
+    """Only what was given, so that a worker of release 0.1 can answer every other query."""
+    view = {} if filter is None else {"filter": filter_terms(filter)}
+    return view if by is None else view | {"by": by_names(by)}
 
 
 def _plain(when: When) -> str | float | None:
@@ -230,5 +308,6 @@ def _plain(when: When) -> str | float | None:
 
 def _operand(given: Mapping[str, Any]) -> dict[str, Any]:
     keys = given.get("keys", ())
-    members = {name: _plain(value) for name, value in given.items()}
+    members: dict[str, Any] = {name: _plain(value) for name, value in given.items()}
+    members |= _view(given.get("filter"), given.get("by"))
     return members | {"keys": _texts([keys] if isinstance(keys, str | bytes | int) else keys)}

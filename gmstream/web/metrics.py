@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from gmstream.monitor import KeyEstimates
 from gmstream.query import Stream
 from gmstream.state.assignment import AssignedPartitions
-from gmstream.state.partition import Partition
+from gmstream.state.source import SourcePartition
 from gmstream.web.peers import Peers
 
 _STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
@@ -30,13 +30,17 @@ _STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
         lambda s: time.monotonic() - s.checkpointed_at,
     ),
 }
-_PARTITION_GAUGES: dict[str, tuple[str, Callable[[Partition], float | None]]] = {
-    "lag_messages": ("Messages not yet read.", lambda p: p.offsets.lag),
-    "sketches": ("Sketches held, one for each key and pane.", lambda p: len(p.panes)),
+_SOURCE_GAUGES: dict[str, tuple[str, Callable[[SourcePartition], float | None]]] = {
+    "lag_messages": ("Messages not yet read.", lambda s: s.offsets.lag),
     "stream_time_seconds": (
         "Stream time, since 1970.",
-        lambda p: None if p.clock.time_ms is None else p.clock.time_ms / 1000,
+        lambda s: None if (time_ms := s.retention.clock.time_ms) is None else time_ms / 1000,
     ),
+}
+_SOURCE_COUNTERS: dict[str, tuple[str, Callable[[SourcePartition], float | None]]] = {
+    "events_accepted": ("Events folded.", lambda s: s.counts.accepted),
+    "events_filtered": ("Events that `where` or `from` left out.", lambda s: s.counts.filtered),
+    "messages_skipped": ("Null messages.", lambda s: s.counts.skipped),
 }
 
 
@@ -87,27 +91,34 @@ class Metrics(Collector):
                 gauge.add_metric([assigned.settings.name], of_stream(assigned))
             yield gauge
 
-        labels = ["stream", "partition"]
-        partitions = [
-            ([assigned.settings.name, str(number)], partition)
-            for assigned in streams
-            for number, partition in list(assigned.restored.items())
-        ]
-        for name, (text, of_partition) in _PARTITION_GAUGES.items():
-            gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=labels)
-            for values, partition in partitions:
-                if (value := of_partition(partition)) is not None:
-                    gauge.add_metric(values, value)
-            yield gauge
+        text = "Sketches held, one for each key and pane."
+        sketches = GaugeMetricFamily("gmstream_sketches", text, labels=["stream", "partition"])
+        for assigned in streams:
+            for number, partition in list(assigned.restored.items()):
+                sketches.add_metric([assigned.settings.name, str(number)], len(partition.panes))
+        yield sketches
+        yield from _source_metrics(streams)
 
-        accepted = CounterMetricFamily("gmstream_events_accepted", "Events folded.", labels=labels)
-        skipped = CounterMetricFamily("gmstream_messages_skipped", "Null messages.", labels=labels)
-        rejected = CounterMetricFamily(
-            "gmstream_events_rejected", "Events dead-lettered.", labels=[*labels, "reason"]
-        )
-        for values, partition in partitions:
-            accepted.add_metric(values, partition.counts.accepted)
-            skipped.add_metric(values, partition.counts.skipped)
-            for reason, count in partition.counts.rejected.items():
-                rejected.add_metric([*values, reason], count)
-        yield from (accepted, skipped, rejected)
+
+def _source_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
+    labels = ["stream", "topic", "partition"]
+    sources = [
+        ([assigned.settings.name, source.tp.topic, str(partition.number)], source)
+        for assigned in streams
+        for partition, source in assigned.sources()
+    ]
+    for name, (text, of_source) in (_SOURCE_GAUGES | _SOURCE_COUNTERS).items():
+        family = GaugeMetricFamily if name in _SOURCE_GAUGES else CounterMetricFamily
+        metric = family(f"gmstream_{name}", text, labels=labels)
+        for values, source in sources:
+            if (value := of_source(source)) is not None:
+                metric.add_metric(values, value)
+        yield metric
+
+    rejected = CounterMetricFamily(
+        "gmstream_events_rejected", "Events dead-lettered.", labels=[*labels, "reason"]
+    )
+    for values, source in sources:
+        for reason, count in source.counts.rejected.items():
+            rejected.add_metric([*values, reason], count)
+    yield rejected

@@ -14,11 +14,23 @@ from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
 Json = dict[str, Any]
 
 _TEXT = {"type": "string"}
+_TEXTS = {"type": "array", "items": _TEXT}
 _WHEN = "ISO 8601, epoch, `now`, or a time before the wall clock's now such as `-1h`."
 _PARAMETERS: dict[str, tuple[str, Json]] = {
     "key": ("A key.", _TEXT),
     "a": ("A key.", _TEXT),
     "b": ("The key to compare it with.", _TEXT),
+    "dimension": ("One of the stream's `dimensions`.", _TEXT),
+    "filter": (
+        "`DIMENSION=VALUE`: only the keys with that value. Repeats of one dimension mean any of "
+        "them, and different dimensions must all hold.",
+        _TEXTS,
+    ),
+    "by": (
+        "A dimension, which may repeat. The others are merged away, and keys then have only these, "
+        "in this order.",
+        _TEXTS,
+    ),
     "prefix": ("Only the keys that begin with this.", _TEXT),
     "limit": (
         "The most keys to give.",
@@ -34,13 +46,13 @@ _PARAMETERS: dict[str, tuple[str, Json]] = {
 }
 _KEYS = (
     "A key, which may repeat. Where it is optional, none means all keys.",
-    {"type": "array", "items": _TEXT},
+    _TEXTS,
 )
 _STREAM = {"name": "name", "in": "path", "required": True, "schema": _TEXT}
 _SKETCH_HEADERS = {
     "Gmstream-Start": "Where the covered range begins. Absent if the stream is empty.",
     "Gmstream-End": "Where the covered range ends. Absent if the stream is empty.",
-    "Gmstream-Truncated": "`true` if part of the range has expired, or else `false`.",
+    "Gmstream-Truncated": "`true` if part of the range is not held, or else `false`.",
 }
 _ERRORS = {
     400: "A parameter or the query is at fault, and `error` names it.",

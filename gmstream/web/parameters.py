@@ -50,16 +50,26 @@ class Parameters:
         return {"start": self.one("start"), "end": self.one("end")}
 
     def common(self) -> dict[str, Any]:
-        return self.range() | self.numbers(confidence=float)
+        view = {name: self.many(name) for name in ("filter", "by") if name in self._query}
+        return self.range() | self.numbers(confidence=float) | view
+
+
+_Value = str | int | bool
+_Filter = dict[str, _Value | list[_Value]] | list[str] | str
 
 
 class OperandBody(msgspec.Struct, forbid_unknown_fields=True):
-    """What an operand leaves out, it takes from the query. No keys means all keys."""
+    """What an operand leaves out, it takes from the query. No keys means all keys.
+
+    Its filter replaces the query's for the dimensions that it names.
+    """
 
     stream: str | None = None
     keys: list[str | int] = []
     start: str | float | None = None
     end: str | float | None = None
+    filter: _Filter | None = None
+    by: list[str] | str | None = None
 
 
 class QueryBody(msgspec.Struct, forbid_unknown_fields=True):
@@ -71,6 +81,8 @@ class QueryBody(msgspec.Struct, forbid_unknown_fields=True):
     start: str | float | None = None
     end: str | float | None = None
     confidence: float = 0.95
+    filter: _Filter | None = None
+    by: list[str] | str | None = None
 
 
 async def read_query(request: web.Request) -> QueryBody:

@@ -22,11 +22,13 @@ class QueryRoute:
     optional: tuple[str, ...] = ()
     repeats_key: bool = True
     has_intervals: bool = True
+    has_by: bool = True
 
     @property
     def parameters(self) -> tuple[str, ...]:
         confidence = ("confidence",) if self.has_intervals else ()
-        return (*self.required, *self.optional, "start", "end", *confidence)
+        by = ("by",) if self.has_by else ()
+        return (*self.required, *self.optional, "start", "end", *confidence, "filter", *by)
 
     @property
     def path(self) -> str:
@@ -36,6 +38,11 @@ class QueryRoute:
 async def keys(stream: Stream, given: Parameters) -> Ranking:
     """One page of the keys, ranked by cardinality."""
     return await stream.keys(**given.page(), **given.common())
+
+
+async def values(stream: Stream, given: Parameters) -> Ranking:
+    """One page of a dimension's values, ranked by cardinality."""
+    return await stream.values(given.required("dimension"), **given.page(), **given.common())
 
 
 async def cardinality(stream: Stream, given: Parameters) -> Answer:
@@ -81,8 +88,9 @@ async def similarities(stream: Stream, given: Parameters) -> Similarities:
 
 async def sketch(stream: Stream, given: Parameters) -> web.Response:
     """The merged sketch, serialised."""
-    key_sets = [key_set(given.many("key"))]
-    (merged,), span = await gatherer_of(stream).sketches(key_sets, **given.range())
+    gatherer = gatherer_of(stream)
+    key_sets = [key_set(given.many("key"), gatherer.view(given.many("filter"), given.many("by")))]
+    (merged,), span = await gatherer.sketches(key_sets, **given.range())
     headers = {"Gmstream-Truncated": str(span.truncated).lower()}
     if span.start_ms is not None and span.end_ms is not None:
         headers["Gmstream-Start"] = format_time(span.start_ms)
@@ -94,6 +102,7 @@ async def sketch(stream: Stream, given: Parameters) -> web.Response:
 
 QUERY_ROUTES = (
     QueryRoute(keys, optional=PAGING),
+    QueryRoute(values, required=("dimension",), optional=PAGING, has_by=False),
     QueryRoute(cardinality, optional=("key",)),
     QueryRoute(distinct, optional=("key",)),
     QueryRoute(series, optional=("key",)),

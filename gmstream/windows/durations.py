@@ -1,10 +1,11 @@
-"""Durations as people write them: `30s`, `1.5h`, `1d12h`."""
+"""Durations and moments as people write them: `30s`, `1d12h`; `2024-05-06`, `-1h`."""
 
 import re
-from datetime import timedelta
+from datetime import date, timedelta
 from fractions import Fraction
 
-from gmstream.errors import ConfigError
+from gmstream.errors import ConfigError, InputError
+from gmstream.events import parse_time
 
 _UNITS_MS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _TERM = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,15})?)\s*(ms|[wdhms])")
@@ -28,6 +29,22 @@ def parse_duration(value: object, setting: str) -> int:
             f"{setting} is {value!r}: use a whole number of milliseconds, up to 1000 years"
         )
     return int(total)
+
+
+def parse_when(value: object, now_ms: int) -> int:
+    """ISO 8601, epoch, a date or datetime, `now`, or a time before now such as `-1h`."""
+    if value == "now":
+        return now_ms
+    if isinstance(value, str) and value.startswith("-") and value[-1].isalpha():
+        try:
+            return now_ms - parse_duration(value[1:], "the time")
+        except ConfigError as error:
+            raise InputError(str(error)) from None
+    if isinstance(value, date):
+        value = value.isoformat()
+    if not isinstance(value, str | int | float):
+        raise InputError(f"{value!r} is not a time")
+    return parse_time(value)
 
 
 def format_duration(duration_ms: int) -> str:

@@ -20,6 +20,8 @@ class Panes:
         self.window_spec, self.k, self.seed = spec, k, seed
         self.horizon_ms: int | None = None
         """The start of the oldest pane that is retained."""
+        self.from_ms: int | None = None
+        """Events before this time are left out."""
         self.unweighted: Panes | None = Panes(spec, k, seed) if distinct else None
         """The same sketches with every weight 1, if distinct counts are wanted."""
         self._panes: dict[int, SketchMap] = {}
@@ -42,8 +44,9 @@ class Panes:
     def fold(self, events: Events) -> None:
         """Add the events of retained panes."""
         counts = events.weights > 0
-        if self.horizon_ms is not None:
-            counts &= events.times_ms >= self.horizon_ms
+        for bound_ms in (self.horizon_ms, self.from_ms):
+            if bound_ms is not None:
+                counts &= events.times_ms >= bound_ms
         if not counts.any():
             return
         rows = slice(None) if counts.all() else counts
@@ -89,8 +92,10 @@ class Panes:
         changes = {pane: self._panes[pane].take_changed() for pane in sorted(touched)}
         return {pane: entries for pane, entries in changes.items() if len(entries)}
 
-    def expire(self, horizon_ms: int) -> dict[int, list[bytes]]:
+    def expire(self, horizon_ms: int | None) -> dict[int, list[bytes]]:
         """Drop the panes that end at or before a time, and return the keys of each in UTF-8."""
+        if horizon_ms is None:
+            return {}
         horizon_ms = self.window_spec.floor(horizon_ms)
         if self.horizon_ms is not None and horizon_ms <= self.horizon_ms:
             return {}

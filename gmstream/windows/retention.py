@@ -1,30 +1,40 @@
 """Retention by stream time: which events come too late, and which panes expire."""
 
 import copy
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.windows.clock import StreamClock
-from gmstream.windows.panes import Panes
+from gmstream.windows.spec import WindowSpec
 
 
-def advance(
-    panes: Panes, clock: StreamClock, times_ms: NDArray[np.int64], retention_ms: int, now_ms: int
-) -> tuple[NDArray[np.bool_], dict[int, list[bytes]]]:
-    """Move the clock and the horizon over a batch. Return what is late and what has expired.
+@dataclass
+class Retention:
+    """The stream time of one source partition, and the horizon that follows it."""
 
-    An event is late if its pane had expired when that event was reached, so the result does not
-    depend on where batches begin and end.
-    """
-    earlier_clock, earlier_horizon_ms = copy.copy(clock), panes.horizon_ms
-    clock.observe(times_ms, now_ms)
-    expired = {} if clock.time_ms is None else panes.expire(clock.time_ms - retention_ms)
+    spec: WindowSpec
+    length_ms: int
+    clock: StreamClock = field(default_factory=StreamClock)
+    horizon_ms: int | None = None
+    """Panes that start before this have expired. It never moves back."""
 
-    late = np.zeros(len(times_ms), np.bool_)
-    if panes.horizon_ms is not None and (times_ms < panes.horizon_ms).any():
-        horizons = panes.window_spec.floor(earlier_clock.readings(times_ms, now_ms) - retention_ms)
+    def advance(self, times_ms: NDArray[np.int64], now_ms: int) -> NDArray[np.bool_]:
+        """Move the clock and the horizon over a batch, and return which events are late.
+
+        An event is late if its pane had expired when that event was reached, so the result does
+        not depend on where batches begin and end.
+        """
+        earlier_clock, earlier_horizon_ms = copy.copy(self.clock), self.horizon_ms
+        self.clock.observe(times_ms, now_ms)
+        if self.clock.time_ms is not None:
+            reached_ms = self.spec.floor(self.clock.time_ms - self.length_ms)
+            if self.horizon_ms is None or reached_ms > self.horizon_ms:
+                self.horizon_ms = reached_ms
+        if self.horizon_ms is None or not (times_ms < self.horizon_ms).any():
+            return np.zeros(len(times_ms), np.bool_)
+        horizons = self.spec.floor(earlier_clock.readings(times_ms, now_ms) - self.length_ms)
         if earlier_horizon_ms is not None:
             horizons = np.maximum(horizons, earlier_horizon_ms)
-        late = times_ms < horizons
-    return late, expired
+        return times_ms < horizons

@@ -98,7 +98,7 @@ def test_partitions_change_while_the_coordinator_is_being_found(broker, topic):
                 reader.assign({tp: 0})
                 await asyncio.sleep(0)
             assert await read_until(reader, name, [(0, 2)]) == [sent]
-            await reader.commit({tp: 2})
+            await reader.commit({tp: (2, "")})
             assert await reader.committed(tp) == 2
 
     asyncio.run(run())

@@ -22,8 +22,8 @@ class Bench:
         alerts = [{"name": "rule"} | rule for rule in rules]
         settings = Settings.parse("s", {"grace": "0s", "results": True, "alerts": alerts} | options)
         self.panes, self.minute = settings.new_panes(), 0
-        status = lambda: PartitionStatus(time_ms=self.minute * MINUTE)  # noqa: E731
-        self.stream = Stream(settings, LocalSource(self.panes, status=status))
+        statuses = lambda: [PartitionStatus(time_ms=self.minute * MINUTE)]  # noqa: E731
+        self.stream = Stream(settings, LocalSource(self.panes, statuses=statuses))
         self.results, self.alerts, self._saved = [], [], (None, [])
         self.restart()
 
@@ -215,3 +215,24 @@ def test_a_bad_rule_is_named(rule, message):
 def test_windows_must_outlive_their_grace():
     with pytest.raises(ConfigError, match="expire before they close"):
         Bench(retention="2m", grace="1m")
+
+
+def test_a_rule_on_dimensions_sees_merged_and_filtered_keys():
+    rule = {"above": 10, "by": "country", "filter": {"edge": ["cdg", "fra"]}}
+    bench = Bench(rule, key=["edge", "country"])
+    shared = {"cdg:FR": 8, "fra:FR": 8, "iad:US": 99}
+    apart = {"cdg:FR": 8, "fra:FR": range(8, 16), "iad:FR": 99}
+    assert bench.play(shared, apart, {"iad:FR": 99}) == [(1, "FR", "firing"), (2, "FR", "resolved")]
+    assert (1, "cdg:FR", 8) in bench.published()
+
+
+def test_a_baseline_is_of_the_merged_key_also_after_a_restart():
+    bench = Bench({"falls_by": 0.5, "baseline": 2, "by": ["b"], "key": "x"}, key=["a", "b"])
+    assert bench.play({"1:x": 20}, {"2:x": 20}, {"3:x": 20}, {"4:x": 20}) == []
+    bench.restart()
+    assert bench.play({"5:x": 5}) == [(4, "x", "firing")]
+
+
+def test_a_rule_on_an_unknown_dimension_is_refused():
+    with pytest.raises(ConfigError, match=r"alert 'rule' .* no dimension 'c'.* are 'a', 'b'"):
+        Bench({"above": 1, "by": "c"}, key=["a", "b"])

@@ -5,10 +5,8 @@ from gmstream.kafka.reader import Reader
 from gmstream.processing.processor import SourceProcessor
 from gmstream.settings import Settings
 from gmstream.state.assignment import AssignedPartitions
-from gmstream.state.partition import Partition
-from gmstream.state.records import Progress
-from gmstream.state.tombstones import TombstoneTracker
 from gmstream.state.topics import TopicNames
+from tests.state.partitions import partition_of
 
 
 def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
@@ -18,18 +16,17 @@ def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
     settings = Settings.parse(cluster.topic, {})
     assigned = AssignedPartitions(settings, TopicNames("stem"), lease=None)
     for number, offset in enumerate([0, 7, 1]):
-        state = settings.new_panes(), TombstoneTracker(0, settings)
-        progress = Progress(settings={}, offset=offset)
-        assigned.restored[number] = Partition(number, settings, *state, progress)
+        assigned.restored[number] = partition_of(settings, number, offset=offset)
+    sources = [source for _, source in assigned.sources()]
 
     async def run():
         async with Reader(Connection.parse(cluster.broker)) as reader:
             processor = SourceProcessor(assigned, reader)
-            while [each.offsets.position for each in assigned.restored.values()] != [3, 0, 5]:
-                for partition, fetched in await processor.fetch():
-                    await processor.process(partition, fetched)
+            while [each.offsets.position for each in sources] != [3, 0, 5]:
+                for fetched in await processor.fetch():
+                    await processor.process(*fetched)
 
     asyncio.run(run())
     gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
     assert gaps == [f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read"]
-    assert [each.counts.accepted for each in assigned.restored.values()] == [1, 0, 0]
+    assert [each.counts.accepted for each in sources] == [1, 0, 0]

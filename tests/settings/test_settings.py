@@ -1,7 +1,9 @@
+from datetime import date
+
 import pytest
 
 from gmstream import ConfigError
-from gmstream.settings import Settings
+from gmstream.settings import Settings, Start
 
 
 def test_defaults():
@@ -14,6 +16,16 @@ def test_defaults():
         "hop": "1m",
         "retention": "1d",
     }
+
+
+def test_the_order_of_topics_means_nothing():
+    assert Settings.parse("s", {"topic": ["us", "eu", "us"]}).fixed()["topic"] == ["eu", "us"]
+    assert Settings.parse("s", {"topic": ["us"]}).fixed()["topic"] == "us"
+
+
+@pytest.mark.parametrize("when", ["2024-05-06", date(2024, 5, 6), 1714953600, "1714953600000"])
+def test_from_a_time(when):
+    assert Settings.parse("s", {"from": when}).start == Start("time", 1_714_953_600_000)
 
 
 def test_retention_defaults_to_1440_panes_and_at_least_a_window():
@@ -48,6 +60,11 @@ def test_memory_limit(size, limit):
         ({"k": 10**6}, "k "),
         ({"seed": "7"}, "seed "),
         ({"key": 5}, "key"),
+        ({"topic": []}, "names 0 topics"),
+        ({"topic": ["a", "b c"]}, "topic is 'b c'"),
+        ({"from": "newest"}, "from is 'newest': write earliest, latest, or a time"),
+        ({"from": True}, "from is True"),
+        ({"from": "-7x"}, "from is '-7x'"),
         ({"topic": "a/b"}, "topic is 'a/b'"),
         ({"memory_limit": "lots"}, "memory_limit is 'lots'"),
         ({"memory_limit": "0MB"}, "memory_limit is '0MB'"),

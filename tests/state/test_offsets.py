@@ -28,13 +28,12 @@ def test_reading_moves_through_the_states(start, expected):
     assert states(Offsets(end=9, **start)) == expected
 
 
-def test_a_rebuild_is_neither_checkpointed_nor_committed_too_early():
+def test_a_rebuild_is_not_committed_too_early():
     offsets = Offsets(position=0, counted=5, rebuild_to=7, end=9, committed=7)
-    assert not offsets.needs_checkpoint
     offsets.advance(6)
-    assert offsets.needs_checkpoint
+    assert offsets.has_moved
     offsets.checkpointed = 6
-    assert (offsets.needs_checkpoint, offsets.to_commit) == (False, None)
+    assert (offsets.has_moved, offsets.to_commit) == (False, None)
     offsets.advance(8)
     assert offsets.to_commit is None
     offsets.checkpointed = 8

@@ -10,7 +10,7 @@ from gmstream import ConfigError, FormatError, Sketch
 from gmstream.query import Counts
 from gmstream.settings import Settings
 from gmstream.state import records
-from gmstream.state.records import Progress
+from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.restored import RestoredState
 from gmstream.state.topics import TopicNames
 
@@ -38,8 +38,10 @@ def sketch(epoch, minute, *ids):
     return Record(key(epoch, minute), sketch_of(*ids).to_bytes())
 
 
-def progress(epoch, **values):
-    value = Progress(settings=SETTINGS.fixed(), **values)
+def progress(epoch, offset=0, **values):
+    value = Progress(
+        settings=SETTINGS.fixed(), sources={"s": SourceProgress(offset=offset)}, **values
+    )
     return Record(records.progress_key(epoch), records.encode_progress(value))
 
 
@@ -54,7 +56,7 @@ def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
         sketch(5, 0, 1, 2, 3), progress(5, offset=30), sketch(0, 0, 1, 4), progress(0, offset=20)
     )
     assert state.panes.sketches == {0: {"a": sketch_of(1, 2, 3, 4)}}
-    assert state.progress.offset == 30
+    assert state.progress.sources["s"].offset == 30
 
 
 def test_a_stale_writer_cannot_revive_an_expired_pane():
@@ -99,11 +101,16 @@ def test_a_new_epoch_outranks_those_of_a_copied_changelog():
 def test_progress_names_its_source_and_may_gain_members():
     value = {"settings": SETTINGS.fixed(), "source_id": "q1Sh-9_ISia_zwGINzRvyQ", "later": 1}
     state = restore(Record(b"v1/progress/0", json.dumps(value).encode()))
-    assert state.progress.source_id == "q1Sh-9_ISia_zwGINzRvyQ"
+    assert state.progress.sources["s"].source_id == "q1Sh-9_ISia_zwGINzRvyQ"
 
 
 def test_records_that_readers_may_ignore_are_ignored():
-    assert restore(Record(b"v1/note/anything", b"?"), progress(0, offset=3)).progress.offset == 3
+    assert (
+        restore(Record(b"v1/note/anything", b"?"), progress(0, offset=3))
+        .progress.sources["s"]
+        .offset
+        == 3
+    )
 
 
 @pytest.mark.parametrize(
@@ -153,12 +160,17 @@ def test_golden_records_open_whole_and_are_still_what_is_written():
     assert state.panes.sketches == {start_ms: {"a/b ü": sketch_of("x", "y", 42), "": sketch_of(7)}}
     assert state.progress == Progress(
         settings={"topic": "s", "k": 1024, "seed": 0, "pane": "1m", "id": "user"},
-        offset=6,
-        counts=Counts(accepted=4, skipped=1, rejected={"late": 1}),
+        sources={
+            "s": SourceProgress(
+                offset=6,
+                counts=Counts(accepted=4, skipped=1, rejected={"late": 1}),
+                horizon_ms=start_ms - 1440 * MINUTE,
+                time_ms=start_ms,
+                recent_ms=[start_ms],
+            )
+        },
         sketches=2,
         horizon_ms=start_ms - 1440 * MINUTE,
-        time_ms=start_ms,
-        recent_ms=[start_ms],
     )
     assert log[0] == records.CLAIM[:2]
     assert Record(records.progress_key(4), records.encode_progress(state.progress)) in log

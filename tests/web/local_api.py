@@ -42,9 +42,10 @@ def watched_stream(name, key):
     alert = Alert(
         stream=name, rule="low", key=key, state="firing", threshold=7.0, message="is 6", **window
     )
-    rejected = Rejected(day(2), 3, 41, "bad_weight", f"{key} weighs -1")
+    rejected = Rejected(day(2), 3, 41, "bad_weight", f"{key} weighs -1", "clicks")
     source = LocalSource(
-        settings.new_panes(), status=lambda: PartitionStatus(alerts=[alert], rejections=[rejected])
+        settings.new_panes(),
+        statuses=lambda: [PartitionStatus(alerts=[alert], rejections=[rejected])],
     )
     events = [(1, 1, 9), (1, 2, 2), (2, 2, 2), (2, 3, 4)]
     source.panes.fold(

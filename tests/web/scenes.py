@@ -19,7 +19,7 @@ class Scene:
 
     def __init__(self, name="shop", **options):
         settings = Settings.parse(name, {"grace": "0s"} | options)
-        self._local = LocalSource(settings.new_panes(), status=self._status)
+        self._local = LocalSource(settings.new_panes(), statuses=lambda: [self._status()])
         self._time_ms, self._rejections = None, []
         self.is_recovering = False
         self.stream = Stream(settings, self)

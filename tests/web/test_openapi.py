@@ -27,6 +27,9 @@ GOOD = {
     "start": "2013-07-04T12:05:00Z",
     "end": "2013-07-04T12:10:00Z",
     "confidence": 0.9,
+    "filter": "key=south",
+    "by": "key",
+    "dimension": "key",
 }
 QUERY = {"expression": "north - before", "stream": "shop", "operands": {"before": {"end": "now"}}}
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.windows import Panes, StreamClock, WindowSpec, advance
+from gmstream.windows import Panes, Retention, StreamClock, WindowSpec
 from tests.events_by_hand import MINUTE, columns
 
 DAY = 1440 * MINUTE
@@ -12,13 +12,15 @@ NOW = 20_000 * DAY
 
 def run(*batches, retention=3 * MINUTE, now=NOW):
     """The panes that are left, the times that were late, and the clock."""
-    panes, clock, late_times = Panes(WindowSpec(MINUTE, MINUTE), 16, 0), StreamClock(), []
+    spec = WindowSpec(MINUTE, MINUTE)
+    panes, retained, late_times = Panes(spec, 16, 0), Retention(spec, retention), []
     for times in filter(None, batches):
         events = columns([(time, "key", time, 1) for time in times])
-        late, _ = advance(panes, clock, events.times_ms, retention, now)
+        late = retained.advance(events.times_ms, now)
+        panes.expire(retained.horizon_ms)
         panes.fold(events)
         late_times += events.times_ms[late].tolist()
-    return sorted(panes.sketches), late_times, clock
+    return sorted(panes.sketches), late_times, retained.clock
 
 
 def at(minute, events=31):

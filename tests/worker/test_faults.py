@@ -21,7 +21,8 @@ from gmstream.state.checkpoint import Checkpointer
 finish = Checkpointer._finish
 
 async def commit_first(self, checkpoint):
-    checkpoint.partition.offsets.checkpointed = checkpoint.position
+    for source, position in checkpoint.positions.items():
+        source.offsets.checkpointed = position
     await self._commit()
     await finish(self, checkpoint)
 

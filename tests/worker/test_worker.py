@@ -136,10 +136,9 @@ def test_a_worker_drops_the_partitions_that_it_loses(cluster):
 def test_partitions_added_to_the_source_are_picked_up(cluster):
     cluster.start_sharing(2)
     cluster.send(map(event, range(500)))
-    cluster.admin.create_partitions({cluster.topic: 7})
-    cluster.partitions = 7
+    cluster.grow(7)
     cluster.wait_until_shared()
-    cluster.send(map(event, range(500, 1500)), producer=cluster.new_producer())
+    cluster.send(map(event, range(500, 1500)))
     Audit(cluster).confirm_the_end()
 
 

@@ -44,11 +44,23 @@ from gmstream.errors import QueryError
     help="ISO 8601, epoch, or a time before now such as -1h. [default: all that is retained]",
 )
 @click.option("--end", metavar="TIME", help="The end of the range, which is not included.")
+@click.option(
+    "--filter",
+    metavar="DIMENSION=VALUE",
+    multiple=True,
+    help="Only the keys with this value. Repeat it for more values, or other dimensions.",
+)
+@click.option(
+    "--by",
+    metavar="DIMENSION",
+    multiple=True,
+    help="Merge every other dimension away. Repeat it to keep several. Alone, it implies --keys.",
+)
 @click.option("--confidence", type=float, help="The level of the intervals. [default: 0.95]")
 @click.option(
     "--operands",
     metavar="JSON",
-    help='Give names their own stream, keys, start and end: {"new": {"start": "-1h"}}.',
+    help='Give names their own stream, keys, range, filter and by: {"new": {"start": "-1h"}}.',
 )
 @click.option("--prefix", metavar="TEXT", help="In a list of keys: those that begin with this.")
 @click.option("--limit", type=int, help="How many keys to list. [default: 100]")
@@ -70,12 +82,15 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
       gmstream query --similarity EWR JFK
       gmstream query --similar JFK --limit 5
       gmstream query --keys --limit 10
+      gmstream query --by country --filter customer=acme
     """
     from gmstream.secrets import read_token
     from gmstream.web.endpoint import Endpoint
 
     chosen = [name for name in _MODES if name and flags.pop(name)]
-    given = {name: value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    if "by" in given and not (chosen or expressions):
+        chosen = ["keys"]
     mode = _choose_mode(chosen, given, expressions)
     printer = Printer(given.pop("output", None) == "json", given.get("confidence", 0.95))
     runner = QueryRunner(Endpoint(url, read_token(token_file)), given, printer)
@@ -105,7 +120,7 @@ _ONE_KEY = _Arity(range(1, 2), "one key")
 _TWO_KEYS = _Arity(range(2, 3), "two keys")
 _SOME_KEYS = _Arity(range(1, sys.maxsize), "one key or more")
 
-_RANGE_FLAGS = ("stream", "start", "end")
+_RANGE_FLAGS = ("stream", "start", "end", "filter", "by")
 _ESTIMATE_FLAGS = (*_RANGE_FLAGS, "confidence", "output")
 _RANKING_FLAGS = (*_ESTIMATE_FLAGS, "prefix", "limit", "offset")
 _MODES = {

@@ -1,4 +1,4 @@
-"""`gmstream worker`: fold a topic into sketches, and answer queries about them."""
+"""`gmstream worker`: fold topics into sketches, and answer queries about them."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from gmstream.settings import Settings
 
 
-@click.command(short_help="Fold a topic into sketches, and answer queries over HTTP.")
+@click.command(short_help="Fold topics into sketches, and answer queries over HTTP.")
 @click.option(
     "--config",
     type=FILE,
@@ -28,8 +28,16 @@ if TYPE_CHECKING:
     help="A TOML file with these settings, and a table for each stream.",
 )
 @broker_options()
-@click.option("--topic", metavar="TOPIC", help="The topic of the events.")
-@click.option("--name", metavar="NAME", help="The stream's name. [default: its topic]")
+@click.option(
+    "--topic", metavar="TOPIC", multiple=True, help="A topic of the events. Repeat it for several."
+)
+@click.option("--name", metavar="NAME", help="The stream's name. [default: its first topic]")
+@click.option(
+    "--from",
+    "from",
+    metavar="earliest|latest|TIME",
+    help="Where a new stream begins, such as 2024-05-06 or -7d. [default: earliest]",
+)
 @message_field_options
 @window_options(default_window="1m")
 @click.option(
@@ -100,9 +108,9 @@ def worker(
     verbose: bool,
     **stream: Any,
 ) -> None:
-    """Fold a topic into windowed sketches, and answer queries over HTTP.
+    """Fold topics into windowed sketches, and answer queries over HTTP.
 
-    Start more workers with the same settings, and they share the topic's partitions.
+    Start more workers with the same settings, and they share the partitions.
     """
     from gmstream.secrets import read_token
     from gmstream.settings import check_name
@@ -130,11 +138,11 @@ def _streams(
 
     from gmstream.settings import Settings
 
-    flags |= asdict(fields)
+    flags |= asdict(fields) | {"topic": flags["topic"] or None}
     if config is None:
         if flags["topic"] is None:
             raise ConfigError("name the topic to read with --topic, or give --config")
-        return [Settings.parse(name or flags["topic"], flags)]
+        return [Settings.parse(name or flags["topic"][0], flags)]
     for flag, value in {"name": name, **flags}.items():
         if value is not None:
             raise ConfigError(

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from gmstream.cli import main
 from gmstream.query import LocalSource, PartitionStatus, Stream, gatherer_of
 from gmstream.settings import Settings
+from tests import events_by_hand
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 from tests.workers import GMSTREAM
 
@@ -152,7 +153,7 @@ def test_alerts_and_rejections(watched):
 
     shown = r"\x1b]0;x\x07\x9b2J\x7f\u202e\r\nend"
     assert row("--alerts") == ["firing", "low", shown, SECOND, THIRD, "is 6"]
-    assert row("--rejections") == [SECOND, "3", "41", "bad_weight", f"{shown} weighs -1"]
+    assert row("--rejections") == [SECOND, "clicks", "3", "41", "bad_weight", f"{shown} weighs -1"]
     assert [each["key"] for each in records(watched, "--alerts")] == [HOSTILE]
     assert [each["offset"] for each in records(watched, "--rejections")] == [41]
 
@@ -185,7 +186,7 @@ def test_keys_come_in_pages(url):
 
 def test_streams(url):
     assert query(url, "--streams").output.splitlines()[1].split() == [
-        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0", "0")
+        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0", "0", "0", "key")
     ]
     assert records(url, "--streams")[0]["accepted"] == 5009
 
@@ -220,7 +221,7 @@ def test_a_misspelt_key_is_pointed_out(url):
 @pytest.mark.parametrize("question", [[], ["--keys"], ["--series"]])
 def test_a_stream_that_lags_or_rejects_everything_is_pointed_out(question):
     settings = Settings.parse("behind", {})
-    source = LocalSource(settings.new_panes(), status=lambda: PartitionStatus(lag=1500))
+    source = LocalSource(settings.new_panes(), statuses=lambda: [PartitionStatus(lag=1500)])
     source.counts.add(0, 0, {"missing_id": 3})
     with served(Stream(settings, source), stream_of("sites", DAYS)) as url:
         assert query(url, *question, "--stream=behind").stderr.splitlines() == [
@@ -310,3 +311,28 @@ def test_it_starts_without_the_heavy_libraries(url):
     imported = set(re.findall(r"\| +(\w+)", done.stderr))
     assert "click" in imported
     assert not imported & {"numpy", "pyarrow", "aiohttp", "faust", "kafka"}
+
+
+def test_filter_and_by():
+    events = [(0, "cdg:FR", 1, 10), (0, "cdg:DE", 1, 10), (0, "fra:DE", 2, 5)]
+    with served(events_by_hand.stream_of(events, key=["edge", "country"])) as url:
+
+        def cells(*arguments):
+            lines = query(url, *arguments).stdout.splitlines()
+            return [(line.split()[0], line.split()[3]) for line in lines]
+
+        assert cells("--by=country") == [("country", "value"), ("DE", "15"), ("FR", "10")]
+        assert cells("--by=country", "--filter=edge=fra", "--limit=5")[1:] == [("DE", "5")]
+        assert cells("--filter=country=DE")[1:] == [("country=DE", "15")]
+        assert cells("DE-FR", "--by=country")[1] == ("DE-FR", "5")
+        assert "passes the filter" in query(url, "--filter=country=de").stderr
+        assert "are 'edge', 'country'" in query(url, "--by=city", status=2).stderr
+        assert query(url, "--streams").stdout.endswith("edge, country\n")
+
+
+def test_a_flag_of_one_value_that_is_repeated_takes_the_last_and_says_so(url):
+    result = query(url, "--keys", "--limit=1", "--keys", "--limit", 2, "--output=json")
+    assert len(result.stdout.splitlines()) == 2
+    assert re.findall("Note: (.*) takes one value and is given 2 times", result.stderr) == [
+        "--limit"
+    ]

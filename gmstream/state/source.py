@@ -1,0 +1,136 @@
+"""One partition of one source topic: its offsets, its stream time and what became of its events."""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+from aiokafka import TopicPartition
+from numpy.typing import NDArray
+
+from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
+from gmstream.query import PartitionStatus, Rejected
+from gmstream.settings import Settings
+from gmstream.state.idle import IdleDetector
+from gmstream.state.offsets import Offsets
+from gmstream.state.records import SourceProgress
+from gmstream.windows import Retention, StreamClock, format_time, to_datetime
+from gmstream.windows.clock import is_credible
+
+_RECENT_REJECTIONS = 20
+_OUTLIER_WINDOWS = 60
+
+
+class SourcePartition:
+    """Each has its own stream time, so that lagging behind another makes no event late."""
+
+    def __init__(self, tp: TopicPartition, settings: Settings, progress: SourceProgress) -> None:
+        self.tp = tp
+        self.topic_id = progress.source_id
+        self.first_offset = progress.first_offset
+        """Where the stream began to read, if `from` made it pass over messages."""
+        self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
+        self.counts = progress.counts
+        clock = StreamClock(progress.time_ms, progress.recent_ms)
+        self.retention = Retention(
+            settings.window_spec, settings.retention_ms, clock, progress.horizon_ms
+        )
+        self.checkpointed_time_ms = progress.time_ms
+        self._rejections: deque[Rejected] = deque(maxlen=_RECENT_REJECTIONS)
+        self._idle = IdleDetector(wall_clock_ms())
+        self._after_last_event = 0
+
+    def split(self, messages: Messages) -> list[Messages]:
+        """Separate messages that were counted before from new ones."""
+        if messages:
+            self.advance(int(messages.offsets[0]))
+        cut = messages.offsets.searchsorted(self.offsets.counted)
+        return [part for rows in (slice(cut), slice(cut, None)) if (part := messages.take(rows))]
+
+    def count(self, messages: Messages, batch: Batch, from_ms: int | None) -> list[RejectedRow]:
+        """Move stream time and count new messages' events. Return the rejections, late ones too.
+
+        Events before `from_ms` count as filtered.
+        """
+        times_ms, now_ms = batch.events.times_ms, wall_clock_ms()
+        late = self._advance_time(messages, batch, now_ms)
+        too_early = 0
+        if from_ms is not None:
+            too_early = int((times_ms < from_ms).sum())
+            late &= times_ms >= from_ms
+        rejections = batch.rejections + [
+            RejectedRow(
+                int(batch.events.rows[index]),
+                Reason.LATE,
+                f"The time {format_time(int(times_ms[index]))} is in a pane that has expired.",
+            )
+            for index in np.flatnonzero(late)
+        ]
+        accepted = len(times_ms) - int(late.sum()) - too_early
+        reasons = Counter(str(rejection.reason) for rejection in rejections)
+        self.counts.add(accepted, batch.skipped, reasons, batch.filtered + too_early)
+        self._keep_recent(messages, rejections, now_ms)
+        return rejections
+
+    def advance(self, position: int) -> None:
+        """Every message before this offset has been folded."""
+        if position < self.offsets.position:  # the topic was truncated or recreated
+            self._after_last_event, self.first_offset = position, 0
+        self.offsets.advance(position)
+
+    def saw_end(self, end_offset: int, seen_ms: int) -> None:
+        """The broker said at `seen_ms` that the partition ends at `end_offset`."""
+        self.offsets.end = end_offset
+        self._idle.saw_end(self.offsets.position, end_offset, seen_ms)
+
+    def progress(self) -> SourceProgress:
+        return SourceProgress(
+            offset=self.offsets.counted,
+            counts=msgspec.structs.replace(self.counts),
+            horizon_ms=self.retention.horizon_ms,
+            time_ms=self.retention.clock.time_ms,
+            recent_ms=self.retention.clock.recent_ms,
+            source_id=self.topic_id,
+            first_offset=self.first_offset,
+        )
+
+    def status(self) -> PartitionStatus:
+        # Windows close without waiting for an idle partition, so its events must be written first.
+        checkpointed = self.offsets.checkpointed
+        is_written = checkpointed is not None and checkpointed >= self._after_last_event
+        outlier_gap_ms = _OUTLIER_WINDOWS * self.retention.spec.window_ms
+        return PartitionStatus(
+            topic=self.tp.topic,
+            time_ms=self.checkpointed_time_ms,
+            latest_ms=self.retention.clock.latest_ms(outlier_gap_ms),
+            idle_ms=self._idle.idle_ms(wall_clock_ms()) if is_written else 0,
+            lag=self.offsets.lag,
+            rejections=list(self._rejections),
+        )
+
+    def _advance_time(self, messages: Messages, batch: Batch, now_ms: int) -> NDArray[np.bool_]:
+        """Return which of the batch's events are late.
+
+        Filtered events move stream time too. Otherwise a rare condition would hold windows open.
+        """
+        times_ms, order = batch.events.times_ms, None
+        if len(batch.filtered_rows):
+            rows = np.concatenate([batch.events.rows, batch.filtered_rows])
+            order = np.argsort(rows, kind="stable")
+            times_ms = np.concatenate([times_ms, batch.filtered_times_ms])[order]
+        late = self.retention.advance(times_ms, now_ms)
+        if (is_credible(times_ms, now_ms) & ~late).any():
+            self._idle.saw_events(now_ms)
+            self._after_last_event = int(messages.offsets[-1]) + 1
+        if order is not None:
+            late[order] = late.copy()
+        return late[: len(batch.events)]
+
+    def _keep_recent(
+        self, messages: Messages, rejections: Sequence[RejectedRow], now_ms: int
+    ) -> None:
+        at, (topic, number) = to_datetime(now_ms), self.tp
+        self._rejections += (
+            Rejected(at, number, int(messages.offsets[each.row]), each.reason, each.detail, topic)
+            for each in rejections[-_RECENT_REJECTIONS:]
+        )
