@@ -161,6 +161,8 @@ class Peers:
         async with response, asyncio.timeout(_BODY_TIMEOUT_S):
             if response.status in (401, 403):
                 raise UnavailableError("it refuses this worker: give all workers the same token")
+            if response.status == 400:
+                raise UnavailableError("it cannot read this query: upgrade it to the same release")
             if response.status != 200:
                 raise UnavailableError(f"it answers {response.status} {response.reason}")
             return await response.read()
