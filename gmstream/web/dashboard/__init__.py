@@ -1,7 +1,9 @@
 """Serving the dashboard. Its files hold no data, so they need no token; its calls do."""
 
+from collections.abc import Iterator
 from functools import partial
 from importlib import resources
+from importlib.resources.abc import Traversable
 
 from aiohttp import web
 
@@ -28,12 +30,16 @@ def routes() -> list[web.RouteDef]:
         web.get("/", page),
         web.get("/gmstream", page),
         web.get("/gmstream/", _drop_slash),
-        *(
-            web.get(f"/gmstream/{file.name}", partial(_send, file.read_bytes(), media_type))
-            for file in folder.iterdir()
-            if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
-        ),
+        *_file_routes(folder, "/gmstream"),
     ]
+
+
+def _file_routes(folder: Traversable, path: str) -> Iterator[web.RouteDef]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _file_routes(entry, f"{path}/{entry.name}")
+        elif media_type := _MEDIA_TYPES.get(entry.name.rpartition(".")[2]):
+            yield web.get(f"{path}/{entry.name}", partial(_send, entry.read_bytes(), media_type))
 
 
 async def _send(body: bytes, media_type: str, request: web.Request) -> web.Response:

@@ -2,13 +2,13 @@
 
 // Panels load in the order of these imports, so ranking many keys does not hold up the charts.
 import { hasWindows, isFile, status, streams } from "./stream.js";
-import { drawSummary } from "./summary.js";
-import { drawAlerts, firing } from "./alerts.js";
-import { drawTimelines } from "./timelines.js";
-import { drawKeys, isOneTotal } from "./keys.js";
-import { drawExpression } from "./expression.js";
-import { drawRejections } from "./rejections.js";
-import { drawHeatMap, drawSimilar } from "./similarity.js";
+import { drawSummary } from "./panels/summary.js";
+import { drawAlerts, firing } from "./panels/alerts.js";
+import { drawTimelines } from "./panels/timelines.js";
+import { drawKeys, isOneTotal } from "./panels/keys.js";
+import { drawExpression } from "./panels/expression.js";
+import { drawRejections } from "./panels/rejections.js";
+import { drawHeatMap, drawSimilar } from "./panels/similarity.js";
 
 import { forgetAllBut, nudge, poll } from "./feeds.js";
 import { drawHeader } from "./header.js";

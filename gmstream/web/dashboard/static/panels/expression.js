@@ -1,12 +1,12 @@
 // The expression box: set algebra over keys, in the range that is shown.
 
-import { post } from "./api.js";
-import { $, html } from "./dom.js";
-import { interval, keyName, number } from "./format.js";
+import { post } from "../api.js";
+import { $, html } from "../dom.js";
+import { interval, keyName, number } from "../format.js";
 import { listedKeys } from "./keys.js";
 import { drawPanel, fillPanel, hint } from "./panel.js";
-import { bounds, rangeFeed, status } from "./stream.js";
-import { follow, go, link, view } from "./view.js";
+import { bounds, rangeFeed, status } from "../stream.js";
+import { follow, go, link, view } from "../view.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };
 

@@ -1,9 +1,9 @@
 // The figures at the top: what the range holds, and how the stream is doing.
 
-import { $, html, patch } from "./dom.js";
-import { clock, day, interval, keyName, number, span, toSecond } from "./format.js";
-import { ask, bounds, hasWindows, isFile, rangeFeed, status } from "./stream.js";
-import { view } from "./view.js";
+import { $, html, patch } from "../dom.js";
+import { clock, day, interval, keyName, number, span, toSecond } from "../format.js";
+import { ask, bounds, hasWindows, isFile, rangeFeed, status } from "../stream.js";
+import { view } from "../view.js";
 
 const totals = rangeFeed(
   () => [view.key],

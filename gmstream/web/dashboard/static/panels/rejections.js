@@ -1,10 +1,10 @@
 // Why events were rejected: a count for each reason, and the latest examples.
 
-import { html } from "./dom.js";
-import { Feed } from "./feeds.js";
-import { count, moment, number, toSecond } from "./format.js";
+import { html } from "../dom.js";
+import { Feed } from "../feeds.js";
+import { count, moment, number, toSecond } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
-import { ask, status } from "./stream.js";
+import { ask, status } from "../stream.js";
 
 const MOST_LISTED = 20;
 

@@ -1,11 +1,11 @@
 // A chart's panel: its plot, and a readout of the window under the pointer or the arrow keys.
 
 import { alerts } from "./alerts.js";
-import { $, html } from "./dom.js";
-import { count, milliseconds, span } from "./format.js";
+import { $, html } from "../dom.js";
+import { count, milliseconds, span } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
 import { Plot } from "./plot.js";
-import { status } from "./stream.js";
+import { status } from "../stream.js";
 
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -1e9, End: 1e9 };
 

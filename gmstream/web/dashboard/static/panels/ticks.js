@@ -1,6 +1,6 @@
 // Round values for a chart's axes.
 
-import { MONTHS, clock, milliseconds } from "./format.js";
+import { MONTHS, clock, milliseconds } from "../format.js";
 
 const DAY_MS = milliseconds("1d");
 const MONDAY_MS = 4 * DAY_MS;

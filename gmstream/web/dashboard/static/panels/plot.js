@@ -1,7 +1,7 @@
 // The drawing of a chart: estimates over time, their interval as a band, and marks for alerts.
 
-import { svg } from "./dom.js";
-import { short } from "./format.js";
+import { svg } from "../dom.js";
+import { short } from "../format.js";
 import { timeTicks, valueTicks } from "./ticks.js";
 
 const MARGIN = { top: 14, right: 10, bottom: 22, left: 44 };

@@ -1,11 +1,11 @@
 // The alerts that are firing, and those that resolved lately.
 
-import { html } from "./dom.js";
-import { Feed } from "./feeds.js";
-import { keyName, moment, number } from "./format.js";
+import { html } from "../dom.js";
+import { Feed } from "../feeds.js";
+import { keyName, moment, number } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
-import { ask, isFile, status } from "./stream.js";
-import { link } from "./view.js";
+import { ask, isFile, status } from "../stream.js";
+import { link } from "../view.js";
 
 const MOST_LISTED = 50;
 

@@ -1,8 +1,8 @@
 // The two charts over time: each window's cardinality, and its drift from the window before.
 
 import { Chart } from "./chart.js";
-import { html } from "./dom.js";
-import { fraction, interval, keyName, milliseconds, number } from "./format.js";
+import { html } from "../dom.js";
+import { fraction, interval, keyName, milliseconds, number } from "../format.js";
 import {
   MOST_WINDOWS,
   ask,
@@ -12,8 +12,8 @@ import {
   isFile,
   rangeFeed,
   status,
-} from "./stream.js";
-import { view } from "./view.js";
+} from "../stream.js";
+import { view } from "../view.js";
 
 function windowFeed(route, refine) {
   return rangeFeed(

@@ -1,10 +1,10 @@
 // The keys, ranked by cardinality, with a search by prefix.
 
-import { $, html } from "./dom.js";
-import { count, interval, number } from "./format.js";
+import { $, html } from "../dom.js";
+import { count, interval, number } from "../format.js";
 import { drawPanel, hint, keyRow } from "./panel.js";
-import { ask, bounds, rangeFeed } from "./stream.js";
-import { follow, go, link, view } from "./view.js";
+import { ask, bounds, rangeFeed } from "../stream.js";
+import { follow, go, link, view } from "../view.js";
 
 const PAGE = 12;
 const TYPING_PAUSE_MS = 250;

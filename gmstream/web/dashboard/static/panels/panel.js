@@ -1,8 +1,8 @@
 // What all panels share: a caption, and how they look while loading, empty or failing.
 
-import { $, html, patch } from "./dom.js";
-import { keyName, sentence } from "./format.js";
-import { link, view } from "./view.js";
+import { $, html, patch } from "../dom.js";
+import { keyName, sentence } from "../format.js";
+import { link, view } from "../view.js";
 
 export const hint = (...text) => html("p", { class: "hint" }, ...text);
 

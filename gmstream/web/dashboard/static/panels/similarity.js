@@ -1,11 +1,11 @@
 // How alike keys are: the nearest to the chosen one, and a heat map of those that are listed.
 
-import { html } from "./dom.js";
-import { fraction, interval, keyName } from "./format.js";
+import { html } from "../dom.js";
+import { fraction, interval, keyName } from "../format.js";
 import { listedKeys, ranking } from "./keys.js";
 import { drawPanel, fillPanel, hint, keyRow } from "./panel.js";
-import { ask, bounds, rangeFeed } from "./stream.js";
-import { view } from "./view.js";
+import { ask, bounds, rangeFeed } from "../stream.js";
+import { view } from "../view.js";
 
 const NEAREST = 8;
 const LEVEL_LETTERS = 52; // what fits across the map's top, before headings must stand upright
