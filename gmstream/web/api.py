@@ -14,7 +14,7 @@ from gmstream.query import Operand, Stream, evaluate, gatherer_of
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, replies
 from gmstream.web.access import Access
-from gmstream.web.dashboard.extent import Extent, extent_of
+from gmstream.web.dashboard.outline import Outline, outline_of
 from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import OperandBody, Parameters, QueryBody, read_query
 from gmstream.web.peers import GATHER_ROUTE, Peers
@@ -45,7 +45,7 @@ class Api:
             guard("POST", "/v1/query", self._query),
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", self._openapi),
-            guard("GET", "/internal/v1/streams/{name}/extent", self._extent),
+            guard("GET", "/internal/v1/streams/{name}/outline", self._outline),
             guard("POST", GATHER_ROUTE, self._gather),
         ]
 
@@ -84,8 +84,8 @@ class Api:
     async def _openapi(self, request: web.Request) -> dict[str, Any]:
         return openapi.document()
 
-    async def _extent(self, request: web.Request) -> Extent:
-        return await extent_of(self._stream(request))
+    async def _outline(self, request: web.Request) -> Outline:
+        return await outline_of(self._stream(request))
 
     async def _gather(self, request: web.Request) -> web.StreamResponse:
         if (peers := self.peers.get(request.match_info["name"])) is None:

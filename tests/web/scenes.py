@@ -19,7 +19,9 @@ class Scene:
 
     def __init__(self, name="shop", **options):
         settings = Settings.parse(name, {"grace": "0s"} | options)
-        self._local = LocalSource(settings.new_panes(), statuses=lambda: [self._status()])
+        self._local = LocalSource(settings.new_panes(), statuses=self._statuses)
+        self.lags = dict.fromkeys(settings.topics, 0)
+        self.from_minute = None
         self._time_ms, self._rejections = None, []
         self.is_recovering = False
         self.stream = Stream(settings, self)
@@ -33,8 +35,15 @@ class Scene:
         self._local.counts.add(len(events), 0, {})
 
     def reject(self, reason, detail):
-        self._rejections.append(Rejected(datetime.now(UTC), 0, 7, reason, detail))
+        topic = list(self.lags)[-1]
+        self._rejections.append(Rejected(datetime.now(UTC), 0, 7, reason, detail, topic))
         self._local.counts.add(0, 0, {reason: 1})
+
+    def filter_out(self, events):
+        self._local.counts.add(0, 0, {}, events)
+
+    def expire(self, minute):
+        self._local.panes.expire(NOON_2013 + minute * MINUTE)
 
     def reach(self, minute):
         """Move stream time on, and judge the windows that that closes."""
@@ -45,11 +54,19 @@ class Scene:
     async def gather(self, selection):
         if self.is_recovering:
             raise IncompleteError("partition 3 is recovering", [3])
-        return await self._local.gather(selection)
+        partial = await self._local.gather(selection)
+        if self.from_minute is not None:
+            partial.from_ms = NOON_2013 + self.from_minute * MINUTE
+        return partial
 
-    def _status(self):
-        alerts = self._monitor.alerts.shown
-        return PartitionStatus(time_ms=self._time_ms, rejections=self._rejections, alerts=alerts)
+    def _statuses(self):
+        """Each topic has one partition."""
+        first, *rest = (
+            PartitionStatus(topic=topic, lag=lag, time_ms=self._time_ms)
+            for topic, lag in self.lags.items()
+        )
+        first.rejections, first.alerts = self._rejections, self._monitor.alerts.shown
+        return [first, *rest]
 
     async def changes(self, before_ms):
         return {}
@@ -71,5 +88,21 @@ def shop():
         north = range(100 if minute < 15 else 10)
         scene.add(minute, {"north": north, "south": range(50, 2050), MARKUP: range(5)})
     scene.reject("bad_weight", f"The weight is {MARKUP}.")
+    scene.reach(20)
+    return scene
+
+
+def cdn(**options):
+    """Twenty minutes of keys of three dimensions. In the last five, `cdg:FR:acme` has fallen."""
+    scene = Scene("cdn", key=["edge", "country", "customer"], distinct=True, **options)
+    for minute in range(20):
+        keys = {
+            "cdg:FR:acme": range(40 if minute < 15 else 4),
+            "cdg:DE:acme": range(30, 50),
+            "cdg:FR:globex": range(100, 110),
+            "fra:DE:acme": range(45, 75),
+            "fra:DE:initech": range(200, 205),
+        }
+        scene.add(minute, keys)
     scene.reach(20)
     return scene

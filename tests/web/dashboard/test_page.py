@@ -6,20 +6,11 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.waiting import wait_until
+from tests.web.dashboard.page_parts import WATCH_CALLS, figure, listed, settle
 from tests.web.local_api import served
 from tests.web.scenes import CENTURY, MARKUP, Scene, shop
 from tests.workers import GMSTREAM, Process
 
-# Notes each call as it is made, and holds its reply back while `window.hold` is a promise.
-WATCH_CALLS = """
-    window.calls = [];
-    const realFetch = fetch;
-    window.fetch = async (url, options) => {
-        calls.push(url.pathname.split("/").pop());
-        await window.hold;
-        return realFetch(url, options);
-    };
-"""
 SET_HIDDEN = """hidden => {
     Object.defineProperty(document, "hidden", {value: hidden, configurable: true});
     document.dispatchEvent(new Event("visibilitychange"));
@@ -30,20 +21,6 @@ SET_HIDDEN = """hidden => {
 def url():
     with served(shop().stream, Scene("orders").stream) as url:
         yield url
-
-
-def figure(page, name):
-    return page.locator(f"#summary div:has(dt:has-text('{name}')) dd").first
-
-
-def listed(page):
-    return page.locator("#keys .row .key")
-
-
-def settle(page):
-    """Wait until every panel shows what the view asks for."""
-    expect(page.locator("#summary")).to_be_visible()
-    expect(page.locator("[aria-busy=true]:visible, .loading:visible")).to_have_count(0)
 
 
 def test_it_shows_a_stream_from_2013(page, url):

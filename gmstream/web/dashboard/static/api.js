@@ -22,11 +22,17 @@ export function setToken(given) {
 }
 
 /** A parameter that is null is left out, and an array repeats. */
+export function queryString(parameters) {
+  const query = new URLSearchParams();
+  for (const [name, values] of Object.entries(parameters)) {
+    for (const value of [values ?? []].flat()) query.append(name, value);
+  }
+  return String(query);
+}
+
 export function get(path, parameters = {}) {
   const url = new URL(path, ROOT);
-  for (const [name, values] of Object.entries(parameters)) {
-    for (const value of [values ?? []].flat()) url.searchParams.append(name, value);
-  }
+  url.search = queryString(parameters);
   return call(url, {});
 }
 

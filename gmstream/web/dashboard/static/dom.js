@@ -1,5 +1,7 @@
 // Building and updating elements. A string is only ever a text node or an attribute's value.
 
+const TYPING_PAUSE_MS = 250;
+
 export const $ = (selector) => document.querySelector(selector);
 
 /** `html("p", {class: "x"}, "text", child)`. Whatever is false, null or undefined is left out. */
@@ -19,6 +21,19 @@ export function patch(parent, ...children) {
     const items = [...parent.querySelectorAll("[data-identity]")];
     items.find((item) => item.dataset.identity === identity)?.focus({ preventScroll: true });
   }
+}
+
+/** Call `act` when the user pauses in typing. Gives a function that says if that is yet to come. */
+export function afterTyping(input, act) {
+  let timer = null;
+  input.addEventListener("input", () => {
+    clearTimeout(timer);
+    timer = setTimeout(() => {
+      timer = null;
+      act();
+    }, TYPING_PAUSE_MS);
+  });
+  return () => timer !== null;
 }
 
 const isPresent = (value) => value !== false && value !== null && value !== undefined;

@@ -55,8 +55,8 @@ export class Feed {
   }
 }
 
-export function forgetAllBut(kept) {
-  for (const feed of feeds) if (feed !== kept) feed.forget();
+export function forgetAllBut(...kept) {
+  for (const feed of feeds) if (!kept.includes(feed)) feed.forget();
 }
 
 /** Look again at what is wanted. */

@@ -1,6 +1,4 @@
-// Numbers, times and keys as people read them. Times are in UTC, as windows are.
-
-import { html } from "./dom.js";
+// Numbers and times as people read them. Times are in UTC, as windows are.
 
 const UNITS_MS = { ms: 1, s: 1e3, m: 6e4, h: 36e5, d: 864e5, w: 6048e5 };
 export const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
@@ -55,10 +53,3 @@ export function span(startMs, endMs) {
 /** The worker's messages begin in lower case and have no full stop. */
 export const sentence = (text) =>
   text.replace(/^[a-z]/, (first) => first.toUpperCase()).replace(/\w$/, "$&.");
-
-/** A key, set apart so that its writing direction cannot reorder the text around it. */
-export function keyName(key) {
-  if (key === null) return html("span", { class: "key" }, "All keys");
-  if (key === "") return html("span", { class: "key unnamed" }, "(no key)");
-  return html("bdi", { class: "key", title: key }, key);
-}

@@ -1,26 +1,34 @@
 // The bar at the top: the choice of stream, and of range.
 
+import { queryString } from "./api.js";
+import { dimensionOf } from "./dimensions.js";
 import { $, html, patch } from "./dom.js";
+import { popover } from "./popover.js";
 import {
   chartBounds,
   chosenRange,
-  extent,
   hasWindows,
+  outline,
   presets,
   status,
   streams,
 } from "./stream.js";
-import { follow, go, link } from "./view.js";
+import { follow, go, link, view } from "./view.js";
 
 const choice = (href, isChosen, text) =>
   html("a", { href, "aria-current": isChosen && "true" }, text);
 
+/** Of the view, another stream keeps only the grouping and filters whose dimensions it has. */
+function streamLink({ name, dimensions }) {
+  const by = view.by.filter((dimension) => dimensions.includes(dimension));
+  const filter = view.filter.filter((term) => dimensionOf(term, dimensions) !== undefined);
+  return `#${queryString({ stream: name, by, filter })}`;
+}
+
 export function drawHeader(hasRange) {
   patch(
     $("#streams"),
-    streams.data?.map(({ name }) =>
-      choice(`#${new URLSearchParams({ stream: name })}`, name === status()?.name, name),
-    ),
+    streams.data?.map((each) => choice(streamLink(each), each === status(), each.name)),
   );
   $("#range").hidden = !(hasRange && hasWindows());
   if ($("#range").hidden) return;
@@ -36,11 +44,7 @@ export function drawHeader(hasRange) {
 
 const custom = $("#custom");
 const { from, to } = custom.querySelector("form").elements;
-
-function closeCustom() {
-  custom.open = false;
-  $("#custom summary").focus();
-}
+const closeCustom = popover(custom);
 
 custom.addEventListener("submit", (event) => {
   event.preventDefault();
@@ -48,10 +52,8 @@ custom.addEventListener("submit", (event) => {
   closeCustom();
 });
 $("#custom summary").addEventListener("click", () => {
-  if (custom.open || chosenRange() === "custom" || !extent.data) return;
+  if (custom.open || chosenRange() === "custom" || !outline.data) return;
   const { start, end } = chartBounds();
   [from.value, to.value] = [start.slice(0, 19), end.slice(0, 19)];
 });
-custom.addEventListener("keydown", ({ key }) => key === "Escape" && closeCustom());
-addEventListener("pointerdown", ({ target }) => (custom.open &&= custom.contains(target)));
 for (const input of [from, to]) follow(input.name, (value) => (input.value = value ?? ""));

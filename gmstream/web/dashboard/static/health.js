@@ -1,8 +1,8 @@
 // The state of the worker and its stream, and what the page says when there is no board to show.
 
 import { $, html, patch } from "./dom.js";
-import { count, sentence } from "./format.js";
-import { extent, isFile, status, streams } from "./stream.js";
+import { count, moment, sentence, toSecond } from "./format.js";
+import { isFile, outline, status, streams, topics } from "./stream.js";
 import { view } from "./view.js";
 
 const TROUBLES = {
@@ -13,7 +13,7 @@ const TROUBLES = {
 
 /** Gives whether there is a stream with events to show. */
 export function drawHealth() {
-  const error = streams.error ?? (status()?.start && extent.error);
+  const error = streams.error ?? (status()?.start && outline.error);
   const [label, tone, advice] = error ? (TROUBLES[error.status] ?? ["Error", "bad"]) : calm();
   patch($("#health"), label);
   $("#health").className = tone;
@@ -47,9 +47,10 @@ function emptiness() {
     const advice = streams.data.length > 0 && html("p", {}, "Choose one of those above.");
     return [html("h2", {}, `This worker has no stream${wanted}`), advice];
   }
-  const { settings, accepted, rejected, lag } = status();
+  const { accepted, filtered, rejected, lag } = status();
   if (accepted)
     return [html("h2", {}, "No events are retained"), html("p", {}, "All have expired.")];
+  if (filtered) return allFiltered();
   if (rejected) {
     return [
       html("h2", {}, "Every event so far was rejected"),
@@ -65,6 +66,22 @@ function emptiness() {
     lag
       ? html("p", {}, `The worker has ${count(lag, "message")} still to read.`)
       : html("p", {}, "This page fills in as soon as one arrives. To send a file:"),
-    !lag && html("pre", {}, `gmstream send FILE --broker HOST:PORT --topic ${settings.topic}`),
+    !lag && html("pre", {}, `gmstream send FILE --broker HOST:PORT --topic ${topics()[0]}`),
+  ];
+}
+
+function allFiltered() {
+  const { settings, filtered, rejected } = status();
+  const { where, from } = settings;
+  return [
+    html("h2", {}, `Every event so far was filtered out${rejected ? " or rejected" : ""}`),
+    html(
+      "p",
+      {},
+      `The stream has left out ${count(filtered, "event")}. It counts only those`,
+      from && ` from ${moment(toSecond(from))} UTC on`,
+      where ? " for which this is true:" : ".",
+    ),
+    where && html("pre", {}, where),
   ];
 }

@@ -1,37 +1,50 @@
 // The dashboard: each panel has a feed of replies, and the whole page is drawn from those.
 
 // Panels load in the order of these imports, so ranking many keys does not hold up the charts.
-import { hasWindows, isFile, status, streams } from "./stream.js";
+import { hasWindows, isFile, outline, status, streams } from "./stream.js";
+import "./panels/filter-form.js";
 import { drawSummary } from "./panels/summary.js";
-import { drawAlerts, firing } from "./panels/alerts.js";
+import { alerts, drawAlerts, firing } from "./panels/alerts.js";
 import { drawTimelines } from "./panels/timelines.js";
 import { drawKeys, isOneTotal } from "./panels/keys.js";
 import { drawExpression } from "./panels/expression.js";
-import { drawRejections } from "./panels/rejections.js";
+import { drawRejections, rejections } from "./panels/rejections.js";
 import { drawHeatMap, drawSimilar } from "./panels/similarity.js";
 
+import { hasUnknownDimension } from "./dimensions.js";
 import { forgetAllBut, nudge, poll } from "./feeds.js";
 import { drawHeader } from "./header.js";
 import { drawHealth } from "./health.js";
+import { drawDimensionBar, needsDimensionBar } from "./panels/dimension-bar.js";
 import { drawToken } from "./token.js";
+import { view } from "./view.js";
 
-let shownStream;
+let shownStream, shownKeys;
+
+/** Replies about another stream, grouping or filter would be misread, even for a moment. */
+function forgetOtherKeys() {
+  const keys = JSON.stringify([view.by, view.filter]);
+  if (status()?.name !== shownStream) forgetAllBut(streams);
+  else if (keys !== shownKeys) forgetAllBut(streams, outline, alerts, rejections);
+  [shownStream, shownKeys] = [status()?.name, keys];
+}
 
 function draw() {
-  if (status()?.name !== shownStream) forgetAllBut(streams);
-  shownStream = status()?.name;
+  forgetOtherKeys();
   const alarm = firing().length ? `(${firing().length}) ` : "";
   document.title = shownStream ? `${alarm}${shownStream} · gmstream` : "gmstream";
 
   drawToken();
   const hasEvents = drawHealth();
   drawHeader(hasEvents);
-  const hasKeys = hasEvents && !isOneTotal();
-  const hasCharts = hasEvents && hasWindows();
+  const hasAnswers = hasEvents && !hasUnknownDimension();
+  const hasKeys = hasAnswers && !isOneTotal();
+  const hasCharts = hasAnswers && hasWindows();
   const hasRejections = hasEvents || (!streams.error && status()?.rejected > 0);
   const parts = [
     ["#board", hasRejections],
-    ["#summary", hasEvents, drawSummary],
+    ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
+    ["#summary", hasAnswers, drawSummary],
     ["#keys", hasKeys, drawKeys],
     ["#similar", hasKeys, drawSimilar],
     ["#heat", hasKeys, drawHeatMap],

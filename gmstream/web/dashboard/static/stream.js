@@ -20,31 +20,34 @@ export const status = () =>
 
 export const hasWindows = () => Boolean(status().settings.window);
 export const isFile = () => !status().settings.retention;
+export const topics = () => [status().settings.topic ?? []].flat();
 export const ask = (route, parameters) =>
   get(`v1/streams/${encodeURIComponent(status().name)}/${route}`, parameters);
 
 // Ranges end where the events do. The wall clock would miss a replay of old events, and the
 // status's own `end` reaches as far as the strayest timestamp.
-export const extent = new Feed({
+export const outline = new Feed({
   subject: () => (status()?.start ? status().name : null),
   version: () => `${status()?.start} ${status()?.end} ${status()?.time}`,
   load: async () => {
     const { name, start, end } = status();
-    const found = await get(`internal/v1/streams/${encodeURIComponent(name)}/extent`);
-    const [startMs, endMs] = [Date.parse(found.start ?? start), Date.parse(found.end ?? end)];
+    const { extent, rules } = await get(`internal/v1/streams/${encodeURIComponent(name)}/outline`);
+    const [startMs, endMs] = [Date.parse(extent.start ?? start), Date.parse(extent.end ?? end)];
     const hasStrays = endMs < Date.parse(end) || (isFile() && startMs > Date.parse(start));
-    return { startMs, endMs, hasStrays };
+    return { startMs, endMs, hasStrays, rules };
   },
 });
 
-/** A feed about the events in the range. `subject()` is whatever else it depends on. */
-export function rangeFeed(subject, load) {
+const eventsVersion = () => `${status()?.accepted} ${status()?.start} ${outline.data?.endMs}`;
+
+/** A feed about the events in `scope()`. `subject()` is whatever else it depends on. */
+export function rangeFeed(subject, load, version = eventsVersion) {
   return new Feed({
     subject: () => {
-      const own = status()?.start && extent.data && !extent.isBehind ? subject() : null;
-      return own && [status().name, view.range, view.from, view.to, own];
+      const own = status()?.start && outline.data && !outline.isBehind ? subject() : null;
+      return own && [status().name, view.range, view.from, view.to, view.filter, view.by, own];
     },
-    version: () => `${status()?.accepted} ${status()?.start} ${extent.data?.endMs}`,
+    version,
     load,
   });
 }
@@ -67,19 +70,22 @@ export function chosenRange() {
 }
 
 /** The range's `start` and `end` for a query. Null is no bound. */
-export function bounds() {
+function bounds() {
   const chosen = chosenRange();
   if (chosen === "all") return { start: null, end: null };
   if (chosen === "custom") return { start: inUtc(view.from), end: inUtc(view.to) };
-  const { startMs, endMs } = extent.data;
+  const { startMs, endMs } = outline.data;
   return { start: iso(Math.max(startMs, endMs - milliseconds(chosen))), end: iso(endMs) };
 }
+
+/** The parameters that say which events a query is about, and what its keys mean. */
+export const scope = () => ({ ...bounds(), filter: view.filter, by: view.by });
 
 /** The bounds for a chart, which has room for only the last windows of a long range. */
 export function chartBounds() {
   const { start, end } = bounds();
-  const endMs = end ? Date.parse(end) : extent.data.endMs;
-  const startMs = start ? Date.parse(start) : extent.data.startMs;
+  const endMs = end ? Date.parse(end) : outline.data.endMs;
+  const startMs = start ? Date.parse(start) : outline.data.startMs;
   if (!(startMs < endMs)) return { start, end }; // the worker says what is wrong with it
   const earliestMs = endMs - MOST_WINDOWS * milliseconds(status().settings.hop);
   return {

@@ -1,14 +1,16 @@
 // What the user is looking at. It lives in the URL's fragment, so a link or Back restores it.
 
-const NAMES = ["stream", "range", "from", "to", "key", "prefix", "page", "expression"];
+import { queryString } from "./api.js";
 
-/** Each is null where the URL has none. So a null `key` is all keys, and "" is a key. */
+const NAMES = ["stream", "range", "from", "to", "key", "prefix", "page", "expression"];
+const LISTS = ["by", "filter"];
+
+/** Where the URL has none, a list is empty and the rest are null. So "" is a key, and null all. */
 export const view = {};
 
 /** A link to this view with some changes. */
 export function link(changes) {
-  const entries = Object.entries({ ...view, ...changes });
-  return `#${new URLSearchParams(entries.filter(([, value]) => value !== null))}`;
+  return `#${queryString({ ...view, ...changes })}`;
 }
 
 export function go(changes, { replace = false } = {}) {
@@ -28,6 +30,7 @@ export function follow(name, show) {
 function read() {
   const given = new URLSearchParams(location.hash.slice(1));
   for (const name of NAMES) view[name] = given.get(name);
+  for (const name of LISTS) view[name] = [...new Set(given.getAll(name))];
 }
 
 read();

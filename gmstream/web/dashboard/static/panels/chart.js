@@ -1,6 +1,6 @@
 // A chart's panel: its plot, and a readout of the window under the pointer or the arrow keys.
 
-import { alerts } from "./alerts.js";
+import { chartedAlerts } from "./alerts.js";
 import { $, html } from "../dom.js";
 import { count, milliseconds, span } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
@@ -43,9 +43,7 @@ export class Chart {
       levels,
       hopMs,
     });
-    const marks = (alerts.data ?? [])
-      .filter((alert) => key === null || alert.key === key)
-      .map(({ start, state, rule }) => ({ ms: Date.parse(start), state, rule }));
+    const marks = chartedAlerts(key).map((alert) => ({ ...alert, ms: Date.parse(alert.start) }));
     const cursor = points.find(({ ms }) => ms === this.#cursorMs);
     const attributes = {
       class: "chart",

@@ -2,17 +2,17 @@
 
 import { post } from "../api.js";
 import { $, html } from "../dom.js";
-import { interval, keyName, number } from "../format.js";
+import { interval, number } from "../format.js";
 import { listedKeys } from "./keys.js";
-import { drawPanel, fillPanel, hint } from "./panel.js";
-import { bounds, rangeFeed, status } from "../stream.js";
+import { drawPanel, fillPanel, hint, keyName } from "./panel.js";
+import { rangeFeed, scope, status } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };
 
 const result = rangeFeed(
   () => view.expression || null,
-  () => post("v1/query", { expression: view.expression, stream: status().name, ...bounds() }),
+  () => post("v1/query", { expression: view.expression, stream: status().name, ...scope() }),
 );
 
 export function drawExpression() {
@@ -41,7 +41,8 @@ function examples() {
   if (b === undefined) return hint("Combine keys with &, | and -.");
   const example = ([operator, meaning]) => {
     const expression = `${a} ${operator} ${b}`;
-    const parts = [html("code", { class: "key" }, expression), html("span", {}, meaning)];
+    const code = [html("bdi", {}, a), ` ${operator} `, html("bdi", {}, b)];
+    const parts = [html("code", { class: "key" }, code), html("span", {}, meaning)];
     return html("li", {}, html("a", { class: "row", href: link({ expression }) }, parts));
   };
   return html(

@@ -1,13 +1,13 @@
 // The keys, ranked by cardinality, with a search by prefix.
 
-import { $, html } from "../dom.js";
+import { dimensions, drilledInto, keyDimensions } from "../dimensions.js";
+import { $, afterTyping, html, svg } from "../dom.js";
 import { count, interval, number } from "../format.js";
 import { drawPanel, hint, keyRow } from "./panel.js";
-import { ask, bounds, rangeFeed } from "../stream.js";
+import { ask, rangeFeed, scope } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
 
 const PAGE = 12;
-const TYPING_PAUSE_MS = 250;
 
 export const ranking = rangeFeed(
   () => [view.prefix, view.page],
@@ -15,7 +15,7 @@ export const ranking = rangeFeed(
     const { prefix } = view;
     const page = /^[1-9]\d{0,8}$/.test(view.page) ? Number(view.page) : 1;
     const paging = { prefix, limit: PAGE, offset: (page - 1) * PAGE };
-    return { prefix, page, ...(await ask("keys", { ...paging, ...bounds() })) };
+    return { prefix, page, ...(await ask("keys", { ...paging, ...scope() })) };
   },
 );
 
@@ -28,19 +28,45 @@ export const isOneTotal = () =>
 export function drawKeys() {
   drawPanel("keys", ranking, ({ keys, total, page, prefix }) => {
     const rows = keys.map((each) =>
-      keyRow(each.key, number(each.value), each.value / keys[0].value || 0, interval(each)),
+      row(each.key, number(each.value), each.value / keys[0].value || 0, interval(each)),
     );
     const isUnlisted = view.key !== null && !listedKeys().includes(view.key);
-    const pinned = [keyRow(null, "", 0), isUnlisted && keyRow(view.key, "chosen", 0)];
-    const none = prefix ? "No key in this range begins with that." : "No keys in this range.";
+    const pinned = [keyRow(null, "", 0), isUnlisted && row(view.key, "chosen", 0)];
     return {
       caption: prefix ? `${number(total)} found` : count(total, "key"),
       body: [
+        dimensions().length > 1 && html("p", { class: "note" }, keyDimensions().join(" : ")),
         html("ul", { class: "rows" }, pinned, rows),
-        total ? (total > PAGE || page > 1) && pager(page, Math.ceil(total / PAGE)) : hint(none),
+        total ? (total > PAGE || page > 1) && pager(page, Math.ceil(total / PAGE)) : none(prefix),
       ],
     };
   });
+}
+
+function none(prefix) {
+  const tests = [view.filter.length && "matches the filter", prefix && "begins with that"];
+  const failed = tests.filter(Boolean).join(" and ");
+  return hint(failed ? `No key in this range ${failed}.` : "No keys in this range.");
+}
+
+const row = (key, figure, share, title) => keyRow(key, figure, share, title, drillLink(key));
+
+function drillLink(key) {
+  const changes = drilledInto(key);
+  if (!changes) return null;
+  const label = `Filter to ${key}, and group by ${changes.by[0]}`;
+  const funnel = svg("path", { d: "M2 3h12L9.5 8.5V13l-3-1.5v-3z" });
+  return html(
+    "a",
+    {
+      class: "drill",
+      href: link(changes),
+      title: label,
+      "aria-label": label,
+      "data-identity": `drill ${key}`,
+    },
+    svg("svg", { viewBox: "0 0 16 16", "aria-hidden": true }, funnel),
+  );
 }
 
 function pager(page, pages) {
@@ -58,16 +84,15 @@ function pager(page, pages) {
   );
 }
 
-const search = $("#keys input");
-let typing = null;
-
-search.addEventListener("input", () => {
-  clearTimeout(typing);
-  typing = setTimeout(() => {
-    typing = null;
-    go({ prefix: search.value || null, page: null }, { replace: true });
-  }, TYPING_PAUSE_MS);
+// Drilling down replaces every row, and would leave the focus nowhere.
+$("#keys").addEventListener("click", ({ target }) => {
+  if (target.closest(".drill")) $("#keys-title").focus({ preventScroll: true });
 });
+
+const search = $("#keys input");
+const isTyping = afterTyping(search, () =>
+  go({ prefix: search.value || null, page: null }, { replace: true }),
+);
 follow("prefix", (prefix) => {
-  if (typing === null) search.value = prefix ?? "";
+  if (!isTyping()) search.value = prefix ?? "";
 });

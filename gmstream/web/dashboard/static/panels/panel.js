@@ -1,20 +1,19 @@
 // What all panels share: a caption, and how they look while loading, empty or failing.
 
 import { $, html, patch } from "../dom.js";
-import { keyName, sentence } from "../format.js";
+import { sentence } from "../format.js";
 import { link, view } from "../view.js";
 
 export const hint = (...text) => html("p", { class: "hint" }, ...text);
 
+export const problem = ({ status, message }) =>
+  html("p", { class: status === 503 ? "problem passing" : "problem" }, sentence(message));
+
 /** Fill a panel from its feed. `content(data)` gives its `{caption, body}`. */
 export function drawPanel(id, feed, content) {
   let shown = { body: html("p", { class: "hint loading" }, "Loading…") };
-  if (feed.error) {
-    const kind = feed.error.status === 503 ? "problem passing" : "problem";
-    shown = { body: html("p", { class: kind }, sentence(feed.error.message)) };
-  } else if (feed.data) {
-    shown = content(feed.data);
-  }
+  if (feed.error) shown = { body: problem(feed.error) };
+  else if (feed.data) shown = content(feed.data);
   fillPanel(id, shown, feed.isBehind);
 }
 
@@ -24,8 +23,16 @@ export function fillPanel(id, { caption, body }, isBusy = false) {
   patch($(`#${id} > .body`), body);
 }
 
+/** A key, set apart so that its writing direction cannot reorder the text around it. */
+export function keyName(key) {
+  const all = view.filter.length ? "All matching keys" : "All keys";
+  if (key === null) return html("span", { class: "key" }, all);
+  if (key === "") return html("span", { class: "key unnamed" }, "(no key)");
+  return html("bdi", { class: "key", title: key }, key);
+}
+
 /** A row that chooses a key. `share` is the length of its bar, from 0 to 1. */
-export function keyRow(key, figure, share, title) {
+export function keyRow(key, figure, share, title, beside = null) {
   const attributes = {
     class: "row",
     href: link({ key }),
@@ -33,5 +40,6 @@ export function keyRow(key, figure, share, title) {
     "aria-current": key === view.key && "true",
     "data-identity": JSON.stringify(key),
   };
-  return html("li", {}, html("a", attributes, keyName(key), html("span", { title }, figure)));
+  const row = html("a", attributes, keyName(key), html("span", { title }, figure));
+  return html("li", {}, row, beside);
 }

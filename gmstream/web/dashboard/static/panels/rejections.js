@@ -4,7 +4,7 @@ import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { count, moment, number, toSecond } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
-import { ask, status } from "../stream.js";
+import { ask, status, topics } from "../stream.js";
 
 const MOST_LISTED = 20;
 
@@ -42,11 +42,17 @@ const row = (reason, events, share) =>
     html("span", {}, number(events)),
   );
 
-const entry = ({ at, partition, offset, reason, detail }) =>
+const entry = ({ at, topic, partition, offset, reason, detail }) =>
   html(
     "li",
     {},
     html("strong", {}, html("code", {}, reason)),
     html("p", {}, detail),
-    html("small", {}, `${moment(toSecond(at))} · partition ${partition}, offset ${offset}`),
+    html(
+      "small",
+      {},
+      `${moment(toSecond(at))} · `,
+      topics().length > 1 && topic && `${topic}, `,
+      `partition ${partition}, offset ${offset}`,
+    ),
   );

@@ -1,10 +1,10 @@
 // How alike keys are: the nearest to the chosen one, and a heat map of those that are listed.
 
 import { html } from "../dom.js";
-import { fraction, interval, keyName } from "../format.js";
+import { fraction, interval } from "../format.js";
 import { listedKeys, ranking } from "./keys.js";
-import { drawPanel, fillPanel, hint, keyRow } from "./panel.js";
-import { ask, bounds, rangeFeed } from "../stream.js";
+import { drawPanel, fillPanel, hint, keyName, keyRow } from "./panel.js";
+import { ask, rangeFeed, scope } from "../stream.js";
 import { view } from "../view.js";
 
 const NEAREST = 8;
@@ -18,14 +18,14 @@ function comparedKeys() {
 }
 
 const matrix = rangeFeed(comparedKeys, () =>
-  ask("similarities", { key: comparedKeys(), ...bounds() }),
+  ask("similarities", { key: comparedKeys(), ...scope() }),
 );
 
 const nearest = rangeFeed(
   () => (view.key === null ? null : [view.key]),
   async () => ({
     key: view.key,
-    ...(await ask("similar", { key: view.key, limit: NEAREST, ...bounds() })),
+    ...(await ask("similar", { key: view.key, limit: NEAREST, ...scope() })),
   }),
 );
 

@@ -1,23 +1,26 @@
 // The figures at the top: what the range holds, and how the stream is doing.
 
 import { $, html, patch } from "../dom.js";
-import { clock, day, interval, keyName, number, span, toSecond } from "../format.js";
-import { ask, bounds, hasWindows, isFile, rangeFeed, status } from "../stream.js";
+import { clock, day, interval, moment, number, span, toSecond } from "../format.js";
+import { ask, hasWindows, isFile, rangeFeed, scope, status } from "../stream.js";
 import { view } from "../view.js";
+import { keyName } from "./panel.js";
+
+const MAX_TOPICS_NAMED = 3;
 
 const totals = rangeFeed(
   () => [view.key],
   async () => {
     const { key } = view;
     const hasDistinct = status().settings.distinct;
-    const asked = { key, ...bounds() };
+    const asked = { key, ...scope() };
     const total = await ask("cardinality", asked);
     return { key, total, distinct: hasDistinct && (await ask("distinct", asked)) };
   },
 );
 
 export function drawSummary() {
-  const { accepted, rejected, lag, time, settings } = status();
+  const { accepted, rejected, filtered, lag, time, settings } = status();
   const { key, total, distinct } = totals.data ?? {};
   const share =
     rejected && `${number(+((100 * rejected) / (accepted + rejected)).toPrecision(2))}%`;
@@ -25,25 +28,53 @@ export function drawSummary() {
     $("#summary"),
     total
       ? figure(["Cardinality", key !== null && [" of ", keyName(key)]], number(total.value), [
-          total.exact ? "exact" : `95% interval ${interval(total)}`,
+          total.exact ? exactness(total) : `95% interval ${interval(total)}`,
         ])
       : figure("Cardinality", "–", totals.error?.message),
     distinct && figure("Distinct ids", number(distinct.value), meanWeight(distinct)),
     hasWindows() && windows(settings, total),
-    figure("Events", number(accepted), rejected ? `${share} rejected` : "none rejected"),
-    !isFile() && figure("Lag", number(lag), lag ? "messages to read" : "up to date"),
+    figure("Events", number(accepted), [
+      view.filter.length > 0 && "in the whole stream; ",
+      rejected ? `${share} rejected` : "none rejected",
+    ]),
+    (filtered > 0 || settings.where) && figure("Filtered out", number(filtered), kept(settings)),
+    !isFile() && figure("Lag", number(lag), lag ? lagDetail() : "up to date"),
     time && figure("Stream time", clock(toSecond(time), true), `${day(toSecond(time))}, UTC`),
   );
 }
 
+function exactness({ value }) {
+  if (value) return "exact";
+  return view.filter.length ? "no events in this range match" : "no events in this range";
+}
+
+/** What an event must be for the stream to count it. */
+const kept = ({ where, from }) => [
+  (where || from) && "keeps events",
+  from && ` from ${moment(toSecond(from))} on`,
+  where && [" where ", html("code", { title: where }, html("bdi", {}, where))],
+];
+
+function lagDetail() {
+  const lags = Object.entries(status().lag_by_topic ?? {});
+  if (lags.length < 2) return "messages to read";
+  const behind = lags.filter(([, lag]) => lag).sort(([, a], [, b]) => b - a);
+  const named = behind.slice(0, MAX_TOPICS_NAMED).map(([name, lag]) => `${number(lag)} in ${name}`);
+  return `messages to read: ${named.join(", ")}${behind.length > named.length ? ", …" : ""}`;
+}
+
 const meanWeight = ({ mean_weight: mean }) => mean && `mean weight ${number(mean.value)}`;
 
-function windows({ window, hop }, total) {
+function windows({ window, hop, from }, total) {
   const covered = total?.start && span(Date.parse(total.start), Date.parse(total.end));
+  const hasExpired = !(Date.parse(total?.start) <= Date.parse(from));
+  const cut = hasExpired
+    ? "earlier ones have expired"
+    : `the stream began at ${moment(toSecond(from))}`;
   return figure(
     "Windows",
     window === hop ? window : `${window} every ${hop}`,
-    covered && [covered, total.truncated && "; earlier ones have expired"],
+    covered && [covered, total.truncated && `; ${cut}`],
   );
 }
 

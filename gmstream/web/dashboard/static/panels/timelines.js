@@ -1,19 +1,21 @@
 // The two charts over time: each window's cardinality, and its drift from the window before.
 
-import { Chart } from "./chart.js";
 import { html } from "../dom.js";
-import { fraction, interval, keyName, milliseconds, number } from "../format.js";
+import { fraction, interval, milliseconds, number } from "../format.js";
 import {
   MOST_WINDOWS,
   ask,
   chartBounds,
-  extent,
   hasWindows,
   isFile,
+  outline,
   rangeFeed,
+  scope,
   status,
 } from "../stream.js";
 import { view } from "../view.js";
+import { Chart } from "./chart.js";
+import { keyName } from "./panel.js";
 
 function windowFeed(route, refine) {
   return rangeFeed(
@@ -22,11 +24,11 @@ function windowFeed(route, refine) {
       const { key } = view;
       const { isCut, ...bounds } = chartBounds();
       const filledMs = isFile() ? Infinity : Date.parse(status().time) || Date.now();
-      const { windows } = await ask(route, { key, ...bounds });
+      const { windows } = await ask(route, { key, ...scope(), ...bounds });
       const lengthMs = milliseconds(status().settings.window);
       const points = windows.map((window) => {
         const endMs = Date.parse(window.end);
-        // A window's own `start` moves up once part of it has expired.
+        // A window's own `start` moves up if part of it has expired, or is before `from`.
         const ms = endMs - lengthMs;
         return { ...window, ms, endMs, isPartial: window.truncated || endMs > filledMs };
       });
@@ -40,7 +42,7 @@ const STRAYS = "Some events lie far in time from the rest: a custom range charts
 
 const series = windowFeed("series", (points, isCut) => ({
   points,
-  note: (isCut ? CUT : "") + (extent.data?.hasStrays ? STRAYS : "") || null,
+  note: (isCut ? CUT : "") + (outline.data?.hasStrays ? STRAYS : "") || null,
 }));
 
 // A similarity of 0 would be a false alarm in the first window, and between two empty ones.
@@ -48,7 +50,7 @@ const drift = windowFeed("drift", (points) => {
   const isEmpty = (point) => point && !point.value && !point.new.value;
   const isBlank = (point, at) =>
     point.truncated ||
-    point.ms <= extent.data?.startMs ||
+    point.ms <= outline.data?.startMs ||
     (isEmpty(point) && (at === 0 || isEmpty(points[at - 1])));
   const marked = points.map((point, at) => ({ ...point, isBlank: isBlank(point, at) }));
   const drawn = marked.filter((point) => !point.isBlank);

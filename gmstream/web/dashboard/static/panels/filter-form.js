@@ -1,0 +1,80 @@
+// Adding a filter: a dimension, and a value that is typed or picked from the heaviest.
+
+import { dimensionOf, dimensions, refiltered, termsWithout } from "../dimensions.js";
+import { $, afterTyping, html, patch } from "../dom.js";
+import { nudge } from "../feeds.js";
+import { count, number } from "../format.js";
+import { popover } from "../popover.js";
+import { ask, rangeFeed, scope } from "../stream.js";
+import { go, view } from "../view.js";
+import { drawPanel, hint, keyName } from "./panel.js";
+
+const SUGGESTED = 8;
+
+const details = $("#filter-form");
+const { dimension, value } = $("#filter-form form").elements;
+const close = popover(details);
+let prefix = "";
+
+const suggestions = rangeFeed(
+  () => (details.open ? [dimension.value, prefix] : null),
+  () => {
+    const asked = { dimension: dimension.value, prefix, limit: SUGGESTED };
+    // Values of one dimension are alternatives, so its own filter must not hide the others.
+    return ask("values", { ...asked, ...scope(), filter: termsWithout(dimension.value), by: null });
+  },
+  () => null, // asked once, so that the list holds still under the pointer
+);
+
+export function drawFilterForm() {
+  patch(
+    dimension,
+    dimensions().map((name) => html("option", { value: name }, name)),
+  );
+  details.hidden = !dimensions().length;
+  drawPanel("suggestions", suggestions, ({ keys, total }) => {
+    const row = (each) => {
+      const style = `--share: ${each.value / keys[0].value || 0}`;
+      const parts = [keyName(each.key), html("span", {}, number(each.value))];
+      return html("li", {}, html("button", { class: "row", value: each.key, style }, parts));
+    };
+    const none = prefix ? "No value begins with that. Capitals matter." : "No value was found.";
+    return {
+      caption: total > keys.length ? `${keys.length} of ${number(total)}` : count(total, "value"),
+      body: total ? html("ul", { class: "rows" }, keys.map(row)) : hint(none),
+    };
+  });
+}
+
+function add(text) {
+  go(refiltered([...view.filter, `${dimension.value}=${text}`]));
+  close();
+}
+
+function startOver() {
+  prefix = value.value = "";
+  suggestions.forget();
+  drawFilterForm();
+  nudge();
+}
+
+$("#filter-form summary").addEventListener("click", () => {
+  if (details.open) return;
+  const isFiltered = (name) => view.filter.some((term) => dimensionOf(term) === name);
+  dimension.value = dimensions().find((name) => !isFiltered(name)) ?? dimension.value;
+  startOver();
+});
+details.addEventListener("toggle", nudge);
+dimension.addEventListener("change", startOver);
+afterTyping(value, () => {
+  prefix = value.value;
+  nudge();
+});
+details.addEventListener("submit", (event) => {
+  event.preventDefault();
+  add(value.value);
+});
+$("#suggestions").addEventListener("click", ({ target }) => {
+  const row = target.closest("button");
+  if (row) add(row.value);
+});

@@ -1,0 +1,58 @@
+"""What the dashboard says of a stream's `where`, `from` and topics."""
+
+from playwright.sync_api import expect
+
+from tests.web.dashboard.page_parts import figure, settle
+from tests.web.scenes import MARKUP, Scene, shop
+
+
+def test_a_plain_stream_shows_none_of_it(page, serve):
+    page.goto(serve(shop().stream))
+    settle(page)
+    expect(page.locator("#rejections small")).to_contain_text("· partition 0, offset 7")
+    expect(figure(page, "Filtered out")).to_have_count(0)
+    expect(page.locator("#dimensions")).to_be_hidden()
+    expect(page.locator(".drill")).to_have_count(0)
+
+
+def test_filtered_events_are_counted_beside_the_condition(page, serve):
+    where = f"path = '{MARKUP}'"
+    scene = Scene(where=where)
+    scene.filter_out(1200)
+    page.goto(serve(scene.stream))
+    expect(page.locator("#notice h2")).to_have_text("Every event so far was filtered out")
+    expect(page.locator("#notice")).to_contain_text("1,200 events")
+    expect(page.locator("#notice pre")).to_have_text(where)
+    scene.reject("missing_id", "It has no id.")
+    expect(page.locator("#notice h2")).to_contain_text("filtered out or rejected")
+
+    scene.add(0, {"a": [1]})
+    expect(figure(page, "Filtered out")).to_have_text("1,200")
+    expect(page.locator("#summary code")).to_have_text(where)
+
+
+def test_a_range_is_cut_by_the_beginning_or_by_expiry(page, serve):
+    scene = Scene()
+    scene.from_minute = 5
+    scene.filter_out(1)
+    page.goto(f"{serve(scene.stream)}#from=2013-07-04T12:00")
+    expect(page.locator("#notice")).to_contain_text("only those from 4 Jul 2013, 12:05 UTC on.")
+    for minute in range(5, 10):
+        scene.add(minute, {"a": [1]})
+    expect(page.locator("#summary")).to_contain_text("the stream began at 4 Jul 2013, 12:05")
+    scene.expire(7)
+    expect(page.locator("#summary")).to_contain_text("12:07 to 12:10; earlier ones have expired")
+
+
+def test_lag_and_rejections_name_one_of_several_topics(page, serve):
+    scene = Scene(topic=["asia", "eu", "us"])
+    page.goto(serve(scene.stream))
+    expect(page.locator("#notice pre")).to_have_text(
+        "gmstream send FILE --broker HOST:PORT --topic asia"
+    )
+    scene.lags |= {"eu": 3, "us": 1200}
+    scene.add(0, {"a": [1]})
+    scene.reject("missing_id", "It has no id.")
+    expect(figure(page, "Lag")).to_have_text("1,203")
+    expect(page.locator("#summary")).to_contain_text("messages to read: 1,200 in us, 3 in eu")
+    expect(page.locator("#rejections small")).to_contain_text("us, partition 0, offset 7")
