@@ -24,7 +24,7 @@ class Events(NamedTuple):
         return type(self)(*(column[chosen] for column in self))
 
     def distinct_weight(self) -> float:
-        return float(_WEIGHTS[np.unique(self.ids)].sum())
+        return float(self.weights[np.unique(self.ids, return_index=True)[1]].sum())
 
     def total_weight(self) -> float:
         return float(self.weights.sum())

@@ -160,6 +160,15 @@ class ColumnReader(NamedTuple):
         return mask(array.is_null()) if array.null_count else None
 
 
+def presence(column: "Column | MixedColumn", size: int) -> NDArray[np.uint8]:
+    """Error codes that tell only which values are ABSENT, and which are EMPTY."""
+
+    def accept(array: pa.Array) -> ReadResult:
+        return ReadResult.failed(len(array), np.bool_, ErrorCode.NONE)
+
+    return ColumnReader(accept, np.bool_, markers=()).read(column, size).errors
+
+
 def empty_texts(texts: pa.Array, markers: tuple[str, ...]) -> NDArray[np.bool_]:
     """Which are null, "" or a marker."""
     lookup, longest = _lookup(markers, pa.types.is_string(texts.type))

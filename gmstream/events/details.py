@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from gmstream.events.batch import Reason
 from gmstream.events.columns import (
     Column,
-    ColumnReader,
     ErrorCode,
     MixedColumn,
-    ReadResult,
     contiguous,
+    presence,
 )
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
@@ -42,13 +41,15 @@ def absent(role: str, name: str, names: tuple[str, ...]) -> str:
     return f"{_subject(role, name)} is missing. The event has {listed(names)}."
 
 
+def absent_input(role: str, name: str, field: str, names: tuple[str, ...]) -> str:
+    start = f"{_subject(role, name)} has no value, and {field!r} is missing."
+    return f"{start} The event has {listed(names)}."
+
+
 def empty(role: str, name: str, fields: Fields) -> str:
     markers = f" or a missing marker ({' '.join(fields.markers)})" if fields.markers else ""
     if name.startswith(EXPRESSION):
-        return (
-            f"{_subject(role, name)} is null or empty. A field is null if it is absent, "
-            f"empty{markers}."
-        )
+        return f"{_subject(role, name)} is null or empty. A field is null if it is empty{markers}."
     return f"{_subject(role, name)} is null, empty{markers}."
 
 
@@ -81,7 +82,7 @@ def seen(name: str, column: "Column | MixedColumn", size: int, fields: Fields) -
     """A few of the values that a field has in a batch's first events. None if they all lack it."""
     size = min(size, _SAMPLED_EVENTS)
     sample = _head(column, size)
-    errors = ColumnReader(_accept, np.bool_, markers=()).read(sample, size).errors
+    errors = presence(sample, size)
     if (errors == ErrorCode.ABSENT).all():
         return None
     null = (errors == ErrorCode.ABSENT) | (errors == ErrorCode.EMPTY)
@@ -91,10 +92,6 @@ def seen(name: str, column: "Column | MixedColumn", size: int, fields: Fields) -
     values += ["null"] * bool(null.any())
     more = ", ..." if len(values) > _SHOWN_VALUES else ""
     return f"{name!r} is {', '.join(values[:_SHOWN_VALUES])}{more}"
-
-
-def _accept(array: pa.Array) -> ReadResult:
-    return ReadResult.failed(len(array), np.bool_, ErrorCode.NONE)
 
 
 def _head(column: "Column | MixedColumn", size: int) -> "Column | MixedColumn":
@@ -154,6 +151,8 @@ def show_values(column: "Column | MixedColumn", where: NDArray[np.intp]) -> Sequ
     if isinstance(column, MixedColumn):
         return _show_mixed(column, where)
     array: pa.Array = contiguous(column) if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_nested(array.type):
+        return ["an array or an object"] * len(where)
     with suppress(pa.ArrowException, ArithmeticError, ValueError):
         values = array.take(where).dictionary_encode()
         used, index = np.unique(values.indices.to_numpy(), return_inverse=True)

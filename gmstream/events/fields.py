@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError
-from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, path_of
+from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, MESSAGE_KEY, path_of
 from gmstream.events.times.layouts import UNITS, layouts_for
 from gmstream.events.times.zones import find_zone
 from gmstream.sketch.columns import bad_weights
@@ -104,6 +104,13 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         """The fields that one of `names` reads."""
         expression = self.expression(setting, name)
         return list(expression.fields) if expression else [name]
+
+    @property
+    def copies_message_key(self) -> bool:
+        """Whether kafka:key is part of an expression, or of an id or a time of several fields."""
+        joined = [names for names in (self.id_names, self.time_names) if len(names) > 1]
+        computed = [self.inputs(*named) for named in self.names() if self.expression(*named)]
+        return any(MESSAGE_KEY in names for names in (*joined, *computed))
 
     def paths(self, *, timed: bool = True) -> list[str]:
         """The distinct fields that a parser must read from an event."""

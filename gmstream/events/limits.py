@@ -2,6 +2,8 @@
 
 MAX_KEY_BYTES = 4096
 MAX_ID_BYTES = 65_536
+# Joining a message's key to another field copies it for each of the message's events.
+MAX_COPIED_KEY_BYTES = 1024
 
 MAX_EXPRESSION_LENGTH = 16_384
 MAX_EXPRESSION_NESTING = 16  # of parentheses and case

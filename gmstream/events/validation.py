@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial, reduce
 from itertools import repeat
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -22,6 +22,7 @@ from gmstream.events.columns import (
     ReadResult,
     as_string,
     byte_lengths,
+    presence,
 )
 from gmstream.events.fields import Fields
 from gmstream.events.ids import canonical_text, read_id_lengths, read_ids
@@ -33,6 +34,9 @@ from gmstream.events.raw import RawColumns
 from gmstream.events.texts import escape_colons, join_texts, read_texts, spell
 from gmstream.events.times import TimeReader
 from gmstream.events.weights import read_weights
+
+if TYPE_CHECKING:
+    from gmstream.events.expressions import Computed
 
 _MAX_SHOWN_FIELDS = 8
 
@@ -60,6 +64,7 @@ class _Named(NamedTuple):
     name: str
     column: "Column | MixedColumn" = None
     markers: tuple[str, ...] = ()
+    computed: "Computed | None" = None
 
 
 class _Validation:
@@ -108,7 +113,11 @@ class _Validation:
             return np.empty(0, np.intp)
         condition = self._lookup.computed("where", where)
         assert condition is not None
-        self._reject("where", _Named(where), condition.failed * np.uint8(ErrorCode.FAILED))
+        self._reject(
+            "where",
+            _Named(where, computed=condition),
+            condition.failed * np.uint8(ErrorCode.FAILED),
+        )
         filtered = np.flatnonzero(self._accepted & ~condition.is_true)
         self._accepted[filtered] = False
         return filtered
@@ -174,7 +183,7 @@ class _Validation:
     def _find(self, role: str, name: str) -> _Named:
         if computed := self._lookup.computed(role, name):
             # No markers, since an expression may give 'N/A' on purpose.
-            return _Named(name, computed.column())
+            return _Named(name, computed.column(), (), computed)
         return _Named(name, self._lookup.field(name), self._fields.markers)
 
     def _joined(self, role: str, names: tuple[str, ...]) -> _Named:
@@ -217,8 +226,10 @@ class _Validation:
         self, role: str, named: _Named, code: ErrorCode, where: NDArray[np.intp]
     ) -> Iterable[str]:
         name = named.name
-        if code == ErrorCode.FAILED and (computed := self._lookup.computed(role, name)):
-            return details.failed(role, name, computed, where)
+        if code == ErrorCode.FAILED and named.computed:
+            return details.failed(role, name, named.computed, where)
+        if code == ErrorCode.EMPTY and named.computed:
+            return self._null_details(role, name, where)
         if code == ErrorCode.EMPTY:
             return repeat(details.empty(role, name, self._fields))
         if code == ErrorCode.TOO_LONG:
@@ -227,3 +238,18 @@ class _Validation:
             return map(cache(partial(details.absent, role, name)), self._raw.names(where))
         invalid = cache(partial(details.invalid, role, name, code, self._fields))
         return map(invalid, details.show_values(named.column, where))
+
+    def _null_details(self, role: str, name: str, where: NDArray[np.intp]) -> Iterable[str]:
+        """An expression is often null because a field is misnamed, so name any that is absent."""
+        sentences = np.empty(len(where), object)
+        sentences[:] = details.empty(role, name, self._fields)
+        left = np.ones(len(where), np.bool_)
+        for field in self._fields.inputs(role, name):
+            absent = (
+                left & (presence(self._lookup.field(field), self._size) == ErrorCode.ABSENT)[where]
+            )
+            if absent.any():
+                sentence = cache(partial(details.absent_input, role, name, field))
+                sentences[absent] = list(map(sentence, self._raw.names(where[absent])))
+                left &= ~absent
+        return list(sentences)

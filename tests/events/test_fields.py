@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import msgspec
 import pytest
@@ -12,6 +14,16 @@ from gmstream.events import Fields
     [
         ({"id": ""}, "id has an empty name"),
         ({"key": ["a", ""]}, "key has an empty name"),
+        ({"id": []}, "id has an empty name"),
+        ({"time": ["a", ""]}, "time has an empty name"),
+        ({"where": " "}, "where is empty"),
+        ({"where": "1 = 1"}, "reads no field"),
+        ({"id": "expr:'user'"}, "reads no field"),
+        ({"where": "a", "format": "sketch"}, "format = 'sketch' lacks"),
+        ({"key": ["a", "expr:lower(b) as a"]}, "Two parts of the key are named 'a'"),
+        ({"weight": "expr:a as b"}, "position 3 .* Only a key takes a name"),
+        ({"weight": "expr:a > 1"}, "where a number is needed"),
+        ({"key": "expr:"}, "A value is expected"),
         ({"id": 5}, "id is invalid"),
         ({"weight": True}, "weight is invalid"),
         ({"weight": 0}, "constant weight"),
@@ -74,3 +86,38 @@ def test_paths_are_the_fields_that_a_parser_must_keep():
         "2013",
         "t",
     ]
+
+
+def test_one_id_or_time_in_a_list_is_stored_as_it_is_alone():
+    assert Fields(id=["a"], time=["t"]).mapping() == {"id": "a", "time": "t"}
+    assert Fields(id=["a", "b"], where="c").mapping() == {"id": ["a", "b"], "where": "c"}
+
+
+def test_paths_include_what_expressions_read():
+    fields = Fields(key="", id=["a", "expr:lower(b.c)"], weight=1, where='kafka:topic = "d e"')
+    assert fields.paths(timed=False) == ["a", "b.c", "d e"]
+
+
+@pytest.mark.parametrize(
+    ("key", "dimensions"),
+    [
+        (None, ("key",)),
+        ("", ()),
+        (["a", "a"], ("a", "a")),
+        (["field:2013", "kafka:topic"], ("2013", "kafka:topic")),
+        (["expr:lower(host) AS site", "expr: a + 1 "], ("site", "a + 1")),
+        ('expr:cast(a as text) as "a b"', ("a b",)),
+    ],
+)
+def test_dimensions_name_the_parts_of_the_key(key, dimensions):
+    stored = json.loads(json.dumps(Fields(key=key, missing="").mapping()))
+    assert Fields(key=key).dimensions == Fields(key=stored.get("key")).dimensions == dimensions
+
+
+def test_the_sql_parser_is_loaded_only_for_an_expression():
+    program = (
+        "import sys; from gmstream.events import *; "
+        "MessageDecoder(Fields(id=['a', 'b'])).decode([Message(0, 0, None, b'{}')]); "
+        "assert 'sqlglot' not in sys.modules; Fields(where='a'); assert 'sqlglot' in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

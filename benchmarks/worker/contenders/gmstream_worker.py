@@ -8,9 +8,16 @@ from benchmarks.worker import truth
 from benchmarks.worker.bench import Bench
 from benchmarks.worker.broker import Broker
 from benchmarks.worker.timing import Run, Stopwatch, poll
-from benchmarks.worker.workloads import PANE_MS, Workload
+from benchmarks.worker.workloads import PANE_MS, Events, Workload
 from gmstream import Sketch
 from tests.workers import GMSTREAM, Process, flags
+
+Counted = Callable[[Events], Events]
+"""The events that a worker's settings should make of those that were sent."""
+
+
+def _as_sent(events: Events) -> Events:
+    return events
 
 
 class Worker:
@@ -29,7 +36,7 @@ class Worker:
     def start(self, **settings: str) -> Process:
         fields = {field: field for field in ("key", "id", "weight", "time")}
         place = {"broker": self._broker.address, "topic": self._topic, "name": self._name}
-        self.process = Process([*GMSTREAM, "worker", *flags(port=0, **place, **fields, **settings)])
+        self.process = Process([*GMSTREAM, "worker", *flags(port=0, **place, **fields | settings)])
         return self.process
 
     def logged(self, text: str, times: int = 1) -> float:
@@ -53,10 +60,10 @@ class Worker:
         progress, poll_s = (self.durable, 0.02) if durable else (self.accepted, 0.5)
         return Stopwatch(self.process, self._broker.process, progress, self._events, poll_s)
 
-    def check(self, workload: Workload, pane: int) -> float:
+    def check(self, workload: Workload, pane: int, counted: Counted = _as_sent) -> float:
         """The error in one pane, whose sketches must come to be the library's, byte for byte."""
         start_ms = workload.start_ms + pane * PANE_MS
-        events, answers = workload.pane(pane), {}
+        events, answers = counted(workload.pane(pane)), {}
         for key, own in truth.by_key(events).items():
             sketch = Sketch()
             sketch.update(own.ids, own.weights)

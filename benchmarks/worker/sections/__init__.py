@@ -2,6 +2,7 @@
 
 from benchmarks.worker.sections import (
     contenders,
+    expressions,
     growth,
     keys,
     memory,
@@ -13,5 +14,15 @@ from benchmarks.worker.sections import (
 
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module.run
-    for module in (contenders, keys, packing, memory, recovery, queries, growth, profile)
+    for module in (
+        contenders,
+        keys,
+        packing,
+        expressions,
+        memory,
+        recovery,
+        queries,
+        growth,
+        profile,
+    )
 }

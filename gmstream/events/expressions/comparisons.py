@@ -95,7 +95,9 @@ def _comparison(
         return _Typed(comparison, expect(left, kind), expect(right, kind), kind)
     for operand in (left, right):
         if operand.type is Type.ANY and comparison is not operator.eq:
-            expect(expect(operand, Type.NUMBER), Type.TIME)
+            expect(operand, Type.NUMBER)
+            if not isinstance(left, Literal) and not isinstance(right, Literal):
+                expect(operand, Type.TIME)
     return _ByValue(comparison, left, right)
 
 
@@ -186,7 +188,8 @@ class _ByValue(Node):
         else:
             values = np.where(are_numbers, by_number, values)
 
-        if undecided.any():
+        # A literal here is a number, such as '2014', which must not pass for an epoch.
+        if undecided.any() and not any(isinstance(each, Literal) for each in self._operands):
             a, b = (scope.read(operand, Type.TIME) for operand in self._operands)
             are_times = undecided & (a.states != MISMATCH) & (b.states != MISMATCH)
             own = combine(a.states, b.states)

@@ -136,7 +136,7 @@ class Literal(Node):
         if isinstance(values, pa.Array):
             repeated: Any = TextColumn(values, np.zeros(scope.size, np.intp))
         else:
-            repeated = np.full(scope.size, values[0], values.dtype)
+            repeated = np.broadcast_to(values, scope.size)
         return Result(repeated, scope.states_of(self, np.full(scope.size, errors[0])))
 
     def convert(self, wanted: Type, timezone: str | None = None) -> tuple[Any, NDArray[np.uint8]]:
@@ -181,10 +181,14 @@ class Field(Node):
                 errors[mask(pc.is_in(spell(array), numeric))] = ErrorCode.EMPTY
             return values, errors
 
-        pool, (index, errors) = read_pooled(scope.field(self.name), scope.size, markers, read_part)
+        column = scope.field(self.name)
+        pool, (index, errors) = read_pooled(column, scope.size, markers, read_part)
         states = scope.states_of(self, errors)
         if wanted is Type.ANY:
             states[states == MISMATCH] = OK  # an array or an object, which is not null
+        is_plain = isinstance(column, pa.Array) and not isinstance(column, pa.DictionaryArray)
+        if is_plain and wanted is not Type.TEXT and not errors.any():
+            return Result(pool[0], states)  # The usual case: the values are in order already.
         return Result(gather(pool, index, wanted), states)
 
 

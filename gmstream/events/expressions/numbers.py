@@ -105,4 +105,6 @@ def normalise(number: int | float) -> int | float:
 
 def _peak(numbers: Numbers) -> Any:
     """The largest magnitude, as a Python number."""
+    if numbers.strides == (0,):  # one literal for all rows
+        numbers = numbers[:1]
     return max(numbers.max(initial=0).item(), -numbers.min(initial=0).item())

@@ -226,7 +226,7 @@ class _Builder:
         return self._ordered(_ORDERS[type(tree)], left, tree.right)
 
     def _compared(self, tree: Any) -> Node:
-        # Databases disagree on the meaning of `a = b is null` and the like.
+        # `a < b < c` would compare a boolean with c, which is seldom what was meant.
         if isinstance(tree, _PREDICATES):
             raise ValueError(
                 "One comparison is inside another. Join them by and, or add parentheses"

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gmstream.events.batch import Batch, RejectedRow
+from gmstream.events.batch import Batch, Reason, RejectedRow
 from gmstream.events.columns import Column
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_MESSAGE_EVENTS
+from gmstream.events.limits import MAX_COPIED_KEY_BYTES, MAX_MESSAGE_EVENTS
 from gmstream.events.lookup import RawEvents
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader
@@ -34,6 +34,7 @@ class MessageDecoder:
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
         self._formats = Formats(fields)
+        self._copies_key = fields.copies_message_key
         self._scanner = Scanner(fields.paths()) if fields.format in (None, "json") else None
 
     def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
@@ -42,7 +43,10 @@ class MessageDecoder:
         Raises SchemaNeeded, for all the schemas that the messages lack at once.
         """
         packed = messages if isinstance(messages, Messages) else Messages.of(messages)
-        batch = _Decoding(packed, topic, self._fields, self._formats).run(self._scanner)
+        decoding = _Decoding(packed, topic, self._fields, self._formats)
+        if self._copies_key:
+            decoding.reject_long_keys()
+        batch = decoding.run(self._scanner)
         if self._formats.schemas:
             self._formats.schemas.forget_unusable()
         return batch
@@ -69,6 +73,20 @@ class _Decoding:
         self._rejections: list[RejectedRow] = []
         self._skipped = 0
         self._needed: set[int] = set()
+
+    def reject_long_keys(self) -> None:
+        """Reject the messages whose key is too long to copy, and hide their values from `run`."""
+        table = self._messages.table.copy()
+        too_long = (table["key_size"] > MAX_COPIED_KEY_BYTES) & (table["value_size"] >= 0)
+        detail = (
+            f"The message's key is longer than {MAX_COPIED_KEY_BYTES:,} bytes, which is the limit "
+            f"where {MESSAGE_KEY} is in an expression, or in an id or a time of several fields."
+        )
+        rows = np.flatnonzero(too_long).tolist()
+        self._rejections += [RejectedRow(row, Reason.TOO_LARGE, detail) for row in rows]
+        table["value_size"][too_long] = -1
+        self._messages = Messages(self._messages.data, table)
+        self._skipped -= len(rows)  # `run` will count them as null
 
     def run(self, scanner: Scanner | None) -> Batch:
         """The scanner takes what it can, and the parsers the rest."""

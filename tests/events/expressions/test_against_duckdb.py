@@ -77,7 +77,7 @@ class Writer:
 
     def condition(self, depth):
         leaves = ["b", "i $O j", "x $O i", "s $O t", "big $O 9007199254740993", "b = 'true'"]
-        leaves += ["i $O '200'", "s is null", "x is not null", "b <> true"]
+        leaves += ["i $O '200'", "s is null", "x is not null", "b <> true", "i = j is null"]
         forms = ["$C and $C", "$C or $C", "not $C", "($C or $C)", "$I $O $I", "$N $O $N"]
         forms += ["$T $O $T", "$I in (0, 7, j)", "$T not in ('GET', 'a', t)", "$N is null"]
         forms += ["$N between $N and $N", "$I not between 1 and $I", "coalesce($C, $C)"]

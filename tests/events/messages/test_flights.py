@@ -1,5 +1,6 @@
-"""A year of real events gives the library's sketches, byte for byte, in every message format."""
+"""A year of real events gives the library's sketches, byte for byte, in every format."""
 
+import csv
 import datetime as dt
 import json
 from collections import Counter
@@ -8,13 +9,16 @@ import fastavro
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from gmstream.events import Batch
+from gmstream.events import Batch, Fields
+from gmstream.files import Options
 from gmstream.sketch import Sketch
 from gmstream.windows import Panes, WindowSpec
 from tests import flights
 from tests.events.messages import writing
+from tests.files.samples import read_file
 
 CENTURY_MS = 36_525 * 86_400_000
 AVRO = writing.avro_record(
@@ -114,3 +118,58 @@ def test_every_format_gives_the_same_bytes(form, texts, typed, expected, registr
     reasons = Counter(rejection.reason for rejection in Batch.join(batches).rejections)
     assert reasons.keys() == {"missing_id", "missing_weight"}
     assert reasons.total() == flights.REJECTED
+
+
+COMPUTED = {
+    "where": "seats >= 100 and tailnum like 'N%' and origin <> 'LGA' and time < '2013-10-01'",
+    "key": ["expr:lower(origin) as airport", "expr:seats > 200"],
+    "id": "expr:concat(tailnum, '/', seats % 7)",
+    "weight": "expr:case when origin = 'JFK' then seats * 1.5 else seats + 1 end",
+    "time": "time",
+}
+OCTOBER_MS = 1_380_585_600_000
+
+
+@pytest.fixture(scope="module")
+def expected_computed(typed):
+    weights, passed = {}, 0
+    for row in typed:
+        seats, tailnum, origin = row["seats"] or 0, row["tailnum"] or "", row["origin"]
+        if seats >= 100 and tailnum[:1] == "N" and origin != "LGA" and row["time"] < OCTOBER_MS:
+            own = weights.setdefault(f"{origin.lower()}:{str(seats > 200).lower()}", {})
+            own[f"{tailnum}/{seats % 7}"] = seats * 1.5 if origin == "JFK" else seats + 1
+            passed += 1
+    sketches = {key: Sketch() for key in weights}
+    for key, sketch in sketches.items():
+        sketch.update(weights[key])
+    return {key: sketch.to_bytes() for key, sketch in sketches.items()}, passed
+
+
+@pytest.mark.parametrize(
+    "form", ["csv", "parquet", "json of text", "json without nulls", "arrow", "avro", "protobuf"]
+)
+def test_every_format_gives_the_same_bytes_with_where_and_expr(
+    form, texts, typed, expected_computed, registry, tmp_path
+):
+    path = tmp_path / "flights"
+    if form == "csv":
+        with path.open("w", newline="") as file:
+            csv.writer(file).writerows([flights.COLUMNS, *(row.values() for row in texts)])
+    elif form == "parquet":
+        table = pa.Table.from_pylist(typed)
+        times = table["time"].cast(pa.timestamp("ms", "UTC"))
+        pq.write_table(table.set_column(0, "time", times), path)
+    if path.exists():
+        batch = read_file(path, Fields(**COMPUTED), Options(), timed=True)
+    else:
+        decoder, values = registry.decoder(**COMPUTED), list(encode(form, texts, typed, registry))
+        batch = Batch.join([registry.decode(*run, decoder=decoder) for run in runs(values, 10_000)])
+    panes = Panes(WindowSpec(CENTURY_MS, CENTURY_MS), k=1024, seed=0)
+    panes.fold(batch.events)
+    (sketches,) = panes.sketches.values()
+
+    expected, passed = expected_computed
+    assert len(expected) == 4
+    assert {key: sketch.to_bytes() for key, sketch in sketches.items()} == expected
+    assert (len(batch.events), batch.rejections) == (passed, [])
+    assert batch.filtered == len(batch.filtered_times_ms) == flights.ROWS - passed
