@@ -54,6 +54,11 @@ _VALUES |= {TokenType.NULL, TokenType.TRUE, TokenType.FALSE}
 _PREFIXES = {TokenType.NOT, TokenType.DASH, TokenType.L_PAREN, TokenType.CASE, TokenType.VAR}
 _CLOSING = {TokenType.R_PAREN: TokenType.L_PAREN, TokenType.END: TokenType.CASE}
 _NEGATABLE = {TokenType.IN, TokenType.BETWEEN, TokenType.LIKE}
+_COMPARISONS = {_SYMBOLS[symbol] for symbol in ("=", "<>", "<", "<=", ">", ">=")}
+_SEPARATORS = {
+    TokenType.COMMA,
+    *(_KEYWORDS[word] for word in ("and", "or", "when", "then", "else")),
+}
 
 
 class Mistake(Exception):
@@ -67,6 +72,7 @@ class Mistake(Exception):
 def tokenise(text: str) -> list[Token]:
     tokens = list(_scan(text))
     _check_order(tokens, text)
+    _check_is(tokens)
     return tokens
 
 
@@ -133,3 +139,18 @@ def _check_order(tokens: list[Token], text: str) -> None:
         raise Mistake(len(text), "A value is expected at the end")
     if opened:
         raise Mistake(opened[-1].start, f"This {opened[-1].text!r} is never closed")
+
+
+def _check_is(tokens: list[Token]) -> None:
+    """sqlglot reads `a = b is null` as `a = (b is null)`, and databases the other way."""
+    after_comparison = [False]  # for each level that is open
+    for token in tokens:
+        kind = token.token_type
+        if kind in _CLOSING.values():
+            after_comparison.append(False)
+        elif kind in _CLOSING:
+            after_comparison.pop()
+        elif kind in _COMPARISONS or kind in _SEPARATORS:
+            after_comparison[-1] = kind in _COMPARISONS
+        elif kind is TokenType.IS and after_comparison[-1]:
+            raise Mistake(token.start, "This follows a comparison. Add parentheses")

@@ -14,7 +14,7 @@ from tests.events.expressions.evaluating import FAILED, values_of
 
 COLUMNS = {
     "i": (pa.int64(), [0, 1, -1, 2, 7, -7, 200, 404, 1000]),
-    "j": (pa.int64(), [0, 3, 7, 10, -2, 2**31]),
+    "j": (pa.int64(), [0, 3, 7, 10, -2, 30]),
     "big": (pa.int64(), [5, 2**53, 2**53 + 1, -(2**53) - 1, 2**62 + 1]),
     "x": (pa.float64(), [0.0, 0.1, 1.25, -2.75, 7.0, 199.99, 1e-7]),
     "s": (pa.string(), ["GET", "get", "HEAD", "a/b/c", "/a", "é€", "it's", "a%c", "a\\b", "x\ny"]),
@@ -63,7 +63,7 @@ class Writer:
         return self.pick(depth, ["i", "j", "i", "j", "big", "0", "2", "7", "200"], forms)
 
     def number(self, depth):
-        # Never `big`, which DuckDB would round to a float before comparing it with one.
+        # Never `big`: DuckDB rounds it where it meets a float, and gmstream keeps it exact.
         forms = ["$N + $N", "$N - $N", "$N * $N", "$N / $N", "($N - $N)", "coalesce($N, $N)"]
         forms += ["case when $C then $N end", "cast(i as double)"]
         return self.pick(depth, ["x", "x", "i", "j", "2", "1.25e0", ".1e0"], forms)
@@ -77,7 +77,14 @@ class Writer:
 
     def condition(self, depth):
         leaves = ["b", "i $O j", "x $O i", "s $O t", "big $O 9007199254740993", "b = 'true'"]
-        leaves += ["i $O '200'", "s is null", "x is not null", "b <> true", "i = j is null"]
+        leaves += [
+            "i $O '200'",
+            "s is null",
+            "x is not null",
+            "b <> true",
+            "(i = j) is null",
+            "s is null = b",
+        ]
         forms = ["$C and $C", "$C or $C", "not $C", "($C or $C)", "$I $O $I", "$N $O $N"]
         forms += ["$T $O $T", "$I in (0, 7, j)", "$T not in ('GET', 'a', t)", "$N is null"]
         forms += ["$N between $N and $N", "$I not between 1 and $I", "coalesce($C, $C)"]

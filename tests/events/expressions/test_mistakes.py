@@ -41,6 +41,7 @@ MISTAKES = [
     ("▸a = ''", "is null"),
     ("▸a < b < c", "inside another"),
     ("▸a in (1) = b", "inside another"),
+    ("a = lower(b) ▸is null", "Add parentheses"),
     ("▸a > true", "no order"),
     ("a and ▸now(b)", "no function 'now'"),
     ("a = ▸read_text('/etc/passwd')", "no function"),
