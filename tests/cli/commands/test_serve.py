@@ -56,3 +56,11 @@ def test_any_file_gives_a_valid_name(path, name):
 
 def test_a_bad_name_is_refused_before_the_file_is_read():
     assert "name is 'a b'" in error("serve", "missing.csv", "--name=a b", status=2)
+
+
+@pytest.mark.parametrize(("least", "accepted"), [(2, 2), (9, 0)])
+def test_the_status_counts_filtered_rows(tmp_path, least, accepted):
+    with serve(write(tmp_path / "a.csv", "id\n1\n2\n3\n"), f"--where=id >= {least}") as server:
+        status = server.status("a")
+        assert server.answer("/v1/streams/a/cardinality").json["value"] == accepted
+    assert (status["accepted"], status["filtered"]) == (accepted, 3 - accepted)
