@@ -7,6 +7,7 @@ import click
 from gmstream.cli.commands.count import count
 from gmstream.cli.commands.demo import demo
 from gmstream.cli.commands.dev_kafka import dev_kafka
+from gmstream.cli.commands.preview import preview
 from gmstream.cli.commands.query import query
 from gmstream.cli.commands.saved import inspect, merge
 from gmstream.cli.commands.send import send
@@ -40,7 +41,7 @@ class _Commands(click.Group):
 @click.group(
     "gmstream",
     cls=_Commands,
-    commands=[count, demo, dev_kafka, inspect, merge, query, send, serve, worker],
+    commands=[count, demo, dev_kafka, inspect, merge, preview, query, send, serve, worker],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="gmstream", message="gmstream %(version)s")

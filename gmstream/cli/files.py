@@ -1,7 +1,6 @@
 """What the commands that read files share: flags, the progress bar, loading and printing."""
 
 import contextlib
-import functools
 import io
 import sys
 from collections.abc import Iterator, Sequence
@@ -47,18 +46,21 @@ def text_options(command: Command) -> Command:
     return encoding(separator(command))
 
 
+def reading_options(encoding: str | None, separator: str | None, **callbacks: Any) -> "Options":
+    """The flags of `text_options`, as the readers of files take them."""
+    block_pandas_import()
+    from gmstream.files import Options
+
+    separator = "\t" if separator == r"\t" else separator
+    return Options(encoding=encoding, separator=separator, **callbacks)
+
+
 @contextlib.contextmanager
 def progress(
     paths: Sequence[str], encoding: str | None = None, separator: str | None = None
 ) -> Iterator["Options"]:
     """Yield the options for reading files, with a progress bar. Notes are printed after the bar."""
-    block_pandas_import()
-    from gmstream.files import Options
-
     notes: list[str] = []
-    options = functools.partial(
-        Options, encoding=encoding, separator="\t" if separator == r"\t" else separator
-    )
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     try:
         with click.progressbar(
@@ -69,7 +71,7 @@ def progress(
             file=sys.stderr,
             hidden=not sys.stderr.isatty(),
         ) as bar:
-            yield options(note=notes.append, progress=bar.update)
+            yield reading_options(encoding, separator, note=notes.append, progress=bar.update)
     finally:
         for text in notes:
             note(text)

@@ -41,13 +41,13 @@ def flag_name(parameter: str) -> str:
     return "--" + parameter.replace("_", "-")
 
 
-def _combine(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def combine(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
 
 
 def window_options(default_window: str) -> Callable[[Command], Command]:
     """Adds the parameters `window`, `hop`, `k` and `seed`, each None unless it was given."""
-    return _combine(
+    return combine(
         click.option(
             "--window",
             metavar="DURATION",
@@ -67,7 +67,7 @@ token_option = click.option(
     "--token-file", type=FILE, help="A file with the bearer token. [default: $GMSTREAM_TOKEN]"
 )
 
-server_options = _combine(
+server_options = combine(
     click.option(
         "--host", default="127.0.0.1", show_default=True, help="The address to listen on."
     ),
@@ -87,7 +87,7 @@ server_options = _combine(
 
 def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
     """Adds the broker's flags as one parameter, `connection`. It is None without `--broker`."""
-    add = _combine(
+    add = combine(
         click.option(
             "--broker",
             metavar="HOST:PORT",

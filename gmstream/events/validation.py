@@ -31,7 +31,7 @@ from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
 from gmstream.events.lookup import Lookup, RawEvents
 from gmstream.events.names import ID_LENGTH, MESSAGE_TIMESTAMP
 from gmstream.events.raw import RawColumns
-from gmstream.events.texts import escape_colons, join_texts, read_texts, spell
+from gmstream.events.texts import TextColumn, escape_colons, join_texts, read_texts, spell
 from gmstream.events.times import TimeReader
 from gmstream.events.weights import read_weights
 
@@ -55,7 +55,7 @@ def validate(
     file does not have. A file's reader detects the decimal mark and the order of day and
     month beforehand, and passes them in `fields`.
     """
-    return _Validation(raw, rows, fields, metadata).run(timed) if len(rows) else Batch()
+    return Validation(raw, rows, fields, metadata).run(timed) if len(rows) else Batch()
 
 
 class _Named(NamedTuple):
@@ -67,7 +67,9 @@ class _Named(NamedTuple):
     computed: "Computed | None" = None
 
 
-class _Validation:
+class Validation:
+    """One call of `validate`. After `run`, `id_texts` tells what the ids were read as."""
+
     def __init__(
         self,
         raw: RawEvents | RawColumns,
@@ -82,10 +84,11 @@ class _Validation:
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
         self._rejections: list[RejectedRow] = []
+        self._ids = _Named("id")
 
     def run(self, timed: bool) -> Batch:
         filtered = self._filter()
-        id_column = self._joined("id", self._fields.id_names)
+        self._ids = id_column = self._joined("id", self._fields.id_names)
         ids, errors = self._read(id_column, read_ids, np.uint64)
         self._reject("id", id_column, errors)
         keys, weights = self._keys(), self._weights(id_column)
@@ -105,6 +108,10 @@ class _Validation:
             filtered_rows=self._rows[with_time],
             filtered_values="" if batch.any_passed else self._values_seen(),
         )
+
+    def id_texts(self) -> TextColumn:
+        """The text of each accepted event's id, as bytes. A Batch has only the codes."""
+        return read_texts(self._ids.column, self._size, self._ids.markers, canonical_text)[0]
 
     def _filter(self) -> NDArray[np.intp]:
         """The events for which the condition is false or null."""

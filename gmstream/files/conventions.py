@@ -17,6 +17,7 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch
 from gmstream.events.columns import Column, ReadResult
 from gmstream.events.details import show
+from gmstream.events.fields import Fields
 from gmstream.events.lookup import RawEvents
 from gmstream.events.times import TimeReader
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
@@ -161,14 +162,14 @@ class DateOrder(Convention):
         return TimeReader(choice)
 
 
-def without_day_numbers(table: Table, batches: Iterable[Batch]) -> Iterator[Batch]:
+def without_day_numbers(table: Table, fields: Fields, batches: Iterable[Batch]) -> Iterator[Batch]:
     """The same batches, and then an error if all their times may be a spreadsheet's dates."""
     verdicts = set()
     for batch in batches:
         if len(times_ms := batch.events.times_ms):
             verdicts.add(_FIRST_DAY_MS <= times_ms.min() <= times_ms.max() <= _LAST_DAY_MS)
         yield batch
-    if verdicts == {True}:
+    if verdicts == {True} and fields.time_format is None and fields.time_unit is None:
         raise InputError(
             f"{table.file.name}: every time is a number such as 41459, which is how a "
             "spreadsheet counts days. Format that column as dates and save it again, or give "

@@ -65,8 +65,6 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
 
     Raises InputError for a file that cannot be read at all, or not without a guess.
     """
-    _check_columns(table, fields, timed)
-    paths = fields.paths(timed=timed)
 
     def validated(settled: tuple[ParsedPiece, Fields]) -> Batch:
         (raw, rows, rejections), fields = settled
@@ -74,13 +72,18 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
         return Batch.join([batch, Batch(rejections=list(rejections))]) if rejections else batch
 
     with ThreadPoolExecutor(_THREADS) as pool:
-        parsed = _map_ahead(
-            pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths)
-        )
-        conventions = _open_conventions(table, fields, timed)
-        batches = _map_ahead(pool, validated, _settled(table, parsed, paths, fields, conventions))
-        guessed = timed and fields.time_format is None and fields.time_unit is None
-        yield from without_day_numbers(table, batches) if guessed else batches
+        batches = _map_ahead(pool, validated, parse_table(table, fields, pool, timed=timed))
+        yield from without_day_numbers(table, fields, batches)
+
+
+def parse_table(
+    table: Table, fields: Fields, pool: Executor, *, timed: bool
+) -> Iterator[tuple[ParsedPiece, Fields]]:
+    """The pieces of a file in order, each with the settings to validate it by."""
+    _check_columns(table, fields, timed)
+    paths = fields.paths(timed=timed)
+    parsed = _map_ahead(pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths))
+    return _settled(table, parsed, paths, fields, _open_conventions(table, fields, timed))
 
 
 def _check_columns(table: Table, fields: Fields, timed: bool) -> None:

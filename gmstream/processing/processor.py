@@ -23,7 +23,7 @@ Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
 _MAX_DEAD_LETTER_BYTES = 256 * 2**20
 _RETRY_S = 0.25
-_TOO_LARGE = RejectedRow(
+BATCH_TOO_LARGE = RejectedRow(
     0,
     Reason.TOO_LARGE,
     f"The record batch that ends here decompresses to more than {MAX_BYTES >> 20} MiB.",
@@ -63,7 +63,7 @@ class SourceProcessor:
             _log_gap(fetched, source.offsets.counted)
         for messages in source.split(fetched.messages):
             if fetched.is_too_large:
-                self._fold(partition, source, messages, Batch(rejections=[_TOO_LARGE]))
+                self._fold(partition, source, messages, Batch(rejections=[BATCH_TOO_LARGE]))
                 continue
             for some in self._slicer.slices(messages):
                 await yield_to_queries(self._assigned.has_recent_query)

@@ -1,5 +1,6 @@
 """`gmstream worker`: fold topics into sketches, and answer queries about them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -9,7 +10,15 @@ import click
 from gmstream.cli.config import load_config
 from gmstream.cli.fields import message_field_options
 from gmstream.cli.logs import configure_logging
-from gmstream.cli.options import FILE, broker_options, flag_name, server_options, window_options
+from gmstream.cli.options import (
+    FILE,
+    Command,
+    broker_options,
+    combine,
+    flag_name,
+    server_options,
+    window_options,
+)
 from gmstream.errors import ConfigError
 from gmstream.terminal import printable
 
@@ -19,80 +28,98 @@ if TYPE_CHECKING:
     from gmstream.settings import Settings
 
 
+def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]:
+    """All of a worker's flags, which `preview` takes too."""
+    return combine(
+        click.option(
+            "--config",
+            type=FILE,
+            is_eager=True,
+            callback=load_config,
+            help="A TOML file with these settings, and a table for each stream.",
+        ),
+        broker_options(required=needs_broker),
+        click.option(
+            "--topic",
+            metavar="TOPIC",
+            multiple=True,
+            help="A topic of the events. Repeat it for several.",
+        ),
+        click.option(
+            "--name", metavar="NAME", help="The stream's name. [default: its first topic]"
+        ),
+        click.option(
+            "--from",
+            "from",
+            metavar="earliest|latest|TIME",
+            help="Where a new stream begins, such as 2024-05-06 or -7d. [default: earliest]",
+        ),
+        message_field_options,
+        window_options(default_window="1m"),
+        click.option(
+            "--retention", metavar="DURATION", help="How long to keep panes. [default: 1,440 panes]"
+        ),
+        click.option(
+            "--distinct", is_flag=True, default=None, help="Keep plain distinct counts too."
+        ),
+        click.option(
+            "--results", is_flag=True, default=None, help="Write each window's results to a topic."
+        ),
+        click.option(
+            "--result-sketches", is_flag=True, default=None, help="Put the sketch in each result."
+        ),
+        click.option(
+            "--grace",
+            metavar="DURATION",
+            help="How long after its end a window closes. [default: 10s]",
+        ),
+        click.option(
+            "--metric-keys",
+            type=int,
+            metavar="N",
+            help="How many of the heaviest keys /metrics shows. [default: 10]",
+        ),
+        click.option(
+            "--checkpoint-interval",
+            metavar="DURATION",
+            help="How often to write the changelog. [default: 1s]",
+        ),
+        click.option(
+            "--memory-limit",
+            metavar="SIZE",
+            help="Stop consuming when the sketches take this much, such as 4GB. "
+            "[default: half of the machine's memory]",
+        ),
+        click.option(
+            "--replication",
+            type=int,
+            help="Replicas of the stream's own topics. [default: the broker's]",
+        ),
+        server_options,
+        click.option(
+            "--advertise",
+            metavar="URL",
+            help="Where other workers reach this one. [default: its host and port]",
+        ),
+        click.option(
+            "--prefix",
+            default="gmstream",
+            show_default=True,
+            help="Begins the names of the stream's own topics and groups.",
+        ),
+        click.option(
+            "--session-timeout",
+            metavar="DURATION",
+            default="10s",
+            show_default=True,
+            help="How long a worker may be silent before the others take over.",
+        ),
+        click.option("--verbose", is_flag=True, help="Log what Faust and the Kafka client do too."),
+    )
+
+
 @click.command(short_help="Fold topics into sketches, and answer queries over HTTP.")
-@click.option(
-    "--config",
-    type=FILE,
-    is_eager=True,
-    callback=load_config,
-    help="A TOML file with these settings, and a table for each stream.",
-)
-@broker_options()
-@click.option(
-    "--topic", metavar="TOPIC", multiple=True, help="A topic of the events. Repeat it for several."
-)
-@click.option("--name", metavar="NAME", help="The stream's name. [default: its first topic]")
-@click.option(
-    "--from",
-    "from",
-    metavar="earliest|latest|TIME",
-    help="Where a new stream begins, such as 2024-05-06 or -7d. [default: earliest]",
-)
-@message_field_options
-@window_options(default_window="1m")
-@click.option(
-    "--retention", metavar="DURATION", help="How long to keep panes. [default: 1,440 panes]"
-)
-@click.option("--distinct", is_flag=True, default=None, help="Keep plain distinct counts too.")
-@click.option(
-    "--results", is_flag=True, default=None, help="Write each window's results to a topic."
-)
-@click.option(
-    "--result-sketches", is_flag=True, default=None, help="Put the sketch in each result."
-)
-@click.option(
-    "--grace", metavar="DURATION", help="How long after its end a window closes. [default: 10s]"
-)
-@click.option(
-    "--metric-keys",
-    type=int,
-    metavar="N",
-    help="How many of the heaviest keys /metrics shows. [default: 10]",
-)
-@click.option(
-    "--checkpoint-interval",
-    metavar="DURATION",
-    help="How often to write the changelog. [default: 1s]",
-)
-@click.option(
-    "--memory-limit",
-    metavar="SIZE",
-    help="Stop consuming when the sketches take this much, such as 4GB. "
-    "[default: half of the machine's memory]",
-)
-@click.option(
-    "--replication", type=int, help="Replicas of the stream's own topics. [default: the broker's]"
-)
-@server_options
-@click.option(
-    "--advertise",
-    metavar="URL",
-    help="Where other workers reach this one. [default: its host and port]",
-)
-@click.option(
-    "--prefix",
-    default="gmstream",
-    show_default=True,
-    help="Begins the names of the stream's own topics and groups.",
-)
-@click.option(
-    "--session-timeout",
-    metavar="DURATION",
-    default="10s",
-    show_default=True,
-    help="How long a worker may be silent before the others take over.",
-)
-@click.option("--verbose", is_flag=True, help="Log what Faust and the Kafka client do too.")
+@worker_options()
 def worker(
     config: dict[str, Any] | None,
     connection: "Connection",
@@ -120,7 +147,7 @@ def worker(
 
     configure_logging(verbose=verbose)
     Worker(
-        streams=_streams(config, name, fields, stream),
+        streams=parse_streams(config, name, fields, stream),
         connection=connection,
         access=Access(read_token(token_file), insecure, advertise and _host_of(advertise)),
         host=host,
@@ -131,9 +158,10 @@ def worker(
     ).run()
 
 
-def _streams(
+def parse_streams(
     config: dict[str, Any] | None, name: str | None, fields: "Fields", flags: dict[str, Any]
 ) -> list["Settings"]:
+    """The streams of a config file, or else the one that the flags describe."""
     from msgspec.structs import asdict
 
     from gmstream.settings import Settings

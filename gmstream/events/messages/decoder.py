@@ -1,6 +1,6 @@
 """A fetched batch of messages to a Batch of events."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,11 +28,13 @@ from gmstream.events.validation import validate
 class MessageDecoder:
     """Turns messages into events. Bad input never raises, and decoding does no I/O.
 
-    Use it from one thread at a time.
+    Use it from one thread at a time. `validator` is called in the place of `validate`, by a caller
+    that wants to see the raw events.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, validator: Callable[..., Batch] = validate) -> None:
         self._fields = fields
+        self._validator = validator
         self._formats = Formats(fields)
         self._copies_key = fields.copies_message_key
         self._scanner = Scanner(fields.paths()) if fields.format in (None, "json") else None
@@ -43,7 +45,7 @@ class MessageDecoder:
         Raises SchemaNeeded, for all the schemas that the messages lack at once.
         """
         packed = messages if isinstance(messages, Messages) else Messages.of(messages)
-        decoding = _Decoding(packed, topic, self._fields, self._formats)
+        decoding = _Decoding(packed, topic, self._fields, self._formats, self._validator)
         if self._copies_key:
             decoding.reject_long_keys()
         batch = decoding.run(self._scanner)
@@ -61,8 +63,14 @@ class _Decoding:
     """One batch. Each message is parsed on its own, so a bad one affects no other."""
 
     def __init__(
-        self, messages: Messages, topic: str | None, fields: Fields, formats: Formats
+        self,
+        messages: Messages,
+        topic: str | None,
+        fields: Fields,
+        formats: Formats,
+        validator: Callable[..., Batch],
     ) -> None:
+        self._validator = validator
         self._topic = topic
         self._messages = messages
         self._fields = fields
@@ -155,7 +163,7 @@ class _Decoding:
 
     def _validate(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
         self._parts.append(
-            validate(raw, rows, self._fields, metadata=partial(self._metadata, rows))
+            self._validator(raw, rows, self._fields, metadata=partial(self._metadata, rows))
         )
 
     def _metadata(self, rows: NDArray[np.int64], name: str) -> Column:

@@ -1,0 +1,222 @@
+"""The preview of a stream: what a worker would make of some messages of its topics."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from aiokafka import TopicPartition
+from msgspec.structs import asdict
+
+from gmstream.errors import InputError
+from gmstream.events import Batch, Fields, MessageDecoder, Messages, RejectedRow, SchemaNeeded
+from gmstream.events.names import MESSAGE_KEY, MESSAGE_TIMESTAMP, METADATA
+from gmstream.kafka.connection import Connection
+from gmstream.preview.outcomes import Event, Outcome, Parsed, Trace, Verdict
+from gmstream.preview.report import Preview
+from gmstream.preview.sampling import Sampled, Sampler, open_sampler
+from gmstream.preview.survey import names_of
+from gmstream.processing.processor import BATCH_TOO_LARGE
+from gmstream.processing.sketch_messages import decode_sketches
+from gmstream.settings import Settings, Start
+from gmstream.terminal import number
+from gmstream.windows import format_time
+
+_MIN_SHOWN_EVENTS = 3  # of a message that has many
+
+
+class _Group(NamedTuple):
+    """Messages of one partition."""
+
+    tp: TopicPartition
+    messages: Messages
+
+    def place(self, row: int) -> str:
+        return f"{self.tp.topic}/{self.tp.partition}@{self.messages.offsets[row]}"
+
+
+class _Parser:
+    """The worker's decoder, stopped before validation."""
+
+    def __init__(self, fields: Fields) -> None:
+        self._decoder = MessageDecoder(fields, self._keep)
+        self._parts: list[Parsed] = []
+
+    def parse(self, group: _Group) -> tuple[list[Parsed], list[RejectedRow]]:
+        """The raw events, and the messages that cannot be read."""
+        while True:
+            self._parts = []
+            try:
+                batch = self._decoder.decode(group.messages, group.tp.topic)
+                return self._parts, batch.rejections
+            except SchemaNeeded as needed:
+                self._decoder.fetch_schemas(needed)
+
+    def _keep(self, raw: Any, rows: Any, _: Fields, *, metadata: Any) -> Batch:
+        if len(rows):
+            self._parts.append(Parsed(raw, rows, metadata))
+        return Batch()
+
+
+class _Wanting(Fields, frozen=True, kw_only=True):
+    """A stream's way of decoding, with other fields wanted than its settings name."""
+
+    wanted: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fields: Fields, paths: Sequence[str]) -> "_Wanting":
+        """The other settings name no path, since Arrow refuses a list or struct as one of them."""
+        settings = asdict(fields)
+        settings.update(key=(), id=MESSAGE_KEY, weight=1.0, time=MESSAGE_TIMESTAMP, where=None)
+        return cls(**settings, wanted=tuple(paths))
+
+    def paths(self, *, timed: bool = True) -> list[str]:
+        return list(self.wanted)
+
+
+async def preview_stream(
+    connection: Connection, settings: Settings, limit: int, *, with_events: bool
+) -> Preview:
+    """Without `with_events`, the only outcomes are those of messages that hold no event."""
+    fields = settings.fields
+    preview = Preview(f"Stream {settings.name}", "message", fields, with_events=with_events)
+    async with open_sampler(connection, settings) as sampler:
+        sample = await sampler.sample(limit)
+        preview.size = len(sample)
+        preview.notes += _coverage_notes(settings, sample)
+        groups = _grouped([each for each in sample if not each.is_too_large])
+        for tp, message, _ in filter(lambda each: each.is_too_large, sample):
+            group = _Group(tp, Messages.of([message], [message.offset]))
+            preview.add(Outcome.rejected(group.place(0), BATCH_TOO_LARGE))
+        if fields.format == "sketch":
+            preview.with_events = True
+            for group in groups:
+                preview.add(*_sketch_outcomes(group, settings))
+            return preview
+        _survey(preview, groups)
+        parser = _Parser(fields if with_events else _Wanting.of(fields, ()))
+
+        def trace(part: Parsed) -> Trace:
+            return Trace(part, fields, from_ms=_from_ms(settings))
+
+        for group in groups:
+            shown = max(limit // len(sample), _MIN_SHOWN_EVENTS)
+            _add_outcomes(preview, group, parser, trace, shown)
+        if preview.needs_search:
+            await _search(preview, sampler, parser, trace, limit)
+    return preview
+
+
+def _from_ms(settings: Settings) -> int | None:
+    return settings.start.time_ms if isinstance(settings.start, Start) else None
+
+
+def _coverage_notes(settings: Settings, sample: Sequence[Sampled]) -> Iterator[str]:
+    from_ms, seen = _from_ms(settings), {each.tp.topic for each in sample}
+    if settings.start == "latest" and sample:
+        yield "from is latest, so these are the last messages. A new stream begins after them."
+    since = "" if from_ms is None else f" with a timestamp of {format_time(from_ms)} or later"
+    if unseen := [topic for topic in settings.topics if topic not in seen]:
+        yield f"No message{since} was read from {', '.join(unseen)}."
+
+
+def _grouped(sample: Sequence[Sampled]) -> list[_Group]:
+    groups = []
+    for tp, same in groupby(sample, lambda each: each.tp):
+        messages = [each.message for each in same]
+        groups.append(_Group(tp, Messages.of(messages, [each.offset for each in messages])))
+    return groups
+
+
+def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
+    def parse_all(paths: Sequence[str]) -> tuple[list[Parsed], dict[str, str]]:
+        parser = _Parser(_Wanting.of(preview.fields, paths))
+        parts: list[Parsed] = []
+        unreadable: dict[str, str] = {}
+        for group in groups:
+            found, rejections = parser.parse(group)
+            parts += found
+            unreadable |= {group.place(each.row): each.detail for each in rejections}
+        return parts, unreadable
+
+    def parse(paths: Sequence[str]) -> list[Parsed]:
+        parts, unreadable = parse_all(paths)
+        for place, detail in unreadable.items():
+            if place not in always_unreadable:
+                raise InputError(f"{place}: {detail}")
+        return parts
+
+    bare, always_unreadable = parse_all(())
+    preview.survey.add_fields(names_of(bare), parse)
+    preview.survey.add_metadata(METADATA, bare)
+
+
+def _add_outcomes(
+    preview: Preview, group: _Group, parser: _Parser, trace: Callable[[Parsed], Trace], shown: int
+) -> None:
+    """Of a message's many events, show the first few and the first with each verdict."""
+    parts, rejections = parser.parse(group)
+    unreadable = {each.row: each for each in rejections}
+    part_of = {row: n for n, part in enumerate(parts) for row in np.unique(part.rows).tolist()}
+    traces = list(map(trace, parts)) if preview.with_events else []
+    preview.any_passed |= any(len(each.passed()) for each in traces)
+    for row, message in enumerate(group.messages):
+        if row in unreadable:
+            preview.add(Outcome.rejected(group.place(row), unreadable[row]))
+        elif row not in part_of:
+            detail = "its value is null" if message.value is None else "it holds no event"
+            preview.add(Outcome(group.place(row), Verdict.SKIPPED, detail=detail))
+        elif traces:
+            found = traces[part_of[row]]
+            start, stop = np.searchsorted(found.rows, [row, row + 1]).tolist()
+            firsts = start + np.unique(found.verdicts[start:stop], return_index=True)[1]
+            indexes = sorted({*range(start, stop)[:shown], *firsts.tolist()})
+            preview.outcomes += (_outcome(group, found, index) for index in indexes)
+            preview.tally += found.tally(start, stop)
+
+
+def _outcome(group: _Group, trace: Trace, index: int) -> Outcome:
+    row = int(trace.rows[index])
+    start, stop = np.searchsorted(trace.rows, [row, row + 1]).tolist()
+    among = f" {index - start + 1:,} of {stop - start:,}" if stop - start > 1 else ""
+    return trace.outcome(index, group.place(row) + among)
+
+
+async def _search(
+    preview: Preview,
+    sampler: Sampler,
+    parser: _Parser,
+    trace: Callable[[Parsed], Trace],
+    limit: int,
+) -> None:
+    async with contextlib.aclosing(sampler.search()) as fetches:
+        async for fetched in fetches:
+            group = _Group(fetched.tp, fetched.messages)
+            preview.searched += len(group.messages)
+            for found in map(trace, parser.parse(group)[0]):
+                indexes = found.passed()[: limit - len(preview.passing)].tolist()
+                preview.passing += (_outcome(group, found, index) for index in indexes)
+            if len(preview.passing) == limit:
+                return
+
+
+def _sketch_outcomes(group: _Group, settings: Settings) -> Iterator[Outcome]:
+    batch, from_ms = decode_sketches(group.messages, settings), _from_ms(settings)
+    outcomes = {
+        each.row: Outcome.rejected(group.place(each.row), each) for each in batch.rejections
+    }
+    events = batch.events
+    for row, time_ms, key, sketch in zip(
+        events.rows.tolist(), events.times_ms.tolist(), events.keys, batch.sketches, strict=True
+    ):
+        if from_ms is not None and time_ms < from_ms:
+            outcomes[row] = Outcome.too_early(group.place(row), time_ms)
+        else:
+            weight = sketch.cardinality()
+            shown = "about " * (not weight.exact) + number(weight.value, weight.exact)
+            event = Event(time_ms, key, "(a sketch)", shown)
+            outcomes[row] = Outcome(group.place(row), Verdict.ACCEPTED, event)
+    for row in range(len(group.messages)):
+        skipped = Outcome(group.place(row), Verdict.SKIPPED, detail="it holds no sketch to merge")
+        yield outcomes.get(row, skipped)

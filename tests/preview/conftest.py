@@ -1,0 +1,1 @@
+from tests.events.messages.conftest import registry  # noqa: F401
