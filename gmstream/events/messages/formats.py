@@ -13,7 +13,7 @@ from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import DocumentReader, Json, MessagePack
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import FILE_MAGIC, MARKER
-from gmstream.events.messages.schemas import HEADER_BYTES, Schemas
+from gmstream.events.messages.registry.schemas import HEADER_BYTES, Schemas
 from gmstream.events.raw import record_type
 
 # The first byte of a MessagePack map, array or nil. No UTF-8 JSON document begins with one.

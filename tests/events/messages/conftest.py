@@ -8,7 +8,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 import pytest
 
 from gmstream.events import Fields, MessageDecoder, SchemaNeeded
-from gmstream.events.messages.registry import PASSWORD, TOKEN, USERNAME
+from gmstream.events.messages.registry.client import PASSWORD, TOKEN, USERNAME
 from tests.events.decoding import message
 
 

@@ -8,7 +8,7 @@ from gmstream.events.batch import Reason
 from gmstream.events.fields import Fields
 from gmstream.events.messages.documents import DocumentReader, Json
 from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded
-from gmstream.events.messages.registry import NotRegistered, Registry
+from gmstream.events.messages.registry.client import NotRegistered, Registry
 from gmstream.events.raw import steps
 
 HEADER_BYTES = 5
@@ -74,7 +74,7 @@ class Schemas:
 
 def _reader_type(kind: str) -> Any:
     try:
-        return getattr(import_module(f"gmstream.events.messages.{kind}"), kind.title())
+        return getattr(import_module(f"gmstream.events.messages.registry.{kind}"), kind.title())
     except ImportError as error:
         raise ConfigError(
             f"{kind.title()} messages need a library that is not installed ({error}). "
