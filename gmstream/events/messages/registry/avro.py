@@ -1,31 +1,54 @@
-"""Avro bodies, each read with the schema that wrote it, so that any evolution works."""
+"""Avro bodies, each read with the schema that wrote it, so that any evolution works.
+
+Registries accept schemas that fastavro refuses: a default of the wrong type, a hyphen in an enum's
+symbol, a decimal with a negative scale. None of that changes a message's bytes, so fastavro is
+given a copy of the schema that has only what does.
+"""
 
 import json
 import math
+import re
 from collections.abc import Mapping, Set
 from io import BytesIO
 from typing import Any
+from uuid import UUID
 
 import fastavro
 import fastavro._read_py
 
 from gmstream.events.messages.documents import DocumentReader, convert
 
+_PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 _NAMED = ("record", "error", "enum", "fixed")
-_NUMBER = "gmstream-number"
+_NUMBER, _UUID = "gmstream-number", "gmstream-uuid"
+_MAX_DECIMAL_BITS = 1000
 
 
 def _read_number(data: bytes, schema: Any, reader_schema: object) -> int | float:
-    """A decimal as JSON would give it. Making a Decimal takes time quadratic in its length."""
-    unscaled = int.from_bytes(data, signed=True)
-    unit: int = 10 ** schema.get("scale", 0)
-    if unscaled.bit_length() > 1000:
+    """A decimal as JSON would give it. Making a Decimal takes time quadratic in its length.
+
+    One that cannot be read is infinite, which is no valid id, key, weight or time.
+    """
+    unscaled, scale = int.from_bytes(data, signed=True), schema["scale"]
+    if scale is None or unscaled.bit_length() > _MAX_DECIMAL_BITS:
         return math.inf
+    unit: int = 10 ** abs(scale)
+    if scale < 0:
+        return unscaled * unit
     return unscaled / unit if unscaled % unit else unscaled // unit
+
+
+def _read_uuid(text: str, schema: object, reader_schema: object) -> UUID | str:
+    """Java's writers do not check that the text is a UUID."""
+    try:
+        return UUID(text)
+    except ValueError:
+        return text
 
 
 fastavro.read.LOGICAL_READERS[f"bytes-{_NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"fixed-{_NUMBER}"] = _read_number
+fastavro.read.LOGICAL_READERS[f"string-{_UUID}"] = _read_uuid
 
 
 class Avro(DocumentReader):
@@ -35,71 +58,138 @@ class Avro(DocumentReader):
         self, record: type[Any], wanted: Set[str], text: str, references: Mapping[str, str]
     ) -> None:
         super().__init__(record)
-        named: dict[str, Any] = {}
+        rewriter = _SchemaRewriter(wanted)
         for reference in references.values():
-            fastavro.parse_schema(json.loads(reference), named)
-        rewriter = _SchemaRewriter(named, wanted)
-        schema = rewriter.rewrite(fastavro.parse_schema(json.loads(text), named), keep_logical=True)
-        self._schema = fastavro.parse_schema(schema)
+            rewriter.declare(json.loads(reference))
+        self._schema = rewriter.parse(json.loads(text))
         # The compiled reader recurses on the C stack unchecked, so a deep value would crash it.
         reader = fastavro._read_py if rewriter.recursive else fastavro
-        self._read = reader.schemaless_reader
+        self._read: Any = reader.schemaless_reader
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:
         body = BytesIO(value)
         parsed = self._read(body, self._schema)
         if body.tell() != len(value):
             raise ValueError("it is longer than its schema describes")
-        return convert(parsed, kind)
+        return convert(parsed["value"], kind)
 
 
 class _SchemaRewriter:
-    """One walk over a parsed schema, to make it self-contained and find what is unsafe in it."""
+    """Makes a schema self-contained and minimal, and finds what is unsafe in it."""
 
-    def __init__(self, named: Mapping[str, Any], wanted: Set[str]) -> None:
-        self._named = named
+    def __init__(self, wanted: Set[str]) -> None:
         self._wanted = wanted
-        self._defined: set[str] = set()
+        self._declared: dict[str, tuple[Any, str]] = {}  # each named type, and its outer namespace
+        self._new_names: dict[int, str] = {}  # by the id() of a type's definition
         self._open: set[str] = set()
+        self._empty = {"null"}  # the types that take no bytes
+        self._symbols: list[tuple[list[str], list[str]]] = []
         self.recursive = False
 
-    def rewrite(self, schema: Any, keep_logical: bool) -> Any:
-        """Drops the logical types of unwanted fields, where a bad date would fail the message."""
+    def declare(self, schema: Any, namespace: str = "") -> None:
+        """Note the named types of a referenced schema, to be rewritten where they are used."""
         if isinstance(schema, list):
-            return [self.rewrite(branch, keep_logical) for branch in schema]
-        if isinstance(schema, str):
-            self.recursive |= schema in self._open
-            if schema in self._defined or schema not in self._named:
-                return schema
-            schema = self._named[schema]
-        schema = {key: value for key, value in schema.items() if not key.startswith("__")}
-        if schema["type"] in _NAMED:
-            self._defined.add(schema["name"])
-        elif not keep_logical:
-            schema.pop("logicalType", None)
-        if schema.get("logicalType") == "decimal":
-            schema["logicalType"] = _NUMBER
-        if schema["type"] in ("record", "error"):
-            self._open.add(schema["name"])
-            schema["fields"] = [
-                {"name": f["name"], "type": self.rewrite(f["type"], f["name"] in self._wanted)}
-                for f in schema["fields"]
-            ]
-            self._open.remove(schema["name"])
-        elif schema["type"] == "map":
-            schema["values"] = self.rewrite(schema["values"], keep_logical)
-        elif schema["type"] == "array":
-            if self._takes_no_bytes(schema["items"]):
-                # Ten bytes could announce 2^63 of them, and the reader would make each.
-                raise ValueError("it has an array of items that take no bytes")
-            schema["items"] = self.rewrite(schema["items"], keep_logical=False)
-        return schema
+            for part in schema:
+                self.declare(part, namespace)
+        elif isinstance(schema, dict):
+            if schema.get("type") in _NAMED:
+                namespace = self._declare_one(schema, namespace)
+            for part in ("type", "fields", "items", "values"):
+                self.declare(schema.get(part), namespace)
 
-    def _takes_no_bytes(self, schema: Any) -> bool:
-        if isinstance(schema, str):
-            schema = self._named.get(schema, {"type": schema})
+    def parse(self, schema: Any) -> Any:
+        """A record whose one field, `value`, has this schema.
+
+        fastavro would parse any schema but a record's again for each message.
+        """
+        field = {"name": "value", "type": self._rewrite(schema, "", is_wanted=True)}
+        parsed = fastavro.parse_schema({"type": "record", "name": "Message", "fields": [field]})
+        for checked, symbols in self._symbols:
+            checked[:] = symbols
+        return parsed
+
+    def _rewrite(self, schema: Any, namespace: str, is_wanted: bool) -> Any:
         if isinstance(schema, list):
-            return False
-        if schema["type"] in ("record", "error"):
-            return all(self._takes_no_bytes(field["type"]) for field in schema["fields"])
-        return bool(schema["type"] == "null" or (schema["type"] == "fixed" and not schema["size"]))
+            return [self._rewrite(branch, namespace, is_wanted) for branch in schema]
+        if schema in _PRIMITIVES:
+            return schema
+        if isinstance(schema, str):
+            return self._named(*self._find(schema, namespace))
+        match kind := schema["type"]:
+            case "map":
+                values = self._rewrite(schema["values"], namespace, is_wanted)
+                return {"type": kind, "values": values}
+            case "array":
+                items = self._rewrite(schema["items"], namespace, is_wanted)
+                if self._is_empty(items):
+                    # Ten bytes could announce 2^63 of them, and the reader would make each.
+                    raise ValueError("it has an array of items that take no bytes")
+                return {"type": kind, "items": items}
+        if kind in _NAMED:
+            return self._named(schema, namespace)
+        # An unwanted field loses its logical type, where a bad date would fail the message.
+        if kind in _PRIMITIVES and is_wanted:
+            return {"type": kind} | _logical_type(schema)
+        return self._rewrite(kind, namespace, is_wanted)
+
+    def _named(self, schema: Any, namespace: str) -> Any:
+        """The type's definition at its first use, and after that its new name."""
+        if name := self._new_names.get(id(schema)):
+            self.recursive |= name in self._open
+            return name
+        name = self._new_names[id(schema)] = f"Type{len(self._new_names)}"
+        namespace = self._declare_one(schema, namespace)
+        if schema["type"] == "enum":
+            # fastavro checks these stand-ins, and `parse` then puts the symbols in their place.
+            self._symbols.append((["S"], list(map(str, schema["symbols"]))))
+            return {"type": "enum", "name": name, "symbols": self._symbols[-1][0]}
+        if schema["type"] == "fixed":
+            if (size := int(schema["size"])) <= 0:
+                self._empty.add(name)
+            return {"type": "fixed", "name": name, "size": size} | _logical_type(schema)
+        self._open.add(name)
+        fields = [
+            {
+                "name": field["name"],
+                "type": self._rewrite(field["type"], namespace, field["name"] in self._wanted),
+            }
+            for field in schema.get("fields", ())
+        ]
+        self._open.remove(name)
+        if all(self._is_empty(field["type"]) for field in fields):
+            self._empty.add(name)
+        return {"type": "record", "name": name, "fields": fields}
+
+    def _declare_one(self, schema: Any, outer: str) -> str:
+        """Returns the namespace of the types inside this one."""
+        namespace, dot, name = schema["name"].rpartition(".")
+        if not dot:
+            namespace = outer if schema.get("namespace") is None else schema["namespace"]
+        self._declared[f"{namespace}.{name}"] = schema, outer
+        return str(namespace)
+
+    def _find(self, name: str, namespace: str) -> tuple[Any, str]:
+        """As Java does, look for a short name in the enclosing namespace and then in none."""
+        for full_name in [name] if "." in name else [f"{namespace}.{name}", f".{name}"]:
+            if full_name in self._declared:
+                return self._declared[full_name]
+        raise ValueError(f"it uses the type {name!r} and does not define it")
+
+    def _is_empty(self, rewritten: Any) -> bool:
+        if isinstance(rewritten, dict):
+            rewritten = rewritten.get("name", rewritten["type"])
+        return isinstance(rewritten, str) and rewritten in self._empty
+
+
+def _logical_type(schema: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that make fastavro convert a value. It ignores a type that it lacks."""
+    match schema.get("logicalType"):
+        case "decimal":
+            scale = str(schema.get("scale", 0))
+            is_usable = re.fullmatch(r"-?[0-9]{1,3}", scale)
+            return {"logicalType": _NUMBER, "scale": int(scale) if is_usable else None}
+        case "uuid" if schema["type"] == "string":
+            return {"logicalType": _UUID}
+        case str(name):
+            return {"logicalType": name}
+    return {}

@@ -96,3 +96,71 @@ def test_a_decimal_is_a_number_however_long(registry):
     ids = [Decimal(2**70 + 1), Decimal("1.50"), b"\x7f" * 1_000_000]
     batch = registry.decode(*(avro(schema_id, schema, {"id": id}) for id in ids))
     assert (listed(batch), reasons(batch)) == ([event(2**70 + 1)], [(1, "bad_id"), (2, "bad_id")])
+
+
+def decimal(**attributes):
+    return {"type": "bytes", "logicalType": "decimal"} | attributes
+
+
+def enum(*symbols, **attributes):
+    return {"type": "enum", "name": "Kind", "symbols": list(symbols)} | attributes
+
+
+@pytest.mark.parametrize(
+    ("field", "body"),
+    [
+        ({"type": "string", "default": None}, b"\0"),
+        ({"type": ["null", "long"], "default": "none"}, b"\0"),
+        ({"type": {"type": "double"}, "default": 0}, bytes(8)),
+        ({"type": {"type": "array", "items": "int"}, "default": None}, b"\0"),
+        ({"type": "int", "aliases": "old", "order": "any"}, b"\0"),
+        ({"type": decimal(precision=5, scale=-2)}, b"\2\7"),
+        ({"type": decimal(precision=2, scale=5)}, b"\2\7"),
+        ({"type": decimal(precision="9", scale="2")}, b"\2\7"),
+        ({"type": decimal(type="fixed", name="Money", size=1, precision=38)}, b"\7"),
+        ({"type": decimal(type="fixed", name="Money", size=1, scale=10**12)}, b"\7"),
+        ({"type": {"type": "long", "logicalType": ["date"]}}, b"\0"),
+        ({"type": enum("A", default="UNKNOWN")}, b"\0"),
+        ({"type": enum("in-store", "1st", "é", "é")}, b"\6"),
+        ({"type": avro_record("my-server.2024.Value", **{"a b": "int"})}, b"\0"),
+        ({"type": avro_record("Inner", a="int") | {"namespace": None}}, b"\0"),
+        ({"type": ["null", {"type": "Event"}]}, b"\0"),
+        ({"type": {"type": {"type": "int"}}}, b"\0"),
+        ({"type": avro_record("Pair", a=enum("A"), b=enum("A"))}, b"\0\0"),
+        ({"type": avro_record("Pair", a=enum("A"), b=avro_record("x.In", c="Kind"))}, b"\0\0"),
+    ],
+)
+def test_a_flaw_that_does_not_change_the_bytes_loses_no_message(registry, field, body):
+    schema = avro_record("Event", id="long")
+    schema["fields"].insert(0, {"name": "other"} | field)
+    batch = registry.decode(framed(registry.add(schema), body + b"\x0e"))
+    assert (batch.rejections, listed(batch)) == ([], [event(7)])
+
+
+def test_flawed_types_give_their_values(registry):
+    uuid = {"type": "string", "logicalType": "uuid"}
+    schema = avro_record("Event", id=uuid, key=enum("a", "in-store"), weight=decimal(scale=-2))
+    batch = registry.decode(framed(registry.add(schema), b"\4N1" + b"\2" + b"\2\x37"))
+    assert listed(batch) == [event("N1", "in-store", 5500)]
+
+
+@pytest.mark.parametrize("scale", ["two", 1.5, None, 10**12])
+def test_a_decimal_of_unknown_scale_is_not_read_as_its_bytes(registry, scale):
+    schema = avro_record("Event", id="long", weight=decimal(scale=scale))
+    assert reasons(registry.decode(framed(registry.add(schema), b"\2\x027"))) == [(0, "bad_weight")]
+
+
+def test_references_may_be_flawed_and_may_each_define_a_type(registry):
+    for name in ("Plane", "Port"):
+        schema = avro_record(name, kind=enum("a-1", "b-2"))
+        schema["fields"][0]["default"] = 0
+        registry.add(schema, subject=name)
+    flight = avro_record("Flight", plane="Plane", port="Port", kind="Kind")
+    schema_id = registry.add(flight, references={"Plane": "Plane", "Port": "Port"})
+    batch = registry.decode(framed(schema_id, b"\0\2\0"), id="plane.kind", key="port.kind")
+    assert listed(batch) == [event("a-1", "b-2")]
+
+
+def test_a_type_that_is_not_defined_is_named(registry):
+    batch = registry.decode(framed(registry.add(avro_record("a.Event", id="Gone")), b""))
+    assert "it uses the type 'Gone' and does not define it" in batch.rejections[0].detail
