@@ -6,6 +6,7 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import QueryError
+from gmstream.sketch.estimators.intervals import check_confidence
 
 PAGING = ("prefix", "limit", "offset")
 
@@ -51,7 +52,10 @@ class Parameters:
 
     def common(self) -> dict[str, Any]:
         view = {name: self.many(name) for name in ("filter", "by") if name in self._query}
-        return self.range() | self.numbers(confidence=float) | view
+        level = self.numbers(confidence=float)
+        if level:  # a reply with no estimate in it would never check this
+            check_confidence(**level)
+        return self.range() | level | view
 
 
 _Value = str | int | bool

@@ -27,7 +27,7 @@ GOOD = {
     "start": "2013-07-04T12:05:00Z",
     "end": "2013-07-04T12:10:00Z",
     "confidence": 0.9,
-    "filter": "key=south",
+    "filter": "key=north",
     "by": "key",
     "dimension": "key",
 }
