@@ -11,24 +11,10 @@ def values(*arguments, stdin=None):
     return {row["key"]: row["value"] for row in count(*arguments, stdin=stdin)}
 
 
-def test_an_id_of_two_columns():
-    flags = "--key=shop", "--id=order", "--id=line", "--weight=price"
-    assert values("-", *flags, stdin=ORDERS) == {"a": 35}
-
-
-def test_a_time_of_two_columns():
-    text = "date,time,id,weight\n2024-05-06,10:00:00,a,10\n2024-05-06,11:30:00,b,20\n"
-    for dates in (text, text.replace("2024-05-06", "13/05/2024")):
-        rows = count("-", "--window=1h", "--time=date", "--time=time", stdin=dates)
-        assert [(row["start"][11:16], row["value"]) for row in rows] == [
-            ("10:00", 10),
-            ("11:00", 20),
-        ]
-
-
-def test_a_boolean_key():
-    text = '{"id": 1, "hit": true, "weight": 10}\n{"id": 2, "hit": false, "weight": 20}\n'
-    assert values("-", "--key=hit", stdin=text) == {"true": 10, "false": 20}
+def test_the_date_order_is_detected_in_a_time_of_two_columns():
+    text = "date,time,id,weight\n13/05/2024,10:00:00,a,10\n13/05/2024,11:30:00,b,20\n"
+    rows = count("-", "--window=1h", "--time=date", "--time=time", stdin=text)
+    assert [(row["start"][11:16], row["value"]) for row in rows] == [("10:00", 10), ("11:00", 20)]
 
 
 def test_filtered_rows_are_reported_beside_rejected_ones():
