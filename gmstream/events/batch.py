@@ -1,9 +1,10 @@
 """What reading gives: the accepted events as columns, and a reason for each of the others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from operator import attrgetter
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -41,6 +42,31 @@ class RejectedRow(msgspec.Struct, frozen=True, gc=False):
     row: int
     reason: Reason
     detail: str
+
+
+class BatchWarning(NamedTuple):
+    """Something that the user should know of a batch, though no event is rejected for it.
+
+    A worker logs it, and the commands that read files print it as a note.
+    """
+
+    cause: str
+    """Warnings with the same cause are repeats of one another."""
+    text: str
+    """Sentences that say what was found and what to do."""
+    events: int = 0
+    """How many events it is about, if a reader has to weigh it."""
+    once: bool = False
+    """Whether a worker logs it only once, as no setting would put an end to it."""
+
+    @classmethod
+    def join(cls, warnings: Iterable["BatchWarning"]) -> tuple["BatchWarning", ...]:
+        """The first of each cause, with the events of them all."""
+        firsts: dict[str, BatchWarning] = {}
+        for warning in warnings:
+            first = firsts.get(warning.cause, warning._replace(events=0))
+            firsts[warning.cause] = first._replace(events=first.events + warning.events)
+        return tuple(firsts.values())
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -115,6 +141,7 @@ class Batch:
     """The times and rows of those filtered events whose time can be read, in row order."""
     filtered_values: str = ""
     """If events were filtered and none passed, a phrase about what the condition's fields held."""
+    warnings: tuple[BatchWarning, ...] = ()
 
     @property
     def any_passed(self) -> bool:
@@ -126,7 +153,8 @@ class Batch:
         rejections = [rejection for part in parts for rejection in part.rejections]
         rejections.sort(key=attrgetter("row"))
         events = Events.join([part.events for part in parts])
-        batch = cls(events, rejections, sum(part.skipped for part in parts))
+        warnings = BatchWarning.join(warning for part in parts for warning in part.warnings)
+        batch = cls(events, rejections, sum(part.skipped for part in parts), warnings=warnings)
         if not (filtering := [part for part in parts if part.filtered]):
             return batch
         rows = np.concatenate([part.filtered_rows for part in filtering])

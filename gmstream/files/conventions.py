@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmstream.errors import InputError
-from gmstream.events.batch import Batch
+from gmstream.events.batch import Batch, BatchWarning
 from gmstream.events.columns import Column, ReadResult
 from gmstream.events.details import show
 from gmstream.events.fields import Fields
@@ -165,7 +165,9 @@ class DateOrder(Convention):
 def without_day_numbers(table: Table, fields: Fields, batches: Iterable[Batch]) -> Iterator[Batch]:
     """The same batches, and then an error if all their times may be a spreadsheet's dates."""
     verdicts = set()
+    warnings: tuple[BatchWarning, ...] = ()
     for batch in batches:
+        warnings = BatchWarning.join([*warnings, *batch.warnings])
         if len(times_ms := batch.events.times_ms):
             verdicts.add(_FIRST_DAY_MS <= times_ms.min() <= times_ms.max() <= _LAST_DAY_MS)
         yield batch
@@ -175,6 +177,8 @@ def without_day_numbers(table: Table, fields: Fields, batches: Iterable[Batch]) 
             "spreadsheet counts days. Format that column as dates and save it again, or give "
             "--time-unit s if they are seconds"
         )
+    for warning in warnings:
+        table.file.options.note(f"{table.file.name}: {warning.text.removesuffix('.')}")
 
 
 def _texts(column: Column) -> "pa.StringArray | None":

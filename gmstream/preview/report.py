@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gmstream.errors import GmstreamError
-from gmstream.events import ALL_KEY, Fields
+from gmstream.events import ALL_KEY, BatchWarning, Fields
 from gmstream.preview.outcomes import Outcome, Verdict
 from gmstream.preview.survey import FoundField, Survey
 from gmstream.terminal import column_width, printable, table, width
@@ -37,6 +37,7 @@ class Preview:
     passing: list[Outcome] = field(default_factory=list)
     """Events that are not filtered, to show if the sample has none."""
     notes: list[str] = field(default_factory=list)
+    warnings: list[BatchWarning] = field(default_factory=list)
     error: GmstreamError | None = None
 
     def __post_init__(self) -> None:
@@ -59,6 +60,7 @@ class Preview:
             [] if self.error else list(_outcome_lines(self.outcomes, self.unit)),
             list(self._search_lines()) if shows_events and self.needs_search else [],
             [*(self._setting_lines() if shows_events else ()), *self.notes],
+            [f"Warning: {each.text}" for each in BatchWarning.join(self.warnings)],
             [self._tally_line()] if shows_events else [],
         ]
         for number, paragraph in enumerate(filter(None, paragraphs)):

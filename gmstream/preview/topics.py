@@ -161,6 +161,7 @@ def _add_outcomes(
     part_of = {row: n for n, part in enumerate(parts) for row in np.unique(part.rows).tolist()}
     traces = list(map(trace, parts)) if preview.with_events else []
     preview.any_passed |= any(len(each.passed()) for each in traces)
+    preview.warnings += (warning for each in traces for warning in each.batch.warnings)
     for row, message in enumerate(group.messages):
         if row in unreadable:
             preview.add(Outcome.rejected(group.place(row), unreadable[row]))

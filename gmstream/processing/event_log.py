@@ -1,6 +1,7 @@
-"""Logging events that are not counted, without flooding the log."""
+"""Logging events that are not counted or may be misread, without flooding the log."""
 
 import logging
+import math
 import time
 from collections.abc import Sequence
 
@@ -13,10 +14,11 @@ from gmstream.state.assignment import AssignedPartitions
 log = logging.getLogger(__name__)
 
 _QUIET_S = 60
+_WARNING_QUIET_S = 3600
 
 
-class UncountedEventLog:
-    """Reports each cause in each topic at once, and then at most once a minute."""
+class EventLog:
+    """Reports each cause in each topic at once, and then at most once a minute or hour."""
 
     def __init__(self, assigned: AssignedPartitions) -> None:
         self._assigned = assigned
@@ -52,13 +54,18 @@ class UncountedEventLog:
                 batch.filtered_values,
             )
 
+    def report_warnings(self, topic: str, batch: Batch) -> None:
+        for warning in batch.warnings:
+            if self._is_due(topic, warning.cause, math.inf if warning.once else _WARNING_QUIET_S):
+                log.warning("%s: in %s: %s", self._assigned.settings.name, topic, warning.text)
+
     def _counts(self, topic: str) -> Counts:
         sources = self._assigned.sources()
         return Counts.total(source.counts for _, source in sources if source.tp.topic == topic)
 
-    def _is_due(self, topic: str, cause: str) -> bool:
+    def _is_due(self, topic: str, cause: str, quiet_s: float = _QUIET_S) -> bool:
         now = time.monotonic()
         if now < self._quiet_until.get((topic, cause), 0):
             return False
-        self._quiet_until[topic, cause] = now + _QUIET_S
+        self._quiet_until[topic, cause] = now + quiet_s
         return True

@@ -10,7 +10,7 @@ from gmstream.events import Batch, MessageDecoder, Messages, Reason, RejectedRow
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import POLL_MS, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
-from gmstream.processing.event_log import UncountedEventLog
+from gmstream.processing.event_log import EventLog
 from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
 from gmstream.state.assignment import AssignedPartitions
@@ -38,7 +38,7 @@ class SourceProcessor:
         name, fields = assigned.settings.name, assigned.settings.fields
         self._decoder = None if fields.format == "sketch" else MessageDecoder(fields)
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
-        self._log = UncountedEventLog(assigned)
+        self._log = EventLog(assigned)
         self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
         self._registry_retries = RetryLog(f"{name}: the schema registry")
         self._slicer = TimeSlicer()
@@ -116,6 +116,7 @@ class SourceProcessor:
         source.advance(int(messages.offsets[-1]) + 1)
         self._log.report_rejected(source.tp, messages, rejections)
         self._log.report_filtered(source.tp.topic, batch)
+        self._log.report_warnings(source.tp.topic, batch)
 
     def _must_pause(self) -> bool:
         assigned, is_full = self._assigned, self._assigned.is_full
