@@ -30,15 +30,9 @@ class QueryRunner:
 
     def caveats(self) -> list[str]:
         """Reasons why an estimate may be too low: the stream lags, or counts no event."""
-        try:
-            statuses = self._statuses
-        except IncompleteError:  # the incomplete stream may not be the one being queried
-            return []
         found = []
-        for status in statuses:
+        for status in self._queried_streams():
             name = printable(status["name"])
-            if self.flags.get("stream", name) != name:
-                continue
             if status["lag"]:
                 found.append(f"{name} is still reading {_lagging(status)}")
             if status["rejected"] and not status["accepted"]:
@@ -62,7 +56,7 @@ class QueryRunner:
         if len(parts) > 1 and not self.printer.as_json:
             answers += [(f"  {name}", part) for name, part in parts.items()]
         self.printer.answers("expression", answers)
-        _note_empty(expression, [name for name, part in parts.items() if not part["value"]])
+        self._note_empty(expression, [name for name, part in parts.items() if not part["value"]])
 
     def series(self, expression: str | None = None) -> None:
         windows = self._get("series", key=_keys_of(expression, "--series"))["windows"]
@@ -84,7 +78,7 @@ class QueryRunner:
         self.printer.answers(route.replace("_", " "), [(f"{a} and {b}", reply)])
         if not reply["value"]:
             weights = {key: self._get("cardinality", key=key)["value"] for key in keys.values()}
-            _note_empty("", [key for key, weight in weights.items() if not weight])
+            self._note_empty("", [key for key, weight in weights.items() if not weight])
 
     def similarities(self, *names: str) -> None:
         keys = [_key_of(name, "--similarities") for name in names]
@@ -120,6 +114,20 @@ class QueryRunner:
         if (reached := self.flags.get("offset", 0) + len(reply["keys"])) < reply["total"]:
             note(f"there are {reply['total']:,} keys, and --offset {reached} lists the next")
 
+    def _note_empty(self, expression: str, names: list[str]) -> None:
+        """A mistyped key has weight 0, which looks like a valid answer. So point it out."""
+        for word in re.findall(r"[\w.:]+(?:-[\w.:]+)+", expression):
+            if set(names) & set(word.split("-")):
+                note(f"{word} was read as a difference. For a key, write '\"{word}\"'")
+                return
+        if not names:
+            return
+        advice = "--keys lists the keys that it has"
+        dimensions = [each.get("dimensions", ()) for each in self._queried_streams()]
+        if "by" not in self.flags and len(dimensions) == 1 and len(dimensions[0]) > 1:
+            advice = f"A key is {':'.join(dimensions[0])}; to name one part, add --by DIMENSION"
+        note(printable(f"this range has nothing for {', '.join(map(repr, names))}. {advice}"))
+
     def _note_unmatched_filter(self, found: float) -> None:
         """A mistyped value matches nothing, which looks like a valid answer."""
         if "filter" in self.flags and not found:
@@ -128,6 +136,14 @@ class QueryRunner:
     @property
     def _all_keys(self) -> str:
         return " ".join(self.flags.get("filter", ["(all keys)"]))
+
+    def _queried_streams(self) -> list[JsonObject]:
+        """The status of the stream that was named, or else of each."""
+        try:
+            statuses = self._statuses
+        except IncompleteError:  # the incomplete stream may not be the one being queried
+            return []
+        return [each for each in statuses if self.flags.get("stream") in (None, each["name"])]
 
     @cached_property
     def _statuses(self) -> list[JsonObject]:
@@ -152,17 +168,6 @@ def _lagging(status: JsonObject) -> str:
     if len(lags) < 2:
         return f"its topic (lag: {status['lag']:,})"
     return " and ".join(f"{topic} (lag: {lag:,})" for topic, lag in lags.items() if lag)
-
-
-def _note_empty(expression: str, names: list[str]) -> None:
-    """A mistyped key has weight 0, which looks like a valid answer. So point out empty names."""
-    for word in re.findall(r"[\w.:]+(?:-[\w.:]+)+", expression):
-        if set(names) & set(word.split("-")):
-            note(f"{word} was read as a difference. For a key, write '\"{word}\"'")
-            return
-    if names:
-        shown = printable(", ".join(map(repr, names)))
-        note(f"this range has nothing for {shown}. --keys lists the keys that it has")
 
 
 def _parse_operands(text: str) -> object:

@@ -118,7 +118,8 @@ def _several(given: object) -> list[object]:
 
 def _place(dimensions: Sequence[str], name: str) -> int:
     if name not in dimensions:
-        raise QueryError(f"there is no dimension {name!r}. {_listed(dimensions)}")
+        advice = ". Give each in a parameter of its own" if "," in name else ""
+        raise QueryError(f"there is no dimension {name!r}. {_listed(dimensions)}{advice}")
     return dimensions.index(name)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from aiokafka import TopicPartition
 
-from gmstream.errors import ConfigError, FormatError
+from gmstream.errors import ConfigError, FormatError, UnavailableError
 from gmstream.events import wall_clock_ms
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
@@ -34,6 +34,8 @@ class Restorer:
     async def restore(self, number: int) -> Partition:
         await self.topics.count_source_partitions()  # the last owner may have seen more of them
         tps = [TopicPartition(topic, number) for topic in self.topics.sources_of(number)]
+        if not tps:
+            raise UnavailableError("the broker does not list this partition yet")
         committed = {tp: await self.group_reader.committed(tp) for tp in tps}
         epoch = await self.writer.write(self.names.changelog, number, [records.CLAIM])
         state = RestoredState(self.settings, self.names, epoch)

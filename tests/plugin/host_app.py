@@ -1,6 +1,7 @@
-"""Someone's own Faust app, with two streams attached. Run it as `host_app.py worker`."""
+"""Someone's own Faust app, with streams attached. Run it as `host_app.py worker`."""
 
 import os
+from datetime import UTC, datetime
 
 import faust
 
@@ -24,6 +25,17 @@ weighted = gmstream.attach(
 plain = gmstream.attach(
     app, "plain", topic=TOPIC, weight=1, window="1h", seed=int(os.environ.get("SEED", 0))
 )
+
+if "OTHER_TOPIC" in os.environ:
+    gmstream.attach(
+        app,
+        "both",
+        topic=[TOPIC, os.environ["OTHER_TOPIC"]],
+        from_=datetime(2013, 7, 4, 0, 1, tzinfo=UTC),
+        where="key = 'hot'",
+        key=["kafka:topic", "expr:upper(key) as name"],
+        weight="expr:2 * weight",
+    )
 
 if "OWN_AGENT" in os.environ:
     seen, marks = set(), app.Table("marks")

@@ -11,7 +11,8 @@ import pytest
 
 import gmstream
 from gmstream.devkafka import free_port
-from tests.traffic import event, sketch_of
+from tests.cluster import Cluster
+from tests.traffic import PANE_MS, START_MS, event, sketch_of
 from tests.waiting import wait_until
 from tests.workers import Process
 
@@ -87,6 +88,18 @@ def test_an_app_with_only_streams_stays_in_its_group(cluster):
     while time.monotonic() < until:
         assert all(host.get("/v1/streams").status == 200 for host in hosts)
     assert not any("LeaveGroup" in host.log or "Traceback" in host.log for host in hosts)
+
+
+def test_several_topics_a_start_a_condition_and_computed_fields(cluster):
+    with Cluster(cluster.broker, partitions=1) as other:
+        cluster.send(EVENTS[::2])
+        other.send(EVENTS[1::2])
+        host = start_host(cluster, OTHER_TOPIC=other.topic)
+        status = host.wait_for_events("both", len(EVENTS))
+        found = host.answer("/v1/streams/both/sketch", by="name", key="HOT").body
+    kept = [each for each in HOT if each["time"] >= START_MS + PANE_MS]
+    assert (status["accepted"], status["dimensions"]) == (len(kept), ["kafka:topic", "name"])
+    assert found == sketch_of([each | {"weight": 2 * each["weight"]} for each in kept]).to_bytes()
 
 
 def test_without_a_token_it_answers_to_the_name_on_the_command_line(cluster):

@@ -106,6 +106,7 @@ def test_an_empty_stream_has_no_values():
     [
         ({"by": "city"}, "no dimension 'city'. The stream's dimensions are 'edge', 'country'"),
         ({"filter": "city=Paris"}, "no dimension 'city'. .* 'edge', 'country'"),
+        ({"by": "edge,country"}, "Give each in a parameter of its own"),
         ({"filter": "FR"}, "write DIMENSION=VALUE"),
         ({"filter": {"edge": []}}, "no value for 'edge'"),
         ({"filter": {"edge": None}}, "filter: "),

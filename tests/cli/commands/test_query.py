@@ -325,6 +325,7 @@ def test_filter_and_by():
         assert cells("--by=country", "--filter=edge=fra", "--limit=5")[1:] == [("DE", "5")]
         assert cells("--filter=country=DE")[1:] == [("country=DE", "15")]
         assert cells("DE-FR", "--by=country")[1] == ("DE-FR", "5")
+        assert "A key is edge:country; to name one part, add --by" in query(url, "FR").stderr
         assert "passes the filter" in query(url, "--filter=country=de").stderr
         assert "are 'edge', 'country'" in query(url, "--by=city", status=2).stderr
         assert query(url, "--streams").stdout.endswith("edge, country\n")

@@ -64,3 +64,11 @@ def test_the_status_counts_filtered_rows(tmp_path, least, accepted):
         status = server.status("a")
         assert server.answer("/v1/streams/a/cardinality").json["value"] == accepted
     assert (status["accepted"], status["filtered"]) == (accepted, 3 - accepted)
+
+
+def test_saved_sketches_keep_their_dimensions(tmp_path):
+    path, rows = tmp_path / "a.gms", "host,code,id\nA,1,x\na,2,y\nb,2,y\n"
+    run("count", "-", "--key=expr:lower(host) as site", "--key=code", "--save", path, stdin=rows)
+    with serve(path) as server:
+        ranking = server.answer("/v1/streams/a/keys", by="site").json["keys"]
+    assert [(each["key"], each["value"]) for each in ranking] == [("a", 2), ("b", 1)]
