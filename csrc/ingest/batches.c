@@ -5,7 +5,8 @@
  *   12 leader's epoch  21 attributes       35 max timestamp       61 the records
  *
  * A record is its length, one unused byte, its timestamp and offset as deltas, its key, its value
- * and its headers. Its numbers are zigzag varints, and a key or value follows its size. */
+ * and its headers. Its numbers are zigzag varints, and a key or value follows its size. The
+ * headers are their count, then each one's name and value. */
 #include <string.h>
 
 #include "ingest.h"
@@ -77,7 +78,7 @@ static inline bool read_span(cursor *in, int64_t *start, int64_t *size) {
     return true;
 }
 
-/* Nothing uses a record's headers, so they are stepped over unread. */
+/* Few streams use a record's headers, so they are stepped over unread. */
 static inline bool read_record(cursor *in, const gm_batch *batch, gm_message *message) {
     int64_t start, size, time_delta, offset_delta;
     if (!read_span(in, &start, &size)) return false;
@@ -87,9 +88,11 @@ static inline bool read_record(cursor *in, const gm_batch *batch, gm_message *me
     message->timestamp = batch->attributes & LOG_APPEND_TIME
                              ? batch->max_timestamp
                              : add(batch->base_timestamp, time_delta);
-    return read_span(&record, &message->key_start, &message->key_size) &&
-           read_span(&record, &message->value_start, &message->value_size) &&
-           record.at < record.end;
+    if (!read_span(&record, &message->key_start, &message->key_size) ||
+        !read_span(&record, &message->value_start, &message->value_size))
+        return false;
+    message->headers_size = record.end - record.at;
+    return message->headers_size > 0;
 }
 
 int64_t gm_list_messages(const uint8_t *bytes, const gm_batch *batches, size_t batch_count,
@@ -104,4 +107,28 @@ int64_t gm_list_messages(const uint8_t *bytes, const gm_batch *batches, size_t b
         if (in.at != in.end) return GM_CORRUPT;
     }
     return (int64_t)count;
+}
+
+/* Brokers refuse malformed headers. If one arrives all the same, the search ends there. */
+static gm_span last_header(cursor in, const uint8_t *name, size_t name_size) {
+    gm_span found = {in.at, -1}, key, value;
+    int64_t left;
+    if (!read_varint(&in, &left)) return found;
+    for (; left > 0; left--) {
+        if (!read_span(&in, &key.start, &key.size) || !read_span(&in, &value.start, &value.size))
+            break;
+        if (key.size == (int64_t)name_size && !memcmp(in.bytes + key.start, name, name_size))
+            found = value;
+    }
+    return found;
+}
+
+void gm_find_header(const uint8_t *bytes, const gm_message *messages, size_t message_count,
+                    const uint8_t *name, size_t name_size, gm_span *values) {
+    for (size_t i = 0; i < message_count; i++) {
+        const gm_message *message = &messages[i];
+        int64_t start = message->value_start + (message->value_size < 0 ? 0 : message->value_size);
+        cursor headers = {bytes, start, start + message->headers_size};
+        values[i] = last_header(headers, name, name_size);
+    }
 }

@@ -23,14 +23,20 @@ typedef struct {
     int64_t producer, attributes;
 } gm_batch;
 
-/* Where a message's key and value lie in the fetched bytes. A size of -1 stands for null. */
+/* Where a message's parts lie in the fetched bytes. A size of -1 stands for null. The headers
+ * follow the value, still encoded. */
 typedef struct {
     int64_t offset, timestamp;
     int64_t key_start, key_size;
     int64_t value_start, value_size;
+    int64_t headers_size;
 } gm_message;
 
-/* batches.c. Both return how many they found, or an error. */
+typedef struct {
+    int64_t start, size;
+} gm_span;
+
+/* batches.c. The two that list return how many they found, or an error. */
 enum { GM_MIN_BATCH_BYTES = 61, GM_MIN_RECORD_BYTES = 7 };
 /* A fetch can end in the middle of a batch, which is then left out. `batches` must have room for
  * size / GM_MIN_BATCH_BYTES entries. */
@@ -38,6 +44,9 @@ int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches);
 /* The batches must have been decompressed. Messages before offset `position` are left out. */
 int64_t gm_list_messages(const uint8_t *bytes, const gm_batch *batches, size_t batch_count,
                          int64_t position, gm_message *messages, size_t room);
+/* Gives each message's last header of this name. The size is -1 if it is null or there is none. */
+void gm_find_header(const uint8_t *bytes, const gm_message *messages, size_t message_count,
+                    const uint8_t *name, size_t name_size, gm_span *values);
 
 /* crc32c.c */
 uint32_t gm_crc32c(const uint8_t *bytes, size_t size);

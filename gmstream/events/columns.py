@@ -244,11 +244,23 @@ def is_text(array: pa.Array) -> bool:
 
 
 def as_string(array: pa.Array) -> pa.StringArray:
-    """A text array as strings. Bytes that are not UTF-8 become "", which no reader accepts."""
+    """A text array as strings. Bytes that are not text become "", which no reader accepts."""
+    if pa.types.is_string(array.type):
+        return array
+    if (is_binary := _looks_binary(array)).any():
+        array = pc.if_else(is_binary, b"", array)
     try:
-        return array if pa.types.is_string(array.type) else array.cast(pa.string())
+        return array.cast(pa.string())
     except pa.ArrowInvalid:
         return pa.array([_utf8(value) for value in array.to_pylist()], pa.string())
+
+
+def _looks_binary(array: pa.BinaryArray) -> NDArray[np.bool_]:
+    """A big-endian integer or a schema id can be valid UTF-8, but begins as no text does."""
+    sizes, data = byte_lengths(array), np.frombuffer(array.buffers()[2] or b" ", np.uint8)
+    first = data.take(offsets_of(array)[:-1], mode="clip")
+    is_control = (first < 0x20) & (first != ord("\t")) & (first != ord("\n")) & (first != ord("\r"))
+    return np.asarray((first == 0) | (is_control & ((sizes == 4) | (sizes == 8))))
 
 
 def _utf8(value: bytes) -> str:

@@ -18,7 +18,7 @@ from gmstream.events.columns import (
 )
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
-from gmstream.events.names import EXPRESSION
+from gmstream.events.names import EXPRESSION, INTEGER, is_metadata
 
 if TYPE_CHECKING:
     from gmstream.events.expressions import Computed
@@ -60,7 +60,10 @@ def too_long(role: str, name: str) -> str:
 
 def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -> str:
     verb = "gives" if name.startswith(EXPRESSION) else "holds"
-    return f"{_subject(role, name)} {verb} {shown}, {_expected(role, code, fields)}."
+    if name.startswith(INTEGER) and is_metadata(name) and shown == "None":
+        return f"{_subject(role, name)} is not an integer of 2, 4 or 8 bytes."
+    expected = _binary(name, shown) or _expected(role, code, fields)
+    return f"{_subject(role, name)} {verb} {shown}, {expected}."
 
 
 def failed(role: str, name: str, computed: "Computed", where: NDArray[np.intp]) -> Sequence[str]:
@@ -74,7 +77,10 @@ def failed(role: str, name: str, computed: "Computed", where: NDArray[np.intp]) 
             continue
         holder = "a part of it gives" if field is None else f"{field!r} holds"
         shown = show_values(values, rows)
-        sentences[places] = [f"{start} {holder} {value}, which is {problem}." for value in shown]
+        sentences[places] = [
+            f"{start} {holder} {value}, {_binary(field or '', value) or f'which is {problem}'}."
+            for value in shown
+        ]
     return list(sentences)
 
 
@@ -116,6 +122,13 @@ def _subject(role: str, name: str) -> str:
     if name.startswith(EXPRESSION):
         return f"The {role} expression {show(name.removeprefix(EXPRESSION))}"
     return f"The {role} field {name!r}"
+
+
+def _binary(name: str, shown: str) -> str | None:
+    """Advice for a message's key or header that begins with a byte that is not printable."""
+    if is_metadata(INTEGER + name) and shown[2:].startswith("\\x"):
+        return f"which is not text. If it is a big-endian integer, name it {INTEGER}{name}"
+    return None
 
 
 def _expected(role: str, code: ErrorCode, fields: Fields) -> str:

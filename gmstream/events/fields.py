@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError
-from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, MESSAGE_KEY, path_of
+from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, is_metadata, path_of
 from gmstream.events.times.layouts import UNITS, layouts_for
 from gmstream.events.times.zones import find_zone
 from gmstream.sketch.columns import bad_weights
@@ -105,12 +105,19 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         expression = self.expression(setting, name)
         return list(expression.fields) if expression else [name]
 
-    @property
-    def copies_message_key(self) -> bool:
-        """Whether kafka:key is part of an expression, or of an id or a time of several fields."""
-        joined = [names for names in (self.id_names, self.time_names) if len(names) > 1]
-        computed = [self.inputs(*named) for named in self.names() if self.expression(*named)]
-        return any(MESSAGE_KEY in names for names in (*joined, *computed))
+    def metadata(self, *, copied: bool = False) -> list[str]:
+        """The distinct names to read from a message's key, headers, timestamp or topic.
+
+        With `copied`, only those in an expression, or in an id or a time of several fields.
+        """
+        joined = {"id": len(self.id_names) > 1, "time": len(self.time_names) > 1}
+        inputs = (
+            field
+            for setting, name in self.names()
+            if not copied or joined.get(setting) or self.expression(setting, name)
+            for field in self.inputs(setting, name)
+        )
+        return list(dict.fromkeys(filter(is_metadata, inputs)))
 
     def paths(self, *, timed: bool = True) -> list[str]:
         """The distinct fields that a parser must read from an event."""

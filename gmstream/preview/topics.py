@@ -1,22 +1,24 @@
 """The preview of a stream: what a worker would make of some messages of its topics."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from aiokafka import TopicPartition
 from msgspec.structs import asdict
 
-from gmstream.errors import InputError
+from gmstream.errors import InputError, UnavailableError
 from gmstream.events import Batch, Fields, MessageDecoder, Messages, RejectedRow, SchemaNeeded
+from gmstream.events.messages.key_fields import KeyParser
+from gmstream.events.messages.metadata import header_names
 from gmstream.events.names import MESSAGE_KEY, MESSAGE_TIMESTAMP, METADATA
 from gmstream.kafka.connection import Connection
 from gmstream.preview.outcomes import Event, Outcome, Parsed, Trace, Verdict
 from gmstream.preview.report import Preview
 from gmstream.preview.sampling import Sampled, Sampler, open_sampler
-from gmstream.preview.survey import names_of
+from gmstream.preview.survey import MAX_FIELDS, names_of
 from gmstream.processing.processor import BATCH_TOO_LARGE
 from gmstream.processing.sketch_messages import decode_sketches
 from gmstream.settings import Settings, Start
@@ -63,16 +65,20 @@ class _Wanting(Fields, frozen=True, kw_only=True):
     """A stream's way of decoding, with other fields wanted than its settings name."""
 
     wanted: tuple[str, ...]
+    key_fields: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, fields: Fields, paths: Sequence[str]) -> "_Wanting":
+    def of(cls, fields: Fields, paths: Sequence[str], key_fields: Sequence[str] = ()) -> "_Wanting":
         """The other settings name no path, since Arrow refuses a list or struct as one of them."""
         settings = asdict(fields)
         settings.update(key=(), id=MESSAGE_KEY, weight=1.0, time=MESSAGE_TIMESTAMP, where=None)
-        return cls(**settings, wanted=tuple(paths))
+        return cls(**settings, wanted=tuple(paths), key_fields=tuple(key_fields))
 
     def paths(self, *, timed: bool = True) -> list[str]:
         return list(self.wanted)
+
+    def metadata(self, *, copied: bool = False) -> list[str]:
+        return [] if copied else list(self.key_fields)
 
 
 async def preview_stream(
@@ -149,7 +155,30 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
 
     bare, always_unreadable = parse_all(())
     preview.survey.add_fields(names_of(bare), parse)
-    preview.survey.add_metadata(METADATA, bare)
+    headers = (header_names(each) for group in groups for each in group.messages.headers())
+    preview.survey.add_metadata([*METADATA, *_distinct(headers)], bare)
+    if key_fields := _distinct(_key_fields(preview.fields, groups)):
+        parser = _Parser(_Wanting.of(preview.fields, (), key_fields))
+        parts = [part for group in groups for part in parser.parse(group)[0]]
+        preview.survey.add_metadata(key_fields, parts)
+
+
+def _key_fields(fields: Fields, groups: Sequence[_Group]) -> Iterator[list[str]]:
+    """Those of each key. A binary key may only seem to have a schema, so a failure ends this."""
+    parser = KeyParser(fields, ())
+    with contextlib.suppress(UnavailableError):
+        for tp, messages in groups:
+            try:
+                keys = parser.parse(messages, tp.topic)
+            except SchemaNeeded as needed:
+                assert parser.schemas is not None
+                parser.schemas.fetch(needed)
+                keys = parser.parse(messages, tp.topic)
+            yield from map(keys.names, range(len(messages)))
+
+
+def _distinct(names: Iterable[list[str]]) -> list[str]:
+    return list(dict.fromkeys(chain.from_iterable(names)))[:MAX_FIELDS]
 
 
 def _add_outcomes(

@@ -15,6 +15,7 @@ class Message(NamedTuple):
     value: bytes | None
     key: bytes | None = None
     timestamp: int | None = STAMP
+    headers: tuple = ()
 
 
 def message(value):

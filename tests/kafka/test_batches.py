@@ -11,6 +11,7 @@ from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
 from gmstream.events._ingest import lib
+from gmstream.events.messages.headers import parse_headers
 from gmstream.kafka import compression
 from gmstream.kafka.batches import RUN_BYTES, unpack
 from gmstream.kafka.internals import RawFetch, _Records
@@ -49,6 +50,9 @@ def random_log(rng):
     def text():
         return rng.choice([None, b"", rng.randbytes(3), b"v" * 300])
 
+    def headers():
+        return [(rng.choice(["h", "é"]), text()) for _ in range(rng.randrange(4))]
+
     for _ in range(rng.randint(1, 25)):
         producer, span = rng.choice([-1, 1, 2]), rng.choice([1, 3, 80])
         flags = rng.choice([0, APPEND_TIME]) | TRANSACTIONAL * (producer > 0)
@@ -61,7 +65,7 @@ def random_log(rng):
             if producer > 0:
                 begun.setdefault(producer, offset)
             records = [
-                (delta, rng.randrange(2**41), text(), text(), [("h", text())] * rng.randrange(3))
+                (delta, rng.randrange(2**41), text(), text(), headers())
                 for delta in range(span)
                 if rng.random() < 0.8
             ]
@@ -84,12 +88,15 @@ def ours(fetch):
     for messages, *_ in runs:
         assert list(messages) == [messages[row] for row in range(len(messages))]
         assert not messages or messages.key_array().to_pylist() == messages.keys()
-    return [tuple(message) for run in runs for message in run.messages], next_offset
+        named = [dict(parse_headers(each.headers)).get("h") for each in messages]
+        assert messages.header_array("h").to_pylist() == named
+    found = [message for run in runs for message in run.messages]
+    return [(*each[:4], *parse_headers(each.headers)) for each in found], next_offset
 
 
 def theirs(fetch):
     records, next_offset = fetch.read_slowly()
-    return [(each.offset, each.timestamp, each.key, each.value) for each in records], next_offset
+    return [(r.offset, r.timestamp, r.key, r.value, *r.headers) for r in records], next_offset
 
 
 def test_random_logs_give_what_aiokafka_gives():
@@ -137,7 +144,7 @@ def test_a_batch_that_holds_too_much_is_set_apart(codec, monkeypatch):
 def test_a_header_that_is_not_text_stops_nothing():
     batch = record_batch(0, [(0, 7, None, b"value", [("name", None)])])
     fetch = fetch_of(sealed(batch.replace(b"name", b"\xffame")))
-    assert ours(fetch) == ([(0, 7, None, b"value")], 1)
+    assert ours(fetch) == ([(0, 7, None, b"value", ("\ufffdame", None))], 1)
 
 
 def test_any_changed_byte_fails_the_checksum():

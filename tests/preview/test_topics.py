@@ -15,13 +15,20 @@ from tests.preview.previewing import preview
 MAY_6_MS = 1_714_953_600_000
 
 
-def send(broker, topic, values, *, partition=0, key=None, timestamp_ms=MAY_6_MS):
+def send(broker, topic, values, *, partition=0, key=None, timestamp_ms=MAY_6_MS, headers=None):
     with contextlib.closing(KafkaProducer(bootstrap_servers=broker, linger_ms=50)) as producer:
         for value in values:
             body = (
                 value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
             )
-            producer.send(topic, body, key=key, partition=partition, timestamp_ms=timestamp_ms)
+            producer.send(
+                topic,
+                body,
+                key=key,
+                headers=headers,
+                partition=partition,
+                timestamp_ms=timestamp_ms,
+            )
         producer.flush()
 
 
@@ -52,6 +59,15 @@ def test_fields_and_metadata(preview_of):
     ((place, verdict, why),) = shown.outcomes
     assert (place, verdict) == ("@2", "rejected")
     assert "Set schema_registry" in why
+
+
+def test_headers_and_the_fields_of_keys(broker, topic):
+    name = topic(1)
+    send(broker, name, [{"id": 1}], key=b'{"shop": {"id": 7}}', headers=[("type", b"paid")])
+    send(broker, name, [{"id": 2}], key=b"plain")
+    fields = preview("--broker", broker, "--topic", name).fields
+    assert fields["kafka:header.type"][1] == "'paid'"
+    assert fields["kafka:key.shop.id"][1] == "7"
 
 
 def test_it_agrees_with_a_worker_that_has_the_same_flags(cluster):

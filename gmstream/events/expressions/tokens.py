@@ -12,7 +12,7 @@ from sqlglot.tokenizer_core import Token, TokenType
 from sqlglot.tokens import Tokenizer
 
 from gmstream.events.limits import MAX_EXPRESSION_NESTING
-from gmstream.events.names import METADATA
+from gmstream.events.names import HEADER, KEY_FIELD, METADATA, is_metadata
 
 CALL = "call:"
 """Put before a function's name, so that sqlglot leaves its arguments as they are written."""
@@ -21,7 +21,7 @@ _PART = r'(?:[^\W\d]\w*|"(?:[^"]|"")+")'
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<text>'(?:[^']|'')*+')"
-    rf"|(?P<name>(?:kafka:)?{_PART}(?:\.{_PART})*)"
+    rf"|(?P<name>(?:(?:int:)?kafka:)?{_PART}(?:\.{_PART})*)"
     r"|<>|[<>!=]=|\|\||&&|--|/\*|::|\S"
 )
 _WORDS = ("and", "or", "not", "in", "between", "like", "escape", "is", "null", "true", "false")
@@ -98,8 +98,9 @@ def _scan(text: str) -> Iterator[Token]:
             kind, word = TokenType.VAR, word.lower()
             word = word if word in ("cast", "try_cast") else CALL + word
         else:
-            if word.startswith("kafka:") and word not in METADATA:
-                raise Mistake(start, f"There is no {word!r}. Use {', '.join(METADATA)}")
+            if word.startswith(("kafka:", "int:")) and not is_metadata(word):
+                names = ", ".join((*METADATA, f"{HEADER}NAME", f"{KEY_FIELD}FIELD"))
+                raise Mistake(start, f"There is no {word!r}. Use {names}")
             kind, word = TokenType.IDENTIFIER, re.sub(r'"((?:[^"]|"")+)"', _unquote, word)
         depth += (kind is TokenType.L_PAREN) - (kind is TokenType.R_PAREN)
         after_as = kind is TokenType.ALIAS

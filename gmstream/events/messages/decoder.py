@@ -5,22 +5,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from gmstream.events.batch import Batch, Reason, RejectedRow
-from gmstream.events.columns import Column
+from gmstream.events.batch import Batch, RejectedRow
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_COPIED_KEY_BYTES, MAX_MESSAGE_EVENTS
+from gmstream.events.limits import MAX_MESSAGE_EVENTS
 from gmstream.events.lookup import RawEvents
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader
-from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_limit
+from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded, check_limit
 from gmstream.events.messages.formats import Formats
 from gmstream.events.messages.ipc import StreamInfo
-from gmstream.events.messages.packed import NO_TIMESTAMP, MessageLike, Messages
+from gmstream.events.messages.metadata import Metadata, MetadataReader
+from gmstream.events.messages.packed import MessageLike, Messages
 from gmstream.events.messages.scanner import Scanner
-from gmstream.events.names import MESSAGE_KEY, MESSAGE_TOPIC
 from gmstream.events.raw import RawColumns, RawRecords, names_in
 from gmstream.events.validation import validate
 
@@ -36,27 +34,32 @@ class MessageDecoder:
         self._fields = fields
         self._validator = validator
         self._formats = Formats(fields)
-        self._copies_key = fields.copies_message_key
+        self._metadata = MetadataReader(fields)
+        parsers = self._formats, self._metadata.keys
+        self._schemas = [parser.schemas for parser in parsers if parser and parser.schemas]
         self._scanner = Scanner(fields.paths()) if fields.format in (None, "json") else None
 
     def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
         """`topic` is the value of the field kafka:topic.
 
-        Raises SchemaNeeded, for all the schemas that the messages lack at once.
+        Raises SchemaNeeded, for all the schemas that the keys lack at once, or else the values.
         """
         packed = messages if isinstance(messages, Messages) else Messages.of(messages)
-        decoding = _Decoding(packed, topic, self._fields, self._formats, self._validator)
-        if self._copies_key:
-            decoding.reject_long_keys()
-        batch = decoding.run(self._scanner)
+        metadata = self._metadata.read(packed, topic)
         if self._formats.schemas:
-            self._formats.schemas.forget_unusable()
+            packed = self._formats.schemas.prepare(packed, topic)
+        decoding = _Decoding(packed, metadata, self._fields, self._formats, self._validator)
+        if rejections := metadata.rejections():
+            decoding.reject(rejections)
+        batch = decoding.run(self._scanner)
+        for schemas in self._schemas:
+            schemas.forget_unusable()
         return batch
 
     def fetch_schemas(self, needed: SchemaNeeded) -> None:
         """Blocks. Raises UnavailableError in an outage, and ConfigError if a library is missing."""
-        if self._formats.schemas:
-            self._formats.schemas.fetch(needed)
+        for schemas in self._schemas:
+            schemas.fetch(needed)
 
 
 class _Decoding:
@@ -65,13 +68,13 @@ class _Decoding:
     def __init__(
         self,
         messages: Messages,
-        topic: str | None,
+        metadata: Metadata,
         fields: Fields,
         formats: Formats,
         validator: Callable[..., Batch],
     ) -> None:
         self._validator = validator
-        self._topic = topic
+        self._metadata = metadata
         self._messages = messages
         self._fields = fields
         self._formats = formats
@@ -80,21 +83,15 @@ class _Decoding:
         self._parts: list[Batch] = []
         self._rejections: list[RejectedRow] = []
         self._skipped = 0
-        self._needed: set[int] = set()
+        self._needed: set[SchemaId] = set()
 
-    def reject_long_keys(self) -> None:
-        """Reject the messages whose key is too long to copy, and hide their values from `run`."""
+    def reject(self, rejections: list[RejectedRow]) -> None:
+        """Reject some messages unread, by hiding their values from `run`."""
         table = self._messages.table.copy()
-        too_long = (table["key_size"] > MAX_COPIED_KEY_BYTES) & (table["value_size"] >= 0)
-        detail = (
-            f"The message's key is longer than {MAX_COPIED_KEY_BYTES:,} bytes, which is the limit "
-            f"where {MESSAGE_KEY} is in an expression, or in an id or a time of several fields."
-        )
-        rows = np.flatnonzero(too_long).tolist()
-        self._rejections += [RejectedRow(row, Reason.TOO_LARGE, detail) for row in rows]
-        table["value_size"][too_long] = -1
+        table["value_size"][[each.row for each in rejections]] = -1
         self._messages = Messages(self._messages.data, table)
-        self._skipped -= len(rows)  # `run` will count them as null
+        self._rejections += rejections
+        self._skipped -= len(rejections)  # `run` will count them as null
 
     def run(self, scanner: Scanner | None) -> Batch:
         """The scanner takes what it can, and the parsers the rest."""
@@ -163,21 +160,8 @@ class _Decoding:
 
     def _validate(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
         self._parts.append(
-            self._validator(raw, rows, self._fields, metadata=partial(self._metadata, rows))
+            self._validator(raw, rows, self._fields, metadata=partial(self._metadata.column, rows))
         )
-
-    def _metadata(self, rows: NDArray[np.int64], name: str) -> Column:
-        """The topic, the key or the timestamp of each event's message."""
-        if name == MESSAGE_TOPIC:
-            if self._topic is None:
-                return None
-            return pa.DictionaryArray.from_arrays(np.zeros_like(rows), [self._topic], safe=False)
-        messages = self._messages.take(slice(rows[0], rows[-1] + 1))
-        if name == MESSAGE_KEY:
-            entries = messages.key_array()
-        else:
-            entries = pa.array(messages.timestamps, mask=messages.timestamps == NO_TIMESTAMP)
-        return pa.DictionaryArray.from_arrays(rows - rows[0], entries, safe=False)
 
     def _names(self, rows: NDArray[np.int64], where: NDArray[np.intp]) -> list[tuple[str, ...]]:
         """Only the wanted fields were kept, so these events' messages are parsed again."""
@@ -193,6 +177,8 @@ class _Decoding:
                 reader, body = self._formats.open(value)
                 assert isinstance(reader, DocumentReader)
                 names[row] = reader.names(body)
+            if more := tuple(self._metadata.names(row)):
+                names[row] = [(*own, *more) for own in names[row]]
         places = (where - np.searchsorted(rows, wanted)).tolist()
         return [
             names[row][place] if names[row] else ("(unreadable)",)

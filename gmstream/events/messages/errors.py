@@ -1,6 +1,7 @@
 """What reading a message can raise. Only SchemaNeeded reaches the decoder's caller."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from gmstream.errors import GmstreamError
 from gmstream.events.batch import Reason
@@ -27,9 +28,19 @@ def check_limit(found: int, limit: int, what: str) -> None:
         raise InvalidMessage(Reason.TOO_LARGE, detail)
 
 
+class SchemaId(NamedTuple):
+    """A number can mean one schema in a topic and another in the next: see `Registry.schema`."""
+
+    id: int | str
+    """A number, or a GUID."""
+    topic: str | None
+    part: str
+    """Of the message: "key" or "value"."""
+
+
 class SchemaNeeded(GmstreamError):
     """Pass this to `MessageDecoder.fetch_schemas`, then decode the same messages again."""
 
-    def __init__(self, ids: Iterable[int]) -> None:
+    def __init__(self, ids: Iterable[SchemaId]) -> None:
         self.ids = frozenset(ids)
-        super().__init__(f"The schemas {sorted(self.ids)} have not been fetched yet.")
+        super().__init__(f"{len(self.ids)} schemas have not been fetched yet.")

@@ -13,7 +13,7 @@ from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import DocumentReader, Json, MessagePack
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import FILE_MAGIC, MARKER
-from gmstream.events.messages.registry.schemas import HEADER_BYTES, Schemas
+from gmstream.events.messages.registry.schemas import Schemas, has_schema_id, open_body
 from gmstream.events.raw import record_type
 
 # The first byte of a MessagePack map, array or nil. No UTF-8 JSON document begins with one.
@@ -28,7 +28,7 @@ class Formats:
             raise ConfigError("format is 'sketch', so the messages hold no events to decode.")
         self.record = record = record_type(fields.paths())
         url = fields.schema_registry
-        self.schemas = Schemas(url, fields, record) if url else None
+        self.schemas = Schemas(url, "value", fields.format, fields.paths(), record) if url else None
         self._named = fields.format
         self._json = Json(record)
         self._msgpack = MessagePack(record)
@@ -37,11 +37,8 @@ class Formats:
     def open(self, value: bytes) -> tuple[DocumentReader | Arrow, bytes]:
         """The reader, and the bytes for it to read. Raises InvalidMessage or SchemaNeeded."""
         check_limit(len(value), MAX_MESSAGE_BYTES, "bytes")
-        if value.startswith(b"\0") and self._named not in ("msgpack", "arrow"):
-            if self.schemas is None:
-                detail = "The message begins like Confluent's wire format. Set schema_registry."
-                raise InvalidMessage(Reason.MALFORMED, detail)
-            return self.schemas.reader(value), value[HEADER_BYTES:]
+        if has_schema_id(value) and self._named not in ("msgpack", "arrow"):
+            return open_body(self.schemas, value)
         match self._named or self._detect(value):
             case "json":
                 return self._json, value

@@ -7,18 +7,18 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-ROW = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("offset", "timestamp", "key_start", "key_size", "value_start", "value_size")
-    ]
-)
+from gmstream.events._ingest import ffi, lib
+from gmstream.events.messages.headers import NO_HEADERS, encode_headers
+
+ROW = np.dtype([(name, np.int64) for name, _ in ffi.typeof("gm_message").fields])
 """gm_message in csrc/ingest/ingest.h. A size of -1 stands for null."""
 
 NO_TIMESTAMP = -1  # as Kafka writes it
 
 
 class MessageLike(Protocol):
+    """It may also have `headers`, encoded or as pairs of a name and a value."""
+
     @property
     def key(self) -> bytes | None: ...
     @property
@@ -32,6 +32,8 @@ class Message(NamedTuple):
     timestamp: int
     key: bytes | None
     value: bytes | None
+    headers: bytes = NO_HEADERS
+    """Encoded, for `parse_headers`."""
 
 
 class Messages:
@@ -46,7 +48,7 @@ class Messages:
         cls, messages: Sequence[MessageLike], offsets: Sequence[int] | None = None
     ) -> "Messages":
         """A packed copy. The offsets count from 0 unless they are given."""
-        parts = [each.key for each in messages] + [each.value for each in messages]
+        parts = [part for each in messages for part in (each.key, each.value, _headers_of(each))]
         sizes = np.array([-1 if part is None else len(part) for part in parts], np.int64)
         starts = np.cumsum(sizes.clip(0)) - sizes.clip(0)
         table = np.empty(len(messages), ROW)
@@ -54,22 +56,23 @@ class Messages:
         table["timestamp"] = [
             NO_TIMESTAMP if (stamp := each.timestamp) is None else stamp for each in messages
         ]
-        table["key_start"], table["value_start"] = starts.reshape(2, -1)
-        table["key_size"], table["value_size"] = sizes.reshape(2, -1)
+        table["key_start"], table["value_start"], _ = starts.reshape(-1, 3).T
+        table["key_size"], table["value_size"], table["headers_size"] = sizes.reshape(-1, 3).T
         return cls(b"".join(filter(None, parts)), table)
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, row: int) -> Message:
-        offset, timestamp, key_start, key_size, start, size = self.table.item(row)
+        offset, timestamp, key_start, key_size, start, size, headers_size = self.table.item(row)
         key = None if key_size < 0 else self.data[key_start : key_start + key_size]
         value = None if size < 0 else self.data[start : start + size]
-        return Message(offset, timestamp, key, value)
+        end = start + max(size, 0)
+        return Message(offset, timestamp, key, value, self.data[end : end + headers_size])
 
     def __iter__(self) -> Iterator[Message]:
         numbers = self.offsets.tolist(), self.timestamps.tolist()
-        return map(Message, *numbers, self.keys(), self.values())
+        return map(Message, *numbers, self.keys(), self.values(), self.headers())
 
     @property
     def offsets(self) -> NDArray[np.int64]:
@@ -88,16 +91,23 @@ class Messages:
     def keys(self) -> list[bytes | None]:
         return self._cut(self.table["key_start"], self.table["key_size"])
 
-    def key_array(self) -> pa.Array:
-        """The keys, taken from an array over `data` whose items alternate: a key, then a gap."""
-        starts, sizes = self.table["key_start"], self.table["key_size"]
-        edges = np.stack([starts, starts + np.maximum(sizes, 0)], axis=1)
-        buffers = [None, pa.py_buffer(edges.ravel()), pa.py_buffer(self.data)]
-        spans = pa.Array.from_buffers(pa.large_binary(), edges.size - 1, buffers)
-        return spans.take(pa.array(np.arange(0, edges.size, 2), mask=sizes < 0))
-
     def values(self) -> list[bytes | None]:
         return self._cut(self.table["value_start"], self.table["value_size"])
+
+    def headers(self) -> list[Any]:
+        """The encoded headers of each message."""
+        return self._cut(self.table["value_start"] + self.value_sizes, self.table["headers_size"])
+
+    def key_array(self) -> pa.Array:
+        return self._array(self.table["key_start"], self.table["key_size"])
+
+    def header_array(self, name: str) -> pa.Array:
+        """Each message's last header of this name, as Kafka's clients choose it, or null."""
+        spans, encoded = np.empty((len(self), 2), np.int64), name.encode(errors="surrogateescape")
+        table = ffi.from_buffer("gm_message[]", np.ascontiguousarray(self.table))
+        found = ffi.from_buffer("gm_span[]", spans)
+        lib.gm_find_header(self.data, table, len(self), encoded, len(encoded), found)
+        return self._array(*spans.T)
 
     def take(self, rows: slice | NDArray[np.integer[Any] | np.bool_]) -> "Messages":
         """Some of the messages, over the same bytes."""
@@ -106,3 +116,17 @@ class Messages:
     def _cut(self, starts: NDArray[np.int64], sizes: NDArray[np.int64]) -> list[bytes | None]:
         data, spans = self.data, zip(starts.tolist(), (starts + sizes).tolist(), strict=True)
         return [data[start:end] if start <= end else None for start, end in spans]
+
+    def _array(self, starts: NDArray[np.int64], sizes: NDArray[np.int64]) -> pa.Array:
+        """The spans, taken from an array over `data` whose items alternate: a span, then a gap."""
+        if not len(starts):
+            return pa.array([], pa.large_binary())
+        edges = np.stack([starts, starts + np.maximum(sizes, 0)], axis=1)
+        buffers = [None, pa.py_buffer(edges.ravel()), pa.py_buffer(self.data)]
+        spans = pa.Array.from_buffers(pa.large_binary(), edges.size - 1, buffers)
+        return spans.take(pa.array(np.arange(0, edges.size, 2), mask=sizes < 0))
+
+
+def _headers_of(message: MessageLike) -> bytes:
+    headers: Any = getattr(message, "headers", None) or NO_HEADERS
+    return headers if isinstance(headers, bytes) else encode_headers(headers)

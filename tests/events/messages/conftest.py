@@ -39,15 +39,16 @@ class Registry(HTTPServer):
     def decoder(self, **settings):
         return MessageDecoder(Fields(schema_registry=self.url, **settings))
 
-    def decode(self, *values, decoder=None, **settings):
+    def decode(self, *values, decoder=None, topic=None, **settings):
         """Decode as the worker does."""
         decoder = decoder or self.decoder(**settings)
         messages = [message(value) for value in values]
-        try:
-            return decoder.decode(messages)
-        except SchemaNeeded as needed:
-            decoder.fetch_schemas(needed)
-        return decoder.decode(messages)
+        for _ in ("keys", "values"):
+            try:
+                return decoder.decode(messages, topic)
+            except SchemaNeeded as needed:
+                decoder.fetch_schemas(needed)
+        return decoder.decode(messages, topic)
 
     def answer(self, target, authorization):
         self.requests.append(target)

@@ -24,6 +24,13 @@ static void unpack(const uint8_t *bytes, size_t size) {
     for (int64_t i = 0; i < count; i++) {
         require_within(messages[i].key_start, messages[i].key_size, size);
         require_within(messages[i].value_start, messages[i].value_size, size);
+        int64_t value_size = messages[i].value_size < 0 ? 0 : messages[i].value_size;
+        int64_t headers_start = messages[i].value_start + value_size;
+        require_within(headers_start, messages[i].headers_size, size);
+        gm_span header;
+        gm_find_header(bytes, &messages[i], 1, (const uint8_t *)"h", 1, &header);
+        require(header.start >= headers_start);
+        require_within(header.start - headers_start, header.size, (size_t)messages[i].headers_size);
     }
     free(batches);
     free(messages);

@@ -71,7 +71,9 @@ class Avro(DocumentReader):
         parsed = self._read(body, self._schema)
         if body.tell() != len(value):
             raise ValueError("it is longer than its schema describes")
-        return convert(parsed["value"], kind)
+        # A single value, as many keys are, is an object with the one field `value`.
+        is_single = not isinstance(parsed["value"], dict | list | None)
+        return convert(parsed if is_single else parsed["value"], kind)
 
 
 class _SchemaRewriter:

@@ -11,6 +11,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 import msgspec
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.events.messages.errors import SchemaId
 
 USERNAME = "GMSTREAM_SCHEMA_REGISTRY_USERNAME"
 PASSWORD = "GMSTREAM_SCHEMA_REGISTRY_PASSWORD"
@@ -54,11 +55,12 @@ class Registry:
             self._headers["Authorization"] = authorization
         self._opener = build_opener(_NoRedirects)
 
-    def schema(self, schema_id: int) -> Schema:
-        schema = self._get(f"/schemas/ids/{schema_id}")
+    def schema(self, schema_id: SchemaId) -> Schema:
+        kind = "ids" if isinstance(schema_id.id, int) else "guids"
+        schema = self._get(path := f"/schemas/{kind}/{schema_id.id}")
         if schema.kind == "PROTOBUF":
             # Asked for only now, as some registries refuse this format for other kinds.
-            return self._get(f"/schemas/ids/{schema_id}?format=serialized")
+            return self._get(f"{path}?format=serialized")
         return schema
 
     def references(self, schema: Schema) -> dict[str, Schema]:
@@ -96,7 +98,9 @@ class Registry:
         try:
             if status == 200:
                 return msgspec.json.decode(body, type=Schema)
-            if status == 404 and msgspec.json.decode(body, type=_Problem).error_code in _NOT_FOUND:
+            # A registry that has no GUIDs lacks the route.
+            missing = (*_NOT_FOUND, 404) if "/guids/" in path else _NOT_FOUND
+            if status == 404 and msgspec.json.decode(body, type=_Problem).error_code in missing:
                 raise NotRegistered(path.partition("?")[0])
         except (msgspec.DecodeError, UnicodeError):
             pass

@@ -11,6 +11,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, json_format, messag
 
 from gmstream.errors import ConfigError
 from gmstream.events.messages.documents import DocumentReader, convert
+from gmstream.events.messages.headers import zigzag
 
 # Producers register none of these imports, since every Java reader has them built in.
 _NOT_SHIPPED = ("confluent/", "google/type/")
@@ -69,7 +70,7 @@ class Protobuf(DocumentReader):
     ) -> None:
         for place, found in enumerate(types):
             descriptor = self._pool.FindMessageTypeByName(prefix + found.name)
-            indexes = b"".join(map(_zigzag, (*path, place)))
+            indexes = b"".join(map(zigzag, (*path, place)))
             self._classes[indexes] = message_factory.GetMessageClass(descriptor)
             self._index(found.nested_type, f"{prefix}{found.name}.", (*path, place))
 
@@ -92,13 +93,6 @@ def _make_opaque(types: Iterable[descriptor_pb2.DescriptorProto]) -> None:
                 field.type = field.TYPE_BYTES
                 field.ClearField("type_name")
         _make_opaque(found.nested_type)
-
-
-def _zigzag(number: int) -> bytes:
-    rest, encoded = number << 1, b""
-    while rest >= 0x80:
-        rest, encoded = rest >> 7, encoded + bytes([rest & 0x7F | 0x80])
-    return encoded + bytes([rest])
 
 
 def _fields(message: Any, wanted: Set[str] | None) -> dict[str, Any]:

@@ -1,63 +1,99 @@
-"""Confluent's wire format: a zero byte, a big-endian schema id, and a body of that schema."""
+"""Confluent's wire format: a schema id, then a body of that schema.
 
+The id is a byte 0 and a big-endian number, or a byte 1 and a GUID. Newer serialisers can put it in
+a header instead, and then the header and the body together are a message in the same format.
+"""
+
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
+from uuid import UUID
 
 from gmstream.errors import ConfigError, GmstreamError
 from gmstream.events.batch import Reason
-from gmstream.events.fields import Fields
 from gmstream.events.messages.documents import DocumentReader, Json
-from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded
+from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded
+from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.client import NotRegistered, Registry
 from gmstream.events.raw import steps
 
-HEADER_BYTES = 5
+_NUMBER_BYTES, _GUID_BYTES = 5, 17  # with the byte before them
+
+
+def has_schema_id(data: bytes) -> bool:
+    return data.startswith((b"\0", b"\1"))
+
+
+def open_body(schemas: "Schemas | None", data: bytes) -> tuple[DocumentReader, bytes]:
+    """The reader, and the bytes after the schema id. Raises InvalidMessage or SchemaNeeded."""
+    if schemas is None:
+        detail = "The message begins like Confluent's wire format. Set schema_registry."
+        raise InvalidMessage(Reason.MALFORMED, detail)
+    size = _GUID_BYTES if data[0] else _NUMBER_BYTES
+    return schemas.reader(data[:size]), data[size:]
 
 
 class Schemas:
-    """A reader for each schema id that has been fetched."""
+    """A reader for each schema that has been fetched, for either keys or values."""
 
-    def __init__(self, url: str, fields: Fields, record: type[Any]) -> None:
+    def __init__(
+        self, url: str, part: str, only: str | None, paths: Sequence[str], record: type[Any]
+    ) -> None:
+        """`part` is "key" or "value". `only` is the one format to accept, if there is one."""
         self._registry = Registry(url)
-        self._format = fields.format
+        self._part = part
+        self._format = only
         self._record = record
-        self._wanted = steps(fields.paths())
-        self._readers: dict[int, DocumentReader] = {}
-        self._unusable: dict[int, str] = {}
+        self._wanted = steps(paths)
+        self._topic: str | None = None
+        self._readers: dict[SchemaId, DocumentReader] = {}
+        self._by_prefix: dict[bytes, DocumentReader] = {}  # those of the batch in hand
+        self._unusable: dict[SchemaId, str] = {}
         if self._format in ("avro", "protobuf"):
             _reader_type(self._format)
 
-    def reader(self, value: bytes) -> DocumentReader:
-        """The reader of a message's body. Raises InvalidMessage or SchemaNeeded."""
-        if len(value) < HEADER_BYTES or value[1] >= 0x80:
-            raise InvalidMessage(
-                Reason.MALFORMED, "The message begins with a zero byte but no schema id."
-            )
-        schema_id = int.from_bytes(value[1:HEADER_BYTES])
-        if reader := self._readers.get(schema_id):
+    def prepare(self, messages: Messages, topic: str | None) -> Messages:
+        """Begin a batch. Returns it with each schema id that was in a header before its body."""
+        self._topic, self._by_prefix = topic, {}
+        prefixes = messages.header_array(f"__{self._part}_schema_id")
+        if prefixes.null_count == len(prefixes):
+            return messages
+        joined = []
+        for message, prefix in zip(messages, prefixes.to_pylist(), strict=True):
+            body = getattr(message, self._part)
+            is_framed = body is not None and prefix and has_schema_id(prefix)
+            joined.append(message._replace(**{self._part: prefix + body}) if is_framed else message)
+        return Messages.of(joined, messages.offsets.tolist())
+
+    def reader(self, prefix: bytes) -> DocumentReader:
+        if reader := self._by_prefix.get(prefix):
             return reader
+        schema_id = SchemaId(_parse_id(prefix), self._topic, self._part)
         if detail := self._unusable.get(schema_id):
             raise InvalidMessage(Reason.UNKNOWN_SCHEMA, detail)
-        raise SchemaNeeded([schema_id])
+        if schema_id not in self._readers:
+            raise SchemaNeeded([schema_id])
+        return self._by_prefix.setdefault(prefix, self._readers[schema_id])
 
     def fetch(self, needed: SchemaNeeded) -> None:
-        for schema_id in sorted(needed.ids - self._readers.keys() - self._unusable.keys()):
+        for schema_id in sorted(needed.ids - self._readers.keys() - self._unusable.keys(), key=str):
+            if schema_id.part != self._part:
+                continue
+            start = f"The message has the schema {schema_id.id}"
             try:
                 self._readers[schema_id] = self._load(schema_id)
             except NotRegistered as error:
-                self._unusable[schema_id] = (
-                    f"The message has the schema {schema_id}, and the registry has no {error}."
-                )
+                self._unusable[schema_id] = f"{start}, and the registry has no {error}."
             except GmstreamError:
                 raise
             except Exception as error:  # Schema parsers raise nearly every kind.
-                self._unusable[schema_id] = f"The schema {schema_id} is unusable: {error!s:.200}."
+                self._unusable[schema_id] = f"{start}, which is unusable: {error!s:.200}."
 
     def forget_unusable(self) -> None:
         """An unknown id may be registered later, so failures are remembered for one batch only."""
         self._unusable.clear()
 
-    def _load(self, schema_id: int) -> DocumentReader:
+    def _load(self, schema_id: SchemaId) -> DocumentReader:
         schema = self._registry.schema(schema_id)
         kind = schema.kind.lower()
         allowed = (self._format,) if self._format else ("avro", "protobuf", "json")
@@ -70,6 +106,15 @@ class Schemas:
             self._record, self._wanted, schema.text, references
         )
         return reader
+
+
+def _parse_id(prefix: bytes) -> int | str:
+    if len(prefix) == _GUID_BYTES:
+        return str(UUID(bytes=prefix[1:]))
+    if prefix[0] or len(prefix) < _NUMBER_BYTES or prefix[1] >= 0x80:
+        detail = f"The message begins with the byte {prefix[0]} but no schema id."
+        raise InvalidMessage(Reason.MALFORMED, detail)
+    return int.from_bytes(prefix[1:])
 
 
 def _reader_type(kind: str) -> Any:

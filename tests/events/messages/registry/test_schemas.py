@@ -19,7 +19,7 @@ def test_decoding_asks_for_all_missing_schemas_and_fetches_each_once(registry):
     decoder = registry.decoder()
     with pytest.raises(SchemaNeeded) as caught:
         decoder.decode([message(value) for value in values])
-    assert (caught.value.ids, registry.requests) == ({1, 2}, [])
+    assert ({each.id for each in caught.value.ids}, registry.requests) == ({1, 2}, [])
     for _ in range(2):
         assert len(registry.decode(*values, decoder=decoder).events) == 6
     assert registry.requests == ["/schemas/ids/1", "/schemas/ids/2"]
