@@ -12,7 +12,8 @@ from gmstream.errors import FormatError
 from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, RejectedRow
 from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.events.messages.errors import InvalidMessage
-from gmstream.events.times import LATEST_MS
+from gmstream.events.messages.packed import NO_TIMESTAMP
+from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
 from gmstream.sketch.texts import Texts
@@ -62,6 +63,8 @@ def _key_and_time(message: Message, settings: Settings) -> tuple[str, int] | Non
         record = records.parse_key(message.key)
     except FormatError:
         key, time_ms = _plain_key(message.key), message.timestamp
+        if time_ms == NO_TIMESTAMP:
+            raise InvalidMessage(Reason.BAD_TIME, "The message has no timestamp.") from None
     else:
         if not isinstance(record, records.SketchKey) or record.unweighted:
             return None
@@ -74,9 +77,9 @@ def _key_and_time(message: Message, settings: Settings) -> tuple[str, int] | Non
             )
     if len(key.encode()) > MAX_KEY_BYTES:
         raise InvalidMessage(Reason.BAD_KEY, f"The key is longer than {MAX_KEY_BYTES:,} bytes.")
-    if not 0 <= time_ms <= LATEST_MS:
+    if not EARLIEST_MS <= time_ms <= LATEST_MS:
         raise InvalidMessage(
-            Reason.BAD_TIME, f"The time {time_ms} ms is not in the years 1970 to 9999."
+            Reason.BAD_TIME, f"The time {time_ms} ms is not in the years 1 to 9999."
         )
     return key, time_ms
 
