@@ -1,5 +1,6 @@
 """The record batches of a fetch, as the messages that a consumer of committed data sees."""
 
+import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from gmstream.events import Message, Messages
 from gmstream.events._ingest import ffi, lib
 from gmstream.events.messages.packed import NO_TIMESTAMP, ROW
-from gmstream.kafka.compression import decompress
+from gmstream.kafka.compression import MAX_BYTES, decompress
 from gmstream.kafka.internals import RawFetch
 
 _BATCH = np.dtype([(name, np.int64) for name, _ in ffi.typeof("gm_batch").fields])
@@ -45,6 +46,32 @@ def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
     if not _checked(count, fetch.partition):
         return iter([]), fetch.offset
     return _runs(fetch, batches[:count]), int(batches["next_offset"][count - 1])
+
+
+def uncompressed(data: bytes, partition: TopicPartition) -> bytes:
+    """The same record batches without compression, for a client that lacks the codecs.
+
+    Damaged bytes raise KafkaError.
+    """
+    batches = np.empty(len(data) // lib.GM_MIN_BATCH_BYTES, _BATCH)
+    count = lib.gm_list_batches(data, len(data), _pointer(batches))
+    if count == lib.GM_OLD_FORMAT:
+        return data
+    batches = batches[: _checked(count, partition)]
+    if not (batches["attributes"] & _CODEC).any():
+        return data
+    parts = []
+    for start, end, attributes in batches[["start", "end", "attributes"]].tolist():
+        records = _decompress(attributes & _CODEC, data[start:end])
+        if records is None:
+            raise CorruptRecordException(f"a record batch holds more than {MAX_BYTES >> 20} MiB")
+        # csrc/ingest/batches.c draws the header.
+        batch = bytearray(data[start - lib.GM_MIN_BATCH_BYTES : start] + records)
+        struct.pack_into(">i", batch, 8, len(batch) - 12)
+        struct.pack_into(">h", batch, 21, attributes & ~_CODEC)
+        struct.pack_into(">I", batch, 17, lib.gm_crc32c(bytes(batch[21:]), len(batch) - 21))
+        parts.append(batch)
+    return b"".join(parts)
 
 
 def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
@@ -99,12 +126,7 @@ def _decompressed(
     parts: list[bytes] = []
     size = 0
     for place, (number, start, end) in enumerate(spans):
-        try:
-            part = decompress(number, data[start:end])
-        except Exception as error:  # Each codec raises its own kinds.
-            raise CorruptRecordException(
-                f"a record batch cannot be decompressed with codec {number}: {error}"
-            ) from None
+        part = _decompress(number, data[start:end])
         if parts and (part is None or size >= RUN_BYTES):
             yield _joined(parts, batches[place - len(parts) : place])
             parts, size = [], 0
@@ -115,6 +137,15 @@ def _decompressed(
             size += len(part)
     if parts:
         yield _joined(parts, batches[-len(parts) :])
+
+
+def _decompress(codec: int, data: bytes) -> bytes | None:
+    try:
+        return decompress(codec, data)
+    except Exception as error:  # Each codec raises its own kinds.
+        raise CorruptRecordException(
+            f"a record batch cannot be decompressed with codec {codec}: {error}"
+        ) from None
 
 
 def _joined(parts: Sequence[bytes], batches: NDArray[np.void]) -> tuple[bytes, NDArray[np.void]]:

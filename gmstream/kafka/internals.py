@@ -1,10 +1,10 @@
-"""The private names of aiokafka that the clients use.
+"""The private names of aiokafka and kafka-python that the clients use.
 
-aiokafka is pinned for this file's sake. tests/kafka tries each use against a real broker.
+Both are pinned for this file's sake. The tests try each use against a real broker.
 """
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -64,6 +64,18 @@ def fetch_raw(consumer: AIOKafkaConsumer) -> None:
     names = method.__globals__ | {"MemoryRecords": _Records, "PartitionRecords": RawFetch}
     fetcher = consumer._fetcher
     fetcher._proc_fetch_request = MethodType(FunctionType(method.__code__, names), fetcher)
+
+
+def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> None:
+    """Pass each partition's fetched bytes through `rewrite` before a KafkaConsumer parses them."""
+    parse = consumer._fetcher._parse_fetched_data
+
+    def parse_rewritten(fetch: Any) -> Any:
+        if data := fetch.partition_data.records:
+            fetch.partition_data.records = rewrite(bytes(data), fetch.topic_partition)
+        return parse(fetch)
+
+    consumer._fetcher._parse_fetched_data = parse_rewritten
 
 
 def stop_coordinating(consumer: AIOKafkaConsumer) -> None:

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from aiokafka.errors import CorruptRecordException
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.internals import rewrite_fetches
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import to_datetime
@@ -64,6 +67,8 @@ def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes 
     except KafkaError:
         raise connection.unreachable() from None
     try:
+        # kafka-python would need another library for each codec but gzip.
+        rewrite_fetches(consumer, uncompressed)
         if topic not in consumer.topics():
             raise ConfigError(f"topic {topic!r} does not exist at {connection}")
         # A worker may overwrite a record while this reads, and compaction may then remove the old
@@ -73,7 +78,7 @@ def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes 
             consumer.assign([tp])
             for _ in range(2):
                 yield from _read_to(consumer, tp, consumer.end_offsets([tp])[tp])
-    except KafkaError as error:
+    except (KafkaError, CorruptRecordException) as error:
         raise UnavailableError(f"cannot read {topic} at {connection}: {error}") from None
     finally:
         consumer.close()

@@ -141,6 +141,15 @@ def test_a_batch_that_holds_too_much_is_set_apart(codec, monkeypatch):
     assert runs[0].messages.values() + runs[2].messages.values() == values[::2]
 
 
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_snappy_with_versions_in_either_byte_order(order):
+    values = [b"a" * 50_000, b"b" * 50_000]  # several blocks
+    batch = record_batch(0, plain(*values), codec=2)
+    assert batch[61:69] == b"\x82SNAPPY\0"
+    struct.pack_into(f"{order}ii", batch, 69, 1, 1)
+    assert [found[3] for found in ours(fetch_of(sealed(batch)))[0]] == values
+
+
 def test_a_header_that_is_not_text_stops_nothing():
     batch = record_batch(0, [(0, 7, None, b"value", [("name", None)])])
     fetch = fetch_of(sealed(batch.replace(b"name", b"\xffame")))
