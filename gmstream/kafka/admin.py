@@ -65,7 +65,7 @@ class Admin:
         with contextlib.suppress(errors.KafkaError):
             (reply,) = await self._client.describe_configs([asked])
             for _, value, *_ in reply.resources[0][-1]:
-                return str(value)
+                return None if value is None else str(value)
         return None
 
     async def commit_metadata(

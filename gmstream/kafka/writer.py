@@ -1,19 +1,23 @@
 """Writes records in batches, and waits for the broker to acknowledge them."""
 
 import asyncio
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
-from aiokafka.errors import KafkaError
+from aiokafka.errors import InvalidTimestampError, KafkaError
 
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.timestamps import TimestampLimits
 
-Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]] | None]
+Record = tuple[bytes | None, bytes | None, Sequence[tuple[str, bytes | None]] | None]
 """Key, value and headers. A plain tuple, since records are made by the million."""
 
 _MAX_BATCH_BYTES = 512 * 1024
 _METADATA_TIMEOUT_S = 10
+_LIMITS_KEPT_S = 60
 
 
 class Writer:
@@ -23,8 +27,16 @@ class Writer:
         self._connection = connection
         self._producer: AIOKafkaProducer | None = None
         self._producer_lock = asyncio.Lock()
+        self._limits: dict[str, tuple[TimestampLimits, float]] = {}  # and when they were read
+        self._limits_lock = asyncio.Lock()
 
-    async def write(self, topic: str, partition: int, records: Iterable[Record]) -> int:
+    async def write(
+        self,
+        topic: str,
+        partition: int,
+        records: Iterable[Record],
+        timestamps_ms: Iterable[int | None] = repeat(None),
+    ) -> int:
         """Return once every record is acknowledged, with the offset of the last batch.
 
         Waits while the broker is down. Raises `KafkaError` or `TimeoutError` if the write fails.
@@ -35,7 +47,8 @@ class Writer:
             if partition not in await _partitions(producer, topic, expected=partition):
                 raise KafkaError(f"{topic} has no partition {partition} yet")
             sent = None
-            for batch in _batches(producer, records):  # built while the one before is in flight
+            # Each batch is built while the one before is in flight.
+            for batch in _batches(producer, zip(records, timestamps_ms, strict=False)):
                 if sent is not None:
                     await sent
                 sent = await producer.send_batch(batch, topic, partition=partition)
@@ -48,11 +61,29 @@ class Writer:
             raise
         return offset
 
+    async def write_with_timestamps(
+        self, topic: str, partition: int, records: Sequence[Record], timestamps_ms: Sequence[int]
+    ) -> None:
+        """A record whose timestamp the topic would refuse or soon expire gets the present time."""
+        limits, now_ms = await self._timestamp_limits(topic), time.time_ns() // 1_000_000
+        allowed = [each if limits.allow(each, now_ms) else None for each in timestamps_ms]
+        try:
+            await self.write(topic, partition, records, allowed)
+        except InvalidTimestampError:  # by a limit that was hidden, or has just changed
+            await self.write(topic, partition, records)
+
     async def count_partitions(self, topic: str) -> int:
         return len(await _partitions(await self._open(), topic, expected=0))
 
     async def stop(self) -> None:
         await self._close(self._producer)
+
+    async def _timestamp_limits(self, topic: str) -> TimestampLimits:
+        async with self._limits_lock:
+            now = time.monotonic()
+            if topic not in self._limits or now - self._limits[topic][1] > _LIMITS_KEPT_S:
+                self._limits[topic] = await TimestampLimits.of(self._connection, topic), now
+            return self._limits[topic][0]
 
     async def _open(self) -> AIOKafkaProducer:
         async with self._producer_lock:
@@ -86,11 +117,13 @@ async def _partitions(producer: AIOKafkaProducer, topic: str, expected: int) -> 
         return set(await producer.partitions_for(topic))
 
 
-def _batches(producer: AIOKafkaProducer, records: Iterable[Record]) -> Iterator[Any]:
+def _batches(
+    producer: AIOKafkaProducer, records: Iterable[tuple[Record, int | None]]
+) -> Iterator[Any]:
     batch = producer.create_batch()
-    for key, value, headers in records:
+    for (key, value, headers), timestamp in records:
         # An empty batch takes a record of any size, so this repeats at most once.
-        while batch.append(key=key, value=value, headers=headers, timestamp=None) is None:
+        while batch.append(key=key, value=value, headers=headers, timestamp=timestamp) is None:
             yield batch
             batch = producer.create_batch()
     if batch.record_count():

@@ -54,7 +54,8 @@ class Checkpoint:
     async def write(self, writer: Writer, names: TopicNames) -> None:
         number, epoch = self.partition.number, self.partition.tombstones.epoch
         if self._dead_letters:
-            await writer.write(names.dead_letters, number, self._dead_letters)
+            records, timestamps_ms, _ = zip(*self._dead_letters, strict=True)
+            await writer.write_with_timestamps(names.dead_letters, number, records, timestamps_ms)
             self._dead_letters = []
             self.partition.dead_letter_bytes -= self._dead_letter_bytes
         if self._runs:

@@ -2,20 +2,43 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from gmstream.events import Messages, RejectedRow
+from gmstream.events.messages.headers import NO_HEADERS, Header, parse_headers
+from gmstream.events.messages.packed import NO_TIMESTAMP
 from gmstream.kafka.writer import Record
 
-_MAX_VALUE_BYTES = 900_000  # with its key and headers, within any broker's default limit
+# Together these are within any broker's default limit.
+_MAX_VALUE_BYTES = 900_000
 _MAX_KEY_BYTES = 65_536
+_MAX_HEADERS_BYTES = 50_000
+_MAX_HEADERS = 1_000
 _MAX_DETAIL_CHARACTERS = 2_000
+
+_LETTER_BYTES, _HEADER_BYTES = 1024, 160  # of Python's objects
+_OUR_HEADERS = frozenset(
+    f"gmstream.{name}"
+    for name in (
+        *("reason", "detail", "topic", "partition"),
+        *("offset", "timestamp", "rejected", "truncated"),
+    )
+)
+
+
+class DeadLetter(NamedTuple):
+    record: Record
+    timestamp_ms: int
+    nbytes: int
+    """About what it takes in memory."""
 
 
 def dead_letters(
     topic: str, partition: int, messages: Messages, rejections: Sequence[RejectedRow]
-) -> list[Record]:
+) -> list[DeadLetter]:
     """The original of each message with a rejected event, and headers that say why."""
     if not rejections:
         return []
@@ -23,26 +46,48 @@ def dead_letters(
     rows, firsts, counts = np.unique(
         [rejection.row for rejection in rejections], return_index=True, return_counts=True
     )
-    rejected = messages.take(rows)
-    numbers = rejected.offsets.tolist(), firsts.tolist(), counts.tolist()
-    letters: list[Record] = []
-    for key, value, offset, first, count in zip(
-        rejected.keys(), rejected.values(), *numbers, strict=True
+    letters = []
+    for (offset, timestamp, key, value, encoded), first, count in zip(
+        messages.take(rows), firsts.tolist(), counts.tolist(), strict=True
     ):
-        headers = [
+        headers, lost_headers = ([], False) if encoded == NO_HEADERS else _own_headers(encoded)
+        nbytes = _LETTER_BYTES + _HEADER_BYTES * len(headers) + len(encoded)
+        headers += (
             *_explanation(rejections[first].reason, rejections[first].detail),
             *source,
             ("gmstream.offset", b"%d" % offset),
             ("gmstream.rejected", b"%d" % count),
-        ]
+        )
+        if timestamp != NO_TIMESTAMP:
+            headers.append(("gmstream.timestamp", b"%d" % timestamp))
         cut = key and key[:_MAX_KEY_BYTES], value and value[:_MAX_VALUE_BYTES]
-        if cut != (key, value):
+        if lost_headers or cut != (key, value):
             headers.append(("gmstream.truncated", b"true"))
-        letters.append((*cut, headers))
+        nbytes += len(cut[0] or b"") + len(cut[1] or b"")
+        letters.append(DeadLetter((*cut, headers), timestamp, nbytes))
     return letters
 
 
+def _own_headers(encoded: bytes) -> tuple[list[Header], bool]:
+    """A message's headers that fit, and whether any did not.
+
+    A letter that was sent again loses our headers, or they would grow with each rejection.
+    """
+    kept, room, lost = [], _MAX_HEADERS_BYTES, False
+    headers = parse_headers(encoded)
+    for name, value in islice(headers, _MAX_HEADERS):
+        size = len(name.encode()) + len(value or b"")
+        if name in _OUR_HEADERS:
+            continue
+        if size > room:
+            lost = True
+        else:
+            kept.append((name, value))
+            room -= size
+    return kept, lost or any(headers)
+
+
 @lru_cache(maxsize=64)
-def _explanation(reason: str, detail: str) -> tuple[tuple[str, bytes], ...]:
+def _explanation(reason: str, detail: str) -> tuple[Header, ...]:
     text = detail[:_MAX_DETAIL_CHARACTERS].encode(errors="backslashreplace")
     return ("gmstream.reason", reason.encode()), ("gmstream.detail", text)

@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 
 from gmstream.events import Batch, Messages, RejectedRow
-from gmstream.kafka.writer import Record
 from gmstream.query import Alert, Counts, LocalSource, PartitionStatus
 from gmstream.settings import Settings, Start
-from gmstream.state.dead_letters import dead_letters
+from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.offsets import State
 from gmstream.state.records import Progress
 from gmstream.state.source import SourcePartition
 from gmstream.state.tombstones import TombstoneTracker
 from gmstream.windows import Panes
-
-_HEADER_BYTES = 1024  # of a dead letter, in memory
 
 
 class Partition:
@@ -44,7 +41,7 @@ class Partition:
 
         self.expired: dict[int, list[bytes]] = {}
         """The keys of each pane that has expired since the last checkpoint."""
-        self.dead_letters: list[Record] = []
+        self.dead_letters: list[DeadLetter] = []
         self.dead_letter_bytes = 0
 
     @property
@@ -69,7 +66,7 @@ class Partition:
         self.expired |= self.panes.expire(source.retention.horizon_ms)
         letters = dead_letters(source.tp.topic, self.number, messages, rejections)
         self.dead_letters += letters
-        self.dead_letter_bytes += sum(len(value or b"") + _HEADER_BYTES for _, value, _ in letters)
+        self.dead_letter_bytes += sum(letter.nbytes for letter in letters)
         return rejections
 
     def progress(self) -> Progress:

@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 _HOUR_MS = 3_600_000
 _ONE_MIB_MESSAGES = {"max.message.bytes": str(2**20)}  # the broker's default may be lower
+# Letters keep their messages' timestamps, so a limit on age would delete those of a backfill.
+_DEAD_LETTERS = _ONE_MIB_MESSAGES | {"retention.ms": "-1", "retention.bytes": str(2**30)}
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class StreamTopics:
         names = self._names
         existing = await self._admin.list_topics()
         await self._check_not_deleted(existing)
-        configs = {names.changelog: self._changelog_config(), names.dead_letters: _ONE_MIB_MESSAGES}
+        configs = {names.changelog: self._changelog_config(), names.dead_letters: _DEAD_LETTERS}
         sizes = await self._admin.count_partitions(configs.keys() & set(existing))
         await self.count_source_partitions()
         source, wanted = max(self._source_sizes.items(), key=lambda size: size[1])

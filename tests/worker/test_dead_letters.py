@@ -1,0 +1,58 @@
+"""What a dead letter keeps of its message, on topics that accept or refuse its timestamp."""
+
+import contextlib
+import time
+
+import pytest
+from kafka import KafkaAdminClient
+
+HOUR_MS, DAY_MS = 3_600_000, 86_400_000
+MAY_6_MS = 1_714_953_600_000
+
+
+def reject(cluster, *messages):
+    """The letters of these (timestamp, headers), once the worker has committed them."""
+    for timestamp_ms, headers in messages:
+        cluster.producer.send(
+            cluster.topic, b"{", b"k", headers=headers, partition=0, timestamp_ms=timestamp_ms
+        ).get()
+    cluster.wait_for_commits()
+    return cluster.records(cluster.dead_letters)[-len(messages) :]
+
+
+def test_a_letter_can_be_sent_again_as_it_was(cluster):
+    cluster.start()
+    own = [("trace", b"\xff"), ("h", b"1"), ("h", b"2"), ("gmstream.mine", b"")]
+    (first,) = reject(cluster, (MAY_6_MS, own))
+    (second,) = reject(cluster, (first.timestamp, first.headers))
+    for offset, letter in enumerate([first, second]):
+        assert (letter.timestamp, letter.key, letter.value) == (MAY_6_MS, b"k", b"{")
+        assert letter.headers[:4] == own
+        assert dict(letter.headers)["gmstream.offset"] == b"%d" % offset
+    assert [name for name, _ in second.headers] == [name for name, _ in first.headers]
+
+    (letter,) = reject(cluster, (MAY_6_MS, [("huge", bytes(990_000)), ("small", b"1")]))
+    headers = dict(letter.headers)
+    assert (headers["small"], headers["gmstream.truncated"]) == (b"1", b"true")
+    assert "huge" not in headers
+
+
+@pytest.mark.parametrize(
+    ("config", "age_ms"),
+    [
+        ({"retention.ms": 7 * DAY_MS}, 6 * DAY_MS),
+        ({"message.timestamp.before.max.ms": DAY_MS}, 2 * DAY_MS),
+        ({"message.timestamp.after.max.ms": 60_000}, -HOUR_MS // 2),
+    ],
+)
+def test_a_timestamp_that_the_topic_would_not_keep_is_only_in_a_header(cluster, config, age_ms):
+    with contextlib.closing(KafkaAdminClient(bootstrap_servers=cluster.broker)) as admin:
+        options = {"num_partitions": 4, "configs": {k: str(v) for k, v in config.items()}}
+        admin.create_topics({cluster.dead_letters: options}, wait_for_metadata=True)
+    cluster.start()
+    now_ms = int(time.time() * 1000)
+    stamps = [now_ms - age_ms, now_ms - HOUR_MS]
+    moved, kept = letters = reject(cluster, *((stamp, []) for stamp in stamps))
+    assert now_ms <= moved.timestamp <= time.time() * 1000
+    assert kept.timestamp == stamps[1]
+    assert [int(dict(each.headers)["gmstream.timestamp"]) for each in letters] == stamps
