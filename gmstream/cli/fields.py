@@ -33,7 +33,10 @@ _HELP = {
         "A key, id, weight or time can be computed in the same language: 'expr:price * quantity'.",
     ),
     "time_format": ("FORMAT", "day-first, month-first, or a pattern such as '%d.%m.%Y %H:%M'."),
-    "time_unit": ("s|ms|us|ns", "The unit of epoch times. [default: told by their size]"),
+    "time_unit": (
+        "s|ms|us|ns|d",
+        "The unit of epoch times; d is days. [default: told by their size]",
+    ),
     "timezone": ("ZONE", "The zone of times that state none, such as Europe/Paris. [default: UTC]"),
     "decimal": (".|,", "The decimal mark of weights in text, which may then group thousands."),
     "missing": (

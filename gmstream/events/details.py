@@ -1,14 +1,17 @@
-"""The sentences that tell why an event was rejected, or why a whole batch was filtered."""
+"""The sentences that tell why an event was rejected, why a whole batch was filtered, or
+why its times may be misread.
+"""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gmstream.events.batch import Reason
+from gmstream.events.batch import BatchWarning, Reason
 from gmstream.events.columns import (
     Column,
     ErrorCode,
@@ -18,7 +21,10 @@ from gmstream.events.columns import (
 )
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
-from gmstream.events.names import EXPRESSION, INTEGER, is_metadata
+from gmstream.events.names import EXPRESSION, INTEGER, MESSAGE_TIMESTAMP, is_metadata
+from gmstream.events.times.advice import advise
+from gmstream.events.times.doubts import find_doubts
+from gmstream.events.times.layouts import is_pattern
 
 if TYPE_CHECKING:
     from gmstream.events.expressions import Computed
@@ -59,11 +65,40 @@ def too_long(role: str, name: str) -> str:
 
 
 def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -> str:
-    verb = "gives" if name.startswith(EXPRESSION) else "holds"
     if name.startswith(INTEGER) and is_metadata(name) and shown == "None":
         return f"{_subject(role, name)} is not an integer of 2, 4 or 8 bytes."
-    expected = _binary(name, shown) or _expected(role, code, fields)
-    return f"{_subject(role, name)} {verb} {shown}, {expected}."
+    advice = _binary(name, shown)
+    if role == "time" and code == ErrorCode.BAD and not advice:
+        advice = advise(name, shown.strip("' "), fields.time_format, fields.timezone)
+    return f"{_holds(role, name)} {shown}, {advice or _expected(role, code, fields)}."
+
+
+def doubts(
+    name: str,
+    column: "Column | MixedColumn",
+    computed: "Computed | None",
+    times_ms: NDArray[np.int64],
+    valid: NDArray[np.bool_],
+    fields: Fields,
+) -> list[BatchWarning]:
+    """Warnings about the events' times, if they are numbers whose unit was guessed."""
+    if fields.time_unit or is_pattern(fields.time_format) or not valid.any():
+        return []
+    if MESSAGE_TIMESTAMP in (computed.expression.fields if computed else [name]):
+        return []
+    show = partial(_show_computed, computed) if computed else partial(show_values, column)
+    return find_doubts(_holds("time", name), times_ms, valid, show)
+
+
+def input_doubts(computed: "Computed", fields: Fields) -> Iterator[BatchWarning]:
+    """The same for the fields that an expression reads as times. They stop no file."""
+    for name, times_ms, valid in computed.time_inputs():
+        for warning in doubts(name, computed.scope.field(name), None, times_ms, valid, fields):
+            yield warning._replace(events=0)
+
+
+def _show_computed(computed: "Computed", where: NDArray[np.intp]) -> Sequence[str]:
+    return list(map(show, computed.texts(where)))
 
 
 def failed(role: str, name: str, computed: "Computed", where: NDArray[np.intp]) -> Sequence[str]:
@@ -129,6 +164,10 @@ def _binary(name: str, shown: str) -> str | None:
     if is_metadata(INTEGER + name) and shown[2:].startswith("\\x"):
         return f"which is not text. If it is a big-endian integer, name it {INTEGER}{name}"
     return None
+
+
+def _holds(role: str, name: str) -> str:
+    return f"{_subject(role, name)} {'gives' if name.startswith(EXPRESSION) else 'holds'}"
 
 
 def _expected(role: str, code: ErrorCode, fields: Fields) -> str:

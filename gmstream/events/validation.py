@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from gmstream.events import details
-from gmstream.events.batch import Batch, Events, RejectedRow
+from gmstream.events.batch import Batch, BatchWarning, Events, RejectedRow
 from gmstream.events.columns import (
     ArrayReader,
     Column,
@@ -84,6 +84,7 @@ class Validation:
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
         self._rejections: list[RejectedRow] = []
+        self._warnings: list[BatchWarning] = []
         self._ids = _Named("id")
 
     def run(self, timed: bool) -> Batch:
@@ -97,7 +98,7 @@ class Validation:
         texts, index = Keys(keys.texts, keys.index[keep]).distinct()
         events = Events(texts, index, ids[keep], weights[keep], times[keep], self._rows[keep])
         self._rejections.sort(key=attrgetter("row"))
-        batch = Batch(events, self._rejections)
+        batch = Batch(events, self._rejections, warnings=BatchWarning.join(self._warnings))
         if not len(filtered):
             return batch
         with_time = filtered[errors[filtered] == ErrorCode.NONE]
@@ -120,6 +121,7 @@ class Validation:
             return np.empty(0, np.intp)
         condition = self._lookup.computed("where", where)
         assert condition is not None
+        self._warnings += details.input_doubts(condition, self._fields)
         self._reject(
             "where",
             _Named(where, computed=condition),
@@ -180,6 +182,10 @@ class Validation:
         read = self._read(
             named, stamp_reader if named.name == MESSAGE_TIMESTAMP else reader, np.int64
         )
+        valid = self._accepted & (read.errors == 0)
+        self._warnings += details.doubts(
+            named.name, named.column, named.computed, read.values, valid, fields
+        )
         if fields.time is None and (absent := read.errors == ErrorCode.ABSENT).any():
             stamps = self._read(self._find("time", MESSAGE_TIMESTAMP), stamp_reader, np.int64)
             stamped = absent & (stamps.errors == ErrorCode.NONE)
@@ -189,6 +195,7 @@ class Validation:
 
     def _find(self, role: str, name: str) -> _Named:
         if computed := self._lookup.computed(role, name):
+            self._warnings += details.input_doubts(computed, self._fields)
             # No markers, since an expression may give 'N/A' on purpose.
             return _Named(name, computed.column(), (), computed)
         return _Named(name, self._lookup.field(name), self._fields.markers)

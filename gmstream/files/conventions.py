@@ -4,8 +4,10 @@
 and so settle the matter for the rest of the file.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +17,16 @@ from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.batch import Batch, BatchWarning
-from gmstream.events.columns import Column, ReadResult
-from gmstream.events.details import show
-from gmstream.events.fields import Fields
+from gmstream.events.columns import Column, ColumnReader, ReadResult
+from gmstream.events.details import show, show_values
 from gmstream.events.lookup import RawEvents
 from gmstream.events.times import TimeReader
+from gmstream.events.times.doubts import DATE_DIGITS, find_doubts, is_conclusive
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
 from gmstream.events.weights import read_weights
 from gmstream.files.table import Table, bytes_of
 
-# A spreadsheet's numbers for the days of 1954 to 2119, when taken for seconds.
-_FIRST_DAY_MS, _LAST_DAY_MS = 20_000_000, 80_000_000
+_TIME_NAME = re.compile(r"(?i)(time|timestamp|date|day|(\b|_)(ts|dt|at|on))$")
 
 
 class Example(NamedTuple):
@@ -162,23 +163,32 @@ class DateOrder(Convention):
         return TimeReader(choice)
 
 
-def without_day_numbers(table: Table, fields: Fields, batches: Iterable[Batch]) -> Iterator[Batch]:
-    """The same batches, and then an error if all their times may be a spreadsheet's dates."""
-    verdicts = set()
+def report_warnings(table: Table, batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The same batches, and then a note for each warning, or an error for a conclusive one."""
+    events = 0
     warnings: tuple[BatchWarning, ...] = ()
     for batch in batches:
+        events += len(batch.events)
         warnings = BatchWarning.join([*warnings, *batch.warnings])
-        if len(times_ms := batch.events.times_ms):
-            verdicts.add(_FIRST_DAY_MS <= times_ms.min() <= times_ms.max() <= _LAST_DAY_MS)
         yield batch
-    if verdicts == {True} and fields.time_format is None and fields.time_unit is None:
-        raise InputError(
-            f"{table.file.name}: every time is a number such as 41459, which is how a "
-            "spreadsheet counts days. Format that column as dates and save it again, or give "
-            "--time-unit s if they are seconds"
-        )
     for warning in warnings:
-        table.file.options.note(f"{table.file.name}: {warning.text.removesuffix('.')}")
+        text = f"{table.file.name}: {warning.text.removesuffix('.')}"
+        if is_conclusive(warning, events):
+            raise InputError(text)
+        table.file.options.note(text)
+
+
+def doubtful_times(raw: RawEvents, paths: Iterable[str], size: int) -> Iterator[tuple[str, str]]:
+    """The columns that a worker would warn of as times, each with the warning."""
+    for path in paths:
+        column = raw.column(path)
+        times_ms, errors = ColumnReader(TimeReader(), np.int64, ()).read(column, size)
+        for warning in find_doubts("It holds", times_ms, errors == 0, partial(show_values, column)):
+            # Most columns of small numbers are ids or amounts, so only a name can tell.
+            if _TIME_NAME.search(path) or (
+                warning.cause == DATE_DIGITS and is_conclusive(warning, int((errors == 0).sum()))
+            ):
+                yield path, warning.text.removesuffix(".")
 
 
 def _texts(column: Column) -> "pa.StringArray | None":

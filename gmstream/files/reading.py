@@ -20,7 +20,7 @@ from gmstream.files.conventions import (
     Convention,
     DateOrder,
     DecimalMark,
-    without_day_numbers,
+    report_warnings,
 )
 from gmstream.files.delimited import DelimitedTable
 from gmstream.files.documents import JsonTable, is_json
@@ -73,7 +73,7 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
 
     with ThreadPoolExecutor(_THREADS) as pool:
         batches = _map_ahead(pool, validated, parse_table(table, fields, pool, timed=timed))
-        yield from without_day_numbers(table, fields, batches)
+        yield from report_warnings(table, batches)
 
 
 def parse_table(

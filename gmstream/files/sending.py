@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterable, Iterator
 
 from gmstream.errors import InputError
-from gmstream.files.conventions import Convention, DateOrder, DecimalMark
+from gmstream.files.conventions import Convention, DateOrder, DecimalMark, doubtful_times
 from gmstream.files.input_file import Options, open_input
 from gmstream.files.reading import open_table
 from gmstream.files.table import Table, listed, normalise_name
@@ -38,6 +38,9 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
             first = first or next(iter(rejections), None)
             for convention in conventions if len(lines) else ():
                 convention.observe(raw, lines)
+            if len(lines) and not rows:
+                for name, text in doubtful_times(raw, names, len(lines)):
+                    note(f"{label}: if {name!r} is the time, a worker will warn of it. {text}")
         if messages := table.messages(piece):
             rows += len(messages)
             yield messages

@@ -9,7 +9,7 @@ from typing import Any, cast
 from gmstream.errors import ConfigError, InputError
 from gmstream.events import Batch, Fields
 from gmstream.files import Options, open_input, open_table
-from gmstream.files.conventions import without_day_numbers
+from gmstream.files.conventions import report_warnings
 from gmstream.files.reading import parse_table
 from gmstream.files.table import ParsedPiece, Table
 from gmstream.offline.saved import MAGIC
@@ -111,9 +111,7 @@ def _add_outcomes(preview: Preview, table: Table, limit: int, windowed: bool) ->
             preview.fields = settled
 
     with ThreadPoolExecutor(1) as pool:
-        for _ in without_day_numbers(
-            table, fields, batches(parse_table(table, fields, pool, timed=timed))
-        ):
+        for _ in report_warnings(table, batches(parse_table(table, fields, pool, timed=timed))):
             pass
     preview.size = len(preview.outcomes)
     for setting in ("decimal", "time_format"):

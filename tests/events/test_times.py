@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.errors import InputError
+from gmstream.errors import ConfigError, InputError
 from gmstream.events import parse_time
 from gmstream.events.columns import ErrorCode
 from gmstream.events.times import TimeReader
@@ -60,6 +60,12 @@ def read_one(text, **settings):
         ("[04/Jul/2013:06:05:03 -0700]", AT),
         ("Thu, 04 Jul 2013 13:05:03 GMT", AT),
         ("4 July 2013", JULY_4),
+        ("July 4, 2013 1:05:03 PM", AT),
+        ("Thu Jul  4 13:05:03 2013", AT),
+        ("Thu Jul 04 13:05:03 UTC 2013", AT),
+        ("2013 Jul  4 13:05:03.250", AT + 250),
+        ("2013-07-04 06:05:03 -0700 PDT", AT),
+        ("Thu, 04 Jul 2013 06:05:03 -0700 (PDT)", AT),
         ("0001-01-01T00:00:00Z", -62_135_596_800_000),
         ("9999-12-31T23:59:59.999Z", 253_402_300_799_999),
     ],
@@ -108,6 +114,14 @@ def test_time_unit_overrides_the_size():
     assert read([JULY_4, 2**62, -(2**62)], time_unit="s") == ["BAD"] * 3
 
 
+def test_epoch_days_are_dates():
+    assert read([15890, -1, 2**62], time_unit="d") == [JULY_4, -24 * HOUR, "BAD"]
+    assert read(["15890", "15890.083333333"], time_unit="d") == [JULY_4, JULY_4 + 2 * HOUR]
+    assert read([15890], time_unit="d", timezone="-01") == [JULY_4 + HOUR]
+    spreadsheet = decode({"id": 1, "day": 41459.5}, time="expr:day - 25569", time_unit="d")
+    assert spreadsheet.events.times_ms.tolist() == [JULY_4 + 12 * HOUR]
+
+
 @pytest.mark.parametrize("value", ["03/04/2013", "13/04/2013 10:00", "3.4.13", 20130704])
 def test_an_ambiguous_time_is_refused_with_the_flag_that_settles_it(value):
     batch = decode({"id": 1, "time": value})
@@ -131,6 +145,8 @@ def test_an_ambiguous_time_is_refused_with_the_flag_that_settles_it(value):
         ("%B %d, %y (%I.%M.%S.%f %p)", "July 4, 13 (01.05.03.25 pm)", AT + 250),
         ("%Y年%m月%d日", "2013年7月4日", JULY_4),
         ("%d.%m.%Y", "30.02.2013", "BAD"),
+        ("%d%m%Y", 1072013, JULY_4 - 72 * HOUR),
+        ("%Y %b %e", "2013 Jul  4", JULY_4),
     ],
 )
 def test_time_format(time_format, value, time):
@@ -151,6 +167,69 @@ def test_a_year_of_local_times_agrees_with_zoneinfo(name):
     zone = ZoneInfo(name)
     expected = [int(clock.replace(tzinfo=zone).timestamp()) * 1000 for clock in clocks.tolist()]
     assert read(clocks, timezone=name) == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["America/Los_Angeles", "Europe/Dublin", "America/Havana", "Australia/Sydney"]
+)
+def test_a_year_of_times_with_zone_names_agrees_with_zoneinfo(name):
+    """Every half hour, so each repeated hour comes with both of its names."""
+    seconds = range(1_704_067_200, 1_735_689_600, 1800)
+    texts = [f"{dt.datetime.fromtimestamp(n, ZoneInfo(name)):%F %T %Z}" for n in seconds]
+    assert read(texts, timezone=name) == [n * 1000 for n in seconds]
+
+
+@pytest.mark.parametrize(
+    ("text", "time_format"),
+    [
+        ("2013-07-04 06:05:03 pdt", None),
+        ("2013-07-04 6:05:03 AM PDT", None),
+        ("Thu, 04 Jul 2013 06:05:03 PDT", None),
+        ("Thu Jul  4 06:05:03 PDT 2013", None),
+        ("7/4/2013 06:05:03 PDT", "month-first"),
+        ("PDT 2013.07.04 06:05:03", "%Z %Y.%m.%d %H:%M:%S"),
+    ],
+)
+def test_a_zone_name_in_each_layout(text, time_format):
+    assert read([text], time_format=time_format, timezone="America/Los_Angeles") == [AT]
+
+
+@pytest.mark.parametrize(
+    ("text", "timezone", "advice"),
+    [
+        ("2024-05-06 03:00:00 PDT", None, "Set timezone (--timezone)"),
+        ("Mon May  6 03:00:00 PDT 2024", None, "Set timezone (--timezone)"),
+        ("2024-05-06 03:00:00 EDT", "America/Los_Angeles", "does not use 'EDT' at that time"),
+        ("2024-05-06 03:00:00 PST", "America/Los_Angeles", "does not use 'PST' at that time"),
+        ("2024-05-06 03:00:00 PDT", "-07:00", "does not use 'PDT'"),
+        ("2014-10-26 01:30:00 MSK", "Europe/Moscow", "'MSK'"),  # both hours had that name
+        ("2024-02-30 03:00:00 UTC", "America/Los_Angeles", "not a time in the years"),
+        ("2024-02-03 13:00:00 PM", "America/Los_Angeles", "not a time in the years"),
+    ],
+)
+def test_a_zone_name_is_never_guessed(text, timezone, advice):
+    batch = decode({"id": 1, "time": text}, {"id": 1, "time": "2024-05-06"}, timezone=timezone)
+    assert reasons(batch) == [(0, "bad_time")]
+    assert advice in batch.rejections[0].detail
+
+
+@pytest.mark.parametrize("text", ["Jul  4 13:05:03", "Jul 04 13:05:03.000", "Jul 4 13:05:03"])
+def test_a_time_with_no_year_is_read_as_its_rejection_advises(text):
+    event = {"id": 1, "at": text}
+    assert "has no year" in (detail := decode(event, time="at").rejections[0].detail)
+    assert "expr:concat('2024 ', at)" in detail
+    for time in ("expr:concat('2013 ', at)", "expr:concat(at, ' 2013')"):
+        assert decode(event, time=time).events.times_ms.tolist() == [AT]
+
+
+def test_a_pattern_with_no_zone_is_told_of_the_directive():
+    batch = decode({"id": 1, "time": "2013 10:00 PDT"}, time_format="%Y %H:%M")
+    assert "needs %Z" in batch.rejections[0].detail
+
+
+def test_a_pattern_with_no_year_is_told_how_to_get_one():
+    with pytest.raises(ConfigError, match="expr:concat"):
+        TimeReader("%b %d %H:%M:%S")
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])

@@ -91,10 +91,32 @@ def test_json_is_settled_too():
 
 
 def test_a_spreadsheets_day_numbers_are_not_taken_for_seconds():
-    with pytest.raises(InputError, match=r"how a spreadsheet counts days.*--time-unit s"):
+    with pytest.raises(InputError, match=r"a spreadsheet's days.*25569.*time_unit to s"):
         times(["41459.5", "41460"] * 20)
     assert times(["41459.5"], time_unit="s") == [41_459_500]
     assert times(["41460"] * 20 + ["0"])[-2:] == [41_460_000, 0]
+
+
+@pytest.mark.parametrize("junk", [[], ["0"], ["2024050699"]])
+def test_digits_that_mostly_spell_dates_are_refused(junk):
+    texts = [f"20240506{hour:02}" for hour in range(24)] + junk
+    with pytest.raises(InputError, match=r"'2024050600'.*--time-format.*'%Y%m%d%H'.*--time-unit"):
+        times(texts)
+    assert times(texts, time_unit="s") == [int(text) * 1000 for text in texts]
+
+
+def test_epochs_of_which_a_few_spell_dates_are_counted():
+    seconds = range(2_024_050_600, 2_024_050_800)
+    assert times(seconds) == [n * 1000 for n in seconds]
+
+
+@pytest.mark.parametrize(
+    ("texts", "advice"), [([1714989600] * 20 + [2024050610], "%Y%m%d%H"), ([8035, 10591], "to d")]
+)
+def test_a_doubt_that_does_not_stop_the_file_is_a_note(texts, advice):
+    found = read("id,time\n" + "".join(f"a,{text}\n" for text in texts), timed=True)
+    assert found.times == [text * 1000 for text in texts]
+    assert found.notes.count(advice) == 1
 
 
 def test_a_full_disk_is_named(monkeypatch):

@@ -57,6 +57,13 @@ def test_what_nothing_settles_is_left_to_the_user(sent):
     assert "if 'b' is the time, give the worker --time-format 'day-first' or " in notes
 
 
+def test_times_that_a_worker_would_doubt_are_pointed_out(sent):
+    notes = sent("id,bytes,at,order_day\n19849,45000,2024050610,19849\n")[1].splitlines()
+    assert len(notes) == 2
+    assert re.search("if 'at' is the time.*'%Y%m%d%H'", notes[0])
+    assert re.search("if 'order_day' is the time.*--time-unit. to d", notes[1])
+
+
 def test_names_with_capitals_are_kept_and_pointed_out(sent):
     (message,), notes = sent("TailNum ,Weight,,x,x\nN1,2,3,4,5\n")
     assert json.loads(message) == {

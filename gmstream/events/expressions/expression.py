@@ -87,6 +87,17 @@ class Computed:
         rows = np.flatnonzero(states == OK)
         return MixedColumn(errors, [TypedPart(rows, array.take(rows))])
 
+    def texts(self, rows: NDArray[np.intp]) -> list[str]:
+        """Some rows' values as text, before they were converted to the expression's type."""
+        texts = self.scope.read(self.expression.root, Type.TEXT).values
+        return list(texts.take(rows).expand().to_pylist())
+
+    def time_inputs(self) -> Iterator[tuple[str, NDArray[np.int64], NDArray[np.bool_]]]:
+        """Each field that is read as a time, with its times and which of them are valid."""
+        for name in self.expression.time_fields:
+            times_ms, states = self.scope.read(Field(name), Type.TIME)
+            yield name, times_ms, states == OK
+
     def failures(
         self, rows: NDArray[np.intp]
     ) -> Iterator[tuple[NDArray[np.intp], str, str | None, "Column | MixedColumn"]]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gmstream.events.columns import ErrorCode, ReadResult
 from gmstream.events.times.layouts import UNITS
+from gmstream.events.times.zones import DAY_MS
 
 # The size at which the next unit is assumed. 10^11 is the year 5138 in seconds, and 1973 in ms.
 _UNIT_ENDS = np.array([10**11, 10**14, 10**17])
@@ -20,9 +21,17 @@ def wall_clock_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
+def unit_by_size(number: int) -> str:
+    return UNITS[np.searchsorted(_UNIT_ENDS, abs(number), side="right")]
+
+
 def read_epochs(numbers: NDArray[Any], unit: str | None) -> ReadResult:
     """Milliseconds, rounded down. Without a unit, each number's size tells its own."""
     errors = np.zeros(len(numbers), np.uint8)
+    if unit == "d":
+        # To the nearest, as a fraction of a day seldom has digits enough to hit its millisecond.
+        times = numbers.astype(np.float64).clip(-_FAR / DAY_MS, _FAR / DAY_MS) * DAY_MS
+        return ReadResult(np.rint(times).astype(np.int64), errors)
     if numbers.dtype == np.int64 and _are_milliseconds(numbers, unit):
         return ReadResult(numbers.copy(), errors)
     fits = (numbers > -(2**63)) & (numbers < 2**63)

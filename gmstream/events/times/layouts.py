@@ -4,7 +4,7 @@ import re
 
 from gmstream.errors import ConfigError
 
-UNITS = ("s", "ms", "us", "ns")
+UNITS = ("s", "ms", "us", "ns", "d")
 DAY_FIRST = "day-first"
 MONTH_FIRST = "month-first"
 
@@ -12,12 +12,17 @@ MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_MONTH_NAME = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS)
+MONTH_NAME = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS)
 
 _YEAR = r"(?P<year>\d{4})"
 _MONTH = r"(?P<month>\d\d?)"
 _DAY = r"(?P<day>\d\d?)"
-_ZONE = r"(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
+_NAMED_MONTH = f"(?P<month_name>{MONTH_NAME})"
+_WEEKDAY = "(?:[a-z]{3},? )?"
+ZONE_NAME = "[a-z]{3,5}"
+# Go and mail put the name after the offset, as in "-0700 PDT". Then the offset alone counts.
+_OFFSET = rf"[+-]\d\d(?::?\d\d)?(?: \(?{ZONE_NAME}\)?)?"
+_ZONE = rf"(?:(?P<zone>Z|UTC|GMT|{_OFFSET})|(?P<zone_name>{ZONE_NAME}))"
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
 _CLOCK = (
     rf"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d){_FRACTION})?)?"
@@ -28,9 +33,10 @@ _DIRECTIVES = {
     "Y": _YEAR,
     "y": r"(?P<year>\d\d)",
     "m": _MONTH,
-    "b": f"(?P<month_name>{_MONTH_NAME})",
-    "B": f"(?P<month_name>{_MONTH_NAME})",
+    "b": _NAMED_MONTH,
+    "B": _NAMED_MONTH,
     "d": _DAY,
+    "e": f" ?{_DAY}",
     "H": r"(?P<hour>\d\d?)",
     "I": r"(?P<hour>\d\d?)",
     "p": "(?P<half>[AP]M)",
@@ -38,6 +44,7 @@ _DIRECTIVES = {
     "S": r"(?P<second>\d\d?)",
     "f": r"(?P<fraction>\d+)",
     "z": _ZONE,
+    "Z": _ZONE,
     "a": "[a-z]{3}",
     "A": "[a-z]{6,9}",
     "%": "%",
@@ -59,13 +66,30 @@ _UNAMBIGUOUS = (
     _whole(rf"{_YEAR}[-/]{_MONTH}[-/]{_DAY}(?:[T ]{_CLOCK})?"),
     _whole(rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)T{_COMPACT_CLOCK}"),
     # Web logs, and with spaces the dates of HTTP and mail.
-    _whole(rf"\[?(?:[a-z]{{3}}, )?{_DAY}[-/ ]{_DIRECTIVES['b']}[-/ ]{_YEAR}(?:[: ]{_CLOCK})?\]?"),
+    _whole(rf"\[?(?:[a-z]{{3}}, )?{_DAY}[-/ ]{_NAMED_MONTH}[-/ ]{_YEAR}(?:[: ]{_CLOCK})?\]?"),
+    # C's ctime and the date command. Syslog's time with a year put after it, or before it.
+    _whole(rf"\[?{_WEEKDAY}{_NAMED_MONTH} +{_DAY} {_CLOCK} {_YEAR}\]?"),
+    _whole(rf"{_YEAR}[-/ ]{_WEEKDAY}{_NAMED_MONTH}[-/ ] ?{_DAY}(?: {_CLOCK})?"),
+    _whole(rf"{_WEEKDAY}{_NAMED_MONTH} +{_DAY},? {_YEAR}(?:,? {_CLOCK})?"),
 )
 
 
 def is_pattern(time_format: str | None) -> bool:
     """Whether the setting is a strptime pattern, which then is the only layout allowed."""
     return time_format is not None and time_format not in ORDERED
+
+
+def digits_in(time_format: str | None) -> int | None:
+    """The length of a pattern that is all digits, and may begin with a zero."""
+    if time_format and re.fullmatch("%[dmy](%[dmyYHMS])+", time_format):
+        return len(time_format) + 2 * ("%Y" in time_format)
+    return None
+
+
+def with_year(name: str) -> str:
+    """The flag that puts a year before a field's text."""
+    field = name if re.fullmatch(r"[\w.]+", name) else "FIELD"
+    return f"--time \"expr:concat('2024 ', {field})\""
 
 
 def layouts_for(time_format: str | None) -> tuple[str, ...]:
@@ -92,11 +116,12 @@ def _translate(time_format: str) -> str:
         else:
             known = " ".join(f"%{letter}" for letter in _DIRECTIVES)
             raise ConfigError(f"time_format {time_format!r} holds {token!r}. Use only {known}.")
-    parts = [name.removesuffix("_name") for name in re.findall(r"\?P<(\w+)>", pattern)]
+    parts = re.findall(r"\?P<(\w+)>", pattern.replace("month_name", "month"))
     if "year" not in parts or len(set(parts)) < len(parts):
         raise ConfigError(
             f"time_format is {time_format!r}. Use {DAY_FIRST!r}, {MONTH_FIRST!r}, or a pattern "
             "such as '%d.%m.%Y %H:%M' that has the year, and no part twice."
+            + (f" To give times a year, use {with_year('time')}." if "year" not in parts else "")
         )
     if "%I" in time_format and "half" not in parts:
         raise ConfigError(f"time_format {time_format!r} has %I without %p. Add %p, or use %H.")

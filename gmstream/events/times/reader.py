@@ -12,7 +12,7 @@ from gmstream.errors import InputError
 from gmstream.events.columns import ColumnReader, ErrorCode, ReadResult, as_string, is_text, mask
 from gmstream.events.ids import canonical_text
 from gmstream.events.times.epochs import read_epochs
-from gmstream.events.times.layouts import DAY_FIRST, ORDERED, is_pattern, layouts_for
+from gmstream.events.times.layouts import DAY_FIRST, ORDERED, digits_in, is_pattern, layouts_for
 from gmstream.events.times.text import read_layout
 from gmstream.events.times.zones import EARLIEST_MS, LATEST_MS, find_zone, to_utc
 from gmstream.events.weights import NUMBER
@@ -37,6 +37,7 @@ class TimeReader:
     ) -> None:
         self._layouts = layouts_for(time_format)
         self._by_pattern = is_pattern(time_format)
+        self._digits = digits_in(time_format)
         self._unit = time_unit
         self._zone = find_zone(timezone)
 
@@ -58,7 +59,9 @@ class TimeReader:
         if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
             numbers = array.to_numpy()
             wide = numbers.astype(np.float64) if numbers.dtype == np.float32 else numbers
-            return read_epochs(wide, self._unit)
+            times, errors = read_epochs(wide, self._unit)
+            # A count of days is a date, which states no zone.
+            return ReadResult(to_utc(times, self._zone) if self._unit == "d" else times, errors)
         return ReadResult.failed(len(array), np.int64)
 
     def _read_timestamps(self, array: pa.TimestampArray) -> ReadResult:
@@ -80,6 +83,8 @@ class TimeReader:
         read = ReadResult.failed(len(texts), np.int64)
         where = np.arange(len(texts))
         texts = pc.utf8_trim_whitespace(texts)
+        if self._digits:  # As a number, 01072013 loses its zero, and would be read as 10 July.
+            texts = pc.replace_substring_regex(texts, rf"^\d{{{self._digits - 1}}}$", r"0\0")
         for pattern, reader in self._patterns():
             matches = pc.match_substring_regex(texts, pattern)
             if not matches.true_count:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gmstream.events.columns import ReadResult, byte_lengths, mask
 from gmstream.events.times.layouts import MONTHS
-from gmstream.events.times.zones import DAY_MS, to_utc
+from gmstream.events.times.zones import DAY_MS, named_offsets, to_utc
 
 
 def read_layout(texts: pa.StringArray, layout: str, zone: dt.tzinfo) -> ReadResult:
@@ -22,19 +22,37 @@ def read_layout(texts: pa.StringArray, layout: str, zone: dt.tzinfo) -> ReadResu
     clock_ms, real_clock = _clock(parts)
     offset_ms, real_offset = _offset(parts["zone"])
     times = days * DAY_MS + clock_ms - offset_ms
-    local = ~_given(parts["zone"])
+    real = real_day & real_clock & real_offset
+    named = _given(parts["zone_name"])
+    local = ~(_given(parts["zone"]) | named)
     times[local] = to_utc(times[local], zone)
+    if named.any():
+        offsets = _by_name(times, pc.ascii_upper(parts["zone_name"]), zone)[named]
+        real[named] &= ~np.isnat(offsets)
+        times[named] -= np.where(np.isnat(offsets), 0, offsets.astype(np.int64))
     index = encoded.indices.to_numpy()
-    return ReadResult(
-        times[index], (~(real_day & real_clock & real_offset)).astype(np.uint8)[index]
-    )
+    return ReadResult(times[index], (~real).astype(np.uint8)[index])
+
+
+def _by_name(
+    local_ms: NDArray[np.int64], names: pa.StringArray, zone: dt.tzinfo
+) -> NDArray[np.timedelta64]:
+    """The offset of each time that names its zone, or NaT."""
+    offsets = np.full(len(names), "NaT", "timedelta64[ms]")
+    encoded = names.dictionary_encode()
+    index = encoded.indices.to_numpy()
+    groups = np.split(np.argsort(index), np.bincount(index).cumsum()[:-1])
+    for name, rows in zip(encoded.dictionary.to_pylist(), groups, strict=True):
+        if name:
+            offsets[rows] = named_offsets(local_ms[rows], zone, name)
+    return offsets
 
 
 def _parts(texts: pa.StringArray, layout: str) -> Mapping[str, pa.StringArray]:
     """Every part of every text, "" where it is left out."""
     found = pc.extract_regex(texts, layout)
     names = ("month", "month_name", "day", "hour", "minute", "second", "fraction", "half", "zone")
-    parts = dict.fromkeys(names, pa.repeat("", len(texts)))
+    parts = dict.fromkeys((*names, "zone_name"), pa.repeat("", len(texts)))
     return parts | dict(zip(found.type.names, found.flatten(), strict=True))
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -36,16 +37,34 @@ def to_utc(local_ms: NDArray[np.int64], zone: dt.tzinfo) -> NDArray[np.int64]:
     """A time that a change of the clocks repeats or skips takes the offset before the change."""
     if zone is dt.UTC:
         return local_ms
+    return local_ms - _offsets(local_ms, zone.utcoffset).astype(np.int64)
+
+
+def named_offsets(
+    local_ms: NDArray[np.int64], zone: dt.tzinfo, name: str
+) -> NDArray[np.timedelta64]:
+    """The offset that a name such as PDT stands for at each time. NaT unless there is just one."""
+
+    def offset_at(clock: dt.datetime) -> dt.timedelta | None:
+        folds = clock, clock.replace(fold=1)  # the two passes through a repeated hour
+        found = {zone.utcoffset(at) for at in folds if (zone.tzname(at) or "").upper() == name}
+        return found.pop() if len(found) == 1 else None
+
+    return _offsets(local_ms, offset_at)
+
+
+def _offsets(
+    local_ms: NDArray[np.int64], offset_at: Callable[[dt.datetime], dt.timedelta | None]
+) -> NDArray[np.timedelta64]:
+    def at(times_ms: NDArray[np.int64]) -> NDArray[np.int64]:
+        clocks = times_ms.clip(EARLIEST_MS, LATEST_MS).astype("datetime64[ms]").tolist()
+        return np.array(list(map(offset_at, clocks)), "timedelta64[ms]").view(np.int64)
+
     days, day_of = np.unique(local_ms // DAY_MS * DAY_MS, return_inverse=True)
-    at_start = _offsets(days, zone)
+    at_start = at(days)
     offsets = at_start[day_of]
     # Only the days on which the clocks change need a closer look.
-    changing = (at_start != _offsets(days + DAY_MS, zone))[day_of]
+    changing = (at_start != at(days + DAY_MS))[day_of]
     seconds, second_of = np.unique(local_ms[changing] // 1000 * 1000, return_inverse=True)
-    offsets[changing] = _offsets(seconds, zone)[second_of]
-    return local_ms - offsets
-
-
-def _offsets(local_ms: NDArray[np.int64], zone: dt.tzinfo) -> NDArray[np.int64]:
-    clocks = local_ms.clip(EARLIEST_MS, LATEST_MS).astype("datetime64[ms]").tolist()
-    return np.array([zone.utcoffset(clock) for clock in clocks], "timedelta64[ms]").astype(np.int64)
+    offsets[changing] = at(seconds)[second_of]
+    return offsets.view("timedelta64[ms]")
