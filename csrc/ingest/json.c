@@ -1,11 +1,13 @@
-/* Copies the wanted fields of JSON messages into columns, in one pass that checks every byte.
+/* Copies the wanted fields of JSON messages into columns, in one pass. It checks every byte but
+ * those in the strings that it skips.
  *
  * A message holds one or more objects, or arrays of objects, and each object is an event. The
  * scanner is only a fast path and never rejects a message. It leaves any that is invalid or unusual
  * to the full parser in Python, so every error comes from there. Unusual messages are those with
  *   - no event, or fewer than eight bytes, or more than the limits;
  *   - a wanted field that comes twice, or holds an array or an object;
- *   - an escape in a name that might be wanted;
+ *   - a bad byte or escape in a wanted field, which messages/repair.py deals with;
+ *   - an escape or a bad byte in a name that might be wanted;
  *   - deep nesting, or a number beyond what numbers.h reads. */
 #include "numbers.h"
 #include "texts.h"
@@ -55,7 +57,7 @@ static place skip_value(place at, place end, int depth) {
     decimal number;
     if (depth > MAX_DEPTH) return NULL;
     switch (byte_at(at, end)) {
-    case '"': return read_text(at + 1, end, NULL);
+    case '"': return skip_text(at + 1, end);
     case 't': return skip_word(at, end, "true");
     case 'f': return skip_word(at, end, "false");
     case 'n': return skip_word(at, end, "null");
@@ -65,7 +67,7 @@ static place skip_value(place at, place end, int depth) {
         return at;
     case '{':
         for (bool first = true; next_item(&at, end, '}', first); first = false) {
-            if (byte_at(at, end) != '"' || !(at = read_text(at + 1, end, NULL))) return NULL;
+            if (byte_at(at, end) != '"' || !(at = skip_text(at + 1, end))) return NULL;
             if ((at = skip_mark(at, end, ':'))) at = skip_value(at, end, depth + 1);
         }
         return at;

@@ -1,4 +1,5 @@
-/* JSON strings. Each must be valid UTF-8 once its escapes are undone. */
+/* JSON strings. One that is read must be valid UTF-8 once its escapes are undone. One that is
+ * skipped may hold anything. */
 #ifndef GM_TEXTS_H
 #define GM_TEXTS_H
 
@@ -11,6 +12,12 @@ INLINE int plain_bytes(uint64_t word) {
     uint64_t quotes = (word ^ EACH_BYTE('"')) - EACH_BYTE(1);
     uint64_t backslashes = (word ^ EACH_BYTE('\\')) - EACH_BYTE(1);
     return bytes_before_mark(quotes | backslashes | (word - EACH_BYTE(' ')) | word);
+}
+
+INLINE int bytes_before_quote_or_backslash(uint64_t word) {
+    uint64_t quotes = (word ^ EACH_BYTE('"')) - EACH_BYTE(1);
+    uint64_t backslashes = (word ^ EACH_BYTE('\\')) - EACH_BYTE(1);
+    return bytes_before_mark((quotes | backslashes) & ~word);
 }
 
 static bool is_surrogate(uint32_t code) { return code >= 0xd800 && code < 0xe000; }
@@ -75,23 +82,36 @@ INLINE place skip_unescaped(place at, place end) {
     return at;
 }
 
-/* Reads a string; `at` is just after its opening quote. Unless `out` is NULL, the unescaped text is
- * copied to `*out`, which moves past it. It copies whole words, so it may write up to
- * GM_TEXT_SLACK bytes beyond the text. */
+/* Steps over a string; `at` is just after its opening quote. A backslash hides the next byte. */
+INLINE place skip_text(place at, place end) {
+    for (;;) {
+        int count;
+        while ((count = bytes_before_quote_or_backslash(word_at(at, end))) == WORD_BYTES) {
+            if (end - at <= WORD_BYTES) return NULL;
+            at += WORD_BYTES;
+        }
+        at += count;
+        if (*at == '"') return at + 1;
+        if (end - at <= 2) return NULL;
+        at += 2;
+    }
+}
+
+/* Reads a string; `at` is just after its opening quote. The unescaped text is copied to `*out`,
+ * which moves past it. It copies whole words, so it may write up to GM_TEXT_SLACK bytes beyond the
+ * text. */
 INLINE place read_text(place at, place end, uint8_t **out) {
     for (uint32_t code;;) {
         place start = at;
         if (!(at = skip_unescaped(at, end))) return NULL;
-        if (out) {
-            for (ptrdiff_t done = 0; done < at - start; done += WORD_BYTES) {
-                uint64_t word = word_at(start + done, end);
-                memcpy(*out + done, &word, WORD_BYTES);
-            }
-            *out += at - start;
+        for (ptrdiff_t done = 0; done < at - start; done += WORD_BYTES) {
+            uint64_t word = word_at(start + done, end);
+            memcpy(*out + done, &word, WORD_BYTES);
         }
+        *out += at - start;
         if (*at == '"') return at + 1;
         if (!(at = read_escape(at, end, &code))) return NULL;
-        if (out) *out = write_utf8(*out, code);
+        *out = write_utf8(*out, code);
     }
 }
 

@@ -15,6 +15,7 @@ VALUES = [
         {("2024-05-06T10:00:00Z", ""): 10, ("2024-05-06T11:00:00Z", ""): 20},
     ),
     ("bool-key.jsonl", "--key hit", {"true": 10, "false": 20}),
+    ("nginx-escape.jsonl", "", {"": 60}),
     (
         "hour-number.jsonl",
         "--window 1d --time-format %Y%m%d%H",

@@ -1,6 +1,5 @@
 """Formats that parse to objects. JSON and MessagePack are here; those with a schema build on it."""
 
-import re
 from abc import ABC, abstractmethod
 from codecs import BOM_UTF8
 from typing import Any
@@ -8,13 +7,11 @@ from typing import Any
 import msgspec
 
 from gmstream.events.messages.errors import InvalidMessage
+from gmstream.events.messages.repair import parse_repaired
 from gmstream.events.raw import names_in
 
 PARSE_ERRORS = (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError)
 """What msgspec raises for bad bytes, or for None in their place."""
-
-# Python's json module writes NaN and Infinity. Group 1 matches strings, which must stay unchanged.
-_NOT_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity', re.DOTALL)
 
 
 class DocumentReader(ABC):
@@ -60,12 +57,10 @@ class Json(DocumentReader):
         value = value.removeprefix(BOM_UTF8)
         try:
             documents = self._decoders[kind](value)
-        except msgspec.DecodeError:
+        except (msgspec.DecodeError, UnicodeDecodeError):
             if value.strip() == b"null":
                 return []
-            if b"NaN" not in value and b"Infinity" not in value:
-                raise
-            documents = self._decoders[kind](_NOT_FINITE.sub(lambda m: m[1] or b"null", value))
+            documents = parse_repaired(value, self._decoders[kind])
         if not documents:
             raise ValueError("it is empty")
         if list not in set(map(type, documents)):

@@ -130,6 +130,15 @@ def test_ordinary_messages_are_taken():
     assert scan(values, "user.name", "meta.dt", "absent").counts.tolist() == [1, 2, 3, 1000, 1]
 
 
+def test_any_string_is_skipped_in_a_field_that_is_not_wanted():
+    texts = [b"\xe9", rb"\xC3", rb"\ud800", b"\0\t", rb"\\", rb"\"", "é".encode()]
+    padded = [b"x" * size + text for text in texts for size in range(17)]
+    whole = [b'{"x":{"%b":"%b"},"id":1}' % (text, text) for text in padded]
+    assert scan(whole, "id").counts.all()
+    assert not scan([b'{"id":1,"x":"%b' % text for text in padded], "id").counts.any()
+    assert not scan([b'{"id":1,"x":"%b\\' % text for text in padded], "id").counts.any()
+
+
 def test_floats_are_rounded_to_the_nearest():
     rng, texts = random.Random(0), []
     for _ in range(20_000):
