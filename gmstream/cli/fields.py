@@ -10,6 +10,26 @@ from gmstream.cli.options import Command, flag_name
 from gmstream.cli.startup import block_pandas_import
 
 _TIME_HELP = "The field with the event's time. Repeat it for a date and a time of day."
+_LINE_HELP = {
+    "columns": (
+        "NAMES",
+        "The names of the cells of text that has no header, such as time,key,id. "
+        "A last name of ... ignores further cells.",
+    ),
+    "pattern": (
+        "REGEX",
+        r"Makes fields of each line of text by its named groups, as in '(?P<id>\S+) (?P<key>.*)'.",
+    ),
+    "separator": (
+        "CHARACTER",
+        "What stands between cells. [default: comma, tab, semicolon, bar or space, as found]",
+    ),
+    "quote": (
+        "double|backslash|none",
+        "How a quoted cell holds a quote. With none, every quote is text. [default: as found]",
+    ),
+    "comment": ("TEXT", "Skip the lines of CSV or a log that begin with this, such as '#'."),
+}
 _HELP = {
     "key": (
         "FIELD",
@@ -44,17 +64,18 @@ _HELP = {
         "A text that marks a missing value. Repeat it for several; '' leaves none. "
         "[default: NA, -, null and the like]",
     ),
+    **_LINE_HELP,
 }
 _MESSAGE_HELP = _HELP | {
     "time": ("FIELD", f"{_TIME_HELP} [default: time, else kafka:timestamp]"),
     "format": (
         "FORMAT",
-        "The one message format to accept: json, msgpack, arrow, avro, protobuf or sketch. "
+        "The one message format to accept: json, msgpack, arrow, avro, protobuf, text or sketch. "
         "[default: told by each message]",
     ),
     "schema_registry": ("URL", "The Schema Registry of Avro, Protobuf and JSON Schema messages."),
 }
-_REPEATABLE = ("key", "id", "time", "missing")
+_REPEATABLE = ("key", "id", "time", "missing", "columns")
 
 
 def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Command:
@@ -67,9 +88,10 @@ def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Comma
         from gmstream.events import Fields
 
         settings = {name: options.pop(name) for name in flags}
-        for name in _REPEATABLE:
+        for name in settings.keys() & _REPEATABLE:
             settings[name] = settings[name] or None
-        if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", settings["weight"] or ""):
+        settings["columns"] = settings["columns"] and ",".join(settings["columns"])
+        if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", settings.get("weight") or ""):
             settings["weight"] = float(settings["weight"])
         return command(*args, fields=Fields(**settings), **options)
 
@@ -79,5 +101,6 @@ def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Comma
     return with_fields
 
 
+line_options = functools.partial(_field_options, _LINE_HELP)
 file_field_options = functools.partial(_field_options, _HELP)
 message_field_options = functools.partial(_field_options, _MESSAGE_HELP)

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gmstream.cli.logs import note
-from gmstream.cli.options import Command
 from gmstream.cli.startup import block_pandas_import
 from gmstream.errors import InputError
 
 if TYPE_CHECKING:
     from gmstream.files import Options
     from gmstream.offline.summary import Summary
+
+_MAX_NOTES = 40  # Each file of a folder may have the same one.
 
 paths_argument = click.argument(
     "paths", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True)
@@ -29,38 +30,28 @@ output_option = click.option(
     show_default=True,
     help="How to print the estimates. json is JSON Lines.",
 )
+encoding_option = click.option(
+    "--encoding",
+    metavar="NAME",
+    help="The code page of text with no byte-order mark, such as cp1252. [default: UTF-8]",
+)
 
 
-def text_options(command: Command) -> Command:
-    """Adds the parameters `encoding` and `separator`."""
-    encoding = click.option(
-        "--encoding",
-        metavar="NAME",
-        help="The code page of text with no byte-order mark, such as cp1252. [default: UTF-8]",
-    )
-    separator = click.option(
-        "--separator",
-        metavar="CHARACTER",
-        help="What stands between cells. [default: comma, tab, semicolon or bar, as found]",
-    )
-    return encoding(separator(command))
-
-
-def reading_options(encoding: str | None, separator: str | None, **callbacks: Any) -> "Options":
-    """The flags of `text_options`, as the readers of files take them."""
+def reading_options(encoding: str | None, **callbacks: Any) -> "Options":
     block_pandas_import()
     from gmstream.files import Options
 
-    separator = "\t" if separator == r"\t" else separator
-    return Options(encoding=encoding, separator=separator, **callbacks)
+    return Options(encoding=encoding, **callbacks)
 
 
 @contextlib.contextmanager
-def progress(
-    paths: Sequence[str], encoding: str | None = None, separator: str | None = None
-) -> Iterator["Options"]:
+def progress(paths: Sequence[str], encoding: str | None = None) -> Iterator["Options"]:
     """Yield the options for reading files, with a progress bar. Notes are printed after the bar."""
+    block_pandas_import()
+    from gmstream.files import find_files
+
     notes: list[str] = []
+    paths = [each.path for each in find_files(paths)]
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     try:
         with click.progressbar(
@@ -71,20 +62,20 @@ def progress(
             file=sys.stderr,
             hidden=not sys.stderr.isatty(),
         ) as bar:
-            yield reading_options(encoding, separator, note=notes.append, progress=bar.update)
+            yield reading_options(encoding, note=notes.append, progress=bar.update)
     finally:
-        for text in notes:
+        for text in notes[:_MAX_NOTES]:
             note(text)
+        if more := notes[_MAX_NOTES:]:
+            note(f"{len(more):,} more notes are not shown")
 
 
-def load(
-    paths: Sequence[str], encoding: str | None = None, separator: str | None = None, **settings: Any
-) -> "Summary":
+def load(paths: Sequence[str], encoding: str | None = None, **settings: Any) -> "Summary":
     """Fold the files into a summary, and report rejected rows. `settings` go to the Loader."""
     from gmstream.offline.loading import Loader
     from gmstream.offline.lookalikes import describe_lookalikes
 
-    with progress(paths, encoding, separator) as options:
+    with progress(paths, encoding) as options:
         loader = Loader(options=options, **settings)
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError
+from gmstream.events.lines.settings import LineSettings
 from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, is_metadata, path_of
 from gmstream.events.times.layouts import UNITS, layouts_for
 from gmstream.events.times.zones import find_zone
@@ -18,7 +19,7 @@ from gmstream.sketch.columns import bad_weights
 if TYPE_CHECKING:
     from gmstream.events.expressions import Expression
 
-FORMATS = ("json", "msgpack", "arrow", "avro", "protobuf", "sketch")
+FORMATS = ("json", "msgpack", "arrow", "avro", "protobuf", "text", "sketch")
 MISSING_MARKERS = ("NA", "N/A", "#N/A", "-", "null", "NULL", "\\N", "NaN")
 
 
@@ -39,6 +40,11 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     timezone: str | None = None
     decimal: str | None = None
     missing: str | tuple[str, ...] | None = None
+    columns: str | tuple[str, ...] | None = None
+    pattern: str | None = None
+    separator: str | None = None
+    quote: str | None = None
+    comment: str | None = None
     format: str | None = None
     schema_registry: str | None = None
 
@@ -48,6 +54,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         self._check_expressions()
         self._check_values()
         self._check_registry()
+        self.lines.check()
 
     @property
     def key_names(self) -> tuple[str, ...]:
@@ -66,6 +73,12 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def markers(self) -> tuple[str, ...]:
         """The texts that stand for a missing value, beside the empty one."""
         return _several(self.missing, MISSING_MARKERS)
+
+    @property
+    def lines(self) -> LineSettings:
+        columns = None if self.columns is None else _several(self.columns, ())
+        settings = self.pattern, self.separator, self.quote, self.comment
+        return LineSettings(columns, *settings, joins_time=self.time_names == ("time",))
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -127,13 +140,13 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def mapping(self) -> dict[str, Any]:
         """The named settings that decide what is counted, as JSON would give them back.
 
-        The format and the registry are left out: a topic may change its encoding, and a registry
-        its address, while the events stay the same.
+        The format, the separator and the registry are left out: a topic may change its encoding,
+        and a registry its address, while the events stay the same.
         """
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in msgspec.structs.asdict(self).items()
-            if value is not None and name not in ("format", "schema_registry")
+            if value is not None and name not in ("format", "separator", "schema_registry")
         }
 
     def _normalise(self) -> None:
@@ -152,6 +165,11 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                     value = value[0] or ()
             elif member.name in ("id", "time") and isinstance(value, tuple) and len(value) < 2:
                 value = value[0] if value else ""
+            elif member.name == "columns" and value is not None:
+                names = value.split(",") if isinstance(value, str) else value
+                value = tuple(name.strip() for name in names)
+            elif member.name == "separator" and value == r"\t":
+                value = "\t"
             msgspec.structs.force_setattr(self, member.name, value)
 
     def _check_names(self) -> None:
@@ -190,6 +208,8 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             if value is not None and value not in tuple(choices):
                 listed = ", ".join(map(repr, choices))
                 raise ConfigError(f"{setting} is {value!r}. Use one of {listed}.")
+        if (self.columns or self.pattern) and self.format not in (None, "text"):
+            raise ConfigError(f"format is {self.format!r}, and columns or pattern is for text.")
         layouts_for(self.time_format)
         find_zone(self.timezone)
         if self.time_format and self.time_unit:

@@ -5,6 +5,7 @@ MAX_ID_BYTES = 65_536
 # Joining a message's key to another field copies it for each of the message's events.
 MAX_COPIED_KEY_BYTES = 1024
 
+MAX_PATTERN_LENGTH = 16_384
 MAX_EXPRESSION_LENGTH = 16_384
 MAX_EXPRESSION_NESTING = 16  # of parentheses and case
 MAX_EXPRESSION_DEPTH = 64  # of operators. A run of `and` or of `or` counts as one.

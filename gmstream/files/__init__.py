@@ -1,12 +1,16 @@
-"""CSV, JSON and Parquet files, as batches of events or as one JSON message for each row."""
+"""CSV, JSON, Parquet and log files, as batches of events or as one message for each row."""
 
-from gmstream.files.input_file import InputFile, Options, open_input
+from gmstream.files.folders import FoundFile, find_files
+from gmstream.files.input_file import InputFile, NoRows, Options, open_input
 from gmstream.files.reading import open_table, read_table
 from gmstream.files.sending import read_messages
 
 __all__ = [
+    "FoundFile",
     "InputFile",
+    "NoRows",
     "Options",
+    "find_files",
     "open_input",
     "open_table",
     "read_messages",

@@ -19,12 +19,13 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch, BatchWarning
 from gmstream.events.columns import Column, ColumnReader, ReadResult
 from gmstream.events.details import show, show_values
+from gmstream.events.lines.text import bytes_of
 from gmstream.events.lookup import RawEvents
 from gmstream.events.times import TimeReader
 from gmstream.events.times.doubts import DATE_DIGITS, find_doubts, is_conclusive
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
 from gmstream.events.weights import read_weights
-from gmstream.files.table import Table, bytes_of
+from gmstream.files.table import Table
 
 _TIME_NAME = re.compile(r"(?i)(time|timestamp|date|day|(\b|_)(ts|dt|at|on))$")
 

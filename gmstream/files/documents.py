@@ -18,13 +18,13 @@ from gmstream.errors import InputError
 from gmstream.events.batch import RejectedRow
 from gmstream.events.details import show
 from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.lines.text import LINE_FEED, count_lines
 from gmstream.events.messages.documents import Json
 from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.raw import RawRecords, record_type
 from gmstream.files.input_file import InputFile
-from gmstream.files.records import too_long
 from gmstream.files.table import ParsedPiece
-from gmstream.files.text import LINE_FEED, count_lines
+from gmstream.files.text import too_long
 
 _SAMPLED_ROWS = 100
 _COMMENTS = rb"(?:\s++|(?://|#|```).*+)*+"

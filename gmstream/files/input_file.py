@@ -28,12 +28,15 @@ _UNSUPPORTED = {
 }
 
 
+class NoRows(InputError):
+    """A file with nothing to count. That is no error where it is one of a folder's."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Settings that cannot always be detected, and callbacks for notes and progress."""
 
     encoding: str | None = None
-    separator: str | None = None
     note: Callable[[str], None] = lambda text: None
     """Called with a sentence about each guess that was made."""
     progress: Callable[[int], None] = lambda count: None
@@ -46,16 +49,14 @@ class Options:
             raise ConfigError(
                 f"encoding is {self.encoding!r}: use a name such as cp1252, latin-1 or shift-jis"
             ) from None
-        mark = self.separator
-        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0'):
-            raise ConfigError(f"separator is {mark!r}: give one ASCII character, such as ';'")
 
 
 class InputFile:
     """The bytes of one file. `head` is their beginning, which tells the format."""
 
-    def __init__(self, name: str, file: IO[bytes], options: Options) -> None:
-        self.name, self.options = name, options
+    def __init__(self, path: str, file: IO[bytes], options: Options, folder: str | None) -> None:
+        self.path, self.options, self.folder = path, options, folder
+        self.name = name = printable_name(path)
         self._stream: Any = _ProgressReader(file, options.progress)
         self._codec = None
         self.head = self._unread = self._read(_HEAD_BYTES)
@@ -79,16 +80,18 @@ class InputFile:
             return bytes(self._stream.read(size))
         except OSError as error:
             if error.errno or not self._codec:
-                raise _unreadable(self.name, error) from None
+                raise unreadable(self.name, error) from None
             raise InputError(
                 f"{self.name} is cut short or damaged ({self._codec}: {error}): copy it again"
             ) from None
 
 
 @contextlib.contextmanager
-def open_input(path: str | os.PathLike[str], options: Options) -> Iterator[InputFile]:
-    name = "standard input" if path == STANDARD_INPUT else os.fspath(path)
-    name = name if name.isprintable() else repr(name)
+def open_input(
+    path: str | os.PathLike[str], options: Options, folder: str | None = None
+) -> Iterator[InputFile]:
+    """`folder` is the one that the user named, if the file was found in one."""
+    name = printable_name(os.fspath(path))
     with contextlib.ExitStack() as stack:
         try:
             file = (
@@ -97,9 +100,9 @@ def open_input(path: str | os.PathLike[str], options: Options) -> Iterator[Input
                 else stack.enter_context(Path(path).open("rb"))
             )
         except OSError as error:
-            raise _unreadable(name, error) from None
+            raise unreadable(name, error) from None
         try:
-            yield InputFile(name, file, options)
+            yield InputFile(os.fspath(path), file, options, folder)
         except OSError as error:  # those of reading the file itself are InputErrors by now
             raise InputError(
                 f"cannot hold part of {name} in a temporary file ({error.strerror}): "
@@ -107,7 +110,13 @@ def open_input(path: str | os.PathLike[str], options: Options) -> Iterator[Input
             ) from None
 
 
-def _unreadable(name: str, error: OSError) -> InputError:
+def printable_name(path: str) -> str:
+    if path == STANDARD_INPUT:
+        return "standard input"
+    return path if path.isprintable() else repr(path)
+
+
+def unreadable(name: str, error: OSError) -> InputError:
     return InputError(f"cannot read {name}: {error.strerror or error}")
 
 

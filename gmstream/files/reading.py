@@ -6,14 +6,17 @@ import tempfile
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import chain
 from typing import Any, TypeVar
 
 import msgspec
 
-from gmstream.errors import ConfigError, InputError
+from gmstream.errors import ConfigError
 from gmstream.events.batch import Batch
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.lines.format import normalise_name
+from gmstream.events.lines.text import count_lines
 from gmstream.events.names import path_of
 from gmstream.events.validation import validate
 from gmstream.files.conventions import (
@@ -22,12 +25,12 @@ from gmstream.files.conventions import (
     DecimalMark,
     report_warnings,
 )
-from gmstream.files.delimited import DelimitedTable
 from gmstream.files.documents import JsonTable, is_json
-from gmstream.files.input_file import InputFile
-from gmstream.files.records import too_long
-from gmstream.files.table import ParsedPiece, Table, no_column, normalise_name
-from gmstream.files.text import text_blocks
+from gmstream.files.input_file import InputFile, NoRows
+from gmstream.files.lines import LineTable
+from gmstream.files.partitions import PartitionedTable, partition_of
+from gmstream.files.table import ParsedPiece, Table, no_column
+from gmstream.files.text import check_utf8, text_blocks, too_long
 
 _HEAD_BYTES = 1 << 16
 _THREADS = 2  # each costs about 20 MB, and with the caller's own they keep three cores busy
@@ -37,14 +40,30 @@ Made = TypeVar("Made")
 
 
 @contextlib.contextmanager
-def open_table(file: InputFile, wanted: Collection[str]) -> Iterator[Table]:
-    """The file in the format that its content shows. `wanted` names help to find a header."""
+def open_table(
+    file: InputFile, fields: Fields, wanted: Collection[str] | None = None
+) -> Iterator[Table]:
+    """The file in the format that its content shows, with the columns of its folders.
+
+    `wanted` names help to find a header. By default they are the fields to be read.
+    """
+    partition = partition_of(file.path)
+    if file.folder is None:
+        # A file that is named itself may lie below `key=1` by chance, so that is no default key.
+        unnamed = {role for role in ("key", "weight", "time") if getattr(fields, role) is None}
+        partition = {n: v for n, v in partition.items() if normalise_name(n) not in unnamed}
+    with contextlib.ExitStack() as stack:
+        table = _open_format(file, fields, fields.paths() if wanted is None else wanted, stack)
+        yield PartitionedTable(table, partition) if partition else table
+
+
+def _open_format(
+    file: InputFile, fields: Fields, wanted: Collection[str], stack: contextlib.ExitStack
+) -> Table:
     if file.head.startswith(b"PAR1\x15"):
         from gmstream.files.parquet import ParquetTable  # pyarrow.parquet is large
 
-        with contextlib.ExitStack() as stack:
-            yield ParquetTable(file, stack)
-        return
+        return ParquetTable(file, stack)
     blocks, head = text_blocks(file), b""
     for block in blocks:
         head += block
@@ -53,11 +72,21 @@ def open_table(file: InputFile, wanted: Collection[str]) -> Iterator[Table]:
         if len(head) > MAX_MESSAGE_BYTES:
             raise too_long(file.name, 1)
     if not head.strip():
-        raise InputError(f"{file.name} is empty")
-    if is_json(head):
-        yield JsonTable(file, head, blocks)
-    else:
-        yield DelimitedTable(file, head, blocks, wanted)
+        raise NoRows(f"{file.name} is empty")
+    if not is_json(head):
+        return LineTable(file, head, blocks, fields.lines, wanted)
+    if fields.pattern or fields.columns:
+        file.options.note(f"{file.name} is JSON, so --columns and --pattern do not apply to it")
+    checked = _checked(file, chain([head], blocks))
+    return JsonTable(file, next(checked), checked)
+
+
+def _checked(file: InputFile, blocks: Iterable[bytes]) -> Iterator[bytes]:
+    line = 1
+    for block in blocks:
+        check_utf8(file, block, line)
+        line += count_lines(block)
+        yield block
 
 
 def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch, None, None]:

@@ -1,36 +1,51 @@
-"""Files to JSON messages, one for each row.
+"""Files to messages, one for each row.
 
 No value is rewritten, as nothing says which column is the weight and which an id that merely
 looks like a number. If a worker will need --decimal or --time-format, a note says so.
 """
 
+import contextlib
 import os
 from collections.abc import Iterable, Iterator
 
-from gmstream.errors import InputError
+from gmstream.events.fields import Fields
+from gmstream.events.lines.format import normalise_name
 from gmstream.files.conventions import Convention, DateOrder, DecimalMark, doubtful_times
-from gmstream.files.input_file import Options, open_input
+from gmstream.files.folders import find_files
+from gmstream.files.input_file import NoRows, Options, open_input, printable_name
 from gmstream.files.reading import open_table
-from gmstream.files.table import Table, listed, normalise_name
+from gmstream.files.table import Table, listed
 
 
 def read_messages(
-    paths: Iterable[str | os.PathLike[str]], options: Options | None = None
+    paths: Iterable[str | os.PathLike[str]],
+    options: Options | None = None,
+    fields: Fields | None = None,
 ) -> Iterator[list[bytes]]:
-    """Every row that is not blank, whether or not a worker will accept it."""
+    """Every row that is not blank, whether or not a worker will accept it.
+
+    Of `fields`, only the settings for lines of text are used.
+    """
+    options, fields = options or Options(), fields or Fields()
     for path in paths:
-        with (
-            open_input(path, options or Options()) as file,
-            open_table(file, ["id"]) as table,
-        ):
-            yield from _messages(table)
+        has_rows = False
+        for file_path, folder in find_files([path], options.note):
+            with (
+                contextlib.suppress(NoRows) if folder else contextlib.nullcontext(),
+                open_input(file_path, options, folder) as file,
+                open_table(file, fields, ["id"]) as table,
+            ):
+                yield from _messages(table)
+                has_rows = True
+        if not has_rows:
+            raise NoRows(f"{printable_name(os.fspath(path))} has no rows")
 
 
 def _messages(table: Table) -> Iterator[list[bytes]]:
     label, note = table.file.name, table.file.options.note
     names = [name for name in table.names if _can_be_field(table, name)]
     conventions = [kind(table, [name]) for name in names for kind in (DecimalMark, DateOrder)]
-    rows, unreadable, first = 0, 0, None
+    rows, unreadable, first, is_json = 0, 0, None, True
     for piece in table.pieces(None):
         if names:
             raw, lines, rejections = table.parse(piece, names)
@@ -42,17 +57,17 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
                 for name, text in doubtful_times(raw, names, len(lines)):
                     note(f"{label}: if {name!r} is the time, a worker will warn of it. {text}")
         if messages := table.messages(piece):
-            rows += len(messages)
+            rows, is_json = rows + len(messages), messages[0].startswith(b"{")
             yield messages
     if not rows:
-        raise InputError(f"{label} has no rows")
+        raise NoRows(f"{label} has no rows")
     if first:
         note(
             f"{label}: a worker will reject {unreadable:,} of the rows as unreadable, first line "
             f"{first.row}: {first.detail.removesuffix('.')}"
         )
     cased = [name for name in table.names if name != normalise_name(name)]
-    if cased and table.has_columns:
+    if cased and table.has_columns and is_json:
         note(
             f"{label}: a worker tells capitals apart, so give it these as they are: {listed(cased)}"
         )

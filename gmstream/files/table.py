@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.batch import RejectedRow
-from gmstream.events.columns import offsets_of
 from gmstream.events.details import show
+from gmstream.events.lines.format import normalise_name, places_of
 from gmstream.events.lookup import RawEvents
 from gmstream.files.input_file import InputFile
 
@@ -48,19 +47,12 @@ class Table(Protocol):
     def parse(self, piece: Any, paths: Sequence[str]) -> ParsedPiece: ...
 
     def messages(self, piece: Any) -> list[bytes]:
-        """Each row as JSON, from which a worker reads what `parse` would."""
-
-
-def normalise_name(name: str) -> str:
-    """Column names match whatever their case and the spaces around them."""
-    return name.strip().casefold()
+        """Each row as a message, from which a worker reads what `parse` would."""
 
 
 def find_column(file: str, names: Sequence[str], path: str) -> int | None:
     """The index of the column with this exact name, or else the same normalised name."""
-    places = [place for place, name in enumerate(names) if name == path] or [
-        place for place, name in enumerate(names) if normalise_name(name) == normalise_name(path)
-    ]
+    places = places_of(names, path)
     if len(places) > 1:
         raise InputError(
             f"{file} has {path!r} as column {places[0] + 1} and as column {places[1] + 1}: "
@@ -76,6 +68,8 @@ def no_column(file: str, names: Sequence[str], role: str, path: str) -> InputErr
         if close
         else _ADVICE.get(role, f"Name the right one with --{role}")
     )
+    if not close and (len(names) == 1 or any(name[:1].isdigit() for name in names)):
+        advice += ". If the file has no header, give --columns or --pattern"
     return InputError(
         f"{file} has no column {path!r} for the {role}. Its columns are {listed(names)}. {advice}"
     )
@@ -99,9 +93,3 @@ def with_defaults(names: Sequence[str]) -> dict[str, int]:
         if normalise_name(name) in ("key", "id", "weight", "time"):
             places.setdefault(normalise_name(name), place)
     return places
-
-
-def bytes_of(texts: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
-    """The offsets of an array of text, and the bytes that they point into."""
-    bounds, data = offsets_of(texts), texts.buffers()[2]
-    return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]

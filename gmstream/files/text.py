@@ -3,12 +3,10 @@
 import codecs
 from collections.abc import Iterator
 
-import numpy as np
-
 from gmstream.errors import InputError
+from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.lines.text import count_lines, with_line_feeds
 from gmstream.files.input_file import InputFile
-
-LINE_FEED = ord("\n")
 
 # The little-endian mark of UTF-32 begins with that of UTF-16.
 _MARKS = {
@@ -21,42 +19,59 @@ _MARKS = {
 
 
 def text_blocks(file: InputFile) -> Iterator[bytes]:
-    """Blocks that end anywhere between two characters. The last ends with a line feed."""
+    """Blocks that end anywhere between two characters. The last ends with a line feed.
+
+    In a UTF-8 file, other bytes are passed on, since they may be in a field that is not used.
+    """
     encoding = _encoding(file)
-    decoder = codecs.getincrementaldecoder(encoding)()
+    errors = "surrogateescape" if encoding == "utf-8" else "strict"
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
     line, last = 1, b"\n"
     try:
         for block in file.blocks():
             if encoding != "utf-8" or not block.isascii() or decoder.getstate()[0]:
-                block = decoder.decode(block).encode()
+                block = decoder.decode(block).encode(errors=errors)
                 # Files that were joined end to end have a mark at the start of each.
                 block = (last + block).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
             if not block:
                 continue
             after_return, last = last == b"\r", block[-1:]
-            block = _line_feeds(block.removeprefix(b"\n") if after_return else block)
+            block = with_line_feeds(block.removeprefix(b"\n") if after_return else block)
             line += count_lines(block)
             yield block
-        decoder.decode(b"", final=True)
+        if cut_short := decoder.decode(b"", final=True).encode(errors=errors):
+            yield (last := cut_short)
     except UnicodeDecodeError as error:
         before = error.object[: error.start].decode(encoding, "replace").encode()
-        line += count_lines(_line_feeds(before.removeprefix(b"\n") if last == b"\r" else before))
-        raise InputError(
-            f"{file.name}, line {line}: the bytes {error.object[error.start :][:8]!r} are not "
-            f"{encoding.upper()} text. Mend that line, or name the file's encoding, such as "
-            "--encoding cp1252 for Windows in Western Europe and the Americas"
-        ) from None
+        line += count_lines(
+            with_line_feeds(before.removeprefix(b"\n") if last == b"\r" else before)
+        )
+        raise _not_text(file, line, encoding, error) from None
     if last not in b"\r\n":
         yield b"\n"
 
 
-def count_lines(text: bytes) -> int:
-    """Several times quicker than `bytes.count`."""
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == LINE_FEED))
+def check_utf8(file: InputFile, text: bytes, line: int) -> None:
+    """Raises InputError for the first other byte in some text that begins on this line."""
+    try:
+        text.decode()
+    except UnicodeDecodeError as error:
+        raise _not_text(file, line + count_lines(text[: error.start]), "utf-8", error) from None
 
 
-def _line_feeds(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+def too_long(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line}: a row is longer than {MAX_MESSAGE_BYTES >> 20} MiB, which is the "
+        "limit. Check that the file is CSV, JSON, Parquet or a log"
+    )
+
+
+def _not_text(file: InputFile, line: int, encoding: str, error: UnicodeDecodeError) -> InputError:
+    return InputError(
+        f"{file.name}, line {line}: the bytes {error.object[error.start :][:8]!r} are not "
+        f"{encoding.upper()} text. Mend that line, or name the file's encoding, such as "
+        "--encoding cp1252 for Windows in Western Europe and the Americas"
+    )
 
 
 def _encoding(file: InputFile) -> str:

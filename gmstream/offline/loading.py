@@ -12,7 +12,15 @@ import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.events import Fields, RejectedRow
-from gmstream.files import InputFile, Options, open_input, open_table, read_table
+from gmstream.files import (
+    InputFile,
+    NoRows,
+    Options,
+    find_files,
+    open_input,
+    open_table,
+    read_table,
+)
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.settings import Settings
@@ -50,16 +58,16 @@ class Loader:
 
     def load(self, paths: Iterable[str]) -> Summary:
         for path in paths:
-            with open_input(path, self.options) as source:
-                if source.head.startswith(MAGIC):
-                    self._add_saved(source.name, read_saved(source))
-                elif self.fields is None:
-                    raise InputError(
-                        f"{source.name} holds no saved sketches: make them with "
-                        "`gmstream count FILE --save SKETCHES`"
-                    )
-                else:
-                    self._add_events(source, self.fields)
+            problem, is_usable = None, False
+            for file_path, folder in find_files([path], self.options.note):
+                try:
+                    with open_input(file_path, self.options, folder) as source:
+                        self._add(source)
+                    is_usable = True
+                except NoRows as error:  # A job or a quiet hour may leave such a file in a folder.
+                    problem = problem or error
+            if problem and not is_usable:
+                raise problem
         assert self._summary is not None
         return self._summary
 
@@ -73,6 +81,17 @@ class Loader:
             f"{count:>11,} {reason}, first in {self._first_rejected[reason]}"
             for reason, count in self._rejected.most_common()
         ]
+
+    def _add(self, source: InputFile) -> None:
+        if source.head.startswith(MAGIC):
+            self._add_saved(source.name, read_saved(source))
+        elif self.fields is None:
+            raise InputError(
+                f"{source.name} holds no saved sketches: make them with "
+                "`gmstream count FILE --save SKETCHES`"
+            )
+        else:
+            self._add_events(source, self.fields)
 
     def _ensure_summary(
         self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
@@ -92,7 +111,7 @@ class Loader:
         requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
         first: RejectedRow | None = None
         any_passed, values_seen = False, ""
-        with open_table(source, fields.paths()) as table:
+        with open_table(source, fields) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
             summary = self._ensure_summary(
                 requested.window_spec if has_times else None,
@@ -123,7 +142,7 @@ class Loader:
             self.options.note(f"no row of {source.name} meets the condition: {values_seen}")
         elif not accepted:
             rows = self._rejected.total() - rejected_before
-            raise InputError(
+            raise NoRows(
                 f"{source.name} has no usable row: {rows:,} rejected, the first in {table.unit} "
                 f"{first.row}. {first.detail}"
                 if first

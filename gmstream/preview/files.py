@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from gmstream.errors import ConfigError, InputError
 from gmstream.events import Batch, Fields
-from gmstream.files import Options, open_input, open_table
+from gmstream.files import FoundFile, Options, open_input, open_table
 from gmstream.files.conventions import report_warnings
 from gmstream.files.reading import parse_table
 from gmstream.files.table import ParsedPiece, Table
@@ -39,17 +39,23 @@ class _Head:
 
 
 def preview_file(
-    path: str, fields: Fields, options: Options, limit: int, *, windowed: bool, with_events: bool
+    found: FoundFile,
+    fields: Fields,
+    options: Options,
+    limit: int,
+    *,
+    windowed: bool,
+    with_events: bool,
 ) -> Preview:
     """An error that `count` would stop at is kept in the preview, so that the fields are shown."""
-    with open_input(path, options) as file:
+    with open_input(found.path, options, found.folder) as file:
         preview = Preview(f"File {file.name}", "row", fields, with_events=with_events)
         if file.head.startswith(MAGIC):
             preview.notes.append(
                 "It holds saved sketches and no rows. `gmstream inspect` shows them."
             )
             return preview
-        with open_table(file, fields.paths()) as table:
+        with open_table(file, fields) as table:
             head = _Head(table)
             if head.first:
                 _survey(preview, table, head.first[0], limit)

@@ -39,9 +39,10 @@ def lines(name):
     return (CASES / name).read_bytes().splitlines()
 
 
-def sent(name):
+def sent(name, flags=""):
     """The messages that `send` makes of the rows."""
-    return [value for group in read_messages([CASES / name]) for value in group]
+    groups = read_messages([CASES / name], fields=_parse(flags)[0])
+    return [value for group in groups for value in group]
 
 
 def decode(messages, flags=""):

@@ -32,16 +32,16 @@ EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r 
 
 
 def read_file(path, fields, options, *, timed):
-    with open_input(path, options) as file, open_table(file, fields.paths()) as table:
+    with open_input(path, options) as file, open_table(file, fields) as table:
         return Batch.join(list(read_table(table, fields, timed=timed)))
 
 
-def read(content, *, timed=False, encoding=None, separator=None, **fields):
+def read(content, *, timed=False, encoding=None, **fields):
     notes = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sample"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        options = Options(encoding=encoding, separator=separator, note=notes.append)
+        options = Options(encoding=encoding, note=notes.append)
         batch = read_file(path, Fields(**fields), options, timed=timed)
     events = batch.events
     keys = keys_of(events)

@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.files import input_file, reading, records
+from gmstream.files import input_file, reading
+from gmstream.files import lines as line_files
+from gmstream.files import text as text_files
 from tests.files.samples import CSV, EVENTS, codes, read
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -127,7 +129,8 @@ def test_of_two_like_names_the_exact_one_is_taken_or_none():
 
 
 def test_an_endless_row_is_refused(monkeypatch):
-    monkeypatch.setattr(records, "MAX_MESSAGE_BYTES", 1 << 20)
+    for module in (line_files, text_files):
+        monkeypatch.setattr(module, "MAX_MESSAGE_BYTES", 1 << 20)
     with pytest.raises(InputError, match="line 3: a row is longer than 1 MiB"):
         read("id\na\n" + "x" * (3 << 20))
 

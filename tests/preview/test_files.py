@@ -131,7 +131,7 @@ def test_it_takes_every_flag_of_worker_and_count():
 
 def test_flags_of_the_other_kind_are_refused(orders, tmp_path):
     assert "--topic is for topics" in error("preview", orders, "--topic=t", status=2)
-    assert "--separator is for files" in error("preview", "--separator=;", status=2)
+    assert "--encoding is for files" in error("preview", "--encoding=cp1252", status=2)
     assert "name a FILE" in error("preview", status=2)
     result = run("preview", orders, "--save", tmp_path / "saved")
     assert "--save has no effect" in result.stderr

@@ -15,15 +15,15 @@ from gmstream.cli.signals import interruptible
 @files.paths_argument
 @file_field_options
 @window_options(default_window="none, one line for each key")
-@files.text_options
+@files.encoding_option
 @files.strict_option
 @files.output_option
 @click.option("--save", "target", type=FILE, help="Write the sketches to this file too.")
 def count(paths: tuple[str, ...], output: str, target: Path | None, **settings: Any) -> None:
     """Print the total weight of the distinct ids of each key in some files.
 
-    A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet or saved sketches, plain or compressed
-    with gzip or zstd. - is standard input.
+    A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet, a log or saved sketches, plain or
+    compressed with gzip or zstd, or a folder of those. - is standard input.
     """
     from gmstream.offline.saved import check_target, save
 

@@ -41,7 +41,7 @@ _COUNTING = ("strict", "output", "save")
     help="How many messages or rows to show.",
 )
 @worker_options(needs_broker=False)
-@files.text_options
+@files.encoding_option
 @files.strict_option
 @files.output_option
 @click.option("--save", type=FILE)
@@ -93,17 +93,26 @@ def _check_flags(*, has_files: bool) -> None:
             note(f"{flag} has no effect on a preview")
 
 
+def _names_events(fields: "Fields") -> bool:
+    """Whether a setting is given beyond those that only find the fields in a line."""
+    return bool(fields.mapping().keys() - fields.lines._fields)
+
+
 def _of_files(
     paths: tuple[str, ...], limit: int, fields: "Fields", flags: dict[str, Any]
 ) -> Iterator["Preview"]:
+    from gmstream.files import find_files
     from gmstream.offline.loading import Loader
     from gmstream.preview.files import preview_file
 
     Loader(**{name: flags[name] for name in ("window", "hop", "k", "seed")})  # checks them
-    options = files.reading_options(flags["encoding"], flags["separator"], note=note)
-    windowed, with_events = bool(flags["window"]), bool(fields.mapping())
+    options = files.reading_options(flags["encoding"], note=note)
+    windowed, with_events = bool(flags["window"]), _names_events(fields)
     for path in paths:
-        yield preview_file(path, fields, options, limit, windowed=windowed, with_events=with_events)
+        file, *others = find_files([path], note)
+        if others:
+            note(f"{file.folder!r} has {len(others) + 1:,} files, and the first is shown")
+        yield preview_file(file, fields, options, limit, windowed=windowed, with_events=with_events)
 
 
 def _of_streams(limit: int, fields: "Fields", flags: dict[str, Any]) -> Iterator["Preview"]:
@@ -116,7 +125,7 @@ def _of_streams(limit: int, fields: "Fields", flags: dict[str, Any]) -> Iterator
     if connection is None:
         raise ConfigError("name a FILE, or a topic with --broker and --topic, or give --config")
     configure_logging(verbose=flags.pop("verbose"))
-    for unused in (*_SERVING, *_COUNTING, "encoding", "separator"):
+    for unused in (*_SERVING, *_COUNTING, "encoding"):
         del flags[unused]
     streams = parse_streams(config, None if config else name, fields, flags)
     if config and name is not None:
@@ -125,6 +134,6 @@ def _of_streams(limit: int, fields: "Fields", flags: dict[str, Any]) -> Iterator
                 f"--name is {name!r}, and the config's streams are {', '.join(config)}"
             )
         streams = [each for each in streams if each.name == name]
-    with_events = bool(config or fields.mapping())
+    with_events = bool(config) or _names_events(fields)
     for settings in streams:
         yield asyncio.run(preview_stream(connection, settings, limit, with_events=with_events))

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 import click
 
 from gmstream.cli import files
+from gmstream.cli.fields import line_options
 from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import broker_options
 from gmstream.cli.signals import interruptible
 
 if TYPE_CHECKING:
+    from gmstream.events import Fields
     from gmstream.kafka.connection import Connection
 
 
@@ -24,19 +26,20 @@ if TYPE_CHECKING:
     metavar="N",
     help="How many a new topic has. [default: the broker's]",
 )
-@files.text_options
+@line_options
+@files.encoding_option
 def send(
     paths: tuple[str, ...],
     connection: "Connection",
     topic: str,
     partitions: int | None,
     encoding: str | None,
-    separator: str | None,
+    fields: "Fields",
 ) -> None:
-    """Write each row of some files to a topic, as one JSON message.
+    """Write each row of some files to a topic, as one message: JSON, or a log's own line.
 
-    A FILE is CSV, TSV, JSON Lines, a JSON array or Parquet, plain or compressed with gzip or
-    zstd. - is standard input.
+    A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet or a log, plain or compressed with gzip
+    or zstd, or a folder of those. - is standard input.
     """
     from gmstream.files import read_messages
     from gmstream.kafka.send import Sender
@@ -45,8 +48,8 @@ def send(
     configure_logging()
     sender = Sender(connection, check_name(topic, "topic"))
     try:
-        with files.progress(paths, encoding, separator) as options:
-            groups = read_messages(paths, options)
+        with files.progress(paths, encoding) as options:
+            groups = read_messages(paths, options, fields)
             first = next(groups)  # so that an unreadable file leaves no empty topic behind
             with interruptible():
                 sender.send(chain([first], groups), partitions)

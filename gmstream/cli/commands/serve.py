@@ -16,7 +16,7 @@ from gmstream.cli.options import server_options, window_options
 @click.option("--name", metavar="NAME", help="The stream's name. [default: the first file's]")
 @file_field_options
 @window_options(default_window="1m, or that of saved sketches")
-@files.text_options
+@files.encoding_option
 @files.strict_option
 @server_options
 def serve(

@@ -100,6 +100,9 @@ class _Decoding:
             counts, column = scanner.scan(self._messages)
             rows, left = np.repeat(left, counts), np.flatnonzero(counts == 0)
             self._validate(RawColumns(column, partial(self._names, rows)), rows)
+        if len(left) and (is_text := self._formats.are_text(self._messages.take(left))).any():
+            self._read_text(left[is_text])
+            left = left[~is_text]
         if len(left):
             rows = np.repeat(left, self._parse(left))
             if self._needed:
@@ -107,6 +110,16 @@ class _Decoding:
             self._validate_streams()
             self._validate(RawRecords(self._records, partial(self._names, rows)), rows)
         return Batch.join([*self._parts, Batch(rejections=self._rejections, skipped=self._skipped)])
+
+    def _read_text(self, rows: NDArray[np.intp]) -> None:
+        values, unreadable = self._messages.take(rows).value_array(), list[RejectedRow]()
+        is_used = np.zeros(len(self._messages), np.bool_)
+        for table, found in self._formats.text.tables(values, rows, unreadable):
+            self._validate(table, found)
+            is_used[found] = True
+        is_used[[each.row for each in unreadable]] = True
+        self._rejections += unreadable
+        self._skipped += len(rows) - int(is_used.sum())
 
     def _parse(self, rows: NDArray[np.intp]) -> NDArray[np.int64]:
         """Add the records of these messages, and count those of each.

@@ -1,23 +1,39 @@
 """Which reader a message needs."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import msgspec
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gmstream.errors import ConfigError
 from gmstream.events.batch import Reason
+from gmstream.events.columns import mask
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import DocumentReader, Json, MessagePack
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import FILE_MAGIC, MARKER
+from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.schemas import Schemas, has_schema_id, open_body
 from gmstream.events.raw import record_type
 
+if TYPE_CHECKING:
+    from gmstream.events.messages.text import TextReader
+
 # The first byte of a MessagePack map, array or nil. No UTF-8 JSON document begins with one.
 _MSGPACK_STARTS = frozenset(bytes([b]) for b in (*range(0x80, 0xA0), 0xC0, *range(0xDC, 0xE0)))
+# Text begins with a tab, a line end or a character that can be printed, and not with those.
+_TEXT_STARTS = np.array(
+    [b >= 9 and b != 0xFF and bytes([b]) not in _MSGPACK_STARTS for b in range(256)]
+)
+# JSON and Arrow files. Where settings describe lines, a line may begin with a bracket too.
+_NOT_TEXT = r"^(?:ARROW1\x00|(?:\xef\xbb\xbf)?\s*(?:null\s*$|%s))"
+_OTHER_STARTS = {False: _NOT_TEXT % r"[{\[]|$", True: _NOT_TEXT % r'\{\s*["}]|\[\s*[{\]]'}
 
 
 class Formats:
@@ -30,9 +46,17 @@ class Formats:
         url = fields.schema_registry
         self.schemas = Schemas(url, "value", fields.format, fields.paths(), record) if url else None
         self._named = fields.format
+        self._describes_lines = bool(fields.columns or fields.pattern)
         self._json = Json(record)
         self._msgpack = MessagePack(record)
         self.arrow = Arrow(fields)
+        self._fields = fields
+
+    @cached_property
+    def text(self) -> "TextReader":
+        from gmstream.events.messages.text import TextReader  # Most topics never need it.
+
+        return TextReader(self._fields)
 
     def open(self, value: bytes) -> tuple[DocumentReader | Arrow, bytes]:
         """The reader, and the bytes for it to read. Raises InvalidMessage or SchemaNeeded."""
@@ -48,6 +72,21 @@ class Formats:
                 return self.arrow, value
         detail = f"The format is {self._named}, but the message has no schema id before it."
         raise InvalidMessage(Reason.MALFORMED, detail)
+
+    def are_text(self, messages: Messages) -> NDArray[np.bool_]:
+        """Which messages are lines of text. `open` is for the others."""
+        sizes = messages.table["value_size"]
+        found: NDArray[np.bool_] = (sizes >= 0) & (sizes <= MAX_MESSAGE_BYTES)
+        if self._named:
+            return found & (self._named == "text")
+        filled = found & (sizes > 0)
+        starts = np.frombuffer(messages.data, np.uint8)[messages.table["value_start"][filled]]
+        found[filled] = _TEXT_STARTS[starts] & (self._describes_lines | (starts != ord("{")))
+        if found.any():
+            values = messages.take(found).value_array()
+            others = pc.match_substring_regex(values, _OTHER_STARTS[self._describes_lines])
+            found[found] = ~mask(others)
+        return found
 
     def single_reader(self, values: list[Any], kind: type[Any]) -> Callable[[Any], Any]:
         """A fast parser for single objects in the first message's format. It raises for others."""

@@ -101,6 +101,9 @@ class Messages:
     def key_array(self) -> pa.Array:
         return self._array(self.table["key_start"], self.table["key_size"])
 
+    def value_array(self) -> pa.Array:
+        return self._array(self.table["value_start"], self.table["value_size"])
+
     def header_array(self, name: str) -> pa.Array:
         """Each message's last header of this name, as Kafka's clients choose it, or null."""
         spans, encoded = np.empty((len(self), 2), np.int64), name.encode(errors="surrogateescape")

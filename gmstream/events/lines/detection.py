@@ -1,0 +1,74 @@
+"""Tells the format of some text from the settings and from its first lines."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from gmstream.errors import InputError
+from gmstream.events.columns import byte_lengths
+from gmstream.events.lines.access import AccessLog, is_access_line
+from gmstream.events.lines.delimited import COLUMNS, HEADER, Delimited
+from gmstream.events.lines.dialect import (
+    MAX_HEADER_LINE,
+    SEPARATORS,
+    UNDECIDED,
+    choose_separators,
+    find_dialect,
+)
+from gmstream.events.lines.directives import DirectiveLog
+from gmstream.events.lines.format import LineFormat, places_of
+from gmstream.events.lines.pattern import Pattern
+from gmstream.events.lines.settings import MORE_COLUMNS, LineSettings
+from gmstream.events.lines.text import as_utf8, count_lines, split_lines, without_comments
+
+_SAMPLED_LINES = 200
+TWO_SEPARATORS = "two separators would each give a row the cells that columns names: set separator"
+
+
+class Detected(NamedTuple):
+    format: LineFormat
+    header: range = range(0)
+    """The lines of the header, from 0. No line before its end is a row."""
+
+
+def detect(head: bytes, settings: LineSettings, wanted: Collection[str]) -> Detected:
+    """`head` is whole lines, and the `wanted` names help to find a header.
+
+    Raises InputError with a phrase to put after the name of the file.
+    """
+    if settings.pattern:
+        return Detected(Pattern(settings.pattern, settings.comment))
+    if log := DirectiveLog.detect(head, settings):
+        return Detected(log)
+    head = as_utf8(head)
+    lines = split_lines(without_comments(head, settings.comment))
+    lines = lines.filter(byte_lengths(lines) > 0)[:_SAMPLED_LINES]
+    if settings.columns:
+        if settings.separator or not len(lines):
+            return Detected(with_columns(settings, settings.separator or SEPARATORS[0]))
+        chosen = choose_separators(lines, settings.columns)
+        if (chosen == UNDECIDED).all():
+            raise InputError(TWO_SEPARATORS)
+        commonest = np.bincount(chosen[chosen != UNDECIDED]).argmax()
+        return Detected(with_columns(settings, SEPARATORS[commonest]))
+    is_access = is_access_line(lines)
+    if is_access[:1].any():
+        return Detected(AccessLog(settings.comment))
+    dialect = find_dialect(head, wanted, settings)
+    if dialect is None:
+        raise InputError(
+            f"there is no header in the first {min(count_lines(head), MAX_HEADER_LINE):,} lines. "
+            f"One is looked for in {MAX_HEADER_LINE:,} lines, and in about 1 MiB"
+        )
+    # A log that was cut from a longer one begins in the middle of a line.
+    if is_access.any() and not any(places_of(dialect.cells, name) for name in wanted):
+        return Detected(AccessLog(settings.comment))
+    table = Delimited.of(dialect.cells, dialect.separator, settings, HEADER, dialect.text)
+    return Detected(table, range(dialect.first_line - 1, dialect.last_line))
+
+
+def with_columns(settings: LineSettings, separator: str) -> Delimited:
+    assert settings.columns
+    header = separator.join(name for name in settings.columns if name != MORE_COLUMNS)
+    return Delimited.of(settings.columns, separator, settings, COLUMNS, header.encode())

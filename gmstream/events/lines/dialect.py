@@ -1,0 +1,134 @@
+"""Finds the separator of delimited text, and its header, which may follow a title or notes."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmstream.events.lines.delimited import BRACKETED_TIME
+from gmstream.events.lines.format import normalise_name
+from gmstream.events.lines.quotes import Quoting
+from gmstream.events.lines.settings import MORE_COLUMNS, LineSettings
+
+SEPARATORS = ",\t;| "
+UNDECIDED = -1
+MAX_HEADER_LINE = 2000
+
+_SAMPLED_ROWS = 200
+_MIN_SPACED_CELLS = 3
+
+
+class Dialect(NamedTuple):
+    separator: str
+    cells: list[str]
+    text: bytes
+    first_line: int
+    last_line: int
+    """The lines of the header, from 1. Its names may hold line breaks."""
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    text: bytes
+    first_line: int
+    last_line: int
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(cell[:1].isdigit() for cell in self.cells)
+
+
+def find_dialect(head: bytes, wanted: Collection[str], settings: LineSettings) -> Dialect | None:
+    """Tries each separator, preferring more wanted names, then rows of one width. None if blank."""
+    names = set(map(normalise_name, wanted))
+    comment = re.escape(settings.comment.encode()) + b".*|" if settings.comment else b""
+    above = re.match(rb"(?:(?:%b[ \t]*+)\n)*+" % comment, head)
+    assert above is not None
+    lines = head[above.end() :].split(b"\n", MAX_HEADER_LINE)[:-1]
+    readings = []
+    for mark in settings.separator or SEPARATORS:
+        rows = list(islice(_rows(lines, above[0].count(b"\n"), mark, settings), _SAMPLED_ROWS))
+        if not rows:
+            return None
+        header = _header(rows, names)
+        width = len(header.cells)
+        even = sum(len(row.cells) == width for row in rows)
+        # Names and values often hold spaces, so only a table of one width is taken to be spaced.
+        is_table = width >= _MIN_SPACED_CELLS and even >= max(2, 0.9 * len(rows))
+        if mark != " " or settings.separator or (is_table and not header.has_numbers):
+            score = (_found(header, names), width > 1, mark != " ", even, width)
+            readings.append((score, Dialect(mark, *header)))
+    return max(readings, key=lambda reading: reading[0])[1]
+
+
+def choose_separators(lines: pa.StringArray, columns: tuple[str, ...]) -> NDArray[np.intp]:
+    """For each line, the place in SEPARATORS of the one that gives it these columns.
+
+    UNDECIDED where two do. Where none does it is the likeliest, by which the line is then rejected.
+    """
+    takes_more = columns[-1] == MORE_COLUMNS
+    needed = len(columns) - takes_more - 1
+    bare = pc.replace_substring_regex(lines, rf'"(?:[^"\\]|\\.)*"|{BRACKETED_TIME}', "_")
+    bare = pc.utf8_rtrim(bare, " ")
+    counts = np.stack([pc.count_substring(bare, mark).to_numpy() for mark in SEPARATORS])
+    # A row with a cell too few must not be read by the spaces in its values.
+    counts[-1, 2 * counts[:-1].max(axis=0) >= needed] = -1
+    fits = (counts >= needed) if takes_more else (counts == needed)
+    chosen = np.where(fits.any(axis=0), fits.argmax(axis=0), counts.argmax(axis=0))
+    if needed:
+        chosen[fits.sum(axis=0) > 1] = UNDECIDED
+        chosen[fits[SEPARATORS.index("\t")]] = SEPARATORS.index("\t")
+    return np.asarray(chosen)
+
+
+def _rows(lines: list[bytes], line: int, separator: str, settings: LineSettings) -> Iterator[_Row]:
+    """The rows that are not blank. `line` is the number of lines above these."""
+    widths = Counter(each.count(separator.encode()) + 1 for each in lines if each.strip())
+    usual = max(widths, key=widths.__getitem__, default=1)
+    quoting = Quoting(separator, usual, usual, settings.quote, settings.comment)
+    text = quoting.regularise(b"\n".join([*lines, b""])).text
+    has_quotes = settings.quote != "none"
+    for match in re.finditer(rb'((?:[^"\n]++|"[^"]*+")*+)\n' if has_quotes else rb"(.*)\n", text):
+        cells = [cell.decode() for cell in quoting.split(match[1])]
+        if has_quotes:
+            cells = [cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in cells]
+        first_line, line = line + 1, line + match[0].count(b"\n")
+        row = _Row([cell.strip() for cell in cells], match[1], first_line, line)
+        if row.filled:
+            yield row
+
+
+def _found(row: _Row, names: set[str]) -> int:
+    return len(names.intersection(map(normalise_name, row.cells)))
+
+
+def _header(rows: list[_Row], names: set[str]) -> _Row:
+    """The first row that is about as full as the table, unless a later one names more."""
+    usual = Counter(len(row.cells) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    fullest = max(row.filled for row in rows if len(row.cells) == usual)
+
+    def is_full(row: _Row) -> bool:
+        # Data frames are written with no name above their index.
+        return row.filled + (not row.cells[0] and all(row.cells[1:])) >= fullest
+
+    first, *below = rows
+    # Gaps in the first row are unnamed columns, unless the second row looks more like names.
+    outdone = len(below) > 1 and not below[0].has_numbers and below[1].has_numbers
+    if outdone or len(first.cells) != usual or first.filled <= max(usual / 2, 2):
+        first = next(filter(is_full, rows))
+    named = max(rows, key=lambda row: (_found(row, names), len(row.cells) == usual))
+    # A later row with one match may just hold the value `time` or `id`, so it needs two. One is
+    # enough if a blank line precedes it and the first candidate has no match.
+    apart = all(row.last_line + 1 != named.first_line for row in rows) and not _found(first, names)
+    enough = 1 if apart or named.first_line < first.first_line else max(2, _found(first, names) + 1)
+    return named if _found(named, names) >= enough else first

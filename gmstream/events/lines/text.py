@@ -1,0 +1,96 @@
+"""Whole lines as bytes, and as arrays of text."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmstream.events.columns import offsets_of
+
+LINE_FEED = ord("\n")
+BAD_BYTE = "\ufdd0"
+"""Stands for a byte that is not UTF-8. Unicode keeps this code for a program's own use."""
+
+_SHOWN_LENGTH = 100
+_SURROGATE = re.compile("[\udc80-\udcff]")
+_ESCAPE = re.compile(rb'\\(?:x([0-9a-fA-F]{2})|([\\"bfnrtv]))')
+_CONTROLS = {b"b": b"\b", b"f": b"\f", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"v": b"\v"}
+
+
+def count_lines(text: bytes) -> int:
+    """Several times quicker than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == LINE_FEED))
+
+
+def with_line_feeds(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+def as_utf8(text: bytes) -> bytes:
+    """The same object if it is UTF-8, and otherwise a copy with BAD_BYTE for each other byte."""
+    with suppress(UnicodeDecodeError):
+        if text.isascii() or text.decode():
+            return text
+    return _SURROGATE.sub(BAD_BYTE, text.decode(errors="surrogateescape")).encode()
+
+
+def without_comments(text: bytes, comment: str | None) -> bytes:
+    """Each comment becomes a blank line, so the other lines keep their numbers."""
+    if not comment or (mark := comment.encode()) not in text:
+        return text
+    return re.sub(rb"\n%b.*" % re.escape(mark), b"\n", b"\n" + text)[1:]
+
+
+def split_lines(text: bytes) -> pa.StringArray:
+    """The lines, without their line feeds."""
+    data = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero(data == LINE_FEED)
+    return spans(data, np.concatenate([[0], ends + 1])[:-1], ends)
+
+
+def spans(
+    data: NDArray[np.uint8], starts: NDArray[np.intp], ends: NDArray[np.intp]
+) -> pa.StringArray:
+    """Parts of the data that are in order and do not overlap.
+
+    They are taken from an array whose items alternate: a part, then the gap before the next.
+    """
+    if not len(starts):
+        return pa.array([], pa.string())
+    edges = np.empty(2 * len(starts), np.int32)
+    edges[::2], edges[1::2] = starts, ends
+    both = pa.StringArray.from_buffers(len(edges) - 1, pa.py_buffer(edges), pa.py_buffer(data))
+    return both.take(np.arange(0, len(edges), 2))
+
+
+def bytes_of(texts: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
+    """The offsets of an array of text, and the bytes that they point into."""
+    bounds, data = offsets_of(texts), texts.buffers()[2]
+    return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]
+
+
+def unescape(texts: pa.StringArray) -> pa.StringArray:
+    r"""Undo the escapes of Apache, nginx and Zeek. A byte that is not UTF-8 stays as \xhh."""
+    if not (bytes_of(texts)[1] == ord("\\")).any():
+        return texts
+    escaped = pc.match_substring(texts, "\\")
+    distinct = texts.filter(escaped).dictionary_encode()
+    values = [unescaped(text.encode()) for text in distinct.dictionary.to_pylist()]
+    return pc.replace_with_mask(
+        texts, escaped, pa.array(values, pa.string()).take(distinct.indices)
+    )
+
+
+def unescaped(text: bytes) -> str:
+    def byte(escape: re.Match[bytes]) -> bytes:
+        return bytes([int(escape[1], 16)]) if escape[1] else _CONTROLS.get(escape[2], escape[2])
+
+    return _ESCAPE.sub(byte, text).decode(errors="backslashreplace")
+
+
+def show_line(line: str) -> str:
+    shown = repr(line[:_SHOWN_LENGTH].replace(BAD_BYTE, "\ufffd"))
+    return shown + "..." * (len(line) > _SHOWN_LENGTH)

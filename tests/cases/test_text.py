@@ -1,0 +1,62 @@
+"""CSV files and logs that are easy to misread, each with its right values."""
+
+import pytest
+
+from tests.cases.running import CASES as FOLDER
+from tests.cases.running import counted, decoded, lines, run, sent
+
+TEN = "2024-05-06T10:00:00Z"
+ACCESS = "--key status --id path --weight bytes"
+CLOUDFRONT = "--key x-edge-location --id cs-uri-stem --weight sc-bytes"
+ZEEK = "--key id.orig_h --id id.resp_h --weight 1"
+CASES = [
+    ("tsv-quote.tsv", "", {"a": 150}),
+    ("backslash-quote.csv", "", {"a": 150}),
+    ("comments.csv", "--comment '#'", {"a": 30}),
+    ("access.log", ACCESS, {"200": 300}),
+    ("access.log", f"{ACCESS} --window 1h", {(TEN, "200"): 300}),
+    ("cloudfront.log", CLOUDFRONT, {"AAA1": 300}),
+    ("cloudfront.log", f"{CLOUDFRONT} --window 1h", {(TEN, "AAA1"): 300}),
+    ("cloudfront.log", f"{CLOUDFRONT} --window 1h --time date --time time", {(TEN, "AAA1"): 300}),
+    ("zeek.log", ZEEK, {"192.0.2.1": 2}),
+    ("zeek.log", f"{ZEEK} --window 1h", {(TEN, "192.0.2.1"): 2}),
+]
+
+
+@pytest.mark.parametrize(("name", "flags", "values"), CASES)
+def test_count_and_a_worker_give_the_right_values(name, flags, values):
+    assert counted(name, flags) == values
+    assert decoded([(FOLDER / name).read_bytes()], flags) == values
+    assert decoded(sent(name, flags), flags) == values
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "values"),
+    [
+        ("tsv-quote.tsv", "--columns key,id,query,weight", {"a": 150}),
+        ("backslash-quote.csv", "--columns key,id,note,weight", {"a": 150}),
+        ("comments.csv", "--columns key,id,weight --comment '#'", {"a": 30}),
+        ("access.log", ACCESS, {"200": 300}),
+        (
+            "cloudfront.log",
+            f"{CLOUDFRONT} --columns date,time,x-edge-location,sc-bytes,cs-uri-stem",
+            {"AAA1": 300},
+        ),
+        ("zeek.log", f"{ZEEK} --columns ts,uid,id.orig_h,id.resp_h,...", {"192.0.2.1": 2}),
+    ],
+)
+def test_each_line_may_be_a_message_and_count_takes_the_same_flags(name, flags, values):
+    assert decoded(lines(name), flags) == values
+    assert counted(name, flags) == values
+
+
+def test_without_the_setting_a_comment_is_a_row_and_gets_a_note():
+    printed = run("comments.csv")
+    assert '"#a"' in printed.stdout
+    assert "line 4: this begins with '#'" in printed.stderr
+    assert "--comment '#'" in printed.stderr
+    assert run("comments.csv", "--comment '#'").stderr == ""
+
+
+def test_a_stray_quote_gets_a_note():
+    assert "line 2: quotes enclose 4 lines that look like rows" in run("tsv-quote.tsv").stderr
