@@ -30,6 +30,8 @@ def as_column(values: Any) -> Any:
             f"{reprlib.repr(values)} is one value, where a column of them is needed. "
             "Put it in a list, or use add()."
         )
+    if hasattr(values, "tocsr"):
+        raise InputError("A sparse array is no column. Pass a matrix of it to sketch_rows().")
     if isinstance(values, np.ma.MaskedArray):
         return values.tolist()
     if isinstance(getattr(values, "dtype", None), np.dtype):

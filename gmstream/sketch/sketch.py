@@ -8,7 +8,7 @@ from typing import Any, Self, SupportsFloat
 import numpy as np
 
 from gmstream.errors import FormatError, InputError
-from gmstream.sketch import columns, kernel
+from gmstream.sketch import columns, kernel, series
 from gmstream.sketch.estimates import Estimate
 from gmstream.sketch.estimators import algebra
 from gmstream.sketch.expression import Expression, parse
@@ -16,7 +16,7 @@ from gmstream.sketch.ids import id_code
 from gmstream.sketch.kernel import MAX_K, MIN_K, Codes, Floats, SketchStruct
 
 MAX_SEED = 2**64 - 1
-_UNORDERED = (set, frozenset, dict)
+_UNORDERED = (set, frozenset, Mapping)
 
 
 class Sketch:
@@ -71,6 +71,8 @@ class Sketch:
         """Add many ids, from any iterable, numpy, pandas or Arrow, or from a mapping to weights.
 
         Without weights each id weighs 1. If any id or weight is invalid, nothing is added.
+        A pandas Series counts by its values and their positions, so for one of weights that is
+        indexed by id, call `update(series.index, series)`.
         """
         if type(ids) is not np.ndarray and isinstance(ids, Mapping):
             if weights is not None:
@@ -78,6 +80,8 @@ class Sketch:
             weights = list(ids.values())
             ids = list(ids)
         if weights is None:
+            if series.is_series(ids):
+                series.check_ids(ids)
             kernel.update(self._struct, columns.as_ids(ids), None)
             return
         if isinstance(ids, _UNORDERED) or isinstance(weights, _UNORDERED):
@@ -89,6 +93,8 @@ class Sketch:
         floats = columns.as_weights(column)
         if len(codes) != len(floats):
             raise InputError(f"{len(codes)} ids have {len(floats)} weights. Give one for each id.")
+        if series.is_series(weights):
+            series.check_order(ids, codes, weights)
         try:
             kernel.update(self._struct, codes, floats)
         except InputError:
