@@ -29,13 +29,18 @@ def check_limit(found: int, limit: int, what: str) -> None:
 
 
 class SchemaId(NamedTuple):
-    """A number can mean one schema in a topic and another in the next: see `Registry.schema`."""
+    """A number can mean one schema in a topic and another in the next: each context has its own."""
 
     id: int | str
     """A number, or a GUID."""
     topic: str | None
     part: str
     """Of the message: "key" or "value"."""
+
+    @property
+    def subject(self) -> str | None:
+        """The one under which producers register it, unless they are told otherwise."""
+        return self.topic and f"{self.topic}-{self.part}"
 
 
 class SchemaNeeded(GmstreamError):

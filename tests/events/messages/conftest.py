@@ -1,4 +1,7 @@
-"""A Schema Registry on loopback that answers the two read requests of Confluent's REST API."""
+"""A Schema Registry on loopback that answers the read requests of Confluent's REST API.
+
+It is a stand-in. Each `dialect` follows that registry's source in how it denies a request.
+"""
 
 import json
 import threading
@@ -11,6 +14,8 @@ from gmstream.events import Fields, MessageDecoder, SchemaNeeded
 from gmstream.events.messages.registry.client import PASSWORD, TOKEN, USERNAME
 from tests.events.decoding import message
 
+FORBIDDEN = 403, {"error_code": 403, "message": "Forbidden"}
+
 
 class Registry(HTTPServer):
     def __init__(self):
@@ -21,11 +26,19 @@ class Registry(HTTPServer):
         self.requests = []
         self.authorization = None
         self.failure = None  # a status and a body to give in place of every answer
-        self.serialises = True
+        self.dialect = "confluent"  # or redpanda, karapace, or karapace-5, which says 403 at times
+        self.readable = None  # the subjects that the credential may read, if not all
+        self.guids = {}
+        self.in_context = {}  # by id and subject: schemas that only ?subject= finds
 
-    def add(self, schema, kind=None, subject=None, references=()):
-        """Register a schema as version 1 of `subject`. `references` maps names to subjects."""
+    def add(self, schema, kind=None, subject=None, references=(), text=None):
+        """Register a schema as version 1 of `subject`. `references` maps names to subjects.
+
+        `text` is the .proto file of a serialised schema.
+        """
         entry = {"schema": schema if isinstance(schema, str) else json.dumps(schema)}
+        if text:
+            entry["text"] = text
         if kind:  # The API leaves the type out for Avro.
             entry["schemaType"] = kind
         if references:
@@ -57,19 +70,42 @@ class Registry(HTTPServer):
         if self.authorization and authorization != self.authorization:
             return 401, {"error_code": 401, "message": "Unauthorized"}
         url = urlsplit(target)
+        query = {name: values[0] for name, values in parse_qs(url.query).items()}
+        is_karapace = self.dialect.startswith("karapace")
+        serialises = query.get("format") == "serialized"
         match url.path.split("/")[1:]:
             case ["schemas", "ids", number]:
-                entry, code = self.schemas.get(int(number)), 40403
-            case ["subjects", subject, "versions", "1"]:
+                entry = self.in_context.get((int(number), query.get("subject")))
+                entry, code = entry or self.schemas.get(int(number)), 40403
+                under = [name for name, each in self.subjects.items() if each is entry]
+                may_read = self.readable is None or any(map(self.may_read, under))
+                if not may_read and is_karapace:
+                    entry = None
+                elif not may_read and (entry or self.dialect == "redpanda"):
+                    return FORBIDDEN
+            case ["schemas", "guids", guid] if self.dialect == "confluent":
+                entry, code = self.guids.get(guid), 40403
+            case ["subjects", subject, "versions", "1" | "latest"]:
                 entry, code = self.subjects.get(unquote(subject)), 40401
+                serialises &= not is_karapace
+                if not self.may_read(unquote(subject)):
+                    if self.dialect != "karapace":
+                        return FORBIDDEN
+                    entry = None
+            case ["subjects"]:
+                return 200, [name for name in self.subjects if name and self.may_read(name)]
+            case ["_health"] if is_karapace:
+                return 200, {"karapace_version": "6", "status": {"schema_registry_ready": True}}
             case _:
                 entry, code = None, 404
         if entry is None:
             return 404, {"error_code": code, "message": "Not found"}
-        asked = parse_qs(url.query).get("format") == ["serialized"]
         if entry.get("schemaType") != "PROTOBUF":
-            return (501, {"error_code": 501}) if asked else (200, entry)
-        return 200, entry if asked and self.serialises else entry | {"schema": 'syntax = "proto3";'}
+            return (501, {"error_code": 501}) if "format" in query else (200, entry)
+        return 200, entry if serialises else entry | {"schema": entry.get("text", entry["schema"])}
+
+    def may_read(self, subject):
+        return self.readable is None or subject in self.readable
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -1,11 +1,26 @@
-"""A client for the two requests of Confluent's Schema Registry API that a reader needs."""
+"""A client for what a reader needs of Confluent's Schema Registry API.
+
+Registries that check permissions do not all let a client see whether a schema exists:
+
+                 no such id    no permission for the id    no permission for a subject
+    Confluent    404           403                         403
+    Redpanda     403           403                         403
+    Karapace     404           404                         403, or lately 404
+
+To believe that a schema is missing would dead-letter good messages while a permission is, and to
+doubt it would stop the stream for good at one bad id. So `Registry.schema` finds out what else the
+credential may read.
+"""
 
 import os
+import re
 from base64 import b64encode
+from contextlib import suppress
 from http.client import HTTPException
+from time import monotonic
 from typing import Any
 from urllib.error import HTTPError
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 import msgspec
@@ -21,6 +36,10 @@ _TIMEOUT_S = 10
 _MAX_REPLY_BYTES = 16 << 20
 # No such subject, version or schema. Any other 404 may be a proxy's, or come of a wrong URL.
 _NOT_FOUND = (40401, 40402, 40403)
+# Where nothing settles a denial, a topic waits this long for a permission, once in each period.
+_MAX_WAIT_S, _WAIT_PERIOD_S = 300, 3600
+_CONTEXT = re.compile(r":\.[^:]*:")
+_CREDENTIALS = f"{USERNAME} and {PASSWORD}, or {TOKEN}"
 
 
 class Reference(msgspec.Struct):
@@ -30,11 +49,13 @@ class Reference(msgspec.Struct):
 
 
 class Schema(msgspec.Struct, rename={"text": "schema", "kind": "schemaType"}):
-    """For Protobuf, `text` is a FileDescriptorProto in base 64."""
+    """For Protobuf, `text` is a FileDescriptorProto in base 64, or else the .proto file."""
 
     text: str
-    kind: str = "AVRO"
+    kind: str | None = None
+    """None for Avro."""
     references: list[Reference] | None = None
+    subject: str | None = None
 
 
 class _Problem(msgspec.Struct):
@@ -42,7 +63,18 @@ class _Problem(msgspec.Struct):
 
 
 class NotRegistered(LookupError):
-    """The registry answered, and does not have the schema."""
+    """The registry is taken not to have a schema. The text completes "The registry ..."."""
+
+
+class NotPermitted(UnavailableError):
+    """The registry answers, but this schema may be one that the credential cannot read."""
+
+
+class _Denied(Exception):
+    """A 403, or a 404 in which the registry says that it has no such thing."""
+
+    def __init__(self, status: int) -> None:
+        self.status = status
 
 
 class Registry:
@@ -54,14 +86,30 @@ class Registry:
         if authorization := _authorization():
             self._headers["Authorization"] = authorization
         self._opener = build_opener(_NoRedirects)
+        self._last_read: dict[str | None, SchemaId] = {}  # by subject
+        self._waiting_since: dict[str | None, float] = {}
 
     def schema(self, schema_id: SchemaId) -> Schema:
-        kind = "ids" if isinstance(schema_id.id, int) else "guids"
-        schema = self._get(path := f"/schemas/{kind}/{schema_id.id}")
-        if schema.kind == "PROTOBUF":
-            # Asked for only now, as some registries refuse this format for other kinds.
-            return self._get(f"{path}?format=serialized")
-        return schema
+        try:
+            return self._by_id(schema_id)
+        except _Denied as denied:
+            status = denied.status
+        subject = schema_id.subject
+        # A registry that checks permissions refuses a client with no credential outright.
+        if status == 404 and "Authorization" not in self._headers:
+            raise NotRegistered("does not have it")
+        of_subject = self._status_of(subject) if subject else None
+        if of_subject == 200:
+            with suppress(_Denied):  # The permission may have come between the two requests.
+                return self._by_id(schema_id)
+            raise NotRegistered(f"does not have it under the subject {subject}")
+        if status == 404 and of_subject != 403 and not self._hides_schemas():
+            raise NotRegistered("does not have it")
+        # The topic's schemas may be under other subjects, such as their records' names.
+        has_access = (status, of_subject) == (403, 404) or self._can_read_another(subject)
+        if has_access and self._has_waited(subject):
+            raise NotRegistered("does not have it, or gives no permission to read it")
+        raise self._not_permitted(f"the schema {schema_id.id}", status, subject or "that has it")
 
     def references(self, schema: Schema) -> dict[str, Schema]:
         """A schema's direct and indirect references by name, in dependency order."""
@@ -69,19 +117,108 @@ class Registry:
         seen: set[str] = set()
         query = "deleted=true" + ("&format=serialized" if schema.kind == "PROTOBUF" else "")
 
-        def visit(parent: Schema) -> None:
+        def visit(parent: Schema, parents_subject: str) -> None:
+            context = _CONTEXT.match(parents_subject)
             for reference in parent.references or ():
                 if reference.name not in seen:
                     seen.add(reference.name)
-                    subject = quote(reference.subject, safe="")
-                    child = self._get(f"/subjects/{subject}/versions/{reference.version}?{query}")
-                    visit(child)
+                    subject = reference.subject
+                    if context and not _CONTEXT.match(subject):
+                        subject = context[0] + subject
+                    child = self._referenced(subject, f"{reference.version}?{query}")
+                    visit(child, subject)
                     found[reference.name] = child
 
-        visit(schema)
+        visit(schema, schema.subject or "")
         return found
 
+    def _by_id(self, schema_id: SchemaId) -> Schema:
+        if isinstance(schema_id.id, str):
+            schema = self._by_guid(schema_id.id)
+        elif schema_id.subject is None:
+            schema = self._formatted(f"/schemas/ids/{schema_id.id}")
+        else:
+            # Each context numbers its own schemas, and the subject tells which one is meant.
+            try:
+                schema = self._formatted(f"/schemas/ids/{schema_id.id}", subject=schema_id.subject)
+            except _Denied:  # The credential may be only for the subject that does have it.
+                schema = self._formatted(f"/schemas/ids/{schema_id.id}")
+        self._last_read[schema_id.subject] = schema_id
+        return schema
+
+    def _by_guid(self, guid: str) -> Schema:
+        try:
+            return self._formatted(f"/schemas/guids/{guid}")
+        except UnavailableError:
+            if self._request(f"/schemas/guids/{guid}")[0] != 404:
+                raise
+        # Either the registry has no GUIDs, or the URL is wrong, and then this fails too.
+        with suppress(_Denied):
+            self._get("/schemas/ids/0")
+        raise NotRegistered("has no GUIDs")
+
+    def _formatted(self, path: str, **query: str) -> Schema:
+        schema = self._get(f"{path}?{urlencode(query)}".removesuffix("?"))
+        if schema.kind == "PROTOBUF":
+            # Asked for only now, as some registries refuse this format for other kinds.
+            status, body = self._request(f"{path}?{urlencode(query | {'format': 'serialized'})}")
+            with suppress(msgspec.DecodeError, UnicodeError):
+                return msgspec.json.decode(body, type=Schema) if status == 200 else schema
+        return schema
+
+    def _referenced(self, subject: str, version: str) -> Schema:
+        try:
+            return self._get(f"/subjects/{quote(subject, safe='')}/versions/{version}")
+        except _Denied as denied:
+            has_credential = "Authorization" in self._headers
+            if denied.status == 403 or (has_credential and self._hides_schemas()):
+                raise self._not_permitted("a reference", denied.status, subject) from None
+        raise NotRegistered(f"does not have the subject {subject}, to which it refers")
+
+    def _status_of(self, subject: str) -> int:
+        try:
+            self._get(f"/subjects/{quote(subject, safe='')}/versions/latest")
+        except _Denied as denied:
+            return denied.status
+        return 200
+
+    def _hides_schemas(self) -> bool:
+        """Whether a 404 may mean no permission: this is Karapace, or it shows no subject at all."""
+        status, health = self._request("/_health")
+        if status == 503 or b"schema_registry_ready" in health:  # An unhealthy one says no more.
+            return True
+        return self._request("/subjects")[1].strip() == b"[]"
+
+    def _can_read_another(self, subject: str | None) -> bool:
+        """Whether the last schema that was read for the same topic can still be."""
+        with suppress(_Denied, KeyError):
+            return bool(self._by_id(self._last_read[subject]))
+        return False
+
+    def _has_waited(self, subject: str | None) -> bool:
+        now = monotonic()
+        if now - self._waiting_since.setdefault(subject, now) > _WAIT_PERIOD_S:
+            self._waiting_since[subject] = now
+        return now - self._waiting_since[subject] >= _MAX_WAIT_S
+
     def _get(self, path: str) -> Schema:
+        """Raises _Denied or UnavailableError."""
+        status, body = self._request(path)
+        with suppress(msgspec.DecodeError, UnicodeError):
+            if status == 200:
+                return msgspec.json.decode(body, type=Schema)
+            if status == 404 and msgspec.json.decode(body, type=_Problem).error_code in _NOT_FOUND:
+                raise _Denied(status)
+        if status == 403:
+            raise _Denied(status)
+        if status == 401:
+            raise UnavailableError(self._say("refused access (HTTP 401)", f"Set {_CREDENTIALS}"))
+        advice = "Check its health, and the schema_registry setting"
+        raise UnavailableError(
+            self._say(f"answered {path} with HTTP {status} and no schema", advice)
+        )
+
+    def _request(self, path: str) -> tuple[int, bytes]:
         request = Request(self._url + path, headers=self._headers)
         try:
             try:
@@ -89,26 +226,22 @@ class Registry:
             except HTTPError as error:
                 reply = error
             with reply:
-                status, body = reply.status, reply.read(_MAX_REPLY_BYTES)
+                return reply.status, reply.read(_MAX_REPLY_BYTES)
         except (OSError, HTTPException) as error:
-            raise self._unavailable(f"cannot be reached ({error})", "Check that it runs") from None
-        if status in (401, 403):
-            advice = f"Set {USERNAME} and {PASSWORD}, or {TOKEN}"
-            raise self._unavailable(f"refused access (HTTP {status})", advice)
-        try:
-            if status == 200:
-                return msgspec.json.decode(body, type=Schema)
-            # A registry that has no GUIDs lacks the route.
-            missing = (*_NOT_FOUND, 404) if "/guids/" in path else _NOT_FOUND
-            if status == 404 and msgspec.json.decode(body, type=_Problem).error_code in missing:
-                raise NotRegistered(path.partition("?")[0])
-        except (msgspec.DecodeError, UnicodeError):
-            pass
-        advice = "Check its health, and the schema_registry setting"
-        raise self._unavailable(f"answered {path} with HTTP {status} and no schema", advice)
+            what = f"cannot be reached ({error})"
+            raise UnavailableError(self._say(what, "Check that it runs")) from None
 
-    def _unavailable(self, what: str, advice: str) -> UnavailableError:
-        return UnavailableError(f"The Schema Registry at {self._url} {what}. {advice}.")
+    def _not_permitted(self, what: str, status: int, subject: str) -> NotPermitted:
+        advice = (
+            f"Give the credential in {_CREDENTIALS} permission to read the subject {subject}, "
+            "and see that this subject exists"
+        )
+        return NotPermitted(
+            self._say(f"refused access to {what}, or lacks it (HTTP {status})", advice)
+        )
+
+    def _say(self, what: str, advice: str) -> str:
+        return f"The Schema Registry at {self._url} {what}. {advice}."
 
 
 class _NoRedirects(HTTPRedirectHandler):

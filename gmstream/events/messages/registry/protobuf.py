@@ -5,11 +5,11 @@ import datetime as dt
 import re
 from collections.abc import Iterable, Mapping, Set
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 
-from gmstream.errors import ConfigError
 from gmstream.events.messages.documents import DocumentReader, convert
 from gmstream.events.messages.headers import zigzag
 
@@ -53,9 +53,9 @@ class Protobuf(DocumentReader):
         for place, needed in enumerate(file.dependency):
             if needed in self._added:
                 continue
-            if shipped := re.fullmatch(r"google/protobuf/(\w+)\.proto", needed):
-                module = import_module(f"google.protobuf.{shipped[1]}_pb2")
-                self._add(needed, module.DESCRIPTOR.serialized_pb)
+            shipped = re.fullmatch(r"google/protobuf/(\w+)\.proto", needed)
+            if shipped and find_spec(module := f"google.protobuf.{shipped[1]}_pb2"):
+                self._add(needed, import_module(module).DESCRIPTOR.serialized_pb)
             elif needed.startswith(_NOT_SHIPPED):
                 file.dependency[place] = f"(empty)/{needed}"
                 self._add(file.dependency[place], b"")
@@ -76,13 +76,14 @@ class Protobuf(DocumentReader):
 
 
 def _serialised(text: str) -> bytes:
+    """A registry gives a descriptor in base 64 if it can, and otherwise the .proto file."""
     try:
         return binascii.a2b_base64(text, strict_mode=True)
     except ValueError:
-        raise ConfigError(
-            "The Schema Registry sent .proto text where a descriptor was asked for. "
-            "Use a version of it that supports format=serialized."
-        ) from None
+        # Imported late, since its grammar is slow to load.
+        from gmstream.events.messages.registry.proto_text import parse_proto
+
+        return parse_proto(text).SerializeToString()
 
 
 def _make_opaque(types: Iterable[descriptor_pb2.DescriptorProto]) -> None:

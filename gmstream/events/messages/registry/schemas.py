@@ -14,7 +14,7 @@ from gmstream.events.batch import Reason
 from gmstream.events.messages.documents import DocumentReader, Json
 from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded
 from gmstream.events.messages.packed import Messages
-from gmstream.events.messages.registry.client import NotRegistered, Registry
+from gmstream.events.messages.registry.client import NotPermitted, NotRegistered, Registry
 from gmstream.events.raw import steps
 
 _NUMBER_BYTES, _GUID_BYTES = 5, 17  # with the byte before them
@@ -76,6 +76,7 @@ class Schemas:
         return self._by_prefix.setdefault(prefix, self._readers[schema_id])
 
     def fetch(self, needed: SchemaNeeded) -> None:
+        refused = None
         for schema_id in sorted(needed.ids - self._readers.keys() - self._unusable.keys(), key=str):
             if schema_id.part != self._part:
                 continue
@@ -83,11 +84,17 @@ class Schemas:
             try:
                 self._readers[schema_id] = self._load(schema_id)
             except NotRegistered as error:
-                self._unusable[schema_id] = f"{start}, and the registry has no {error}."
+                self._unusable[schema_id] = f"{start}, and the registry {error}."
+            except NotPermitted as error:
+                refused = error  # Go on, since the other schemas show what the credential may read.
+            except ImportError as error:  # of the parser of .proto text
+                raise _not_installed("protobuf", error) from None
             except GmstreamError:
                 raise
             except Exception as error:  # Schema parsers raise nearly every kind.
                 self._unusable[schema_id] = f"{start}, which is unusable: {error!s:.200}."
+        if refused:
+            raise refused
 
     def forget_unusable(self) -> None:
         """An unknown id may be registered later, so failures are remembered for one batch only."""
@@ -95,7 +102,7 @@ class Schemas:
 
     def _load(self, schema_id: SchemaId) -> DocumentReader:
         schema = self._registry.schema(schema_id)
-        kind = schema.kind.lower()
+        kind = (schema.kind or "avro").lower()
         allowed = (self._format,) if self._format else ("avro", "protobuf", "json")
         if kind not in allowed:
             raise ValueError(f"its type is {kind}, not {' or '.join(allowed)}")
@@ -121,7 +128,11 @@ def _reader_type(kind: str) -> Any:
     try:
         return getattr(import_module(f"gmstream.events.messages.registry.{kind}"), kind.title())
     except ImportError as error:
-        raise ConfigError(
-            f"{kind.title()} messages need a library that is not installed ({error}). "
-            f"Run: pip install 'gmstream[{kind}]'"
-        ) from None
+        raise _not_installed(kind, error) from None
+
+
+def _not_installed(kind: str, error: ImportError) -> ConfigError:
+    return ConfigError(
+        f"{kind.title()} messages need a library that is not installed ({error}). "
+        f"Run: pip install 'gmstream[{kind}]'"
+    )

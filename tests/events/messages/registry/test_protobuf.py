@@ -1,6 +1,5 @@
 import pytest
 
-from gmstream.errors import ConfigError
 from tests.events.decoding import JULY_4, event, listed, reasons
 from tests.events.messages.writing import framed, proto_class, proto_file, protobuf, serialised
 
@@ -112,7 +111,77 @@ def test_imports_that_no_registry_holds_leave_the_other_fields_readable(registry
     assert listed(registry.decode(value)) == [event(7)]
 
 
-def test_a_registry_that_cannot_serialise_is_a_matter_of_configuration(registry, flight_id):
-    registry.serialises = False
-    with pytest.raises(ConfigError, match="format=serialized"):
-        registry.decode(protobuf(flight_id, Flight()))
+PLANE_TEXT = """
+    syntax = "proto3";
+    package air;
+    import "google/protobuf/wrappers.proto";
+    message Plane { string tail = 1; google.protobuf.Int32Value seats = 2; }
+"""
+
+
+def test_a_reference_that_comes_as_text(registry):
+    registry.dialect = "karapace"
+    registry.add(serialised(PLANE), "PROTOBUF", subject="plane", text=PLANE_TEXT)
+    flight_id = registry.add(serialised(FLIGHT), "PROTOBUF", references={"plane.proto": "plane"})
+    value = protobuf(flight_id, Flight(plane={"tail": "N1", "seats": {"value": 149}}, time={}))
+    batch = registry.decode(value, id="plane.tail", weight="plane.seats")
+    assert listed(batch) == [event("N1", weight=149, time=0)]
+
+
+ORDER_TEXT = """
+    // An order.
+    syntax = "proto3";
+    package shop.v1;
+    import "confluent/meta.proto";
+    import "google/type/money.proto";
+    option java_package = "com.example";
+    enum Kind { option allow_alias = true; NONE = 0; PAID = 1; SETTLED = 1; VOID = -1; }
+    message Order {
+        reserved 9, 10 to 12;
+        optional sint32 maybe = 1 [(confluent.field_meta) = { doc: "a; b }" }];
+        map<string, Line> lines = 2;
+        oneof payer { string card = 3; fixed32 account = 4; }
+        .shop.v1.Kind kind = 5;
+        google.type.Money price = 6;
+        repeated int64 more = 7;
+        int64 zero = 8;
+        message Line { /* nested */ uint64 n = 1; }
+    }
+    service Orders { rpc Get (Order) returns (Order); }
+"""
+OLD_TEXT = "message Old { required int32 a = 1; optional group Part = 2 { optional int32 b = 3; } }"
+NEW_TEXT = """
+    edition = "2023";
+    message New { int32 a = 1 [features.field_presence = IMPLICIT]; int32 b = 2; }
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "body", "path", "value"),
+    [
+        (ORDER_TEXT, b"\0\x08\x03", "maybe", -2),
+        (ORDER_TEXT, b"\0", "maybe", None),
+        (ORDER_TEXT, b"\0", "zero", 0),
+        (ORDER_TEXT, b"\0\x12\x07\x0a\x01k\x12\x02\x08\x09", "lines.k.n", 9),
+        (ORDER_TEXT, b"\0\x25\x07\0\0\0", "account", 7),
+        (ORDER_TEXT, b"\0\x25\x07\0\0\0", "card", None),
+        (ORDER_TEXT, b"\0\x28" + b"\xff" * 9 + b"\x01", "kind", "VOID"),
+        (ORDER_TEXT, b"\4\0\0\x08\x05", "n", 5),
+        (OLD_TEXT, b"\0\x08\x01\x13\x18\x06\x14", "part.b", 6),
+        (NEW_TEXT, b"\0", "a", 0),
+        (NEW_TEXT, b"\0", "b", None),
+    ],
+    ids=lambda value: "" if len(str(value)) > 12 else None,
+)
+def test_a_registry_that_has_only_text(registry, text, body, path, value):
+    batch = registry.decode(framed(registry.add(text, "PROTOBUF"), body), id=path)
+    expected = ([], [(0, "missing_id")]) if value is None else ([event(value)], [])
+    assert (listed(batch), reasons(batch)) == expected
+
+
+@pytest.mark.parametrize("text", ["message A { int32 a = ; }", "message A {} ?", "message A {"])
+def test_text_that_is_no_schema_rejects_only_its_messages(registry, capfd, text):
+    batch = registry.decode(framed(registry.add(text, "PROTOBUF"), b"\0"), {"id": 1})
+    assert (reasons(batch), len(batch.events)) == ([(0, "unknown_schema")], 1)
+    assert "line 1" in batch.rejections[0].detail
+    assert capfd.readouterr() == ("", "")
