@@ -18,6 +18,7 @@ from gmstream.events.messages.formats import Formats
 from gmstream.events.messages.ipc import StreamInfo
 from gmstream.events.messages.metadata import Metadata, MetadataReader
 from gmstream.events.messages.packed import MessageLike, Messages
+from gmstream.events.messages.registry.schemas import advise_registry
 from gmstream.events.messages.scanner import Scanner
 from gmstream.events.raw import RawColumns, RawRecords, names_in
 from gmstream.events.validation import validate
@@ -52,6 +53,8 @@ class MessageDecoder:
         if rejections := metadata.rejections():
             decoding.reject(rejections)
         batch = decoding.run(self._scanner)
+        if batch.rejections and not self._schemas:
+            advise_registry(packed, batch.rejections)
         for schemas in self._schemas:
             schemas.forget_unusable()
         return batch

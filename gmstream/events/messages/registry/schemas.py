@@ -6,11 +6,14 @@ a header instead, and then the header and the body together are a message in the
 
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import compress
 from typing import Any
 from uuid import UUID
 
+import numpy as np
+
 from gmstream.errors import ConfigError, GmstreamError
-from gmstream.events.batch import Reason
+from gmstream.events.batch import Reason, RejectedRow
 from gmstream.events.messages.documents import DocumentReader, Json
 from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded
 from gmstream.events.messages.packed import Messages
@@ -31,6 +34,15 @@ def open_body(schemas: "Schemas | None", data: bytes) -> tuple[DocumentReader, b
         raise InvalidMessage(Reason.MALFORMED, detail)
     size = _GUID_BYTES if data[0] else _NUMBER_BYTES
     return schemas.reader(data[:size]), data[size:]
+
+
+def advise_registry(messages: Messages, rejections: list[RejectedRow]) -> None:
+    """With no registry set, explain each malformed message that has a schema id in a header."""
+    places = [n for n, each in enumerate(rejections) if each.reason == Reason.MALFORMED]
+    malformed = messages.take(np.array([rejections[n].row for n in places], np.intp))
+    detail = "The message has a schema id in a header. Set schema_registry."
+    for place in compress(places, malformed.header_array("__value_schema_id").to_pylist()):
+        rejections[place] = RejectedRow(rejections[place].row, Reason.MALFORMED, detail)
 
 
 class Schemas:

@@ -6,7 +6,7 @@ import pytest
 
 from gmstream.errors import UnavailableError
 from gmstream.events.messages.registry import client
-from tests.events.decoding import Message, event, listed, reasons
+from tests.events.decoding import Message, decode, event, listed, reasons
 from tests.events.messages.writing import avro, avro_record, framed, serialised
 from tests.events.messages.writing import proto_file as proto
 
@@ -120,6 +120,13 @@ def test_a_schema_id_in_a_header(registry):
     batch = registry.decode(*messages, key="kafka:key.id")
     assert listed(batch) == [event(7, "1", row=row) for row in range(3)]
     assert (batch.skipped, reasons(batch)) == (1, [(4, "unknown_schema")])
+
+
+def test_a_schema_id_in_a_header_with_no_registry():
+    headers = [("__value_schema_id", b"\1" + GUID.bytes)]
+    batch = decode(b"{", *(Message(value, headers=headers) for value in (b"\x0e", b'{"id": 1}')))
+    assert ["Set schema_registry" in each.detail for each in batch.rejections] == [False, True]
+    assert listed(batch) == [event(1, row=2)]
 
 
 def test_a_guid_is_unknown_to_a_registry_without_them_but_not_to_a_wrong_url(registry):
