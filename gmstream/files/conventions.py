@@ -19,12 +19,14 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch, BatchWarning
 from gmstream.events.columns import Column, ColumnReader, ReadResult
 from gmstream.events.details import show, show_values
+from gmstream.events.fields import Fields
 from gmstream.events.lines.text import bytes_of
 from gmstream.events.lookup import RawEvents
 from gmstream.events.times import TimeReader
 from gmstream.events.times.doubts import DATE_DIGITS, find_doubts, is_conclusive
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
 from gmstream.events.weights import read_weights
+from gmstream.files.code_pages import check_encoding
 from gmstream.files.table import Table
 
 _TIME_NAME = re.compile(r"(?i)(time|timestamp|date|day|(\b|_)(ts|dt|at|on))$")
@@ -164,11 +166,11 @@ class DateOrder(Convention):
         return TimeReader(choice)
 
 
-def report_warnings(table: Table, batches: Iterable[Batch]) -> Iterator[Batch]:
+def report_warnings(table: Table, fields: Fields, batches: Iterable[Batch]) -> Iterator[Batch]:
     """The same batches, and then a note for each warning, or an error for a conclusive one."""
     events = 0
     warnings: tuple[BatchWarning, ...] = ()
-    for batch in batches:
+    for batch in check_encoding(table.file, fields, batches):
         events += len(batch.events)
         warnings = BatchWarning.join([*warnings, *batch.warnings])
         yield batch

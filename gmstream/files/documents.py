@@ -77,7 +77,8 @@ class JsonTable:
                     groups.append(parser.read(document))
                 except InvalidMessage as error:
                     groups.append([])
-                    detail = str(error).replace("message", f"row {show(document.decode())}", 1)
+                    shown = show(document.decode(errors="replace"))
+                    detail = str(error).replace("message", f"row {shown}", 1)
                     rejections.append(RejectedRow(line, error.reason, detail))
             records = list(chain.from_iterable(groups))
             origins = np.repeat(np.arange(len(documents)), list(map(len, groups)))

@@ -57,6 +57,8 @@ class InputFile:
     def __init__(self, path: str, file: IO[bytes], options: Options, folder: str | None) -> None:
         self.path, self.options, self.folder = path, options, folder
         self.name = name = printable_name(path)
+        self.encoding_advice = ""
+        """Set while what has been read of a JSON file seems to have a code page."""
         self._stream: Any = _ProgressReader(file, options.progress)
         self._codec = None
         self.head = self._unread = self._read(_HEAD_BYTES)

@@ -16,9 +16,9 @@ from gmstream.events.batch import Batch
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.lines.format import normalise_name
-from gmstream.events.lines.text import count_lines
 from gmstream.events.names import path_of
 from gmstream.events.validation import validate
+from gmstream.files.code_pages import watch_bytes
 from gmstream.files.conventions import (
     Convention,
     DateOrder,
@@ -30,7 +30,7 @@ from gmstream.files.input_file import InputFile, NoRows
 from gmstream.files.lines import LineTable
 from gmstream.files.partitions import PartitionedTable, partition_of
 from gmstream.files.table import ParsedPiece, Table, no_column
-from gmstream.files.text import check_utf8, text_blocks, too_long
+from gmstream.files.text import text_blocks, too_long
 
 _HEAD_BYTES = 1 << 16
 _THREADS = 2  # each costs about 20 MB, and with the caller's own they keep three cores busy
@@ -77,16 +77,8 @@ def _open_format(
         return LineTable(file, head, blocks, fields.lines, wanted)
     if fields.pattern or fields.columns:
         file.options.note(f"{file.name} is JSON, so --columns and --pattern do not apply to it")
-    checked = _checked(file, chain([head], blocks))
-    return JsonTable(file, next(checked), checked)
-
-
-def _checked(file: InputFile, blocks: Iterable[bytes]) -> Iterator[bytes]:
-    line = 1
-    for block in blocks:
-        check_utf8(file, block, line)
-        line += count_lines(block)
-        yield block
+    blocks = watch_bytes(file, chain([head], blocks))
+    return JsonTable(file, next(blocks), blocks)
 
 
 def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch, None, None]:
@@ -102,7 +94,7 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
 
     with ThreadPoolExecutor(_THREADS) as pool:
         batches = _map_ahead(pool, validated, parse_table(table, fields, pool, timed=timed))
-        yield from report_warnings(table, batches)
+        yield from report_warnings(table, fields, batches)
 
 
 def parse_table(

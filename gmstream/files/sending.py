@@ -61,6 +61,8 @@ def _messages(table: Table) -> Iterator[list[bytes]]:
             yield messages
     if not rows:
         raise NoRows(f"{label} has no rows")
+    if table.file.encoding_advice:
+        note(f"{table.file.encoding_advice}. A worker rejects the events that use such bytes")
     if first:
         note(
             f"{label}: a worker will reject {unreadable:,} of the rows as unreadable, first line "

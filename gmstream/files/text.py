@@ -59,6 +59,10 @@ def check_utf8(file: InputFile, text: bytes, line: int) -> None:
         raise _not_text(file, line + count_lines(text[: error.start]), "utf-8", error) from None
 
 
+def declares_encoding(file: InputFile) -> bool:
+    return bool(file.options.encoding) or file.head.startswith(tuple(_MARKS))
+
+
 def too_long(name: str, line: int) -> InputError:
     return InputError(
         f"{name}, line {line}: a row is longer than {MAX_MESSAGE_BYTES >> 20} MiB, which is the "

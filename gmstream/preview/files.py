@@ -117,7 +117,9 @@ def _add_outcomes(preview: Preview, table: Table, limit: int, windowed: bool) ->
             preview.fields = settled
 
     with ThreadPoolExecutor(1) as pool:
-        for _ in report_warnings(table, batches(parse_table(table, fields, pool, timed=timed))):
+        for _ in report_warnings(
+            table, fields, batches(parse_table(table, fields, pool, timed=timed))
+        ):
             pass
     preview.size = len(preview.outcomes)
     for setting in ("decimal", "time_format"):

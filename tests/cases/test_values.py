@@ -16,6 +16,7 @@ VALUES = [
     ),
     ("bool-key.jsonl", "--key hit", {"true": 10, "false": 20}),
     ("nginx-escape.jsonl", "", {"": 60}),
+    ("stray-byte.jsonl", "", {"": 60}),
     (
         "hour-number.jsonl",
         "--window 1d --time-format %Y%m%d%H",

@@ -31,10 +31,12 @@ _read_string = msgspec.json.Decoder(str).decode
 class InvalidText:
     """A string as it was written. No reader knows this type, so an event that uses it is bad."""
 
+    LABEL = "invalid text"
+
     written: bytes
 
     def __str__(self) -> str:
-        return repr(self.written)[1:].replace("\\\\", "\\")
+        return f"{self.LABEL} {repr(self.written[:200])[1:]}".replace("\\\\", "\\")
 
 
 def parse_repaired(value: bytes, parse: Callable[[bytes], Any]) -> Any:

@@ -1,11 +1,11 @@
-"""Strings that JSON does not allow."""
+"""Strings that JSON does not allow, in messages and in files."""
 
 import random
 
 import pytest
 
 from tests.events.decoding import decode, event, listed, reasons
-from tests.files.samples import codes
+from tests.files.samples import codes, read
 
 READABLE = {
     rb"caf\xC3\xA9": "café",
@@ -21,11 +21,14 @@ GOOD = b'{"a": {"id": 1}, "id": 1}'
 
 
 def each_way(rows, **settings):
-    """The ids and the reasons, which must be the same in every kind of message."""
+    """The ids and the reasons, which must be the same in every kind of message and file."""
     found = []
     for values in (rows, [b"\n".join(rows)], [b"\xef\xbb\xbf[%b]" % b",".join(rows)]):
         batch = decode(*values, **settings)
         found.append((batch.events.ids.tolist(), [reason for _, reason in reasons(batch)]))
+    for content in (b"\n".join(rows), b"[%b]" % b",\n".join(rows)):
+        file = read(content, **settings)
+        found.append((file.ids, [reason for _, reason in file.rejected]))
     assert found == found[:1] * len(found)
     return found[0]
 
@@ -54,6 +57,8 @@ def test_a_used_field_is_read_if_it_has_one_meaning(text):
     [
         ({"id": ["id", "x.y"]}, "bad_id"),
         ({"key": "x.y"}, "bad_key"),
+        ({"key": "expr:concat('a', x.y)"}, "bad_key"),
+        ({"key": "expr:coalesce(x.y, 'a')"}, "bad_key"),
         ({"weight": "x.y"}, "bad_weight"),
         ({"where": "lower(x.y) <> 'a'"}, "bad_where"),
     ],
@@ -66,7 +71,7 @@ def test_otherwise_it_costs_that_event_alone(text, settings, reason):
 
 def test_the_rejection_shows_the_text():
     (rejection,) = decode(b'{"id": "caf\xe9 \\ud83d\x1b"}').rejections
-    assert r"holds 'caf\xe9 \ud83d\x1b', which is not UTF-8 text" in rejection.detail
+    assert r"holds invalid text 'caf\xe9 \ud83d\x1b', which is not UTF-8" in rejection.detail
 
 
 def test_any_text_that_nginx_escapes_is_read_back():
