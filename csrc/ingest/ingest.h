@@ -61,7 +61,8 @@ typedef enum {
     GM_FLOAT,
     GM_TEXT,
     GM_LONG_INTEGER,
-    GM_BOOLEAN
+    GM_BOOLEAN,
+    GM_OBJECT /* Its number is the event whose text is the object's JSON: this or an earlier one. */
 } gm_kind;
 
 /* A wanted field's dotted path, such as a.b.c, or one of its prefixes, a and a.b. */

@@ -5,7 +5,8 @@
  * scanner is only a fast path and never rejects a message. It leaves any that is invalid or unusual
  * to the full parser in Python, so every error comes from there. Unusual messages are those with
  *   - no event, or fewer than eight bytes, or more than the limits;
- *   - a wanted field that comes twice, or holds an array or an object;
+ *   - a wanted field that comes twice, or holds an array;
+ *   - a string that may be JSON, where a wanted path goes on;
  *   - a bad byte or escape in a wanted field, which messages/repair.py deals with;
  *   - an escape or a bad byte in a name that might be wanted;
  *   - deep nesting, or a number beyond what numbers.h reads. */
@@ -130,6 +131,37 @@ INLINE int find_path(const gm_path *paths, uint64_t candidates, size_t known, pl
     return NOT_WANTED;
 }
 
+/* Whether this is a string whose text may begin, after any white space, with a brace. */
+INLINE bool may_hold_json(place at, place end) {
+    if (byte_at(at, end) != '"') return false;
+    uint8_t first = byte_at(at + 1, end);
+    return first == '{' || first == ' ' || first == '\\';
+}
+
+static place read_object(place at, place end, scan *s, uint64_t candidates, size_t known);
+
+/* Copies an object's JSON into its column. Kafka Connect repeats a long schema in each message, so
+ * an object that is the same as the last event's is neither checked nor copied again. */
+static place keep_object(place at, place end, scan *s, int index) {
+    const gm_path *path = &s->table.paths[index];
+    const gm_column *column = &s->table.columns[index];
+    size_t event = s->event;
+    column->kinds[event] = GM_OBJECT;
+    if (!path->longer && event && column->kinds[event - 1] == GM_OBJECT) {
+        int64_t holder = column->numbers[event] = column->numbers[event - 1];
+        int32_t start = column->offsets[holder], size = column->offsets[holder + 1] - start;
+        if (end - at >= size && memcmp(at, column->text + start, (size_t)size) == 0)
+            return at + size;
+    }
+    place after = path->longer ? read_object(at, end, s, path->longer, path->size + 1)
+                               : skip_value(at, end, 0);
+    if (!after) return NULL;
+    memcpy(column->text + column->offsets[event], at, (size_t)(after - at));
+    column->offsets[event + 1] += (int32_t)(after - at);
+    column->numbers[event] = (int64_t)event;
+    return after;
+}
+
 /* Reads an event, or a nested object that may hold wanted fields. `candidates` and `known` are as
  * in find_path. */
 static place read_object(place at, place end, scan *s, uint64_t candidates, size_t known) {
@@ -146,10 +178,14 @@ static place read_object(place at, place end, scan *s, uint64_t candidates, size
         if (s->seen >> index & 1) return NULL;
         s->seen |= (uint64_t)1 << index;
         const gm_path *path = &s->table.paths[index];
-        if ((size_t)index < s->table.column_count)
+        bool is_column = (size_t)index < s->table.column_count;
+        if (byte_at(at, end) == '{')
+            at = is_column ? keep_object(at, end, s, index)
+                           : read_object(at, end, s, path->longer, path->size + 1);
+        else if (path->longer && may_hold_json(at, end))
+            return NULL;
+        else if (is_column)
             at = read_value(at, end, &s->table.columns[index], s->event);
-        else if (byte_at(at, end) == '{')
-            at = read_object(at, end, s, path->longer, path->size + 1);
         else
             at = skip_value(at, end, 0);
     }

@@ -52,6 +52,11 @@ _HELP = {
         'Count only the events for which this SQL condition is true, such as "status = 200". '
         "A key, id, weight or time can be computed in the same language: 'expr:price * quantity'.",
     ),
+    "unnest": (
+        "PATH",
+        "The path to an array, or through several, of which each element is an event. A field is "
+        "looked up in the element, then in what encloses it.",
+    ),
     "time_format": ("FORMAT", "day-first, month-first, or a pattern such as '%d.%m.%Y %H:%M'."),
     "time_unit": (
         "s|ms|us|ns|d",

@@ -23,6 +23,8 @@ class Reason(StrEnum):
     TOO_LARGE = "too_large"
     TOO_DEEP = "too_deep"
     UNKNOWN_SCHEMA = "unknown_schema"
+    MISSING_UNNEST = "missing_unnest"
+    BAD_UNNEST = "bad_unnest"
     BAD_WHERE = "bad_where"
     MISSING_ID = "missing_id"
     BAD_ID = "bad_id"
@@ -42,6 +44,13 @@ class RejectedRow(msgspec.Struct, frozen=True, gc=False):
     row: int
     reason: Reason
     detail: str
+
+
+class Skip(NamedTuple):
+    """The rows of objects that were read and gave no event, and what they were, as a phrase."""
+
+    rows: NDArray[np.int64]
+    why: str
 
 
 class BatchWarning(NamedTuple):
@@ -133,7 +142,7 @@ class Batch:
     events: Events = field(default_factory=Events.empty)
     rejections: list[RejectedRow] = field(default_factory=list)
     skipped: int = 0
-    """Messages that are null or have no events."""
+    """Messages that are null or have no events, and the objects in `skips`."""
     filtered: int = 0
     """Events for which `where` is not true."""
     filtered_times_ms: NDArray[np.int64] = field(default_factory=lambda: _NO_NUMBERS)
@@ -142,6 +151,7 @@ class Batch:
     filtered_values: str = ""
     """If events were filtered and none passed, a phrase about what the condition's fields held."""
     warnings: tuple[BatchWarning, ...] = ()
+    skips: tuple[Skip, ...] = ()
 
     @property
     def any_passed(self) -> bool:
@@ -154,7 +164,9 @@ class Batch:
         rejections.sort(key=attrgetter("row"))
         events = Events.join([part.events for part in parts])
         warnings = BatchWarning.join(warning for part in parts for warning in part.warnings)
-        batch = cls(events, rejections, sum(part.skipped for part in parts), warnings=warnings)
+        skipped = sum(part.skipped for part in parts)
+        skips = tuple(skip for part in parts for skip in part.skips)
+        batch = cls(events, rejections, skipped, warnings=warnings, skips=skips)
         if not (filtering := [part for part in parts if part.filtered]):
             return batch
         rows = np.concatenate([part.filtered_rows for part in filtering])

@@ -46,6 +46,37 @@ class TypedPart(NamedTuple):
     array: pa.Array
     is_digits: bool = False
     """The values are integers too long for 64 bits, as text."""
+    originals: Callable[[NDArray[np.intp]], list[Any]] | None = None
+    """Gives the values at some places, if they are such as no reader accepts."""
+    json: "pa.DictionaryArray | None" = None
+    """The text of each value, if they are JSON objects that have not been parsed."""
+
+    @classmethod
+    def opaque(
+        cls, where: NDArray[np.intp], originals: Callable[[NDArray[np.intp]], list[Any]]
+    ) -> "TypedPart":
+        array = pa.Array.from_buffers(pa.struct([]), len(where), [None], children=[])
+        return cls(where, array, originals=originals)
+
+    @classmethod
+    def of_json(cls, where: NDArray[np.intp], texts: pa.DictionaryArray) -> "TypedPart":
+        def parse(places: NDArray[np.intp]) -> list[Any]:
+            chosen = texts.take(places).dictionary_decode().to_pylist()
+            return [parse_json(text) or {} for text in chosen]
+
+        return cls.opaque(where, parse)._replace(json=texts)
+
+    def values(self, places: NDArray[np.intp]) -> list[Any]:
+        return self.originals(places) if self.originals else self.array.take(places).to_pylist()
+
+
+class _BinaryData:
+    def __str__(self) -> str:
+        return "binary data"
+
+
+BINARY_DATA = _BinaryData()
+"""Stands in a column for bytes that must not be read as digits."""
 
 
 class MixedColumn(NamedTuple):
@@ -116,16 +147,13 @@ class ColumnReader(NamedTuple):
     def _read_list(self, values: list[Any]) -> ReadResult:
         if values[0] is ABSENT and values.count(ABSENT) == len(values):
             return ReadResult.failed(len(values), self.dtype, ErrorCode.ABSENT)
-        if (array := _uniform(values)) is not None:
+        if (array := uniform(values)) is not None:
             return self._read_array(array)
         read = ReadResult.failed(len(values), self.dtype)
-        objects = np.fromiter(values, object, len(values))
-        kind_of = np.fromiter(map(id, map(type, values)), np.uintp, len(values))
-        for kind in set(map(type, values)):
-            where = np.flatnonzero(kind_of == id(kind))
+        for kind, where, _, arrays in split_by_type(values):
             if kind in (NoneType, UnsetType):
                 read.errors[where] = ErrorCode.EMPTY if kind is NoneType else ErrorCode.ABSENT
-            for part, array in _to_arrow(kind, objects[where]):
+            for part, array in arrays:
                 read.put(where[part], self._read_array(array))
         return read
 
@@ -183,7 +211,7 @@ def _lookup(markers: tuple[str, ...], strings: bool) -> tuple[pc.SetLookupOption
     return pc.SetLookupOptions(empties), int(byte_lengths(empties).max())
 
 
-def _uniform(values: list[Any]) -> "pa.Array | None":
+def uniform(values: list[Any]) -> "pa.Array | None":
     """One array for the usual list: all text, all integers or all numbers, with nulls or without.
 
     Arrow would silently convert True to 1.0 and 1.5 to 1, so msgspec checks the types first.
@@ -196,6 +224,25 @@ def _uniform(values: list[Any]) -> "pa.Array | None":
             if kind is not float or not (abs(array.to_numpy(False)) >= 2**53).any():
                 return array
     return None
+
+
+def split_by_type(
+    values: list[Any],
+) -> Iterator[tuple[type, NDArray[np.intp], NDArray[np.object_], list[tuple[Any, pa.Array]]]]:
+    """Each type, with its places, its values, and what `_to_arrow` makes of those."""
+    objects = np.fromiter(values, object, len(values))
+    kind_of = np.fromiter(map(id, map(type, values)), np.uintp, len(values))
+    for kind in set(map(type, values)):
+        where = np.flatnonzero(kind_of == id(kind))
+        yield kind, where, objects[where], list(_to_arrow(kind, objects[where]))
+
+
+def parse_json(text: str | bytes) -> Any:
+    """None if the text is not JSON."""
+    try:
+        return msgspec.json.decode(text)
+    except (ValueError, RecursionError):
+        return None
 
 
 def _to_arrow(kind: type, objects: NDArray[np.object_]) -> Iterator[tuple[Any, pa.Array]]:

@@ -2,6 +2,7 @@
 why its times may be misread.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from gmstream.events.batch import BatchWarning, Reason
 from gmstream.events.columns import (
+    BINARY_DATA,
     Column,
     ErrorCode,
     MixedColumn,
@@ -33,6 +35,11 @@ _SAMPLED_EVENTS = 32
 _SHOWN_VALUES = 4
 _SHOWN_LENGTH = 60
 _SHOWN_NAMES = 40
+_SCALE_AND_VALUE = "an object of 'scale' and 'value'"
+# In quotes, as `show` gives it. A word such as 'None' or 'free' is not taken for base64.
+_BASE64 = re.compile(
+    r"'(?![A-Z]?[a-z]+')(?=.)([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?'"
+)
 
 
 def reason_for(role: str, code: ErrorCode) -> Reason:
@@ -67,7 +74,7 @@ def too_long(role: str, name: str) -> str:
 def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -> str:
     if name.startswith(INTEGER) and is_metadata(name) and shown == "None":
         return f"{_subject(role, name)} is not an integer of 2, 4 or 8 bytes."
-    advice = _binary(name, shown)
+    advice = _binary(name, shown) or (_encoded_decimal(shown) if role == "weight" else None)
     if role == "time" and code == ErrorCode.BAD and not advice:
         advice = advise(name, shown.strip("' "), fields.time_format, fields.timezone)
     return f"{_holds(role, name)} {shown}, {advice or _expected(role, code, fields)}."
@@ -112,10 +119,8 @@ def failed(role: str, name: str, computed: "Computed", where: NDArray[np.intp]) 
             continue
         holder = "a part of it gives" if field is None else f"{field!r} holds"
         shown = show_values(values, rows)
-        sentences[places] = [
-            f"{start} {holder} {value}, {_binary(field or '', value) or f'which is {problem}'}."
-            for value in shown
-        ]
+        clauses = {value: _why_failed(field or "", value, problem) for value in set(shown)}
+        sentences[places] = [f"{start} {holder} {value}, {clauses[value]}." for value in shown]
     return list(sentences)
 
 
@@ -170,6 +175,24 @@ def _holds(role: str, name: str) -> str:
     return f"{_subject(role, name)} {'gives' if name.startswith(EXPRESSION) else 'holds'}"
 
 
+def _why_failed(field: str, shown: str, problem: str) -> str:
+    encoded = _encoded_decimal(shown) if problem == "not a number" else None
+    return _binary(field, shown) or encoded or f"which is {problem}"
+
+
+def _encoded_decimal(shown: str) -> str | None:
+    """Advice for a number that is in bytes, with no schema to say how to read them."""
+    if shown == str(BINARY_DATA):
+        return "which is not a number. If it is a decimal, its schema must say so, with its scale"
+    if shown != _SCALE_AND_VALUE and not _BASE64.fullmatch(shown):
+        return None
+    return (
+        "which is not a number. It looks like a decimal in base64, as Kafka Connect writes one, "
+        "and without its schema that cannot be read. Set value.converter.schemas.enable=true, or "
+        "Debezium's decimal.handling.mode=string"
+    )
+
+
 def _expected(role: str, code: ErrorCode, fields: Fields) -> str:
     if code == ErrorCode.AMBIGUOUS:
         return (
@@ -188,6 +211,8 @@ def _expected(role: str, code: ErrorCode, fields: Fields) -> str:
 
 def show(value: Any) -> str:
     """A user's value, short and on one line."""
+    if isinstance(value, dict) and value.keys() == {"scale", "value"}:
+        return _SCALE_AND_VALUE
     if isinstance(value, list | tuple | dict):
         return "an object" if isinstance(value, dict) else "an array"
     if isinstance(value, str | bytes):
@@ -220,6 +245,9 @@ def _show_mixed(column: MixedColumn, where: NDArray[np.intp]) -> Sequence[str]:
     shown = np.empty(len(where), object)
     for part in column.parts:
         _, among_wanted, in_part = np.intersect1d(where, part.where, True, return_indices=True)
-        values = part.array.take(in_part).to_pylist()
-        shown[among_wanted] = [show(int(value) if part.is_digits else value) for value in values]
+        if part.originals or part.is_digits:
+            values = part.values(in_part)
+            shown[among_wanted] = [show(int(each) if part.is_digits else each) for each in values]
+        elif len(in_part):
+            shown[among_wanted] = show_values(part.array, in_part)
     return list(shown)

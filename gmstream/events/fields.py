@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError
+from gmstream.events.limits import MAX_UNNEST_STEPS
 from gmstream.events.lines.settings import LineSettings
 from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, is_metadata, path_of
 from gmstream.events.times.layouts import UNITS, layouts_for
@@ -35,6 +36,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     weight: str | float | None = None
     time: str | tuple[str, ...] | None = None
     where: str | None = None
+    unnest: str | None = None
     time_format: str | None = None
     time_unit: str | None = None
     timezone: str | None = None
@@ -51,6 +53,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def __post_init__(self) -> None:
         self._normalise()
         self._check_names()
+        self._check_unnest()
         self._check_expressions()
         self._check_values()
         self._check_registry()
@@ -184,6 +187,19 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             self.weight == 0 or bad_weights(np.array([self.weight]))[0]
         ):
             raise ConfigError(f"The constant weight is {self.weight}. Use 1e-100 to 1e100.")
+
+    def _check_unnest(self) -> None:
+        if self.unnest is None:
+            return
+        if self.format == "sketch":
+            raise ConfigError("unnest needs each event's fields, which format = 'sketch' lacks.")
+        steps = self.unnest.split(".")
+        is_path = all(steps) and path_of(self.unnest) == self.unnest
+        if not is_path or self.unnest.startswith(EXPRESSION) or len(steps) > MAX_UNNEST_STEPS:
+            raise ConfigError(
+                f"unnest is {self.unnest!r:.100}. Give the path to an array in the event, such as "
+                f"Records or order.items, of at most {MAX_UNNEST_STEPS} steps."
+            )
 
     def _check_expressions(self) -> None:
         if self.where is not None and self.format == "sketch":

@@ -12,6 +12,10 @@ MAX_EXPRESSION_DEPTH = 64  # of operators. A run of `and` or of `or` counts as o
 
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_MESSAGE_EVENTS = 1_000_000
+# `unnest` copies a field that encloses an array for each element. One message may so repeat this
+# many bytes, or MAX_COPIED_KEY_BYTES for each element if that is more.
+MAX_REPEATED_BYTES = 1 << 20
+MAX_UNNEST_STEPS = 16
 
 # A small Arrow message can unpack to a huge table. The two ratios keep the cost of a fetched batch
 # in proportion to its bytes, however many small messages it is made of.

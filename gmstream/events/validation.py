@@ -29,7 +29,7 @@ from gmstream.events.ids import canonical_text, read_id_lengths, read_ids
 from gmstream.events.keys import Keys, read_keys
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
 from gmstream.events.lookup import Lookup, RawEvents
-from gmstream.events.names import ID_LENGTH, MESSAGE_TIMESTAMP
+from gmstream.events.names import ID_LENGTH, MESSAGE_TIMESTAMP, path_of
 from gmstream.events.raw import RawColumns
 from gmstream.events.texts import TextColumn, escape_colons, join_texts, read_texts, spell
 from gmstream.events.times import TimeReader
@@ -198,7 +198,10 @@ class Validation:
             self._warnings += details.input_doubts(computed, self._fields)
             # No markers, since an expression may give 'N/A' on purpose.
             return _Named(name, computed.column(), (), computed)
-        return _Named(name, self._lookup.field(name), self._fields.markers)
+        column_as = self._raw.column_as if isinstance(self._raw, RawColumns) else None
+        path = path_of(name)
+        column = column_as(path, role) if column_as and path else self._lookup.field(name)
+        return _Named(name, column, self._fields.markers)
 
     def _joined(self, role: str, names: tuple[str, ...]) -> _Named:
         """An id's parts joined by colons, or a time's by spaces. It is null where one is bad."""

@@ -17,11 +17,13 @@ from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.batch import Batch, BatchWarning
-from gmstream.events.columns import Column, ColumnReader, ReadResult
+from gmstream.events.columns import Column, ColumnReader, MixedColumn, ReadResult
 from gmstream.events.details import show, show_values
 from gmstream.events.fields import Fields
 from gmstream.events.lines.text import bytes_of
 from gmstream.events.lookup import RawEvents
+from gmstream.events.nested.mixed import texts_in
+from gmstream.events.raw import RawColumns
 from gmstream.events.times import TimeReader
 from gmstream.events.times.doubts import DATE_DIGITS, find_doubts, is_conclusive
 from gmstream.events.times.layouts import DAY_FIRST, MONTH_FIRST
@@ -67,11 +69,11 @@ class Convention:
         possible = self.evidence or (self.choices if self.ambiguous else self.choices[:1])
         return " or ".join(f"{flag} '{choice}'" for choice in possible)
 
-    def observe(self, raw: RawEvents, rows: NDArray[np.int64]) -> None:
+    def observe(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
         for path in self.paths:
             self._observe(path, raw.column(path), rows)
 
-    def _observe(self, path: str, column: Column, rows: NDArray[np.int64]) -> None:
+    def _observe(self, path: str, column: "Column | MixedColumn", rows: NDArray[np.int64]) -> None:
         texts = _texts(column)
         if texts is None or not self._has_evidence(texts):
             return
@@ -194,8 +196,10 @@ def doubtful_times(raw: RawEvents, paths: Iterable[str], size: int) -> Iterator[
                 yield path, warning.text.removesuffix(".")
 
 
-def _texts(column: Column) -> "pa.StringArray | None":
+def _texts(column: "Column | MixedColumn") -> "pa.StringArray | None":
     """The column's texts in their places, if it has any."""
+    if isinstance(column, MixedColumn):
+        return texts_in(column)
     if isinstance(column, list):
         kinds = set(map(type, column))
         if str not in kinds:

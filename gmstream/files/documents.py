@@ -5,10 +5,10 @@ and would round long ids and stop at the first bad line.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from functools import lru_cache
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
 import numpy as np
@@ -17,13 +17,16 @@ from numpy.typing import NDArray
 from gmstream.errors import InputError
 from gmstream.events.batch import RejectedRow
 from gmstream.events.details import show
+from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.lines.text import LINE_FEED, count_lines
 from gmstream.events.messages.documents import Json
 from gmstream.events.messages.errors import InvalidMessage
-from gmstream.events.raw import RawRecords, record_type
+from gmstream.events.nested import Expander
+from gmstream.events.raw import RawRecords, record_type, steps
+from gmstream.files import splitting
 from gmstream.files.input_file import InputFile
-from gmstream.files.table import ParsedPiece
+from gmstream.files.table import ParsedPiece, listed
 from gmstream.files.text import too_long
 
 _SAMPLED_ROWS = 100
@@ -48,10 +51,16 @@ class JsonTable:
     unit = "line"
     usual_decimal: str | None = "."
 
-    def __init__(self, file: InputFile, head: bytes, blocks: Iterable[bytes]) -> None:
+    def __init__(
+        self, file: InputFile, head: bytes, blocks: Iterable[bytes], fields: Fields
+    ) -> None:
         self.file = file
+        unnests = fields.unnest is not None
         cut = _lines if _LINES.match(head) else _objects
-        pieces = filter(lambda piece: piece.documents, cut(file.name, chain([head], blocks)))
+        pieces = cut(file.name, chain([head], blocks), unnests)
+        if unnests:
+            pieces = _in_parts(file.name, pieces, fields)
+        pieces = filter(lambda piece: piece.documents, pieces)
         first = list(islice(pieces, 1))
         self._pieces = chain(first, pieces)
         sample = first[0].documents[:_SAMPLED_ROWS] if first else []
@@ -106,25 +115,70 @@ def _names(parser: Json, document: bytes) -> tuple[str, ...]:
         return ()
 
 
-def _lines(name: str, blocks: Iterable[bytes]) -> Iterator[JsonPiece]:
-    rest, line = b"", 1
-    for block in blocks:
+def _in_parts(name: str, pieces: Iterable[JsonPiece], fields: Fields) -> Iterator[JsonPiece]:
+    """The same, with a piece for each part of a large document."""
+    wanted = steps(Expander(fields).paths)
+    for documents, lines in pieces:
+        sizes, start = np.fromiter(map(len, documents), np.int64), 0
+        for place in np.flatnonzero(sizes > splitting.PART_BYTES).tolist():
+            yield JsonPiece(documents[start:place], lines[start:place])
+            start, line = place + 1, lines[place : place + 1]
+            for part in _parts(f"{name}, line {line[0]}", documents[place], fields, wanted):
+                yield JsonPiece([part], line)
+        yield JsonPiece(documents[start:], lines[start:])
+
+
+def _parts(where: str, document: bytes, fields: Fields, wanted: Set[str]) -> Iterator[bytes]:
+    try:
+        for part in splitting.split(document, fields.unnest, wanted):
+            if len(part) > MAX_MESSAGE_BYTES:
+                has = listed(list(msgspec.json.decode(part, type=dict[str, msgspec.Raw])))
+                raise InputError(
+                    f"{where}: the path {fields.unnest!r} does not divide this document into rows "
+                    f"of at most {MAX_MESSAGE_BYTES >> 20} MiB, which is the limit. It has {has}"
+                )
+            yield part
+    except (ValueError, RecursionError) as error:
+        if len(document) > MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"{where}: this document is not valid JSON ({error}): mend it"
+            ) from None
+        yield bytes(document)  # It can be parsed whole, which forgives more, or else rejects it.
+
+
+def _large(
+    name: str, line: int, start: bytes, blocks: Iterator[bytes], unnests: bool
+) -> tuple[JsonPiece, bytes]:
+    """The document that begins at `start` and is over the limit of a row, and what follows it."""
+    if not (unnests and start.startswith(b"{")):
+        advice = ". If it is one JSON document around an array, name the array with --unnest"
+        raise InputError(f"{too_long(name, line)}{advice * (not unnests)}")
+    document, rest = splitting.read_document(name, line, start, blocks)
+    return JsonPiece([cast(bytes, document)], np.array([line])), rest
+
+
+def _lines(name: str, source: Iterator[bytes], unnests: bool) -> Iterator[JsonPiece]:
+    blocks, rest, line = source, b"", 1
+    while (block := next(blocks, None)) is not None:
         *documents, rest = (rest + block).split(b"\n")
         lines = np.arange(line, line + len(documents))
         line += len(documents)
-        if len(rest) > MAX_MESSAGE_BYTES:
-            raise too_long(name, line)
         documents = [document.strip(b" \t,") for document in documents]
         if not all(documents):
             lines = lines[list(map(bool, documents))]
             documents = list(filter(None, documents))
         yield JsonPiece(documents, lines)
+        if len(rest) > MAX_MESSAGE_BYTES:
+            piece, rest = _large(name, line, rest.lstrip(), source, unnests)
+            yield piece
+            line += piece.documents[0].count(b"\n")
+            blocks, rest = chain([rest], source), b""
 
 
-def _objects(name: str, blocks: Iterable[bytes]) -> Iterator[JsonPiece]:
+def _objects(name: str, source: Iterator[bytes], unnests: bool) -> Iterator[JsonPiece]:
     """The outermost objects. Any other text between them becomes a row, which is then rejected."""
-    rest, line, open_arrays = b"", 1, 0
-    for block in blocks:
+    blocks, rest, line, open_arrays = source, b"", 1, 0
+    while (block := next(blocks, None)) is not None:
         text = rest + block
         bounds = _outermost_braces(name, text, line).tolist()
         end = bounds[-1] if bounds else 0
@@ -141,13 +195,17 @@ def _objects(name: str, blocks: Iterable[bytes]) -> Iterator[JsonPiece]:
         else:
             yield JsonPiece(parts[1::2], lines[1::2])
         rest, line = text[end:], line + len(feeds)
-        if len(rest) > MAX_MESSAGE_BYTES:
-            raise too_long(name, line)
+        if len(rest) > (splitting.PART_BYTES if unnests else MAX_MESSAGE_BYTES):
+            start = rest.lstrip(_BETWEEN)
+            if len(rest) > MAX_MESSAGE_BYTES or start.startswith(b"{"):
+                gap = rest[: len(rest) - len(start)]
+                open_arrays += gap.count(b"[") - gap.count(b"]")
+                piece, rest = _large(name, line + count_lines(gap), start, source, unnests)
+                yield piece
+                line += count_lines(gap) + piece.documents[0].count(b"\n")
+                blocks, rest = chain([rest], source), b""
     if b"{" in rest or open_arrays + rest.count(b"[") > rest.count(b"]"):
-        raise InputError(
-            f"{name} ends in the middle of its JSON, after line {line}: it is cut short, or a "
-            "bracket or a quote is missing"
-        )
+        raise splitting.cut_short(name, line)
     stray, line = _stray(rest, line)
     if stray:
         yield JsonPiece([stray], np.array([line]))

@@ -55,10 +55,9 @@ class ParquetTable:
             for group in range(metadata.num_row_groups)
             for column in range(metadata.num_columns)
         )
+        size = self._batch_rows(columns)
         with self._reporting_damage():
-            for batch in self._parquet.iter_batches(
-                _BATCH_ROWS, columns=columns, use_threads=False
-            ):
+            for batch in self._parquet.iter_batches(size, columns=columns, use_threads=False):
                 if self.file.seekable_file:
                     self.file.options.progress(stored * len(batch) // metadata.num_rows)
                 yield ParquetPiece(batch, row)
@@ -84,6 +83,16 @@ class ParquetTable:
                 ) from None
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         return list(map(msgspec.json.Encoder(enc_hook=str).encode, rows))
+
+    def _batch_rows(self, columns: Sequence[str] | None) -> int:
+        """Fewer rows where they hold arrays, so that a batch has about as many values."""
+        metadata, rows = self._parquet.metadata, _BATCH_ROWS
+        for group in map(metadata.row_group, range(metadata.num_row_groups)):
+            for column in map(group.column, range(metadata.num_columns)):
+                is_read = columns is None or column.path_in_schema.partition(".")[0] in columns
+                if is_read and column.num_values > group.num_rows:
+                    rows = min(rows, _BATCH_ROWS * group.num_rows // column.num_values)
+        return max(rows, 1)
 
     def _find(self, path: str) -> str | None:
         if locate(self._schema, path):

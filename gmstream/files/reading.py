@@ -4,8 +4,9 @@ import contextlib
 import pickle
 import tempfile
 from collections import deque
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -17,6 +18,8 @@ from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.events.lines.format import normalise_name
 from gmstream.events.names import path_of
+from gmstream.events.nested import Expanded, Expander
+from gmstream.events.raw import splits
 from gmstream.events.validation import validate
 from gmstream.files.code_pages import watch_bytes
 from gmstream.files.conventions import (
@@ -29,7 +32,7 @@ from gmstream.files.documents import JsonTable, is_json
 from gmstream.files.input_file import InputFile, NoRows
 from gmstream.files.lines import LineTable
 from gmstream.files.partitions import PartitionedTable, partition_of
-from gmstream.files.table import ParsedPiece, Table, no_column
+from gmstream.files.table import Table, no_column
 from gmstream.files.text import text_blocks, too_long
 
 _HEAD_BYTES = 1 << 16
@@ -78,7 +81,7 @@ def _open_format(
     if fields.pattern or fields.columns:
         file.options.note(f"{file.name} is JSON, so --columns and --pattern do not apply to it")
     blocks = watch_bytes(file, chain([head], blocks))
-    return JsonTable(file, next(blocks), blocks)
+    return JsonTable(file, next(blocks), blocks, fields)
 
 
 def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch, None, None]:
@@ -87,10 +90,9 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
     Raises InputError for a file that cannot be read at all, or not without a guess.
     """
 
-    def validated(settled: tuple[ParsedPiece, Fields]) -> Batch:
-        (raw, rows, rejections), fields = settled
-        batch = validate(raw, rows, fields, timed=timed)
-        return Batch.join([batch, Batch(rejections=list(rejections))]) if rejections else batch
+    def validated(settled: tuple[Expanded, Fields]) -> Batch:
+        (raw, rows, left_out), fields = settled
+        return Batch.join([validate(raw, rows, fields, timed=timed), left_out])
 
     with ThreadPoolExecutor(_THREADS) as pool:
         batches = _map_ahead(pool, validated, parse_table(table, fields, pool, timed=timed))
@@ -99,15 +101,42 @@ def read_table(table: Table, fields: Fields, *, timed: bool) -> Generator[Batch,
 
 def parse_table(
     table: Table, fields: Fields, pool: Executor, *, timed: bool
-) -> Iterator[tuple[ParsedPiece, Fields]]:
+) -> Iterator[tuple[Expanded, Fields]]:
     """The pieces of a file in order, each with the settings to validate it by."""
     _check_columns(table, fields, timed)
-    paths = fields.paths(timed=timed)
-    parsed = _map_ahead(pool, lambda piece: (piece, table.parse(piece, paths)), table.pieces(paths))
-    return _settled(table, parsed, paths, fields, _open_conventions(table, fields, timed))
+    expander = Expander(fields, fields.paths(timed=timed))
+    parse, pieces = partial(parse_piece, table, expander), table.pieces(_columns(table, expander))
+    parsed = _map_ahead(pool, lambda piece: (piece, parse(piece)), pieces)
+    return _settled(parse, parsed, fields, _open_conventions(table, fields, timed))
+
+
+def parse_piece(table: Table, expander: Expander, piece: Any) -> Expanded:
+    raw, rows, rejections = table.parse(piece, _columns(table, expander))
+    events = expander.expand(raw, rows)
+    if not rejections:
+        return events
+    unreadable = Batch(rejections=list(rejections))
+    return events._replace(left_out=Batch.join([events.left_out, unreadable]))
+
+
+def _columns(table: Table, expander: Expander) -> list[str]:
+    if not table.has_columns:
+        return expander.paths
+    return list(dict.fromkeys(filter(None, map(partial(column_for, table), expander.paths))))
+
+
+def column_for(table: Table, path: str) -> str | None:
+    """The path, if the table has it, or else a column in whose JSON or arrays it may go on."""
+    for name, rest in splits(path):
+        if table.has(name):
+            is_struct = rest and any(each.startswith(f"{name}.") for each in table.names)
+            return None if is_struct else name
+    return None
 
 
 def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
+    if fields.unnest and table.has_columns and not column_for(table, fields.unnest):
+        raise no_column(table.file.name, table.names, "unnest", fields.unnest)
     for role, name in fields.names(timed=timed):
         if role in ("key", "weight") and getattr(fields, role) is None:
             continue
@@ -117,7 +146,7 @@ def _check_columns(table: Table, fields: Fields, timed: bool) -> None:
                 raise ConfigError(
                     f"{role} {verb} {field!r}, which only a message has: name a column"
                 )
-            if table.has_columns and not table.has(path):
+            if table.has_columns and not (fields.unnest or column_for(table, path)):
                 raise no_column(
                     table.file.name, table.names, "condition" if role == "where" else role, path
                 )
@@ -154,23 +183,22 @@ def _open_conventions(table: Table, fields: Fields, timed: bool) -> list[Convent
 
 
 def _settled(
-    table: Table,
-    parsed: Iterable[tuple[Any, ParsedPiece]],
-    paths: Sequence[str],
+    parse: Callable[[Any], Expanded],
+    parsed: Iterable[tuple[Any, Expanded]],
     fields: Fields,
     conventions: list[Convention],
-) -> Iterator[tuple[ParsedPiece, Fields]]:
+) -> Iterator[tuple[Expanded, Fields]]:
     """Each chunk with the settings to read it by. Ambiguous ones wait on disk for evidence."""
 
     def settings() -> Fields:
         found = {each.setting: value for each in conventions if (value := each.value())}
         return msgspec.structs.replace(fields, **found) if found else fields
 
-    def release() -> Iterator[tuple[ParsedPiece, Fields]]:
+    def release() -> Iterator[tuple[Expanded, Fields]]:
         settled, end = settings(), held.tell()
         held.seek(0)
         while held.tell() < end:
-            yield table.parse(pickle.load(held), paths), settled
+            yield parse(pickle.load(held)), settled
         held.seek(0)
 
     with tempfile.SpooledTemporaryFile(4 << 20) as held:

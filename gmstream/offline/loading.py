@@ -54,6 +54,7 @@ class Loader:
         self._summary: Summary | None = None
         self._accepted = self._filtered = 0
         self._rejected: Counter[str] = Counter()
+        self._skipped: Counter[str] = Counter()
         self._first_rejected: dict[str, str] = {}
 
     def load(self, paths: Iterable[str]) -> Summary:
@@ -72,10 +73,11 @@ class Loader:
         return self._summary
 
     def report(self) -> list[str]:
-        """The rows that were left out: filtered ones, then rejected ones by reason."""
+        """The rows that were left out: skipped and filtered ones, then rejected ones by reason."""
         rejected = self._rejected.total()
-        rows = f"of {self._accepted + self._filtered + rejected:,} rows"
-        lines = [f"Filtered {self._filtered:,} {rows}."] if self._filtered else []
+        rows = f"of {self._accepted + self._filtered + rejected + self._skipped.total():,} rows"
+        lines = [f"Skipped {count:,} {rows}: {why}." for why, count in self._skipped.items()]
+        lines += [f"Filtered {self._filtered:,} {rows}."] if self._filtered else []
         lines += [f"Rejected {rejected:,} {rows}:"] if rejected else []
         return lines + [
             f"{count:>11,} {reason}, first in {self._first_rejected[reason]}"
@@ -110,7 +112,7 @@ class Loader:
     def _add_events(self, source: InputFile, fields: Fields) -> None:
         requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
         first: RejectedRow | None = None
-        any_passed, values_seen = False, ""
+        any_passed, any_skipped, values_seen = False, False, ""
         with open_table(source, fields) as table:
             has_times = self.keep_times and (fields.time is not None or table.has("time"))
             summary = self._ensure_summary(
@@ -130,7 +132,10 @@ class Loader:
                         events = dataclasses.replace(events, times_ms=times_ms)
                     summary.panes.fold(events)
                     rejected = self._count_rejections(place, batch.rejections)
-                    summary.counts.add(len(events), 0, rejected, batch.filtered)
+                    summary.counts.add(len(events), batch.skipped, rejected, batch.filtered)
+                    for skip in batch.skips:
+                        self._skipped[skip.why] += len(skip.rows)
+                        any_skipped = True
                     self._filtered += batch.filtered
                     any_passed = any_passed or batch.any_passed
                     values_seen = values_seen or batch.filtered_values
@@ -140,7 +145,7 @@ class Loader:
         if values_seen and not any_passed:
             # Not an error, since a day may well have no event of the kind that is asked for.
             self.options.note(f"no row of {source.name} meets the condition: {values_seen}")
-        elif not accepted:
+        elif not accepted and (first or not any_skipped):
             rows = self._rejected.total() - rejected_before
             raise NoRows(
                 f"{source.name} has no usable row: {rows:,} rejected, the first in {table.unit} "

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain, islice
 from operator import itemgetter
 from typing import Any, cast
 
 from gmstream.errors import ConfigError, InputError
 from gmstream.events import Batch, Fields
+from gmstream.events.nested import Expanded, Expander
 from gmstream.files import FoundFile, Options, open_input, open_table
 from gmstream.files.conventions import report_warnings
-from gmstream.files.reading import parse_table
-from gmstream.files.table import ParsedPiece, Table
+from gmstream.files.reading import column_for, parse_piece, parse_table
+from gmstream.files.table import Table
 from gmstream.offline.saved import MAGIC
-from gmstream.preview.outcomes import Outcome, Parsed, Trace
+from gmstream.preview.outcomes import Outcome, Parsed, Trace, Verdict
 from gmstream.preview.report import Preview
 from gmstream.preview.survey import names_of
 
@@ -49,7 +51,8 @@ def preview_file(
 ) -> Preview:
     """An error that `count` would stop at is kept in the preview, so that the fields are shown."""
     with open_input(found.path, options, found.folder) as file:
-        preview = Preview(f"File {file.name}", "row", fields, with_events=with_events)
+        unit = "event" if fields.unnest else "row"
+        preview = Preview(f"File {file.name}", unit, fields, with_events=with_events)
         if file.head.startswith(MAGIC):
             preview.notes.append(
                 "It holds saved sketches and no rows. `gmstream inspect` shows them."
@@ -75,31 +78,44 @@ def preview_file(
 
 
 def _survey(preview: Preview, table: Table, piece: Any, limit: int) -> None:
-    def parse(paths: Sequence[str]) -> list[Parsed]:
-        raw, rows, rejections = table.parse(piece, paths)
-        first = sorted([*rows[:limit].tolist(), *(each.row for each in rejections[:limit])])[:limit]
-        unreadable = [each for each in rejections[:limit] if each.row <= first[-1]]
+    """The fields of the events. If `unnest` gives none, those of the rows may show why."""
+
+    def parse(unnest: str | None, paths: Sequence[str]) -> list[Parsed]:
+        raw, rows, left_out = parse_piece(table, Expander(Fields(unnest=unnest), paths), piece)
+        rejections = left_out.rejections[:limit]
+        first = sorted([*rows[:limit].tolist(), *(each.row for each in rejections)])[:limit]
+        unreadable = [each for each in rejections if each.row <= first[-1]]
         preview.size = len(first)
         if not preview.with_events:
             preview.outcomes = [Outcome.rejected(f"{table.unit} {e.row}", e) for e in unreadable]
         size = len(first) - len(unreadable)
         return [Parsed(raw, rows[:size])] if size > 0 else []
 
-    names = list(dict.fromkeys(table.names)) if table.has_columns else names_of(parse(()))
-    preview.survey.add_fields(names, parse)
+    unnest = preview.fields.unnest
+    can_unnest = unnest and (not table.has_columns or column_for(table, unnest))
+    if not (names := names_of(parse(unnest, ())) if can_unnest else []):
+        unnest = None
+        names = list(dict.fromkeys(table.names)) if table.has_columns else names_of(parse(None, ()))
+    preview.survey.add_fields(names, partial(parse, unnest))
 
 
 def _add_outcomes(preview: Preview, table: Table, limit: int, windowed: bool) -> None:
     fields = preview.fields
     timed = windowed or fields.time is not None
 
-    def batches(pieces: Iterator[tuple[ParsedPiece, Fields]]) -> Iterator[Batch]:
-        for (raw, rows, rejections), settled in pieces:
+    def batches(pieces: Iterator[tuple[Expanded, Fields]]) -> Iterator[Batch]:
+        for (raw, rows, left_out), settled in pieces:
             room = limit - len(preview.outcomes)
             found = [
                 (each.row, Outcome.rejected(f"{table.unit} {each.row}", each), False)
-                for each in rejections[:room]
+                for each in left_out.rejections[:room]
             ]
+            found += (
+                (row, Outcome(f"{table.unit} {row}", Verdict.SKIPPED, detail=skip.why), False)
+                for skip in left_out.skips
+                for row in skip.rows[:room].tolist()
+            )
+            yield left_out
             if len(rows):
                 trace = Trace(Parsed(raw, rows), settled, timed=timed)
                 passed = trace.passed()[:limit].tolist()
@@ -113,7 +129,7 @@ def _add_outcomes(preview: Preview, table: Table, limit: int, windowed: bool) ->
             for _, outcome, has_passed in sorted(found, key=itemgetter(0))[:room]:
                 preview.add(outcome)
                 preview.any_passed |= has_passed
-            preview.searched += len(rows) + len(rejections)
+            preview.searched += len(rows) + len(left_out.rejections) + left_out.skipped
             preview.fields = settled
 
     with ThreadPoolExecutor(1) as pool:

@@ -14,6 +14,7 @@ import numpy as np
 from gmstream.errors import ConfigError, InputError
 from gmstream.events.columns import ABSENT
 from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, path_of
+from gmstream.events.raw.strings import parse_text
 from gmstream.preview.outcomes import Parsed
 from gmstream.preview.values import describe, values_in
 
@@ -88,13 +89,17 @@ class Survey:
 
     def _add_nested(self, path: str, value: Any, known: set[str]) -> None:
         """Parsers list names only to a small depth, so look into the objects that are left."""
+        if isinstance(value, str) and isinstance(inner := parse_text(value), dict):
+            self._add_value(_as_setting(path), value)
+            if not (value := inner):
+                return
         if not (isinstance(value, dict) and value and path.count(".") < _MAX_DEPTH):
             self._add_value(_as_setting(path), value)
             return
         for name, member in value.items():
-            inner = f"{path}.{name}"
-            if inner not in known and (inner in self.fields or len(self.fields) < MAX_FIELDS):
-                self._add_nested(inner, member, known)
+            below = f"{path}.{name}"
+            if below not in known and (below in self.fields or len(self.fields) < MAX_FIELDS):
+                self._add_nested(below, member, known)
 
     def _add_value(self, name: str, value: Any) -> None:
         if value is not ABSENT:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from aiokafka import TopicPartition
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from gmstream.errors import InputError, UnavailableError
-from gmstream.events import Batch, Fields, MessageDecoder, Messages, RejectedRow, SchemaNeeded
+from gmstream.events import Batch, Fields, MessageDecoder, Messages, SchemaNeeded
 from gmstream.events.messages.key_fields import KeyParser
 from gmstream.events.messages.metadata import header_names
 from gmstream.events.names import MESSAGE_KEY, MESSAGE_TIMESTAMP, METADATA
@@ -45,13 +45,13 @@ class _Parser:
         self._decoder = MessageDecoder(fields, self._keep)
         self._parts: list[Parsed] = []
 
-    def parse(self, group: _Group) -> tuple[list[Parsed], list[RejectedRow]]:
-        """The raw events, and the messages that cannot be read."""
+    def parse(self, group: _Group) -> tuple[list[Parsed], Batch]:
+        """The raw events, and an account of what gave none."""
         while True:
             self._parts = []
             try:
                 batch = self._decoder.decode(group.messages, group.tp.topic)
-                return self._parts, batch.rejections
+                return self._parts, batch
             except SchemaNeeded as needed:
                 self._decoder.fetch_schemas(needed)
 
@@ -137,13 +137,13 @@ def _grouped(sample: Sequence[Sampled]) -> list[_Group]:
 
 def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
     def parse_all(paths: Sequence[str]) -> tuple[list[Parsed], dict[str, str]]:
-        parser = _Parser(_Wanting.of(preview.fields, paths))
+        parser = _Parser(_Wanting.of(fields, paths))
         parts: list[Parsed] = []
         unreadable: dict[str, str] = {}
         for group in groups:
-            found, rejections = parser.parse(group)
+            found, left_out = parser.parse(group)
             parts += found
-            unreadable |= {group.place(each.row): each.detail for each in rejections}
+            unreadable |= {group.place(each.row): each.detail for each in left_out.rejections}
         return parts, unreadable
 
     def parse(paths: Sequence[str]) -> list[Parsed]:
@@ -153,12 +153,16 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
                 raise InputError(f"{place}: {detail}")
         return parts
 
+    fields = preview.fields
     bare, always_unreadable = parse_all(())
+    if fields.unnest and not bare:  # The messages' own fields may show why it gives no event.
+        fields = replace(fields, unnest=None)
+        bare, always_unreadable = parse_all(())
     preview.survey.add_fields(names_of(bare), parse)
     headers = (header_names(each) for group in groups for each in group.messages.headers())
     preview.survey.add_metadata([*METADATA, *_distinct(headers)], bare)
     if key_fields := _distinct(_key_fields(preview.fields, groups)):
-        parser = _Parser(_Wanting.of(preview.fields, (), key_fields))
+        parser = _Parser(_Wanting.of(fields, (), key_fields))
         parts = [part for group in groups for part in parser.parse(group)[0]]
         preview.survey.add_metadata(key_fields, parts)
 
@@ -185,8 +189,10 @@ def _add_outcomes(
     preview: Preview, group: _Group, parser: _Parser, trace: Callable[[Parsed], Trace], shown: int
 ) -> None:
     """Of a message's many events, show the first few and the first with each verdict."""
-    parts, rejections = parser.parse(group)
-    unreadable = {each.row: each for each in rejections}
+    parts, left_out = parser.parse(group)
+    unreadable = {each.row: each for each in left_out.rejections}
+    skipped = {row: skip.why for skip in left_out.skips for row in skip.rows.tolist()}
+    preview.warnings += left_out.warnings
     part_of = {row: n for n, part in enumerate(parts) for row in np.unique(part.rows).tolist()}
     traces = list(map(trace, parts)) if preview.with_events else []
     preview.any_passed |= any(len(each.passed()) for each in traces)
@@ -194,10 +200,10 @@ def _add_outcomes(
     for row, message in enumerate(group.messages):
         if row in unreadable:
             preview.add(Outcome.rejected(group.place(row), unreadable[row]))
-        elif row not in part_of:
+        elif row in skipped or row not in part_of:
             detail = "its value is null" if message.value is None else "it holds no event"
-            preview.add(Outcome(group.place(row), Verdict.SKIPPED, detail=detail))
-        elif traces:
+            preview.add(Outcome(group.place(row), Verdict.SKIPPED, detail=skipped.get(row, detail)))
+        if row in part_of and traces:
             found = traces[part_of[row]]
             start, stop = np.searchsorted(found.rows, [row, row + 1]).tolist()
             firsts = start + np.unique(found.verdicts[start:stop], return_index=True)[1]

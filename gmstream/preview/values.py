@@ -9,7 +9,7 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from gmstream.events.columns import ABSENT, Column, ErrorCode, MixedColumn
+from gmstream.events.columns import ABSENT, BINARY_DATA, Column, ErrorCode, MixedColumn
 from gmstream.events.details import show
 
 _TYPE_NAMES = {
@@ -36,6 +36,8 @@ def describe(value: Any, markers: tuple[str, ...] = ()) -> Value:
     """`markers` are the texts that are read as null."""
     if isinstance(value, Value):
         return value
+    if value is BINARY_DATA:
+        return Value("bytes", str(value))
     if value is None:
         return Value("null", "null")
     if isinstance(value, bool):
@@ -60,7 +62,8 @@ def values_in(column: "Column | MixedColumn", start: int, stop: int) -> list[Any
     values: list[Any] = [ABSENT if error == ErrorCode.ABSENT else None for error in errors]
     for part in column.parts:
         for index in range(*np.searchsorted(part.where, [start, stop])):
-            value = _from_arrow(part.array[index])
+            place = np.array([index])
+            value = part.values(place)[0] if part.originals else _from_arrow(part.array[index])
             values[part.where[index] - start] = (
                 Value("integer", show(value).replace("'", "")) if part.is_digits else value
             )

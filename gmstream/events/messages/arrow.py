@@ -15,7 +15,9 @@ from gmstream.events.fields import Fields
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import StreamInfo, inspect_stream, joined
 from gmstream.events.names import path_of
-from gmstream.events.raw import RawTable, locate, names_in_schema
+from gmstream.events.nested.connect import is_variable_decimal
+from gmstream.events.nested.unnest import LISTS
+from gmstream.events.raw import RawTable, locate, names_in_schema, splits, text_holding, type_at
 
 _MAX_CACHED_PROJECTIONS = 16
 # How much unpacked data is held before it is validated.
@@ -40,11 +42,16 @@ class Projected(NamedTuple):
 
 
 class Arrow:
-    def __init__(self, fields: Fields) -> None:
-        self._paths = fields.paths()
+    def __init__(self, fields: Fields, paths: Sequence[str]) -> None:
+        """`paths` are all that are wanted, with those that the settings do not name."""
+        self._paths = paths
+        self._named = set(fields.paths())
+        self._unnested = {name for name, _ in splits(fields.unnest)} if fields.unnest else set()
         # These need a value. An expression may also ask whether a struct or a list is null.
         self._scalar_paths = {
-            path_of(name) for role, name in fields.names() if not fields.expression(role, name)
+            path_of(name)
+            for role, name in fields.names()
+            if not (fields.expression(role, name) or fields.unnest)
         }
         self._projections: dict[bytes, Projection] = {}
         self._options = pa.ipc.IpcReadOptions(use_threads=False)
@@ -104,33 +111,42 @@ class Arrow:
         for batch in batches:
             batch.validate()  # Sizes only. Contents are validated just for the wanted fields.
         table = pa.Table.from_batches(batches, reader.schema)
-        columns = [_member(table, places) for places in projection.places.values()]
+        columns = [
+            _member(table, places, whole=path in self._unnested)
+            for path, places in projection.places.items()
+        ]
 
         # Views and dictionaries let many values share bytes. Their expanded size is known only
         # for the whole run, so it is checked against the message with the least room left.
         tightest, shared = min(streams, key=lambda s: _max_bytes(s) - s.unpacked_bytes), 0
+        max_elements = limits.MAX_EVENTS_PER_BYTE * sum(s.message_bytes for s in streams)
         for column in columns:
-            if not _may_share_bytes(column.type):
+            if not (_may_share_bytes(column.type) or column.type.num_fields):
                 column.validate(full=True)
                 continue
-            for array in column.chunks:
-                _check_unpacked(tightest, shared := shared + _viewed_bytes(array))
-                array.validate(full=True)
-                _check_unpacked(tightest, shared := shared + _indexed_bytes(array))
+            arrays = [array for chunk in column.chunks for array in _arrays_in(chunk)]
+            lists = (array for array in arrays if isinstance(array.type, LISTS))
+            check_limit(sum(len(each.values) for each in lists), max_elements, "array elements")
+            _check_unpacked(tightest, shared := shared + sum(map(_viewed_bytes, arrays)))
+            column.validate(full=True)
+            _check_unpacked(tightest, shared := shared + sum(map(_indexed_bytes, arrays)))
         rows = np.repeat(list(run), [stream.events for stream in streams])
         return Projected(projection, columns, rows, shared + sum(s.unpacked_bytes for s in streams))
 
     def _project(self, header: bytes, schema: pa.Schema) -> Projection:
         projection = Projection({}, [], names_in_schema(schema))
         for path in self._paths:
-            if places := locate(schema, path):
-                kind = schema.field(places[0]).type
-                for place in places[1:]:
-                    kind = kind.field(place).type
-                if not _is_scalar(kind) and (path in self._scalar_paths or not _is_container(kind)):
-                    raise ValueError(f"the field {path!r} is of type {kind}, not a number or text")
-                projection.places[path] = places
+            found = path if locate(schema, path) else text_holding(schema, path)
+            if found is None or found in projection.places:
+                continue
+            places = locate(schema, found) or []
+            kind = type_at(schema, places)
+            is_value = _is_scalar(kind) or is_variable_decimal(kind)
+            if is_value or (_is_container(kind) and path not in self._scalar_paths):
+                projection.places[found] = places
                 projection.kinds.append(kind)
+            elif path in self._named:
+                raise ValueError(f"the field {path!r} is of type {kind}, not a number or text")
         if len(self._projections) == _MAX_CACHED_PROJECTIONS:
             self._projections.clear()
         self._projections[header] = projection
@@ -166,17 +182,29 @@ def _table_of(parts: Sequence[Projected]) -> tuple[RawTable, NDArray[np.int64]]:
     return RawTable(table, projection.names), np.concatenate([p.rows for p in parts])
 
 
-def _member(table: pa.Table, places: list[int]) -> pa.ChunkedArray:
+def _member(table: pa.Table, places: list[int], *, whole: bool) -> pa.ChunkedArray:
     column = table.column(places[0])
     column = pc.struct_field(column, places[1:]) if len(places) > 1 else column
-    if not _is_container(column.type):
+    if whole or not _is_container(column.type) or is_variable_decimal(column.type):
         return column
     # Only its nulls are kept, so that its contents need be neither validated nor copied.
     return pc.if_else(column.is_valid(), pa.scalar({}, pa.struct([])), None)
 
 
+def _arrays_in(array: pa.Array) -> Iterator[pa.Array]:
+    """The array, and all that are nested in it."""
+    yield array
+    if isinstance(array, pa.StructArray):
+        for place in range(array.type.num_fields):
+            yield from _arrays_in(array.field(place))
+    elif isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
+        yield from _arrays_in(array.values)  # A map is a list too.
+    elif not _is_scalar(array.type):
+        raise ValueError(f"what is to be unnested has a field of type {array.type}")
+
+
 def _is_container(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.StructType | pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return isinstance(kind, pa.StructType | LISTS)
 
 
 def _may_share_bytes(kind: pa.DataType) -> bool:

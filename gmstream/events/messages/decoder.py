@@ -38,7 +38,9 @@ class MessageDecoder:
         self._metadata = MetadataReader(fields)
         parsers = self._formats, self._metadata.keys
         self._schemas = [parser.schemas for parser in parsers if parser and parser.schemas]
-        self._scanner = Scanner(fields.paths()) if fields.format in (None, "json") else None
+        # The scanner reads one value of each field, so it cannot unnest.
+        scans = fields.format in (None, "json") and fields.unnest is None
+        self._scanner = Scanner(self._formats.expander.paths) if scans else None
 
     def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
         """`topic` is the value of the field kafka:topic.
@@ -175,9 +177,9 @@ class _Decoding:
         self._skipped += len(empty.difference(rejection.row for rejection in unreadable))
 
     def _validate(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
-        self._parts.append(
-            self._validator(raw, rows, self._fields, metadata=partial(self._metadata.column, rows))
-        )
+        raw, rows, left_out = self._formats.expander.expand(raw, rows)
+        metadata = partial(self._metadata.column, rows)
+        self._parts += self._validator(raw, rows, self._fields, metadata=metadata), left_out
 
     def _names(self, rows: NDArray[np.int64], where: NDArray[np.intp]) -> list[tuple[str, ...]]:
         """Only the wanted fields were kept, so these events' messages are parsed again."""

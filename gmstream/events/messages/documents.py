@@ -8,7 +8,7 @@ import msgspec
 
 from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.messages.repair import parse_repaired
-from gmstream.events.raw import names_in
+from gmstream.events.raw import for_json, names_in
 
 PARSE_ERRORS = (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError)
 """What msgspec raises for bad bytes, or for None in their place."""
@@ -48,9 +48,10 @@ class Json(DocumentReader):
 
     def __init__(self, record: type[Any]) -> None:
         super().__init__(record)
-        self.read_one = msgspec.json.Decoder(record).decode
+        self.read_one = msgspec.json.Decoder(for_json(record)).decode
         self._decoders = {
-            kind: msgspec.json.Decoder(_one_or_many(kind)).decode_lines for kind in (record, dict)
+            kind: msgspec.json.Decoder(_one_or_many(for_json(kind))).decode_lines
+            for kind in (record, dict)
         }
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:

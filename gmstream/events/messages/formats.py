@@ -20,7 +20,8 @@ from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import FILE_MAGIC, MARKER
 from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.schemas import Schemas, has_schema_id, open_body
-from gmstream.events.raw import record_type
+from gmstream.events.nested import Expander
+from gmstream.events.raw import for_json, record_type
 
 if TYPE_CHECKING:
     from gmstream.events.messages.text import TextReader
@@ -42,21 +43,23 @@ class Formats:
     def __init__(self, fields: Fields) -> None:
         if fields.format == "sketch":
             raise ConfigError("format is 'sketch', so the messages hold no events to decode.")
-        self.record = record = record_type(fields.paths())
+        self.expander = Expander(fields)
+        paths = self.expander.paths
+        self.record = record = record_type(paths)
         url = fields.schema_registry
-        self.schemas = Schemas(url, "value", fields.format, fields.paths(), record) if url else None
+        self.schemas = Schemas(url, "value", fields.format, paths, record) if url else None
         self._named = fields.format
         self._describes_lines = bool(fields.columns or fields.pattern)
         self._json = Json(record)
         self._msgpack = MessagePack(record)
-        self.arrow = Arrow(fields)
+        self.arrow = Arrow(fields, paths)
         self._fields = fields
 
     @cached_property
     def text(self) -> "TextReader":
         from gmstream.events.messages.text import TextReader  # Most topics never need it.
 
-        return TextReader(self._fields)
+        return TextReader(self._fields, self.expander.paths)
 
     def open(self, value: bytes) -> tuple[DocumentReader | Arrow, bytes]:
         """The reader, and the bytes for it to read. Raises InvalidMessage or SchemaNeeded."""
@@ -94,7 +97,7 @@ class Formats:
         if any(size(map(len, filter(None, values))) <= MAX_MESSAGE_BYTES for size in (sum, max)):
             match self._named or self._detect(next(filter(None, values), b"")):
                 case "json":
-                    return msgspec.json.Decoder(kind).decode
+                    return msgspec.json.Decoder(for_json(kind)).decode
                 case "msgpack":
                     return msgspec.msgpack.Decoder(kind).decode
         return _read_none

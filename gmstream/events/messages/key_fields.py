@@ -14,6 +14,7 @@ from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_
 from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.schemas import Schemas, has_schema_id, open_body
 from gmstream.events.names import KEY_FIELD
+from gmstream.events.nested.connect import unmarked
 from gmstream.events.raw import RawRecords, record_type
 
 
@@ -55,7 +56,7 @@ class ParsedKeys:
     def column(self, path: str) -> list[Any]:
         found = RawRecords(self._records, lambda where: []).column(path)
         assert isinstance(found, list)
-        return found
+        return unmarked(found)[0]
 
     def names(self, row: int) -> list[str]:
         """The fields of a message's key, as settings name them."""

@@ -94,14 +94,22 @@ class _ColumnBuffers:
         least, most = int(kinds.min()), int(kinds.max())
         if most == lib.GM_ABSENT:
             return None
-        if least == most and most not in (lib.GM_NULL, lib.GM_LONG_INTEGER):
+        if least == most and most not in (lib.GM_NULL, lib.GM_LONG_INTEGER, lib.GM_OBJECT):
             return self._array(most, size)
         parts = [
-            TypedPart(where, self._array(kind, size).take(where), kind == lib.GM_LONG_INTEGER)
+            self._part(kind, size, where)
             for kind in range(max(least, lib.GM_INTEGER), most + 1)
             if len(where := np.flatnonzero(kinds == kind))
         ]
         return MixedColumn(_ERROR_CODES.take(kinds), parts)
+
+    def _part(self, kind: int, size: int, where: NDArray[np.intp]) -> TypedPart:
+        array = self._array(kind, size)
+        if kind != lib.GM_OBJECT:
+            return TypedPart(where, array.take(where), kind == lib.GM_LONG_INTEGER)
+        holders, index = np.unique(self._numbers[where], return_inverse=True)
+        texts = array.view(pa.binary()).take(holders).dictionary_encode()
+        return TypedPart.of_json(where, texts.take(index))
 
     def _array(self, kind: int, size: int) -> pa.Array:
         """Every cell as if it were of this kind."""

@@ -5,7 +5,7 @@ another partition, or before the offset that a worker restarts from, so it is no
 """
 
 from codecs import BOM_UTF8
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -36,7 +36,7 @@ from gmstream.events.lines.text import (
 )
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.names import path_of
-from gmstream.events.raw import RawTable
+from gmstream.events.raw import RawTable, splits
 
 _MAX_HEAD_BYTES = 1 << 20
 _MAX_CACHED_HEADER_BYTES = 1 << 14
@@ -46,11 +46,13 @@ _Group = tuple[LineFormat, bytes, NDArray[np.int64]]
 
 
 class TextReader:
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, wanted: Sequence[str]) -> None:
         self._settings = fields.lines
         self._paths = fields.paths()
         inputs = (field for name in fields.id_names for field in fields.inputs("id", name))
         self._id_paths = [path for path in map(path_of, inputs) if path in self._paths]
+        self._id_paths = [fields.unnest] if fields.unnest else self._id_paths
+        self._wanted = wanted
         self._by_first_line = lru_cache(maxsize=64)(self._detect)
 
     def tables(
@@ -63,7 +65,7 @@ class TextReader:
         singles = self._single_lines(values.filter(is_single), rows[is_single], rejections)
         others = self._others(values.filter(~is_single).to_pylist(), rows[~is_single], rejections)
         for format, text, row_of in (*singles, *others):
-            found = {path: places_of(format.names, path) for path in self._paths}
+            found = dict(_column_for(format.names, path) for path in self._wanted)
             places = {path: each[0] for path, each in found.items() if each}
             if twice := [path for path, each in found.items() if len(each) > 1]:
                 detail = f"The message has two columns named {twice[0]!r}. Rename one of them."
@@ -166,7 +168,7 @@ class TextReader:
             raise InvalidMessage(Reason.MALFORMED, _sentence(str(error))) from None
         if found.header and isinstance(found.format, Delimited):
             names = found.format.names
-            names_id = all(places_of(names, path) for path in self._id_paths)
+            names_id = all(_column_for(names, path)[1] for path in self._id_paths)
             if not names_id or (not self._id_paths and len(names) < 2):
                 return None
         return found
@@ -178,6 +180,12 @@ class TextReader:
             f"The message {show_line(line)} is not JSON, a web server's log, or CSV with a "
             f"header{header}. For other text, set columns or pattern."
         )
+
+
+def _column_for(names: Sequence[str], path: str) -> tuple[str, list[int]]:
+    """The path, or its beginning if the rest may be in a cell's JSON, and the columns so named."""
+    found = ((name, places_of(names, name)) for name, _ in splits(path))
+    return next((each for each in found if each[1]), (path, []))
 
 
 def _joined(lines: pa.BinaryArray) -> bytes:

@@ -35,6 +35,7 @@ static void release(gm_column *columns) {
 }
 
 static void require_same(const gm_column *a, int64_t i, const gm_column *b, int64_t j) {
+    if (a->kinds[i] == GM_OBJECT && b->kinds[j] == GM_OBJECT) i = a->numbers[i], j = b->numbers[j];
     int32_t size = a->offsets[i + 1] - a->offsets[i];
     require(a->kinds[i] == b->kinds[j] && size == b->offsets[j + 1] - b->offsets[j]);
     require(memcmp(a->text + a->offsets[i], b->text + b->offsets[j], (size_t)size) == 0);

@@ -6,7 +6,6 @@ given a copy of the schema that has only what does.
 """
 
 import json
-import math
 import re
 from collections.abc import Mapping, Set
 from io import BytesIO
@@ -17,25 +16,21 @@ import fastavro
 import fastavro._read_py
 
 from gmstream.events.messages.documents import DocumentReader, convert
+from gmstream.events.nested.connect import Marked, logical_type
+from gmstream.events.nested.decimals import to_number
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 _NAMED = ("record", "error", "enum", "fixed")
-_NUMBER, _UUID = "gmstream-number", "gmstream-uuid"
-_MAX_DECIMAL_BITS = 1000
+_NUMBER, _UUID, _MARKED = "gmstream-number", "gmstream-uuid", "gmstream-marked"
+_BUILT_IN = frozenset(fastavro.read.LOGICAL_READERS)
 
 
 def _read_number(data: bytes, schema: Any, reader_schema: object) -> int | float:
-    """A decimal as JSON would give it. Making a Decimal takes time quadratic in its length.
+    return to_number(data, schema["scale"])
 
-    One that cannot be read is infinite, which is no valid id, key, weight or time.
-    """
-    unscaled, scale = int.from_bytes(data, signed=True), schema["scale"]
-    if scale is None or unscaled.bit_length() > _MAX_DECIMAL_BITS:
-        return math.inf
-    unit: int = 10 ** abs(scale)
-    if scale < 0:
-        return unscaled * unit
-    return unscaled / unit if unscaled % unit else unscaled // unit
+
+def _read_marked(value: object, schema: Any, reader_schema: object) -> Marked:
+    return Marked(value, schema["mark"])
 
 
 def _read_uuid(text: str, schema: object, reader_schema: object) -> UUID | str:
@@ -49,6 +44,8 @@ def _read_uuid(text: str, schema: object, reader_schema: object) -> UUID | str:
 fastavro.read.LOGICAL_READERS[f"bytes-{_NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"fixed-{_NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"string-{_UUID}"] = _read_uuid
+for _kind in ("bytes", "fixed", "int", "long"):
+    fastavro.read.LOGICAL_READERS[f"{_kind}-{_MARKED}"] = _read_marked
 
 
 class Avro(DocumentReader):
@@ -113,6 +110,8 @@ class _SchemaRewriter:
     def _rewrite(self, schema: Any, namespace: str, is_wanted: bool) -> Any:
         if isinstance(schema, list):
             return [self._rewrite(branch, namespace, is_wanted) for branch in schema]
+        if schema == "bytes" and is_wanted:
+            schema = {"type": schema}
         if schema in _PRIMITIVES:
             return schema
         if isinstance(schema, str):
@@ -184,7 +183,7 @@ class _SchemaRewriter:
 
 
 def _logical_type(schema: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes that make fastavro convert a value. It ignores a type that it lacks."""
+    """The attributes that make fastavro convert a value, or mark it with its Connect type."""
     match schema.get("logicalType"):
         case "decimal":
             scale = str(schema.get("scale", 0))
@@ -192,6 +191,7 @@ def _logical_type(schema: Mapping[str, Any]) -> dict[str, Any]:
             return {"logicalType": _NUMBER, "scale": int(scale) if is_usable else None}
         case "uuid" if schema["type"] == "string":
             return {"logicalType": _UUID}
-        case str(name):
+        case str(name) if f"{schema['type']}-{name}" in _BUILT_IN:
             return {"logicalType": name}
-    return {}
+    attributes = schema["type"], schema.get("connect.name"), schema.get("connect.parameters")
+    return {"logicalType": _MARKED, "mark": mark} if (mark := logical_type(*attributes)) else {}

@@ -96,11 +96,11 @@ def _make_opaque(types: Iterable[descriptor_pb2.DescriptorProto]) -> None:
         _make_opaque(found.nested_type)
 
 
-def _fields(message: Any, wanted: Set[str] | None) -> dict[str, Any]:
+def _fields(message: Any, wanted: Set[str] | None, *, whole: bool = False) -> dict[str, Any]:
     """The wanted fields of a message, or all. Those that are optional and not set are null."""
     fields = message.DESCRIPTOR.fields_by_name
     found = {}
-    for name in fields if wanted is None else wanted:
+    for name in fields if wanted is None or whole else wanted:
         if field := fields.get(name):
             unset = field.has_presence and not message.HasField(name)
             found[name] = None if unset else _value(field, getattr(message, name), wanted)
@@ -111,9 +111,16 @@ def _value(field: Any, value: Any, wanted: Set[str] | None) -> Any:
     kind = field.message_type
     if field.is_repeated:
         if not (kind and kind.GetOptions().map_entry):
-            return []
+            # An element keeps all its own fields, to tell a user who misnames one.
+            is_wanted = wanted is not None and field.name in wanted
+            return [_single(field, each, wanted, whole=True) for each in value] if is_wanted else []
         entry = kind.fields_by_name["value"]
         return {str(key): _value(entry, value[key], wanted) for key in value}
+    return _single(field, value, wanted, whole=False)
+
+
+def _single(field: Any, value: Any, wanted: Set[str] | None, *, whole: bool) -> Any:
+    kind = field.message_type
     if field.enum_type:
         known = field.enum_type.values_by_number.get(value)
         return known.name if known else value
@@ -125,4 +132,4 @@ def _value(field: Any, value: Any, wanted: Set[str] | None) -> Any:
         return value.value
     if kind.full_name == "google.protobuf.Struct":
         return json_format.MessageToDict(value)
-    return _fields(value, wanted)
+    return _fields(value, wanted, whole=whole)

@@ -1,0 +1,112 @@
+"""Debezium's deletes and updates, in its envelope or after its ExtractNewRecordState transform.
+
+Many events have a field `op`. It is taken for an envelope's only where the settings read the row
+in `after`, and it marks a delete only where that row is null.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmstream.events.batch import BatchWarning
+from gmstream.events.columns import (
+    ABSENT,
+    Column,
+    ColumnReader,
+    ErrorCode,
+    MixedColumn,
+    ReadResult,
+    presence,
+)
+from gmstream.events.fields import Fields
+from gmstream.events.names import path_of
+from gmstream.events.raw import PAYLOAD
+from gmstream.events.texts import spell
+
+_DELETED = "__deleted"
+_OPERATIONS = pa.array(["d", "t", "u"])  # delete, truncate and update
+_UPDATE = 3
+_ENVELOPE_FIELDS = "before", "source.connector"  # They tell an envelope that leaves `after` out.
+_TRUE = pa.array(["true"])
+
+CHANGED = BatchWarning(
+    "changes",
+    "The change events include a delete or an update. A sketch cannot forget an id or lower its "
+    "weight: a deleted row stays counted, and an updated one counts under each key that it has "
+    "had, with its largest weight. Sums match the table only if its rows are just added.",
+    once=True,
+)
+
+
+class Changes(NamedTuple):
+    skipped: NDArray[np.bool_] | None = None
+    """Which events leave no row to count."""
+    warnings: tuple[BatchWarning, ...] = ()
+
+
+class ChangeFinder:
+    def __init__(self, fields: Fields, paths: Sequence[str]) -> None:
+        """`paths` are all that the settings name."""
+
+        def read_by(*roles: str) -> list[str]:
+            names = (named for named in fields.names() if not roles or named[0] in roles)
+            return [path_of(field) or "" for named in names for field in fields.inputs(*named)]
+
+        unnest = [f"{fields.unnest}."] if fields.unnest else []
+        self.encloses_array = bool(_roots(unnest, "after"))
+        """Whether `unnest` goes into an envelope. If not, each element may be one."""
+        # A stream whose id is in `before`, or that reads `__deleted`, deals with deletes itself.
+        envelopes = _roots(read_by() + unnest, "after") - _roots(read_by("id"), "before")
+        self._envelopes = sorted(envelopes)
+        self._flags = [_DELETED] + [f"{PAYLOAD}.{_DELETED}"] * (
+            "" in _roots([*paths, *unnest], PAYLOAD)
+        )
+        self._skips_flagged = set(self._flags).isdisjoint(paths)
+        names = "op", "after", *_ENVELOPE_FIELDS
+        self.paths = self._flags + [root + name for root in self._envelopes for name in names]
+
+    def find(self, column: Callable[[str], "Column | MixedColumn"], size: int) -> Changes:
+        skipped, changed = np.zeros(size, np.bool_), False
+        for flag in self._flags:
+            if (places := _places(column(flag), size, _TRUE)) is not None:
+                changed = True
+                skipped |= (places > 0) & self._skips_flagged
+        for root in self._envelopes:
+            operations = _places(column(f"{root}op"), size, _OPERATIONS)
+            if operations is None:
+                continue
+            after = presence(column(f"{root}after"), size)
+            has_row = (after != ErrorCode.ABSENT) & (after != ErrorCode.EMPTY)
+            is_envelope = after != ErrorCode.ABSENT
+            for name in () if is_envelope.all() else _ENVELOPE_FIELDS:
+                is_envelope |= presence(column(root + name), size) != ErrorCode.ABSENT
+            deleted = is_envelope & ~has_row & (operations > 0) & (operations != _UPDATE)
+            skipped |= deleted
+            changed |= bool((deleted | (has_row & (operations == _UPDATE))).any())
+        return Changes(skipped if skipped.any() else None, (CHANGED,) * changed)
+
+
+def _roots(paths: Iterable[str], name: str) -> set[str]:
+    """What comes before the name in each path that goes through it: "", or such as "payload."."""
+    found = (f".{path}".partition(f".{name}.") for path in paths)
+    return {f"{before}."[1:] for before, middle, _ in found if middle}
+
+
+def _places(
+    column: "Column | MixedColumn", size: int, texts: pa.StringArray
+) -> NDArray[np.uint8] | None:
+    """Each value's place among the texts, from 1, or 0. None if all would be 0."""
+    if column is None or (isinstance(column, list) and column.count(ABSENT) == size):
+        return None
+
+    def read(array: pa.Array) -> ReadResult:
+        places = pc.index_in(spell(array), texts).fill_null(-1).to_numpy() + 1
+        return ReadResult(places.astype(np.uint8), np.zeros(len(array), np.uint8))
+
+    places, errors = ColumnReader(read, np.uint8, ()).read(column, size)
+    places = places * (errors == ErrorCode.NONE)
+    return places if places.any() else None
