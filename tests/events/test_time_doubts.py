@@ -48,6 +48,12 @@ def test_digits_with_a_fraction_of_a_second(fraction):
     assert "'%Y%m%d%H%M%S%f'" in warning.text
 
 
+@pytest.mark.parametrize("text", ["2024050610.0", "2.02405061E+09", "2.02405E+11", "2.02405e13"])
+def test_digits_as_a_spreadsheet_saves_them(text):
+    (warning,) = batch_of([text]).warnings
+    assert "'%Y%m%d%H" in warning.text
+
+
 @pytest.mark.parametrize("value", [19849, "19849", 45418.5, 8035, -3000, 2024127, 28_583_160])
 def test_a_small_number_may_not_be_seconds(value):
     batch = batch_of([value])

@@ -117,6 +117,7 @@ def test_time_unit_overrides_the_size():
 def test_epoch_days_are_dates():
     assert read([15890, -1, 2**62], time_unit="d") == [JULY_4, -24 * HOUR, "BAD"]
     assert read(["15890", "15890.083333333"], time_unit="d") == [JULY_4, JULY_4 + 2 * HOUR]
+    assert read(["15.890", "15890"], time_unit="d") == ["BAD", JULY_4]  # grouped by a point
     assert read([15890], time_unit="d", timezone="-01") == [JULY_4 + HOUR]
     spreadsheet = decode({"id": 1, "day": 41459.5}, time="expr:day - 25569", time_unit="d")
     assert spreadsheet.events.times_ms.tolist() == [JULY_4 + 12 * HOUR]
@@ -146,6 +147,8 @@ def test_an_ambiguous_time_is_refused_with_the_flag_that_settles_it(value):
         ("%Y年%m月%d日", "2013年7月4日", JULY_4),
         ("%d.%m.%Y", "30.02.2013", "BAD"),
         ("%d%m%Y", 1072013, JULY_4 - 72 * HOUR),
+        ("%Y%m%d%H", "2013070400.0", JULY_4),
+        ("%d%m%Y", "4072013.00", JULY_4),
         ("%Y %b %e", "2013 Jul  4", JULY_4),
     ],
 )

@@ -7,7 +7,9 @@ meant, so it counts such events and warns. A file is seen whole, and may be refu
 
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ _SMALL_MS = 1000 * 1000, 10**8 * 1000
 _DAYS_MS = 10_000 * 1000, 80_000 * 1000
 _SAMPLED_TIMES = 32
 
-_NUMBER = re.compile(r"(?:b?')?\s*([+-]?\d{1,20})(?:\.\d*)?\s*'?", re.ASCII)
+_NUMBER = re.compile(r"(?:b?')?\s*([+-]?\d+(?:\.\d*)?([eE]\+?\d\d?)?)\s*'?", re.ASCII)
 _PARTS = {
     "%Y": r"(19|20)\d\d",
     "%y": r"\d\d",
@@ -36,6 +38,16 @@ _PARTS = {
     "%S": r"[0-5]\d",
     "%f": r"\d+",
 }
+
+
+class _Number(NamedTuple):
+    shown: str
+    digits: str
+    time_ms: int
+
+    def __str__(self) -> str:
+        moment = np.datetime64(self.time_ms // 1000, "s")
+        return f"{self.shown}, which as an epoch number is {moment}Z."
 
 
 def find_doubts(
@@ -53,31 +65,27 @@ def find_doubts(
         return []
     sample = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLED_TIMES)).astype(np.intp)]
     numbers = [
-        (found, int(times_ms[row]))
+        _Number(shown, _digits(found), int(times_ms[row]))
         for row, shown in zip(sample, show(sample), strict=True)
         if (found := _NUMBER.fullmatch(shown))
     ]
 
-    def reading(number: re.Match[str], time_ms: int) -> str:
-        moment = np.datetime64(time_ms // 1000, "s")
-        return f"{subject} {number[0]}, which as an epoch number is {moment}Z."
-
     # Some true epochs spell a date by chance, so most must do so, and in the same way.
     spelled = {
-        time_format: [each for each in numbers if pattern.fullmatch(each[0][1])]
+        time_format: [each for each in numbers if pattern.fullmatch(each.digits)]
         for time_format, pattern in _date_patterns().items()
     }
     time_format, dates = max(spelled.items(), key=lambda item: len(item[1]))
     if 2 * len(dates) > len(numbers):
         text = (
-            f"{reading(*dates[0])} If its digits spell a date, set time_format (--time-format) to "
+            f"{subject} {dates[0]} If its digits spell a date, set time_format (--time-format) to "
             f"'{time_format}'. If it is an epoch, set time_unit (--time-unit) to "
-            f"{unit_by_size(int(dates[0][0][1]))}."
+            f"{unit_by_size(int(dates[0].digits))}."
         )
         return [BatchWarning(DATE_DIGITS, text, len(rows) * len(dates) // len(sample))]
-    if small := [each for each in numbers if abs(each[1]) < _SMALL_MS[1]]:
+    if small := [each for each in numbers if abs(each.time_ms) < _SMALL_MS[1]]:
         text = (
-            f"{reading(*small[0])} If it counts days since 1970, set time_unit (--time-unit) to d; "
+            f"{subject} {small[0]} If it counts days since 1970, set time_unit (--time-unit) to d; "
             "for a spreadsheet's days, also make the time 'expr:FIELD - 25569'. If it spells a "
             "date, set time_format. If it does count seconds, set time_unit to s."
         )
@@ -91,6 +99,13 @@ def is_conclusive(warning: BatchWarning, events: int) -> bool:
         return 2 * warning.events > events
     # Seconds since the start of a recording pass through the same numbers as days.
     return warning.cause == SMALL_EPOCH and warning.events == events > 0
+
+
+def _digits(number: re.Match[str]) -> str:
+    if not number[2]:
+        return number[1].partition(".")[0]
+    # A spreadsheet saves 202405061005 as 2.02405E+11, which has lost its day.
+    return re.sub(r"^(\d{6})00", r"\g<1>01", str(int(Decimal(number[1]))))
 
 
 def _within(times_ms: NDArray[np.int64], bounds: tuple[int, int]) -> NDArray[np.bool_]:

@@ -125,4 +125,5 @@ def _translate(time_format: str) -> str:
         )
     if "%I" in time_format and "half" not in parts:
         raise ConfigError(f"time_format {time_format!r} has %I without %p. Add %p, or use %H.")
-    return _whole(pattern)
+    # pandas writes whole numbers as 2013070412.0 in a column that has a missing one.
+    return _whole(pattern + r"(?:\.0+)?" * bool(re.fullmatch("(%[dmyYHMS])+", time_format)))

@@ -24,6 +24,7 @@ _ISO_LOCAL = _ISO + "$"
 _ISO_KINDS = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in ("UTC", None)]
 # Nineteen digits are allowed as far as they surely fit in 64 bits.
 _INTEGER = r"^-?[0-8]?\d{1,18}$"
+_GROUPED_DAYS = r"^\d\d?\.\d{3}$"  # 19.849 is more likely 19,849 than a moment of January 1970
 
 
 class TimeReader:
@@ -84,7 +85,7 @@ class TimeReader:
         where = np.arange(len(texts))
         texts = pc.utf8_trim_whitespace(texts)
         if self._digits:  # As a number, 01072013 loses its zero, and would be read as 10 July.
-            texts = pc.replace_substring_regex(texts, rf"^\d{{{self._digits - 1}}}$", r"0\0")
+            texts = pc.replace_substring_regex(texts, rf"^\d{{{self._digits - 1}}}\b", r"0\0")
         for pattern, reader in self._patterns():
             matches = pc.match_substring_regex(texts, pattern)
             if not matches.true_count:
@@ -103,6 +104,8 @@ class TimeReader:
         if not self._by_pattern:
             yield _ISO_ZONED, partial(self._read_as, pa.timestamp("us", "UTC"))
             yield _ISO_LOCAL, partial(self._read_as, pa.timestamp("us"))
+            if self._unit == "d":
+                yield _GROUPED_DAYS, lambda t: ReadResult.failed(len(t), np.int64)
             yield _INTEGER, partial(self._read_as, pa.int64())
             yield NUMBER, partial(self._read_as, pa.float64())
         for layout in self._layouts:
