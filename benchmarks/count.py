@@ -2,6 +2,9 @@
 
 The file is a log of a content network: time, edge, status, object and bytes. The question is how
 many bytes of distinct objects each edge served. `--rows` changes the size of the larger file.
+
+A second table has a web server's log in the combined format, against the same rows as CSV.
+`--only logs` makes that one alone.
 """
 
 import argparse
@@ -18,6 +21,17 @@ from typing import NamedTuple
 EDGES = 50
 OBJECTS = (5_000_000, 5_000)
 REPEATS = 2
+# None has a comma, so the CSV needs no quotes around them, which would slow it down.
+AGENTS = (
+    "Mozilla/5.0 (X11; Linux x86_64; rv:125.0) Gecko/20100101 Firefox/125.0",
+    "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 Chrome/124.0.0.0 Safari/537.36",
+    "curl/8.5.0",
+)
+LOG_QUESTIONS = {
+    "bytes of distinct paths, by status": ("--key=status", "--id=path", "--weight=bytes"),
+    "the same for each hour": ("--key=status", "--id=path", "--weight=bytes", "--window=1h"),
+    "distinct clients, by agent": ("--key=agent", "--id=client"),
+}
 
 # Only the columns that it needs, categories for the key, and no sorting.
 PANDAS = """
@@ -69,6 +83,48 @@ def write_log(path: Path, rows: int, objects: int) -> None:
             csv.write_csv(pa.table(columns), file, options)
 
 
+def write_access_log(log: Path, table: Path, rows: int) -> None:
+    """The same requests as a combined log and as CSV. One in a hundred has escaped bytes."""
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    def text(*parts):
+        arrays = (p if isinstance(p, str) else pa.array(p).cast(pa.string()) for p in parts)
+        return pc.binary_join_element_wise(*arrays, "")
+
+    def write(file, *parts):
+        lines = text(*parts, "\n")
+        file.write(lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()])
+
+    random = np.random.default_rng(0)
+    sizes = random.lognormal(12, 1.5, OBJECTS[0]).astype(np.int64) + 1
+    with log.open("wb") as as_log, table.open("wb") as as_table:
+        as_table.write(b"client,user,time,method,path,protocol,status,bytes,referer,agent\n")
+        for start in range(0, rows, 250_000):
+            count = min(rows - start, 250_000)
+            seconds = 1_767_225_600 + (start + np.arange(count)) * 86_400 // rows
+            stamps = pa.array(seconds, pa.timestamp("s"))
+            asked = (OBJECTS[0] * random.random(count) ** 3).astype(np.int64)
+            client = text("198.51.", random.integers(256, size=count), ".", asked % 256)
+            odd = random.random(count) < 0.01
+            status, size = random.choice([200, 206, 404], count), sizes[asked]
+            referer = text("https://example.com/watch/", asked % 1000)
+            agent = pa.array(AGENTS).take(random.integers(len(AGENTS), size=count))
+            write(
+                as_log,
+                *(client, " - - [", pc.strftime(stamps, "%d/%b/%Y:%H:%M:%S +0000"), '] "GET '),
+                *("/video/", asked, pc.if_else(odd, r"?q=\xC3\xA9", ""), ' HTTP/1.1" ', status, " "),
+                *(size, ' "', referer, '" "', agent, '"'),
+            )
+            path = text("/video/", asked, pc.if_else(odd, "?q=é", ""))
+            write(
+                as_table,
+                *(client, ",-,", stamps, ",GET,", path, ",HTTP/1.1,", status, ",", size, ","),
+                *(referer, ",", agent),
+            )
+
+
 def run(*arguments: object) -> Run:
     began = time.perf_counter()
     with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE) as child:
@@ -96,10 +152,31 @@ def compare(path: Path) -> dict[str, Run]:
     return {name: min(runs[name] for runs in rounds) for name in programs}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10_000_000)
-    most = parser.parse_args().rows
+def compare_logs(most: int) -> None:
+    print("| rows | question | file | seconds | CPU seconds | peak MB | rate against CSV |")
+    print("|--:|---|---|--:|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        files = {"combined log": Path(folder) / "access.log", "CSV": Path(folder) / "access.csv"}
+        for rows in (most // 10, most):
+            with ProcessPoolExecutor(1) as writer:
+                writer.submit(write_access_log, *files.values(), rows).result()
+            for question, flags in LOG_QUESTIONS.items():
+                count = ("-m", "gmstream", "count", "--strict", "--output=json", *flags)
+                rounds = [
+                    {n: run(*count, path) for n, path in files.items()} for _ in range(REPEATS)
+                ]
+                runs = {name: min(each[name] for each in rounds) for name in files}
+                assert runs["combined log"].totals == runs["CSV"].totals
+                for name, found in runs.items():
+                    print(
+                        f"| {rows:,} | {question} | {name} | {found.seconds:.2f} "
+                        f"| {found.cpu_seconds:.2f} | {found.peak_bytes / 1e6:,.0f} "
+                        f"| {runs['CSV'].seconds / found.seconds:.2f} |",
+                        flush=True,
+                    )
+
+
+def compare_with_pandas(most: int) -> None:
     print(
         "| rows | objects | program | seconds | CPU seconds | peak MB "
         "| time against count | memory against count | RMS error |"
@@ -124,6 +201,17 @@ def main() -> None:
                         f"| {(squares / len(exact)) ** 0.5:.1%} |",
                         flush=True,
                     )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10_000_000)
+    parser.add_argument("--only", choices=["pandas", "logs"])
+    arguments = parser.parse_args()
+    for name, table in (("pandas", compare_with_pandas), ("logs", compare_logs)):
+        if arguments.only in (None, name):
+            table(arguments.rows)
+            print()
 
 
 if __name__ == "__main__":

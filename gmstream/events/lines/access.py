@@ -122,4 +122,5 @@ def _by_pattern(lines: pa.StringArray, names: list[str]) -> Cells:
 def _finished(name: str, column: pa.StringArray) -> pa.Array:
     if name == "bytes" and (is_none := pc.equal(column, "-")).true_count:
         return pc.if_else(is_none, "0", column)  # as Apache writes a reply with no body
-    return column
+    # Reading a time in this layout costs far more than finding its repeats.
+    return column.dictionary_encode() if name == "time" else column

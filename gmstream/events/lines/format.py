@@ -24,7 +24,7 @@ class BadLine(NamedTuple):
 class Cells(NamedTuple):
     """Some columns of a section, and the line of each row. Its first line is 0."""
 
-    columns: list[pa.StringArray]
+    columns: list[pa.Array]
     lines: NDArray[np.intp]
     bad: Sequence[BadLine] = ()
 
@@ -66,7 +66,7 @@ class LineFormat(ABC):
             return Cells(columns, lines, bad)
         bad, keep = list(bad), np.ones(len(lines), np.bool_)
         for place, column in zip(places, columns, strict=True):
-            marked = keep & mask(pc.match_substring(column, BAD_BYTE))
+            marked = keep & mask(pc.match_substring(column.cast(pa.string()), BAD_BYTE))
             keep &= ~marked
             values = column.filter(marked).to_pylist()
             for line, value in zip(lines[marked].tolist(), values, strict=True):
