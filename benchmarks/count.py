@@ -114,7 +114,14 @@ def write_access_log(log: Path, table: Path, rows: int) -> None:
             write(
                 as_log,
                 *(client, " - - [", pc.strftime(stamps, "%d/%b/%Y:%H:%M:%S +0000"), '] "GET '),
-                *("/video/", asked, pc.if_else(odd, r"?q=\xC3\xA9", ""), ' HTTP/1.1" ', status, " "),
+                *(
+                    "/video/",
+                    asked,
+                    pc.if_else(odd, r"?q=\xC3\xA9", ""),
+                    ' HTTP/1.1" ',
+                    status,
+                    " ",
+                ),
                 *(size, ' "', referer, '" "', agent, '"'),
             )
             path = text("/video/", asked, pc.if_else(odd, "?q=é", ""))

@@ -1,6 +1,7 @@
 """What every file format offers."""
 
 import difflib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -68,7 +69,9 @@ def no_column(file: str, names: Sequence[str], role: str, path: str) -> InputErr
         if close
         else _ADVICE.get(role, f"Name the right one with --{role}")
     )
-    if not close and (len(names) == 1 or any(name[:1].isdigit() for name in names)):
+    if not close and (
+        len(names) == 1 or any(re.search(r"^\d|\d{3}|\d:\d", name) for name in names)
+    ):
         advice += ". If the file has no header, give --columns or --pattern"
     return InputError(
         f"{file} has no column {path!r} for the {role}. Its columns are {listed(names)}. {advice}"

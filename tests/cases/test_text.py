@@ -9,12 +9,15 @@ TEN = "2024-05-06T10:00:00Z"
 ACCESS = "--key status --id path --weight bytes"
 CLOUDFRONT = "--key x-edge-location --id cs-uri-stem --weight sc-bytes"
 ZEEK = "--key id.orig_h --id id.resp_h --weight 1"
+# nginx 1.22 wrote nginx.log for `examples/nginx/run.py --requests 20`, whose client counted these.
+NGINX_TOTALS = {"200": 213_717, "206": 10, "400": 157, "404": 612, "405": 157}
 CASES = [
     ("tsv-quote.tsv", "", {"a": 150}),
     ("backslash-quote.csv", "", {"a": 150}),
     ("comments.csv", "--comment '#'", {"a": 30}),
     ("access.log", ACCESS, {"200": 300}),
     ("access.log", f"{ACCESS} --window 1h", {(TEN, "200"): 300}),
+    ("nginx.log", f"{ACCESS} --where 'path is not null'", NGINX_TOTALS),
     ("cloudfront.log", CLOUDFRONT, {"AAA1": 300}),
     ("cloudfront.log", f"{CLOUDFRONT} --window 1h", {(TEN, "AAA1"): 300}),
     ("cloudfront.log", f"{CLOUDFRONT} --window 1h --time date --time time", {(TEN, "AAA1"): 300}),

@@ -169,6 +169,8 @@ class Delimited(LineFormat):
         width, separator = len(self.columns), self.quoting.separator
         if lines > 1:
             advice = f"A quote makes one row of {lines:,} lines: if it is text, set quote to none"
+        elif cells < width and cells <= text.count(separator):
+            advice = f"Quotes enclose a {separator!r}: if they are text, set quote to none"
         elif self.named_by == HEADER:
             advice = f"Put quotes around a value that holds {separator!r}"
         else:

@@ -4,6 +4,7 @@ A message is read by itself and the settings alone. A header in an earlier messa
 another partition, or before the offset that a worker restarts from, so it is not remembered.
 """
 
+import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -24,7 +25,7 @@ from gmstream.events.lines.delimited import Delimited
 from gmstream.events.lines.detection import TWO_SEPARATORS, Detected, detect, with_columns
 from gmstream.events.lines.dialect import SEPARATORS, UNDECIDED, choose_separators
 from gmstream.events.lines.directives import DIRECTIVE
-from gmstream.events.lines.format import LineFormat, Section, places_of
+from gmstream.events.lines.format import LineFormat, Section, normalise_name, places_of
 from gmstream.events.lines.pattern import Pattern
 from gmstream.events.lines.text import (
     as_utf8,
@@ -53,6 +54,10 @@ class TextReader:
         self._id_paths = [path for path in map(path_of, inputs) if path in self._paths]
         self._id_paths = [fields.unnest] if fields.unnest else self._id_paths
         self._wanted = wanted
+        self._describes_lines = bool(fields.columns or fields.pattern)
+        # Looking for a header is slow, so other text, such as a stack trace, is ruled out first.
+        name = re.escape(normalise_name(self._id_paths[0]) if self._id_paths else "")
+        self._signs = re.compile(rf'(?<!\w){name}(?!\w)|#fields|\] "')
         self._by_first_line = lru_cache(maxsize=64)(self._detect)
 
     def tables(
@@ -63,7 +68,7 @@ class TextReader:
         # Most messages are one line of data, and those are read together with no Python for each.
         is_single = mask(pc.match_substring_regex(values, r"^[^#\xef\r\n][^\r\n]*\r?\n?$"))
         singles = self._single_lines(values.filter(is_single), rows[is_single], rejections)
-        others = self._others(values.filter(~is_single).to_pylist(), rows[~is_single], rejections)
+        others = self._others(values.filter(~is_single), rows[~is_single], rejections)
         for format, text, row_of in (*singles, *others):
             found = dict(_column_for(format.names, path) for path in self._wanted)
             places = {path: each[0] for path, each in found.items() if each}
@@ -108,12 +113,15 @@ class TextReader:
                 yield section.format, section.text, rows[among]
 
     def _others(
-        self, values: list[bytes], rows: NDArray[np.int64], rejections: list[RejectedRow]
+        self, values: pa.BinaryArray, rows: NDArray[np.int64], rejections: list[RejectedRow]
     ) -> Iterator[_Group]:
+        if not len(rows):
+            return
         groups: dict[LineFormat, list[tuple[bytes, int, int]]] = {}
-        for value, row in zip(values, rows.tolist(), strict=True):
+        are_logs = is_access_line(values) & (not self._describes_lines)
+        for value, row, is_log in zip(values.to_pylist(), rows.tolist(), are_logs, strict=True):
             try:
-                for format, text, _ in self._sections(value):
+                for format, text, _ in self._sections(value, is_log):
                     if text and not text.isspace():
                         groups.setdefault(format, []).append((text, row, text.count(b"\n")))
             except InvalidMessage as error:
@@ -122,11 +130,13 @@ class TextReader:
             texts, messages, lines = zip(*sections, strict=True)
             yield format, b"".join(texts), np.repeat(messages, lines)
 
-    def _sections(self, value: bytes) -> list[Section]:
+    def _sections(self, value: bytes, is_access_log: bool) -> list[Section]:
         """Raises InvalidMessage."""
         text = with_line_feeds(value.removeprefix(BOM_UTF8)).strip(b"\n") + b"\n"
         if len(text) > MAX_MESSAGE_EVENTS:
             check_limit(count_lines(text), MAX_MESSAGE_EVENTS, "lines")
+        if is_access_log:
+            return AccessLog(self._settings.comment).cut(text)[0]
         if self._has_no_row(text):
             return []
         # A first line that tells the format is often the same in every message.
@@ -162,6 +172,8 @@ class TextReader:
 
     def _detect(self, head: bytes) -> Detected | None:
         """Any text has a first row, so it is a header only if it names the id."""
+        if not (self._describes_lines or self._signs.search(as_utf8(head).decode().casefold())):
+            return None
         try:
             found = detect(head, self._settings, self._paths)
         except InputError as error:

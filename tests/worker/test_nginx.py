@@ -1,0 +1,31 @@
+"""nginx's own access log, through a real topic."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cases.running import CASES
+from tests.cases.test_text import NGINX_TOTALS
+from tests.workers import start_worker
+
+EXAMPLE = Path(__file__).parents[2] / "examples/nginx/run.py"
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
+def test_the_example_gets_the_exact_answer_from_the_file_and_from_a_topic(broker):
+    printed = subprocess.check_output([sys.executable, EXAMPLE, "--broker", broker], text=True)
+    answers = dict(line.split(None, 1) for line in printed.splitlines())
+    assert answers["file"] == answers["topic"] == answers["exact"]
+    assert "206: 10" in answers["exact"]
+
+
+def test_a_recorded_log_from_another_producer(broker, cluster):
+    lines = (CASES / "nginx.log").read_bytes().splitlines()
+    cluster.send(lines)
+    with start_worker(broker, cluster.topic, key="status", id="path", weight="bytes") as worker:
+        assert worker.wait_for_events(cluster.topic, len(lines))["rejected"] == 2
+        keys = worker.answer(f"/v1/streams/{cluster.topic}/keys").json["keys"]
+    assert {each["key"]: each["value"] for each in keys} == NGINX_TOTALS
