@@ -20,7 +20,7 @@ from gmstream.events.lines.directives import DirectiveLog
 from gmstream.events.lines.format import LineFormat, places_of
 from gmstream.events.lines.pattern import Pattern
 from gmstream.events.lines.settings import MORE_COLUMNS, LineSettings
-from gmstream.events.lines.text import as_utf8, count_lines, split_lines, without_comments
+from gmstream.events.lines.text import as_utf8, split_lines, without_comments
 
 _SAMPLED_LINES = 200
 TWO_SEPARATORS = "two separators would each give a row the cells that columns names: set separator"
@@ -58,8 +58,8 @@ def detect(head: bytes, settings: LineSettings, wanted: Collection[str]) -> Dete
     dialect = find_dialect(head, wanted, settings)
     if dialect is None:
         raise InputError(
-            f"there is no header in the first {min(count_lines(head), MAX_HEADER_LINE):,} lines. "
-            f"One is looked for in {MAX_HEADER_LINE:,} lines, and in about 1 MiB"
+            "there is no header as far as one is looked for, which is "
+            f"{MAX_HEADER_LINE:,} lines or about 1 MiB. Those lines are blank or comments"
         )
     # A log that was cut from a longer one begins in the middle of a line.
     if is_access.any() and not any(places_of(dialect.cells, name) for name in wanted):

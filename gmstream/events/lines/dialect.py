@@ -63,9 +63,7 @@ def find_dialect(head: bytes, wanted: Collection[str], settings: LineSettings) -
         header = _header(rows, names)
         width = len(header.cells)
         even = sum(len(row.cells) == width for row in rows)
-        # Names and values often hold spaces, so only a table of one width is taken to be spaced.
-        is_table = width >= _MIN_SPACED_CELLS and even >= max(2, 0.9 * len(rows))
-        if mark != " " or settings.separator or (is_table and not header.has_numbers):
+        if mark != " " or settings.separator or _is_spaced(header, names, even, len(rows)):
             score = (_found(header, names), width > 1, mark != " ", even, width)
             readings.append((score, Dialect(mark, *header)))
     return max(readings, key=lambda reading: reading[0])[1]
@@ -106,6 +104,16 @@ def _rows(lines: list[bytes], line: int, separator: str, settings: LineSettings)
         row = _Row([cell.strip() for cell in cells], match[1], first_line, line)
         if row.filled:
             yield row
+
+
+def _is_spaced(header: _Row, names: set[str], even: int, rows: int) -> bool:
+    """Names and values often hold spaces, so it takes more to show that spaces separate them."""
+    return (
+        len(header.cells) >= _MIN_SPACED_CELLS
+        and not header.has_numbers
+        and not any(mark.encode() in header.text for mark in SEPARATORS.strip(" "))
+        and even >= (2 if _found(header, names) else max(2, 0.9 * rows))
+    )
 
 
 def _found(row: _Row, names: set[str]) -> int:

@@ -54,6 +54,7 @@ def test_a_header_with_spaces_between_its_names_needs_no_setting():
     text = "version srcaddr bytes log-status\n2 192.0.2.1 40 OK\n2 - - NODATA\n"
     found = read_both(text, id="srcaddr", weight="bytes")
     assert (found.weights, found.rejected) == ([40], [(3, "missing_id")])
+    assert read("id,the key and weight\na,b c d e\n").ids == codes("a")
 
 
 @either_way
@@ -118,7 +119,7 @@ def test_a_header_may_be_as_long_as_a_row():
 
 
 def test_how_far_a_header_is_looked_for_is_named():
-    with pytest.raises(InputError, match="no header in the first 2,000 lines"):
+    with pytest.raises(InputError, match=r"no header as far as .* 2,000 lines"):
         read(",,\n" * 3000 + "id\na\n")
 
 
