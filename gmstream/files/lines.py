@@ -21,7 +21,7 @@ from gmstream.events.lines.text import bytes_of, count_lines, without_comments
 from gmstream.events.raw import RawTable
 from gmstream.files.input_file import InputFile
 from gmstream.files.table import ParsedPiece, find_column, with_defaults
-from gmstream.files.text import check_utf8, too_long
+from gmstream.files.text import check_utf8, declares_encoding, too_long
 
 _TOTAL = re.compile(rb'"?(grand )?(totals?|sum)\b', re.IGNORECASE)
 
@@ -120,10 +120,11 @@ class LineTable:
         return [messages[place] for place in order.tolist()]
 
     def _read(self, piece: TextPiece, places: Sequence[int]) -> Cells:
-        """A log may have any bytes in a line. In a table, they show that it has a code page."""
+        """A log may have any bytes in a line. In a table, they suggest that it has a code page."""
         cells = piece.format.read(piece.text, places)
         first = next((each.line for each in cells.bad if each.is_bad_byte), None)
-        if first is not None and isinstance(piece.format, Delimited):
+        is_table = isinstance(piece.format, Delimited)
+        if first is not None and is_table and not declares_encoding(self.file):
             check_utf8(self.file, piece.text.split(b"\n", first)[-1], piece.first_line + first)
         return cells
 

@@ -56,7 +56,9 @@ def find_dialect(head: bytes, wanted: Collection[str], settings: LineSettings) -
     assert above is not None
     lines = head[above.end() :].split(b"\n", MAX_HEADER_LINE)[:-1]
     readings = []
-    for mark in settings.separator or SEPARATORS:
+    # The separators that do not occur all give one reading, so only the first of them is tried.
+    absent = [mark for mark in SEPARATORS if mark.encode() not in head]
+    for mark in settings.separator or (each for each in SEPARATORS if each not in absent[1:]):
         rows = list(islice(_rows(lines, above[0].count(b"\n"), mark, settings), _SAMPLED_ROWS))
         if not rows:
             return None
@@ -91,7 +93,8 @@ def choose_separators(lines: pa.StringArray, columns: tuple[str, ...]) -> NDArra
 
 def _rows(lines: list[bytes], line: int, separator: str, settings: LineSettings) -> Iterator[_Row]:
     """The rows that are not blank. `line` is the number of lines above these."""
-    widths = Counter(each.count(separator.encode()) + 1 for each in lines if each.strip())
+    sample = filter(bytes.strip, lines[:_SAMPLED_ROWS])
+    widths = Counter(each.count(separator.encode()) + 1 for each in sample)
     usual = max(widths, key=widths.__getitem__, default=1)
     quoting = Quoting(separator, usual, usual, settings.quote, settings.comment)
     text = quoting.regularise(b"\n".join([*lines, b""])).text

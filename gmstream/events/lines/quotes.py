@@ -22,6 +22,7 @@ from gmstream.events.lines.text import LINE_FEED, without_comments
 
 _QUOTE, _SPACE = b'" '
 _SAMPLED_LINES = 50
+_MIN_LINES, _MIN_LINES_BY_WIDTH = 3, {1: 20, 2: 5}
 _DIGIT = re.compile(rb"\d")
 
 
@@ -166,25 +167,29 @@ class Quoting(NamedTuple):
         lines = raw[:-1].split(b"\n")
         sample = b"\n".join([*lines[:-1][:_SAMPLED_LINES], lines[-1], b""])
         rows = [self.split(line) for line in self._as_rows(sample).split(b"\n") if line.strip()]
-        # `Springfield, IL` is prose, unless this table has spaces after its separators anyway.
         outside = _patterns(self).doubled_cell.sub(b"", regular) + raw.partition(b'"')[0]
-        minds_prose = self._occurs_in_prose and f"{self.separator} ".encode() not in outside
-        fitting = [
-            cells
-            for cells in rows
-            if len(cells) >= self.min_cells
-            and max(compress(range(len(cells)), cells), default=0) < self.max_filled
-            and not (minds_prose and any(cell.startswith((b" ", b'" ')) for cell in cells[1:]))
-        ]
-        if len(fitting) < max(2, len(rows) / 2):
+        is_padded = not self._occurs_in_prose or f"{self.separator} ".encode() in outside
+        alike = [row for row in rows if self._fits(row) and not self._is_text(row, is_padded)]
+        if len(alike) < max(2, len(rows) / 2):
             return None
         # Many separators do not fall into place by chance, and text seldom holds tabs.
-        is_sure = self.min_cells > 1 and (
-            self.separator == "\t"
-            or len(fitting) >= (3 if self.min_cells > 2 else 5)
-            or _has_digits_alike(fitting)
+        is_enough = len(alike) >= _MIN_LINES_BY_WIDTH.get(self.min_cells, _MIN_LINES)
+        is_tabbed = self.separator == "\t" and self.min_cells > 1
+        is_sure = is_enough or is_tabbed or _has_digits_alike(alike)
+        return Guess(0, count, is_sure and self._fits(rows[0]) and self._fits(rows[-1]))
+
+    def _fits(self, cells: list[bytes]) -> bool:
+        last_filled = max(compress(range(len(cells)), cells), default=0)
+        return len(cells) >= self.min_cells and last_filled < self.max_filled
+
+    def _is_text(self, cells: list[bytes], is_padded: bool) -> bool:
+        """Whether a line is more like prose, a list or JSON in a cell than like a row."""
+        return (
+            sum(map(bool, cells)) < min(self.min_cells, 2)
+            or any(b'""""' in cell[1:-1] for cell in cells)  # It had a doubled quote.
+            # `Springfield, IL` is prose, unless this table has spaces after its separators anyway.
+            or (not is_padded and any(cell.startswith((b" ", b'" ')) for cell in cells))
         )
-        return Guess(0, count, is_sure)
 
     @property
     def _occurs_in_prose(self) -> bool:

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 
 import pytest
 from hypothesis import given, settings
@@ -69,6 +70,35 @@ def test_a_quoted_line_break_is_one_cell_with_no_note(cell):
     csv.writer(text).writerows([["id", "key", "weight"], [1, f"<{cell}>", 5], [2, "b", 6]])
     found = read_both(text.getvalue(), comment="#")
     assert (found.keys, found.rejected, found.notes) == ([f"<{cell}>", "b"], [], "")
+
+
+@pytest.mark.parametrize("separator", ",\t")
+@pytest.mark.parametrize(
+    "cell",
+    [
+        json.dumps({name: [1, 2] for name in "abcdef"}, indent=2),
+        json.dumps(dict.fromkeys("abcdefgh", 1), indent="\t"),
+        json.dumps(list(range(9)), indent=0),
+        "\n".join(['{"a":1,"b":2}'] * 9),
+        "select a,\n  b,\n  c,\n  d,\n  e,\n  f\nfrom t",
+        "Dear Ann,\n\nYes, we do.\nNo, we do not.\nWell, then.\nSo, there.\nRegards,\nBo",
+    ],
+)
+def test_documents_in_cells_are_not_taken_for_rows(separator, cell):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator).writerows([["id", "key"], [1, cell], [2, cell]])
+    found = read_both(text.getvalue())
+    assert (found.keys, found.rejected, found.notes) == ([cell] * 2, [], "")
+
+
+def test_stray_quotes_in_a_single_column():
+    assert len(read_both('id\n"open\n' + "word\n" * 30 + '27"\n').ids) == 32
+    assert "could each be a row" in read('id\n"open\nword\n27"\n').notes
+
+
+def test_a_table_in_a_cell_stays_one_cell():
+    found = read('id,key,weight\n1,"' + "a,b,c\n" * 8 + 'a,b,c",5\n')
+    assert (found.weights, found.rejected) == ([5], [])
 
 
 def test_what_nothing_settles_is_noted_in_a_file_and_rejected_in_a_message():

@@ -125,6 +125,7 @@ def test_how_far_a_header_is_looked_for_is_named():
 
 def test_a_bad_byte_in_a_column_that_is_not_used_costs_nothing():
     assert read_both(b"id,note\na,caf\xe9\nb,\xc3").ids == codes("a", "b")
+    assert read(b"id\na\n\xe9\n", encoding="utf-8").rejected == [(3, "malformed")]
 
 
 def test_other_formats_are_read_beside_text_unless_the_format_is_text():
