@@ -7,7 +7,7 @@
  *   - no event, or fewer than eight bytes, or more than the limits;
  *   - a wanted field that comes twice, or holds an array;
  *   - a string that may be JSON, where a wanted path goes on;
- *   - a bad byte or escape in a wanted field, which messages/repair.py deals with;
+ *   - a bad byte or escape in a wanted field, which events/repair.py deals with;
  *   - an escape or a bad byte in a name that might be wanted;
  *   - deep nesting, or a number beyond what numbers.h reads. */
 #include "numbers.h"

@@ -20,6 +20,8 @@ import pyarrow.compute as pc
 from msgspec import UNSET, UnsetType
 from numpy.typing import DTypeLike, NDArray
 
+from gmstream.events.repair import parse_repaired
+
 ABSENT = UNSET
 """Stands in a list for a field that the event does not have, which is not the same as null."""
 
@@ -240,7 +242,9 @@ def split_by_type(
 def parse_json(text: str | bytes) -> Any:
     """None if the text is not JSON."""
     try:
-        return msgspec.json.decode(text)
+        with suppress(ValueError):
+            return msgspec.json.decode(text)
+        return parse_repaired(text.encode() if isinstance(text, str) else text, msgspec.json.decode)
     except (ValueError, RecursionError):
         return None
 

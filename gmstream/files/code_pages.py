@@ -11,7 +11,7 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch
 from gmstream.events.fields import Fields
 from gmstream.events.lines.text import count_lines
-from gmstream.events.messages.repair import InvalidText
+from gmstream.events.repair import InvalidText
 from gmstream.files.input_file import InputFile
 from gmstream.files.text import check_utf8, declares_encoding
 

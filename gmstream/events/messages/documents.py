@@ -7,8 +7,8 @@ from typing import Any
 import msgspec
 
 from gmstream.events.messages.errors import InvalidMessage
-from gmstream.events.messages.repair import parse_repaired
 from gmstream.events.raw import for_json, names_in
+from gmstream.events.repair import parse_repaired
 
 PARSE_ERRORS = (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError)
 """What msgspec raises for bad bytes, or for None in their place."""

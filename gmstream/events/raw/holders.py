@@ -15,6 +15,7 @@ from gmstream.errors import ConfigError
 from gmstream.events.columns import ABSENT, Column, MixedColumn
 from gmstream.events.raw.paths import names_in, names_in_schema, splits
 from gmstream.events.raw.strings import may_hold_json, parse_schema, parse_text
+from gmstream.events.repair import InvalidText
 
 SCHEMA, PAYLOAD = "schema", "payload"
 """The two fields of a message from Kafka Connect's JSON converter."""
@@ -102,7 +103,7 @@ class Values(_Holder):
         if values is None or not (isinstance(values, list) or may_hold_json(values.type)):
             return values
         values = values if isinstance(values, list) else values.to_pylist()
-        if {str, bytes}.isdisjoint(map(type, values)):
+        if {str, bytes, InvalidText}.isdisjoint(map(type, values)):
             return values
         return list(map(parse_text, values))
 

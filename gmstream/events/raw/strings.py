@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from gmstream.events.columns import parse_json
+from gmstream.events.repair import InvalidText
 
 _MAX_WRAPPER_DEPTH = 100  # MongoDB's own limit on nesting
 _MAX_CACHED_SCHEMAS, _MAX_CACHED_SCHEMA_BYTES = 128, 1 << 17
@@ -32,12 +33,13 @@ def parse_schema(text: bytes) -> Any:
 
 def parse_text(value: Any) -> Any:
     """The object or array that a text holds in JSON. Any other value is returned as it is."""
-    if type(value) not in (str, bytes) or value.lstrip()[:1] not in _JSON_STARTS:
+    text = value.unescaped() if type(value) is InvalidText else value
+    if type(text) not in (str, bytes) or text.lstrip()[:1] not in _JSON_STARTS:
         return value
-    parsed = parse_json(value)
+    parsed = parse_json(text)
     if parsed is None:
         return value
-    is_extended = ('"$' if type(value) is str else b'"$') in value
+    is_extended = ('"$' if type(text) is str else b'"$') in text
     return _without_wrappers(parsed, _MAX_WRAPPER_DEPTH) if is_extended else parsed
 
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.events.decoding import decode, event, listed, reasons
+from tests.events.decoding import JULY_4, decode, event, listed, reasons
 from tests.files.samples import codes, read
 
 READABLE = {
@@ -87,3 +87,21 @@ def test_any_text_that_nginx_escapes_is_read_back():
 
 def test_a_string_that_never_ends_takes_linear_time():
     assert reasons(decode(b'{"id": "\xff' + b'\\"' * 1_000_000)) == [(0, "malformed")]
+
+
+@pytest.mark.parametrize("quote", [b'\\"', b"\\x22", b"\\u0022"])
+@pytest.mark.parametrize("text", [b"caf\xe9", rb"caf\xE9", rb"\ud83d", rb"\\xE9", rb"\\ud83d"])
+def test_the_same_holds_for_json_in_a_string(text, quote):
+    rows = [
+        b'{"body": "%b"}' % (inner.replace(b"'", quote) % text)
+        for inner in (*[rb"{'id':\n'\u00e9', 'x': '%b'}"] * 4, b"{'id': '%b'}")
+    ]
+    assert each_way(rows, id="body.id") == (codes("é") * 4, ["bad_id"])
+
+
+def test_a_bad_string_in_a_connect_schema_costs_none_of_its_types():
+    day = b'{"field": "day", "type": "int32", "name": "io.debezium.time.Date", "doc": "\xe9\\x"}'
+    value = b'{"schema": {"type": "struct", "fields": [%b]}, "payload": {"day": 15890}}' % day
+    assert listed(decode(value, id="payload.day", time="payload.day")) == [
+        event(15890, time=JULY_4)
+    ]

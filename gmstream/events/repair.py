@@ -21,6 +21,7 @@ _PLAIN_STRING = rb'"(?:[ !#-\[\]-~]++|\\["\\/bfnrt]|\\u[0-9a-cA-C][0-9a-fA-F]{3}
 _NEXT_STRING = re.compile(rb'((?:[^"]++|%b)*+)(?:(%b)(\s*:)?)?' % (_PLAIN_STRING, _STRING), re.S)
 # nginx escapes only these bytes. Any other `\x64` is more likely part of a Windows path.
 _ESCAPE = re.compile(rb"\\x([0189a-fA-F][0-9a-fA-F]|22|5[cC]|7[fF])|\\.|([\0-\x1f])", re.S)
+_ASCII_ESCAPE = re.compile(rb'(\\["\\/bfnrt]|\\u00[0-7][0-9a-fA-F])|\\.', re.S)
 # Python's json module writes NaN and Infinity. Group 1 matches strings, which must stay unchanged.
 _NOT_FINITE = re.compile(rb"(%b)|NaN|-?Infinity" % _STRING, re.S)
 _PLACEHOLDER = os.urandom(16).hex()  # so that no input can hold it
@@ -37,6 +38,14 @@ class InvalidText:
 
     def __str__(self) -> str:
         return f"{self.LABEL} {repr(self.written[:200])[1:]}".replace("\\\\", "\\")
+
+    def unescaped(self) -> bytes:
+        """With only the valid escapes of ASCII undone, for JSON that is held in the string."""
+        repaired = _ESCAPE.sub(_repair_escape, self.written)
+        return _ASCII_ESCAPE.sub(
+            lambda found: _read_string(b'"%b"' % found[1]).encode() if found[1] else found[0],
+            repaired,
+        )
 
 
 def parse_repaired(value: bytes, parse: Callable[[bytes], Any]) -> Any:
