@@ -100,6 +100,12 @@ class Delimited(LineFormat):
                 return Cells(columns, np.arange(size))
         return self._cells_by_row(text, places)
 
+    @property
+    def _blank_row(self) -> str:
+        space = f"[{_PADDING}\n]*"
+        cell = f'{space}(?:"{space}"{space})?' if self._has_quotes else space
+        return rf"^{cell}(?:\x{{{ord(self.quoting.separator):x}}}{cell})*$"
+
     def _may_need_skipping(self, columns: list[pa.StringArray], places: Sequence[int]) -> bool:
         """Whether a row may be blank, or a repeat of the header."""
         filled = reduce(np.logical_or, map(byte_lengths, columns))
@@ -121,7 +127,7 @@ class Delimited(LineFormat):
         marks = marks[self._unquoted(data, marks)]
         first = np.searchsorted(marks, starts)
         cells, filled = (np.searchsorted(marks, end) - first + 1 for end in (ends, bare_ends))
-        skipped = mask(pc.match_substring_regex(bare, rf'^[\x{{{ord(separator):x}}}\s"]*$'))
+        skipped = mask(pc.match_substring_regex(bare, self._blank_row))
         if width > 1:
             skipped |= mask(pc.equal(whole, self.header.decode()))
         fit = (cells >= min_cells) & (filled <= max_filled)

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -113,6 +114,10 @@ def test_what_nothing_settles_is_noted_in_a_file_and_rejected_in_a_message():
     assert read_both(text, quote="none").ids == codes('"b', 'd"')
 
 
+def test_a_row_that_is_one_quote_is_not_blank():
+    assert read_both('id\n\n"\n""\n').ids == codes('"')
+
+
 def test_a_quote_never_joins_two_messages():
     batch = decode(b'a,"b', b'c,d"', columns="key,id")
     assert batch.events.ids.tolist() == codes('"b', 'd"')
@@ -125,7 +130,7 @@ def test_a_quote_never_joins_two_messages():
 )
 def test_backslash_escapes_are_read_back(keys, block):
     # Such a row is well formed without escapes too, so only the setting can tell.
-    told = [key for key in keys if '",' not in key and '"\n' not in key]
+    told = [key for key in keys if not re.search('" *[,\n]', key)]
     for written, fields in ((told, {}), (keys, {"quote": "backslash"})):
         escaped = (key.replace('"', '\\"') for key in written)
         text = "id,key,weight\n" + "".join(f'{n},"{key}",1\n' for n, key in enumerate(escaped))
