@@ -52,7 +52,7 @@ def find_dialect(head: bytes, wanted: Collection[str], settings: LineSettings) -
     """Tries each separator, preferring more wanted names, then rows of one width. None if blank."""
     names = set(map(normalise_name, wanted))
     comment = re.escape(settings.comment.encode()) + b".*|" if settings.comment else b""
-    above = re.match(rb"(?:(?:%b[ \t]*+)\n)*+" % comment, head)
+    above = re.match(rb"(?>(?:%b[ \t]*+)\n)*+" % comment, head)
     assert above is not None
     lines = head[above.end() :].split(b"\n", MAX_HEADER_LINE)[:-1]
     readings = []
@@ -99,7 +99,7 @@ def _rows(lines: list[bytes], line: int, separator: str, settings: LineSettings)
     quoting = Quoting(separator, usual, usual, settings.quote, settings.comment)
     text = quoting.regularise(b"\n".join([*lines, b""])).text
     has_quotes = settings.quote != "none"
-    for match in re.finditer(rb'((?:[^"\n]++|"[^"]*+")*+)\n' if has_quotes else rb"(.*)\n", text):
+    for match in re.finditer(rb'((?>[^"\n]++|"[^"]*+")*+)\n' if has_quotes else rb"(.*)\n", text):
         cells = [cell.decode() for cell in quoting.split(match[1])]
         if has_quotes:
             cells = [cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in cells]

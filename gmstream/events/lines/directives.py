@@ -20,8 +20,8 @@ DIRECTIVE = re.compile(
     rb"#(?:(?:Version|Fields|Software|Date|Start-Date|End-Date|Remark):"
     rb"|(?:separator|set_separator|empty_field|unset_field|path|open|close|fields|types)[ \t])"
 )
-_DIRECTIVES = re.compile(rb"\n(?:#.*+\n)++")
-_HEAD = re.compile(rb"(?:(?:#.*+|[ \t]*+)\n)*+")
+_DIRECTIVES = re.compile(rb"\n(?>#.*+\n)++")
+_HEAD = re.compile(rb"(?>(?:#.*+|[ \t]*+)\n)*+")
 _SAMPLED_LINES = 10
 _SAMPLED_BYTES = 1 << 14
 

@@ -218,7 +218,10 @@ class _Patterns(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _patterns(quoting: Quoting) -> _Patterns:
-    """Every repeat is possessive, and a search for a closing quote ends at the next odd one."""
+    """Every repeat is possessive, and a search for a closing quote ends at the next odd one.
+
+    A repeated group is atomic too, or Python before 3.11.5 would keep part of a failed round.
+    """
     mark = re.escape(quoting.separator)
     pad = "" if quoting.separator == " " else " *+"
     bare, anything = rf'[^{mark}\n"]*+', rf"[^{mark}\n]*+"
@@ -226,12 +229,12 @@ def _patterns(quoting: Quoting) -> _Patterns:
     def quoted(escapes: bool, breaks: bool) -> str:
         stop, escaped = ("", "(?s:.)") if breaks else (r"\n", ".")
         inside = rf'[^"\\{stop}]++|\\{escaped}' if escapes else rf'[^"{stop}]++|""'
-        return rf'{pad}"((?:{inside})*+)"{pad}(?=[{mark}\n])'
+        return rf'{pad}"((?>{inside})*+)"{pad}(?=[{mark}\n])'
 
     def row(enclosed: str, other: str) -> str:
         # Python's re can fail on a capturing group within a possessive repeat.
-        cell = f"(?>{enclosed}|{other})".replace('"((?:', '"(?:(?:')
-        return rf"{cell}(?:{mark}{cell})*+\n"
+        cell = f"(?>{enclosed}|{other})".replace('"((?>', '"(?:(?>')
+        return rf"{cell}(?>{mark}{cell})*+\n"
 
     def any_cell(enclosed: str) -> str:
         return rf'(?<![^{mark}\n])(?:{enclosed}|{bare}"{anything})'
@@ -245,12 +248,12 @@ def _patterns(quoting: Quoting) -> _Patterns:
         (row(quoted(False, breaks), anything), False),
     ]
     rows = {"double": rows[4:], "backslash": [rows[1], *rows[3:]]}.get(quoting.style or "", rows)
-    inside = r'[^"\n\\]*+' if quoting.style == "backslash" else r'(?:[^"\n]++|"")*+'
+    inside = r'[^"\n\\]*+' if quoting.style == "backslash" else r'(?>[^"\n]++|"")*+'
     comment = f"(?!{re.escape(quoting.comment)})" if quoting.comment else ""
     regular_line = comment + row(f'"{inside}"', bare)
     return _Patterns(
-        re.compile(f"(?:{regular_line})*+".encode()),
-        re.compile(rf'("(?:[^"]++|"")*+"|[^{mark}]*+){mark}'.encode()),
+        re.compile(f"(?>{regular_line})*+".encode()),
+        re.compile(rf'("(?>[^"]++|"")*+"|[^{mark}]*+){mark}'.encode()),
         [(re.compile(pattern.encode()), escapes) for pattern, escapes in rows],
         re.compile(any_cell(quoted(False, breaks)).encode()),
         re.compile(any_cell(quoted(True, breaks)).encode()),

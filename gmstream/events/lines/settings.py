@@ -17,7 +17,7 @@ MORE_COLUMNS = "..."
 
 # Escapes and classes are matched so that a parenthesis within one is not taken for a group.
 _TOKEN = re.compile(
-    r"\\Q.*?(?:\\E|\Z)|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]])*+\]?"
+    r"\\Q.*?(?:\\E|\Z)|\\.|\[\^?\]?(?>\[:\^?\w+:\]|\\.|[^\]])*+\]?"
     r"|(?P<group>\((?:\?P?<(?P<name>\w+)>|(?!\?)))",
     re.DOTALL,
 )

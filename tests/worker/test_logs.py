@@ -1,5 +1,6 @@
-"""nginx's own access log, through a real topic."""
+"""Logs and other lines of text, through a real topic."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 from tests.cases.running import CASES
 from tests.cases.test_text import NGINX_TOTALS
+from tests.cli.runner import run, write
 from tests.workers import start_worker
 
 EXAMPLE = Path(__file__).parents[2] / "examples/nginx/run.py"
@@ -29,3 +31,23 @@ def test_a_recorded_log_from_another_producer(broker, cluster):
         assert worker.wait_for_events(cluster.topic, len(lines))["rejected"] == 2
         keys = worker.answer(f"/v1/streams/{cluster.topic}/keys").json["keys"]
     assert {each["key"]: each["value"] for each in keys} == NGINX_TOTALS
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"columns": "key,id,weight"}, {"pattern": r"^(?P<key>\w+) (?P<id>\w+) (?P<weight>\d+)$"}],
+    ids=["columns", "pattern"],
+)
+def test_sent_rows_and_raw_lines_are_read_with_the_same_flags(broker, cluster, tmp_path, setting):
+    ((name, value),) = setting.items()
+    flags = f"--{name}={value}", "--broker", broker, "--topic", cluster.topic
+    run("send", write(tmp_path / "lines", "a u1 10\na u2 20\nodd\n"), *flags)
+    cluster.send([b"a u2 20", b"a u3 30\na u4 40\n"])
+    fields = run("preview", *flags).stdout
+    assert re.search(r"(?m)^id +text .*'u1'", fields)
+    assert "To see events" in fields
+    assert "5 accepted" in run("preview", *flags, "--id=id").stdout
+    with start_worker(broker, cluster.topic, **setting) as worker:
+        assert worker.wait_for_events(cluster.topic, 6)["rejected"] == 1
+        keys = worker.answer(f"/v1/streams/{cluster.topic}/keys").json["keys"]
+    assert [(each["key"], each["value"]) for each in keys] == [("a", 100)]
