@@ -1,6 +1,10 @@
 """Nested events and change events: what `count` and a worker make of each input."""
 
+import csv
+import gzip
 import json
+import shlex
+import tomllib
 
 import pytest
 
@@ -37,6 +41,24 @@ def test_a_delete_is_counted_as_skipped_and_noted_once():
     batch = decode(lines("debezium-sample.jsonl"), PAID)
     assert (batch.skipped, batch.filtered) == (2, 3)  # the delete, and the tombstone after it
     assert [warning.once for warning in batch.warnings] == [True]
+
+
+@pytest.mark.parametrize("stream", ["revenue", "kilos_due", "packed", "shipped"])
+def test_what_debezium_wrote_gives_the_sums_of_postgresql(stream):
+    """postgres/ has the topics of one run of examples/debezium, and what its SQL gave."""
+    example = tomllib.loads((CASES.parents[1] / "examples/debezium/gmstream.toml").read_text())
+    settings = example["streams"][stream]
+    name = f"postgres/{settings.pop('topic')}.jsonl.gz"
+    flags = shlex.join(f"--{setting}={value}" for setting, value in settings.items())
+    rows = csv.DictReader((CASES / "postgres/sums.csv").read_text().splitlines())
+    sums = {
+        (f"{row['day']}T00:00:00Z", row["shop"]): pytest.approx(float(row["sum"]), rel=1e-12)
+        for row in rows
+        if row["stream"] == stream
+    }
+    assert len(sums) > 10
+    assert counted(name, flags) == sums
+    assert decoded(gzip.decompress((CASES / name).read_bytes()).splitlines(), flags) == sums
 
 
 @pytest.mark.parametrize("weight", ["total", "total.value", "expr:total * 1"])
