@@ -151,7 +151,7 @@ def _large(
 ) -> tuple[JsonPiece, bytes]:
     """The document that begins at `start` and is over the limit of a row, and what follows it."""
     if not (unnests and start.startswith(b"{")):
-        advice = ". If it is one JSON document around an array, name the array with --unnest"
+        advice = ". If it is one JSON document around an array, count it with --unnest"
         raise InputError(f"{too_long(name, line)}{advice * (not unnests)}")
     document, rest = splitting.read_document(name, line, start, blocks)
     return JsonPiece([cast(bytes, document)], np.array([line])), rest

@@ -40,7 +40,7 @@ _SOURCE_GAUGES: dict[str, tuple[str, Callable[[SourcePartition], float | None]]]
 _SOURCE_COUNTERS: dict[str, tuple[str, Callable[[SourcePartition], float | None]]] = {
     "events_accepted": ("Events folded.", lambda s: s.counts.accepted),
     "events_filtered": ("Events that `where` or `from` left out.", lambda s: s.counts.filtered),
-    "messages_skipped": ("Null messages.", lambda s: s.counts.skipped),
+    "messages_skipped": ("Null or empty messages, and deletes.", lambda s: s.counts.skipped),
 }
 
 

@@ -223,3 +223,11 @@ def test_it_leaves_nothing_on_a_broker_that_creates_topics(local_kafka):
         # Joining a group or committing would have made __consumer_offsets.
         assert admin.list_topics() == ["orders"]
         assert not admin.list_groups()
+
+
+def test_unnested_events_and_deletes(preview_of):
+    insert = {"op": "c", "after": {"key": "k", "lines": [{"id": 1}, {"id": 2}]}}
+    shown = preview_of([insert, {"op": "d", "after": None}], "--unnest=after.lines", "--id=id")
+    assert (shown.fields["id"], shown.fields["key"]) == (("integer", "1, 2"), ("text", "'k'"))
+    assert [row[1] for row in shown.outcomes] == ["accepted", "accepted", "skipped"]
+    assert "cannot forget an id" in shown.text

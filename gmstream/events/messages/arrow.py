@@ -15,7 +15,7 @@ from gmstream.events.fields import Fields
 from gmstream.events.messages.errors import InvalidMessage, check_limit
 from gmstream.events.messages.ipc import StreamInfo, inspect_stream, joined
 from gmstream.events.names import path_of
-from gmstream.events.nested.connect import is_variable_decimal
+from gmstream.events.nested.mixed import is_variable_decimal
 from gmstream.events.nested.unnest import LISTS
 from gmstream.events.raw import RawTable, locate, names_in_schema, splits, text_holding, type_at
 
@@ -195,7 +195,7 @@ def _arrays_in(array: pa.Array) -> Iterator[pa.Array]:
     """The array, and all that are nested in it."""
     yield array
     if isinstance(array, pa.StructArray):
-        for place in range(array.type.num_fields):
+        for place, _ in enumerate(array.type.names):  # which checks that they are UTF-8
             yield from _arrays_in(array.field(place))
     elif isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
         yield from _arrays_in(array.values)  # A map is a list too.

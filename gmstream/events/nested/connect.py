@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gmstream.events.columns import BINARY_DATA, Column, MixedColumn, TypedPart, is_text
 from gmstream.events.nested.decimals import MAX_SCALE, to_numbers
-from gmstream.events.nested.mixed import as_mixed, opaque, replaced, within
+from gmstream.events.nested.mixed import as_mixed, is_variable_decimal, opaque, replaced, within
 from gmstream.events.raw import PAYLOAD, splits
 from gmstream.events.raw.strings import parse_schema
 
@@ -194,15 +194,6 @@ def _variable_decimals(column: MixedColumn, in_json: NDArray[np.bool_]) -> Itera
             if chosen.any():
                 scales, values = zip(*map(pairs.__getitem__, np.flatnonzero(chosen)), strict=True)
                 yield from to_numbers(part.where[chosen], pa.array(values, arrow), np.array(scales))
-
-
-def is_variable_decimal(kind: pa.DataType) -> bool:
-    return (
-        isinstance(kind, pa.StructType)
-        and sorted(kind.names) == ["scale", "value"]
-        and pa.types.is_integer(kind.field("scale").type)
-        and kind.field("value").type in (pa.binary(), pa.large_binary())
-    )
 
 
 def _scale_and_value(found: Any) -> tuple[int, Any]:

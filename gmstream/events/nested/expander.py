@@ -18,7 +18,7 @@ from gmstream.events.lookup import RawEvents
 from gmstream.events.names import path_of
 from gmstream.events.nested import mixed
 from gmstream.events.nested.changes import ChangeFinder, Changes
-from gmstream.events.nested.connect import JsonSchemas, converted, is_variable_decimal, unmarked
+from gmstream.events.nested.connect import JsonSchemas, converted, unmarked
 from gmstream.events.nested.unnest import Level, Unnested, unnest
 from gmstream.events.raw import PAYLOAD, SCHEMA, RawColumns, Values, splits
 
@@ -257,7 +257,7 @@ class _Events:
             has_objects = self._expander.fields.schema_registry and dict in map(type, column)
         else:
             is_array = isinstance(column, pa.Array | pa.ChunkedArray)
-            has_objects = is_array and is_variable_decimal(cast(pa.Array, column).type)
+            has_objects = is_array and mixed.is_variable_decimal(cast(pa.Array, column).type)
         if not (types or has_objects or scales is not None):
             return column
         return converted(column, self._size(depth), types, role, scales)

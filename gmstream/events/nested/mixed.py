@@ -36,8 +36,22 @@ def as_mixed(column: "Column | MixedColumn", size: int) -> MixedColumn:
     null = mask(array.is_null())
     where = np.flatnonzero(~null)
     array = array if isinstance(array, pa.DictionaryArray) else plain(array)
+    if pa.types.is_nested(array.type) and not is_variable_decimal(array.type):
+        stand_in: object = {} if pa.types.is_struct(array.type) else []  # only to be shown
+        part = TypedPart.opaque(where, lambda places: [stand_in] * len(places))
+        return MixedColumn(null * np.uint8(ErrorCode.EMPTY), [part])
     parts = [TypedPart(where, array.take(where) if null.any() else array)] if len(where) else []
     return MixedColumn(null * np.uint8(ErrorCode.EMPTY), parts)
+
+
+def is_variable_decimal(kind: pa.DataType) -> bool:
+    """The one kind of struct that is a value."""
+    return (
+        isinstance(kind, pa.StructType)
+        and sorted(kind.names) == ["scale", "value"]
+        and pa.types.is_integer(kind.field("scale").type)
+        and kind.field("value").type in (pa.binary(), pa.large_binary())
+    )
 
 
 def _of_list(values: list[Any]) -> MixedColumn:

@@ -43,9 +43,14 @@ def unnest(raw: RawEvents, size: int, path: str) -> Unnested:
         column = _step(above.raw, steps[depth:]) if len(above.tops) else []
         if column is None:
             column = [ABSENT] * len(above.tops)
-        if isinstance(parsed := Values(column).parsed, list):
-            is_last = depth + 1 == len(steps)
-            elements, counts = _flatten_list(parsed, found, is_last)
+        parsed = Values(column).parsed
+        assert parsed is not None
+        parsed = contiguous(parsed) if isinstance(parsed, pa.ChunkedArray) else parsed
+        if not (isinstance(parsed, list) or isinstance(parsed.type, LISTS | pa.StructType)):
+            other = f"a value of type {parsed.type}"
+            parsed = [other if is_valid else None for is_valid in mask(parsed.is_valid())]
+        if isinstance(parsed, list):
+            elements, counts = _flatten_list(parsed, found, is_last=depth + 1 == len(steps))
         else:
             elements, counts = _flatten_array(parsed)
         parents = np.repeat(np.arange(len(counts)), counts)
@@ -97,9 +102,10 @@ def _as_arrays(values: list[Any], found: Unnested, is_last: bool) -> Iterator[Se
             yield ()
 
 
-def _flatten_array(column: "pa.Array | pa.ChunkedArray") -> tuple[pa.Array, NDArray[np.intp]]:
-    array = contiguous(column) if isinstance(column, pa.ChunkedArray) else column
-    if isinstance(array.type, LISTS):
-        counts = pc.list_value_length(array).fill_null(0).to_numpy()
-        return array.flatten(), counts.astype(np.intp)
-    return array.drop_null() if array.null_count else array, mask(array.is_valid()).astype(np.intp)
+def _flatten_array(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp]]:
+    if not isinstance(array.type, LISTS):
+        # A struct is a list of one. Arrow cannot filter out the nulls if it holds string views.
+        offsets = np.arange(len(array) + 1)
+        array = pa.LargeListArray.from_arrays(offsets, array, mask=array.is_null())
+    counts = pc.list_value_length(array).fill_null(0).to_numpy()
+    return array.flatten(), counts.astype(np.intp)

@@ -1,0 +1,3 @@
+from tests.events.messages.conftest import registry
+
+__all__ = ["registry"]
