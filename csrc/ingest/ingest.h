@@ -81,12 +81,13 @@ typedef struct {
 } gm_column;
 
 typedef struct {
-    const gm_path *paths; /* paths[i] fills columns[i]; the prefixes come after those */
+    const gm_path *paths; /* paths[i] fills columns[i]; prefixes, and paths only to watch for, follow */
     size_t path_count;
     const gm_column *columns;
     size_t column_count;
     size_t room; /* how many events each column can hold */
     int64_t max_message_bytes, max_message_events;
+    uint64_t *seen; /* gets a bit for each path that some event has */
 } gm_table;
 
 /* Returns the number of events, or GM_NO_ROOM. `counts[i]` gets the number in message i, or 0 if

@@ -17,9 +17,10 @@ enum { MAX_DEPTH = 32, NOT_WANTED = -1 };
 
 typedef struct {
     gm_table table;
-    size_t event;  /* the index of the event being read */
-    uint64_t seen; /* a bit for each path already found in that event */
-    bool full;     /* the columns ran out of room */
+    size_t event;       /* the index of the event being read */
+    uint64_t seen;      /* a bit for each path already found in that event */
+    uint64_t ever_seen; /* the same for all the events so far */
+    bool full;          /* the columns ran out of room */
 } scan;
 
 INLINE bool is_space(uint8_t byte) {
@@ -202,6 +203,7 @@ INLINE place read_event(place at, place end, scan *s) {
     s->seen = 0;
     size_t paths = s->table.path_count;
     at = read_object(at, end, s, paths ? UINT64_MAX >> (GM_MAX_PATHS - paths) : 0, 0);
+    s->ever_seen |= s->seen;
     s->event++;
     return at;
 }
@@ -233,5 +235,6 @@ int64_t gm_scan_json(const uint8_t *bytes, const gm_message *messages, size_t me
         if (!taken) s.event = before;
         counts[i] = (int64_t)(s.event - before);
     }
+    *table->seen = s.ever_seen;
     return (int64_t)s.event;
 }

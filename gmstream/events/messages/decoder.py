@@ -20,6 +20,7 @@ from gmstream.events.messages.metadata import Metadata, MetadataReader
 from gmstream.events.messages.packed import MessageLike, Messages
 from gmstream.events.messages.registry.schemas import advise_registry
 from gmstream.events.messages.scanner import Scanner
+from gmstream.events.nested.expander import NOTHING_LEFT_OUT
 from gmstream.events.raw import RawColumns, RawRecords, names_in
 from gmstream.events.validation import validate
 
@@ -40,7 +41,8 @@ class MessageDecoder:
         self._schemas = [parser.schemas for parser in parsers if parser and parser.schemas]
         # The scanner reads one value of each field, so it cannot unnest.
         scans = fields.format in (None, "json") and fields.unnest is None
-        self._scanner = Scanner(self._formats.expander.paths) if scans else None
+        expander = self._formats.expander
+        self._scanner = Scanner(expander.named, expander.more) if scans else None
 
     def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
         """`topic` is the value of the field kafka:topic.
@@ -179,7 +181,9 @@ class _Decoding:
     def _validate(self, raw: RawEvents | RawColumns, rows: NDArray[np.int64]) -> None:
         raw, rows, left_out = self._formats.expander.expand(raw, rows)
         metadata = partial(self._metadata.column, rows)
-        self._parts += self._validator(raw, rows, self._fields, metadata=metadata), left_out
+        self._parts.append(self._validator(raw, rows, self._fields, metadata=metadata))
+        if left_out is not NOTHING_LEFT_OUT:
+            self._parts.append(left_out)
 
     def _names(self, rows: NDArray[np.int64], where: NDArray[np.intp]) -> list[tuple[str, ...]]:
         """Only the wanted fields were kept, so these events' messages are parsed again."""

@@ -26,10 +26,16 @@ class Scanned(NamedTuple):
 
 
 class Scanner:
-    def __init__(self, paths: Sequence[str]) -> None:
-        self._wanted = list(paths)
-        beginnings = [name for path in paths for name, _ in splits(path)]
-        texts = [text.encode() for text in dict.fromkeys([*paths, *beginnings])]
+    def __init__(self, paths: Sequence[str], rare: Sequence[str] = ()) -> None:
+        """Most topics have none of the `rare` paths, so those get no column until one is seen."""
+        self._seen = ffi.new("uint64_t *")
+        self._prepare(paths, rare)
+
+    def _prepare(self, paths: Sequence[str], rare: Sequence[str]) -> None:
+        self._wanted, self._rare = list(paths), list(rare)
+        self._rare_bits = ((1 << len(rare)) - 1) << len(paths)
+        beginnings = [name for path in (*paths, *rare) for name, _ in splits(path)]
+        texts = [text.encode() for text in dict.fromkeys([*paths, *rare, *beginnings])]
         self._fits = len(texts) <= lib.GM_MAX_PATHS
         self._buffers = list(map(ffi.from_buffer, texts))  # which `_paths` points into
         self._paths = ffi.new("gm_path[]", len(texts))
@@ -48,8 +54,11 @@ class Scanner:
                 columns = {path: _ColumnBuffers(capacity, size) for path in self._wanted}
                 if self._fill(messages, list(columns.values()), capacity, counts):
                     break
-        events = int(counts.sum())
-        return Scanned(counts, lambda path: columns[path].column(events))
+            if self._seen[0] & self._rare_bits:
+                self._prepare(self._wanted + self._rare, ())
+                return self.scan(messages)
+        events, rare = int(counts.sum()), self._rare
+        return Scanned(counts, lambda path: None if path in rare else columns[path].column(events))
 
     def _fill(
         self,
@@ -61,7 +70,7 @@ class Scanner:
         """Whether the columns were large enough."""
         pointers = ffi.new("gm_column[]", [buffers.pointers() for buffers in columns])
         limits = capacity, MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
-        table = self._paths, len(self._paths), pointers, len(columns), *limits
+        table = self._paths, len(self._paths), pointers, len(columns), *limits, self._seen
         status = lib.gm_scan_json(
             messages.data,
             ffi.from_buffer("gm_message[]", np.ascontiguousarray(messages.table)),

@@ -87,7 +87,7 @@ class ChangeFinder:
             deleted = is_envelope & ~has_row & (operations > 0) & (operations != _UPDATE)
             skipped |= deleted
             changed |= bool((deleted | (has_row & (operations == _UPDATE))).any())
-        return Changes(skipped if skipped.any() else None, (CHANGED,) * changed)
+        return Changes(skipped if skipped.any() else None, (CHANGED,)) if changed else Changes()
 
 
 def _roots(paths: Iterable[str], name: str) -> set[str]:

@@ -24,7 +24,7 @@ from gmstream.events.raw import PAYLOAD, SCHEMA, RawColumns, Values, splits
 
 _DELETE = "a delete or a truncate"
 _NO_ELEMENTS = "an array with no elements"
-_NOTHING_LEFT_OUT = Batch()
+NOTHING_LEFT_OUT = Batch()
 
 
 class Expanded(NamedTuple):
@@ -32,7 +32,7 @@ class Expanded(NamedTuple):
 
     raw: RawEvents | RawColumns
     rows: NDArray[np.int64]
-    left_out: Batch = _NOTHING_LEFT_OUT
+    left_out: Batch = NOTHING_LEFT_OUT
 
 
 class Expander:
@@ -48,6 +48,7 @@ class Expander:
         more = [*way, *filter(None, map(_scale_beside, named)), *[SCHEMA] * self.has_schemas]
         self.paths = list(dict.fromkeys([*named, *more, *self._changes.paths]))
         """All that a parser must read."""
+        self.more = self.paths[len(named) :]
         self.roles: dict[str | None, str] = {}
         """The fields that expressions read as numbers or as times, by the role that does so too."""
         for setting in fields.names():
@@ -63,6 +64,8 @@ class Expander:
         changes, kept = Changes(), None
         if self.fields.unnest is None or self._changes.encloses_array:
             changes = self._changes.find(raw.column, len(rows))
+        if changes.skipped is None and not changes.warnings and self._is_plain(raw):
+            return Expanded(raw, rows)
         is_open = np.ones(len(rows), np.bool_)
         if changes.skipped is not None:
             skips.append(Skip(rows[changes.skipped], _DELETE))
@@ -84,6 +87,12 @@ class Expander:
         )
         columns = RawColumns(events.column, events.names, events.column)
         return Expanded(columns, rows[events.tops], left_out)
+
+    def _is_plain(self, raw: RawEvents | RawColumns) -> bool:
+        """Whether these are the scanner's columns, and can be validated as they are."""
+        if not isinstance(raw, RawColumns) or self.fields.unnest is not None:
+            return False
+        return not self.has_schemas or raw.column(SCHEMA) is None
 
     def _unnest(
         self,

@@ -21,7 +21,9 @@ static int64_t scan(const uint8_t *bytes, const gm_message *messages, size_t cou
     for (int i = 0; i < COLUMNS; i++)
         columns[i] =
             (gm_column){malloc(room), malloc(8 * room), malloc(4 * room + 4), malloc(size)};
-    gm_table table = {PATHS, sizeof PATHS / sizeof *PATHS, columns, COLUMNS, room, 1 << 20, 50};
+    uint64_t seen;
+    size_t paths = sizeof PATHS / sizeof *PATHS;
+    gm_table table = {PATHS, paths, columns, COLUMNS, room, 1 << 20, 50, &seen};
     return gm_scan_json(bytes, messages, count, &table, counts);
 }
 

@@ -4,7 +4,8 @@ import msgspec
 import pyarrow as pa
 import pytest
 
-from tests.events.decoding import decode, event, listed, reasons
+from gmstream.events import Fields, MessageDecoder
+from tests.events.decoding import decode, event, listed, message, reasons
 from tests.events.messages import writing
 from tests.events.nested.test_unnest import as_parquet
 from tests.files.samples import codes, read
@@ -54,6 +55,12 @@ def test_after_extract_new_record_state(true):
     assert causes(decode(rows[0])) == []
     for content in (writing.json_lines(rows), "id,__deleted\n1,false\n2,true\n3,\n"):
         assert read(content).ids == codes(1, 3)
+
+
+def test_the_first_delete_after_many_plain_batches():
+    decoder = MessageDecoder(Fields())
+    for row, skipped in (({}, 0), ({}, 0), ({"__deleted": "true"}, 1), ({}, 0)):
+        assert decoder.decode([message({"id": 1} | row)]).skipped == skipped
 
 
 def test_an_ordinary_field_named_op():
