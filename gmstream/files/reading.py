@@ -56,7 +56,10 @@ def open_table(
         unnamed = {role for role in ("key", "weight", "time") if getattr(fields, role) is None}
         partition = {n: v for n, v in partition.items() if normalise_name(n) not in unnamed}
     with contextlib.ExitStack() as stack:
-        table = _open_format(file, fields, fields.paths() if wanted is None else wanted, stack)
+        if wanted is None:  # A column's name may be only the beginning of a path.
+            paths = filter(None, [*fields.paths(), fields.unnest])
+            wanted = [name for path in paths for name, _ in splits(path)]
+        table = _open_format(file, fields, wanted, stack)
         yield PartitionedTable(table, partition) if partition else table
 
 

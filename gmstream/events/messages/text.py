@@ -56,7 +56,8 @@ class TextReader:
         self._wanted = wanted
         self._describes_lines = bool(fields.columns or fields.pattern)
         # Looking for a header is slow, so other text, such as a stack trace, is ruled out first.
-        name = re.escape(normalise_name(self._id_paths[0]) if self._id_paths else "")
+        first_step = self._id_paths[0].partition(".")[0] if self._id_paths else ""
+        name = re.escape(normalise_name(first_step))
         self._signs = re.compile(rf'(?<!\w){name}(?!\w)|#fields|\] "')
         self._by_first_line = lru_cache(maxsize=64)(self._detect)
 
