@@ -15,10 +15,11 @@ import msgspec
 
 from gmstream.events.limits import MAX_MESSAGE_EVENTS
 
-_STRING = rb'"(?:[^"\\]++|\\.)*+"?'
-_PLAIN_STRING = rb'"(?:[ !#-\[\]-~]++|\\["\\/bfnrt]|\\u[0-9a-cA-C][0-9a-fA-F]{3})*+"'
+# Groups are atomic because Python before 3.11.5 mismatches a possessive repeat of any other.
+_STRING = rb'"(?>[^"\\]++|\\.)*+"?'
+_PLAIN_STRING = rb'"(?>[ !#-\[\]-~]++|\\["\\/bfnrt]|\\u[0-9a-cA-C][0-9a-fA-F]{3})*+"'
 # All up to the next string that may be bad, that string, and the colon if it is a name.
-_NEXT_STRING = re.compile(rb'((?:[^"]++|%b)*+)(?:(%b)(\s*:)?)?' % (_PLAIN_STRING, _STRING), re.S)
+_NEXT_STRING = re.compile(rb'((?>[^"]++|%b)*+)(?:(%b)(\s*:)?)?' % (_PLAIN_STRING, _STRING), re.S)
 # nginx escapes only these bytes. Any other `\x64` is more likely part of a Windows path.
 _ESCAPE = re.compile(rb"\\x([0189a-fA-F][0-9a-fA-F]|22|5[cC]|7[fF])|\\.|([\0-\x1f])", re.S)
 _ASCII_ESCAPE = re.compile(rb'(\\["\\/bfnrt]|\\u00[0-7][0-9a-fA-F])|\\.', re.S)

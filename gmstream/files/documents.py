@@ -30,7 +30,7 @@ from gmstream.files.table import ParsedPiece, listed
 from gmstream.files.text import too_long
 
 _SAMPLED_ROWS = 100
-_COMMENTS = rb"(?:\s++|(?://|#|```).*+)*+"
+_COMMENTS = rb"(?>\s++|(?://|#|```).*+)*+"
 _START = re.compile(_COMMENTS + rb'(?:\{\s*["}]|\[\s*[\[\]{])')
 # The first line or, if that is broken, the second is one whole object.
 _LINES = re.compile(_COMMENTS + rb'(?=\{)(?:.*\n)?(?!.*\} *\{")\{.*\}[ \t,]*\n')
