@@ -24,6 +24,7 @@ from gmstream.events.columns import (
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
 from gmstream.events.names import EXPRESSION, INTEGER, MESSAGE_TIMESTAMP, is_metadata
+from gmstream.events.raw.paths import LISTED_DEPTH, splits
 from gmstream.events.times.advice import advise
 from gmstream.events.times.doubts import find_doubts
 from gmstream.events.times.layouts import is_pattern
@@ -51,12 +52,11 @@ def reason_for(role: str, code: ErrorCode) -> Reason:
 
 
 def absent(role: str, name: str, names: tuple[str, ...]) -> str:
-    return f"{_subject(role, name)} is missing. The event has {listed(names)}."
+    return f"{_subject(role, name)} {_is_missing(name, names)}"
 
 
 def absent_input(role: str, name: str, field: str, names: tuple[str, ...]) -> str:
-    start = f"{_subject(role, name)} has no value, and {field!r} is missing."
-    return f"{start} The event has {listed(names)}."
+    return f"{_subject(role, name)} has no value, and {field!r} {_is_missing(field, names)}"
 
 
 def empty(role: str, name: str, fields: Fields) -> str:
@@ -162,6 +162,17 @@ def _subject(role: str, name: str) -> str:
     if name.startswith(EXPRESSION):
         return f"The {role} expression {show(name.removeprefix(EXPRESSION))}"
     return f"The {role} field {name!r}"
+
+
+def _is_missing(path: str, names: tuple[str, ...]) -> str:
+    """With the cause, if the path goes on from a field that has no fields of its own."""
+    cause = ""
+    for name, rest in splits(path):
+        # Names are listed only so deep, and a deeper one may have fields that are not shown.
+        is_listed = rest and name in names and name.count(".") < LISTED_DEPTH - 1
+        if is_listed and not any(str(other).startswith(f"{name}.") for other in names):
+            cause = f", as {name!r} holds no object with fields, nor valid JSON of one"
+    return f"is missing{cause}. The event has {listed(names)}."
 
 
 def _binary(name: str, shown: str) -> str | None:

@@ -164,16 +164,23 @@ class _Events:
         for level in reversed(levels[1:]):
             self._places.insert(0, level.parents[self._places[0]])
         self.tops = slice(None) if kept is None else self._places[0]
-        self._columns: dict[tuple[str, str | None], Column | MixedColumn] = {}
 
     def without(self, dropped: NDArray[np.bool_]) -> "_Events":
         return _Events(self._expander, self._levels, self._places[-1][~dropped])
 
     def column(self, path: str, role: str | None = None) -> "Column | MixedColumn":
         role = role or self._expander.roles.get(path)
-        if (path, role) not in self._columns:
-            self._columns[path, role] = self._find(path, role)
-        return self._columns[path, role]
+        if self._kept is None:
+            return self._typed(0, path, role)
+        found = mixed.as_mixed(None, len(self._kept))
+        for depth, inner in self._candidates(path):
+            if not (found.errors == ErrorCode.ABSENT).any():
+                break
+            if (typed := self._typed(depth, inner, role)) is None:
+                continue
+            column = mixed.as_mixed(typed, self._size(depth))
+            found = mixed.filled(found, mixed.take(column, self._places[depth]))
+        return found
 
     def names(self, where: NDArray[np.intp]) -> Sequence[tuple[str, ...]]:
         """The element's fields, then those around it. The arrays on the way are left out."""
@@ -213,19 +220,6 @@ class _Events:
                 f"bytes in its elements; the limit is {limits[place]:,}."
             )
             yield RejectedRow(int(distinct[place]), Reason.TOO_LARGE, f"{detail} Send it in parts.")
-
-    def _find(self, path: str, role: str | None) -> "Column | MixedColumn":
-        if self._kept is None:
-            return self._typed(0, path, role)
-        found = mixed.as_mixed(None, len(self._kept))
-        for depth, inner in self._candidates(path):
-            if not (found.errors == ErrorCode.ABSENT).any():
-                break
-            if (typed := self._typed(depth, inner, role)) is None:
-                continue
-            column = mixed.as_mixed(typed, self._size(depth))
-            found = mixed.filled(found, mixed.take(column, self._places[depth]))
-        return found
 
     def _candidates(self, path: str) -> Iterator[tuple[int, str]]:
         """The levels to look in, from the element outwards, each with the path within it.

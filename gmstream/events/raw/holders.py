@@ -66,7 +66,8 @@ class _Holder:
         self._members: dict[str, Values] = {}
 
     def column(self, path: str) -> Column:
-        found = self._member(path).values
+        # Only what a path goes through is kept. Holding every list for longer is slower.
+        found = self._read(path)
         for name, rest in splits(path):
             if rest is None:
                 continue

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gmstream.events.raw.strings import may_hold_json, parse_text
 
-_LISTED_DEPTH = 3
+LISTED_DEPTH = 3
 _LISTED_LENGTH = 200  # of a parent's name, which is repeated for each of its fields
 
 
@@ -62,7 +62,7 @@ def type_at(schema: pa.Schema, places: list[int]) -> pa.DataType:
     return kind
 
 
-def names_in_schema(members: Iterable[pa.Field], depth: int = _LISTED_DEPTH) -> list[str]:
+def names_in_schema(members: Iterable[pa.Field], depth: int = LISTED_DEPTH) -> list[str]:
     names = []
     for member in members:
         name = member.name
@@ -72,7 +72,7 @@ def names_in_schema(members: Iterable[pa.Field], depth: int = _LISTED_DEPTH) -> 
     return names
 
 
-def names_in(event: dict[Any, Any], depth: int = _LISTED_DEPTH) -> tuple[str, ...]:
+def names_in(event: dict[Any, Any], depth: int = LISTED_DEPTH) -> tuple[str, ...]:
     """The paths of a parsed event's fields."""
     if depth == 1:
         return tuple(event)

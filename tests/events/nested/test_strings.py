@@ -52,6 +52,11 @@ def test_a_misnamed_field_shows_those_in_the_string():
         assert "'body.a'" in decode(value, id="body.b").rejections[0].detail
 
 
+def test_a_string_that_is_not_json_is_named_as_the_cause():
+    (rejection,) = decode({"body": '{"a": 1} and more'}, id="body.a").rejections
+    assert "'body' holds no object with fields, nor valid JSON of one" in rejection.detail
+
+
 def test_a_struct_that_lacks_the_field_is_still_an_error_at_once():
     with pytest.raises(InputError, match=r"has no column 'body\.b'"):
         read(as_parquet([{"body": {"a": 1}}]), id="body.b")
