@@ -18,7 +18,7 @@ from gmstream.errors import UnavailableError
 from gmstream.events import MessageDecoder
 from gmstream.kafka.connection import Connection
 from gmstream.monitor import Changes, Cursor, Monitor, Result
-from gmstream.monitor.alerts import Alerts
+from gmstream.monitor.alerts import AlertTracker
 from gmstream.query import Alert, LocalSource, PartitionStatus, Stream
 from gmstream.secrets import TOKEN_VARIABLE
 from gmstream.web.access import Access
@@ -116,7 +116,7 @@ class _MemoryResultSink:
     async def publish(self, results: Sequence[Result], alerts: Sequence[Alert]) -> None:
         pass
 
-    async def save(self, cursor: Cursor, alerts: Alerts) -> None:
+    async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self.alerts = alerts.shown
 
 

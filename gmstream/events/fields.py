@@ -18,7 +18,7 @@ from gmstream.events.times.zones import find_zone
 from gmstream.sketch.columns import bad_weights
 
 if TYPE_CHECKING:
-    from gmstream.events.expressions import Expression
+    from gmstream.events.expressions import SqlExpression
 
 FORMATS = ("json", "msgpack", "arrow", "avro", "protobuf", "text", "sketch")
 MISSING_MARKERS = ("NA", "N/A", "#N/A", "-", "null", "NULL", "\\N", "NaN")
@@ -104,7 +104,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         if self.where is not None:
             yield "where", self.where
 
-    def expression(self, setting: str, name: str) -> "Expression | None":
+    def expression(self, setting: str, name: str) -> "SqlExpression | None":
         """One of `names`, parsed. None if it is the name of a field."""
         if setting != "where" and not name.startswith(EXPRESSION):
             return None

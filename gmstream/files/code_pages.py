@@ -46,8 +46,8 @@ def check_encoding(file: InputFile, fields: Fields, batches: Iterable[Batch]) ->
             lost += sum(InvalidText.LABEL in each.detail for each in batch.rejections)
             yield batch
         # A name or a condition's text that is not ASCII would fail to match, and reject nothing.
-        is_at_stake = lost > min(rows / 4, 2 + rows / 100) or not str(fields.mapping()).isascii()
-        if file.encoding_advice and is_at_stake:
+        must_refuse = lost > min(rows / 4, 2 + rows / 100) or not str(fields.mapping()).isascii()
+        if file.encoding_advice and must_refuse:
             lost = 0
             raise InputError(
                 f"{file.encoding_advice}. With --encoding utf-8, rows that use such bytes are "

@@ -40,7 +40,7 @@ async def topic_id(admin: Any, topic: str) -> str | None:
     return base64.urlsafe_b64encode(_ID.encode(reply.id)).decode().rstrip("=")
 
 
-class _Reply(Response):  # type: ignore[misc]
+class _Response(Response):  # type: ignore[misc]
     """Read only as far as the first topic's id."""
 
     API_KEY, API_VERSION = _METADATA, _VERSION
@@ -60,7 +60,7 @@ class _Reply(Response):  # type: ignore[misc]
 
 
 class _Body(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, FLEXIBLE_VERSION, RESPONSE_TYPE = _METADATA, _VERSION, True, _Reply
+    API_KEY, API_VERSION, FLEXIBLE_VERSION, RESPONSE_TYPE = _METADATA, _VERSION, True, _Response
     SCHEMA = Schema(
         ("topics", CompactArray(("id", _ID), ("name", _TEXT), _TAGS)),
         ("may_create", Boolean),

@@ -27,7 +27,7 @@ class _Measurement(NamedTuple):
     threshold: float
 
 
-class Alerts:
+class AlertTracker:
     def __init__(self, settings: Settings, earlier: Iterable[Alert]) -> None:
         """`earlier` is what `firing` and `resolved` held when the monitor last stopped."""
         self._settings, self._rules = settings, settings.monitoring.rules

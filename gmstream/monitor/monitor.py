@@ -10,7 +10,7 @@ from typing import Protocol
 import msgspec
 
 from gmstream.events import wall_clock_ms
-from gmstream.monitor.alerts import Alerts
+from gmstream.monitor.alerts import AlertTracker
 from gmstream.monitor.results import Result, results_of
 from gmstream.monitor.watermark import watermark
 from gmstream.monitor.window import Window
@@ -42,7 +42,7 @@ class ResultSink(Protocol):
 
     async def publish(self, results: Sequence[Result], alerts: Sequence[Alert]) -> None: ...
 
-    async def save(self, cursor: Cursor, alerts: Alerts) -> None: ...
+    async def save(self, cursor: Cursor, alerts: AlertTracker) -> None: ...
 
 
 class Monitor:
@@ -63,7 +63,7 @@ class Monitor:
             self._gatherer.settings,
             self._gatherer.settings.window_spec,
         )
-        self.alerts = Alerts(self._settings, alerts)
+        self.alerts = AlertTracker(self._settings, alerts)
         self._before: Window | None = None
         self._has_baselines = False
 

@@ -38,7 +38,7 @@ class _Group(NamedTuple):
         return f"{self.tp.topic}/{self.tp.partition}@{self.messages.offsets[row]}"
 
 
-class _Parser:
+class _RawDecoder:
     """The worker's decoder, stopped before validation."""
 
     def __init__(self, fields: Fields) -> None:
@@ -61,14 +61,16 @@ class _Parser:
         return Batch()
 
 
-class _Wanting(Fields, frozen=True, kw_only=True):
+class _SurveyFields(Fields, frozen=True, kw_only=True):
     """A stream's way of decoding, with other fields wanted than its settings name."""
 
     wanted: tuple[str, ...]
     key_fields: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, fields: Fields, paths: Sequence[str], key_fields: Sequence[str] = ()) -> "_Wanting":
+    def of(
+        cls, fields: Fields, paths: Sequence[str], key_fields: Sequence[str] = ()
+    ) -> "_SurveyFields":
         """The other settings name no path, since Arrow refuses a list or struct as one of them."""
         settings = asdict(fields)
         settings.update(key=(), id=MESSAGE_KEY, weight=1.0, time=MESSAGE_TIMESTAMP, where=None)
@@ -101,7 +103,7 @@ async def preview_stream(
                 preview.add(*_sketch_outcomes(group, settings))
             return preview
         _survey(preview, groups)
-        parser = _Parser(fields if with_events else _Wanting.of(fields, ()))
+        parser = _RawDecoder(fields if with_events else _SurveyFields.of(fields, ()))
 
         def trace(part: Parsed) -> Trace:
             return Trace(part, fields, from_ms=_from_ms(settings))
@@ -137,7 +139,7 @@ def _grouped(sample: Sequence[Sampled]) -> list[_Group]:
 
 def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
     def parse_all(paths: Sequence[str]) -> tuple[list[Parsed], dict[str, str]]:
-        parser = _Parser(_Wanting.of(fields, paths))
+        parser = _RawDecoder(_SurveyFields.of(fields, paths))
         parts: list[Parsed] = []
         unreadable: dict[str, str] = {}
         for group in groups:
@@ -162,7 +164,7 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
     headers = (header_names(each) for group in groups for each in group.messages.headers())
     preview.survey.add_metadata([*METADATA, *_distinct(headers)], bare)
     if key_fields := _distinct(_key_fields(preview.fields, groups)):
-        parser = _Parser(_Wanting.of(fields, (), key_fields))
+        parser = _RawDecoder(_SurveyFields.of(fields, (), key_fields))
         parts = [part for group in groups for part in parser.parse(group)[0]]
         preview.survey.add_metadata(key_fields, parts)
 
@@ -186,7 +188,11 @@ def _distinct(names: Iterable[list[str]]) -> list[str]:
 
 
 def _add_outcomes(
-    preview: Preview, group: _Group, parser: _Parser, trace: Callable[[Parsed], Trace], shown: int
+    preview: Preview,
+    group: _Group,
+    parser: _RawDecoder,
+    trace: Callable[[Parsed], Trace],
+    shown: int,
 ) -> None:
     """Of a message's many events, show the first few and the first with each verdict."""
     parts, left_out = parser.parse(group)
@@ -222,7 +228,7 @@ def _outcome(group: _Group, trace: Trace, index: int) -> Outcome:
 async def _search(
     preview: Preview,
     sampler: Sampler,
-    parser: _Parser,
+    parser: _RawDecoder,
     trace: Callable[[Parsed], Trace],
     limit: int,
 ) -> None:

@@ -18,7 +18,7 @@ from gmstream.errors import FormatError, IncompleteError
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, Result
-from gmstream.monitor.alerts import Alerts
+from gmstream.monitor.alerts import AlertTracker
 from gmstream.query import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
@@ -103,7 +103,7 @@ class TopicResultSink:
             notices = [_json_record([each.rule, each.key], each) for each in alerts]
             await writer.write(names.alerts, 0, notices)
 
-    async def save(self, cursor: Cursor, alerts: Alerts) -> None:
+    async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self._check_leadership()
         firing, earlier = alerts.firing, self._saved_firing
         changed = [

@@ -8,7 +8,7 @@ its operands for the type that it needs, and `conversions.py` reads every value 
 """
 
 from gmstream.events.expressions.conversions import Notation, Type
-from gmstream.events.expressions.expression import Computed, Expression, parse
+from gmstream.events.expressions.expression import Computed, SqlExpression, parse
 from gmstream.events.expressions.nodes import Scope
 
-__all__ = ["Computed", "Expression", "Notation", "Scope", "Type", "parse"]
+__all__ = ["Computed", "SqlExpression", "Notation", "Scope", "Type", "parse"]

@@ -23,7 +23,7 @@ from gmstream.events.expressions.nodes import (
     Field,
     Literal,
     Node,
-    Result,
+    NodeResult,
     Scope,
     combine,
 )
@@ -136,10 +136,10 @@ class _Member(Node):
     def __init__(self, operand: Node, kind: Type, test: Callable[[Any], NDArray[np.bool_]]) -> None:
         self._operand, self._kind, self._test = operand, kind, test
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         values, states = scope.read(self._operand, self._kind)
         matched = states != MISMATCH
-        return Result(self._test(values) & matched, states * matched)
+        return NodeResult(self._test(values) & matched, states * matched)
 
 
 class _Typed(Node):
@@ -150,7 +150,7 @@ class _Typed(Node):
     def __init__(self, comparison: Comparison, left: Node, right: Node, kind: Type) -> None:
         self._comparison, self._operands, self._kind = comparison, (left, right), kind
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         read = scope.read if self._comparison is operator.eq else scope.require
         left, right = (read(operand, self._kind) for operand in self._operands)
         compare = _compare_texts if self._kind is Type.TEXT else numbers.compare
@@ -159,7 +159,7 @@ class _Typed(Node):
         if (mismatched := states == MISMATCH).any():
             null = (left.states == NULL) | (right.states == NULL)
             values, states = values & ~mismatched, np.where(mismatched, null, states)
-        return Result(values, states)
+        return NodeResult(values, states)
 
 
 class _ByValue(Node):
@@ -170,13 +170,13 @@ class _ByValue(Node):
     def __init__(self, comparison: Comparison, left: Node, right: Node) -> None:
         self._comparison, self._operands = comparison, (left, right)
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         comparison, is_equality = self._comparison, self._comparison is operator.eq
         a, b = (scope.read(operand, Type.NUMBER) for operand in self._operands)
         by_number = numbers.compare(comparison, a.values, b.values)
         are_numbers = (a.states == OK) & (b.states == OK)
         if not is_equality and are_numbers.all():
-            return Result(by_number, a.states)
+            return NodeResult(by_number, a.states)
 
         a, b = (scope.require(operand, Type.TEXT) for operand in self._operands)
         values, states = _compare_texts(comparison, a.values, b.values), combine(a.states, b.states)
@@ -196,7 +196,7 @@ class _ByValue(Node):
             values = np.where(are_times & (own == OK), comparison(a.values, b.values), values)
             if not is_equality:  # Dates such as 03/04/2013 must not be ordered as text.
                 states = np.where(are_times & (own >= FAILED), own, states)
-        return Result(values, states)
+        return NodeResult(values, states)
 
 
 def _are_quantities(texts: TextColumn, rows: NDArray[np.intp]) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmstream.errors import ConfigError
 from gmstream.events.columns import Column, ErrorCode, MixedColumn, TypedPart
 from gmstream.events.expressions.conversions import Type, to_arrow
-from gmstream.events.expressions.nodes import FAILED, NULL, OK, Field, Node, Result, Scope
+from gmstream.events.expressions.nodes import FAILED, NULL, OK, Field, Node, NodeResult, Scope
 from gmstream.events.expressions.parser import parse_tree
 from gmstream.events.expressions.tokens import Mistake
 from gmstream.events.limits import MAX_EXPRESSION_LENGTH
@@ -20,7 +20,7 @@ _SHOWN_AROUND = 40
 
 
 @dataclass(frozen=True)
-class Expression:
+class SqlExpression:
     root: Node
     text: str
     alias: str | None
@@ -41,7 +41,7 @@ class Expression:
 
 
 @lru_cache(maxsize=256)
-def parse(setting: str, text: str, wanted: Type) -> Expression:
+def parse(setting: str, text: str, wanted: Type) -> SqlExpression:
     """Raises ConfigError, with the position of the mistake counted from 1."""
     try:
         if len(text) > MAX_EXPRESSION_LENGTH:
@@ -51,7 +51,7 @@ def parse(setting: str, text: str, wanted: Type) -> Expression:
             text.encode()
         except UnicodeEncodeError as error:
             raise Mistake(error.start, "This is not UTF-8 text") from None
-        return Expression(*parse_tree(text, wanted, named=setting == "key"), wanted)
+        return SqlExpression(*parse_tree(text, wanted, named=setting == "key"), wanted)
     except Mistake as mistake:
         start, end = max(mistake.start - _SHOWN_AROUND, 0), mistake.start + _SHOWN_AROUND
         shown = "..." * (start > 0) + text[start:end] + "..." * (end < len(text))
@@ -62,9 +62,9 @@ def parse(setting: str, text: str, wanted: Type) -> Expression:
 
 @dataclass(frozen=True)
 class Computed:
-    expression: Expression
+    expression: SqlExpression
     scope: Scope
-    result: Result
+    result: NodeResult
 
     @property
     def failed(self) -> NDArray[np.bool_]:

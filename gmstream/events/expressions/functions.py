@@ -20,7 +20,7 @@ from gmstream.events.expressions.nodes import (
     OK,
     Failure,
     Node,
-    Result,
+    NodeResult,
     Scope,
     combine,
 )
@@ -36,7 +36,7 @@ class Arithmetic(Node):
     def __init__(self, symbol: str, left: Node, right: Node) -> None:
         self._symbol, self._left, self._right = symbol, left, right
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         a, left_states = scope.require(self._left, Type.NUMBER)
         b, right_states = scope.require(self._right, Type.NUMBER)
         states = combine(left_states, right_states)
@@ -47,7 +47,7 @@ class Arithmetic(Node):
         if overflowed is not None:
             failure = Failure(f"a number overflows the limit of {numbers.MAX_NUMBER:g}")
             states = scope.fail(states, overflowed & (states == OK), failure)
-        return Result(values, states)
+        return NodeResult(values, states)
 
 
 class Cast(Node):
@@ -55,7 +55,7 @@ class Cast(Node):
         self.type = to
         self._operand, self._whole, self._or_null = operand, whole, or_null
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         values, states = scope.read(self._operand, self.type)
         if self.type is Type.NUMBER and (states == MISMATCH).any():
             # Only a cast takes true and false for 1 and 0.
@@ -69,7 +69,7 @@ class Cast(Node):
             states = np.where(states == MISMATCH, np.uint16(NULL), states)
         failure = Failure(f"not {self.type.value}", self._operand)
         states = scope.fail(states, states == MISMATCH, failure)
-        return Result(numbers.round_to_whole(values) if self._whole else values, states)
+        return NodeResult(numbers.round_to_whole(values) if self._whole else values, states)
 
 
 class Concat(Node):
@@ -80,7 +80,7 @@ class Concat(Node):
     def __init__(self, operands: Sequence[Node]) -> None:
         self._operands = operands
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         parts, states = [], np.zeros(scope.size, np.uint16)
         for operand in self._operands:
             texts, own = scope.require(operand, Type.TEXT)
@@ -91,7 +91,9 @@ class Concat(Node):
             parts.append(texts)
         joined, too_long = join_texts(parts, "", MAX_ID_BYTES)
         failure = Failure(f"concat gives more than the limit of {MAX_ID_BYTES:,} bytes")
-        return Result(TextColumn.of(joined), scope.fail(states, too_long & (states == OK), failure))
+        return NodeResult(
+            TextColumn.of(joined), scope.fail(states, too_long & (states == OK), failure)
+        )
 
 
 class TextFunction(Node):
@@ -101,10 +103,10 @@ class TextFunction(Node):
         self.type = result
         self._operand, self._function = operand, function
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         texts, states = scope.require(self._operand, Type.TEXT)
         apply = texts.map if self.type is Type.TEXT else texts.per_row
-        return Result(apply(self._function), states)
+        return NodeResult(apply(self._function), states)
 
 
 def lower(operand: Node) -> Node:

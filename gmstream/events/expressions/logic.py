@@ -13,7 +13,7 @@ from gmstream.events.expressions.nodes import (
     OK,
     Literal,
     Node,
-    Result,
+    NodeResult,
     Scope,
     combine,
 )
@@ -28,13 +28,13 @@ class Junction(Node):
         self._operands = operands
         self._decided_by = decided_by
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         decided, states = np.zeros(scope.size, np.bool_), np.zeros(scope.size, np.uint16)
         for operand in self._operands:
             result = scope.require(operand, Type.BOOLEAN)
             decided |= (result.values == self._decided_by) & (result.states == OK)
             states = combine(states, result.states)
-        return Result(decided == self._decided_by, states * ~decided)
+        return NodeResult(decided == self._decided_by, states * ~decided)
 
 
 def all_of(*operands: Node) -> Node:
@@ -51,9 +51,9 @@ class Not(Node):
     def __init__(self, operand: Node) -> None:
         self._operand = operand
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         values, states = scope.require(self._operand, Type.BOOLEAN)
-        return Result(~values, states)
+        return NodeResult(~values, states)
 
 
 class IsNull(Node):
@@ -62,9 +62,9 @@ class IsNull(Node):
     def __init__(self, operand: Node) -> None:
         self._operand = operand
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         states = scope.read(self._operand, Type.ANY).states
-        return Result(states == NULL, states * (states >= FAILED))
+        return NodeResult(states == NULL, states * (states >= FAILED))
 
 
 class Case(Node):
@@ -84,7 +84,7 @@ class Case(Node):
         for value in self._values:
             yield from value.leaves()
 
-    def read(self, scope: Scope, wanted: Type) -> Result:
+    def read(self, scope: Scope, wanted: Type) -> NodeResult:
         pool: list[Any] = []
         index = np.zeros(scope.size, np.intp)
         states = np.zeros(scope.size, np.uint16)
@@ -100,7 +100,7 @@ class Case(Node):
                 places = np.arange(len(rows))
                 pool.append(result.values[rows])
             index[rows] = start + places
-        return Result(gather(pool, index, wanted), states)
+        return NodeResult(gather(pool, index, wanted), states)
 
     def _choose(self, scope: Scope, failures: NDArray[np.uint16]) -> Iterator[NDArray[np.intp]]:
         """The rows of each branch. A row whose condition fails gets that state, and no branch."""

@@ -34,7 +34,7 @@ _STATES[[ErrorCode.NONE, ErrorCode.ABSENT, ErrorCode.EMPTY]] = OK, NULL, NULL
 _AMBIGUOUS = "a time that can be read in two ways. Set time_format, or time_unit for an epoch"
 
 
-class Result(NamedTuple):
+class NodeResult(NamedTuple):
     """`values` is a TextColumn or a numpy array. Where the state is not OK, they are arbitrary."""
 
     values: Any
@@ -63,19 +63,19 @@ class Scope:
         self.markers = markers
         self.notation = notation
         self.failures: list[Failure] = []
-        self._results: dict[tuple[Node, Type], Result] = {}
+        self._results: dict[tuple[Node, Type], NodeResult] = {}
 
-    def read(self, node: "Node", wanted: Type) -> Result:
+    def read(self, node: "Node", wanted: Type) -> NodeResult:
         """The node's values as this type, or MISMATCH. They are shared, so never change them."""
         if (node, wanted) not in self._results:
             self._results[node, wanted] = node.read(self, wanted)
         return self._results[node, wanted]
 
-    def require(self, node: "Node", wanted: Type) -> Result:
+    def require(self, node: "Node", wanted: Type) -> NodeResult:
         """The same, but a value of another type fails."""
         values, states = self.read(node, wanted)
         failure = Failure(f"not {wanted.value}", node)
-        return Result(values, self.fail(states, states == MISMATCH, failure))
+        return NodeResult(values, self.fail(states, states == MISMATCH, failure))
 
     def fail(self, states: States, rows: NDArray[np.bool_], failure: Failure) -> States:
         if not rows.any():
@@ -103,10 +103,10 @@ class Node:
 
     type = Type.ANY
 
-    def compute(self, scope: Scope) -> Result:
+    def compute(self, scope: Scope) -> NodeResult:
         raise NotImplementedError
 
-    def read(self, scope: Scope, wanted: Type) -> Result:
+    def read(self, scope: Scope, wanted: Type) -> NodeResult:
         if wanted is self.type:
             return self.compute(scope)
         values, states = scope.read(self, self.type)
@@ -118,7 +118,7 @@ class Node:
             converted, errors = convert(values.entries, wanted, scope.notation)
             index = values.index
         own = scope.states_of(self, errors.take(index))
-        return Result(gather([converted], index, wanted), np.where(states, states, own))
+        return NodeResult(gather([converted], index, wanted), np.where(states, states, own))
 
     def leaves(self) -> Iterator["Node"]:
         """The nodes whose values this one passes on unchanged."""
@@ -131,13 +131,13 @@ class Literal(Node):
         types = {str: Type.TEXT, int: Type.NUMBER, float: Type.NUMBER, bool: Type.BOOLEAN}
         self.type = types.get(type(value), Type.ANY)
 
-    def read(self, scope: Scope, wanted: Type) -> Result:
+    def read(self, scope: Scope, wanted: Type) -> NodeResult:
         values, errors = self.convert(wanted, scope.notation.timezone)
         if isinstance(values, pa.Array):
             repeated: Any = TextColumn(values, np.zeros(scope.size, np.intp))
         else:
             repeated = np.broadcast_to(values, scope.size)
-        return Result(repeated, scope.states_of(self, np.full(scope.size, errors[0])))
+        return NodeResult(repeated, scope.states_of(self, np.full(scope.size, errors[0])))
 
     def convert(self, wanted: Type, timezone: str | None = None) -> tuple[Any, NDArray[np.uint8]]:
         """The value in an array of one. Of the settings, only `timezone` applies to a literal."""
@@ -167,7 +167,7 @@ class Field(Node):
     stored_numbers_only: bool = False
     """Whether text is a mismatch even if it spells a number."""
 
-    def read(self, scope: Scope, wanted: Type) -> Result:
+    def read(self, scope: Scope, wanted: Type) -> NodeResult:
         markers = tuple(marker for marker in scope.markers if marker not in self.not_markers)
         notation = Notation(time_unit="ms") if self.name == MESSAGE_TIMESTAMP else scope.notation
 
@@ -188,8 +188,8 @@ class Field(Node):
             states[states == MISMATCH] = OK  # an array or an object, which is not null
         is_plain = isinstance(column, pa.Array) and not isinstance(column, pa.DictionaryArray)
         if is_plain and wanted is not Type.TEXT and not errors.any():
-            return Result(pool[0], states)  # The usual case: the values are in order already.
-        return Result(gather(pool, index, wanted), states)
+            return NodeResult(pool[0], states)  # The usual case: the values are in order already.
+        return NodeResult(gather(pool, index, wanted), states)
 
 
 @lru_cache(maxsize=64)

@@ -78,7 +78,7 @@ _FUNCTIONS = {
 }
 
 
-class Parsed(NamedTuple):
+class ParseTree(NamedTuple):
     root: Node
     text: str
     """Without `as` and its name."""
@@ -87,7 +87,7 @@ class Parsed(NamedTuple):
     """Each field, in order, with the types that it is known to be read as."""
 
 
-def parse_tree(text: str, wanted: Type, *, named: bool) -> Parsed:
+def parse_tree(text: str, wanted: Type, *, named: bool) -> ParseTree:
     """Raises Mistake. With `named`, the text may end in `as NAME`."""
     tokens, alias = tokenise(text), None
     if [token.token_type for token in tokens[-2:]] == [TokenType.ALIAS, TokenType.IDENTIFIER]:
@@ -96,7 +96,7 @@ def parse_tree(text: str, wanted: Type, *, named: bool) -> Parsed:
         tokens, alias, text = tokens[:-2], tokens[-1].text, text[: tokens[-2].start]
     builder = _Builder()
     root = builder.operand(_parse_sql(tokens, text), wanted)
-    return Parsed(root, text.strip(), alias, dict(builder.fields))
+    return ParseTree(root, text.strip(), alias, dict(builder.fields))
 
 
 def _parse_sql(tokens: list[Token], text: str) -> Any:

@@ -87,12 +87,14 @@ class Quoting(NamedTuple):
             return None
         if self.style is None and (
             (data[quotes - 1] == ord("\\")).any()
-            or any(self._guess(row, row) for row in self._suspects(text, quotes, feeds, ends_row))
+            or any(
+                self._guess(row, row) for row in self._rows_to_guess(text, quotes, feeds, ends_row)
+            )
         ):
             return None
         return Regular(text[:end], text[end:])
 
-    def _suspects(
+    def _rows_to_guess(
         self,
         text: bytes,
         quotes: NDArray[np.intp],

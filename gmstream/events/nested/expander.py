@@ -43,9 +43,15 @@ class Expander:
         self.fields = fields
         self.named = named = fields.paths() if named is None else named
         self._changes = ChangeFinder(fields, named)
-        way = [name for name, _ in splits(fields.unnest)] if fields.unnest else []
-        self.has_schemas = any(path.partition(".")[0] == PAYLOAD for path in (*named, *way))
-        more = [*way, *filter(None, map(_scale_beside, named)), *[SCHEMA] * self.has_schemas]
+        unnest_paths = [name for name, _ in splits(fields.unnest)] if fields.unnest else []
+        self.has_schemas = any(
+            path.partition(".")[0] == PAYLOAD for path in (*named, *unnest_paths)
+        )
+        more = [
+            *unnest_paths,
+            *filter(None, map(_scale_beside, named)),
+            *[SCHEMA] * self.has_schemas,
+        ]
         self.paths = list(dict.fromkeys([*named, *more, *self._changes.paths]))
         """All that a parser must read."""
         self.more = self.paths[len(named) :]
@@ -66,14 +72,14 @@ class Expander:
             changes = self._changes.find(raw.column, len(rows))
         if changes.skipped is None and not changes.warnings and self._is_plain(raw):
             return Expanded(raw, rows)
-        is_open = np.ones(len(rows), np.bool_)
+        is_kept = np.ones(len(rows), np.bool_)
         if changes.skipped is not None:
             skips.append(Skip(rows[changes.skipped], _DELETE))
-            is_open, kept = ~changes.skipped, np.flatnonzero(~changes.skipped)
+            is_kept, kept = ~changes.skipped, np.flatnonzero(~changes.skipped)
         if self.fields.unnest is None:
-            events = _Events(self, [_top(raw, len(rows))], kept)
+            events = _ExpandedEvents(self, [_top(raw, len(rows))], kept)
         else:
-            events = self._unnest(cast(RawEvents, raw), rows, is_open, rejections, skips)
+            events = self._unnest(cast(RawEvents, raw), rows, is_kept, rejections, skips)
             if not self._changes.encloses_array and len(events_rows := rows[events.tops]):
                 changes = self._changes.find(events.column, len(events_rows))
                 if changes.skipped is not None:
@@ -98,37 +104,37 @@ class Expander:
         self,
         raw: RawEvents,
         rows: NDArray[np.int64],
-        is_open: NDArray[np.bool_],
+        is_kept: NDArray[np.bool_],
         rejections: list[RejectedRow],
         skips: list[Skip],
-    ) -> "_Events":
-        """The elements of the objects in `is_open`. Those that give none are added to the lists."""
+    ) -> "_ExpandedEvents":
+        """The elements of the objects in `is_kept`. Those that give none are added to the lists."""
         found = unnest(raw, len(rows), self.fields.unnest or "")
-        rejections += self._rejections(found, rows, is_open)
+        rejections += self._rejections(found, rows, is_kept)
         tops = found.levels[-1].tops
-        if (empty := is_open & (np.bincount(tops, minlength=len(rows)) == 0)).any():
+        if (empty := is_kept & (np.bincount(tops, minlength=len(rows)) == 0)).any():
             skips.append(Skip(rows[empty], _NO_ELEMENTS))
-        events = _Events(self, found.levels, np.flatnonzero(is_open[tops]))
+        events = _ExpandedEvents(self, found.levels, np.flatnonzero(is_kept[tops]))
         if not (too_large := list(events.too_large(rows))):
             return events
         rejections += too_large
         return events.without(np.isin(rows[events.tops], [each.row for each in too_large]))
 
     def _rejections(
-        self, found: Unnested, rows: NDArray[np.int64], is_open: NDArray[np.bool_]
+        self, found: Unnested, rows: NDArray[np.int64], is_kept: NDArray[np.bool_]
     ) -> Iterator[RejectedRow]:
-        """Reject the objects in which the path leads to no array, and mark them in `is_open`.
+        """Reject the objects in which the path leads to no array, and mark them in `is_kept`.
 
         Writers often leave an empty array out. So a missing step is an error only in an object
         that gives no element at all, where the path may well be misspelt.
         """
         subject = f"The unnest path {self.fields.unnest!r}"
         for top, value in found.scalars.items():
-            if is_open[top]:
-                is_open[top] = False
+            if is_kept[top]:
+                is_kept[top] = False
                 detail = f"{subject} holds {details.show(value)}, which is not an array."
                 yield RejectedRow(rows.item(top), Reason.BAD_UNNEST, detail)
-        lacking = is_open & (np.bincount(found.levels[-1].tops, minlength=len(rows)) == 0)
+        lacking = is_kept & (np.bincount(found.levels[-1].tops, minlength=len(rows)) == 0)
         for depth, level in enumerate(found.levels):
             places = {t: at for t, (d, at) in found.missing.items() if d == depth and lacking[t]}
             if not places:
@@ -136,7 +142,7 @@ class Expander:
             holder = repr(".".join(level.steps)) if depth else "The event"
             all_names = level.raw.names(np.array(list(places.values())))
             for top, names in zip(places, all_names, strict=True):
-                is_open[top] = False
+                is_kept[top] = False
                 detail = f"{subject} is missing. {holder} has {details.listed(names)}."
                 yield RejectedRow(rows.item(top), Reason.MISSING_UNNEST, detail)
 
@@ -150,7 +156,7 @@ def _scale_beside(path: str) -> str | None:
     return f"{path.removesuffix('value')}scale" if path.endswith(".value") else None
 
 
-class _Events:
+class _ExpandedEvents:
     """Some values of the last level, as events. `kept` is None for all of a single level."""
 
     def __init__(
@@ -165,8 +171,8 @@ class _Events:
             self._places.insert(0, level.parents[self._places[0]])
         self.tops = slice(None) if kept is None else self._places[0]
 
-    def without(self, dropped: NDArray[np.bool_]) -> "_Events":
-        return _Events(self._expander, self._levels, self._places[-1][~dropped])
+    def without(self, dropped: NDArray[np.bool_]) -> "_ExpandedEvents":
+        return _ExpandedEvents(self._expander, self._levels, self._places[-1][~dropped])
 
     def column(self, path: str, role: str | None = None) -> "Column | MixedColumn":
         role = role or self._expander.roles.get(path)
@@ -183,7 +189,7 @@ class _Events:
         return found
 
     def names(self, where: NDArray[np.intp]) -> Sequence[tuple[str, ...]]:
-        """The element's fields, then those around it. The arrays on the way are left out."""
+        """The element's fields, then those around it. The arrays on the path are left out."""
         if len(self._levels) == 1:
             return self._levels[0].raw.names(self._places[0][where])
         steps, found = self._levels[-1].steps, []

@@ -1,6 +1,6 @@
 """Finding fields, by their paths, in what parsers give."""
 
-from gmstream.events.raw.holders import (
+from gmstream.events.raw.finders import (
     PAYLOAD,
     SCHEMA,
     RawColumns,

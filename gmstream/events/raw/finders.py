@@ -59,7 +59,7 @@ class RawColumns(NamedTuple):
     """A field as the key, the id, the weight or the time, where that may differ from `column`."""
 
 
-class _Holder:
+class _FieldFinder:
     """Some objects, whose fields are found a column at a time."""
 
     def __init__(self) -> None:
@@ -90,7 +90,7 @@ class _Holder:
         raise NotImplementedError
 
 
-class Values(_Holder):
+class Values(_FieldFinder):
     """A column whose values may have fields of their own."""
 
     def __init__(self, values: Column) -> None:
@@ -132,7 +132,7 @@ class Values(_Holder):
         return pc.struct_field(parsed, [names.index(name)]) if name in names else None
 
 
-class RawRecords(_Holder):
+class RawRecords(_FieldFinder):
     """Instances of one `record_type`. `names` gives the fields of the records at some places."""
 
     def __init__(
@@ -170,7 +170,7 @@ def _column_getter(member: str) -> Callable[[Sequence[Any]], list[Any]]:
     return getter
 
 
-class RawTable(_Holder):
+class RawTable(_FieldFinder):
     """An Arrow table or record batch. If it was cut down, `names` lists the original's fields."""
 
     def __init__(
