@@ -8,7 +8,6 @@ import datetime as dt
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import IntEnum
-from functools import lru_cache
 from types import NoneType
 from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
@@ -16,10 +15,10 @@ from uuid import UUID
 import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from msgspec import UNSET, UnsetType
 from numpy.typing import DTypeLike, NDArray
 
+from gmstream.events.columns.arrays import contiguous, empty_texts, is_text, mask, plain
 from gmstream.events.repair import parse_repaired
 
 ABSENT = UNSET
@@ -116,14 +115,6 @@ _ARROW_TYPES = {
     dt.time: pa.time64("us"),
 }
 _CHECKED_LISTS = {str: list[str | None], int: list[int | None], float: list[float | None]}
-_PLAIN_TYPES = {
-    pa.large_string().id: pa.string(),
-    pa.string_view().id: pa.string(),
-    pa.large_binary().id: pa.binary(),
-    pa.binary_view().id: pa.binary(),
-    pa.binary(1).id: pa.binary(),  # of any fixed size
-    pa.float16().id: pa.float32(),
-}
 
 
 class ColumnReader(NamedTuple):
@@ -199,20 +190,6 @@ def presence(column: "Column | MixedColumn", size: int) -> NDArray[np.uint8]:
     return ColumnReader(accept, np.bool_, markers=()).read(column, size).errors
 
 
-def empty_texts(texts: pa.Array, markers: tuple[str, ...]) -> NDArray[np.bool_]:
-    """Which are null, "" or a marker."""
-    lookup, longest = _lookup(markers, pa.types.is_string(texts.type))
-    if not texts.null_count and byte_lengths(texts).min() > longest:
-        return np.zeros(len(texts), np.bool_)
-    return mask(pc.is_in(texts, options=lookup))
-
-
-@lru_cache(maxsize=16)
-def _lookup(markers: tuple[str, ...], strings: bool) -> tuple[pc.SetLookupOptions, int]:
-    empties = pa.array([None, "", *markers], pa.string() if strings else pa.binary())
-    return pc.SetLookupOptions(empties), int(byte_lengths(empties).max())
-
-
 def uniform(values: list[Any]) -> "pa.Array | None":
     """One array for the usual list: all text, all integers or all numbers, with nulls or without.
 
@@ -264,76 +241,3 @@ def _to_arrow(kind: type, objects: NDArray[np.object_]) -> Iterator[tuple[Any, p
         yield ~zoned, pa.array(objects[~zoned], pa.timestamp("us"))
     elif kind is UUID:
         yield everywhere, pa.array([str(value) for value in objects])
-
-
-def plain(array: pa.Array) -> pa.Array:
-    """The same values in the few types that readers know."""
-    kind = array.type
-    if isinstance(kind, pa.UuidType):
-        return pa.array([value and str(value) for value in array.to_pylist()], pa.string())
-    if isinstance(kind, pa.BaseExtensionType):
-        return plain(array.storage)
-    return array.cast(_PLAIN_TYPES[kind.id]) if kind.id in _PLAIN_TYPES else array
-
-
-def contiguous(column: pa.ChunkedArray) -> pa.Array:
-    """One array for a column that is not empty."""
-    if column.num_chunks == 1:
-        return column.chunk(0)
-    if not pa.types.is_dictionary(column.type):
-        return pa.concat_arrays(column.chunks)
-    # Arrow would unify the dictionaries, which is slow and can overflow narrow indices.
-    dictionaries = [chunk.dictionary for chunk in column.chunks]
-    starts = np.cumsum([0, *map(len, dictionaries[:-1])])
-    indices = pa.concat_arrays([chunk.indices for chunk in column.chunks]).cast(pa.int64())
-    indices = pc.add(indices, np.repeat(starts, list(map(len, column.chunks))))
-    return pa.DictionaryArray.from_arrays(indices, pa.concat_arrays(dictionaries), safe=False)
-
-
-def is_text(array: pa.Array) -> bool:
-    return bool(pa.types.is_string(array.type) or pa.types.is_binary(array.type))
-
-
-def as_string(array: pa.Array) -> pa.StringArray:
-    """A text array as strings. Bytes that are not text become "", which no reader accepts."""
-    if pa.types.is_string(array.type):
-        return array
-    if (is_binary := _looks_binary(array)).any():
-        array = pc.if_else(is_binary, b"", array)
-    try:
-        return array.cast(pa.string())
-    except pa.ArrowInvalid:
-        return pa.array([_utf8(value) for value in array.to_pylist()], pa.string())
-
-
-def _looks_binary(array: pa.BinaryArray) -> NDArray[np.bool_]:
-    """A big-endian integer or a schema id can be valid UTF-8, but begins as no text does."""
-    sizes, data = byte_lengths(array), np.frombuffer(array.buffers()[2] or b" ", np.uint8)
-    first = data.take(offsets_of(array)[:-1], mode="clip")
-    is_control = (first < 0x20) & (first != ord("\t")) & (first != ord("\n")) & (first != ord("\r"))
-    return np.asarray((first == 0) | (is_control & ((sizes == 4) | (sizes == 8))))
-
-
-def _utf8(value: bytes) -> str:
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return ""
-
-
-def offsets_of(texts: pa.Array) -> NDArray[np.int32]:
-    """Where each text of an array starts in its data buffer, and where the last one ends."""
-    return np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
-
-
-def byte_lengths(texts: pa.Array) -> NDArray[np.int32]:
-    """The size of each text, taken from the offsets, which is quicker than pc.binary_length."""
-    offsets = offsets_of(texts)
-    return offsets[1:] - offsets[:-1]
-
-
-def mask(array: pa.BooleanArray) -> NDArray[np.bool_]:
-    """A boolean array without nulls, for numpy."""
-    bits = np.frombuffer(array.buffers()[1] or b"", np.uint8)
-    end = array.offset + len(array)
-    return np.unpackbits(bits, count=end, bitorder="little")[array.offset :].view(np.bool_)

@@ -1,0 +1,51 @@
+"""One field of many events, as a list or an Arrow array, and reading it as one type."""
+
+from gmstream.events.columns.arrays import (
+    as_string,
+    byte_lengths,
+    contiguous,
+    empty_texts,
+    is_text,
+    mask,
+    offsets_of,
+    plain,
+)
+from gmstream.events.columns.reader import (
+    ABSENT,
+    BINARY_DATA,
+    ArrayReader,
+    Column,
+    ColumnReader,
+    ErrorCode,
+    MixedColumn,
+    ReadResult,
+    TypedPart,
+    parse_json,
+    presence,
+    split_by_type,
+    uniform,
+)
+
+__all__ = [
+    "ABSENT",
+    "BINARY_DATA",
+    "ArrayReader",
+    "Column",
+    "ColumnReader",
+    "ErrorCode",
+    "MixedColumn",
+    "ReadResult",
+    "TypedPart",
+    "as_string",
+    "byte_lengths",
+    "contiguous",
+    "empty_texts",
+    "is_text",
+    "mask",
+    "offsets_of",
+    "parse_json",
+    "plain",
+    "presence",
+    "split_by_type",
+    "uniform",
+]
