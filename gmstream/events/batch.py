@@ -64,7 +64,7 @@ class BatchWarning(NamedTuple):
     text: str
     """Sentences that say what was found and what to do."""
     events: int = 0
-    """How many events it is about, if a reader has to weigh it."""
+    """How many events it is about, where that decides whether a file is refused."""
     once: bool = False
     """Whether a worker logs it only once, as no setting would put an end to it."""
 

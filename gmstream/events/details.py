@@ -98,7 +98,7 @@ def doubts(
 
 
 def input_doubts(computed: "Computed", fields: Fields) -> Iterator[BatchWarning]:
-    """The same for the fields that an expression reads as times. They stop no file."""
+    """`doubts` for the fields that an expression reads as times. They never fail a file."""
     for name, times_ms, valid in computed.time_inputs():
         for warning in doubts(name, computed.scope.field(name), None, times_ms, valid, fields):
             yield warning._replace(events=0)
@@ -165,7 +165,7 @@ def _subject(role: str, name: str) -> str:
 
 
 def _is_missing(path: str, names: tuple[str, ...]) -> str:
-    """With the cause, if the path goes on from a field that has no fields of its own."""
+    """The phrase also gives the cause, if the path goes into a field that is not an object."""
     cause = ""
     for name, rest in splits(path):
         # Names are listed only so deep, and a deeper one may have fields that are not shown.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class RawEvents(Protocol):
-    """Events as a parser left them. `raw.py` has one kind for records and one for tables."""
+    """Events as a parser left them. `raw/` has one kind for records and one for tables."""
 
     def column(self, path: str) -> Column:
         """One of `Fields.paths()`, for every event."""

@@ -15,7 +15,7 @@ import msgspec
 
 from gmstream.events.limits import MAX_MESSAGE_EVENTS
 
-# Groups are atomic because Python before 3.11.5 mismatches a possessive repeat of any other.
+# Before Python 3.11.5, a possessive repeat of a group matches wrongly unless the group is atomic.
 _STRING = rb'"(?>[^"\\]++|\\.)*+"?'
 _PLAIN_STRING = rb'"(?>[ !#-\[\]-~]++|\\["\\/bfnrt]|\\u[0-9a-cA-C][0-9a-fA-F]{3})*+"'
 # All up to the next string that may be bad, that string, and the colon if it is a name.

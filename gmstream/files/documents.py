@@ -116,7 +116,7 @@ def _names(parser: Json, document: bytes) -> tuple[str, ...]:
 
 
 def _in_parts(name: str, pieces: Iterable[JsonPiece], fields: Fields) -> Iterator[JsonPiece]:
-    """The same, with a piece for each part of a large document."""
+    """The same pieces, but with each large document split into a piece for each part."""
     wanted = steps(Expander(fields).paths)
     for documents, lines in pieces:
         sizes, start = np.fromiter(map(len, documents), np.int64), 0
@@ -143,7 +143,7 @@ def _parts(where: str, document: bytes, fields: Fields, wanted: Set[str]) -> Ite
             raise InputError(
                 f"{where}: this document is not valid JSON ({error}): mend it"
             ) from None
-        yield bytes(document)  # It can be parsed whole, which forgives more, or else rejects it.
+        yield bytes(document)  # The row parser may repair it, and otherwise rejects it.
 
 
 def _large(

@@ -59,7 +59,7 @@ class LineTable:
         self._noted_guesses: set[bool] = set()
 
         self.names: Sequence[str] = self._format.names
-        if not self.names:  # The log names its columns as it goes, so take all in the head.
+        if not self.names:  # A log may rename its columns, so take every name in the head.
             formats = dict.fromkeys(each.format for each in self._format.cut(lines)[0])
             self.names = list(dict.fromkeys(name for each in formats for name in each.names))
         # A spreadsheet that has a decimal comma separates by something else. A log has a point.
@@ -143,7 +143,7 @@ class LineTable:
                 )
         if self._notes_comments and isinstance(section.format, Delimited) and b"#" in section.text:
             text = b"\n" + section.text
-            # Where most rows begin so, as with colours or hashtags, they are no comments.
+            # If most rows begin with #, as colours or hashtags do, they are not comments.
             if 0 < 2 * text.count(b"\n#") <= count_lines(section.text):
                 self._notes_comments = False
                 self._note(

@@ -52,7 +52,7 @@ def open_table(
     """
     partition = partition_of(file.path)
     if file.folder is None:
-        # A file that is named itself may lie below `key=1` by chance, so that is no default key.
+        # A file given by name may lie below `key=1` by chance, so that is not a default key.
         unnamed = {role for role in ("key", "weight", "time") if getattr(fields, role) is None}
         partition = {n: v for n, v in partition.items() if normalise_name(n) not in unnamed}
     with contextlib.ExitStack() as stack:

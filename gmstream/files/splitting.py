@@ -15,7 +15,8 @@ from gmstream.events.raw import splits
 
 MAX_DOCUMENT_BYTES = 1 << 30
 PART_BYTES = 1 << 20
-_MAX_UNWANTED_BYTES = 1024  # of a field that each part would repeat, only to show its name
+# Each part repeats the unused fields up to this size, so that an error can list their names.
+_MAX_UNWANTED_BYTES = 1024
 
 _members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _items = msgspec.json.Decoder(list[msgspec.Raw]).decode

@@ -1,4 +1,4 @@
-"""What validation makes of each event. A Batch says so only for the rows that hold them."""
+"""The outcome of each event. A Batch tells only which row an accepted or rejected one is in."""
 
 from collections import Counter
 from collections.abc import Callable

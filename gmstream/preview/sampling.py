@@ -67,7 +67,7 @@ class Sampler:
         return sorted(_in_turn(ordered)[:limit], key=lambda each: (each.tp, each.message.offset))
 
     async def search(self) -> AsyncGenerator[Fetched, None]:
-        """Many more messages, with an equal share from each partition, as far as the limits let."""
+        """Many more messages, with an equal share from each partition, within the limits."""
         share = math.ceil(MAX_SEARCHED_MESSAGES / max(len(self._spans), 1))
         positions, left = self._starts(self._spans, tail=share), dict.fromkeys(self._spans, share)
         size, deadline = 0, time.monotonic() + MAX_SEARCH_S

@@ -46,7 +46,7 @@ class _RawDecoder:
         self._parts: list[Parsed] = []
 
     def parse(self, group: _Group) -> tuple[list[Parsed], Batch]:
-        """The raw events, and an account of what gave none."""
+        """The raw events, and a Batch of the messages that were skipped or rejected."""
         while True:
             self._parts = []
             try:
@@ -62,7 +62,7 @@ class _RawDecoder:
 
 
 class _SurveyFields(Fields, frozen=True, kw_only=True):
-    """A stream's way of decoding, with other fields wanted than its settings name."""
+    """A stream's settings, but parsers keep the fields in `wanted`, and not those it names."""
 
     wanted: tuple[str, ...]
     key_fields: tuple[str, ...] = ()
@@ -170,7 +170,7 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
 
 
 def _key_fields(fields: Fields, groups: Sequence[_Group]) -> Iterator[list[str]]:
-    """Those of each key. A binary key may only seem to have a schema, so a failure ends this."""
+    """Each key's fields. A binary key may only seem to have a schema, so stop at a failure."""
     parser = KeyParser(fields, ())
     with contextlib.suppress(UnavailableError):
         for tp, messages in groups:

@@ -93,10 +93,10 @@ def _covered(asked: Span, partial: Partial, spec: WindowSpec) -> Span:
 
 
 def truncate(start_ms: int, end_ms: int, partial: Partial, spec: WindowSpec) -> Span:
-    """The part of a range that is held. What has expired is not, nor what `from` passed over."""
+    """A range without what has expired, or what `from` passed over."""
     held_ms = start_ms
     is_before_start = partial.from_ms is not None and start_ms < partial.from_ms
-    if partial.from_ms is not None:  # from `latest`, it may yet hold events that are dated earlier
+    if partial.from_ms is not None:  # a stream from `latest` may hold events dated earlier
         began_ms = spec.floor(partial.from_ms)
         first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
         held_ms = max(held_ms, first_ms)

@@ -46,7 +46,7 @@ class Partition:
 
     @property
     def state(self) -> State:
-        """That of the source which has furthest to go."""
+        """The earliest state that any of its sources is in."""
         return min(source.offsets.state for source in self.sources)
 
     @property

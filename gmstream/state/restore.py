@@ -89,10 +89,11 @@ class Restorer:
                 start = setting
         if start is None or not ends:
             return start, {}
-        # A partition with no message so late begins at its end, as that was before this call.
+        # A partition with no message so late begins at the end that it had before this call.
         found = await reader.offsets_at(ends, start.time_ms)
         firsts = {tp: min(found.get(tp, end), end) for tp, end in ends.items()}
-        # At the start of a log, earlier messages that the stream needed may have been deleted.
+        # If the first offset is the log's start, messages that the stream needed may have been
+        # deleted. Leave it at 0 then, so that a rebuild does not take the log for complete.
         log_starts = await reader.start_offsets(ends)
         return start, {tp: first for tp, first in firsts.items() if first > log_starts[tp]} | known
 

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 _HOUR_MS = 3_600_000
 _ONE_MIB_MESSAGES = {"max.message.bytes": str(2**20)}  # the broker's default may be lower
-# Letters keep their messages' timestamps, so a limit on age would delete those of a backfill.
+# Dead letters keep their messages' timestamps, so a limit on age would delete those of a backfill.
 _DEAD_LETTERS = _ONE_MIB_MESSAGES | {"retention.ms": "-1", "retention.bytes": str(2**30)}
 
 

@@ -48,7 +48,7 @@ class TypedPart(NamedTuple):
     is_digits: bool = False
     """The values are integers too long for 64 bits, as text."""
     originals: Callable[[NDArray[np.intp]], list[Any]] | None = None
-    """Gives the values at some places, if they are such as no reader accepts."""
+    """For values that no reader accepts, such as objects: gives those at some places."""
     json: "pa.DictionaryArray | None" = None
     """The text of each value, if they are JSON objects that have not been parsed."""
 

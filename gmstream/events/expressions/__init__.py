@@ -11,4 +11,4 @@ from gmstream.events.expressions.conversions import Notation, Type
 from gmstream.events.expressions.expression import Computed, SqlExpression, parse
 from gmstream.events.expressions.nodes import Scope
 
-__all__ = ["Computed", "SqlExpression", "Notation", "Scope", "Type", "parse"]
+__all__ = ["Computed", "Notation", "Scope", "SqlExpression", "Type", "parse"]

@@ -36,11 +36,11 @@ _OTHER_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{4})
 _QUANTITY = r"^-?(0|[1-9][^eE]*|0[.,]\d+)$"
 
 Expect = Callable[[Node, Type], Node]
-"""Told of each type that an operand will be read as. Raises if it can never be one."""
+"""Called with each type that an operand will be read as. Raises if it can never be one."""
 
 
 def ordered(comparison: Comparison, left: Node, right: Node, expect: Expect) -> Node:
-    """`<` and its kin. Raises ValueError if the operands cannot be ordered."""
+    """`<`, `<=`, `>` and `>=`. Raises ValueError if the operands cannot be ordered."""
     if Type.BOOLEAN in (left.type, right.type):
         raise ValueError("True and false have no order. Use = or <>")
     for one, other in ((left, right), (right, left)):

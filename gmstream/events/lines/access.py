@@ -26,7 +26,8 @@ _TIME = r"\d\d/[A-Za-z]{3}/\d{4}:\d\d:\d\d:\d\d(?:\.\d+)?"
 _METHOD, _PROTOCOL = r"[A-Z][A-Z_-]*", r"[A-Z]+/\d(?:\.\d)?"
 _STATUS, _BYTES = r"(?:\d{3}|-)", r"(?:\d+|-)"
 _TEXT = r'(?:[^"\\]|\\.)*'
-# A user's name may hold spaces. Unless the identity is `-`, the line more likely has a field more.
+# A user's name may hold spaces, but only after the identity `-`. After any other, a space more
+# likely means that the line has an extra field.
 PATTERN = (
     rf"^(?P<client>{_CLIENT}) (?:- (?P<user>.*?)|\S+ (?P<identified>\S+)) "
     rf'\[(?P<time>{_TIME}(?: [+-]\d{{4}})?)\] "'
@@ -84,7 +85,7 @@ class AccessLog(LineFormat):
         for name in names:
             first, last, before, after = _WORDS[name]
             starts = (gaps[first_gaps + first - 1] + 1 if first else bounds[lines]) + before
-            if name == "agent":  # It has spaces of its own.
+            if name == "agent":  # It may hold spaces, so it ends at the next quote.
                 quotes = np.flatnonzero(data == ord('"'))
                 ends = quotes[np.searchsorted(quotes, starts)]
             else:

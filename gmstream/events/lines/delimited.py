@@ -1,7 +1,7 @@
-"""CSV and its kin. Every cell is read as text, so that the id 007 stays as it was typed.
+"""Delimited text, such as CSV. Every cell is read as text, so that the id 007 stays as typed.
 
-Arrow's parser is quick, but it numbers no lines and stops at the first ragged row. So text that
-has other than one whole row on each line is first cut into rows here, and each is measured.
+Arrow's parser is quick, but it numbers no lines and stops at the first ragged row. So unless each
+line is one whole row, the text is first cut into rows here, and their cells are counted.
 """
 
 import math
@@ -154,7 +154,7 @@ class Delimited(LineFormat):
         names = list(map(str, range(len(self.columns))))
         chosen = {names[place]: pa.string() for place in places}
         quoted = self._has_quotes and b'"' in text
-        # Arrow drops a byte-order mark from the first row alone, so that gets a row above it.
+        # Arrow would drop a byte-order mark at the very start, so put a blank line before it.
         above = int(text.startswith(BOM_UTF8))
         table = csv.read_csv(
             pa.BufferReader(b"\n" + text if above else text),

@@ -124,7 +124,7 @@ def _found(row: _Row, names: set[str]) -> int:
 
 
 def _header(rows: list[_Row], names: set[str]) -> _Row:
-    """The first row that is about as full as the table, unless a later one names more."""
+    """The first row that is about as full as the table, unless a later one has more `names`."""
     usual = Counter(len(row.cells) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
     fullest = max(row.filled for row in rows if len(row.cells) == usual)
 

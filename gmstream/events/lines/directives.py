@@ -1,6 +1,6 @@
 """Logs that name their own columns, in lines that begin with `#`: W3C (IIS, CloudFront) and Zeek.
 
-A server writes the names again when it restarts, and they may then be others.
+A server writes the names again when it restarts, and they may have changed.
 """
 
 import re

@@ -49,12 +49,12 @@ class LineFormat(ABC):
     def cut(self, text: bytes, *, more: bool = False) -> tuple[list[Section], bytes]:
         """Whole lines as sections. The last section's format is that of the lines that follow.
 
-        With `more`, the last row may go on in later lines, and is then given back.
+        With `more`, the last row may go on in later lines, and is then returned as bytes.
         """
 
     @abstractmethod
     def cells(self, text: bytes, places: Sequence[int]) -> Cells:
-        """At least one column of a section that is UTF-8. Blank lines are skipped."""
+        """One or more columns of a section, which must be UTF-8. Blank lines are skipped."""
 
     def read(self, text: bytes, places: Sequence[int]) -> Cells:
         """Some columns of a section. Bytes that are not UTF-8 matter only in those columns."""
@@ -75,7 +75,7 @@ class LineFormat(ABC):
         return Cells([column.filter(keep) for column in columns], lines[keep], sorted(bad))
 
     def by_line(self) -> "LineFormat":
-        """The format for unrelated lines, of which no two make one row."""
+        """The same format for unrelated lines, in which a row never spans two lines."""
         return self
 
     def as_messages(self, text: bytes) -> list[bytes] | None:

@@ -101,7 +101,7 @@ class Quoting(NamedTuple):
         feeds: NDArray[np.intp],
         ends_row: NDArray[np.bool_],
     ) -> list[bytes]:
-        """The rows in which two lines have enough separators, so that `_guess` may doubt them."""
+        """The rows that may really be several: two of their lines have enough separators."""
         data = np.frombuffer(text, np.uint8)
         marks = np.flatnonzero(data == ord(self.separator))
         spaced, quoted = data[marks + 1] == _SPACE, np.searchsorted(quotes, marks) & 1 == 1

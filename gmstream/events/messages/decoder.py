@@ -47,7 +47,7 @@ class MessageDecoder:
     def decode(self, messages: Messages | Sequence[MessageLike], topic: str | None = None) -> Batch:
         """`topic` is the value of the field kafka:topic.
 
-        Raises SchemaNeeded, for all the schemas that the keys lack at once, or else the values.
+        Raises SchemaNeeded: first for all the keys' unknown schemas, then for the values'.
         """
         packed = messages if isinstance(messages, Messages) else Messages.of(messages)
         metadata = self._metadata.read(packed, topic)

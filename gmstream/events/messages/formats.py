@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # The first byte of a MessagePack map, array or nil. No UTF-8 JSON document begins with one.
 _MSGPACK_STARTS = frozenset(bytes([b]) for b in (*range(0x80, 0xA0), 0xC0, *range(0xDC, 0xE0)))
-# Text begins with a tab, a line end or a character that can be printed, and not with those.
+# Text begins with a tab, a line end or a printable character, and not as MessagePack does.
 _TEXT_STARTS = np.array(
     [b >= 9 and b != 0xFF and bytes([b]) not in _MSGPACK_STARTS for b in range(256)]
 )

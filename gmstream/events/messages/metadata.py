@@ -94,7 +94,7 @@ class Metadata:
         return MixedColumn(is_null * np.uint8(ErrorCode.ABSENT), parts)
 
     def names(self, row: int) -> Iterator[str]:
-        """A message's headers and key fields, if the settings name any, for a user who erred."""
+        """A message's headers and key fields, if the settings use any, to list in a rejection."""
         if self._reader.uses_headers:
             yield from header_names(self._messages[row].headers)
         if self._keys:

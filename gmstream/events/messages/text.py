@@ -1,6 +1,6 @@
 """Messages that are lines of text: CSV or a log. `lines/` reads them, as it does files.
 
-A message is read by itself and the settings alone. A header in an earlier message could be in
+Each message is read with no help from any other. A header in an earlier message could be in
 another partition, or before the offset that a worker restarts from, so it is not remembered.
 """
 

@@ -30,7 +30,7 @@ from gmstream.events.texts import spell
 _DELETED = "__deleted"
 _OPERATIONS = pa.array(["d", "t", "u"])  # delete, truncate and update
 _UPDATE = 3
-_ENVELOPE_FIELDS = "before", "source.connector"  # They tell an envelope that leaves `after` out.
+_ENVELOPE_FIELDS = "before", "source.connector"  # They identify an envelope with no `after`.
 _TRUE = pa.array(["true"])
 
 CHANGED = BatchWarning(

@@ -165,7 +165,7 @@ def _has_bytes(part: TypedPart) -> bool:
 
 
 def _times(part: TypedPart, kind: pa.DataType) -> Iterator[TypedPart]:
-    """A value that its type cannot hold, such as PostgreSQL's infinite date, is no time."""
+    """A value that its type cannot hold, such as PostgreSQL's infinite date, is a bad time."""
     ticks = part.array.to_numpy()
     if pa.types.is_date(kind):
         fits = (ticks >= _MIN_DAY) & (ticks <= _MAX_DAY)

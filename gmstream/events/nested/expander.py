@@ -1,4 +1,4 @@
-"""From what a parser gave to the events to validate."""
+"""Turns parsed objects into the events to validate. One object may give many events, or none."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -28,7 +28,7 @@ NOTHING_LEFT_OUT = Batch()
 
 
 class Expanded(NamedTuple):
-    """The events to validate, the row of each, and an account of what gave no event."""
+    """The events to validate, the row of each, and the objects that were skipped or rejected."""
 
     raw: RawEvents | RawColumns
     rows: NDArray[np.int64]
@@ -36,10 +36,10 @@ class Expanded(NamedTuple):
 
 
 class Expander:
-    """Skips deletes, unnests, and reads values by their Connect types. It can serve any thread."""
+    """Skips deletes, unnests, and reads values by their Connect types. It is thread-safe."""
 
     def __init__(self, fields: Fields, named: Sequence[str] | None = None) -> None:
-        """`named` are the paths that will be asked for, if not those of the settings."""
+        """`named` are the paths that will be asked for. By default, those of the settings."""
         self.fields = fields
         self.named = named = fields.paths() if named is None else named
         self._changes = ChangeFinder(fields, named)
@@ -56,7 +56,7 @@ class Expander:
         """All that a parser must read."""
         self.more = self.paths[len(named) :]
         self.roles: dict[str | None, str] = {}
-        """The fields that expressions read as numbers or as times, by the role that does so too."""
+        """The role to read an expression's field in: weight for a number, time for a time."""
         for setting in fields.names():
             if expression := fields.expression(*setting):
                 self.roles |= dict.fromkeys(map(path_of, expression.number_fields), "weight")
@@ -108,7 +108,7 @@ class Expander:
         rejections: list[RejectedRow],
         skips: list[Skip],
     ) -> "_ExpandedEvents":
-        """The elements of the objects in `is_kept`. Those that give none are added to the lists."""
+        """The elements of the objects in `is_kept`. One with none is rejected or skipped."""
         found = unnest(raw, len(rows), self.fields.unnest or "")
         rejections += self._rejections(found, rows, is_kept)
         tops = found.levels[-1].tops
@@ -123,7 +123,7 @@ class Expander:
     def _rejections(
         self, found: Unnested, rows: NDArray[np.int64], is_kept: NDArray[np.bool_]
     ) -> Iterator[RejectedRow]:
-        """Reject the objects in which the path leads to no array, and mark them in `is_kept`.
+        """Reject the objects in which the path leads to no array, and clear them in `is_kept`.
 
         Writers often leave an empty array out. So a missing step is an error only in an object
         that gives no element at all, where the path may well be misspelt.
@@ -157,7 +157,7 @@ def _scale_beside(path: str) -> str | None:
 
 
 class _ExpandedEvents:
-    """Some values of the last level, as events. `kept` is None for all of a single level."""
+    """The values of the last level at the places `kept`. None means all of the only level."""
 
     def __init__(
         self, expander: Expander, levels: Sequence[Level], kept: NDArray[np.intp] | None

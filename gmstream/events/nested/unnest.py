@@ -30,9 +30,9 @@ class Level(NamedTuple):
 class Unnested(NamedTuple):
     levels: list[Level]
     missing: dict[int, tuple[int, int]]
-    """The top-level objects that lack a step, each with the level and the place of the lack."""
+    """For each top-level object that lacks a step: the level and place of the value without it."""
     scalars: dict[int, Any]
-    """Those in which the path ends at something other than an array or an object, with that."""
+    """For each in which the path ends at neither an array nor an object: the value there."""
 
 
 def unnest(raw: RawEvents, size: int, path: str) -> Unnested:
@@ -61,7 +61,7 @@ def unnest(raw: RawEvents, size: int, path: str) -> Unnested:
 
 
 def _step(raw: RawEvents, steps: Sequence[str]) -> Column:
-    """The field of the first step. Where a field `a.b` is in its place, `a` is made to hold `b`."""
+    """The field of the first step. A field named `a.b` is given as an `a` that holds `b`."""
     found = raw.column(steps[0])
     for count in range(2, len(steps) + 1):
         if found is not None and not (isinstance(found, list) and ABSENT in found):

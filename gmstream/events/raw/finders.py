@@ -56,7 +56,7 @@ class RawColumns(NamedTuple):
     column: Callable[[str], "Column | MixedColumn"]
     names: Callable[[NDArray[np.intp]], Sequence[tuple[str, ...]]]
     column_as: Callable[[str, str], "Column | MixedColumn"] | None = None
-    """A field as the key, the id, the weight or the time, where that may differ from `column`."""
+    """A field as read for a role, such as id or time. Connect's types depend on the role."""
 
 
 class _FieldFinder:
@@ -66,7 +66,7 @@ class _FieldFinder:
         self._members: dict[str, Values] = {}
 
     def column(self, path: str) -> Column:
-        # Only what a path goes through is kept. Holding every list for longer is slower.
+        # Cache only the fields that a path goes into. Caching every list is slower.
         found = self._read(path)
         for name, rest in splits(path):
             if rest is None:

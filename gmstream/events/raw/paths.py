@@ -1,4 +1,4 @@
-"""Paths, and the paths that an event has.
+"""Splitting a dotted path, finding it in a schema, and listing the paths that an event has.
 
 A dot in a path is either part of a field's own name or a step into a nested object. The longest
 name that an event has wins, so `meta.dt` is the field "meta.dt" if there is one. Text that holds a

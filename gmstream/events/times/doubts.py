@@ -21,7 +21,7 @@ DATE_DIGITS, SMALL_EPOCH = "date digits", "small epoch"
 
 # 1990 to March 2030. Digits that begin with the year, and counts of days, all fall outside.
 _USUAL_MS = 631_152_000_000, 1_900_000_000_000
-# Less is a count from the start of a test or a recording. More is March 1973 or later.
+# A smaller number is likely seconds since a recording began. A larger one is March 1973 or later.
 _SMALL_MS = 1000 * 1000, 10**8 * 1000
 # When taken for seconds: epoch days from 1997 on, and a spreadsheet's days up to 2119.
 _DAYS_MS = 10_000 * 1000, 80_000 * 1000

@@ -78,7 +78,7 @@ class TimeReader:
             else:
                 for kind in _ISO_KINDS:
                     with suppress(pa.ArrowInvalid):
-                        texts[:1].cast(kind)  # to fail at little cost
+                        texts[:1].cast(kind)  # try one first, so that a wrong kind fails quickly
                         if kind.unit == "us" or _fit_nanoseconds(texts):
                             return self._read_as(kind, texts)
         read = ReadResult.failed(len(texts), np.int64)
@@ -93,7 +93,7 @@ class TimeReader:
             try:
                 read.put(where[mask(matches)], reader(texts.filter(matches)))
             except pa.ArrowInvalid:
-                continue  # One is a day such as 30 February. A later layout rejects it alone.
+                continue  # Some day does not exist. A later layout rejects only that text.
             where, texts = where[~mask(matches)], texts.filter(pc.invert(matches))
             if not len(texts):
                 break

@@ -2,7 +2,7 @@
 
 Registries accept schemas that fastavro refuses: a default of the wrong type, a hyphen in an enum's
 symbol, a decimal with a negative scale. None of that changes a message's bytes, so fastavro is
-given a copy of the schema that has only what does.
+given a copy of the schema with only what decides the encoding.
 """
 
 import json

@@ -7,9 +7,9 @@ Registries that check permissions do not all let a client see whether a schema e
     Redpanda     403           403                         403
     Karapace     404           404                         403, or lately 404
 
-To believe that a schema is missing would dead-letter good messages while a permission is, and to
-doubt it would stop the stream for good at one bad id. So `Registry.schema` finds out what else the
-credential may read.
+Taking every denial for a missing schema would dead-letter good messages while a permission is
+missing. Taking it for a missing permission would stop the stream for good at one bad id. So
+`Registry.schema` finds out what else the credential may read.
 """
 
 import os
