@@ -74,10 +74,11 @@ class Restorer:
         """The stream's start, and the first offsets of the sources in `ends`, which are unread.
 
         A partition with no progress may be a new one of an old stream, or have lost its changelog.
-        `latest` would then lose events, so the setting applies only if nothing has been committed.
+        The setting may have changed since, and `latest` would lose events. So the start comes from
+        the commits, and the setting applies only if there are none.
         """
         setting, start, known = self.settings.start, progress.start, {}
-        if setting is not None and not progress.sources:
+        if not progress.sources:
             metadata = await self.topics.commit_metadata()
             commits = {tp: records.parse_commit_metadata(text) for tp, text in metadata.items()}
             known = {tp: each.first_offset for tp, each in commits.items() if each.start}

@@ -46,6 +46,18 @@ def test_from_a_time(cluster):
     assert worker.status(cluster.topic)["settings"]["from"] == status["settings"]["from"]
 
 
+def test_a_new_partition_goes_by_the_stored_start_though_the_setting_is_gone(cluster):
+    send(cluster, [0, 6])
+    cluster.start(**{"from": BEGIN_MS + 5 * PANE_MS})
+    cluster.wait_for_commits()
+    cluster.stop_all()
+    cluster.grow(5)
+    send(cluster, [1, 7], partition=4)
+    worker = cluster.start()
+    cluster.wait_for_commits()
+    assert ask(cluster, worker)["value"] == 2
+
+
 def test_from_latest_loses_nothing_after_it_has_begun(cluster):
     def value(worker):
         cluster.wait_for_commits()
