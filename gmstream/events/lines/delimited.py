@@ -30,6 +30,7 @@ BRACKETED_TIME = r"\[(\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 HEADER, COLUMNS = "the header", "columns"
 
 _PADDING = " \t\u00a0"
+_EXTRA_SPACES = rb"(?<![^ \n]) ++"
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Delimited(LineFormat):
     """A row that is skipped wherever it stands, as files are often joined end to end."""
     time_parts: tuple[int, ...] = ()
     """The columns that make the field `time`, if it is no plain column."""
+    named: tuple[int, ...] = ()
+    """The columns that have a name."""
 
     @classmethod
     def of(
@@ -55,7 +58,8 @@ class Delimited(LineFormat):
         """A name may be empty, and a row need not have the unnamed cells at its end."""
         takes_more = named_by == COLUMNS and names[-1] == MORE_COLUMNS
         names = names[:-1] if takes_more else names
-        min_cells = max((place for place, name in enumerate(names) if name), default=0) + 1
+        named = tuple(place for place, name in enumerate(names) if name)
+        min_cells = max(named, default=0) + 1
         max_filled = math.inf if takes_more else len(names)
         return cls(
             tuple(name or f"column {place + 1}" for place, name in enumerate(names)),
@@ -63,6 +67,7 @@ class Delimited(LineFormat):
             named_by,
             header,
             () if named_by == HEADER else _time_parts(names, settings),
+            named,
         )
 
     @property
@@ -70,9 +75,14 @@ class Delimited(LineFormat):
         return (*self.columns, "time") if len(self.time_parts) == 1 else self.columns
 
     def cut(self, text: bytes, *, more: bool = False) -> tuple[list[Section], bytes]:
-        if self.named_by == COLUMNS and self.quoting.separator == " " and self._has_quotes:
+        is_spaced = self.named_by == COLUMNS and self.quoting.separator == " "
+        if is_spaced and self._has_quotes:
             text = re.sub(rf"{BRACKETED_TIME}(?=\s)".encode(), rb'"\1"', text)
         text, rest, guesses = self.quoting.regularise(text, more=more)
+        # Logs pad their cells, as syslog does in `May  6`. Each space would shift the later cells.
+        if is_spaced and (b"  " in text or b"\n " in text or text.startswith(b" ")):
+            quoted = rb'("[^"]*+")|' if self._has_quotes else rb"()"
+            text = re.sub(quoted + _EXTRA_SPACES, rb"\1", text)
         return [Section(self, text, guesses)], rest
 
     def cells(self, text: bytes, places: Sequence[int]) -> Cells:
@@ -93,6 +103,23 @@ class Delimited(LineFormat):
         return self.quoting.style != "none"
 
     def _cells(self, text: bytes, places: Sequence[int]) -> Cells:
+        """If the names were given apart from the text, a row that repeats them is skipped."""
+        columns, lines, bad = found = self._all_cells(text, places)
+        if self.named_by == HEADER or self.quoting.max_filled == 1:
+            return found
+
+        def has_name(place: int, column: pa.StringArray) -> NDArray[np.bool_]:
+            return mask(pc.equal(pc.ascii_lower(column), pc.ascii_lower(self.columns[place])))
+
+        read = (pair for pair in zip(places, columns, strict=True) if pair[0] in self.named)
+        if (first := next(read, None)) and not has_name(*first).any():
+            return found
+        named = self._all_cells(text, self.named)
+        repeats = named.lines[reduce(np.logical_and, map(has_name, self.named, named.columns))]
+        keep = ~np.isin(lines, repeats)
+        return Cells([column.filter(keep) for column in columns], lines[keep], bad)
+
+    def _all_cells(self, text: bytes, places: Sequence[int]) -> Cells:
         with suppress(pa.ArrowInvalid):
             columns = self._parse(text, places)
             size = len(columns[0])

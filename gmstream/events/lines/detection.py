@@ -19,7 +19,7 @@ from gmstream.events.lines.dialect import (
 from gmstream.events.lines.directives import DirectiveLog
 from gmstream.events.lines.format import LineFormat, places_of
 from gmstream.events.lines.pattern import Pattern
-from gmstream.events.lines.settings import MORE_COLUMNS, LineSettings
+from gmstream.events.lines.settings import LineSettings
 from gmstream.events.lines.text import as_utf8, split_lines, without_comments
 
 _SAMPLED_LINES = 200
@@ -39,7 +39,7 @@ def detect(head: bytes, settings: LineSettings, wanted: Collection[str]) -> Dete
     """
     if settings.pattern:
         return Detected(Pattern(settings.pattern, settings.comment))
-    if log := DirectiveLog.detect(head, settings):
+    if log := DirectiveLog.detect(head, settings, wanted):
         return Detected(log)
     head = as_utf8(head)
     lines = split_lines(without_comments(head, settings.comment))
@@ -70,5 +70,4 @@ def detect(head: bytes, settings: LineSettings, wanted: Collection[str]) -> Dete
 
 def with_columns(settings: LineSettings, separator: str) -> Delimited:
     assert settings.columns
-    header = separator.join(name for name in settings.columns if name != MORE_COLUMNS)
-    return Delimited.of(settings.columns, separator, settings, COLUMNS, header.encode())
+    return Delimited.of(settings.columns, separator, settings, COLUMNS)

@@ -79,7 +79,7 @@ def choose_separators(lines: pa.StringArray, columns: tuple[str, ...]) -> NDArra
     takes_more = columns[-1] == MORE_COLUMNS
     needed = len(columns) - takes_more - 1
     bare = pc.replace_substring_regex(lines, rf'"(?:[^"\\]|\\.)*"|{BRACKETED_TIME}', "_")
-    bare = pc.utf8_rtrim(bare, " ")
+    bare = pc.replace_substring_regex(pc.utf8_trim(bare, " "), "  +", " ")
     counts = np.stack([pc.count_substring(bare, mark).to_numpy() for mark in SEPARATORS])
     # A row with a cell too few must not be read by the spaces in its values.
     counts[-1, 2 * counts[:-1].max(axis=0) >= needed] = -1
@@ -114,6 +114,7 @@ def _is_spaced(header: _Row, names: set[str], even: int, rows: int) -> bool:
     return (
         len(header.cells) >= _MIN_SPACED_CELLS
         and not header.has_numbers
+        and b"  " not in header.text.rstrip()  # Padding would be read as empty cells.
         and not any(mark.encode() in header.text for mark in SEPARATORS.strip(" "))
         and even >= (2 if _found(header, names) else max(2, 0.9 * rows))
     )

@@ -4,7 +4,7 @@ A server writes the names again when it restarts, and they may have changed.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gmstream.events.lines.delimited import Delimited
-from gmstream.events.lines.format import Cells, LineFormat, Section
+from gmstream.events.lines.format import Cells, LineFormat, Section, places_of
 from gmstream.events.lines.settings import LineSettings
 from gmstream.events.lines.text import as_utf8, unescape, unescaped, without_comments
 
@@ -36,7 +36,9 @@ class DirectiveLog(LineFormat):
     empty: str = "(empty)"
 
     @classmethod
-    def detect(cls, head: bytes, settings: LineSettings) -> "DirectiveLog | None":
+    def detect(
+        cls, head: bytes, settings: LineSettings, wanted: Collection[str]
+    ) -> "DirectiveLog | None":
         """The log's format before its first line, if it names its columns above its first row."""
         above = _HEAD.match(head)
         assert above is not None
@@ -44,6 +46,9 @@ class DirectiveLog(LineFormat):
             return None
         # A CSV file may have such a line as a comment, and its rows then have other separators.
         rows = head[above.end() :].split(b"\n", _SAMPLED_LINES)[:-1]
+        header = re.split(r"[,;|]", as_utf8(rows[0]).decode().replace('"', "")) if rows else []
+        if not log.is_zeek and header[1:] and any(places_of(header, name) for name in wanted):
+            return None
         marks = {mark.encode() for mark in (settings.separator or log.separator, " ")}
         counts = [row.count(mark) for row in rows for mark in marks]
         is_log = log.is_zeek or not rows or 2 * max(counts) >= len(log.columns) - 1
@@ -68,7 +73,7 @@ class DirectiveLog(LineFormat):
 
     def as_messages(self, text: bytes) -> list[bytes]:
         """Each line goes below the directives that say how to read it."""
-        header = f"#Fields: {' '.join(self.columns)}\n"
+        header = f"#Fields: {(',' if self.separator == ',' else ' ').join(self.columns)}\n"
         if self.is_zeek:
             lines = [["#unset_field", self.unset], ["#empty_field", self.empty]]
             header = f"#separator \\x{ord(self.separator):02x}\n" + "".join(
@@ -87,7 +92,8 @@ class DirectiveLog(LineFormat):
 
     def _section(self, text: bytes) -> Section:
         text, log = without_comments(text, self.settings.comment), self
-        if not self.is_zeek:  # IIS separates by spaces. CloudFront has tabs below spaced names.
+        # IIS separates by spaces. CloudFront has tabs below spaced names.
+        if not self.is_zeek and self.separator != ",":
             rows = text[:_SAMPLED_BYTES].split(b"\n")
             has_tabs = 2 * sum(b"\t" in row for row in rows) >= sum(map(bool, rows))
             separator = self.settings.separator or ("\t" if has_tabs else " ")
@@ -105,6 +111,8 @@ def _read(log: DirectiveLog, directives: bytes) -> DirectiveLog:
     for line in as_utf8(directives).decode().split("\n"):
         if line.startswith("#Fields:") and (names := line.removeprefix("#Fields:").split()):
             log = DirectiveLog(log.settings, tuple(names))
+            if all(name.endswith(",") for name in names[:-1]) and "," in names[0]:  # as in Exchange
+                log = replace(log, columns=tuple("".join(names).split(",")), separator=",")
         elif line.startswith("#separator "):
             separator = unescaped(line.removeprefix("#separator ").encode())
             if len(separator) == 1 and separator.isascii() and separator not in '"\r\n\0':

@@ -84,3 +84,16 @@ def test_directives_in_messages_of_their_own_are_skipped_and_not_remembered():
     batch = decode(*ZEEK.encode().splitlines(), b"1.5\ta\tb")
     assert (batch.skipped, len(batch.events)) == (5, 0)
     assert "set columns or pattern" in batch.rejections[0].detail
+
+
+@pytest.mark.parametrize("mark", [",", ", "])
+def test_names_with_commas_between_them_have_such_rows(mark):
+    text = f'#Software: Mail\n#Fields: {mark.join(["id", "subject", "weight"])}\na,"b, c d",2\n'
+    found = read_both(text)
+    assert (found.ids, found.weights) == (codes("a"), [2])
+
+
+@pytest.mark.parametrize("comment", ["all", "id weight time", "id,weight,time"])
+def test_a_csv_header_outranks_a_comment_that_lists_fields(comment):
+    found = read_both(f"#Fields: {comment}\nid,weight,time\na,2,2024-05-06 10:00\n")
+    assert (found.ids, found.weights, found.rejected) == (codes("a"), [2], [])

@@ -181,3 +181,32 @@ def test_any_message_is_accounted_for_and_read_the_same_in_any_batch(values, fie
     assert sorted(reasons(together)) == sorted(
         (row, reason) for row, each in enumerate(alone) for _, reason in reasons(each)
     )
+
+
+@either_way
+@pytest.mark.parametrize("last", ["weight", "weight,..."])
+@pytest.mark.parametrize("quote", [None, "none"])
+def test_padding_between_spaced_cells_shifts_none(by_line, last, quote):
+    text = "May  6 a    1\nMay 16 b   20\n  May 17 c  300  \n"
+    found = read_both(text, by_line=by_line, columns=f"month,day,id,{last}", quote=quote)
+    assert (found.ids, found.weights) == (codes("a", "b", "c"), [1, 20, 300])
+
+
+def test_spaces_in_quotes_are_kept_and_empty_quotes_are_a_cell():
+    found = read_both('""  "a  b"  2\n', columns="note,id,weight")
+    assert (found.ids, found.weights) == (codes("a  b"), [2])
+
+
+def test_a_padded_header_is_not_read_with_empty_cells():
+    text = "key  id size\naaa  1  2\nb    2  3\ncc 3  4\nddd  4 5\neee  5 6\n"
+    with pytest.raises(InputError, match="give --columns"):
+        read(text)
+    assert read(text, columns="key,id,weight,...", weight=1).rejected == []
+
+
+@either_way
+@pytest.mark.parametrize("header", ['"key","id","x"', "Key,ID,X", "key, id, x"])
+@pytest.mark.parametrize("columns", ["key,id,x", "key,id,...", ",id,x"])
+def test_a_row_that_repeats_the_names_is_skipped_however_it_is_written(by_line, header, columns):
+    found = read_both(f"{header}\na,1,2\nb,id,3\n", by_line=by_line, columns=columns)
+    assert (found.ids, found.rejected) == (codes("1", "id"), [])
