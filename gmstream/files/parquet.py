@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from gmstream.errors import InputError
 from gmstream.events.columns import plain
+from gmstream.events.nested.unnest import LISTS
 from gmstream.events.raw import RawTable, locate, names_in_schema
 from gmstream.files.input_file import InputFile
 from gmstream.files.table import ParsedPiece, find_column, with_defaults
@@ -120,6 +121,10 @@ def _for_json(array: pa.Array) -> Any:
     if pa.types.is_struct(kind):
         members = list(map(_for_json, array.flatten()))
         return pa.StructArray.from_arrays(members, kind.names, mask=array.is_null())
+    if isinstance(kind, LISTS):
+        offsets = np.concatenate([[0], np.cumsum(array.value_lengths().fill_null(0).to_numpy())])
+        elements = _for_json(array.flatten())
+        return pa.LargeListArray.from_arrays(offsets, elements, mask=array.is_null())
     if pa.types.is_timestamp(kind):
         # In UTC where there is a zone, and as it stands for the worker's `timezone` otherwise.
         return array.cast(pa.timestamp(kind.unit, kind.tz and "UTC")).cast(pa.string())

@@ -1,10 +1,13 @@
 """A worker must read from the messages what `read_table` reads from the file."""
 
+import io
 import json
 import re
 import shlex
 from types import SimpleNamespace
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from gmstream.errors import InputError
@@ -92,3 +95,15 @@ def test_unreadable_rows_are_sent_and_pointed_out(sent):
 def test_a_file_of_no_rows_is_an_error(sent):
     with pytest.raises(InputError, match="has no rows"):
         sent("id\n\n")
+
+
+@pytest.mark.parametrize("kind", [pa.list_, pa.large_list])
+def test_values_within_parquet_arrays_are_sent_as_the_columns_are(sent, kind):
+    item = pa.struct([("id", pa.binary()), ("time", pa.timestamp("ns"))])
+    rows = [[{"id": b"ab", "time": 1}, None], None, []]
+    pq.write_table(pa.table({"items": pa.array(rows, kind(item))}), file := io.BytesIO())
+    assert [json.loads(each)["items"] for each in sent(file.getvalue())[0]] == [
+        [{"id": "ab", "time": "1970-01-01 00:00:00.000000001"}, None],
+        None,
+        [],
+    ]
