@@ -69,7 +69,11 @@ def no_column(file: str, names: Sequence[str], role: str, path: str) -> InputErr
         if close
         else _ADVICE.get(role, f"Name the right one with --{role}")
     )
-    if not close and (
+    if role == "condition" and (
+        odd := [name for name in names if re.match(rf"{re.escape(path)}[-( ]", name)]
+    ):
+        advice = f"A name such as {show(odd[0])} goes in double quotes"
+    elif not close and (
         len(names) == 1 or any(re.search(r"^\d|\d{3}|\d:\d", name) for name in names)
     ):
         advice += ". If the file has no header, give --columns or --pattern"

@@ -64,3 +64,8 @@ def test_saved_files_keep_the_count_of_filtered_rows(tmp_path):
     assert b"filtered" not in every.read_bytes()
     assert "has no condition" in run("merge", some, some, every, "--save", both).stderr
     assert "filtered     4\n" in run("inspect", both).stdout
+
+
+def test_a_name_with_a_hyphen_is_not_left_to_look_like_a_subtraction():
+    found = error("count", "-", "--where=sc-status = 200", stdin="id,sc-status\na,200\n")
+    assert "A name such as 'sc-status' goes in double quotes" in found
