@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gmstream.events.columns import Column
+from gmstream.events.columns import ABSENT, Column
 from gmstream.events.lines.format import places_of
 from gmstream.events.lookup import RawEvents
 from gmstream.files.table import ParsedPiece, Table, with_defaults
@@ -34,11 +34,11 @@ class PartitionedTable:
 
     def __init__(self, table: Table, partition: dict[str, str | None]) -> None:
         self._table = table
-        self._values = {name: value for name, value in partition.items() if not table.has(name)}
+        self._values = {name: value for name, value in partition.items() if not self._owns(name)}
         self._has_noted = False
         self.file, self.unit, self.usual_decimal = table.file, table.unit, table.usual_decimal
         self.has_columns = table.has_columns
-        self.names: Sequence[str] = [*table.names, *self._values]
+        self.names: Sequence[str] = [*table.names, *(n for n in self._values if not table.has(n))]
 
     def has(self, path: str) -> bool:
         return self._table.has(path) or bool(self._found([path]))
@@ -74,8 +74,12 @@ class PartitionedTable:
         return {
             path: values[places[-1]]
             for path in paths
-            if (places := places_of(names, path)) and not self._table.has(path)
+            if (places := places_of(names, path)) and not self._owns(path)
         }
+
+    def _owns(self, name: str) -> bool:
+        """In JSON any row may have the field or lack it, so each is looked at as it is read."""
+        return self._table.has_columns and self._table.has(name)
 
 
 class _WithConstants(NamedTuple):
@@ -85,10 +89,13 @@ class _WithConstants(NamedTuple):
     more_names: tuple[str, ...]
 
     def column(self, path: str) -> Column:
+        own = self.raw.column(path)
         if path not in self.constants:
-            return self.raw.column(path)
+            return own
+        if isinstance(own, list) and own.count(ABSENT) < self.size:
+            return [self.constants[path] if value is ABSENT else value for value in own]
         entries = pa.array([self.constants[path]], pa.string())
         return pa.DictionaryArray.from_arrays(np.zeros(self.size, np.int32), entries)
 
     def names(self, where: NDArray[np.intp]) -> Sequence[tuple[str, ...]]:
-        return [names + self.more_names for names in self.raw.names(where)]
+        return [tuple(dict.fromkeys(names + self.more_names)) for names in self.raw.names(where)]

@@ -56,6 +56,8 @@ class Loader:
         self._rejected: Counter[str] = Counter()
         self._skipped: Counter[str] = Counter()
         self._first_rejected: dict[str, str] = {}
+        self._all_filtered: list[str] = []
+        """A note for each file of the current path in which no row met the condition."""
 
     def load(self, paths: Iterable[str]) -> Summary:
         for path in paths:
@@ -67,6 +69,12 @@ class Loader:
                     is_usable = True
                 except NoRows as error:  # A job or a quiet hour may leave such a file in a folder.
                     problem = problem or error
+            # A condition on a partition column may filter most files, so they share one note.
+            if self._all_filtered:
+                first, *others = self._all_filtered
+                more = f". Nor does any in {len(others):,} more of the folder's files"
+                self.options.note(first + more * bool(others))
+                self._all_filtered.clear()
             if problem and not is_usable:
                 raise problem
         assert self._summary is not None
@@ -144,7 +152,7 @@ class Loader:
         self._accepted += accepted
         if values_seen and not any_passed:
             # Not an error, since a day may well have no event of the kind that is asked for.
-            self.options.note(f"no row of {source.name} meets the condition: {values_seen}")
+            self._all_filtered.append(f"no row of {source.name} meets the condition: {values_seen}")
         elif not accepted and (first or not any_skipped):
             rows = self._rejected.total() - rejected_before
             raise NoRows(

@@ -89,3 +89,19 @@ def test_partition_columns_are_sent(tmp_path):
         {"Key": "q", "key": "q", "id": 2},
         {"Key": "q", "key": "q"},
     ]
+
+
+@pytest.mark.parametrize("before", [0, 200])
+def test_each_json_row_that_lacks_the_field_takes_its_folders(tmp_path, before):
+    rows = [{"id": n} for n in range(before)] + [{"id": "a", "shop": "own"}, {"id": "b"}]
+    make(tmp_path, {"shop=p/a.jsonl": "".join(json.dumps(row) + "\n" for row in rows)})
+    assert values(tmp_path, "--key=shop") == {"p": before + 1, "own": 1}
+    sent = [json.loads(each)["shop"] for group in read_messages([tmp_path]) for each in group]
+    assert sent == ["p"] * before + ["own", "p"]
+
+
+def test_files_that_a_condition_filters_whole_share_one_note(tmp_path):
+    make(tmp_path, {f"day={day}/a.csv": "id\n1\n" for day in range(4)})
+    notes = run("count", tmp_path, "--where=day = 3").stderr
+    assert notes.count("meets the condition") == 1
+    assert "'day' is '0'. Nor does any in 2 more of the folder's files" in notes
