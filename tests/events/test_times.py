@@ -266,3 +266,7 @@ def test_a_text_near_iso_8601_has_one_outcome_on_every_path(text):
 def test_parse_time_raises_only_input_errors(value):
     with pytest.raises(InputError):
         parse_time(value)
+
+
+def test_a_time_of_day_alone_is_advised_to_take_a_date():
+    assert "--time DATE --time TIME" in decode({"id": 1, "time": "10:00:00"}).rejections[0].detail

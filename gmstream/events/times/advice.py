@@ -9,13 +9,16 @@ _NO_YEAR = re.compile(
     rf"(?:(?:{MONTH_NAME}) +\d\d?|\d\d? (?:{MONTH_NAME})|[01]\d[-/]?[0-3]\d)"
     r" +\d\d?:\d\d[\d:.,]*(?: [a-z]{2,5})?"
 )
+_NO_DATE = re.compile(r"\d\d?:\d\d[\d:.,]*")
 _ZONE_NAME = re.compile(rf"(?i):\d\d[\d.,]*(?: ?[AP]M)? ?({ZONE_NAME})(?: \d{{4}})?$")
 
 
 def advise(name: str, text: str, time_format: str | None, timezone: str | None) -> str | None:
-    """The end of a sentence about a field's text, if it lacks a year or names an unknown zone."""
+    """The end of a sentence about a field's text, if it lacks a date or a year, or a known zone."""
     if _NO_YEAR.fullmatch(text):
         return f"which has no year. Give it one, as in {with_year(name)}"
+    if _NO_DATE.fullmatch(text):
+        return "which has no date. If another field has it, give both: --time DATE --time TIME"
     if not (zone := _ZONE_NAME.search(text)) or zone[1].upper() in ("UTC", "GMT"):
         return None
     if is_pattern(time_format) and "%z" not in str(time_format).lower():
