@@ -199,13 +199,17 @@ class Quoting(NamedTuple):
 
 
 def _has_digits_alike(rows: list[list[bytes]]) -> bool:
-    """Whether the columns with no quote have digits in every row or in none, and some have."""
-    kinds = [
-        {bool(_DIGIT.search(cell)) for cell in column}
+    """Whether the columns with no quote have digits in every row or in none, and some have.
+
+    Prose has digits too, as `12 High St` does, so such a column's cells must have as many words.
+    """
+    numbered = [
+        column
         for column in zip(*rows, strict=False)
-        if not any(b'"' in cell for cell in column)
+        if not any(b'"' in cell for cell in column) and any(map(_DIGIT.search, column))
     ]
-    return {True} in kinds and {True, False} not in kinds
+    is_mixed = not all(_DIGIT.search(cell) for column in numbered for cell in column)
+    return not is_mixed and any(len({len(c.split()) for c in column}) == 1 for column in numbered)
 
 
 class _Patterns(NamedTuple):

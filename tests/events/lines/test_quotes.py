@@ -170,3 +170,10 @@ def test_no_run_of_quotes_takes_quadratic_time(row):
     """At this size that would be hours, and the test's time limit ends it."""
     text = (row * (200_000 // len(row)) + "\n").encode()
     assert Quoting(",", 2, 2).regularise(text).text.count(b"\n") == text.count(b"\n")
+
+
+@pytest.mark.parametrize(
+    "cell", ["Flat 2\n12 High St,Leeds", "Hello\nit costs 1,200", "From\n1,200\nto 2,000"]
+)
+def test_prose_with_digits_and_a_separator_stays_one_cell(cell):
+    assert read(f'id,text\n1,"{cell}"\n2,b\n').ids == codes("1", "2")
