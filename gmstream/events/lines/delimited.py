@@ -30,7 +30,6 @@ BRACKETED_TIME = r"\[(\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 HEADER, COLUMNS = "the header", "columns"
 
 _PADDING = " \t\u00a0"
-_EXTRA_SPACES = rb"(?<![^ \n]) ++"
 
 
 @dataclass(frozen=True)
@@ -79,10 +78,7 @@ class Delimited(LineFormat):
         if is_spaced and self._has_quotes:
             text = re.sub(rf"{BRACKETED_TIME}(?=\s)".encode(), rb'"\1"', text)
         text, rest, guesses = self.quoting.regularise(text, more=more)
-        # Logs pad their cells, as syslog does in `May  6`. Each space would shift the later cells.
-        if is_spaced and (b"  " in text or b"\n " in text or text.startswith(b" ")):
-            quoted = rb'("[^"]*+")|' if self._has_quotes else rb"()"
-            text = re.sub(quoted + _EXTRA_SPACES, rb"\1", text)
+        text = self._unpadded(text) if is_spaced else text
         return [Section(self, text, guesses)], rest
 
     def cells(self, text: bytes, places: Sequence[int]) -> Cells:
@@ -101,6 +97,14 @@ class Delimited(LineFormat):
     @property
     def _has_quotes(self) -> bool:
         return self.quoting.style != "none"
+
+    def _unpadded(self, text: bytes) -> bytes:
+        """Logs pad their cells, as syslog does in `May  6`. Each space would shift later cells."""
+        data = np.frombuffer(text, np.uint8)
+        spaces = np.flatnonzero(data == ord(" "))
+        before = data[spaces - 1]  # Before the first byte, the index -1 finds the final line feed.
+        extra = spaces[(before == ord(" ")) | (before == LINE_FEED)]
+        return np.delete(data, extra[self._unquoted(data, extra)]).tobytes() if len(extra) else text
 
     def _cells(self, text: bytes, places: Sequence[int]) -> Cells:
         """If the names were given apart from the text, a row that repeats them is skipped."""
