@@ -10,6 +10,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPa
 from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 
+from gmstream.events import Message
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 
@@ -35,7 +36,7 @@ async def send(producer, name, values, partition=0):
     now_ms = int(time.time() * 1000)  # aiokafka reports a batch's first time for all of it
     sent = [await producer.send(name, value, b"key", partition, now_ms) for value in values]
     places = zip(await asyncio.gather(*sent), values, strict=True)
-    return [(place.offset, place.timestamp, b"key", value) for place, value in places]
+    return [Message(place.offset, place.timestamp, b"key", value) for place, value in places]
 
 
 @pytest.mark.parametrize("codec", [None, "gzip", "snappy", "lz4", "zstd"])
