@@ -145,7 +145,10 @@ class Peers:
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
         except TimeoutError:
             raise UnavailableError("it does not answer") from None
-        except (aiohttp.ClientError, ValueError) as error:
+        except (aiohttp.ClientError, ValueError, RuntimeError) as error:
+            # aiohttp raises any of these once its session has been closed.
+            if self._session and self._session.closed:
+                raise UnavailableError("this worker is stopping") from None
             raise UnavailableError(_cause(error)) from None
         if reply.partial is None:
             raise (QueryError if reply.is_final else UnavailableError)(reply.error)
@@ -154,8 +157,6 @@ class Peers:
     async def _post(self, url: str, call: _Call) -> bytes:
         if self._session is None:
             self._session = aiohttp.ClientSession(headers=self._access.headers)
-        if self._session.closed:
-            raise UnavailableError("this worker is stopping")
         async with asyncio.timeout(_HEADERS_TIMEOUT_S):
             response = await self._session.post(url, data=_encode(call), allow_redirects=False)
         async with response, asyncio.timeout(_BODY_TIMEOUT_S):
