@@ -2,6 +2,9 @@
 
 import contextlib
 import os
+import signal
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from pathlib import Path
 from xml.etree import ElementTree
@@ -9,7 +12,7 @@ from xml.etree import ElementTree
 import pytest
 
 from gmstream.devkafka import LocalKafka, free_port
-from gmstream.devkafka.broker import SINGLE_NODE
+from gmstream.devkafka.broker import HOST, SINGLE_NODE
 from gmstream.devkafka.jars import kafka_jars
 from gmstream.devkafka.java import find_java
 from gmstream.errors import UnavailableError
@@ -24,6 +27,80 @@ SETTINGS = {
     "log.cleaner.backoff.ms": 200,
     "log.cleaner.min.cleanable.ratio": 0,
 }
+
+REPLICATED = {
+    "default.replication.factor": 3,
+    "min.insync.replicas": 2,
+    "offsets.topic.num.partitions": 3,
+    "offsets.topic.replication.factor": 3,
+    "transaction.state.log.replication.factor": 3,
+    "transaction.state.log.min.isr": 2,
+}
+
+
+class Broker(LocalKafka):
+    """One of three brokers, and one of the three controllers of their quorum.
+
+    `prefix` goes before the JVM's command and must exec it, as `nsenter` and `ip netns exec` do.
+    `settings` override those of the cluster.
+    """
+
+    def __init__(self, host=HOST, port=None, prefix=(), settings=None):
+        super().__init__(port=port, settings=settings)
+        self.address = f"{host}:{self.port}"
+        self.controller_address = f"{host}:{free_port()}"
+        self.node_id = None
+        self._prefix = prefix
+
+    def join(self, cluster_id, node_id, settings):
+        self._cluster_id, self.node_id = cluster_id, node_id
+        self._settings = settings | {"node.id": node_id} | self._settings
+
+    def freeze(self):
+        os.kill(self.pid, signal.SIGSTOP)
+
+    def thaw(self):
+        os.kill(self.pid, signal.SIGCONT)
+
+    def _check_port(self):
+        if not self._prefix:  # which may lead to another network namespace
+            super()._check_port()
+
+    def _java_command(self):
+        return [*self._prefix, *super()._java_command()]
+
+    def _controller_address(self):
+        return self.controller_address
+
+
+class ThreeBrokers(contextlib.ExitStack):
+    """A cluster that outlives the loss of any one broker: three replicas, two of them in sync.
+
+        with ThreeBrokers() as kafka, Cluster(kafka.address) as cluster:
+            kafka.brokers[2].kill()  # or stop(), and then start(); or freeze(), and then thaw()
+
+    `settings` go to all. Pass three `Broker`s to give each its address, prefix or own settings.
+    """
+
+    def __init__(self, settings=None, brokers=None):
+        super().__init__()
+        self.brokers = dict(enumerate(brokers or [Broker() for _ in range(3)], start=1))
+        """By node id."""
+        self.address = ",".join(each.address for each in self.brokers.values())
+        voters = ",".join(f"{n}@{each.controller_address}" for n, each in self.brokers.items())
+        shared = SETTINGS | REPLICATED | {"controller.quorum.voters": voters} | (settings or {})
+        cluster_id = uuid.uuid4().hex
+        for node_id, broker in self.brokers.items():
+            broker.join(cluster_id, node_id, shared)
+
+    def __enter__(self):
+        with contextlib.ExitStack() as stack:
+            for broker in self.brokers.values():
+                stack.push(broker)
+            with ThreadPoolExecutor() as pool:  # none is ready before the quorum has formed
+                list(pool.map(Broker.start, self.brokers.values()))
+            self.push(stack.pop_all())
+        return self
 
 
 def any_broker():

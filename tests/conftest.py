@@ -18,7 +18,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"broker", "local_kafka"} & set(getattr(item, "fixturenames", ())):
+        if {"broker", "local_kafka", "three_brokers"} & set(getattr(item, "fixturenames", ())):
             item.add_marker("kafka")
     # The files with a broker take longest, so they are handed out first.
     slow = {item.path for item in items if item.get_closest_marker("kafka")}
@@ -68,6 +68,14 @@ def local_kafka():
         yield lambda settings=None: stack.enter_context(
             LocalKafka(settings=brokers.SETTINGS | (settings or {}))
         )
+
+
+@pytest.fixture(scope="module")
+def three_brokers():
+    """A replicated cluster that a module's tests share. Each leaves all its brokers running."""
+    brokers.require_local_kafka()
+    with brokers.ThreeBrokers() as kafka:
+        yield kafka
 
 
 @pytest.fixture(scope="session")

@@ -103,6 +103,7 @@ class LocalKafka:
         self.port = port or free_port()
         self.address = f"{HOST}:{self.port}"
         self._settings = dict(settings or {})
+        self._cluster_id = uuid.uuid4().hex
         self._jvm: ChildProcess | None = None
 
     def __enter__(self) -> Self:
@@ -130,11 +131,11 @@ class LocalKafka:
         if self.pid is not None:
             return
         self._check_port()
-        java = [find_java(), *_JVM_OPTIONS, "-cp", os.pathsep.join(map(str, kafka_jars()))]
+        java = self._java_command()
         properties = self._write_properties()
         try:
             if not (self.directory / "data" / "meta.properties").exists():
-                tool = ["kafka.tools.StorageTool", "format", "--cluster-id", uuid.uuid4().hex]
+                tool = ["kafka.tools.StorageTool", "format", "--cluster-id", self._cluster_id]
                 self._run([*java, *tool, "--config", properties], until=None)
             self._run([*java, "kafka.Kafka", properties], until="Kafka Server started")
         except BaseException:
@@ -164,8 +165,14 @@ class LocalKafka:
                 "Choose another port."
             ) from error
 
+    def _java_command(self) -> list[str]:
+        return [find_java(), *_JVM_OPTIONS, "-cp", os.pathsep.join(map(str, kafka_jars()))]
+
+    def _controller_address(self) -> str:
+        return f"{HOST}:{free_port()}"
+
     def _write_properties(self) -> str:
-        controller = f"{HOST}:{free_port()}"
+        controller = self._controller_address()
         settings = {**_SETTINGS, "controller.quorum.voters": f"1@{controller}", **self._settings}
         listeners = f"PLAINTEXT://{self.address},CONTROLLER://{controller}"
         if more := settings.get("listeners"):
