@@ -29,6 +29,7 @@ from gmstream.web.api import Api
 from gmstream.web.peers import Peers
 
 _WATCH_KAFKA_S = 5
+_WATCH_SOURCES_S = 1
 
 
 def attach(
@@ -88,6 +89,7 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     table.every(settings.checkpoint_ms / 1000, table.checkpoint)
     table.every(app.conf.broker_heartbeat_interval, table.assigned.lease.renew)
     table.every(_WATCH_KAFKA_S, table.watch_kafka)
+    table.every(_WATCH_SOURCES_S, processor.watch)
 
     peers = api.peers[settings.name] = Peers(
         table.assigned, table.owners, lambda: app.loop, api.access

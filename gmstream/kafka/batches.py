@@ -1,5 +1,7 @@
 """The record batches of a fetch, as the messages that a consumer of committed data sees."""
 
+import contextlib
+import copy
 import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -46,6 +48,21 @@ def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
     if not _checked(count, fetch.partition):
         return iter([]), fetch.offset
     return _runs(fetch, batches[:count]), int(batches["next_offset"][count - 1])
+
+
+def before_damage(fetch: RawFetch, offset: int) -> Iterator[Run]:
+    """The runs from `offset` up to the first damaged batch, of a fetch that `unpack` failed on."""
+    part, sound = copy.copy(fetch), 0
+    part.offset = offset
+    with contextlib.suppress(CorruptRecordException, struct.error):
+        while (length := struct.unpack_from(">i", fetch.data, sound + 8)[0]) > 0:
+            part.data = fetch.data[sound : sound + 12 + length]
+            runs, next_offset = unpack(part)
+            if next_offset > offset:
+                list(runs)
+            sound += 12 + length
+    part.data = fetch.data[:sound]
+    return (run for run in unpack(part)[0] if run.next_offset > offset)
 
 
 def uncompressed(data: bytes, partition: TopicPartition) -> bytes:

@@ -90,5 +90,15 @@ def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
     group._coordination_task = asyncio.create_task(asyncio.wait([group._closing]))
 
 
+def client_of(consumer: AIOKafkaConsumer) -> Any:
+    return consumer._client
+
+
+def known_position(consumer: AIOKafkaConsumer, tp: TopicPartition) -> Any:
+    """None while a broker is being asked for it. `consumer.position` would wait for the answer."""
+    state = consumer._subscription.subscription.assignment.state_value(tp)
+    return state.position if state.has_valid_position else None
+
+
 async def send_to_any_broker(admin: Any, request: Any) -> Any:
     return await admin._send_request(request)

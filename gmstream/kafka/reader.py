@@ -1,21 +1,30 @@
 """Reading partitions in whole record batches, and committing offsets."""
 
 import asyncio
-from collections import deque
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka.errors import CorruptRecordException
+from aiokafka.protocol.offset import OffsetRequest
 
 from gmstream.events import Messages
-from gmstream.kafka.batches import RUN_BYTES, Run, unpack
+from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.internals import fetch_raw, stop_coordinating
+from gmstream.kafka.fetch_replies import FetchReplies
+from gmstream.kafka.internals import (
+    RawFetch,
+    client_of,
+    fetch_raw,
+    known_position,
+    stop_coordinating,
+)
 
 POLL_MS = 200
 # A partition's part is about 20 ms of folding, and a whole reply is copied and checked in as long.
 _PARTITION_BYTES, _REPLY_BYTES = 2 << 20, 8 << 20
+_CONSUMER, _READ_UNCOMMITTED, _LATEST = -1, 0, -1  # as ListOffsets has them
 
 
 class Fetched(NamedTuple):
@@ -28,6 +37,14 @@ class Fetched(NamedTuple):
     """One record batch holds too much to decompress. The only message is that batch."""
     is_reset: bool = False
     """The log does not have the position, so reading goes on from its start, `next_offset`."""
+
+
+class DamagedBatchError(CorruptRecordException):  # type: ignore[misc]
+    """All that came before `offset` has been returned, and the next fetch tries there again."""
+
+    def __init__(self, tp: TopicPartition, offset: int, fault: str) -> None:
+        super().__init__(fault)
+        self.tp, self.offset, self.fault = tp, offset, fault
 
 
 class Reader:
@@ -44,7 +61,9 @@ class Reader:
         self._consumer: Any = None
         self.positions: dict[TopicPartition, int] = {}
         """For each assigned partition, the offset after all that `fetch` has returned."""
-        self._received: deque[Iterator[Fetched]] = deque()
+        self.paused: set[TopicPartition] = set()
+        self._received: dict[TopicPartition, Iterator[Fetched]] = {}
+        self._replies = FetchReplies()
 
     async def __aenter__(self) -> Self:
         try:
@@ -83,9 +102,25 @@ class Reader:
 
     def assign(self, positions: Mapping[TopicPartition, int]) -> None:
         """Read these partitions from these offsets, and drop whatever was fetched ahead."""
-        self.positions = dict(positions)
+        self.positions, self.paused, self._replies = dict(positions), set(), FetchReplies()
         self._consumer.assign(list(positions))
         self._seek_to_positions()
+
+    def seek(self, tp: TopicPartition, position: int) -> None:
+        """Read a partition from this offset, and drop whatever of it was fetched ahead."""
+        self.positions[tp] = position
+        self._received.pop(tp, None)
+        self._consumer.seek(tp, position)
+
+    def pause(self, tp: TopicPartition, position: int) -> None:
+        """Fetch nothing of a partition until `resume`, and then go on from this offset."""
+        self.paused.add(tp)
+        self._consumer.pause(tp)
+        self.seek(tp, position)
+
+    def resume(self, tp: TopicPartition) -> None:
+        self.paused.remove(tp)
+        self._consumer.resume(tp)
 
     async def fetch(self) -> list[Fetched]:
         """The next messages, or nothing if none come within `POLL_MS`."""
@@ -96,6 +131,9 @@ class Reader:
             if not (fetched := self._take_received()):
                 await self._receive()
                 fetched = self._take_received()
+        except DamagedBatchError as error:
+            self.seek(error.tp, self.positions[error.tp])
+            raise
         except BaseException:
             self._seek_to_positions()  # the consumer may be past messages that nobody has seen
             raise
@@ -108,10 +146,43 @@ class Reader:
             for fetched in await self.fetch():
                 yield fetched
 
-    def high_watermark(self, tp: TopicPartition) -> tuple[int, int] | None:
-        """Where the last reply to a fetch said that a partition ends, and when it came, in ms."""
-        seen_ms = self._consumer.last_poll_timestamp(tp)
-        return None if seen_ms is None else (self._consumer.highwater(tp), seen_ms)
+    def take_high_watermarks(self) -> dict[TopicPartition, tuple[int, int]]:
+        """Where replies since the last call said that partitions end, and when they came, in ms."""
+        return self._replies.take_high_watermarks()
+
+    def silence_s(self, tp: TopicPartition) -> float:
+        """For how long a partition has been fetched with no reply, or only errors."""
+        return self._replies.silence_s.get(tp, 0)
+
+    def is_at_open_transaction(self, tp: TopicPartition) -> bool:
+        if tp not in self.positions or (stable := self._consumer.last_stable_offset(tp)) is None:
+            return False
+        return bool(stable <= self.positions[tp] < self._consumer.highwater(tp))
+
+    def leader(self, tp: TopicPartition) -> int | None:
+        leader: int | None = client_of(self._consumer).cluster.leader_for_partition(tp)
+        return None if leader == -1 else leader
+
+    def refresh_leaders(self) -> None:
+        """Begin to find out whether partitions have other leaders now."""
+        client_of(self._consumer).force_metadata_update()
+
+    async def ask_high_watermarks(
+        self, leader: int, tps: Collection[TopicPartition]
+    ) -> dict[TopicPartition, int]:
+        """The ends of those partitions that this broker does lead, past any open transaction."""
+        topics = [
+            (topic, [(tp.partition, _LATEST) for tp in tps if tp.topic == topic])
+            for topic in {tp.topic for tp in tps}
+        ]
+        request = OffsetRequest(_CONSUMER, _READ_UNCOMMITTED, topics)
+        reply = await client_of(self._consumer).send(leader, request)
+        return {
+            TopicPartition(topic, number): offset
+            for topic, partitions in reply.topics
+            for number, error_code, _, offset in partitions
+            if not error_code
+        }
 
     async def start_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
         return dict(await self._consumer.beginning_offsets(list(tps)))
@@ -135,25 +206,44 @@ class Reader:
         await self._consumer.commit(dict(offsets))
 
     async def _receive(self) -> None:
-        replies = await self._consumer.getmany(timeout_ms=POLL_MS)
+        try:
+            replies = await self._consumer.getmany(timeout_ms=POLL_MS)
+        finally:
+            self._replies.note(self._consumer, self.positions.keys() - self.paused)
         for tp, (reply,) in replies.items():
-            runs, next_offset = unpack(reply)
-            self._received.append(_labelled(tp, runs))
-            self._consumer.seek(tp, next_offset)  # so the next fetch starts while these are used
+            self._received[tp] = self._unpack(reply)
         for tp in self.positions.keys() - replies.keys():
             # The consumer moves by itself when the log no longer has its position.
-            if (position := await self._consumer.position(tp)) != self.positions[tp]:
-                self._received.append(iter([Fetched(tp, Messages(), position, is_reset=True)]))
+            if (position := known_position(self._consumer, tp)) not in (None, self.positions[tp]):
+                self._received[tp] = iter([Fetched(tp, Messages(), position, is_reset=True)])
+
+    def _unpack(self, reply: RawFetch) -> Iterator[Fetched]:
+        try:
+            runs, next_offset = unpack(reply)
+        except CorruptRecordException as error:
+            return _up_to_damage(reply, reply.offset, error)
+        # Seek now, so that the next fetch starts while these are used.
+        self._consumer.seek(reply.partition, next_offset)
+        return _labelled(reply, runs)
 
     def _take_received(self) -> list[Fetched]:
         """A compressed reply can hold a great deal, so take only about `RUN_BYTES` of it."""
-        taken, size = [], 0
+        taken: list[Fetched] = []
+        size = 0
         while self._received and size < RUN_BYTES:
-            if fetched := next(self._received[0], None):
+            tp, received = next(iter(self._received.items()))
+            try:
+                fetched = next(received, None)
+            except DamagedBatchError as error:
+                if not taken:
+                    raise
+                self._received[tp] = _raising(error)  # at the next call
+                break
+            if fetched:
                 taken.append(fetched)
                 size += len(fetched.messages.data)
             else:
-                self._received.popleft()
+                del self._received[tp]
         return taken
 
     def _seek_to_positions(self) -> None:
@@ -162,5 +252,23 @@ class Reader:
             self._consumer.seek(tp, position)
 
 
-def _labelled(tp: TopicPartition, runs: Iterator[Run]) -> Iterator[Fetched]:
-    return (Fetched(tp, *run) for run in runs)
+def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:
+    offset = reply.offset
+    try:
+        for run in runs:
+            yield Fetched(reply.partition, *run)
+            offset = run.next_offset
+    except CorruptRecordException as error:
+        yield from _up_to_damage(reply, offset, error)
+
+
+def _up_to_damage(reply: RawFetch, offset: int, error: Exception) -> Iterator[Fetched]:
+    for run in before_damage(reply, offset):
+        yield Fetched(reply.partition, *run)
+        offset = run.next_offset
+    raise DamagedBatchError(reply.partition, offset, error.args[0])
+
+
+def _raising(error: Exception) -> Iterator[Fetched]:
+    yield from ()
+    raise error

@@ -1,4 +1,4 @@
-"""From the source topics to the sketches: fetch, decode and fold, pausing when memory is full."""
+"""From the source topics to the sketches: fetch, decode and fold."""
 
 import asyncio
 import logging
@@ -8,10 +8,14 @@ from aiokafka import TopicPartition
 
 from gmstream.events import Batch, MessageDecoder, Messages, Reason, RejectedRow, SchemaNeeded
 from gmstream.kafka.compression import MAX_BYTES
-from gmstream.kafka.reader import POLL_MS, Fetched, Reader
+from gmstream.kafka.reader import DamagedBatchError, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.processing.event_log import EventLog
+from gmstream.processing.lag import EndOffsetPoller
+from gmstream.processing.pauses import Pauses
+from gmstream.processing.schema_lookups import SchemaLookups
 from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
+from gmstream.processing.stalls import StallDetector
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
@@ -21,7 +25,6 @@ log = logging.getLogger(__name__)
 
 Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
-_MAX_DEAD_LETTER_BYTES = 256 * 2**20
 _RETRY_S = 0.25
 BATCH_TOO_LARGE = RejectedRow(
     0,
@@ -40,18 +43,24 @@ class SourceProcessor:
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
         self._log = EventLog(assigned)
         self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
-        self._registry_retries = RetryLog(f"{name}: the schema registry")
+        self._lookups = SchemaLookups(self._fetch_schemas)
+        self._pauses = Pauses(assigned, self._lookups)
+        self._ends = EndOffsetPoller(assigned, reader)
+        self._stalls = StallDetector(assigned, reader, self._pauses)
         self._slicer = TimeSlicer()
-        self._was_full = False
+
+    async def watch(self) -> None:
+        """Keep lag and stalls up to date. This runs on a timer, so it goes on if fetching stops."""
+        self._ends.poll()
+        self._stalls.check()
 
     async def fetch(self) -> Fetch:
-        """Wait for the next messages of the partitions that have been restored."""
+        """Wait for the next messages of the partitions that are restored and not paused."""
         while True:
             with self._fetch_retries.attempt():
                 self._follow_assignment()
-                if self._must_pause():
-                    await self._pause()
-                elif fetch := await self._poll():
+                self._follow_pauses()
+                if fetch := await self._poll():
                     return fetch
             if self._fetch_retries.is_failing:
                 await asyncio.sleep(_RETRY_S)
@@ -59,6 +68,8 @@ class SourceProcessor:
     async def process(
         self, partition: Partition, source: SourcePartition, fetched: Fetched
     ) -> None:
+        if source.tp in self._reader.paused:  # by an earlier part of the same fetch
+            return
         if fetched.is_reset:
             _log_gap(fetched, source.offsets.counted)
         for messages in source.split(fetched.messages):
@@ -68,7 +79,10 @@ class SourceProcessor:
             for some in self._slicer.slices(messages):
                 await yield_to_queries(self._assigned.has_recent_query)
                 began = time.thread_time()
-                self._fold(partition, source, some, await self._decode(some, source.tp.topic))
+                if (batch := await self._decode(some, source)) is None:
+                    self._reader.pause(source.tp, source.offsets.position)
+                    return
+                self._fold(partition, source, some, batch)
                 self._slicer.learn(some, time.thread_time() - began)
         source.advance(fetched.next_offset)
 
@@ -78,31 +92,39 @@ class SourceProcessor:
             self._reading = wanted
             self._reader.assign({tp: source.offsets.position for tp, (_, source) in wanted.items()})
 
+    def _follow_pauses(self) -> None:
+        self._pauses.update()
+        now, current = time.monotonic(), self._pauses.current
+        paused = {source.tp: source for source, pause in current.items() if now < pause.until}
+        for tp in self._reader.paused - paused.keys():
+            self._reader.resume(tp)
+        for tp in paused.keys() - self._reader.paused:
+            self._reader.pause(tp, paused[tp].offsets.position)
+
     async def _poll(self) -> Fetch:
-        fetch = [(*self._reading[each.tp], each) for each in await self._reader.fetch()]
-        for tp, (_, source) in self._reading.items():
-            if high_watermark := self._reader.high_watermark(tp):
-                source.saw_end(*high_watermark)
+        try:
+            fetch = [(*self._reading[each.tp], each) for each in await self._reader.fetch()]
+        except DamagedBatchError as error:
+            self._pauses.saw_damage(self._reading[error.tp][1], error)
+            fetch = []
+        for tp, high_watermark in self._reader.take_high_watermarks().items():
+            self._reading[tp][1].saw_end(*high_watermark)
         return fetch
 
-    async def _pause(self) -> None:
-        """Fetch nothing for a moment, but keep the lag up to date."""
-        await asyncio.sleep(POLL_MS / 1000)
-        ends = await self._reader.end_offsets(self._reading)
-        for tp, (_, source) in self._reading.items():
-            source.offsets.end = ends[tp]
-
-    async def _decode(self, messages: Messages, topic: str) -> Batch:
+    async def _decode(self, messages: Messages, source: SourcePartition) -> Batch | None:
+        """None if the source has to wait for a schema."""
         if self._decoder is None:
             return decode_sketches(messages, self._assigned.settings)
         while True:
             try:
-                return self._decoder.decode(messages, topic)
+                return self._decoder.decode(messages, source.tp.topic)
             except SchemaNeeded as needed:
-                with self._registry_retries.attempt():
-                    await asyncio.to_thread(self._decoder.fetch_schemas, needed)
-                if self._registry_retries.is_failing:
-                    await asyncio.sleep(1)
+                if not await self._lookups.look_up(source, needed):
+                    return None
+
+    def _fetch_schemas(self, needed: SchemaNeeded) -> None:
+        assert self._decoder is not None
+        self._decoder.fetch_schemas(needed)
 
     def _fold(
         self, partition: Partition, source: SourcePartition, messages: Messages, batch: Batch
@@ -117,23 +139,6 @@ class SourceProcessor:
         self._log.report_rejected(source.tp, messages, rejections)
         self._log.report_filtered(source.tp.topic, batch)
         self._log.report_warnings(source.tp.topic, batch)
-
-    def _must_pause(self) -> bool:
-        assigned, is_full = self._assigned, self._assigned.is_full
-        if is_full and not self._was_full:
-            log.warning(
-                "%s: stopped consuming, because its sketches take %s bytes and memory_limit is "
-                "%s. Nothing is lost and queries go on. Add a worker, or restart with a higher "
-                "memory_limit or a shorter retention",
-                assigned.settings.name,
-                f"{assigned.nbytes:,}",
-                f"{assigned.settings.memory_limit_bytes:,}",
-            )
-        elif self._was_full and not is_full:
-            log.info("%s: below memory_limit, and consuming again", assigned.settings.name)
-        self._was_full = is_full
-        unwritten = sum(partition.dead_letter_bytes for partition in assigned.restored.values())
-        return is_full or unwritten > _MAX_DEAD_LETTER_BYTES
 
 
 def _log_gap(reset: Fetched, counted: int) -> None:

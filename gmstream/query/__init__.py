@@ -5,7 +5,7 @@ from gmstream.query.expressions import Operand, evaluate
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.merging import LocalSource, combine, select
 from gmstream.query.selection import Counts, Grouping, Partial, Selection, SketchSource
-from gmstream.query.status import Alert, PartitionStatus, Rejected
+from gmstream.query.status import Alert, PartitionStatus, Rejected, Stall
 from gmstream.query.stream import Stream, gatherer_of
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "Rejected",
     "Selection",
     "SketchSource",
+    "Stall",
     "Status",
     "Stream",
     "combine",

@@ -36,6 +36,17 @@ class Rejected:
     topic: str | None = None
 
 
+@dataclass(frozen=True)
+class Stall:
+    """A source partition that cannot advance, why, and for how long. `detail` says what to do."""
+
+    topic: str
+    partition: int
+    cause: str
+    detail: str
+    seconds: float
+
+
 class PartitionStatus(msgspec.Struct, kw_only=True):
     """Workers send this to each other, so its members keep their released names on the wire."""
 

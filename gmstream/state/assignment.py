@@ -3,8 +3,10 @@
 import time
 from collections.abc import Collection
 
+from aiokafka import TopicPartition
+
 from gmstream.errors import UnavailableError
-from gmstream.query import Partial, Selection, select
+from gmstream.query import Partial, Selection, Stall, select
 from gmstream.settings import Settings
 from gmstream.state.lease import Lease
 from gmstream.state.offsets import State
@@ -26,6 +28,7 @@ class AssignedPartitions:
         """How many partitions the stream has, over all workers."""
         self.numbers: set[int] = set()
         self.restored: dict[int, Partition] = {}
+        self.stalls: dict[TopicPartition, Stall] = {}
         self.checkpointed_at: float = time.monotonic()
         self._query_starts: list[float] = []
 

@@ -1,7 +1,10 @@
 """How far a source partition has been read, written and committed, and the state that follows."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from enum import IntEnum
+
+_MAX_END_AGE_S = 4
 
 
 class State(IntEnum):
@@ -56,6 +59,8 @@ class Offsets:
     """Messages before this have moved stream time, and are in the counts and dead letters."""
     end: int
     """Where the broker last said that the partition ends."""
+    end_seen_at: float = field(default_factory=time.monotonic)
+    """When it said so, by the monotonic clock."""
     rebuild_to: int = 0
     """The position from which the sketches hold every committed event."""
     checkpointed: int | None = None
@@ -72,7 +77,12 @@ class Offsets:
 
     @property
     def lag(self) -> int:
+        """As of `end_seen_at`. It includes what is in or behind an open transaction."""
         return max(self.end - self.position, 0)
+
+    @property
+    def is_end_known(self) -> bool:
+        return time.monotonic() - self.end_seen_at < _MAX_END_AGE_S
 
     @property
     def has_moved(self) -> bool:
@@ -87,6 +97,9 @@ class Offsets:
         """
         is_new = self.checkpointed not in (None, self.committed)
         return self.checkpointed if is_new and (self.checkpointed or 0) >= self.rebuild_to else None
+
+    def saw_end(self, end: int) -> None:
+        self.end, self.end_seen_at = end, time.monotonic()
 
     def advance(self, position: int) -> None:
         if position < self.position:  # the topic was truncated or recreated

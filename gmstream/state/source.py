@@ -80,7 +80,7 @@ class SourcePartition:
 
     def saw_end(self, end_offset: int, seen_ms: int) -> None:
         """The broker said at `seen_ms` that the partition ends at `end_offset`."""
-        self.offsets.end = end_offset
+        self.offsets.saw_end(end_offset)
         self._idle.saw_end(self.offsets.position, end_offset, seen_ms)
 
     def progress(self) -> SourceProgress:

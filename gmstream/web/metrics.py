@@ -22,6 +22,7 @@ _STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
         "1 when the worker can answer for its partitions.",
         lambda s: not s.not_ready_reason(),
     ),
+    "stalled_partitions": ("Source partitions that cannot advance.", lambda s: len(s.stalls)),
     "state_bytes": ("Memory that the sketches take.", lambda s: s.nbytes),
     "memory_limit_bytes": ("The limit on that memory.", lambda s: s.settings.memory_limit_bytes),
     "memory_full": ("1 while consuming has stopped at the memory limit.", lambda s: s.is_full),
@@ -31,7 +32,10 @@ _STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
     ),
 }
 _SOURCE_GAUGES: dict[str, tuple[str, Callable[[SourcePartition], float | None]]] = {
-    "lag_messages": ("Messages not yet read.", lambda s: s.offsets.lag),
+    "lag_messages": (
+        "Messages not yet read. Absent while that is not known.",
+        lambda s: s.offsets.lag if s.offsets.is_end_known else None,
+    ),
     "stream_time_seconds": (
         "Stream time, since 1970.",
         lambda s: None if (time_ms := s.retention.clock.time_ms) is None else time_ms / 1000,
@@ -97,6 +101,15 @@ class Metrics(Collector):
             for number, partition in list(assigned.restored.items()):
                 sketches.add_metric([assigned.settings.name, str(number)], len(partition.panes))
         yield sketches
+
+        text = "For how long a source partition has been unable to advance. Absent while it can."
+        labels = ["stream", "topic", "partition", "cause"]
+        stalled = GaugeMetricFamily("gmstream_stalled_seconds", text, labels=labels)
+        for assigned in streams:
+            for stall in assigned.stalls.values():
+                values = [assigned.settings.name, stall.topic, str(stall.partition), stall.cause]
+                stalled.add_metric(values, stall.seconds)
+        yield stalled
         yield from _source_metrics(streams)
 
 

@@ -28,8 +28,8 @@ from gmstream.events.validation import validate
 class MessageDecoder:
     """Turns messages into events. Bad input never raises, and decoding does no I/O.
 
-    Use it from one thread at a time. `validator` is called in the place of `validate`, by a caller
-    that wants to see the raw events.
+    One thread may decode while another fetches schemas. `validator` is called in the place of
+    `validate`, by a caller that wants to see the raw events.
     """
 
     def __init__(self, fields: Fields, validator: Callable[..., Batch] = validate) -> None:

@@ -61,12 +61,13 @@ class Schemas:
         self._readers: dict[SchemaId, DocumentReader] = {}
         self._by_prefix: dict[bytes, DocumentReader] = {}  # those of the batch in hand
         self._unusable: dict[SchemaId, str] = {}
+        self._reported: set[SchemaId] = set()  # the unusable ones of the batch in hand
         if self._format in ("avro", "protobuf"):
             _reader_type(self._format)
 
     def prepare(self, messages: Messages, topic: str | None) -> Messages:
         """Begin a batch. Returns it with each schema id that was in a header before its body."""
-        self._topic, self._by_prefix = topic, {}
+        self._topic, self._by_prefix, self._reported = topic, {}, set()
         prefixes = messages.header_array(f"__{self._part}_schema_id")
         if prefixes.null_count == len(prefixes):
             return messages
@@ -82,6 +83,7 @@ class Schemas:
             return reader
         schema_id = SchemaId(_parse_id(prefix), self._topic, self._part)
         if detail := self._unusable.get(schema_id):
+            self._reported.add(schema_id)
             raise InvalidMessage(Reason.UNKNOWN_SCHEMA, detail)
         if schema_id not in self._readers:
             raise SchemaNeeded([schema_id])
@@ -109,8 +111,9 @@ class Schemas:
             raise refused
 
     def forget_unusable(self) -> None:
-        """An unknown id may be registered later, so failures are remembered for one batch only."""
-        self._unusable.clear()
+        """An unknown id may be registered later, so a failure serves only one batch that has it."""
+        for schema_id in self._reported:
+            del self._unusable[schema_id]
 
     def _load(self, schema_id: SchemaId) -> DocumentReader:
         schema = self._registry.schema(schema_id)

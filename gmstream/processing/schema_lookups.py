@@ -1,0 +1,71 @@
+"""Fetching schemas in a thread, so that only the partitions that need them wait."""
+
+import asyncio
+import time
+from collections.abc import Callable, Set
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+from gmstream.errors import UnavailableError
+from gmstream.events import SchemaNeeded
+from gmstream.state.source import SourcePartition
+
+# A paused partition's messages are fetched again, so wait this long for a registry before pausing.
+_BRIEF_S = 0.5
+_RETRY_S = 1
+
+
+@dataclass(eq=False)
+class _Lookup:
+    needed: SchemaNeeded
+    attempt: Future[None]
+    began: float
+    reason: str = "the Schema Registry has not answered. Check that it runs"
+
+
+class SchemaLookups:
+    """`fetch` blocks, and raises UnavailableError in an outage."""
+
+    def __init__(self, fetch: Callable[[SchemaNeeded], None]) -> None:
+        self._fetch = fetch
+        # Its own thread, or a registry that hangs would use up those that queries need.
+        self._thread = ThreadPoolExecutor(1, "gmstream-registry")
+        self._waiting: dict[SourcePartition, _Lookup] = {}
+
+    async def look_up(self, source: SourcePartition, needed: SchemaNeeded) -> bool:
+        """Whether the schemas came at once. If not, the source has a `reason_to_wait`."""
+        lookup = next((x for x in self._waiting.values() if x.needed.ids == needed.ids), None)
+        if lookup is None:
+            lookup = _Lookup(needed, self._thread.submit(self._fetch, needed), time.monotonic())
+            attempt = asyncio.gather(asyncio.wrap_future(lookup.attempt), return_exceptions=True)
+            await asyncio.wait([attempt], timeout=_BRIEF_S)
+        if _has_succeeded(lookup):
+            return True
+        self._waiting[source] = lookup
+        return False
+
+    def reason_to_wait(self, source: SourcePartition) -> str | None:
+        return self._waiting[source].reason if source in self._waiting else None
+
+    def update(self, assigned: Set[SourcePartition]) -> None:
+        """Forget the lookups that have succeeded or that nothing needs, and retry the others."""
+        self._waiting = {
+            source: lookup
+            for source, lookup in self._waiting.items()
+            if source in assigned and not _has_succeeded(lookup)
+        }
+        now = time.monotonic()
+        for lookup in self._waiting.values():
+            if lookup.attempt.done() and now > lookup.began + _RETRY_S:
+                lookup.attempt, lookup.began = self._thread.submit(self._fetch, lookup.needed), now
+
+
+def _has_succeeded(lookup: _Lookup) -> bool:
+    """Keeps an outage's error as the reason to wait, and raises any other."""
+    try:
+        if lookup.attempt.done():
+            lookup.attempt.result()
+            return True
+    except UnavailableError as error:
+        lookup.reason = str(error).rstrip(".")
+    return False
