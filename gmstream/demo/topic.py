@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -12,18 +12,23 @@ from gmstream.demo.traffic import TOPIC, Messages
 from gmstream.errors import UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.topic_config import Preference, TopicConfig
 from gmstream.kafka.writer import Writer
 from gmstream.state.topics import TopicNames
 
 _PARTITIONS = 4
 # A demo that is forgotten overnight must not fill the disk.
-_EVENTS_CONFIG = {"retention.bytes": str(32 * 2**20), "segment.bytes": str(8 * 2**20)}
-_CHANGELOG_CONFIG = {
-    "cleanup.policy": "compact",
+_MORE_DISK = "the demo takes more of its disk"
+_SMALL_EVENTS = {"retention.bytes": str(32 * 2**20), "segment.bytes": str(8 * 2**20)}
+_SMALL_CHANGELOG = {
     "segment.bytes": str(4 * 2**20),
     "min.cleanable.dirty.ratio": "0.3",
     "delete.retention.ms": "60000",
 }
+_EVENTS_CONFIG = TopicConfig({}, [Preference(_SMALL_EVENTS, _MORE_DISK)])
+_CHANGELOG_CONFIG = TopicConfig(
+    {"cleanup.policy": "compact"}, [Preference(_SMALL_CHANGELOG, _MORE_DISK)]
+)
 _STOP_TIMEOUT_S = 2
 
 
@@ -62,10 +67,10 @@ async def create_changelog(connection: Connection, prefix: str) -> None:
     await _create_topic(connection, TopicNames(f"{prefix}-{TOPIC}").changelog, _CHANGELOG_CONFIG)
 
 
-async def _create_topic(connection: Connection, name: str, config: Mapping[str, str]) -> int:
+async def _create_topic(connection: Connection, name: str, config: TopicConfig) -> int:
     """Create the topic if it is missing, and return how many partitions it has."""
     try:
         async with Admin(connection) as admin:
-            return await admin.ensure(name, _PARTITIONS, config)
+            return await config.ensure(admin, name, _PARTITIONS)
     except (errors.KafkaError, OSError):
         raise connection.unreachable() from None

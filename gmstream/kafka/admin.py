@@ -3,38 +3,40 @@
 import asyncio
 import contextlib
 from collections.abc import Collection, Mapping
-from typing import Any, Self
+from typing import Any
 
 from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.internals import send_to_any_broker
+from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.topic_id import topic_id
 
 _BROKER_DEFAULT = -1
 _REQUEST_TIMEOUT_MS = 10_000
 _METADATA_POLL_S = 0.1
+_NOT_VISIBLE = (
+    errors.UnknownTopicOrPartitionError,
+    errors.TopicAuthorizationFailedError,
+    errors.InvalidTopicError,
+)
+_BY_POLICY = (errors.PolicyViolationError, errors.InvalidConfigurationError)
 
 
-class Admin:
+class PolicyError(ConfigError):
+    """The broker will not create a topic as it was asked for."""
+
+
+class Admin(Lifecycle):
     """Its methods raise `KafkaError` for a failure that is worth retrying."""
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self._client: Any = None
-
-    async def __aenter__(self) -> Self:
-        try:
-            await self.start()
-        except BaseException:
-            await self.stop()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.stop()
 
     async def start(self) -> None:
         options = self.connection.options
@@ -49,24 +51,30 @@ class Admin:
             await self._client.close()
 
     async def list_topics(self) -> list[str]:
-        """Check here that a topic exists: asking for it by name can make the broker create it."""
+        """Slow on a large cluster, since the broker describes every partition."""
         return list(await self._client.list_topics())
 
     async def count_partitions(self, topics: Collection[str]) -> dict[str, int]:
-        described = await self._client.describe_topics(list(topics)) if topics else []
-        return {topic["topic"]: len(topic["partitions"]) for topic in described}
+        """Leaves out each topic that does not exist, or that this client may not see."""
+        request = MetadataRequest(list(topics), allow_auto_topic_creation=False)
+        reply = await send_to_any_broker(self._client, request)
+        return {
+            topic: len(partitions)
+            for code, topic, *_, partitions in reply.topics
+            if errors.for_code(code) not in _NOT_VISIBLE
+        }
 
     async def topic_id(self, topic: str) -> str | None:
         return await topic_id(self._client, topic)
 
-    async def topic_setting(self, topic: str, name: str) -> str | None:
-        """A topic's setting, or None if this client is not allowed to see it."""
-        asked = ConfigResource(ConfigResourceType.TOPIC, topic, {name: None})
-        with contextlib.suppress(errors.KafkaError):
-            (reply,) = await self._client.describe_configs([asked])
-            for _, value, *_ in reply.resources[0][-1]:
-                return None if value is None else str(value)
-        return None
+    async def topic_settings(self, topic: str) -> dict[str, str]:
+        """Empty if this client is not allowed to see them."""
+        asked = ConfigResource(ConfigResourceType.TOPIC, topic)
+        (reply,) = await self._client.describe_configs([asked])
+        ((code, *_, settings),) = reply.resources
+        if (error := errors.for_code(code)).retriable:
+            raise error(topic)
+        return {name: value for name, value, *_ in settings if value is not None}
 
     async def commit_metadata(
         self, group: str, tps: Collection[TopicPartition]
@@ -92,14 +100,13 @@ class Admin:
         if error.retriable:
             raise error(message)
         if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-            raise ConfigError(f"cannot create topic {topic}: {message or error.__name__}")
+            kind = PolicyError if error in _BY_POLICY else ConfigError
+            raise kind(f"cannot create topic {topic}: {message or error.__name__}")
 
-    async def ensure(self, topic: str, partitions: int | None, config: Mapping[str, str]) -> int:
-        """Create a topic if it is missing, and return how many partitions it has."""
-        if topic not in await self.list_topics():
-            await self.create(topic, partitions, config)
-        while not (found := (await self.count_partitions([topic]))[topic]):
-            await asyncio.sleep(_METADATA_POLL_S)  # brokers learn of a new topic a moment later
+    async def wait_for_partitions(self, topic: str) -> int:
+        """How many a topic has. Brokers learn of a new one a moment after it is created."""
+        while not (found := (await self.count_partitions([topic])).get(topic)):
+            await asyncio.sleep(_METADATA_POLL_S)
         return found
 
     async def grow(self, topic: str, partitions: int) -> None:

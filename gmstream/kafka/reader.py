@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from aiokafka import AIOKafkaConsumer, TopicPartition
@@ -20,6 +20,7 @@ from gmstream.kafka.internals import (
     known_position,
     stop_coordinating,
 )
+from gmstream.kafka.lifecycle import Lifecycle
 
 POLL_MS = 200
 # A partition's part is about 20 ms of folding, and a whole reply is copied and checked in as long.
@@ -47,7 +48,7 @@ class DamagedBatchError(CorruptRecordException):  # type: ignore[misc]
         self.tp, self.offset, self.fault = tp, offset, fault
 
 
-class Reader:
+class Reader(Lifecycle):
     """A consumer of the partitions that it is given. It joins no group, but may commit under one.
 
     `wait_ms` is how long a broker may hold a fetch that finds nothing. Any other request to that
@@ -64,17 +65,6 @@ class Reader:
         self.paused: set[TopicPartition] = set()
         self._received: dict[TopicPartition, Iterator[Fetched]] = {}
         self._replies = FetchReplies()
-
-    async def __aenter__(self) -> Self:
-        try:
-            await self.start()
-        except BaseException:
-            await self.stop()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.stop()
 
     async def start(self) -> None:
         self._consumer = AIOKafkaConsumer(

@@ -12,6 +12,7 @@ from aiokafka.errors import KafkaError, MessageSizeTooLargeError, UnknownError
 from gmstream.errors import ConfigError, InputError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.topic_config import TopicConfig
 
 _REQUEST_TIMEOUT_MS = 15_000
 _RETRY_S = 0.2
@@ -52,7 +53,7 @@ class Sender:
         async with Admin(self._connection) as admin:
             try:
                 async with asyncio.timeout(_MAX_OUTAGE_S):
-                    self.partitions = await admin.ensure(self._topic, partitions, {})
+                    self.partitions = await TopicConfig({}).ensure(admin, self._topic, partitions)
             except ConfigError as error:
                 raise self._refused(error) from None
             except TimeoutError:

@@ -24,10 +24,10 @@ class TimestampLimits(NamedTuple):
     async def of(cls, connection: Connection, topic: str) -> Self:
         """Kafka's defaults stand for the settings that this client may not see."""
         async with Admin(connection) as admin:
-            retention, before, after = [
-                int(await admin.topic_setting(topic, name) or default)
-                for name, default in _KAFKA_DEFAULTS.items()
-            ]
+            settings = await admin.topic_settings(topic)
+        retention, before, after = [
+            int(settings.get(name) or default) for name, default in _KAFKA_DEFAULTS.items()
+        ]
         # Retention counts from a record's timestamp. An old one would be deleted at once, and a
         # future one would keep its whole segment.
         half = _UNLIMITED_MS if retention < 0 else retention // 2

@@ -94,7 +94,7 @@ class SketchTable(faust.Table[Any, Any]):
         internals.leave_changelog_unread(self._faust, self.assigned.names.changelog)
         self._faust.on_partitions_revoked.connect(self._before_rebalance)
         self.assigned.total = await self._topics.start()
-        await self._topics.check_compaction()
+        await self._topics.check_changelog()
         await self.reader.start()
         await super().on_start()
         for interval_s, work in self._timers:

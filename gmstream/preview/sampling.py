@@ -123,17 +123,16 @@ async def open_sampler(connection: Connection, settings: Settings) -> AsyncItera
 
 async def _partitions(connection: Connection, topics: Sequence[str]) -> list[TopicPartition]:
     async with Admin(connection) as admin:
-        existing = await admin.list_topics()
+        sizes = await admin.count_partitions(topics)
         for topic in topics:
-            if topic not in existing:
-                close = difflib.get_close_matches(topic, existing, n=1)
+            if topic not in sizes:
+                close = difflib.get_close_matches(topic, await admin.list_topics(), n=1)
                 advice = (
                     f"did you mean {close[0]!r}?"
                     if close
                     else "check its name, and that you may read it"
                 )
                 raise ConfigError(f"topic {topic!r} does not exist at {connection}: {advice}")
-        sizes = await admin.count_partitions(topics)
     return [TopicPartition(topic, number) for topic in topics for number in range(sizes[topic])]
 
 

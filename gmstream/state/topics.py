@@ -1,6 +1,8 @@
 """A stream's own topics: their names, and keeping them in step with its source topics."""
 
+import asyncio
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from aiokafka import TopicPartition, errors
@@ -8,14 +10,36 @@ from aiokafka import TopicPartition, errors
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.topic_config import Preference, TopicConfig
 from gmstream.settings import Settings, check_name
 
 log = logging.getLogger(__name__)
 
-_HOUR_MS = 3_600_000
-_ONE_MIB_MESSAGES = {"max.message.bytes": str(2**20)}  # the broker's default may be lower
+_MAX_CHECK_ATTEMPTS, _RETRY_S = 5, 0.5
+_COMPACT = {"cleanup.policy": "compact"}
+_KAFKA_MESSAGE_BYTES = 2**20  # Kafka's default limit, though a broker's may be lower
+_ONE_MIB_MESSAGES = Preference(
+    {"max.message.bytes": str(2**20)}, "a message must fit in the broker's own limit"
+)
+# Kafka never compacts the active segment, and a restore must read it: keep it small.
+_SMALL_SEGMENTS = (
+    Preference(
+        {"segment.bytes": str(64 * 2**20)},
+        "a busy partition is compacted later, and takes longer to read",
+    ),
+    Preference(
+        {"segment.ms": "3600000"}, "a quiet partition is compacted later, and takes longer to read"
+    ),
+)
 # Dead letters keep their messages' timestamps, so a limit on age would delete those of a backfill.
-_DEAD_LETTERS = _ONE_MIB_MESSAGES | {"retention.ms": "-1", "retention.bytes": str(2**30)}
+_KEPT_BY_SIZE = Preference(
+    {"retention.ms": "-1", "retention.bytes": str(2**30)},
+    "dead letters are kept for the broker's default retention",
+)
+_DEAD_LETTERS = TopicConfig({}, [_ONE_MIB_MESSAGES, _KEPT_BY_SIZE])
+_LATEST_RESULTS = Preference(
+    {"cleanup.policy": "compact,delete"}, "a result stays in the topic after it is revised"
+)
 
 
 @dataclass(frozen=True)
@@ -79,8 +103,8 @@ class StreamTopics:
 
     async def count_source_partitions(self) -> None:
         sizes = await self._admin.count_partitions(self._settings.topics)
-        for topic, size in sizes.items():
-            if not size:
+        for topic in self._settings.topics:
+            if not sizes.get(topic):
                 raise errors.LeaderNotAvailableError(topic)
         self._source_sizes = sizes
 
@@ -92,11 +116,9 @@ class StreamTopics:
 
     async def align(self) -> int:
         """Give the stream's topics as many partitions as its largest source. Return how many."""
-        names = self._names
-        existing = await self._admin.list_topics()
-        await self._check_not_deleted(existing)
-        configs = {names.changelog: self._changelog_config(), names.dead_letters: _DEAD_LETTERS}
-        sizes = await self._admin.count_partitions(configs.keys() & set(existing))
+        names, configs = self._names, self._configs()
+        sizes = await self._admin.count_partitions([*self._settings.topics, *configs])
+        await self._check_not_deleted(sizes)
         await self.count_source_partitions()
         source, wanted = max(self._source_sizes.items(), key=lambda size: size[1])
         if sizes.get(names.changelog, 0) > wanted:
@@ -107,26 +129,50 @@ class StreamTopics:
             )
         for name, config in configs.items():
             if name not in sizes:
-                await self._admin.create(name, wanted, config, self._settings.replication)
-            elif sizes[name] < wanted:
+                size = 1 if name in (names.monitor, names.alerts) else wanted
+                await config.create(self._admin, name, size, self._settings.replication)
+            # Results never grow, so that a revised one lands in the same partition as the first.
+            elif sizes[name] < wanted and name in (names.changelog, names.dead_letters):
                 await self._grow(name, wanted, source)
-        for name, (partitions, config) in self._monitor_topics(wanted).items():
-            if name not in existing:
-                await self._admin.create(name, partitions, config, self._settings.replication)
         return wanted
 
-    async def check_compaction(self) -> None:
-        """Something else may have created the changelog, so warn if it is not compacted."""
-        policy = await self._admin.topic_setting(self._names.changelog, "cleanup.policy")
-        if policy not in (None, "compact"):
+    async def check_changelog(self) -> None:
+        """Something else may have created the changelog, so warn of settings that will not do."""
+        name, needed = self._names.changelog, self._message_bytes()
+        for _ in range(_MAX_CHECK_ATTEMPTS):
+            try:
+                settings = await self._admin.topic_settings(name)
+                break
+            except errors.KafkaError:  # such as from a broker that has yet to learn of the topic
+                await asyncio.sleep(_RETRY_S)
+        else:
+            return
+        policy, limit = settings.get("cleanup.policy"), settings.get("max.message.bytes")
+        if policy is None:
+            log.warning(
+                "cannot see the settings of %s, which needs cleanup.policy=compact and "
+                "max.message.bytes of at least %d: allow DescribeConfigs on it to have them "
+                "checked",
+                name,
+                needed,
+            )
+        elif policy != "compact":
             log.warning(
                 "%s has cleanup.policy=%s, so Kafka will in time delete sketches that are "
                 "still needed: set it to compact",
-                self._names.changelog,
+                name,
                 policy,
             )
+        if limit is not None and int(limit) < needed:
+            log.warning(
+                "%s has max.message.bytes=%s, so checkpoints will fail as sketches fill: "
+                "set it to at least %d",
+                name,
+                limit,
+                needed,
+            )
 
-    async def _check_not_deleted(self, existing: list[str]) -> None:
+    async def _check_not_deleted(self, existing: Collection[str]) -> None:
         for source in self._settings.topics:
             if source not in existing:
                 raise ConfigError(
@@ -142,7 +188,7 @@ class StreamTopics:
         if await self._was_deleted(changelog, existing):
             raise ConfigError(f"{changelog} has been deleted: start the worker again to rebuild it")
 
-    async def _was_deleted(self, topic: str, existing: list[str]) -> bool:
+    async def _was_deleted(self, topic: str, existing: Collection[str]) -> bool:
         """Whether the topic that was first seen is gone, though another may have its name."""
         if topic not in existing:
             return topic in self.ids
@@ -150,27 +196,27 @@ class StreamTopics:
         first = self.ids[topic] = self.ids.get(topic) or found
         return found is not None and found != first
 
-    def _monitor_topics(self, partitions: int) -> dict[str, tuple[int, dict[str, str]]]:
-        """These never grow, so that a revised result lands in the same partition as the first."""
-        monitoring, names = self._settings.monitoring, self._names
-        topics: dict[str, tuple[int, dict[str, str]]] = {}
+    def _configs(self) -> dict[str, TopicConfig]:
+        """Each topic that the stream writes."""
+        monitoring, names, needed = self._settings.monitoring, self._names, self._message_bytes()
+        size = {"max.message.bytes": str(needed)} if needed > _KAFKA_MESSAGE_BYTES else {}
+        room = Preference(
+            {"max.message.bytes": str(2**20 + 32 * self._settings.k)},
+            f"its limit is {needed}, which is enough" if size else _ONE_MIB_MESSAGES.cost,
+        )
+        compacted = TopicConfig(_COMPACT | size, [*_SMALL_SEGMENTS, room])
+        configs = {names.changelog: compacted, names.dead_letters: _DEAD_LETTERS}
         if monitoring.is_on:
-            topics[names.monitor] = (1, self._changelog_config())
+            configs[names.monitor] = compacted
         if monitoring.rules:
-            topics[names.alerts] = (1, _ONE_MIB_MESSAGES)
+            configs[names.alerts] = TopicConfig({}, [_ONE_MIB_MESSAGES])
         if monitoring.results:
-            policy = {"cleanup.policy": "compact,delete"}
-            topics[names.results] = (partitions, self._changelog_config() | policy)
-        return topics
+            configs[names.results] = TopicConfig(size, [*compacted.preferred, _LATEST_RESULTS])
+        return configs
 
-    def _changelog_config(self) -> dict[str, str]:
-        return {
-            "cleanup.policy": "compact",
-            # Kafka never compacts the active segment, and a restore must read it: keep it small.
-            "segment.bytes": str(64 * 2**20),
-            "segment.ms": str(_HOUR_MS),
-            "max.message.bytes": str(2**20 + 32 * self._settings.k),
-        }
+    def _message_bytes(self) -> int:
+        """The largest write: a batch of 512 KiB or one full sketch, and a key and headers."""
+        return max(2**19, 16 * self._settings.k) + 8192
 
     async def _grow(self, name: str, partitions: int, source: str) -> None:
         try:

@@ -12,8 +12,9 @@ from gmstream.kafka.writer import Writer
 def test_timestamps_that_are_refused_without_warning_block_nothing(broker, topic, monkeypatch):
     async def hidden(*_):
         """As for a client that may not describe the topic."""
+        return {}
 
-    monkeypatch.setattr(Admin, "topic_setting", hidden)
+    monkeypatch.setattr(Admin, "topic_settings", hidden)
     name = topic(1, message_timestamp_before_max_ms=60_000)
     now_ms = int(time.time() * 1000)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import ssl
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -77,7 +78,7 @@ class Secured:
         acls = []
         for operation, kind, name in rules:
             resource = ResourcePattern(ResourceType[kind.upper()], name)
-            operation = ACLOperation[operation.upper()]
+            operation = ACLOperation[re.sub("(?<=.)(?=[A-Z])", "_", operation).upper()]
             acls.append(ACL(f"User:{user}", "*", operation, ACLPermissionType.ALLOW, resource))
         assert not self.admin.create_acls(acls)["failed"]
 
