@@ -86,7 +86,7 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
         except Exception as error:
             await app.crash(error)  # a restarted agent would carry on past the batch
 
-    table.every(settings.checkpoint_ms / 1000, table.checkpoint)
+    table.every(settings.checkpoint_ms / 1000, table.checkpointer.checkpoint_due)
     table.every(app.conf.broker_heartbeat_interval, table.assigned.lease.renew)
     table.every(_WATCH_KAFKA_S, table.watch_kafka)
     table.every(_WATCH_SOURCES_S, processor.watch)

@@ -1,6 +1,7 @@
 """Reading partitions in whole record batches, and committing offsets."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -62,6 +63,8 @@ class Reader(Lifecycle):
         self._consumer: Any = None
         self.positions: dict[TopicPartition, int] = {}
         """For each assigned partition, the offset after all that `fetch` has returned."""
+        self.read_bytes: Counter[TopicPartition] = Counter()
+        """What has been fetched of each partition, as the broker stores it."""
         self.paused: set[TopicPartition] = set()
         self._received: dict[TopicPartition, Iterator[Fetched]] = {}
         self._replies = FetchReplies()
@@ -202,6 +205,7 @@ class Reader(Lifecycle):
             self._replies.note(self._consumer, self.positions.keys() - self.paused)
         for tp, (reply,) in replies.items():
             self._received[tp] = self._unpack(reply)
+            self.read_bytes[tp] += len(reply.data)
         for tp in self.positions.keys() - replies.keys():
             # The consumer moves by itself when the log no longer has its position.
             if (position := known_position(self._consumer, tp)) not in (None, self.positions[tp]):

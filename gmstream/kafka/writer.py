@@ -2,11 +2,12 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any
 
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import InvalidTimestampError, KafkaError
 
 from gmstream.kafka.connection import Connection
@@ -27,6 +28,7 @@ class Writer:
         self._connection = connection
         self._producer: AIOKafkaProducer | None = None
         self._producer_lock = asyncio.Lock()
+        self.written_bytes: Counter[TopicPartition] = Counter()
         self._limits: dict[str, tuple[TimestampLimits, float]] = {}  # and when they were read
         self._limits_lock = asyncio.Lock()
 
@@ -51,6 +53,7 @@ class Writer:
             for batch in _batches(producer, zip(records, timestamps_ms, strict=False)):
                 if sent is not None:
                     await sent
+                self.written_bytes[TopicPartition(topic, partition)] += batch.size()
                 sent = await producer.send_batch(batch, topic, partition=partition)
             if sent is not None:
                 offset = (await sent).offset

@@ -7,6 +7,11 @@ from gmstream.query import PartitionStatus
 _MIN_IDLE_MS = 2_000
 
 
+def idle_after_ms(grace_ms: int) -> int:
+    """A partition that has had no event for this long holds no window open."""
+    return max(grace_ms, _MIN_IDLE_MS)
+
+
 def watermark(
     statuses: Sequence[PartitionStatus], window_ms: int, grace_ms: int, now_ms: int
 ) -> int | None:
@@ -15,7 +20,7 @@ def watermark(
     A partition that lags holds the others back. One that has been idle for as long as the grace
     does not.
     """
-    busy = [status.time_ms for status in statuses if status.idle_ms < max(grace_ms, _MIN_IDLE_MS)]
+    busy = [status.time_ms for status in statuses if status.idle_ms < idle_after_ms(grace_ms)]
     if busy:
         known = [time_ms for time_ms in busy if time_ms is not None]
         return min(known) - grace_ms if len(known) == len(busy) else None

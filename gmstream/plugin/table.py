@@ -15,9 +15,9 @@ from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Writer
 from gmstream.plugin import internals
+from gmstream.processing.checkpointer import Checkpointer
 from gmstream.settings import Settings
 from gmstream.state.assignment import AssignedPartitions
-from gmstream.state.checkpoint import Checkpointer
 from gmstream.state.lease import Lease
 from gmstream.state.restore import Restorer
 from gmstream.state.topics import StreamTopics, TopicNames
@@ -49,7 +49,7 @@ class SketchTable(faust.Table[Any, Any]):
         self.reader = Reader(connection, group=names.offsets_group)
         self.writer = Writer(connection)
         self._topics = StreamTopics(connection, settings, names)
-        self._checkpointer = Checkpointer(self.assigned, self.reader, self.writer)
+        self.checkpointer = Checkpointer(self.assigned, self.reader, self.writer)
         self._restorer = Restorer(
             settings, names, connection, self._topics, self.reader, self.writer
         )
@@ -74,9 +74,6 @@ class SketchTable(faust.Table[Any, Any]):
         }
         size = max(self.assigned.total, max(urls, default=0) + 1)
         return {number: urls.get(number) for number in range(size)}
-
-    async def checkpoint(self) -> None:
-        await self._checkpointer.checkpoint()
 
     async def watch_kafka(self) -> None:
         """Notice a refusal by the group, and topics that have grown or been replaced."""
@@ -110,7 +107,9 @@ class SketchTable(faust.Table[Any, Any]):
                 await asyncio.gather(self.reader.stop(), self.writer.stop(), self._topics.stop())
 
     async def _before_rebalance(self, *_: Any, **__: Any) -> None:
-        await asyncio.wait([self._spawn(self.checkpoint)], timeout=_LAST_CHECKPOINT_S)
+        await asyncio.wait(
+            [self._spawn(self.checkpointer.checkpoint_all)], timeout=_LAST_CHECKPOINT_S
+        )
         self.assigned.lease.end()
 
     async def on_rebalance(

@@ -24,13 +24,14 @@ _DEFAULTS: dict[str, Any] = {
     "k": 1024,
     "seed": 0,
     "distinct": False,
-    "checkpoint_interval": "1s",
+    "checkpoint_interval": None,
     "memory_limit": None,
     "replication": None,
     **MONITORING_DEFAULTS,
 }
 STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
 _DEFAULT_PANES = 1440
+_CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
 _MAX_PANES = 1_000_000
 _MAX_PANES_PER_WINDOW = 10_000
@@ -49,6 +50,8 @@ class Settings:
     distinct: bool
     monitoring: Monitoring
     checkpoint_ms: int
+    max_checkpoint_ms: int
+    """Large checkpoints may be this far apart. A `checkpoint_interval` that is given sets both."""
     memory_limit_bytes: int
     replication: int | None
 
@@ -69,6 +72,8 @@ class Settings:
         if given["distinct"] and fields.format == "sketch":
             raise ConfigError("distinct needs each event's id, which format = 'sketch' lacks")
         retention_ms = _parse_retention(given["retention"], spec)
+        interval = given["checkpoint_interval"]
+        interval_ms = None if interval is None else _parse_positive(interval, "checkpoint_interval")
         return cls(
             name=check_name(name, "name"),
             topics=_parse_topics(name if given["topic"] is None else given["topic"]),
@@ -82,7 +87,8 @@ class Settings:
             monitoring=Monitoring.parse(
                 given, fields.dimensions, max_grace_ms=retention_ms - spec.window_ms
             ),
-            checkpoint_ms=_parse_positive(given["checkpoint_interval"], "checkpoint_interval"),
+            checkpoint_ms=interval_ms or _CHECKPOINT_MS,
+            max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,
             memory_limit_bytes=parse_memory_limit(given["memory_limit"]),
             replication=_parse_replication(given["replication"]),
         )

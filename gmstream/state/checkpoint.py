@@ -1,4 +1,4 @@
-"""Writing a partition's state to Kafka, and then committing its offset.
+"""Writing a partition's state to Kafka, before its offset is committed.
 
     dead letters  ->  sketches  ->  progress  ->  tombstones  ->  offset commit
 
@@ -6,18 +6,12 @@ Each step begins when the broker has acknowledged the one before, so a crash at 
 nothing: the next owner reads the source again from the last commit.
 """
 
-import asyncio
-import time
 from collections.abc import Iterator
 from itertools import repeat
 
-from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
-from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.state.records import (
-    encode_commit_metadata,
     encode_progress,
     progress_key,
     sketch_prefix,
@@ -75,56 +69,3 @@ class Checkpoint:
                 some = entries[first : first + _SKETCHES_AT_A_TIME]
                 keys = map(prefix.__add__, some.encoded_keys())
                 yield from zip(keys, some.serialise(), repeat(None))
-
-
-class Checkpointer:
-    """Checkpoints the partitions that this worker owns, and commits their offsets."""
-
-    def __init__(self, assigned: AssignedPartitions, reader: Reader, writer: Writer) -> None:
-        self._assigned, self._reader, self._writer = assigned, reader, writer
-        self._pending: dict[Partition, Checkpoint] = {}
-        self._one_at_a_time = asyncio.Lock()
-        self._retries = RetryLog(f"{assigned.settings.name}: checkpoints")
-
-    async def checkpoint(self) -> None:
-        async with self._one_at_a_time:
-            assigned = self._assigned
-            if not assigned.lease.is_held:
-                return
-            self._pending = {
-                partition: self._pending.get(partition) or Checkpoint(partition)
-                for partition in assigned.restored.values()
-                if partition in self._pending or partition.needs_checkpoint
-            }
-            with self._retries.attempt():
-                attempts = map(self._finish, list(self._pending.values()))
-                outcomes = await asyncio.gather(*attempts, return_exceptions=True)
-                await self._commit()
-                for error in filter(None, outcomes):
-                    raise error
-                assigned.checkpointed_at = time.monotonic()
-
-    async def _finish(self, checkpoint: Checkpoint) -> None:
-        partition = checkpoint.partition
-        await checkpoint.write(self._writer, self._assigned.names)
-        # If the partition moved during the write, its new owner may have restored without these
-        # records, so they must not be committed. If it is still ours, any later owner reads them.
-        if self._assigned.owns(partition):
-            for source, position in checkpoint.positions.items():
-                source.offsets.checkpointed = position
-                source.checkpointed_time_ms = checkpoint.progress.sources[source.tp.topic].time_ms
-            await checkpoint.write_tombstones(self._writer, self._assigned.names)
-            del self._pending[partition]
-
-    async def _commit(self) -> None:
-        due = {
-            source: (offset, encode_commit_metadata(partition.start, source.first_offset))
-            for partition, source in self._assigned.sources()
-            if (offset := source.offsets.to_commit) is not None
-            and self._assigned.owns(partition)
-            and source.tp in self._reader.positions  # it can commit only what it has begun to read
-        }
-        if due:
-            await self._reader.commit({source.tp: commit for source, commit in due.items()})
-        for source, (offset, _) in due.items():
-            source.offsets.committed = offset

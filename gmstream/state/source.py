@@ -40,6 +40,15 @@ class SourcePartition:
         self._idle = IdleDetector(wall_clock_ms())
         self._after_last_event = 0
 
+    @property
+    def has_unwritten_events(self) -> bool:
+        checkpointed = self.offsets.checkpointed
+        return checkpointed is None or checkpointed < self._after_last_event
+
+    @property
+    def idle_ms(self) -> int:
+        return self._idle.idle_ms(wall_clock_ms())
+
     def split(self, messages: Messages) -> list[Messages]:
         """Separate messages that were counted before from new ones."""
         if messages:
@@ -96,14 +105,12 @@ class SourcePartition:
 
     def status(self) -> PartitionStatus:
         # Windows close without waiting for an idle partition, so its events must be written first.
-        checkpointed = self.offsets.checkpointed
-        is_written = checkpointed is not None and checkpointed >= self._after_last_event
         outlier_gap_ms = _OUTLIER_WINDOWS * self.retention.spec.window_ms
         return PartitionStatus(
             topic=self.tp.topic,
             time_ms=self.checkpointed_time_ms,
             latest_ms=self.retention.clock.latest_ms(outlier_gap_ms),
-            idle_ms=self._idle.idle_ms(wall_clock_ms()) if is_written else 0,
+            idle_ms=0 if self.has_unwritten_events else self.idle_ms,
             lag=self.offsets.lag,
             rejections=list(self._rejections),
         )

@@ -16,7 +16,7 @@ from tests.waiting import wait_until
 
 COMMITS_TOO_EARLY = """
 from gmstream.cli import main
-from gmstream.state.checkpoint import Checkpointer
+from gmstream.processing.checkpointer import Checkpointer
 
 finish = Checkpointer._finish
 

@@ -82,7 +82,8 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
         click.option(
             "--checkpoint-interval",
             metavar="DURATION",
-            help="How often to write the changelog. [default: 1s]",
+            help="How often to write the changelog. [default: 1s, or up to 30s when "
+            "that would write more than is read]",
         ),
         click.option(
             "--memory-limit",
