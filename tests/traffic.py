@@ -40,7 +40,7 @@ def sketch_of(events):
     return sketch
 
 
-class _Repeating:
+class Repeating:
     """Runs `step` in a thread until the block ends, and raises there what it raised."""
 
     pause_s = 0.02
@@ -68,7 +68,7 @@ class _Repeating:
             self._failure = error
 
 
-class Traffic(_Repeating):
+class Traffic(Repeating):
     def __init__(self, cluster, events_a_step=12, partitions=None):
         self._cluster, self._events_a_step = cluster, events_a_step
         self._producer = cluster.new_producer()
@@ -86,12 +86,12 @@ class Traffic(_Repeating):
         wait_until(lambda: self.check() or self.sent >= goal, f"{events} more events")
 
 
-class Audit(_Repeating):
+class Audit(Repeating):
     """No reply may lack an event whose offset was committed before it was asked for."""
 
-    def __init__(self, cluster):
+    def __init__(self, cluster, **consumer_options):
         self._cluster, self._draw = cluster, random.Random(0)
-        self._consumer = cluster.new_consumer(isolation_level="read_committed")
+        self._consumer = cluster.new_consumer(isolation_level="read_committed", **consumer_options)
         self._by_key = defaultdict(list)
         self._assigned = 0
         self._lock = threading.RLock()
@@ -113,15 +113,20 @@ class Audit(_Repeating):
                 return  # the broker is away
             keys = list(self._by_key)
             for key in keys and [*keys[-2:], self._draw.choice(keys)]:
-                reply = worker.get(f"{self._cluster.routes}/sketch", key=key, start=START_MS)
-                if reply.status != 200:
-                    assert reply.status in (0, 503), reply.body
+                if self.judge(worker, key, committed).status != 200:
                     self.refusals += 1
                     return
-                owed = self._events(key, _start_of(reply), committed)
-                found = Sketch.from_bytes(reply.body)
-                assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
                 self.replies += 1
+
+    def judge(self, worker, key, committed):
+        """Ask for a key's sketch. The reply must be a refusal, or hold all that is `committed`."""
+        reply = worker.get(f"{self._cluster.routes}/sketch", key=key, start=START_MS)
+        assert reply.status in (0, 200, 503), reply.body
+        if reply.status == 200:
+            owed = self._events(key, _start_of(reply), committed)
+            found = Sketch.from_bytes(reply.body)
+            assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
+        return reply
 
     def confirm_the_end(self, retention_ms=1440 * PANE_MS):
         """Every worker, and the changelog, must now give what an offline run does."""

@@ -10,7 +10,6 @@ import pytest
 
 from gmstream import Sketch
 from tests.cluster import Cluster
-from tests.soak import soak
 from tests.traffic import PANE_MS, START_MS, Audit, Traffic, event, sketch_of
 from tests.waiting import wait_until
 
@@ -56,12 +55,6 @@ def test_a_worker_that_stops_in_a_rebalance_leaves_its_group(cluster):
     cluster.start()
     assert leaver.wait() == 0
     assert "LeaveGroup request succeeded" in leaver.log
-
-
-def test_workers_that_die_join_and_leave(broker):
-    made, seen = soak(broker, faults=6, seed=2)
-    assert len(made) >= 3
-    assert seen["replies"] > 20
 
 
 def test_a_worker_paused_past_its_timeout_then_compaction(cluster):

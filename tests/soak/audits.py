@@ -1,0 +1,126 @@
+"""Traffic, and audits of replies and of memory, that carry on while hosts are away."""
+
+import json
+import re
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+
+from tests.soak.site import QUICK_CLIENT
+from tests.traffic import Audit, Repeating, event
+
+MAX_GROWTH = 1.2
+_RECENT_KEYS = 12  # those that the stream's retention holds
+
+
+class SteadyTraffic(Repeating):
+    """Waits for no acknowledgement, so a broker that hangs holds up only its own partitions.
+
+    A retry may write an event twice. That does no harm, as the truth is read from the topic.
+    """
+
+    pause_s = 0.1
+
+    def __init__(self, cluster, events_a_step):
+        self._cluster, self._events_a_step = cluster, events_a_step
+        self._producer = cluster.new_producer(
+            enable_idempotence=False, max_in_flight_requests_per_connection=1, **QUICK_CLIENT
+        )
+        self._sent = 0
+        self.ends = Counter()
+        """By partition, the offset after the last event that was acknowledged."""
+
+    def __exit__(self, kind, *_):
+        super().__exit__()
+        if kind is None:
+            self._producer.flush(timeout=60)
+
+    def step(self):
+        cluster = self._cluster
+        for index in range(self._sent, self._sent + self._events_a_step):
+            value, partition = json.dumps(event(index)).encode(), index % cluster.partitions
+            self._producer.send(cluster.topic, value, partition=partition).add_callback(self._note)
+        self._sent += self._events_a_step
+
+    def _note(self, record):
+        self.ends[record.partition] = record.offset + 1
+
+
+class SteadyAudit(Audit):
+    """Asks the workers in turn, frozen ones too, without waiting for the last reply or for Kafka.
+
+    A reply must hold the events up to the highest offsets that were seen committed before it was
+    asked for.
+    """
+
+    pause_s = 0.08
+
+    def __init__(self, site):
+        super().__init__(site.cluster, **QUICK_CLIENT)
+        self._site, self._questions = site, []
+        self._pool, self._counting = ThreadPoolExecutor(200), threading.Lock()
+        self._reader = ThreadPoolExecutor(1)
+        self._reading = self._reader.submit(self._follow_commits)
+        self.committed = Counter()
+        self.answered = set()
+        """The workers that have answered a question asked since this was last replaced."""
+        self.unreachable = set()
+        """The URLs of a worker that refused, and of the one that it could not reach."""
+
+    def __exit__(self, *_):
+        try:
+            super().__exit__()
+        finally:
+            self._reader.shutdown(wait=False)
+            self._pool.shutdown()
+        for question in self._questions:
+            question.result()
+
+    def step(self):
+        if self._reading.done():
+            self._reading.result()
+            self._reading = self._reader.submit(self._follow_commits)
+        for question in [each for each in self._questions if each.done()]:
+            self._questions.remove(question)
+            question.result()
+        committed, keys = self.committed, list(self._by_key)
+        if keys and (workers := list(self._site.workers.values())):
+            key = self._draw.choice(
+                self._draw.choice([keys, keys[-_RECENT_KEYS:], *[keys[-2:]] * 4])
+            )
+            question = self._draw.choice(workers), key, committed, self.answered
+            self._questions.append(self._pool.submit(self._ask, *question))
+
+    def _follow_commits(self):
+        if committed := self._site.committed():
+            with self._lock:
+                self._read(committed)
+            self.committed = self.committed | Counter(committed)
+
+    def _ask(self, worker, key, committed, answered):
+        reply = self.judge(worker, key, committed)
+        with self._counting:
+            self.replies += reply.status == 200
+            self.refusals += reply.status != 200
+        if reply.status == 200:
+            answered.add(worker)
+        for url in re.findall(
+            r"(http://[\d.:]+)/?: it does not answer", reply.body.decode("latin1")
+        ):
+            self.unreachable.add((worker.url, url))
+
+
+class MemoryAudit:
+    """No worker's resident memory may outgrow what it was after that worker's first round."""
+
+    def __init__(self):
+        self.settled_mb, self.peak_mb = {}, {}
+
+    def check(self, processes):
+        for process in processes:
+            now = psutil.Process(process.pid).memory_info().rss >> 20
+            settled = self.settled_mb.setdefault(process, now)
+            self.peak_mb[process] = max(now, self.peak_mb.get(process, 0))
+            assert now <= settled * MAX_GROWTH, f"a worker grew from {settled} MB to {now} MB"

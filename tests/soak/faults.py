@@ -1,0 +1,106 @@
+"""Making one round of faults, and telling afterwards which of them had an effect."""
+
+import re
+import signal
+import time
+
+from tests.soak import plan
+from tests.soak.site import OFFSETS_TOPIC
+
+
+def effect_of(kind):
+    """What shows that a fault of this kind lasted long enough to matter."""
+    if kind in plan.ON_A_WORKER:
+        return "moved its partitions to another worker"
+    if kind in plan.BETWEEN_WORKERS:
+        return "had a query refused"
+    return "led to a leader election"
+
+
+class Round:
+    """Begins on a healthy site, of which `partitions` is Kafka's description."""
+
+    def __init__(self, site, audit, faults, partitions):
+        self._site, self._audit, self._faults, self._partitions = site, audit, faults, partitions
+        self._workers = dict(site.workers)
+        self._owned = {number: site.cluster.owned(each) for number, each in site.workers.items()}
+        self._log_lengths = {each: len(each.log) for each in site.workers.values()}
+        audit.unreachable.clear()
+
+    def make(self, fault):
+        """Return when the fault has been made and undone."""
+        site = self._site
+        host, broker_host = site.worker_hosts[fault.worker], site.broker_hosts[fault.broker]
+        worker, broker = self._workers[fault.worker], site.brokers.get(fault.broker)
+        time.sleep(fault.after_s)
+        match fault.kind:
+            case "kill a worker" | "stop a worker":
+                del site.workers[fault.worker]
+                if fault.kind == "kill a worker":
+                    worker.kill()
+                else:
+                    assert worker.stop() == 0, "a worker that was stopped exited with an error"
+                time.sleep(fault.for_s)
+                site.start_worker(fault.worker)
+            case "freeze a worker":
+                worker.send(signal.SIGSTOP)
+                time.sleep(fault.for_s)
+                worker.send(signal.SIGCONT)
+            case "kill a broker":
+                broker.kill()
+                time.sleep(fault.for_s)
+                broker.start()
+            case "freeze a broker":
+                broker.freeze()
+                time.sleep(fault.for_s)
+                broker.thaw()
+            case "cut a worker from the brokers":
+                self._cut(fault, host, site.broker_hosts.values())
+            case "cut a worker from one broker":
+                self._cut(fault, host, [broker_host])
+            case "cut a worker from a worker":
+                self._cut(fault, host, [site.worker_hosts[fault.peer]])
+            case "cut a broker from the brokers":
+                self._cut(fault, broker_host, set(site.broker_hosts.values()) - {broker_host})
+            case _:
+                self._reassign(fault)
+
+    def had_effect(self, fault, partitions):
+        """`partitions` is Kafka's description once the site is healthy again."""
+        if fault.kind in plan.ON_A_WORKER:
+            others = set(self._site.workers.values()) - {self._workers[fault.worker]}
+            logged = "".join(each.log[self._log_lengths.get(each, 0) :] for each in others)
+            restored = set(map(int, re.findall(r"restored partition (\d+)", logged)))
+            return bool(restored & self._owned[fault.worker])
+        if fault.kind in plan.BETWEEN_WORKERS:
+            a, b = self._workers[fault.worker].url, self._workers[fault.peer].url
+            return bool({(a, b), (b, a)} & self._audit.unreachable)
+        led = {
+            place
+            for place, before in self._partitions.items()
+            if before["leader_id"] == fault.broker
+            and partitions[place]["leader_epoch"] > before["leader_epoch"]
+        }
+        reassigned = {self._topic(each) for each in self._faults if each.kind in plan.ON_A_TOPIC}
+        return any((topic in reassigned) == (fault.kind in plan.ON_A_TOPIC) for topic, _ in led)
+
+    def _cut(self, fault, host, others):
+        with self._site.network.cut(host, others):
+            time.sleep(fault.for_s)
+
+    def _reassign(self, fault):
+        """Take a topic's partitions off a broker, and then have it copy them anew."""
+        replicas = {
+            tp: each["replica_nodes"]
+            for tp, each in self._partitions.items()
+            if tp.topic == self._topic(fault)
+        }
+        without = {tp: [n for n in nodes if n != fault.broker] for tp, nodes in replicas.items()}
+        self._site.reassign(without)
+        time.sleep(fault.for_s / 2)
+        self._site.reassign(replicas)
+
+    def _topic(self, fault):
+        cluster = self._site.cluster
+        topics = {"source": cluster.topic, "changelog": cluster.changelog, "offsets": OFFSETS_TOPIC}
+        return topics[fault.kind.removeprefix("reassign the ")]
