@@ -12,6 +12,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.failover import with_failover
 from gmstream.kafka.internals import send_to_any_broker
 from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.topic_id import topic_id
@@ -42,7 +43,7 @@ class Admin(Lifecycle):
         options = self.connection.options
         self._client = AIOKafkaAdminClient(**options, request_timeout_ms=_REQUEST_TIMEOUT_MS)
         try:
-            await self._client.start()
+            await with_failover(self._client).start()
         except (errors.KafkaError, OSError):
             raise self.connection.unreachable() from None
 

@@ -13,6 +13,7 @@ from aiokafka.protocol.offset import OffsetRequest
 from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.failover import with_failover
 from gmstream.kafka.fetch_replies import FetchReplies
 from gmstream.kafka.internals import (
     RawFetch,
@@ -81,7 +82,7 @@ class Reader(Lifecycle):
             fetch_max_bytes=_REPLY_BYTES,
             max_partition_fetch_bytes=_PARTITION_BYTES,
         )
-        await self._consumer.start()
+        await with_failover(self._consumer).start()
         if self._group:
             stop_coordinating(self._consumer)
         fetch_raw(self._consumer)

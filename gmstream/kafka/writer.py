@@ -11,6 +11,7 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import InvalidTimestampError, KafkaError
 
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.failover import with_failover
 from gmstream.kafka.timestamps import TimestampLimits
 
 Record = tuple[bytes | None, bytes | None, Sequence[tuple[str, bytes | None]] | None]
@@ -97,7 +98,7 @@ class Writer:
                     max_batch_size=_MAX_BATCH_BYTES,
                 )
                 try:
-                    await producer.start()
+                    await with_failover(producer).start()
                 except BaseException:
                     await producer.stop()
                     raise

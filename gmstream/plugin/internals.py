@@ -6,6 +6,7 @@ Faust is pinned for this file's sake. tests/plugin and tests/worker try each use
 import asyncio
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import faust
 from aiokafka.errors import (
@@ -20,6 +21,9 @@ from faust.types import TP
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.failover import with_failover
+
+_changelogs: WeakKeyDictionary[faust.App, set[str]] = WeakKeyDictionary()
 
 
 def connection_of(app: faust.App) -> Connection:
@@ -31,6 +35,34 @@ def connection_of(app: faust.App) -> Connection:
         )
     security = credentials_to_aiokafka_auth(app.conf.broker_credentials, app.conf.ssl_context)
     return Connection(tuple(server_list(urls, 9092)), dict(security))
+
+
+def use_failover(app: faust.App, changelog: faust.TopicT) -> None:
+    """Give failover to the clients that the app will make, and keep them from creating a changelog.
+
+    It would lack its settings. The broker may still create the app's other topics for them.
+    """
+    changelog.declare = lambda: asyncio.sleep(0)  # type: ignore[method-assign]
+    is_first = app not in _changelogs
+    changelogs = _changelogs.setdefault(app, set())
+    changelogs.update(changelog.topics)
+    own_hook = app.on_first_start
+
+    def failing_over(create: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments, **options: with_failover(
+            create(*arguments, **options), may_create=lambda topic: topic not in changelogs
+        )
+
+    async def on_first_start() -> None:
+        await own_hook()
+        thread: Any = app.consumer._thread  # type: ignore[attr-defined]
+        thread._create_consumer = failing_over(thread._create_consumer)
+        producer: Any = app.producer
+        if hasattr(producer, "_new_producer"):  # `broker_producer` may name another transport
+            producer._new_producer = failing_over(producer._new_producer)
+
+    if is_first:
+        app.on_first_start = on_first_start  # type: ignore[method-assign]
 
 
 def leave_changelog_unread(app: faust.App, topic: str) -> None:

@@ -42,6 +42,7 @@ class SketchTable(faust.Table[Any, Any]):
         super().__init__(app, name=names.stem, changelog_topic=changelog, store="memory://")
         self._faust = app
         self.connection = connection = internals.connection_of(app)
+        internals.use_failover(app, changelog)
         timeout_s = min(app.conf.broker_session_timeout, app.conf.broker_rebalance_timeout)
         self.assigned = AssignedPartitions(
             settings, names, Lease(partial(internals.heartbeat, app), timeout_s)
