@@ -20,6 +20,7 @@ from gmstream.errors import (
 
 if TYPE_CHECKING:
     from gmstream.agents import attach
+    from gmstream.kafka.sasl.oauth import TokenProvider
     from gmstream.query import (
         Alert,
         Answer,
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "gmstream.agents": ("attach",),
+    "gmstream.kafka.sasl.oauth": ("TokenProvider",),
     "gmstream.state.changelog": ("PaneSketch", "read_changelog"),
     "gmstream.query": (
         "Alert",
@@ -88,6 +90,7 @@ __all__ = [
     "Sketch",
     "Status",
     "Stream",
+    "TokenProvider",
     "UnavailableError",
     "attach",
     "estimate",

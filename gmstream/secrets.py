@@ -12,8 +12,10 @@ TOKEN_VARIABLE = "GMSTREAM_TOKEN"
 def read_secret(variable: str, file: Path | None = None) -> str | None:
     """A secret from a file, else from the file that VARIABLE_FILE names, else from VARIABLE."""
     path = file or os.environ.get(f"{variable}_FILE")
-    if not path:
-        return os.environ.get(variable) or None
+    return read_secret_file(path) if path else os.environ.get(variable) or None
+
+
+def read_secret_file(path: str | Path) -> str:
     try:
         secret = Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:

@@ -153,6 +153,8 @@ def _credentials(security: dict[str, Any]) -> Any:
     tls = security.get("ssl_context")
     if "sasl_mechanism" not in security:
         return tls and faust.SSLCredentials(tls)
+    if provider := security["sasl_oauth_token_provider"]:
+        return faust.OAuthCredentials(oauth_cb=provider, ssl_context=tls)
     return faust.SASLCredentials(
         username=security["sasl_plain_username"],
         password=security["sasl_plain_password"],

@@ -52,7 +52,7 @@ def localise(broker, tmp_path_factory):
         )
 
 
-# tests/worker/test_security.py runs that page's code, on a broker that asks for a password.
+# tests/worker/test_security.py and tests/managed run that page's code, on secured brokers.
 @pytest.mark.parametrize("code", blocks("python", but="security"))
 def test_python(localise, code):
     with contextlib.redirect_stdout(io.StringIO()):

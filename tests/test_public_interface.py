@@ -20,7 +20,7 @@ from gmstream.web.api import Api
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 # The library makes these itself, so their constructors are its own business.
-NOT_CONSTRUCTED = {"Stream"}
+NOT_CONSTRUCTED = {"Stream", "TokenProvider"}
 
 
 def signature(function):

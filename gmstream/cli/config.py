@@ -6,10 +6,11 @@ from typing import Any
 
 import click
 
+from gmstream.cli.broker import BROKER_SETTINGS
 from gmstream.errors import ConfigError
 
 WORKER_SETTINGS = (
-    *("broker", "tls", "tls_ca", "tls_cert", "tls_key", "sasl", "username", "password_file"),
+    *BROKER_SETTINGS,
     *("host", "port", "advertise", "token_file", "insecure", "prefix", "session_timeout"),
 )
 

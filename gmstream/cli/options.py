@@ -4,20 +4,15 @@ import functools
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from gmstream.cli.logs import note
-from gmstream.errors import ConfigError
-
-if TYPE_CHECKING:
-    from gmstream.kafka.connection import Connection
 
 Command = Callable[..., Any]
 
 FILE = click.Path(dir_okay=False, path_type=Path)
-PASSWORD_VARIABLE = "GMSTREAM_KAFKA_PASSWORD"
 
 
 def note_repeated_flags(command: click.Command, ctx: click.Context, args: list[str]) -> None:
@@ -83,77 +78,3 @@ server_options = combine(
     click.option("--insecure", is_flag=True, help="Listen beyond loopback with no token."),
 )
 """Adds the parameters `host`, `port`, `token_file` and `insecure`."""
-
-
-def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
-    """Adds the broker's flags as one parameter, `connection`. It is None without `--broker`."""
-    add = combine(
-        click.option(
-            "--broker",
-            metavar="HOST:PORT",
-            required=required,
-            help="A Kafka broker, or several with commas between.",
-        ),
-        click.option("--tls", is_flag=True, help="Connect with TLS. The next three imply it."),
-        click.option("--tls-ca", type=FILE, help="The authority to trust. [default: the system's]"),
-        click.option("--tls-cert", type=FILE, help="A client certificate."),
-        click.option("--tls-key", type=FILE, help="Its private key, if that is a separate file."),
-        click.option(
-            "--sasl",
-            type=click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False),
-            help="Sign in with this SASL mechanism.",
-        ),
-        click.option("--username", metavar="NAME", help="The SASL username."),
-        click.option(
-            "--password-file",
-            type=FILE,
-            help=f"A file with the SASL password. [default: ${PASSWORD_VARIABLE}]",
-        ),
-    )
-
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def with_connection(*args: Any, **options: Any) -> Any:
-            names = (
-                "broker",
-                "tls",
-                "tls_ca",
-                "tls_cert",
-                "tls_key",
-                "sasl",
-                "username",
-                "password_file",
-            )
-            given = {name: options.pop(name) for name in names}
-            connection = None if given["broker"] is None else _parse_connection(**given)
-            return command(*args, connection=connection, **options)
-
-        return add(with_connection)
-
-    return decorate
-
-
-def _parse_connection(
-    broker: str,
-    tls: bool,
-    tls_ca: Path | None,
-    tls_cert: Path | None,
-    tls_key: Path | None,
-    sasl: str | None,
-    username: str | None,
-    password_file: Path | None,
-) -> "Connection":
-    from gmstream.kafka.connection import Connection, tls_context
-    from gmstream.secrets import read_secret
-
-    if tls_key and not tls_cert:
-        raise ConfigError("--tls-key is the key of a certificate: give --tls-cert too")
-    if (username or password_file) and not sasl:
-        raise ConfigError("a username or password needs a mechanism: give --sasl too")
-    password = read_secret(PASSWORD_VARIABLE, password_file) if sasl else None
-    if sasl and not (username and password):
-        raise ConfigError(
-            f"--sasl needs --username, and a password in {PASSWORD_VARIABLE} or --password-file"
-        )
-    context = tls_context(tls_ca, tls_cert, tls_key) if tls or tls_ca or tls_cert else None
-    return Connection.parse(broker, tls=context, sasl=sasl, username=username, password=password)

@@ -7,14 +7,18 @@ from pathlib import Path
 from typing import Any, Self
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.kafka.sasl.oauth import TokenProvider
+from gmstream.kafka.sasl.redaction import hide_credentials
+from gmstream.kafka.sasl.sessions import renew_sessions
 
 _CERTIFICATE = "that its certificate is trusted and names that host"
-_SIGN_IN = "the SASL mechanism, username and password"
+_PASSWORD = "the SASL mechanism, username and password"
+_TOKEN = "that it offers OAUTHBEARER and accepts this token's issuer, audience and expiry"
 _THINGS_TO_CHECK = {
     "PLAINTEXT": "and whether it needs TLS or SASL",
     "SSL": f"{_CERTIFICATE}, and whether it needs a client certificate or SASL",
-    "SASL_PLAINTEXT": f"{_SIGN_IN}, and whether it needs TLS",
-    "SASL_SSL": f"{_CERTIFICATE}, and {_SIGN_IN}",
+    "SASL_PLAINTEXT": "{sign_in}, and whether it needs TLS",
+    "SASL_SSL": f"{_CERTIFICATE}, and {{sign_in}}",
 }
 _ADDRESS = re.compile(r"(?:kafka://)?(\[[0-9A-Fa-f:]+\]|[\w.-]+)(?::([0-9]{1,5}))?")
 
@@ -25,6 +29,11 @@ class Connection:
     security: dict[str, Any] = field(default_factory=dict, repr=False)
     """Keyword arguments that aiokafka and kafka-python share. They can hold a password."""
 
+    def __post_init__(self) -> None:
+        if "sasl_mechanism" in self.security:
+            renew_sessions()
+            hide_credentials()
+
     @classmethod
     def parse(
         cls,
@@ -34,6 +43,7 @@ class Connection:
         sasl: str | None = None,
         username: str | None = None,
         password: str | None = None,
+        tokens: TokenProvider | None = None,
     ) -> Self:
         """`brokers` is one HOST:PORT, or several with commas between."""
         protocol = ("SASL_" if sasl else "") + ("SSL" if tls else "PLAINTEXT")
@@ -44,6 +54,7 @@ class Connection:
             security["sasl_mechanism"] = sasl
             security["sasl_plain_username"] = username
             security["sasl_plain_password"] = password
+            security["sasl_oauth_token_provider"] = tokens
         return cls(tuple(map(_parse_address, brokers.split(","))), security)
 
     def __str__(self) -> str:
@@ -56,8 +67,14 @@ class Connection:
     def unreachable(self) -> UnavailableError:
         """The error for a failed first contact. Kafka's clients do not say why it failed."""
         protocol = self.security.get("security_protocol", "PLAINTEXT")
-        things = f"the address and that the broker is running, {_THINGS_TO_CHECK[protocol]}"
-        return UnavailableError(f"cannot connect to Kafka at {self} ({protocol}): check {things}")
+        provider = self.security.get("sasl_oauth_token_provider")
+        if isinstance(provider, TokenProvider) and provider.tokens.failure:
+            return UnavailableError(provider.tokens.failure)
+        things = _THINGS_TO_CHECK[protocol].format(sign_in=_TOKEN if provider else _PASSWORD)
+        return UnavailableError(
+            f"cannot connect to Kafka at {self} ({protocol}): "
+            f"check the address and that the broker is running, {things}"
+        )
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:

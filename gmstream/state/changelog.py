@@ -13,6 +13,7 @@ from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import rewrite_fetches
+from gmstream.kafka.sasl.oauth import for_kafka_python
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import to_datetime
@@ -34,7 +35,8 @@ def read_changelog(broker: str, topic: str, **options: Any) -> Iterator[PaneSket
     """Read a changelog to its end, then yield its sketches in the order of pane and key.
 
     Each is merged over all partitions, and panes that any partition has expired are left out.
-    `options` go to kafka-python's `KafkaConsumer`, for TLS and SASL.
+    `options` go to kafka-python's `KafkaConsumer`, for TLS and SASL. Its
+    `sasl_oauth_token_provider` may also be a `TokenProvider`.
     """
     connection = Connection(Connection.parse(broker).brokers, options)
     merged: dict[int, dict[tuple[int, str], Sketch]] = {}
@@ -61,7 +63,7 @@ def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes 
     try:
         consumer = KafkaConsumer(
             **{"allow_auto_create_topics": False, "bootstrap_timeout_ms": 5_000}
-            | connection.options,
+            | for_kafka_python(connection.options),
             auto_offset_reset="earliest",
         )
     except KafkaError:

@@ -41,6 +41,9 @@ class Way:
     sasl: str | None = None
     username: str | None = None
     password: str | None = None
+    oauth_url: str | None = None
+    oauth_scope: str | None = None
+    oauth_extensions: str | None = None
 
     @property
     def flags(self):
@@ -87,7 +90,7 @@ class Secured:
 def secured_kafka(folder):
     """The user `alice` may do anything, and `bob` only what he is allowed."""
     brokers.require_local_kafka()
-    files = _write_certificates(folder)
+    files = write_certificates(folder)
     at = {name: f"127.0.0.1:{free_port()}" for name in _LISTENERS}
     protocols = _LISTENERS | {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT"}
     settings = brokers.SETTINGS | {
@@ -149,7 +152,7 @@ def _ways(at, files):
     }
 
 
-def _write_certificates(folder):
+def write_certificates(folder):
     authority = trustme.CA()
     broker = authority.issue_cert("127.0.0.1")
     client = authority.issue_cert("client.test", common_name="alice")

@@ -9,23 +9,28 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 
-from gmstream import Sketch, UnavailableError, read_changelog
+from gmstream import UnavailableError, read_changelog
 from gmstream.devkafka import free_port
 from gmstream.state.records import CLAIM
 from tests.waiting import wait_until
+from tests.worker.commands import (
+    EVENTS,
+    WEIGHTS,
+    assert_counts_and_checkpoints,
+    messages_in,
+    new_source,
+    run,
+    send,
+    worker,
+)
 from tests.worker.secured import secured_kafka
-from tests.workers import GMSTREAM, Process
+from tests.workers import Process
 
 pytestmark = pytest.mark.kafka
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
-TOKEN = "token-hunter2"
-BEARER = {"Authorization": f"Bearer {TOKEN}"}
-WEIGHTS = {"a": 1.5, "b": 2.0, "c": 4.0}
-EVENTS = [{"id": id, "weight": weight, "time": "2024-01-01"} for id, weight in WEIGHTS.items()]
-
 RIGHT = ["TLS", "client certificate", "PLAIN over TLS", "SCRAM-256", "SCRAM-512 over TLS"]
 STRICTEST = ["client certificate", "SCRAM-512 over TLS"]
 WRONG = {  # and what the message must point to
@@ -70,27 +75,7 @@ def kafka(tmp_path_factory):
 
 @pytest.fixture
 def source(kafka):
-    """A new topic with EVENTS in it, and one message for the dead letters."""
-    name = f"events-{uuid.uuid4().hex[:8]}"
-    kafka.admin.create_topics({name: {"num_partitions": 1}}, wait_for_metadata=True)
-    with contextlib.closing(KafkaProducer(bootstrap_servers=kafka.address)) as producer:
-        for event in (*EVENTS, {"no": "id"}):
-            producer.send(name, json.dumps(event).encode()).get()
-    return name
-
-
-def run(way, *arguments):
-    env = way.env | {"GMSTREAM_TOKEN": TOKEN}
-    return Process([*GMSTREAM, *map(str, arguments), *way.flags], env=env, headers=BEARER)
-
-
-def worker(way, topic, *more):
-    return run(way, "worker", "--topic", topic, "--port=0", "--checkpoint-interval=200ms", *more)
-
-
-def send(way, topic, folder):
-    (folder / "events.json").write_text(json.dumps(EVENTS))
-    return run(way, "send", folder / "events.json", "--topic", topic)
+    return new_source(kafka)
 
 
 def app(way, topic):
@@ -98,31 +83,6 @@ def app(way, topic):
     arguments = [json.dumps(vars(way), default=str), topic, str(port), "worker", "-l", "info"]
     command = [sys.executable, "-c", APP, *arguments]
     return Process(command, url=f"http://127.0.0.1:{port}")
-
-
-def messages_in(kafka, topic):
-    with contextlib.closing(KafkaConsumer(bootstrap_servers=kafka.address)) as consumer:
-        if topic not in consumer.topics():
-            return 0
-        partitions = [TopicPartition(topic, n) for n in consumer.partitions_for_topic(topic)]
-        return sum(consumer.end_offsets(partitions).values())
-
-
-def assert_counts_and_checkpoints(kafka, process, way, topic, stem):
-    """Every one of a worker's Kafka clients has got in, and so has `read_changelog`."""
-    assert process.wait_for_events(topic, len(EVENTS) + 1)["accepted"] == len(EVENTS)
-
-    def committed():
-        (offsets,) = kafka.admin.list_group_offsets(f"{stem}-offsets").values()
-        return [each.offset for each in offsets.values()] == [len(EVENTS) + 1]
-
-    wait_until(committed, "the offset to be committed")
-    assert messages_in(kafka, f"{stem}-dead-letters") == 1
-    expected = Sketch()
-    expected.update(WEIGHTS)
-    (pane,) = read_changelog(way.broker, f"{stem}-changelog", **way.options)
-    assert pane.sketch == expected
-    assert "hunter2" not in process.log
 
 
 def assert_one_clear_message(process, way, mistake):
@@ -237,7 +197,7 @@ def test_the_code_in_the_manual_gets_in(kafka, source, monkeypatch):
     manual = MANUAL.replace("kafka.example.com:9093", way.broker)
     manual = re.sub(r'(?<=["-])orders', source, manual)
     manual = re.sub(r'username="\w+"', f'username="{way.username}"', manual)
-    attaching, reading = re.findall(r"^```python\n(.*?)^```", manual, re.M | re.S)
+    attaching, reading, _with_oauth = re.findall(r"^```python\n(.*?)^```", manual, re.M | re.S)
 
     command = [sys.executable, "-c", f"{attaching}app.main()", "worker", "--web-bind=127.0.0.1"]
     with Process([*command, f"--web-port={port}"], url=f"http://127.0.0.1:{port}") as process:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gmstream.cli.options import broker_options
+from gmstream.cli.broker import broker_options
 from gmstream.cli.signals import interruptible
 from gmstream.errors import ConfigError
 

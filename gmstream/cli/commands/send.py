@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import click
 
 from gmstream.cli import files
+from gmstream.cli.broker import broker_options
 from gmstream.cli.fields import line_options
 from gmstream.cli.logs import configure_logging, note
-from gmstream.cli.options import broker_options
 from gmstream.cli.signals import interruptible
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from urllib.parse import urlsplit
 
 import click
 
+from gmstream.cli.broker import broker_options
 from gmstream.cli.config import load_config
 from gmstream.cli.fields import message_field_options
 from gmstream.cli.logs import configure_logging
 from gmstream.cli.options import (
     FILE,
     Command,
-    broker_options,
     combine,
     flag_name,
     server_options,

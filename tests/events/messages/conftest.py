@@ -11,7 +11,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 import pytest
 
 from gmstream.events import Fields, MessageDecoder, SchemaNeeded
-from gmstream.events.messages.registry.client import PASSWORD, TOKEN, USERNAME
+from gmstream.events.messages.registry.credential import OAUTH_URL, PASSWORD, TOKEN, USERNAME
 from tests.events.decoding import message
 
 FORBIDDEN = 403, {"error_code": 403, "message": "Forbidden"}
@@ -24,6 +24,7 @@ class Registry(HTTPServer):
         self.schemas = {}
         self.subjects = {}
         self.requests = []
+        self.last_headers = None
         self.authorization = None
         self.failure = None  # a status and a body to give in place of every answer
         self.dialect = "confluent"  # or redpanda, karapace, or karapace-5, which says 403 at times
@@ -110,6 +111,7 @@ class Registry(HTTPServer):
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
+        self.server.last_headers = self.headers
         status, body = self.server.answer(self.path, self.headers["Authorization"])
         self.send_response(status)
         if status == 302:
@@ -124,7 +126,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    for name in (USERNAME, PASSWORD, TOKEN):
+    for name in (USERNAME, PASSWORD, TOKEN, OAUTH_URL):
         monkeypatch.delenv(name, raising=False)
     with Registry() as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

@@ -12,34 +12,27 @@ missing. Taking it for a missing permission would stop the stream for good at on
 `Registry.schema` finds out what else the credential may read.
 """
 
-import os
 import re
-from base64 import b64encode
 from contextlib import suppress
 from http.client import HTTPException
 from time import monotonic
-from typing import Any
-from urllib.error import HTTPError
 from urllib.parse import quote, urlencode
-from urllib.request import HTTPRedirectHandler, Request, build_opener
+from urllib.request import Request
 
 import msgspec
 
-from gmstream.errors import ConfigError, UnavailableError
+from gmstream.auth import http
+from gmstream.errors import UnavailableError
 from gmstream.events.messages.errors import SchemaId
+from gmstream.events.messages.registry.credential import VARIABLES, Credential
 
-USERNAME = "GMSTREAM_SCHEMA_REGISTRY_USERNAME"
-PASSWORD = "GMSTREAM_SCHEMA_REGISTRY_PASSWORD"
-TOKEN = "GMSTREAM_SCHEMA_REGISTRY_TOKEN"
-
-_TIMEOUT_S = 10
+_ACCEPT = {"Accept": "application/vnd.schemaregistry.v1+json, application/json"}
 _MAX_REPLY_BYTES = 16 << 20
 # No such subject, version or schema. Any other 404 may be a proxy's, or come of a wrong URL.
 _NOT_FOUND = (40401, 40402, 40403)
 # Where nothing settles a denial, a topic waits this long for a permission, once in each period.
 _MAX_WAIT_S, _WAIT_PERIOD_S = 300, 3600
 _CONTEXT = re.compile(r":\.[^:]*:")
-_CREDENTIALS = f"{USERNAME} and {PASSWORD}, or {TOKEN}"
 
 
 class Reference(msgspec.Struct):
@@ -82,10 +75,7 @@ class Registry:
 
     def __init__(self, url: str) -> None:
         self._url = url.rstrip("/")
-        self._headers = {"Accept": "application/vnd.schemaregistry.v1+json, application/json"}
-        if authorization := _authorization():
-            self._headers["Authorization"] = authorization
-        self._opener = build_opener(_NoRedirects)
+        self._credential = Credential()
         self._last_read: dict[str | None, SchemaId] = {}  # by subject
         self._waiting_since: dict[str | None, float] = {}
 
@@ -96,7 +86,7 @@ class Registry:
             status = denied.status
         subject = schema_id.subject
         # A registry that checks permissions refuses a client with no credential outright.
-        if status == 404 and "Authorization" not in self._headers:
+        if status == 404 and not self._credential.is_set:
             raise NotRegistered("does not have it")
         of_subject = self._status_of(subject) if subject else None
         if of_subject == 200:
@@ -170,8 +160,7 @@ class Registry:
         try:
             return self._get(f"/subjects/{quote(subject, safe='')}/versions/{version}")
         except _Denied as denied:
-            has_credential = "Authorization" in self._headers
-            if denied.status == 403 or (has_credential and self._hides_schemas()):
+            if denied.status == 403 or (self._credential.is_set and self._hides_schemas()):
                 raise self._not_permitted("a reference", denied.status, subject) from None
         raise NotRegistered(f"does not have the subject {subject}, to which it refers")
 
@@ -212,28 +201,27 @@ class Registry:
         if status == 403:
             raise _Denied(status)
         if status == 401:
-            raise UnavailableError(self._say("refused access (HTTP 401)", f"Set {_CREDENTIALS}"))
+            self._credential.refused()
+            advice = self._credential.advice
+            raise UnavailableError(self._say("refused access (HTTP 401)", advice))
         advice = "Check its health, and the schema_registry setting"
         raise UnavailableError(
             self._say(f"answered {path} with HTTP {status} and no schema", advice)
         )
 
     def _request(self, path: str) -> tuple[int, bytes]:
-        request = Request(self._url + path, headers=self._headers)
         try:
-            try:
-                reply = self._opener.open(request, timeout=_TIMEOUT_S)
-            except HTTPError as error:
-                reply = error
-            with reply:
-                return reply.status, reply.read(_MAX_REPLY_BYTES)
+            request = Request(self._url + path, headers=_ACCEPT | self._credential.headers())
+            return http.send(request, _MAX_REPLY_BYTES)
+        except UnavailableError as error:
+            raise UnavailableError(f"The Schema Registry at {self._url}: {error}.") from None
         except (OSError, HTTPException) as error:
             what = f"cannot be reached ({error})"
             raise UnavailableError(self._say(what, "Check that it runs")) from None
 
     def _not_permitted(self, what: str, status: int, subject: str) -> NotPermitted:
         advice = (
-            f"Give the credential in {_CREDENTIALS} permission to read the subject {subject}, "
+            f"Give the credential in {VARIABLES} permission to read the subject {subject}, "
             "and see that this subject exists"
         )
         return NotPermitted(
@@ -242,22 +230,3 @@ class Registry:
 
     def _say(self, what: str, advice: str) -> str:
         return f"The Schema Registry at {self._url} {what}. {advice}."
-
-
-class _NoRedirects(HTTPRedirectHandler):
-    """urllib would carry the credentials to wherever a redirect points."""
-
-    def redirect_request(self, *args: Any, **options: Any) -> None:
-        return None
-
-
-def _authorization() -> str | None:
-    if token := os.environ.get(TOKEN, "").strip():
-        # Checked here because http.client's own complaint would quote it.
-        if not (token.isascii() and token.isprintable()):
-            raise ConfigError(f"{TOKEN} has a line break or a non-ASCII character. Remove it.")
-        return f"Bearer {token}"
-    if username := os.environ.get(USERNAME):
-        pair = os.fsencode(f"{username}:{os.environ.get(PASSWORD, '')}")
-        return f"Basic {b64encode(pair).decode()}"
-    return None

@@ -5,7 +5,7 @@ from uuid import UUID
 import pytest
 
 from gmstream.errors import UnavailableError
-from gmstream.events.messages.registry import client
+from gmstream.events.messages.registry import client, credential
 from tests.events.decoding import Message, decode, event, listed, reasons
 from tests.events.messages.writing import avro, avro_record, framed, serialised
 from tests.events.messages.writing import proto_file as proto
@@ -19,7 +19,7 @@ DIALECTS = ["confluent", "redpanda", "karapace", "karapace-5"]
 @pytest.fixture(params=DIALECTS)
 def guarded(request, registry, monkeypatch):
     """A registry that checks permissions, for a credential that may read another subject."""
-    monkeypatch.setenv(client.TOKEN, "dummy")
+    monkeypatch.setenv(credential.TOKEN, "dummy")
     registry.dialect, registry.readable = request.param, {"other-value"}
     return registry
 
@@ -78,7 +78,7 @@ def test_a_reference_that_is_not_permitted_is_waited_for(guarded):
 
 
 def test_a_registry_that_denies_openly_is_believed(registry, monkeypatch):
-    monkeypatch.setenv(client.TOKEN, "dummy")
+    monkeypatch.setenv(credential.TOKEN, "dummy")
     registry.add(SCHEMA, subject="other-value")
     assert reasons(registry.decode(BAD, topic="orders")) == [(0, "unknown_schema")]
 

@@ -6,7 +6,7 @@ import pytest
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events import SchemaNeeded
-from gmstream.events.messages.registry.client import PASSWORD, TOKEN, USERNAME
+from gmstream.events.messages.registry.credential import PASSWORD, TOKEN, USERNAME
 from tests.events.decoding import event, listed, message, reasons
 from tests.events.messages.writing import avro, avro_record, framed
 

@@ -1,0 +1,1 @@
+"""Signing in to brokers: with tokens, and again before each session expires."""

@@ -1,0 +1,79 @@
+"""A stream's topics on a broker whose policy, StrictPolicy.java, refuses some settings."""
+
+import asyncio
+
+import pytest
+
+from gmstream import ConfigError
+from gmstream.kafka.admin import Admin
+from gmstream.kafka.connection import Connection
+from gmstream.settings import Settings
+from gmstream.state.topics import StreamTopics, TopicNames
+from tests.worker.commands import assert_counts_and_checkpoints, worker
+from tests.worker.secured import Way
+
+pytestmark = pytest.mark.kafka
+
+
+def set_up(kafka, stem, source, **options):
+    """Do what a worker does when it starts. Returns the changelog's settings."""
+
+    async def run():
+        connection, names = Connection.parse(kafka.address), TopicNames(stem)
+        topics = StreamTopics(connection, Settings.parse(source, options), names)
+        try:
+            await topics.start()
+            await topics.check_changelog()
+        finally:
+            await topics.stop()
+        async with Admin(connection) as admin:
+            await admin.wait_for_partitions(names.changelog)
+            return await admin.topic_settings(names.changelog)
+
+    return asyncio.run(run())
+
+
+def warnings(caplog):
+    return [each.message for each in caplog.records if each.name.startswith("gmstream")]
+
+
+def test_a_worker_runs_without_any_optional_setting(kafka, source):
+    way, prefix = Way(kafka.address), "nobytes-noms-noretention-nosize"
+    with worker(way, source, f"--prefix={prefix}") as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"{prefix}-{source}")
+        changelog, dead_letters = [x for x in process.log.splitlines() if "refuses" in x]
+    assert "refuses segment.bytes=67108864, so a busy partition" in changelog
+    assert "retention.bytes" in dead_letters
+
+
+def test_only_what_is_refused_is_left_out(kafka, source, caplog):
+    settings = set_up(kafka, "nobytes", source)
+    assert settings["cleanup.policy"] == "compact"
+    assert settings["segment.ms"] == "3600000"
+    assert settings["max.message.bytes"] == str(2**20 + 32 * 1024)
+    (warning,) = warnings(caplog)
+    assert "segment.ms" not in warning
+
+
+def test_a_large_k_takes_the_least_message_size_that_will_do(kafka, source):
+    assert set_up(kafka, "capped", source, k=65536)["max.message.bytes"] == str(16 * 65536 + 8192)
+
+
+@pytest.mark.parametrize(
+    ("stem", "k", "needed"),
+    [("nocompact", 1024, "cleanup.policy=compact"), ("nosize", 65536, "max.message.bytes=1056768")],
+)
+def test_a_refusal_of_what_is_needed_says_what_to_do(kafka, source, stem, k, needed):
+    advice = f"{stem}-changelog: Not on this plan. Have .* create this topic with .*{needed}"
+    with pytest.raises(ConfigError, match=advice):
+        set_up(kafka, stem, source, k=k)
+
+
+def test_a_changelog_that_another_made_is_checked_for_its_message_size(kafka, source, caplog):
+    changelog = {"num_partitions": 1, "configs": {"cleanup.policy": "compact"}}
+    kafka.admin.create_topics({"theirs-changelog": changelog}, wait_for_metadata=True)
+    set_up(kafka, "theirs", source, k=65024)
+    assert not warnings(caplog)
+    set_up(kafka, "theirs", source, k=65536)
+    (warning,) = warnings(caplog)
+    assert "set it to at least 1056768" in warning
