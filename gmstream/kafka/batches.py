@@ -4,6 +4,7 @@ import contextlib
 import copy
 import struct
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from gmstream.kafka.internals import RawFetch
 
 _BATCH = np.dtype([(name, np.int64) for name, _ in ffi.typeof("gm_batch").fields])
 _CODEC, _TRANSACTIONAL, _CONTROL = 0x07, 0x10, 0x20
+_EPOCH_AT = 12  # csrc/ingest/batches.c draws a batch's header
 _ABORT_KEY = bytes(4)  # version 0, type 0
 
 RUN_BYTES = 2 << 20
@@ -32,6 +34,8 @@ class Run(NamedTuple):
     next_offset: int
     is_too_large: bool = False
     """One record batch holds too much to decompress. The only message is that batch."""
+    leader_epoch: int | None = None
+    """That of the fetch's last record batch. The old formats have none."""
 
 
 def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
@@ -82,7 +86,6 @@ def uncompressed(data: bytes, partition: TopicPartition) -> bytes:
         records = _decompress(attributes & _CODEC, data[start:end])
         if records is None:
             raise CorruptRecordException(f"a record batch holds more than {MAX_BYTES >> 20} MiB")
-        # csrc/ingest/batches.c draws the header.
         batch = bytearray(data[start - lib.GM_MIN_BATCH_BYTES : start] + records)
         struct.pack_into(">i", batch, 8, len(batch) - 12)
         struct.pack_into(">h", batch, 21, attributes & ~_CODEC)
@@ -92,6 +95,9 @@ def uncompressed(data: bytes, partition: TopicPartition) -> bytes:
 
 
 def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
+    last_header = int(batches["start"][-1]) - lib.GM_MIN_BATCH_BYTES
+    (epoch,) = struct.unpack_from(">i", fetch.data, last_header + _EPOCH_AT)
+    make_run = partial(Run, leader_epoch=None if epoch < 0 else epoch)
     hidden = batches["attributes"] & _CONTROL != 0
     if fetch.aborted:
         hidden[_aborted(fetch, batches)] = True
@@ -100,11 +106,12 @@ def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
         if data is None:
             compressed = fetch.data[run["start"][0] : run["end"][0]]
             stand_in = Message(next_offset - 1, NO_TIMESTAMP, None, compressed)
-            yield Run(Messages.of([stand_in], [stand_in.offset]), next_offset, is_too_large=True)
+            messages = Messages.of([stand_in], [stand_in.offset])
+            yield make_run(messages, next_offset, is_too_large=True)
         else:
-            yield Run(_messages(fetch, data, run), next_offset)
+            yield make_run(_messages(fetch, data, run), next_offset)
     if hidden[-1]:
-        yield Run(Messages(), int(batches["next_offset"][-1]))
+        yield make_run(Messages(), int(batches["next_offset"][-1]))
 
 
 def _aborted(fetch: RawFetch, batches: NDArray[np.void]) -> list[int]:

@@ -48,8 +48,11 @@ class _Records:
 
     def __init__(self, data: bytes) -> None:
         self.data = data
-        records = MemoryRecords(data)
-        self.has_next, self.size_in_bytes = records.has_next, records.size_in_bytes
+        self.has_next = MemoryRecords(data).has_next
+
+    def size_in_bytes(self) -> int:
+        """Given bytes but no whole batch, as from a damaged log, aiokafka would skip a message."""
+        return 0
 
 
 def fetch_raw(consumer: AIOKafkaConsumer) -> None:

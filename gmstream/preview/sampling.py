@@ -59,7 +59,7 @@ class Sampler:
         while unread := {
             tp: at for tp, at in positions.items() if at < chosen[tp].stop and wants_more(tp)
         }:
-            for tp, messages, next_offset, is_too_large, _ in await self._fetch(unread):
+            for tp, messages, next_offset, is_too_large, *_ in await self._fetch(unread):
                 positions[tp] = next_offset
                 kept = messages.take(slice(-limit, None) if self._from_end else slice(limit))
                 held[tp] += (Sampled(tp, message, is_too_large) for message in kept)

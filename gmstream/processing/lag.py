@@ -27,20 +27,20 @@ class EndOffsetPoller:
         by_leader: dict[int | None, list[SourcePartition]] = defaultdict(list)
         for _, source in self._assigned.sources():
             if time.monotonic() - source.offsets.end_seen_at > _FRESH_S:
-                by_leader[self._reader.leader(source.tp)].append(source)
+                by_leader[self._reader.leaders.of(source.tp)].append(source)
         self._requests = {node: task for node, task in self._requests.items() if not task.done()}
         for leader, sources in by_leader.items():
             if leader is not None and leader not in self._requests:
                 self._requests[leader] = asyncio.create_task(self._ask(leader, sources))
             else:
-                self._reader.refresh_leaders()
+                self._reader.leaders.refresh()
 
     async def _ask(self, leader: int, sources: list[SourcePartition]) -> None:
-        asked_ms, ends = wall_clock_ms(), {}
+        asked_ms, tps, ends = wall_clock_ms(), [each.tp for each in sources], {}
         with contextlib.suppress(KafkaError):  # the lag becomes unknown, which is reported
-            ends = await self._reader.ask_high_watermarks(leader, [each.tp for each in sources])
+            ends = await self._reader.leaders.high_watermarks(leader, tps)
         for source in sources:
             if source.tp in ends:
                 source.saw_end(ends[source.tp], asked_ms)
         if len(ends) < len(sources):
-            self._reader.refresh_leaders()
+            self._reader.leaders.refresh()

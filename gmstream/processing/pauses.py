@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gmstream.kafka.reader import DamagedBatchError
 from gmstream.processing.schema_lookups import SchemaLookups
+from gmstream.processing.truncation import TruncationChecks
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
@@ -28,14 +29,18 @@ class Pause(NamedTuple):
 class Pauses:
     """The processor calls `update` before each fetch, and resumes whatever has no cause left."""
 
-    def __init__(self, assigned: AssignedPartitions, lookups: SchemaLookups) -> None:
-        self._assigned, self._lookups = assigned, lookups
+    def __init__(
+        self, assigned: AssignedPartitions, lookups: SchemaLookups, truncation: TruncationChecks
+    ) -> None:
+        self._assigned, self._lookups, self._truncation = assigned, lookups, truncation
         self._damaged: dict[SourcePartition, tuple[int, Pause]] = {}
         self.current: dict[SourcePartition, Pause] = {}
 
     def update(self) -> None:
         sources = self._assigned.sources()
-        self._lookups.update({source for _, source in sources})
+        held = {source for _, source in sources}
+        self._lookups.update(held)
+        self._truncation.update(held)
         self._damaged = {
             source: self._damaged[source]
             for _, source in sources
@@ -50,6 +55,7 @@ class Pauses:
                 pause := memory
                 or dead_letters.get(partition)
                 or self._for_schemas(source)
+                or self._for_truncation(source)
                 or self._for_damage(source)
             )
         }
@@ -90,6 +96,10 @@ class Pauses:
     def _for_schemas(self, source: SourcePartition) -> Pause | None:
         reason = self._lookups.reason_to_wait(source)
         return Pause("schema_registry", reason) if reason else None
+
+    def _for_truncation(self, source: SourcePartition) -> Pause | None:
+        detail = "the leader does not say whether the log has been truncated. Check Kafka"
+        return Pause("broker", detail) if self._truncation.is_waiting(source) else None
 
     def _for_damage(self, source: SourcePartition) -> Pause | None:
         return self._damaged[source][1] if source in self._damaged else None

@@ -17,6 +17,7 @@ from gmstream.processing.schema_lookups import SchemaLookups
 from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
 from gmstream.processing.stalls import StallDetector
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
+from gmstream.processing.truncation import TruncationChecks
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
@@ -44,7 +45,8 @@ class SourceProcessor:
         self._log = EventLog(assigned)
         self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
         self._lookups = SchemaLookups(self._fetch_schemas)
-        self._pauses = Pauses(assigned, self._lookups)
+        self._truncation = TruncationChecks(reader)
+        self._pauses = Pauses(assigned, self._lookups, self._truncation)
         self._ends = EndOffsetPoller(assigned, reader)
         self._stalls = StallDetector(assigned, reader, self._pauses)
         self._slicer = TimeSlicer()
@@ -69,6 +71,9 @@ class SourceProcessor:
         self, partition: Partition, source: SourcePartition, fetched: Fetched
     ) -> None:
         if source.tp in self._reader.paused:  # by an earlier part of the same fetch
+            return
+        if not self._truncation.admit(source, fetched):
+            self._reader.pause(source.tp, source.offsets.position)
             return
         if fetched.is_reset:
             _log_gap(fetched, source.offsets.counted)

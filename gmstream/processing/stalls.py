@@ -14,10 +14,10 @@ from gmstream.state.source import SourcePartition
 
 log = logging.getLogger(__name__)
 
-# A worker that was starved of the processor finds everything overdue at its first check. So a stall
+# A worker that was starved of CPU finds everything overdue at its first check. So a stall
 # takes several checks as well as some time.
 _MIN_STALL_S, _MIN_CHECKS = 5, 3
-_MAX_SILENCE_S = 10
+_MAX_FAILING_S = 10
 _MAX_TRANSACTION_S = 900  # Kafka's default for transaction.max.timeout.ms
 
 
@@ -61,10 +61,8 @@ class StallDetector:
             log.info(text, name, partitions, stall.seconds, stall.cause)
 
     def _stall(self, source: SourcePartition, watch: _Watch, now: float) -> Stall | None:
-        has_moved, watch.position = (
-            source.offsets.position != watch.position,
-            source.offsets.position,
-        )
+        has_moved = source.offsets.position != watch.position
+        watch.position = source.offsets.position
         if has_moved or not source.offsets.lag:
             watch.moved_at = now
         found = None if has_moved else self._cause(source, watch, now)
@@ -92,12 +90,12 @@ class StallDetector:
             return "broker", detail, offsets.end_seen_at
         if pause:
             return None
-        if (silence_s := self._reader.silence_s(tp)) > _MAX_SILENCE_S:
+        if (failing_s := self._reader.failing_s(tp)) > _MAX_FAILING_S:
             detail = (
-                f"{self._leader(source)} fails or does not answer fetches. "
-                "Check its log, and that this worker may read the topic"
+                f"{self._leader(source)} does not answer fetches, or gives an error or no "
+                "messages. Check its log, and that this worker may read the topic"
             )
-            return "broker", detail, now - silence_s
+            return "broker", detail, now - failing_s
         if now - watch.moved_at > _MAX_TRANSACTION_S and self._reader.is_at_open_transaction(tp):
             detail = (
                 f"the transaction at offset {offsets.position} is still open. "
@@ -107,7 +105,7 @@ class StallDetector:
         return None
 
     def _leader(self, source: SourcePartition) -> str:
-        leader = self._reader.leader(source.tp)
+        leader = self._reader.leaders.of(source.tp)
         return "there is no leader, so Kafka" if leader is None else f"the leader, broker {leader},"
 
 

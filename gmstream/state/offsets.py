@@ -67,6 +67,8 @@ class Offsets:
     """The position of the last checkpoint that the broker acknowledged."""
     committed: int | None = None
     """What the stream's offsets group has."""
+    leader_epoch: int | None = None
+    """That of the last message before `counted`, or of a later one that was fetched with it."""
 
     @property
     def state(self) -> State:
@@ -101,8 +103,11 @@ class Offsets:
     def saw_end(self, end: int) -> None:
         self.end, self.end_seen_at = end, time.monotonic()
 
+    def truncate(self, end: int) -> None:
+        """The log has lost the messages from this offset on, and others may take their offsets."""
+        self.position, self.counted = min(self.position, end), min(self.counted, end)
+        self.rebuild_to = min(self.rebuild_to, end)
+
     def advance(self, position: int) -> None:
-        if position < self.position:  # the topic was truncated or recreated
-            self.counted = self.rebuild_to = position
         self.position = position
         self.counted = max(self.counted, position)

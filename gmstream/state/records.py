@@ -49,6 +49,7 @@ class SourceProgress(msgspec.Struct, kw_only=True):
     source_id: str | msgspec.UnsetType = msgspec.UNSET
     """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
     first_offset: int = 0
+    leader_epoch: int | None = None
 
 
 class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
@@ -116,6 +117,8 @@ def encode_progress(progress: Progress) -> bytes:
     members = msgspec.to_builtins(progress)
     for source in members["sources"].values():
         _drop_unused(source, "first_offset")
+        if source["leader_epoch"] is None:
+            del source["leader_epoch"]
         _drop_unused(source["counts"], "filtered")
     _drop_unused(members, "from")
     if isinstance(topic := progress.settings["topic"], str):

@@ -30,6 +30,7 @@ class SourcePartition:
         self.first_offset = progress.first_offset
         """Where the stream began to read, if `from` made it pass over messages."""
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
+        self.offsets.leader_epoch = progress.leader_epoch
         self.counts = progress.counts
         clock = StreamClock(progress.time_ms, progress.recent_ms)
         self.retention = Retention(
@@ -83,9 +84,12 @@ class SourcePartition:
 
     def advance(self, position: int) -> None:
         """Every message before this offset has been folded."""
-        if position < self.offsets.position:  # the topic was truncated or recreated
-            self._after_last_event, self.first_offset = position, 0
         self.offsets.advance(position)
+
+    def truncate(self, end: int) -> None:
+        self._after_last_event = min(self._after_last_event, end)
+        self.first_offset = min(self.first_offset, end)
+        self.offsets.truncate(end)
 
     def saw_end(self, end_offset: int, seen_ms: int) -> None:
         """The broker said at `seen_ms` that the partition ends at `end_offset`."""
@@ -101,6 +105,7 @@ class SourcePartition:
             recent_ms=self.retention.clock.recent_ms,
             source_id=self.topic_id,
             first_offset=self.first_offset,
+            leader_epoch=self.offsets.leader_epoch,
         )
 
     def status(self) -> PartitionStatus:

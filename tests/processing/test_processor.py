@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
@@ -23,10 +24,14 @@ def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
         async with Reader(Connection.parse(cluster.broker)) as reader:
             processor = SourceProcessor(assigned, reader)
             while [each.offsets.position for each in sources] != [3, 0, 5]:
-                for fetched in await processor.fetch():
-                    await processor.process(*fetched)
+                with contextlib.suppress(TimeoutError):  # a position may move with no fetch
+                    for fetched in await asyncio.wait_for(processor.fetch(), 1):
+                        await processor.process(*fetched)
 
     asyncio.run(run())
     gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
-    assert gaps == [f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read"]
+    assert sorted(gaps) == [
+        f"{cluster.topic}: partition 1 is shorter than it was; reading all of it",
+        f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read",
+    ]
     assert [each.counts.accepted for each in sources] == [1, 0, 0]

@@ -44,5 +44,5 @@ def test_a_rebuild_is_not_committed_too_early():
 
 def test_a_truncated_topic_is_counted_from_its_new_position():
     offsets = Offsets(position=8, counted=9, rebuild_to=9, end=3)
-    offsets.advance(0)
+    offsets.truncate(0)
     assert (offsets.state, offsets.counted, offsets.lag) == (State.RUNNING, 0, 3)

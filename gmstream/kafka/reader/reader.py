@@ -1,4 +1,4 @@
-"""Reading partitions in whole record batches, and committing offsets."""
+"""A consumer that gives whole fetches, and can pause each partition."""
 
 import asyncio
 from collections import Counter
@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CorruptRecordException
-from aiokafka.protocol.offset import OffsetRequest
 
 from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.failover import with_failover
-from gmstream.kafka.fetch_replies import FetchReplies
 from gmstream.kafka.internals import (
     RawFetch,
     client_of,
@@ -23,11 +21,12 @@ from gmstream.kafka.internals import (
     stop_coordinating,
 )
 from gmstream.kafka.lifecycle import Lifecycle
+from gmstream.kafka.reader.fetch_replies import FetchReplies
+from gmstream.kafka.reader.leaders import Leaders
 
 POLL_MS = 200
 # A partition's part is about 20 ms of folding, and a whole reply is copied and checked in as long.
 _PARTITION_BYTES, _REPLY_BYTES = 2 << 20, 8 << 20
-_CONSUMER, _READ_UNCOMMITTED, _LATEST = -1, 0, -1  # as ListOffsets has them
 
 
 class Fetched(NamedTuple):
@@ -38,6 +37,8 @@ class Fetched(NamedTuple):
     next_offset: int
     is_too_large: bool = False
     """One record batch holds too much to decompress. The only message is that batch."""
+    leader_epoch: int | None = None
+    """That of the last record batch in the broker's reply, which may come after these."""
     is_reset: bool = False
     """The log does not have the position, so reading goes on from its start, `next_offset`."""
 
@@ -94,6 +95,10 @@ class Reader(Lifecycle):
         if self._consumer:
             await self._consumer.stop()
 
+    @property
+    def leaders(self) -> Leaders:
+        return Leaders(client_of(self._consumer))
+
     def assign(self, positions: Mapping[TopicPartition, int]) -> None:
         """Read these partitions from these offsets, and drop whatever was fetched ahead."""
         self.positions, self.paused, self._replies = dict(positions), set(), FetchReplies()
@@ -144,39 +149,14 @@ class Reader(Lifecycle):
         """Where replies since the last call said that partitions end, and when they came, in ms."""
         return self._replies.take_high_watermarks()
 
-    def silence_s(self, tp: TopicPartition) -> float:
-        """For how long a partition has been fetched with no reply, or only errors."""
-        return self._replies.silence_s.get(tp, 0)
+    def failing_s(self, tp: TopicPartition) -> float:
+        """For how long fetches have got no reply, an error, or none of the messages that wait."""
+        return self._replies.failing_s.get(tp, 0)
 
     def is_at_open_transaction(self, tp: TopicPartition) -> bool:
         if tp not in self.positions or (stable := self._consumer.last_stable_offset(tp)) is None:
             return False
         return bool(stable <= self.positions[tp] < self._consumer.highwater(tp))
-
-    def leader(self, tp: TopicPartition) -> int | None:
-        leader: int | None = client_of(self._consumer).cluster.leader_for_partition(tp)
-        return None if leader == -1 else leader
-
-    def refresh_leaders(self) -> None:
-        """Begin to find out whether partitions have other leaders now."""
-        client_of(self._consumer).force_metadata_update()
-
-    async def ask_high_watermarks(
-        self, leader: int, tps: Collection[TopicPartition]
-    ) -> dict[TopicPartition, int]:
-        """The ends of those partitions that this broker does lead, past any open transaction."""
-        topics = [
-            (topic, [(tp.partition, _LATEST) for tp in tps if tp.topic == topic])
-            for topic in {tp.topic for tp in tps}
-        ]
-        request = OffsetRequest(_CONSUMER, _READ_UNCOMMITTED, topics)
-        reply = await client_of(self._consumer).send(leader, request)
-        return {
-            TopicPartition(topic, number): offset
-            for topic, partitions in reply.topics
-            for number, error_code, _, offset in partitions
-            if not error_code
-        }
 
     async def start_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
         return dict(await self._consumer.beginning_offsets(list(tps)))
@@ -200,10 +180,13 @@ class Reader(Lifecycle):
         await self._consumer.commit(dict(offsets))
 
     async def _receive(self) -> None:
+        replies: dict[TopicPartition, list[RawFetch]] = {}
         try:
             replies = await self._consumer.getmany(timeout_ms=POLL_MS)
         finally:
-            self._replies.note(self._consumer, self.positions.keys() - self.paused)
+            fetched = {tp: at for tp, at in self.positions.items() if tp not in self.paused}
+            is_large = sum(len(reply.data) for (reply,) in replies.values()) > _REPLY_BYTES / 2
+            self._replies.note(self._consumer, fetched, served=fetched if is_large else replies)
         for tp, (reply,) in replies.items():
             self._received[tp] = self._unpack(reply)
             self.read_bytes[tp] += len(reply.data)
