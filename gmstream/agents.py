@@ -22,6 +22,7 @@ from gmstream.plugin.routes import api_of
 from gmstream.plugin.table import SketchTable
 from gmstream.processing.monitor_leader import MonitorLeader
 from gmstream.processing.processor import Fetch, SourceProcessor
+from gmstream.processing.reclaimer import Reclaimer
 from gmstream.query import Stream
 from gmstream.settings import Settings
 from gmstream.state.topics import TopicNames
@@ -29,6 +30,7 @@ from gmstream.web.api import Api
 from gmstream.web.peers import Peers
 
 _WATCH_KAFKA_S = 5
+_WATCH_MEMORY_S = 1
 _WATCH_SOURCES_S = 1
 
 
@@ -81,8 +83,8 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     async def process(fetches: AsyncIterable[Fetch]) -> None:
         try:
             async for fetch in fetches:
-                for partition, source, fetched in fetch:
-                    await processor.process(partition, source, fetched)
+                while fetch:  # emptied, or it would hold its partitions until the next one came
+                    await processor.process(*fetch.pop(0))
         except Exception as error:
             await app.crash(error)  # a restarted agent would carry on past the batch
 
@@ -90,6 +92,7 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     table.every(app.conf.broker_heartbeat_interval, table.assigned.lease.renew)
     table.every(_WATCH_KAFKA_S, table.watch_kafka)
     table.every(_WATCH_SOURCES_S, processor.watch)
+    table.every(_WATCH_MEMORY_S, Reclaimer(table.assigned).check)
 
     peers = api.peers[settings.name] = Peers(
         table.assigned, table.owners, lambda: app.loop, api.access

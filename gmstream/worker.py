@@ -21,6 +21,7 @@ from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.plugin.internals import ignore_rebalance_while_stopping
+from gmstream.processing.reclaimer import reclaim_regularly
 from gmstream.settings import Settings
 from gmstream.state.topics import StreamTopics, TopicNames
 from gmstream.web.access import Access
@@ -59,8 +60,10 @@ class Worker:
 
     async def _run(self) -> None:
         stop = stop_signal()
+        reclaiming = asyncio.ensure_future(reclaim_regularly())
         with tempfile.TemporaryDirectory(prefix="gmstream-") as folder:  # Faust needs one
             await self._serve(folder, stop)
+        reclaiming.cancel()
 
     async def _serve(self, folder: str, stop: asyncio.Event) -> None:
         api = Api(self.access)

@@ -1,11 +1,11 @@
 """A consumer that gives whole fetches, and can pause each partition."""
 
 import asyncio
+import functools
 from collections import Counter
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CorruptRecordException
 
@@ -87,9 +87,7 @@ class Reader(Lifecycle):
         if self._group:
             stop_coordinating(self._consumer)
         fetch_raw(self._consumer)
-        # Once glibc has freed a block this large it keeps twice as much for reuse (see mallopt).
-        # Otherwise it returns the copies of each reply to the system, and faults them in again.
-        np.empty(2 * _REPLY_BYTES, np.uint8)
+        _keep_reply_buffers()
 
     async def stop(self) -> None:
         if self._consumer:
@@ -228,6 +226,16 @@ class Reader(Lifecycle):
         self._received.clear()
         for tp, position in self.positions.items():
             self._consumer.seek(tp, position)
+
+
+@functools.cache
+def _keep_reply_buffers() -> None:
+    """Once glibc has freed a block this large, it keeps twice as much for reuse (see mallopt).
+
+    Otherwise it returns the copies of each reply to the system, and faults them in again. Only the
+    first such block is mapped on its own: each later one would grow the heap.
+    """
+    bytes(2 * _REPLY_BYTES)
 
 
 def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:
