@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from aiokafka import AIOKafkaProducer
 
-from benchmarks.worker.workloads import PARTITIONS, Events, Workload
+from benchmarks.worker.workloads import Events, Workload
 
 _EVENTS_AT_A_TIME = 1_000_000
 _EVENTS_A_MESSAGE = 1_000
@@ -17,20 +17,27 @@ Message = tuple[bytes | None, bytes, int]  # key, value, timestamp
 
 
 async def prefill(address: str, topic: str, workload: Workload) -> None:
-    pack = {"json": _singly, "lines": _as_lines, "arrow": _as_arrow}[workload.packing]
-    async with AIOKafkaProducer(
-        bootstrap_servers=address, max_batch_size=_BATCH_BYTES, enable_idempotence=True
-    ) as producer:
+    async with new_producer(address) as producer:
         for first in range(0, workload.events, _EVENTS_AT_A_TIME):
             events = workload.between(first, first + _EVENTS_AT_A_TIME)
-            for number in range(PARTITIONS):
-                messages = pack(events.where(np.flatnonzero(events.partitions == number)))
-                sent = [
-                    await producer.send_batch(batch, topic, partition=number)
-                    for batch in _batches(producer, messages)
-                ]
-                for acknowledgement in sent:
-                    await acknowledgement
+            await send(producer, topic, events, workload.packing)
+
+
+def new_producer(address: str) -> AIOKafkaProducer:
+    return AIOKafkaProducer(
+        bootstrap_servers=address, max_batch_size=_BATCH_BYTES, enable_idempotence=True
+    )
+
+
+async def send(producer: AIOKafkaProducer, topic: str, events: Events, packing: str) -> None:
+    pack = {"json": _singly, "lines": _as_lines, "arrow": _as_arrow}[packing]
+    sent = []
+    for number in np.unique(events.partitions).tolist():
+        messages = pack(events.where(np.flatnonzero(events.partitions == number)))
+        for batch in _batches(producer, messages):
+            sent.append(await producer.send_batch(batch, topic, partition=number))
+    for acknowledgement in sent:
+        await acknowledgement
 
 
 def _batches(producer: AIOKafkaProducer, messages: Iterator[Message]) -> Iterator[object]:

@@ -1,4 +1,7 @@
-"""Running `gmstream worker`, with its default settings unless a section names others."""
+"""Running `gmstream worker`, with its default settings unless a section names others.
+
+The exception is `checkpoint_interval`: the stopwatch needs a commit every second.
+"""
 
 import contextlib
 import time
@@ -36,7 +39,8 @@ class Worker:
     def start(self, **settings: str) -> Process:
         fields = {field: field for field in ("key", "id", "weight", "time")}
         place = {"broker": self._broker.address, "topic": self._topic, "name": self._name}
-        self.process = Process([*GMSTREAM, "worker", *flags(port=0, **place, **fields | settings)])
+        arguments = flags(port=0, **place, **fields | {"checkpoint_interval": "1s"} | settings)
+        self.process = Process([*GMSTREAM, "worker", *arguments])
         return self.process
 
     def logged(self, text: str, times: int = 1) -> float:
