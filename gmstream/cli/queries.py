@@ -12,7 +12,7 @@ import click
 from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name
 from gmstream.cli.replies import JsonObject, Printer
-from gmstream.errors import IncompleteError, QueryError
+from gmstream.errors import GmstreamError, IncompleteError, QueryError
 from gmstream.terminal import printable
 
 if TYPE_CHECKING:
@@ -33,7 +33,10 @@ class QueryRunner:
         found = []
         for status in self._queried_streams():
             name = printable(status["name"])
-            if status["lag"]:
+            found += _stalls(status)
+            if not status.get("lag_known", True):
+                found.append(f"{name} does not know how much it has still to read")
+            elif status["lag"]:
                 found.append(f"{name} is still reading {_lagging(status)}")
             if status["rejected"] and not status["accepted"]:
                 found.append(f"{name} has rejected every event so far, and --rejections says why")
@@ -105,7 +108,14 @@ class QueryRunner:
         self.printer.listing(self._get("rejections")["rejections"], columns)
 
     def streams(self) -> None:
-        self.printer.streams(self._statuses)
+        statuses, errors = self._streams
+        if statuses or not errors:
+            self.printer.streams(statuses)
+        for status in statuses:
+            for text in _stalls(status):
+                note(text)
+        for error in errors.values():
+            raise error
 
     def _ranking(self, reply: JsonObject, measure: str) -> None:
         heading = ":".join(self.flags.get("by", ["key"]))
@@ -140,14 +150,18 @@ class QueryRunner:
     def _queried_streams(self) -> list[JsonObject]:
         """The status of the stream that was named, or else of each."""
         try:
-            statuses = self._statuses
-        except IncompleteError:  # the incomplete stream may not be the one being queried
+            statuses, _ = self._streams
+        except IncompleteError:  # a worker of release 0.1 then lists no stream at all
             return []
         return [each for each in statuses if self.flags.get("stream") in (None, each["name"])]
 
     @cached_property
-    def _statuses(self) -> list[JsonObject]:
-        return list(self.endpoint.json("/v1/streams")["streams"])
+    def _streams(self) -> tuple[list[JsonObject], dict[str, GmstreamError]]:
+        return self.endpoint.streams()
+
+    def _stream_names(self) -> list[str]:
+        statuses, errors = self._streams
+        return [*(status["name"] for status in statuses), *errors]
 
     def _get(self, route: str, **parameters: Any) -> JsonObject:
         return self.endpoint.json(*self._request(route, **parameters))
@@ -157,10 +171,25 @@ class QueryRunner:
 
         parameters |= self.flags
         named = parameters.pop("stream", None)
-        names = [named] if named else [status["name"] for status in self._statuses]
+        names = [named] if named else self._stream_names()
         if len(names) != 1:
             raise QueryError(f"there are several streams: give --stream, with one of {names}")
         return stream_route(names[0], route), parameters
+
+
+def _stalls(status: JsonObject) -> list[str]:
+    """A sentence for each cause, which names its first partition."""
+    by_cause: dict[str, list[JsonObject]] = {}
+    for stall in status.get("stalls", ()):
+        by_cause.setdefault(stall["cause"], []).append(stall)
+    return [
+        printable(
+            f"{status['name']} has stalled in partition {first['partition']} of {first['topic']}"
+            + (f" and {len(others)} more" if others else "")
+            + f", for {first['seconds']:.0f} s ({cause}): {first['detail']}"
+        )
+        for cause, (first, *others) in by_cause.items()
+    ]
 
 
 def _lagging(status: JsonObject) -> str:

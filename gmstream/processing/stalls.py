@@ -38,24 +38,21 @@ class StallDetector:
         self._watches: dict[SourcePartition, _Watch] = {}
 
     def check(self) -> None:
-        """Bring `assigned.stalls` up to date. Call this about once a second."""
-        now, before = time.monotonic(), self._assigned.stalls
+        """Bring each source's `stall` up to date. Call this about once a second."""
+        now, name = time.monotonic(), self._assigned.settings.name
         self._watches = {
             source: self._watches.get(source) or _Watch(source.offsets.position, now)
             for _, source in self._assigned.sources()
         }
-        stalls = self._assigned.stalls = {
-            source.tp: stall
-            for source, watch in self._watches.items()
-            if (stall := self._stall(source, watch, now))
-        }
-        name = self._assigned.settings.name
-        begun = [x for tp, x in stalls.items() if tp not in before or before[tp].cause != x.cause]
+        begun, ended = [], []
+        for source, watch in self._watches.items():
+            before, source.stall = source.stall, self._stall(source, watch, now)
+            if source.stall and not (before and before.cause == source.stall.cause):
+                begun.append(source.stall)
+            elif before and not source.stall:
+                ended.append(before)
         for partitions, stall in _grouped(begun):
-            text = "%s: %s stalled for %.0f s (%s): %s"
-            log.warning(text, name, partitions, stall.seconds, stall.cause, stall.detail)
-        held = {source.tp for source in self._watches}
-        ended = [stall for tp, stall in before.items() if tp in held and tp not in stalls]
+            log.warning("%s: %s %s", name, partitions, stall)
         for partitions, stall in _grouped(ended):
             text = "%s: %s no longer stalled, after %.0f s (%s)"
             log.info(text, name, partitions, stall.seconds, stall.cause)

@@ -46,6 +46,9 @@ class Stall:
     detail: str
     seconds: float
 
+    def __str__(self) -> str:
+        return f"stalled for {self.seconds:.0f} s ({self.cause}): {self.detail}"
+
 
 class PartitionStatus(msgspec.Struct, kw_only=True):
     """Workers send this to each other, so its members keep their released names on the wire."""
@@ -58,6 +61,9 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     idle_ms: int = msgspec.field(default=0, name="quiet_ms")
     """For how long the partition has had no event. It is 0 while it lags."""
     lag: int = 0
+    """As the broker last told."""
+    is_lag_known: bool = True
+    stall: Stall | None = None
     rejections: list[Rejected] = []
     alerts: list[Alert] | None = []
     """None until they have been loaded."""

@@ -3,8 +3,6 @@
 import time
 from collections.abc import Collection
 
-from aiokafka import TopicPartition
-
 from gmstream.errors import UnavailableError
 from gmstream.query import Partial, Selection, Stall, select
 from gmstream.settings import Settings
@@ -28,7 +26,6 @@ class AssignedPartitions:
         """How many partitions the stream has, over all workers."""
         self.numbers: set[int] = set()
         self.restored: dict[int, Partition] = {}
-        self.stalls: dict[TopicPartition, Stall] = {}
         self.checkpointed_at: float = time.monotonic()
         self._query_starts: list[float] = []
 
@@ -39,6 +36,10 @@ class AssignedPartitions:
     @property
     def is_full(self) -> bool:
         return self.nbytes >= self.settings.memory_limit_bytes
+
+    @property
+    def stalls(self) -> list[Stall]:
+        return [source.stall for _, source in self.sources() if source.stall]
 
     def sources(self) -> list[tuple[Partition, SourcePartition]]:
         partitions = list(self.restored.values())  # /metrics may call this from another thread
@@ -68,7 +69,8 @@ class AssignedPartitions:
             if number not in self.numbers:
                 return f"partition {number} has moved to another worker"
             if self.state(number) < State.REPLAYING:
-                return f"partition {number} is recovering"
+                stall = next((each for each in self.stalls if each.partition == number), None)
+                return f"partition {number} is recovering" + (f", and {stall}" if stall else "")
         return None
 
     async def gather(self, selection: Selection, numbers: Collection[int]) -> Partial:

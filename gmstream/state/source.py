@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from numpy.typing import NDArray
 
 from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
-from gmstream.query import PartitionStatus, Rejected
+from gmstream.query import PartitionStatus, Rejected, Stall
 from gmstream.settings import Settings
 from gmstream.state.idle import IdleDetector
 from gmstream.state.offsets import Offsets
@@ -40,6 +40,7 @@ class SourcePartition:
         self._rejections: deque[Rejected] = deque(maxlen=_RECENT_REJECTIONS)
         self._idle = IdleDetector(wall_clock_ms())
         self._after_last_event = 0
+        self.stall: Stall | None = None
 
     @property
     def has_unwritten_events(self) -> bool:
@@ -117,6 +118,8 @@ class SourcePartition:
             latest_ms=self.retention.clock.latest_ms(outlier_gap_ms),
             idle_ms=0 if self.has_unwritten_events else self.idle_ms,
             lag=self.offsets.lag,
+            is_lag_known=self.offsets.is_end_known,
+            stall=self.stall,
             rejections=list(self._rejections),
         )
 

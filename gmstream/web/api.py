@@ -55,12 +55,30 @@ class Api:
     async def _readyz(self, request: web.Request) -> web.Response:
         for peers in self.peers.values():
             if reason := peers.assigned.not_ready_reason():
-                return reply(replies.NotReady(reason), 503, {"Retry-After": "1"})
+                return _try_again(replies.NotReady(reason))
         return reply(replies.Ready())
 
-    async def _streams(self, request: web.Request) -> replies.Streams:
-        statuses = await asyncio.gather(*(stream.status() for stream in self.streams.values()))
-        return replies.Streams(statuses)
+    async def _streams(self, request: web.Request) -> replies.Streams | web.Response:
+        """Programs take a 200 to mean that every stream answers. The 503 lists those that do."""
+        found = await asyncio.gather(*map(self._status, self.streams.values()))
+        streams = [each for each in found if isinstance(each, replies.StreamStatus)]
+        if away := [each for each in found if isinstance(each, replies.UnavailableStream)]:
+            return _try_again(replies.SomeStreams(away[0].error, away[0].missing, streams, away))
+        return replies.Streams(streams)
+
+    async def _status(self, stream: Stream) -> replies.StreamStatus | replies.UnavailableStream:
+        try:
+            status = await stream.status()
+            partitions, _ = await gatherer_of(stream).statuses()
+        except UnavailableError as error:
+            stalls = self.peers[stream.name].assigned.stalls if stream.name in self.peers else []
+            return replies.UnavailableStream(str(error), _missing(error), stream.name, stalls)
+        stalls = [each.stall for each in partitions.statuses if each.stall]
+        return replies.StreamStatus(
+            **vars(status),
+            lag_known=all(each.is_lag_known for each in partitions.statuses),
+            stalls=sorted(stalls, key=lambda each: (each.topic, each.partition)),
+        )
 
     async def _ask(self, route: QueryRoute, request: web.Request) -> object:
         stream = self._stream(request)
@@ -133,12 +151,19 @@ class Api:
             except ConnectionError:
                 return reply(replies.ErrorReply("the request was cut short"), 400)
             except UnavailableError as error:
-                missing = error.missing if isinstance(error, IncompleteError) else []
-                return reply(replies.Unavailable(str(error), missing), 503, {"Retry-After": "1"})
+                return _try_again(replies.Unavailable(str(error), _missing(error)))
             except GmstreamError as error:
                 return reply(replies.ErrorReply(str(error)), 400)
 
         return web.route(method, path, guarded)
+
+
+def _missing(error: UnavailableError) -> list[int]:
+    return error.missing if isinstance(error, IncompleteError) else []
+
+
+def _try_again(body: object) -> web.Response:
+    return reply(body, 503, {"Retry-After": "1"})
 
 
 def error_reply(error: web.HTTPException) -> web.Response:

@@ -32,13 +32,19 @@ class Client:
 
     def streams(self) -> list[Status]:
         """The `status` of every stream."""
-        return self._typed(self._endpoint.json("/v1/streams").get("streams"), list[Status])
+        statuses, errors = self._endpoint.streams()
+        for error in errors.values():
+            raise error
+        return self._typed(statuses, list[Status])
 
     def status(self, stream: str) -> Status:
         """The settings, the range held, and how many events were accepted and rejected."""
-        statuses = {status.name: status for status in self.streams()}
+        found, errors = self._endpoint.streams()
+        statuses = {status.name: status for status in self._typed(found, list[Status])}
+        if stream in errors:
+            raise errors[stream]
         if stream not in statuses:
-            raise QueryError(f"no stream is named {stream!r}: there are {list(statuses)}")
+            raise QueryError(f"no stream is named {stream!r}: there are {[*statuses, *errors]}")
         return statuses[stream]
 
     def cardinality(

@@ -45,12 +45,31 @@ class Endpoint:
     ) -> dict[str, Any]:
         if reply := _json_object(self.fetch(route, parameters, body)):
             return reply
-        raise ConfigError(f"{self.url} does not answer as gmstream does: check the URL")
+        raise self._not_gmstream()
+
+    def streams(self) -> tuple[list[Any], dict[str, GmstreamError]]:
+        """The statuses of the streams that answer, and by name the error of each that does not."""
+        status, content = self._send("/v1/streams")
+        reply = _json_object(content)
+        if status != 200 and "unavailable" not in reply:
+            raise self._error(status, reply)
+        if "streams" not in reply:
+            raise self._not_gmstream()
+        errors = {each["name"]: self._error(status, each) for each in reply.get("unavailable", ())}
+        return reply["streams"], errors
 
     def fetch(
         self, route: str, parameters: Mapping[str, Any] | None = None, body: object = None
     ) -> bytes:
         """GET, or with a `body` POST. A parameter that is None is left out, and a list repeats."""
+        status, content = self._send(route, parameters, body)
+        if status != 200:
+            raise self._error(status, _json_object(content))
+        return content
+
+    def _send(
+        self, route: str, parameters: Mapping[str, Any] | None = None, body: object = None
+    ) -> tuple[int, bytes]:
         given = {name: value for name, value in (parameters or {}).items() if value is not None}
         try:
             query = urlencode(given, doseq=True)
@@ -64,15 +83,15 @@ class Endpoint:
             request.add_header("Content-Type", "application/json")
         try:
             with self._opener.open(request, timeout=self._timeout_s) as response:
-                content: bytes = response.read()
+                return response.status, response.read()
         except (OSError, http.client.HTTPException) as error:
             raise UnavailableError(
                 f"no answer from {self.url} ({_cause(error)}): check the URL, and that a "
                 "worker is running there"
             ) from None
-        if response.status != 200:
-            raise self._error(response.status, _json_object(content))
-        return content
+
+    def _not_gmstream(self) -> ConfigError:
+        return ConfigError(f"{self.url} does not answer as gmstream does: check the URL")
 
     def _error(self, status: int, reply: dict[str, Any]) -> GmstreamError:
         said = printable(str(reply.get("error", "")))

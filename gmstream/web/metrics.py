@@ -106,7 +106,7 @@ class Metrics(Collector):
         labels = ["stream", "topic", "partition", "cause"]
         stalled = GaugeMetricFamily("gmstream_stalled_seconds", text, labels=labels)
         for assigned in streams:
-            for stall in assigned.stalls.values():
+            for stall in assigned.stalls:
                 values = [assigned.settings.name, stall.topic, str(stall.partition), stall.cause]
                 stalled.add_metric(values, stall.seconds)
         yield stalled

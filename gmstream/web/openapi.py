@@ -69,7 +69,9 @@ _TIMES = ("start", "end", "time", "at")
 def document() -> Json:
     paths = _Paths()
     reads, stream = (401, 403, 503), "/v1/streams/{name}"
-    paths.add("/v1/streams", "Each stream's settings, range and counts.", replies.Streams, reads)
+    summary = "Each stream's settings, range, counts and stalls."
+    responses = paths.add("/v1/streams", summary, replies.Streams, reads)["responses"]
+    responses["503"] |= paths.content(replies.SomeStreams)
     for route in QUERY_ROUTES:
         paths.add_query_route(route)
     summary = "The alerts that are firing, then those that resolved lately."

@@ -2,12 +2,23 @@
 
 from dataclasses import dataclass
 
-from gmstream.query import Alert, Answer, DriftAnswer, Rejected, Status
+from gmstream.query import Alert, Answer, DriftAnswer, Rejected, Stall, Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamStatus(Status):
+    """A stream's settings, range and counts, and its source partitions that cannot advance.
+
+    Unless `lag_known`, `lag` and `lag_by_topic` are out of date and may be too low.
+    """
+
+    lag_known: bool
+    stalls: list[Stall]
 
 
 @dataclass(frozen=True)
 class Streams:
-    streams: list[Status]
+    streams: list[StreamStatus]
 
 
 @dataclass(frozen=True)
@@ -74,3 +85,19 @@ class Unavailable:
 
     error: str
     missing: list[int]
+
+
+@dataclass(frozen=True)
+class UnavailableStream(Unavailable):
+    """A stream that has no complete status now. `stalls` has only those of this worker."""
+
+    name: str
+    stalls: list[Stall]
+
+
+@dataclass(frozen=True)
+class SomeStreams(Unavailable):
+    """The streams that have a complete status, and those that do not, with the first's error."""
+
+    streams: list[StreamStatus]
+    unavailable: list[UnavailableStream]

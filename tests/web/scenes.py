@@ -24,6 +24,7 @@ class Scene:
         self.from_minute = None
         self._time_ms, self._rejections = None, []
         self.is_recovering = False
+        self.stall = None
         self.stream = Stream(settings, self)
         self._monitor = Monitor(self.stream, self, None)
 
@@ -66,6 +67,8 @@ class Scene:
             for topic, lag in self.lags.items()
         )
         first.rejections, first.alerts = self._rejections, self._monitor.alerts.shown
+        first.stall = self.stall
+        first.is_lag_known = not (self.stall and self.stall.cause == "broker")
         return [first, *rest]
 
     async def changes(self, before_ms):

@@ -1,12 +1,9 @@
 """One of three brokers is killed or frozen under two workers. `pytest -rP` shows the seconds."""
 
-import asyncio
 import contextlib
 import time
 
 import pytest
-from aiokafka.conn import create_conn
-from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError
@@ -15,6 +12,7 @@ from tests.brokers import ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
 from tests.traffic import event, sketch_of
 from tests.waiting import wait_until
+from tests.worker.asking import ask, coordinator_of
 
 pytestmark = pytest.mark.kafka
 
@@ -23,30 +21,8 @@ MAX_RECOVERY_S = 20
 SETTINGS = {"auto.create.topics.enable": "true", "leader.imbalance.check.interval.seconds": 1}
 
 
-def ask(broker, request):
-    """Kafka's clients choose whom to ask, and might choose the one that is frozen."""
-
-    async def send():
-        host, port = broker.address.split(":")
-        connection = await create_conn(host, int(port))
-        try:
-            return await connection.send(request)
-        finally:
-            await connection.close()
-
-    return asyncio.run(send())
-
-
 def listed_by(broker):
     return {node_id for node_id, *_ in ask(broker, MetadataRequest([])).brokers}
-
-
-def coordinator_of(group, broker):
-    def found():
-        reply = ask(broker, FindCoordinatorRequest(group, 0))
-        return not reply.error_code and reply.coordinator_id
-
-    return wait_until(found, "a coordinator")
 
 
 class Scene:

@@ -1,7 +1,10 @@
-"""What the dashboard says of a stream's `where`, `from` and topics."""
+"""What the dashboard says of a stream's `where`, `from`, topics and stalls."""
+
+import re
 
 from playwright.sync_api import expect
 
+from gmstream.query import Stall
 from tests.web.dashboard.page_parts import figure, settle
 from tests.web.scenes import MARKUP, Scene, shop
 
@@ -56,3 +59,34 @@ def test_lag_and_rejections_name_one_of_several_topics(page, serve):
     expect(figure(page, "Lag")).to_have_text("1,203")
     expect(page.locator("#summary")).to_contain_text("messages to read: 1,200 in us, 3 in eu")
     expect(page.locator("#rejections small")).to_contain_text("us, partition 0, offset 7")
+
+
+def test_a_stall_is_named_until_it_ends(page, serve):
+    scene = shop()
+    scene.stall = Stall("shop", 2, "broker", f"broker {MARKUP} does not answer", 185)
+    page.goto(serve(scene.stream))
+    expect(page.locator("#health")).to_have_text("Stalled")
+    expect(page.locator("#stalls")).to_have_text(
+        f"Partition 2 of shop: stalled for 3 minutes (broker). Broker {MARKUP} does not answer."
+    )
+    expect(figure(page, "Lag")).to_have_text("unknown")
+    scene.stall = None
+    expect(page.locator("#health")).to_have_text("Live")
+    expect(page.locator("#stalls")).to_be_empty()
+    expect(figure(page, "Lag")).to_have_text("0")
+
+
+def test_a_stream_that_is_recovering_hides_no_other(page, serve):
+    away, scene = Scene("away"), shop()
+    away.is_recovering = True
+    page.goto(f"{serve(away.stream, scene.stream)}#stream=shop")
+    expect(page.locator("#health")).to_have_text("Live")
+    expect(page.locator("#stalls")).to_have_text("Other streams: away is recovering.")
+    expect(figure(page, "Cardinality")).to_have_text(re.compile(r"\d"))
+    page.get_by_role("link", name="away", exact=True).click()
+    expect(page.locator("#notice")).to_contain_text("Partition 3 is recovering")
+
+    away.is_recovering, scene.is_recovering = False, True
+    expect(page.locator("#stalls")).to_have_text("Other streams: shop is recovering.")
+    page.go_back()
+    expect(page.locator("#health")).to_have_text("Recovering")

@@ -5,10 +5,10 @@ const TOKEN_ITEM = `gmstream token ${ROOT.pathname}`;
 const TIMEOUT_MS = 90_000; // longer than a worker waits for its peers
 
 export class ApiError extends Error {
-  /** `status` is 0 where no worker answered. */
-  constructor(status, message) {
+  /** `status` is 0 where no worker answered. `reply` is the body of a worker's error. */
+  constructor(status, message, reply) {
     super(message);
-    this.status = status;
+    Object.assign(this, { status, reply });
   }
 }
 
@@ -50,7 +50,7 @@ async function call(url, options) {
   }
   const reply = await response.json().catch(() => null);
   if (response.ok && reply) return reply;
-  if (typeof reply?.error === "string") throw new ApiError(response.status, reply.error);
+  if (typeof reply?.error === "string") throw new ApiError(response.status, reply.error, reply);
   throw new ApiError(0, `The reply, with status ${response.status}, is not one of gmstream's.`);
 }
 

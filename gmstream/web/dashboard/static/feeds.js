@@ -4,7 +4,7 @@
 const LEAST_REST_MS = 2_000;
 const MOST_REST_MS = 120_000;
 const REST_PER_WORK = 20;
-const REST_PER_FAILED_WORK = 2;
+const REST_PER_WAIT = 2;
 
 const feeds = [];
 let wake = () => {};
@@ -21,8 +21,8 @@ export class Feed {
    * `subject()` is what the user wants: it is loaded at once when that changes, and not at all
    * while it is null. After a rest it is loaded again, unless it has a `version()` that is the same.
    */
-  constructor({ subject, load, version = () => Symbol() }) {
-    Object.assign(this, { subject: () => JSON.stringify(subject()), load, version });
+  constructor({ subject, load, version = () => Symbol(), isCheap = false }) {
+    Object.assign(this, { subject: () => JSON.stringify(subject()), load, version, isCheap });
     feeds.push(this);
   }
 
@@ -50,7 +50,8 @@ export class Feed {
     if (subject !== this.subject()) return;
     if (!error || subject !== this.#asked) this.data = data;
     [this.error, this.#asked, this.#version] = [error, subject, version];
-    const rest = (performance.now() - began) * (error ? REST_PER_FAILED_WORK : REST_PER_WORK);
+    const restPerMs = error || this.isCheap ? REST_PER_WAIT : REST_PER_WORK;
+    const rest = (performance.now() - began) * restPerMs;
     this.#restsUntil = performance.now() + Math.min(Math.max(rest, LEAST_REST_MS), MOST_REST_MS);
   }
 }
@@ -62,11 +63,11 @@ export function forgetAllBut(...kept) {
 /** Look again at what is wanted. */
 export const nudge = () => wake();
 
-/** Refresh for ever, and `draw` after each reply. While `gate` fails, nothing else is asked. */
-export async function poll(gate, draw) {
+/** Refresh for ever, and `draw` after each reply. While `gateError()`, only `gate` is asked. */
+export async function poll(gate, gateError, draw) {
   document.addEventListener("visibilitychange", nudge);
   for (;;) {
-    const wanted = document.hidden ? [] : gate.error ? [gate] : feeds;
+    const wanted = document.hidden ? [] : gateError() ? [gate] : feeds;
     const soonest = Math.min(...wanted.map((feed) => feed.dueAt));
     const next =
       wanted.find((feed) => feed.isBehind) ??

@@ -15,6 +15,13 @@ export function milliseconds(duration) {
   return count * UNITS_MS[unit];
 }
 
+/** In the largest unit of which it has two or more. */
+export function duration(seconds) {
+  const units = Object.entries({ day: 86_400, hour: 3_600, minute: 60 });
+  const [unit, size] = units.find(([, each]) => seconds >= 2 * each) ?? ["second", 1];
+  return count(Math.floor(seconds / size), unit);
+}
+
 export function number(value) {
   if (value >= 1e15 || (value > 0 && value < 1e-4)) return scientific(value).toLowerCase();
   if (value >= 1e10) return compact(value);

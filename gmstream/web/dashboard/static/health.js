@@ -1,8 +1,8 @@
 // The state of the worker and its stream, and what the page says when there is no board to show.
 
 import { $, html, patch } from "./dom.js";
-import { count, moment, sentence, toSecond } from "./format.js";
-import { isFile, outline, status, streams, topics } from "./stream.js";
+import { count, duration, moment, sentence, toSecond } from "./format.js";
+import { isFile, outline, status, statusError, streams, topics } from "./stream.js";
 import { view } from "./view.js";
 
 const TROUBLES = {
@@ -13,7 +13,7 @@ const TROUBLES = {
 
 /** Gives whether there is a stream with events to show. */
 export function drawHealth() {
-  const error = streams.error ?? (status()?.start && outline.error);
+  const error = statusError() ?? (status()?.start && outline.error);
   const [label, tone, advice] = error ? (TROUBLES[error.status] ?? ["Error", "bad"]) : calm();
   patch($("#health"), label);
   $("#health").className = tone;
@@ -24,6 +24,7 @@ export function drawHealth() {
   const stale = " The figures below are from before.";
   const banner = error && hasBoard && html("p", { class: `banner ${tone}` }, explanation, stale);
   patch($("#banner"), banner || null);
+  patch($("#stalls"), !streams.error && [stalls(), otherStreams()]);
   $("#board").classList.toggle("stale", Boolean(error));
 
   const retrying = html("p", {}, "This page keeps trying.");
@@ -37,7 +38,32 @@ export function drawHealth() {
 
 function calm() {
   if (!streams.data) return ["Connecting", "idle"];
+  if (status()?.stalls.length) return ["Stalled", "bad"];
   return status() && isFile() ? ["From files", "idle"] : ["Live", "good"];
+}
+
+/** A banner for each cause, with the partitions that it has stalled and the longest time. */
+function stalls() {
+  const groups = new Map();
+  for (const stall of status()?.stalls ?? []) {
+    const group = JSON.stringify([stall.topic, stall.cause]);
+    groups.set(group, [...(groups.get(group) ?? []), stall]);
+  }
+  return [...groups.values()].map((group) => {
+    const [{ topic, cause, detail, seconds }] = group.toSorted((a, b) => b.seconds - a.seconds);
+    const numbers = group.map((each) => each.partition).join(", ");
+    const subject = `Partition${group.length > 1 ? "s" : ""} ${numbers} of ${topic}`;
+    const heading = `${subject}: stalled for ${duration(seconds)} (${cause}). `;
+    return html("p", { class: "banner bad" }, html("strong", {}, heading), sentence(detail));
+  });
+}
+
+function otherStreams() {
+  const troubles = (streams.data ?? [])
+    .filter((each) => each !== status() && (each.stalls.length || each.error))
+    .map(({ name, stalls }) => `${name} is ${stalls.length ? "stalled" : "recovering"}`);
+  const text = `Other streams: ${troubles.join(", ")}.`;
+  return troubles.length > 0 && html("p", { class: "banner warn" }, text);
 }
 
 function emptiness() {

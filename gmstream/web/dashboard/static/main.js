@@ -1,7 +1,7 @@
 // The dashboard: each panel has a feed of replies, and the whole page is drawn from those.
 
 // Panels load in the order of these imports, so ranking many keys does not hold up the charts.
-import { hasWindows, isFile, outline, status, streams } from "./stream.js";
+import { hasWindows, isFile, outline, status, statusError, streams } from "./stream.js";
 import "./panels/filter-form.js";
 import { drawSummary } from "./panels/summary.js";
 import { alerts, drawAlerts, firing } from "./panels/alerts.js";
@@ -40,7 +40,7 @@ function draw() {
   const hasAnswers = hasEvents && !hasUnknownDimension();
   const hasKeys = hasAnswers && !isOneTotal();
   const hasCharts = hasAnswers && hasWindows();
-  const hasRejections = hasEvents || (!streams.error && status()?.rejected > 0);
+  const hasRejections = hasEvents || (!statusError() && status()?.rejected > 0);
   const parts = [
     ["#board", hasRejections],
     ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
@@ -63,4 +63,4 @@ addEventListener("hashchange", () => {
   draw();
   nudge();
 });
-poll(streams, draw);
+poll(streams, statusError, draw);

@@ -1,6 +1,6 @@
 // The stream that is shown: its status, and the range that the view means for it.
 
-import { currentToken, get } from "./api.js";
+import { ApiError, currentToken, get } from "./api.js";
 import { Feed } from "./feeds.js";
 import { milliseconds } from "./format.js";
 import { view } from "./view.js";
@@ -11,12 +11,28 @@ const USUAL_WINDOWS = 120;
 
 export const streams = new Feed({
   subject: () => [currentToken()],
-  load: async () => (await get("v1/streams")).streams,
+  load: () => get("v1/streams").then((reply) => reply.streams, withUnavailable),
+  isCheap: true, // it is slow only while it waits for a stream that is recovering
 });
+
+/** A stream that cannot answer has an `error`, and keeps its place and its last status. */
+function withUnavailable(failure) {
+  if (!failure.reply?.unavailable) throw failure;
+  const all = new Map(streams.data?.map((each) => [each.name, each]));
+  for (const each of failure.reply.streams) all.set(each.name, each);
+  for (const { name, error, stalls } of failure.reply.unavailable) {
+    const last = all.get(name) ?? { name, dimensions: [] };
+    all.set(name, { ...last, stalls, error: new ApiError(503, error) });
+  }
+  return [...all.values()];
+}
 
 /** The status of the stream that the view names, or else of the first. */
 export const status = () =>
   streams.data?.find(({ name }) => view.stream === null || name === view.stream);
+
+/** Why the shown stream has no status now, if it has none. */
+export const statusError = () => streams.error ?? status()?.error;
 
 export const hasWindows = () => Boolean(status().settings.window);
 export const isFile = () => !status().settings.retention;

@@ -20,7 +20,7 @@ const totals = rangeFeed(
 );
 
 export function drawSummary() {
-  const { accepted, rejected, filtered, lag, time, settings } = status();
+  const { accepted, rejected, filtered, time, settings } = status();
   const { key, total, distinct } = totals.data ?? {};
   const share =
     rejected && `${number(+((100 * rejected) / (accepted + rejected)).toPrecision(2))}%`;
@@ -38,7 +38,7 @@ export function drawSummary() {
       rejected ? `${share} rejected` : "none rejected",
     ]),
     (filtered > 0 || settings.where) && figure("Filtered out", number(filtered), kept(settings)),
-    !isFile() && figure("Lag", number(lag), lag ? lagDetail() : "up to date"),
+    !isFile() && lagFigure(),
     time && figure("Stream time", clock(toSecond(time), true), `${day(toSecond(time))}, UTC`),
   );
 }
@@ -54,6 +54,12 @@ const kept = ({ where, from }) => [
   from && ` from ${moment(toSecond(from))} on`,
   where && [" where ", html("code", { title: where }, html("bdi", {}, where))],
 ];
+
+function lagFigure() {
+  const { lag, lag_known: isKnown } = status();
+  if (!isKnown) return figure("Lag", "unknown", "Kafka does not say where the topic ends");
+  return figure("Lag", number(lag), lag ? lagDetail() : "up to date");
+}
 
 function lagDetail() {
   const lags = Object.entries(status().lag_by_topic ?? {});
