@@ -1,0 +1,133 @@
+# In each test one stream has the fault, and the others show healthy work that looks like it.
+
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a stall fires until it ends, and a brief one does not
+    interval: 1m
+    input_series:
+      - series: gmstream_stalled_seconds{stream="a", topic="t", partition="2", cause="broker"}
+        values: 30 90 150 stale
+      - series: gmstream_stalled_seconds{stream="b", topic="t", partition="0", cause="broker"}
+        values: _ 8 stale
+    alert_rule_test:
+      - {alertname: GmstreamPartitionStalled, eval_time: 0m, exp_alerts: []}
+      - alertname: GmstreamPartitionStalled
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: a, topic: t, partition: "2", cause: broker}
+            exp_annotations:
+              summary: "a: partition 2 of t has been stalled for 1m 30s (broker)"
+              description: Answers lack its newest events. /v1/streams and the log say what to do.
+      - {alertname: GmstreamPartitionStalled, eval_time: 3m, exp_alerts: []}
+
+  - name: lag that grows fires, and lag that is small, shrinking or brief does not
+    interval: 1m
+    input_series:
+      - series: gmstream_lag_messages{instance="1", stream="grows", topic="t", partition="0"}
+        values: 0+2000x20
+      - series: gmstream_lag_messages{instance="2", stream="grows", topic="t", partition="1"}
+        values: 0+1000x20
+      - series: gmstream_lag_messages{stream="small", topic="t", partition="0"}
+        values: 500x20
+      - series: gmstream_lag_messages{stream="backfill", topic="t", partition="0"}
+        values: 9000000-100000x20
+      - series: gmstream_lag_messages{stream="burst", topic="t", partition="0"}
+        values: 0x8 900000-50000x11
+    alert_rule_test:
+      - {alertname: GmstreamFallingBehind, eval_time: 14m, exp_alerts: []}
+      - alertname: GmstreamFallingBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: grows}
+            exp_annotations:
+              summary: grows is 60k messages behind and not catching up
+              description: Add a worker, unless a partition is stalled.
+
+  - name: an old checkpoint fires, and paced ones do not
+    interval: 1m
+    input_series:
+      - {series: 'gmstream_checkpoint_age_seconds{stream="stuck"}', values: 0+60x6}
+      - {series: 'gmstream_checkpoint_age_seconds{stream="paced"}', values: 59x6}
+    alert_rule_test:
+      - {alertname: GmstreamCheckpointOld, eval_time: 5m, exp_alerts: []}
+      - alertname: GmstreamCheckpointOld
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: stuck}
+            exp_annotations:
+              summary: stuck has had no checkpoint for 6m 0s
+              description: No offset is committed, so a restart reads all of it again. The log says why.
+
+  - name: rejections fire by their share, and neither a few nor old ones do
+    interval: 1m
+    input_series:
+      - series: gmstream_events_accepted_total{stream="all", topic="t", partition="0"}
+        values: 0x15
+      - series: gmstream_events_rejected_total{stream="all", topic="t", partition="0", reason="late"}
+        values: 0+60x15
+      - series: gmstream_events_accepted_total{stream="few", topic="t", partition="0"}
+        values: 0+6000x15
+      - series: gmstream_events_rejected_total{stream="few", topic="t", partition="0", reason="late"}
+        values: 0+6x15
+      - series: gmstream_events_accepted_total{stream="idle", topic="t", partition="0"}
+        values: 10x15
+      - series: gmstream_events_rejected_total{stream="idle", topic="t", partition="0", reason="late"}
+        values: 90x15
+    alert_rule_test:
+      - {alertname: GmstreamEventsRejected, eval_time: 9m, exp_alerts: []}
+      - alertname: GmstreamEventsRejected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: all}
+            exp_annotations:
+              summary: all rejects 100% of its events
+              description: gmstream query --rejections shows the latest, with their reasons.
+
+  - name: memory fires for the worker that is near its limit
+    interval: 1m
+    input_series:
+      - {series: 'gmstream_state_bytes{instance="1", stream="a"}', values: 900x10}
+      - {series: 'gmstream_memory_limit_bytes{instance="1", stream="a"}', values: 1000x10}
+      - {series: 'gmstream_state_bytes{instance="2", stream="a"}', values: 800x10}
+      - {series: 'gmstream_memory_limit_bytes{instance="2", stream="a"}', values: 1000x10}
+    alert_rule_test:
+      - {alertname: GmstreamMemoryHigh, eval_time: 9m, exp_alerts: []}
+      - alertname: GmstreamMemoryHigh
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "1", stream: a}
+            exp_annotations:
+              summary: a uses 90% of memory_limit
+              description: Add a worker, raise memory_limit or shorten retention.
+
+  - name: a recovery that does not end fires, and a rebalance does not
+    interval: 1m
+    input_series:
+      - {series: 'gmstream_ready{stream="stuck"}', values: 1 0x11}
+      - {series: 'gmstream_ready{stream="rebalancing"}', values: 1x9 0 0 1}
+    alert_rule_test:
+      - alertname: GmstreamNotReady
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: stuck}
+            exp_annotations:
+              summary: stuck has refused queries for 10 minutes
+              description: The worker's /readyz says why.
+
+  - name: a worker that is down fires, and another program does not
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="worker"}', values: 1 0x10}
+      - {series: 'gmstream_ready{instance="worker", stream="a"}', values: 1 stale}
+      - {series: 'up{instance="other"}', values: 1 0x10}
+    alert_rule_test:
+      - {alertname: GmstreamWorkerDown, eval_time: 5m, exp_alerts: []}
+      - alertname: GmstreamWorkerDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: worker}
+            exp_annotations:
+              summary: worker has not answered a scrape for 5 minutes
+              description: Check that the worker runs, and that Prometheus has its token.
