@@ -6,10 +6,12 @@ import re
 import sys
 import uuid
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 from kafka import KafkaProducer
+from kafka.admin import ConfigResource
 
 from gmstream import UnavailableError, read_changelog
 from gmstream.devkafka import free_port
@@ -169,25 +171,51 @@ def test_an_app_that_cannot_get_in_ends_with_the_error_of_faust(kafka):
         assert "hunter2" not in process.log
 
 
-def test_the_acls_in_the_manual_are_enough(kafka, source):
+def acls_in_the_manual(source):
+    """The rules of each table."""
+    for table in re.findall(r"^\| resource .*?\n\n", MANUAL, re.M | re.S):
+        rows = re.findall(r"^\| (topic|group) \| `(\S+)` \| ([\w, ]+) \|", table, re.M)
+        yield [
+            (operation, kind, name.replace("TOPIC", source).replace("NAME", source))
+            for kind, name, operations in rows
+            for operation in operations.split(", ")
+        ]
+
+
+def test_the_acls_in_the_manual_are_enough(kafka, source, tmp_path):
     way = replace(kafka.ways["PLAIN over TLS"], username="bob")
     with worker(way, source) as process:
         assert process.wait() == 2
         assert "may not be read" in process.log
 
-    rows = re.findall(r"^\| (topic|group) \| `(\S+)` \| ([\w, ]+) \|", MANUAL, re.MULTILINE)
-    rules = [
-        (operation, kind, name.replace("TOPIC", source).replace("NAME", source))
-        for kind, name, operations in rows
-        for operation in operations.split(", ")
-    ]
-    kafka.allow("bob", rules)
+    always, for_monitoring = acls_in_the_manual(source)
+    kafka.allow("bob", always)
     with worker(way, source) as process:
         stem = f"gmstream-{source}"
         assert_counts_and_checkpoints(kafka, process, way, source, stem)
         kafka.admin.create_partitions({source: 2})
         process.wait_for_log(r"restored partition 1")
         assert process.stop() == 0
+        assert process.log.count("WARNING") == process.log.count("rejected an event")
+
+    kafka.allow("bob", for_monitoring)
+    changelog = ConfigResource("TOPIC", f"{stem}-changelog", {"cleanup.policy": "compact,delete"})
+    kafka.admin.alter_configs([changelog])
+    (config := tmp_path / "gmstream.toml").write_text(f"""
+        [streams.{source}]
+        results = true
+        grace = "1s"
+        alerts = [{{name = "any", above = 1}}]
+    """)
+    with run(way, "worker", "--config", config, "--port=0") as process:
+        process.wait_for_log("has cleanup.policy=compact,delete")
+        with contextlib.closing(KafkaProducer(bootstrap_servers=kafka.address)) as producer:
+            later = json.dumps(EVENTS[0] | {"time": "2024-01-01T00:05:00"}).encode()
+            for partition in (0, 1):
+                producer.send(source, later, partition=partition).get()
+        for topic in (f"{stem}-results", f"{stem}-alerts", f"{stem}-monitor"):
+            wait_until(partial(messages_in, kafka, topic), f"a message in {topic}")
+        assert "failing" not in process.log
 
 
 def test_the_code_in_the_manual_gets_in(kafka, source, monkeypatch):
