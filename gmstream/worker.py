@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 _STOPPING_S = 20
 _SILENT_STOPPING_S = 2
 _EXITING_S = 4
+_NEVER_MS = 10**12
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ class Worker:
             broker_rebalance_timeout=max(session_s, 20),
             broker_request_timeout=max(session_s, 90),
             datadir=folder,
+            # Faust's producer sends nothing here, and with no topic it would ask about them all.
+            producer_metadata_max_age_ms=_NEVER_MS,
             table_standby_replicas=0,
             topic_disable_leader=True,
             web_enabled=False,

@@ -48,9 +48,9 @@ def use_failover(app: faust.App, changelog: faust.TopicT) -> None:
     changelogs.update(changelog.topics)
     own_hook = app.on_first_start
 
-    def failing_over(create: Callable[..., Any]) -> Callable[..., Any]:
+    def failing_over(create: Callable[..., Any], **more: bool) -> Callable[..., Any]:
         return lambda *arguments, **options: with_failover(
-            create(*arguments, **options), may_create=lambda topic: topic not in changelogs
+            create(*arguments, **options), may_create=lambda topic: topic not in changelogs, **more
         )
 
     async def on_first_start() -> None:
@@ -59,7 +59,8 @@ def use_failover(app: faust.App, changelog: faust.TopicT) -> None:
         thread._create_consumer = failing_over(thread._create_consumer)
         producer: Any = app.producer
         if hasattr(producer, "_new_producer"):  # `broker_producer` may name another transport
-            producer._new_producer = failing_over(producer._new_producer)
+            # Faust looks up the partition of a key in its metadata, even before it first sends.
+            producer._new_producer = failing_over(producer._new_producer, lists_all=True)
 
     if is_first:
         app.on_first_start = on_first_start  # type: ignore[method-assign]

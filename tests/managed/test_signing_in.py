@@ -81,12 +81,14 @@ def test_a_worker_outlives_its_tokens_and_an_outage_of_their_provider(kafka, ide
         assert identity.requests[-1][1]["scope"] == ["read write"]
 
         identity.failure = 503, b"hunter2"
+        feed_until(kafka, source, lambda: process.get("/readyz").status != 200, "a stop")
         process.wait_for_log("WARNING cannot get a token from .* HTTP 503")
-        total = feed_until(kafka, source, lambda: "no longer sign in" in process.log, "the last")
+        process.wait_for_log("WARNING can no longer sign in to Kafka at .* HTTP 503")
         identity.failure = None
+        process.wait_for_log("tokens from .*: working again")
+        total = feed_until(kafka, source, lambda: process.get("/readyz").status == 200, "a return")
         wait_for_commit(kafka, source, total)
         assert process.wait_for_events(source, total)["accepted"] == total - 1
-        assert re.search("tokens from .*: working again", process.log)
         assert_no_secret(process.log, identity)
         assert "Traceback" not in process.log
 

@@ -3,7 +3,7 @@
 - It closes its connections to a broker that has hung or been dropped. Their requests fail, and
   aiokafka retries them with new metadata. Otherwise they would wait for the request timeout.
 - A request that any broker can answer goes to another if the first fails or is slow.
-- Its requests for metadata create no topic.
+- Its requests for metadata create no topic, and cover only the topics that it uses.
 
 This overrides private methods of aiokafka, which is pinned.
 """
@@ -44,14 +44,17 @@ _health: WeakValueDictionary[frozenset[Address], BrokerHealth] = WeakValueDictio
 """By bootstrap addresses."""
 
 
-def with_failover(owner: _T, may_create: Callable[[str], bool] = lambda _: False) -> _T:
+def with_failover(
+    owner: _T, may_create: Callable[[str], bool] = lambda _: False, *, lists_all: bool = False
+) -> _T:
     """Change the client of a consumer, producer or admin client that has not been started.
 
     `may_create` names the topics that the broker may still create when the client asks for them.
+    `lists_all` keeps aiokafka's way of fetching the whole cluster's metadata while it has no topic.
     """
     client: Any = getattr(owner, "client", None) or owner._client  # type: ignore[attr-defined]
     client.__class__ = _FailoverClient  # aiokafka has no hook, and has handed the client around
-    client.set_up(may_create)
+    client.set_up(may_create, lists_all)
     return owner
 
 
@@ -63,8 +66,8 @@ class _FailoverClient(AIOKafkaClient):  # type: ignore[misc]
     # aiokafka connects to one broker at a time, so one that hangs would keep it from the others.
     _get_conn_lock = contextlib.nullcontext()
 
-    def set_up(self, may_create: Callable[[str], bool]) -> None:
-        self._may_create = may_create
+    def set_up(self, may_create: Callable[[str], bool], lists_all: bool) -> None:
+        self._may_create, self._lists_all = may_create, lists_all
         self._seeds = [Address(host, port) for host, port, _ in self.hosts]
         self._health = _health.setdefault(frozenset(self._seeds), BrokerHealth())
         self._connect_locks: dict[tuple[int, int], asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -118,8 +121,9 @@ class _FailoverClient(AIOKafkaClient):  # type: ignore[misc]
         )
 
     async def _metadata_update(self, cluster: Any, topics: Collection[str] | None) -> bool:
+        asked = None if topics is None or (self._lists_all and not topics) else list(topics)
         try:
-            reply = await self.send(_AnyBroker(), MetadataRequest(list(topics or ()) or None))
+            reply = await self.send(_AnyBroker(), MetadataRequest(asked))
             missing = [topic for error, topic, *_ in reply.topics if error]
             if wanted := list(filter(self._may_create, missing)):
                 await self.send(_AnyBroker(), MetadataRequest(wanted, True))
