@@ -1,12 +1,16 @@
 """A worker's resident memory, while another joins and leaves again and again.
 
 The first worker folds 500 MB of state from events. At each join it gives half of that up, and at
-each departure it restores that half. Events and queries come in between.
+each departure it restores that half. Events and queries come in between. Memory is measured in
+the first round and every tenth. In the others the second worker leaves without finishing its own
+restore, which saves time and changes nothing for the first.
 """
 
 import argparse
 import asyncio
+import json
 import logging
+import re
 import signal
 import time
 from dataclasses import replace
@@ -15,10 +19,10 @@ import psutil
 
 from benchmarks.worker import report
 from benchmarks.worker.prefill import prefill
+from benchmarks.worker.timing import poll
 from benchmarks.worker.workloads import PANE_MS, PARTITIONS, START_MS, Workload
 from tests.brokers import any_broker
 from tests.cluster import Cluster
-from tests.waiting import wait_until
 from tests.workers import Process
 
 # 300,000 sketches of 10 ids, then 26,000 of 1,000 ids. Arrow is the cheapest way to send them.
@@ -28,7 +32,8 @@ _LAST_PANE_MS = _LARGE.start_ms + (_LARGE.panes - 1) * PANE_MS
 _SETTINGS = {field: field for field in ("key", "id", "weight", "time")}
 _SETTINGS |= {"checkpoint_interval": None, "session_timeout": None}
 _EVENTS_A_STEP = 200
-_SETTLING_S = 2.5
+_ROUNDS_A_SAMPLE = 10
+_SETTLING_S = 3
 _MAX_GROWTH = 1.2
 
 
@@ -55,37 +60,57 @@ def main() -> None:
 
 
 def _run(cluster: Cluster, rounds: int) -> list[tuple[float, float]]:
-    """The first worker's resident MB after each join, and after the departure that follows."""
+    """The first worker's resident MB after a join, and after the departure that follows."""
     for workload in (_SMALL, _LARGE):
         asyncio.run(prefill(cluster.broker, cluster.topic, workload))
     first, events = cluster.start(), _SMALL.events + _LARGE.events
-    wait_until(lambda: first.status(cluster.topic)["accepted"] == events, "the state", timeout=600)
+    poll(first, lambda: first.status(cluster.topic)["accepted"] == events, "the state", 1)
     cluster.wait_for_commits()
     sketches, samples = first.metric("sketches"), []
     print(f"{sketches:,.0f} sketches. {_describe(first)}", flush=True)
 
-    def settle() -> float:
+    def use() -> None:
         nonlocal events
-        cluster.wait_until_shared()
         cluster.send(
             {"key": f"key-{n}", "id": events + n, "weight": 1, "time": _LAST_PANE_MS}
             for n in range(_EVENTS_A_STEP)
         )
         events += _EVENTS_A_STEP
         first.wait_for_events(cluster.topic, events)
-        first.answer(f"{cluster.routes}/keys", start=_LAST_PANE_MS)
+        first.answer(f"{cluster.routes}/sketch", start=_LAST_PANE_MS)
+
+    def settle() -> float:
         if sum(worker.metric("sketches") for worker in cluster.running) != sketches:
             raise RuntimeError("sketches have been lost or gained")
+        first.answer(f"{cluster.routes}/keys", start=_LAST_PANE_MS)
         time.sleep(_SETTLING_S)
         return _resident_mb(first)
 
     for number in range(1, rounds + 1):
+        is_measured = number in (1, rounds) or number % _ROUNDS_A_SAMPLE == 0
         second = cluster.start()
-        half, shared = settle(), _describe(first)
+        _wait_to_hold(first, PARTITIONS // 2)
+        if is_measured:
+            _wait_to_hold(second, PARTITIONS // 2)
+            use()
+            half, shared = settle(), _describe(first)
         second.stop()
-        samples.append((half, settle()))
-        print(f"{number:>4}  join: {shared}  departure: {_describe(first)}", flush=True)
+        _wait_to_hold(first, PARTITIONS)
+        use()
+        if is_measured:
+            samples.append((half, settle()))
+            print(f"{number:>4}  join: {shared}  departure: {_describe(first)}", flush=True)
+    print(f"The first worker restored {first.log.count('restored partition')} partitions.")
     return samples
+
+
+def _wait_to_hold(worker: Process, partitions: int) -> None:
+    def holds() -> bool:
+        assignments = re.findall(r"assigned partitions (\[.*\])", worker.log)
+        is_assigned = assignments and len(json.loads(assignments[-1])) == partitions
+        return bool(is_assigned) and worker.get("/readyz").status == 200
+
+    poll(worker, holds, f"{partitions} partitions", 0.2)
 
 
 def _resident_mb(worker: Process) -> float:
