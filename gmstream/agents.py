@@ -47,7 +47,9 @@ def attach(
     from_: str | float | date | None = None,
     window: str | timedelta = "1m",
     hop: str | timedelta | None = None,
+    window_timezone: str | None = None,
     retention: str | timedelta | None = None,
+    history: Sequence[str] = (),
     k: int = 1024,
     seed: int = 0,
     distinct: bool = False,
@@ -63,10 +65,11 @@ def attach(
     too. Unless `GMSTREAM_TOKEN` is set or `insecure` is true, the routes answer only localhost.
     """
     fields = {"key": key, "id": id, "weight": weight, "time": time, "where": where}
-    windows = {"window": window, "hop": hop, "retention": retention}
+    windows = {"window": window, "hop": hop, "window_timezone": window_timezone}
+    kept = {"retention": retention, "history": history}
     others = {"k": k, "seed": seed, "distinct": distinct, "results": results, "alerts": alerts}
     source = {"topic": topic, "from": from_}
-    settings = Settings.parse(name, source | fields | windows | others | more)
+    settings = Settings.parse(name, source | fields | windows | kept | others | more)
     for logger in (app.logger, faust.Worker.logger):
         logger.addFilter(_without_traceback)
     return add_stream(app, settings, TopicNames(f"{app.conf.id}-{name}"), api_of(app, insecure))

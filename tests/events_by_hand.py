@@ -9,8 +9,13 @@ from gmstream.query import LocalSource, Stream, combine
 from gmstream.settings import Settings
 from gmstream.sketch.columns import validate_ids
 from gmstream.sketch.texts import Texts
+from gmstream.windows import Pane
 
 MINUTE = 60_000
+
+
+def minute(number):
+    return Pane(number * MINUTE, (number + 1) * MINUTE)
 
 
 def columns(events):
@@ -45,7 +50,7 @@ def stream_of(*partitions, name="test", horizons=(), **options):
     settings = Settings.parse(name, options)
     source = Partitions(settings, partitions)
     for partition, horizon_ms in zip(source.sources, horizons, strict=False):
-        partition.panes.expire(horizon_ms)
+        partition.panes.expire([] if horizon_ms is None else [horizon_ms])
     return Stream(settings, source)
 
 

@@ -40,15 +40,23 @@ def combine(*options: Callable[[Command], Command]) -> Callable[[Command], Comma
     return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
 
 
+window_timezone_option = click.option(
+    "--window-timezone",
+    metavar="ZONE",
+    help="The zone whose clock and calendar windows follow, such as Europe/Paris. [default: UTC]",
+)
+
+
 def window_options(default_window: str) -> Callable[[Command], Command]:
-    """Adds the parameters `window`, `hop`, `k` and `seed`, each None unless it was given."""
+    """Adds the parameters `window`, `hop`, `window_timezone`, `k` and `seed`, None unless given."""
     return combine(
         click.option(
             "--window",
             metavar="DURATION",
-            help=f"The length of a window, such as 30s, 1h or 1d. [default: {default_window}]",
+            help=f"The length of a window, such as 30s, 1d or 1mo. [default: {default_window}]",
         ),
         click.option("--hop", metavar="DURATION", help="How often one begins. [default: window]"),
+        window_timezone_option,
         click.option(
             "--k", type=int, help="Registers in a sketch. [default: 1024, for 3.1% error]"
         ),

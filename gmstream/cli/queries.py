@@ -28,6 +28,11 @@ class QueryRunner:
     """The flags that the user gave. Their names are also those of the API's parameters."""
     printer: Printer
 
+    def zone(self) -> str | None:
+        """The zone that was asked for, or else that of the stream's windows."""
+        zones = {each["settings"].get("window_timezone") for each in self._queried_streams()}
+        return self.flags.get("timezone") or (zones.pop() if len(zones) == 1 else None)
+
     def caveats(self) -> list[str]:
         """Reasons why an estimate may be too low: the stream lags, or counts no event."""
         found = []

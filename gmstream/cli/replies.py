@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import click
@@ -14,10 +15,12 @@ from gmstream.terminal import number, printable, table
 JsonObject = dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Printer:
     as_json: bool
     confidence: float
+    zone: str | None = None
+    """In which tables show times. JSON has them as the worker gave them, in UTC."""
 
     def answers(
         self,
@@ -36,14 +39,16 @@ class Printer:
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [[heading, "start", "end", measure, interval]]
-        rows += [[_label(label), *_range(each), *_estimate(each)] for label, each in answers]
+        rows += [
+            [_label(label), *_range(each, self.zone), *_estimate(each)] for label, each in answers
+        ]
         if beside:
             rows[0] += [beside.replace("_", " "), interval]
             for row, (_, answer) in zip(rows[1:], answers, strict=True):
                 row += _estimate(answer[beside])
         left_out = 0 if heading else 1
         _print_table([row[left_out:] for row in rows], numeric=(3 - left_out, 5 - left_out))
-        _note_expiry(answer for _, answer in answers)
+        self._note_coverage([answer for _, answer in answers])
 
     def matrix(self, reply: JsonObject) -> None:
         """A table of each key's similarity to each. It has no room for the intervals."""
@@ -56,7 +61,7 @@ class Printer:
             for label, answers in zip(labels, reply["rows"], strict=True)
         ]
         _print_table([["", *labels], *rows], numeric=range(1, len(labels) + 1))
-        _note_expiry(reply["rows"][0])
+        self._note_coverage(reply["rows"][0])
 
     def listing(self, records: Sequence[JsonObject], members: Sequence[str]) -> None:
         if self.as_json:
@@ -77,12 +82,23 @@ class Printer:
             described = (status["settings"].get(name) or "-" for name in settings)
             counted = (f"{status.get(name, 0):,}" for name in counts)
             dimensions = ", ".join(status.get("dimensions", ())) or "-"
-            rows.append((status["name"], *described, *_range(status), *counted, dimensions))
+            held = _range(status, status["settings"].get("window_timezone"))
+            rows.append((status["name"], *described, *held, *counted, dimensions))
         _print_table(rows, numeric=range(5, 10))
 
     def json_lines(self, records: Iterable[JsonObject]) -> None:
         for record in records:
             click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
+
+    def _note_coverage(self, answers: Sequence[JsonObject]) -> None:
+        if any(answer["truncated"] for answer in answers):
+            note("part of the range has expired, or is from before the stream began")
+        if any(answer.get("widened") for answer in answers):
+            start, end = _range(answers[0], self.zone)[0], _range(answers[-1], self.zone)[1]
+            note(
+                f"this covers more than was asked for, {start} to {end}, because the stream "
+                "holds only whole panes"
+            )
 
 
 def _label(text: str) -> str:
@@ -98,13 +114,17 @@ def _estimate(estimate: JsonObject | None) -> tuple[str, str]:
     return value, "exact" if exact else f"{low} to {high}"
 
 
-def _note_expiry(answers: Iterable[JsonObject]) -> None:
-    if any(answer["truncated"] for answer in answers):
-        note("part of the range has expired, or is from before the stream began")
+def _range(record: JsonObject, zone: str | None) -> tuple[str, str]:
+    return _time(record["start"], zone), _time(record["end"], zone)
 
 
-def _range(record: JsonObject) -> tuple[str, str]:
-    return record["start"] or "-", record["end"] or "-"
+def _time(text: str | None, zone: str | None) -> str:
+    if text is None or zone is None:
+        return text or "-"
+    from gmstream.events.times.zones import find_zone
+    from gmstream.windows import format_time
+
+    return format_time(round(datetime.fromisoformat(text).timestamp() * 1000), find_zone(zone))
 
 
 def _print_table(rows: Sequence[Sequence[str]], numeric: Container[int] = ()) -> None:

@@ -124,7 +124,7 @@ class _InProcess:
     def __init__(self, url: str) -> None:
         self._settings, self._url = stream_settings(), url
         self._decoder = MessageDecoder(self._settings.fields)
-        self._retention = Retention(self._settings.window_spec, self._settings.retention_ms)
+        self._retention = Retention(self._settings.tiers)
         self._sink = _MemoryResultSink()
         self._source = LocalSource(self._settings.new_panes(), statuses=self._statuses)
         self.stream = Stream(self._settings, self._source)
@@ -135,7 +135,8 @@ class _InProcess:
         events, panes = self._decoder.decode(values).events, self._source.panes
         now_ms = int(events.times_ms.max())
         self._retention.advance(events.times_ms, now_ms)
-        panes.expire(self._retention.horizon_ms)
+        panes.expire(self._retention.horizons)
+        panes.forget_expired()
         panes.fold(events)
         self._source.counts.accepted += len(events)
         await self._monitor.step()

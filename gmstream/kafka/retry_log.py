@@ -20,6 +20,7 @@ class RetryLog:
     def __init__(self, work: str) -> None:
         self._work = work
         self.is_failing = False
+        self._alarm: asyncio.TimerHandle | None = None
 
     @contextlib.contextmanager
     def attempt(self) -> Iterator[None]:
@@ -27,9 +28,7 @@ class RetryLog:
 
         Kafka's clients can wait for ever without raising, so a slow attempt is logged as failing.
         """
-        alarm = asyncio.get_running_loop().call_later(
-            _SLOW_S, self._fail, f"no answer in {_SLOW_S} s"
-        )
+        self.saw_progress()
         try:
             yield
         except (KafkaConnectionError, NodeNotReadyError):
@@ -41,7 +40,18 @@ class RetryLog:
                 log.info("%s: working again", self._work)
             self.is_failing = False
         finally:
-            alarm.cancel()
+            self._cancel_alarm()
+
+    def saw_progress(self) -> None:
+        """An attempt that is long, and getting on, calls this so as not to be taken for slow."""
+        self._cancel_alarm()
+        cause = f"no answer in {_SLOW_S} s"
+        self._alarm = asyncio.get_running_loop().call_later(_SLOW_S, self._fail, cause)
+
+    def _cancel_alarm(self) -> None:
+        if self._alarm is not None:
+            self._alarm.cancel()
+            self._alarm = None
 
     def _fail(self, cause: str) -> None:
         if not self.is_failing:

@@ -58,7 +58,7 @@ class AlertTracker:
     def evaluate(self, window: Window, before: Window, *, whole_windows: int) -> list[Alert]:
         """The alerts that fire or resolve in a window.
 
-        `whole_windows` counts those up to this one that began after the stream did. A stream's
+        `whole_windows` counts how many of the two began after the stream did. A stream's
         first windows are only partly filled, and must not be taken for a fall.
         """
         alerts = []

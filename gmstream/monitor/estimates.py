@@ -36,13 +36,12 @@ class KeyEstimates:
         if not keys:
             return {}
         state, _ = await self._gatherer.statuses()
-        until_ms = watermark(state.statuses, spec.window_ms, 0, wall_clock_ms())
+        until_ms = watermark(state.statuses, spec.window.ms, 0, wall_clock_ms())
         if until_ms is None:
             return {}
-        start_ms = spec.windows(until_ms, until_ms + 1)[0] - spec.hop_ms
-        window = await Window.gather(
-            self._gatherer, start_ms, None if isinstance(keys, int) else keys
-        )
+        start_ms = spec.before(spec.first_with(until_ms))
+        named = None if isinstance(keys, int) else keys
+        (window,) = await Window.gather(self._gatherer, [start_ms], named)
         if window.truncated:
             return {}
         if not isinstance(keys, int):

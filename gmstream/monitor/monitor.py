@@ -5,10 +5,12 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import islice, pairwise, takewhile
 from typing import Protocol
 
 import msgspec
 
+from gmstream.errors import QueryError
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.monitor.results import Result, results_of
@@ -20,11 +22,11 @@ from gmstream.windows import format_time
 
 log = logging.getLogger(__name__)
 
-_WINDOWS_PER_SAVE = 50
+_MAX_BATCH_WINDOWS, _MAX_BATCH_BYTES = 256, 16 * 2**20
 _MAX_NAMED = 100  # for more keys than these, it is quicker to ask for all
 
 Changes = dict[int, set[str]]
-"""Keys by pane, or by window."""
+"""Keys by a time in their pane, or by window."""
 
 
 class Cursor(msgspec.Struct):
@@ -59,73 +61,98 @@ class Monitor:
         alerts: Iterable[Alert] = (),
     ) -> None:
         self._gatherer, self._sink, self._cursor = gatherer_of(stream), sink, cursor
-        self._settings, self._spec = (
-            self._gatherer.settings,
-            self._gatherer.settings.window_spec,
-        )
+        self._settings = self._gatherer.settings
+        self._spec = self._settings.window_spec
         self.alerts = AlertTracker(self._settings, alerts)
         self._before: Window | None = None
         self._has_baselines = False
+        self._batch_size = 1
+        """How many windows to close at a time. It grows while they are small."""
+        self._published_ms = None if cursor is None else self._next(cursor)
+        """The first window that is not saved as closed. Workers keep its panes until it is."""
 
     async def step(self) -> None:
         # Get the stream times before reading the changes. The events that led to those times are
         # then among the changes already, and cannot cause a needless revision at the next step.
-        state, _ = await self._gatherer.statuses()
+        state, _ = await self._gatherer.statuses(self._published_ms)
         spec, grace_ms = self._spec, self._settings.monitoring.grace_ms
-        until_ms = watermark(state.statuses, spec.window_ms, grace_ms, wall_clock_ms())
+        until_ms = watermark(state.statuses, spec.window.ms, grace_ms, wall_clock_ms())
         if self._cursor is None:
             if until_ms is None or state.first_ms is None:
                 return
             await self._sink.changes(None)
-            next_ms = self._first_window(state.first_ms)
+            next_ms = spec.first_with(state.first_ms)
             if state.from_ms is not None:  # a window that began earlier is incomplete
                 next_ms = max(next_ms, state.from_ms)
             self._cursor = Cursor(state.first_ms, next_ms)
         else:
             await self._revise(self._cursor)
 
-        cursor, closed = self._cursor, 0
-        while (
-            until_ms is not None and (start_ms := self._next(cursor)) + spec.window_ms <= until_ms
-        ):
-            await self._close(cursor, start_ms, until_ms)
-            if (closed := closed + 1) % _WINDOWS_PER_SAVE == 0:
-                await self._sink.save(cursor, self.alerts)
-        await self._sink.save(cursor, self.alerts)
+        cursor = self._cursor
+        while until_ms is not None and (starts := self._due(cursor, until_ms)):
+            await self._close(cursor, starts, until_ms)
+            await self._save(cursor)
+        await self._save(cursor)
 
-    async def _close(self, cursor: Cursor, start_ms: int, until_ms: int) -> None:
+    def _due(self, cursor: Cursor, until_ms: int) -> list[int]:
+        starts = self._spec.starts(cursor.next_ms, until_ms)
+        ended = takewhile(lambda start_ms: self._spec.end(start_ms) <= until_ms, starts)
+        return list(islice(ended, self._batch_size))
+
+    async def _save(self, cursor: Cursor) -> None:
+        await self._sink.save(cursor, self.alerts)
+        self._published_ms = self._next(cursor)
+
+    async def _close(self, cursor: Cursor, starts: list[int], until_ms: int) -> None:
         if not self._has_baselines:
-            await self._load_baselines(cursor, start_ms)
-        before = self._before or await Window.gather(self._gatherer, start_ms - self._spec.hop_ms)
-        window = self._before = await Window.gather(self._gatherer, start_ms)
-        cursor.next_ms = start_ms + 1
-        if window.truncated:
-            await self._skip_expired(cursor, start_ms)
+            await self._load_baselines(cursor, starts[0])
+        before = self._before or await self._window(self._spec.before(starts[0]))
+        windows = await self._batch(starts)
+        if windows[0].truncated:
+            await self._skip_expired(cursor, starts[0])
             return
-        whole_windows = -((cursor.first_ms - start_ms) // self._spec.hop_ms)
-        alerts = await asyncio.to_thread(
-            self.alerts.evaluate, window, before, whole_windows=whole_windows
-        )
-        await self._sink.publish(await self._results(window, before), alerts)
+        results, alerts = await asyncio.to_thread(self._evaluate, cursor, [before, *windows])
+        await self._sink.publish(results, alerts)
         for alert in alerts:
             _log_alert(alert)
-        if not window.sketches:
-            await self._skip_empty(cursor, start_ms, until_ms)
+        self._before = last = windows[-1]
+        cursor.next_ms = last.start_ms + 1
+        if not last.sketches:
+            await self._skip_empty(cursor, last.start_ms, until_ms)
+
+    async def _batch(self, starts: list[int]) -> list[Window]:
+        try:
+            windows = await Window.gather(self._gatherer, starts, None, self._published_ms)
+        except QueryError:  # too large together
+            windows = [await self._window(starts[0])]
+        size = sum(s.__sizeof__() for window in windows for s in window.sketches.values())
+        fitting = _MAX_BATCH_BYTES * len(windows) // max(size, 1)
+        self._batch_size = max(1, min(4 * len(windows), fitting, _MAX_BATCH_WINDOWS))
+        return windows
+
+    def _evaluate(self, cursor: Cursor, windows: list[Window]) -> tuple[list[Result], list[Alert]]:
+        """The results and alerts of each window but the first."""
+        results, alerts = [], []
+        for before, window in pairwise(windows):
+            starts = window.start_ms, self._spec.before(window.start_ms)
+            whole_windows = sum(start_ms > cursor.first_ms for start_ms in starts)
+            alerts += self.alerts.evaluate(window, before, whole_windows=whole_windows)
+            results += self._results(window, before)
+        return results, alerts
 
     async def _load_baselines(self, cursor: Cursor, start_ms: int) -> None:
-        hop_ms = self._spec.hop_ms
-        for earlier_ms in range(start_ms - self.alerts.depth * hop_ms, start_ms, hop_ms):
-            window = await Window.gather(self._gatherer, earlier_ms)
+        for earlier_ms in reversed(self._earlier(start_ms, self.alerts.depth)):
+            window = await self._window(earlier_ms)
             if earlier_ms > cursor.first_ms and not window.truncated:
                 await asyncio.to_thread(self.alerts.remember, window)
         self._has_baselines = True
 
     async def _skip_expired(self, cursor: Cursor, start_ms: int) -> None:
-        state = await self._gatherer.pane_range(Span(start_ms, None))
-        cursor.next_ms, self._before = max(cursor.next_ms, state.horizon_ms or start_ms), None
+        state = await self._gatherer.pane_range(Span(start_ms, None), tier=0)
+        cursor.next_ms, self._before = max(start_ms + 1, state.horizon_ms or start_ms), None
         log.warning(
-            "%s: windows from %s up to %s expired before they closed, and have no results or "
-            "alerts: lengthen retention",
+            "%s: windows from %s up to %s had expired before results or alerts were turned on, "
+            "and have none",
             self._settings.name,
             format_time(start_ms),
             format_time(cursor.next_ms),
@@ -133,42 +160,44 @@ class Monitor:
 
     async def _skip_empty(self, cursor: Cursor, start_ms: int, until_ms: int) -> None:
         """Jump to the next events, once every window that the rules look back at is empty."""
-        spec = self._spec
-        looked_at_ms = start_ms - (self.alerts.depth + 1) * spec.hop_ms
-        state = await self._gatherer.pane_range(Span(looked_at_ms, None))
+        looked_at_ms = self._earlier(start_ms, self.alerts.depth + 1)[-1]
+        state = await self._gatherer.pane_range(Span(looked_at_ms, None), tier=0)
         resumes_ms = until_ms if state.first_ms is None else min(state.first_ms, until_ms)
-        cursor.next_ms = max(cursor.next_ms, self._first_window(resumes_ms))
+        cursor.next_ms = max(cursor.next_ms, self._spec.first_with(resumes_ms))
 
     async def _revise(self, cursor: Cursor) -> None:
         spec, next_ms = self._spec, self._next(cursor)
-        closed_end_ms = next_ms - spec.hop_ms + spec.window_ms
         revised: Changes = defaultdict(set)
-        for pane, keys in (await self._sink.changes(closed_end_ms)).items():
+        for time_ms, keys in (await self._sink.changes(spec.end(spec.before(next_ms)))).items():
+            changed = list(spec.windows(time_ms, time_ms + 1))
             # The window after a changed one has another drift.
-            for start_ms in spec.windows(pane, pane + spec.pane_ms + spec.hop_ms):
+            for start_ms in (*changed, spec.after(changed[-1])):
                 if start_ms < next_ms:
                     revised[start_ms] |= keys
         for start_ms, keys in sorted(revised.items()):
             named, self._before = tuple(keys) if len(keys) <= _MAX_NAMED else None, None
-            window = await Window.gather(self._gatherer, start_ms, named)
-            before = await Window.gather(self._gatherer, start_ms - spec.hop_ms, named)
+            window = await self._window(start_ms, named)
+            before = await self._window(spec.before(start_ms), named)
             if not window.truncated:
-                await self._sink.publish(await self._results(window.only(keys), before), [])
+                results = await asyncio.to_thread(self._results, window.only(keys), before)
+                await self._sink.publish(results, [])
 
-    async def _results(self, window: Window, before: Window) -> list[Result]:
+    async def _window(self, start_ms: int, keys: tuple[str, ...] | None = None) -> Window:
+        return (await Window.gather(self._gatherer, [start_ms], keys))[0]
+
+    def _results(self, window: Window, before: Window) -> list[Result]:
         name, monitoring = self._settings.name, self._settings.monitoring
         if not monitoring.results:
             return []
-        return await asyncio.to_thread(
-            results_of, name, window, before, with_sketch=monitoring.result_sketches
-        )
+        return results_of(name, window, before, with_sketch=monitoring.result_sketches)
 
     def _next(self, cursor: Cursor) -> int:
         """The first window that has not closed, though window and hop may have changed since."""
-        return self._first_window(cursor.next_ms + self._spec.window_ms - 1)
+        return self._spec.first_from(cursor.next_ms)
 
-    def _first_window(self, time_ms: int) -> int:
-        return self._spec.windows(time_ms, time_ms + 1)[0]
+    def _earlier(self, start_ms: int, count: int) -> list[int]:
+        """The windows before one, the latest first."""
+        return [start_ms := self._spec.before(start_ms) for _ in range(count)]
 
 
 def _log_alert(alert: Alert) -> None:

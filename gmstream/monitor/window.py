@@ -1,6 +1,7 @@
 """One window's sketches, key by key, merged over all partitions."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Self
@@ -8,7 +9,7 @@ from typing import Self
 import pyarrow as pa
 
 from gmstream.events.dimensions import View
-from gmstream.query import Gatherer, Grouping
+from gmstream.query import Gatherer, Grouping, Selection
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet
 from gmstream.sketch import Sketch, bulk
@@ -25,15 +26,45 @@ class Window:
     as_of: datetime
 
     @classmethod
-    async def gather(cls, gatherer: Gatherer, start_ms: int, keys: KeySet = None) -> Self:
-        settings = gatherer.settings
-        end_ms = start_ms + settings.window_spec.window_ms
-        as_of = datetime.now(UTC)
-        partial, span = await gatherer.gather([keys], Span(start_ms, end_ms), Grouping.KEY)
-        sketches = {str(key): sketch for key, sketch in partial.sketches.items()}
-        return cls(
-            start_ms, end_ms, sketches, span.truncated, Sketch(settings.k, settings.seed), as_of
+    async def gather(
+        cls,
+        gatherer: Gatherer,
+        starts: Sequence[int],
+        keys: KeySet = None,
+        published_ms: int | None = None,
+    ) -> list[Self]:
+        """Some windows, in one call to each worker. Only the first if a worker can give no more."""
+        settings, as_of = gatherer.settings, datetime.now(UTC)
+        ranges = tuple((start_ms, settings.window_spec.end(start_ms)) for start_ms in starts)
+        selection = Selection(
+            (keys,),
+            starts[0],
+            ranges[-1][1],
+            Grouping.KEY,
+            tier=0,
+            ranges=ranges if len(ranges) > 1 else (),
+            published_ms=published_ms,
         )
+        partial = await gatherer.select(selection)
+        sketches: dict[int, dict[str, Sketch]] = defaultdict(dict)
+        for label, sketch in partial.sketches.items():
+            if isinstance(label, tuple):
+                sketches[label[0]][label[1]] = sketch
+            elif selection.ranges:  # a worker of release 0.1 has merged the windows together
+                return await cls.gather(gatherer, starts[:1], keys)
+            else:
+                sketches[starts[0]][str(label)] = sketch
+        empty = Sketch(settings.k, settings.seed)
+        return [
+            cls(
+                *bounds,
+                sketches[bounds[0]],
+                gatherer.covered(Span(*bounds), partial, 0).truncated,
+                empty,
+                as_of,
+            )
+            for bounds in ranges
+        ]
 
     def only(self, keys: set[str]) -> Self:
         return replace(self, sketches={key: self[key] for key in keys & self.sketches.keys()})

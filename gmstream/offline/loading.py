@@ -5,6 +5,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from datetime import UTC
 from operator import attrgetter
 from typing import Any
 
@@ -24,21 +25,24 @@ from gmstream.files import (
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
 from gmstream.settings import Settings
-from gmstream.windows import Panes, WindowSpec, format_duration
+from gmstream.windows import Pane, Panes, WindowSpec
+
+_SHAPE = ("window", "hop", "window_timezone", "k", "seed")
 
 
 @dataclass(kw_only=True)
 class Loader:
     """Reads files into one `Summary`, and counts the rows that it filters or rejects.
 
-    `window`, `hop`, `k` and `seed` are the user's flags. One that is None takes its value from the
-    first file if that holds saved sketches, and otherwise its default.
+    `window`, `hop`, `window_timezone`, `k` and `seed` are the user's flags. One that is None takes
+    its value from the first file if that holds saved sketches, and otherwise its default.
     """
 
     fields: Fields | None = None
     """None to take only saved sketches."""
     window: str | None = None
     hop: str | None = None
+    window_timezone: str | None = None
     k: int | None = None
     seed: int | None = None
     keep_times: bool = False
@@ -49,7 +53,9 @@ class Loader:
     def __post_init__(self) -> None:
         if self.hop and not self.window:
             raise ConfigError("--hop is how often a window begins: give --window too")
-        shape = {"window": self.window, "hop": self.hop, "k": self.k, "seed": self.seed}
+        if self.window_timezone and not self.window:
+            raise ConfigError("--window-timezone is the zone of windows: give --window too")
+        shape = {name: getattr(self, name) for name in _SHAPE}
         self._requested = Settings.parse("files", shape)
         self._summary: Summary | None = None
         self._accepted = self._filtered = 0
@@ -109,7 +115,9 @@ class Loader:
         """The summary. The first call creates it from the flags and that file's settings."""
         if self._summary is None:
             if self.window:
-                spec = self._requested.window_spec
+                requested = self._requested.window_spec
+                zone = requested.zone if self.window_timezone or spec is None else spec.zone
+                spec = dataclasses.replace(requested, zone=zone)
             elif spec is None or not self.keep_times:
                 spec = ALL_TIME
             k = k if self.k is None else self._requested.k
@@ -136,7 +144,7 @@ class Loader:
                 for batch in batches:
                     events = batch.events
                     if summary.window_spec is None:
-                        times_ms = np.full(len(events), ONLY_PANE)
+                        times_ms = np.full(len(events), ONLY_PANE.start_ms)
                         events = dataclasses.replace(events, times_ms=times_ms)
                     summary.panes.fold(events)
                     rejected = self._count_rejections(place, batch.rejections)
@@ -187,20 +195,13 @@ class Loader:
             self._summary = saved
             return
         for pane, sketches in theirs.sketches.items():
+            target = _pane_for(name, pane, saved.window_spec, summary.window_spec)
             for key, sketch in sketches.items():
-                ours.merge(
-                    ours.window_spec.floor(pane) if summary.window_spec else ONLY_PANE, key, sketch
-                )
+                ours.merge(target, key, sketch)
         summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected, saved.counts.filtered)
 
     def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
-        if ours is not None and self.window:
-            if theirs is None or ours.pane_ms % theirs.pane_ms:
-                raise IncompatibleError(
-                    f"{name} has {_describe_windows(theirs)}, which cannot make "
-                    f"{_describe_windows(ours)}: count its events again with that --window"
-                )
-        elif self.keep_times and theirs != ours:
+        if self.keep_times and not self.window and theirs != ours:
             advice = "give a --window that both divide" if ours and theirs else "count one again"
             raise IncompatibleError(
                 f"{name} has {_describe_windows(theirs)}, and the files before it have "
@@ -232,8 +233,24 @@ class Loader:
         }
 
 
+def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec | None) -> Pane:
+    """The pane of the summary that a saved pane goes into."""
+    if ours is None:
+        return ONLY_PANE
+    if theirs is not None:
+        if theirs.grid == ours.grid:
+            return pane
+        around = ours.grid.pane(pane.start_ms)
+        if pane.end_ms <= around.end_ms:
+            return around
+    raise IncompatibleError(
+        f"{name} has {_describe_windows(theirs)}, which cannot make "
+        f"{_describe_windows(ours)}: count its events again with that --window"
+    )
+
+
 def _describe_windows(spec: WindowSpec | None) -> str:
     if spec is None:
         return "no windows"
-    hop = f" every {format_duration(spec.hop_ms)}" if spec.hop_ms != spec.window_ms else ""
-    return f"windows of {format_duration(spec.window_ms)}{hop}"
+    hop = f" every {spec.hop}" if spec.hop != spec.window else ""
+    return f"windows of {spec.window}{hop}" + ("" if spec.zone is UTC else f" in {spec.zone}")

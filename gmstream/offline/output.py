@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from datetime import tzinfo
 from functools import lru_cache
 from typing import Any, TextIO
 
@@ -21,7 +22,7 @@ _time = lru_cache(maxsize=4)(format_time)
 
 def write_json(summary: Summary, out: TextIO) -> None:
     for row in summary.estimates():
-        record = dict(zip(_COLUMNS, _values(row), strict=True))
+        record = dict(zip(_COLUMNS, _values(row, _zone(summary)), strict=True))
         # JSON escapes only some control characters, so write an unprintable key as ASCII.
         out.write(json.dumps(record, ensure_ascii=not row.key.isprintable()) + "\n")
 
@@ -32,7 +33,7 @@ def write_csv(summary: Summary, out: TextIO) -> None:
     quoting = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(_COLUMNS)
     for row in summary.estimates():
-        key, *values, exact = _values(row)
+        key, *values, exact = _values(row, _zone(summary))
         key = printable(key) if on_terminal else key
         # A spreadsheet would run a key such as =A1 as a formula. An apostrophe makes it text.
         cells = [f"'{key}" if _FORMULA.match(key) else key, *values, str(exact).lower()]
@@ -43,12 +44,14 @@ def write_table(summary: Summary, out: TextIO) -> None:
     labels = {key: "(all)" if key == ALL_KEY else printable(key) for key in summary.keys}
     spec = summary.window_spec
     time_headings = ("start", "end") if spec else ()
-    time_width = 24 if spec and spec.pane_ms % 1000 else 20  # with milliseconds, or without
+    zone = _zone(summary)
+    has_milliseconds = spec is not None and spec.grid.length.ms % 1000 > 0
+    time_width = len(format_time(int(has_milliseconds), zone))
 
     def rows() -> Iterator[tuple[str, ...]]:
         yield "key", *time_headings, "value", "95% interval"
         for key, start_ms, end_ms, estimate in summary.estimates():
-            times = [_time(time_ms) for time_ms in (start_ms, end_ms) if time_ms is not None]
+            times = [_time(time_ms, zone) for time_ms in (start_ms, end_ms) if time_ms is not None]
             value, low, high = (
                 number(n, estimate.exact) for n in (estimate.value, estimate.low, estimate.high)
             )
@@ -76,11 +79,18 @@ def describe(summary: Summary) -> Iterator[str]:
         **({"filtered": f"{counts.filtered:,}"} if counts.filtered else {}),
         "rejected": reasons or "0",
     }
+    width = max(12, *map(len, facts))
     for name, value in facts.items():
-        yield printable(f"{name:<12} {value}")
+        yield printable(f"{name:<{width}} {value}")
 
 
-def _values(row: WindowEstimate) -> tuple[Any, ...]:
+def _zone(summary: Summary) -> tzinfo:
+    return summary.panes.window_spec.zone
+
+
+def _values(row: WindowEstimate, zone: tzinfo) -> tuple[Any, ...]:
     key, start_ms, end_ms, estimate = row
-    start, end = (None if time_ms is None else _time(time_ms) for time_ms in (start_ms, end_ms))
+    start, end = (
+        None if time_ms is None else _time(time_ms, zone) for time_ms in (start_ms, end_ms)
+    )
     return key, start, end, estimate.value, estimate.low, estimate.high, estimate.exact

@@ -5,6 +5,7 @@ import struct
 import uuid
 import zlib
 from collections.abc import Iterator
+from datetime import UTC
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,16 @@ from gmstream.query import Counts
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
 from gmstream.sketch.maps import look_up
-from gmstream.windows import Panes
+from gmstream.windows import Pane, Panes, WindowSpec
 
 # As in PNG: a transfer in text mode alters these bytes, so the damage is detected.
 MAGIC = b"\x89GMF\r\n\x1a\n"
-_VERSION = 1
+# Version 2 is written only for windows in months or in a zone, which version 1 cannot describe.
+_VERSIONS = (1, 2)
 # Magic, version, flags, k, seed, window, hop, sketches, and the length of the description.
 _HEADER = struct.Struct("<8sHHIQQQQI")
-_ENTRY = struct.Struct("<qII")  # pane, and the lengths of the key and of the sketch
+# The pane's start, in version 2 its end too, and the lengths of the key and of the sketch.
+_ENTRIES = {1: struct.Struct("<qII"), 2: struct.Struct("<qqII")}
 _CHECKSUM = struct.Struct("<I")
 
 
@@ -33,6 +36,7 @@ class _Description(msgspec.Struct, omit_defaults=True):
     accepted: int
     rejected: dict[str, int]
     filtered: int = 0
+    windows: dict[str, str] | None = None
 
 
 def save(summary: Summary, path: Path) -> None:
@@ -82,10 +86,10 @@ def read_saved(source: InputFile) -> Summary:
     if len(data) < _HEADER.size + _CHECKSUM.size:
         raise damaged
     _, version, flags, *_ = _HEADER.unpack_from(data)
-    if version != _VERSION or flags:
+    if version not in _VERSIONS or flags:
         raise FormatError(
             f"{name} has format version {version} and flags {flags:#x}, and this release reads "
-            f"version {_VERSION} with none: upgrade gmstream"
+            "versions 1 and 2 with none: upgrade gmstream"
         )
     body = memoryview(data)[: -_CHECKSUM.size]
     if _CHECKSUM.pack(zlib.crc32(body)) != data[len(body) :]:
@@ -98,42 +102,50 @@ def read_saved(source: InputFile) -> Summary:
 
 def _encode(summary: Summary) -> Iterator[bytes]:
     panes, spec, counts = summary.panes, summary.window_spec, summary.counts
-    description = msgspec.json.encode(
-        _Description(summary.fields, counts.accepted, counts.rejected, counts.filtered),
-        order="sorted",
-    )
-    lengths = (spec.window_ms, spec.hop_ms) if spec else (0, 0)
+    found = _Description(summary.fields, counts.accepted, counts.rejected, counts.filtered)
+    version, lengths = 1, (spec.window.ms, spec.hop.ms) if spec else (0, 0)
+    if spec and (spec.window.months or spec.hop.months or spec.zone is not UTC):
+        version, lengths, found.windows = 2, (0, 0), spec.describe()
+    description = msgspec.json.encode(found, order="sorted")
     yield _HEADER.pack(
-        MAGIC, _VERSION, 0, panes.k, panes.seed, *lengths, len(panes), len(description)
+        MAGIC, version, 0, panes.k, panes.seed, *lengths, len(panes), len(description)
     )
     yield description
     for pane, held in sorted(panes.sketches.items()):
         keys = sorted(held)
         sketches = look_up([held], keys).present().serialise()
+        bounds = pane if version == 2 else [pane.start_ms if spec else 0]
         for key, sketch in zip(map(str.encode, keys), sketches, strict=True):
-            yield _ENTRY.pack(pane if spec else 0, len(key), len(sketch)) + key + sketch
+            yield _ENTRIES[version].pack(*bounds, len(key), len(sketch)) + key + sketch
 
 
 def _decode(body: memoryview) -> Summary:
-    *_, k, seed, window_ms, hop_ms, count, length = _HEADER.unpack_from(body)
-    spec = ALL_TIME
-    if window_ms or hop_ms:
-        spec = Settings.parse(
-            "saved", {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
-        ).window_spec
+    _, version, _, k, seed, window_ms, hop_ms, count, length = _HEADER.unpack_from(body)
     at = _HEADER.size + length
     found = msgspec.json.decode(body[_HEADER.size : at], type=_Description)
+    spec = ALL_TIME
+    if version == 2 or window_ms or hop_ms:
+        given = found.windows or {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
+        spec = Settings.parse("saved", given).window_spec
     counts = Counts(found.accepted, 0, found.rejected, found.filtered)
     summary = Summary(Panes(spec, k, seed), found.fields, counts)
     for _ in range(count):
-        pane, key_length, length = _ENTRY.unpack_from(body, at)
-        if pane != (spec.floor(pane) if window_ms else 0):
-            raise ValueError(f"no pane begins at {pane}")
-        key_at = at + _ENTRY.size
+        *bounds, key_length, length = _ENTRIES[version].unpack_from(body, at)
+        key_at = at + _ENTRIES[version].size
         sketch_at = key_at + key_length
         at = sketch_at + length
         key, sketch = str(body[key_at:sketch_at], "utf-8"), Sketch.from_bytes(body[sketch_at:at])
-        summary.panes.merge(pane if window_ms else ONLY_PANE, key, sketch)
+        summary.panes.merge(_pane(spec, *bounds), key, sketch)
     if at != len(body):
         raise ValueError("its length does not match its count of sketches")
     return summary
+
+
+def _pane(spec: WindowSpec, start_ms: int, end_ms: int | None = None) -> Pane:
+    if end_ms is not None and start_ms < end_ms:
+        return Pane(start_ms, end_ms)
+    if spec is ALL_TIME and start_ms == 0:
+        return ONLY_PANE
+    if spec is not ALL_TIME and end_ms is None and spec.grid.floor(start_ms) == start_ms:
+        return spec.grid.pane(start_ms)
+    raise ValueError(f"no pane begins at {start_ms}")

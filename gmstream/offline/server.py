@@ -12,6 +12,7 @@ from gmstream.settings import Settings
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving, stop_signal
+from gmstream.windows import TierSpec
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +37,8 @@ def as_stream(name: str, summary: Summary) -> Stream:
         name, {"k": panes.k, "seed": panes.seed, "key": summary.fields.get("key")}
     )
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
-    members.update(window_spec=panes.window_spec, described=summary.describe())
+    tiers = (TierSpec(panes.window_spec.grid, plain.retention_ms),)
+    members.update(window_spec=panes.window_spec, tiers=tiers, described=summary.describe())
     return Stream(_FileSettings(**members), LocalSource(panes, summary.counts))
 
 

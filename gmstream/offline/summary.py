@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from gmstream.query import Counts
 from gmstream.sketch import Estimate, Sketch, bulk
-from gmstream.windows import Panes, WindowSpec, format_duration
+from gmstream.windows import Length, Pane, Panes, WindowSpec
 
-_ALL_TIME_MS = 365_000 * 86_400_000
-ALL_TIME = WindowSpec(_ALL_TIME_MS, _ALL_TIME_MS)
+_MILLENNIUM = Length(365_000 * 86_400_000)
+ALL_TIME = WindowSpec(_MILLENNIUM, _MILLENNIUM)
 """Stands in when there are no windows: one huge pane holds every event, and covers any range."""
-ONLY_PANE = ALL_TIME.ceil(0)
+ONLY_PANE = ALL_TIME.grid.pane(ALL_TIME.grid.ceil(0))
 
 
 class WindowEstimate(NamedTuple):
@@ -48,9 +48,8 @@ class Summary:
             "k": self.panes.k,
             "seed": self.panes.seed,
             **self.fields,
-            "pane": spec and format_duration(spec.pane_ms),
-            "window": spec and format_duration(spec.window_ms),
-            "hop": spec and format_duration(spec.hop_ms),
+            "pane": spec and str(spec.grid.length),
+            **(spec.describe() if spec else {"window": None, "hop": None}),
         }
 
     def estimates(self) -> Iterator[WindowEstimate]:
@@ -59,18 +58,18 @@ class Summary:
         if spec is None:
             yield from _ranked(panes.get(ONLY_PANE, {}), None, None)
             return
+        tier = self.panes.tiers[0]
         last_start = None  # hopping windows share panes, so skip those already yielded
         for pane in sorted(panes):
-            for start in spec.windows(pane, pane + spec.pane_ms):
+            for start in spec.windows(pane.middle_ms, pane.middle_ms + 1):
                 if last_start is None or start > last_start:
-                    last_start = start
-                    yield from _ranked(self._merge_window(start), start, start + spec.window_ms)
+                    last_start, bounds = start, (start, spec.end(start))
+                    merged = self._merge(tier.between(*bounds))
+                    yield from _ranked(merged, *map(tier.nearest_bound, bounds))
 
-    def _merge_window(self, start_ms: int) -> Mapping[str, Sketch]:
+    def _merge(self, window: list[Pane]) -> Mapping[str, Sketch]:
         panes = self.panes
-        held = [
-            found for p in panes.window_spec.panes(start_ms) if (found := panes.sketches.get(p))
-        ]
+        held = [panes.sketches[pane] for pane in window]
         if len(held) == 1:
             return held[0]
         parts = defaultdict(list)

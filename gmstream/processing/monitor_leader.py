@@ -63,5 +63,5 @@ class MonitorLeader:
     async def _begin(self, partition: Partition) -> Monitor:
         self._reader = Reader(self._connection, wait_ms=50)
         await self._reader.start()
-        sink = TopicResultSink(self._assigned, partition, self._reader, self._writer)
+        sink = TopicResultSink(self._assigned, partition, self._reader, self._writer, self._retries)
         return Monitor(self._stream, sink, *await sink.load())

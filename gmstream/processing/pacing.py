@@ -55,6 +55,6 @@ def _has_passed_a_window(partition: Partition, source: SourcePartition) -> bool:
 
     def first_open_window(stream_time_ms: int) -> int:
         until_ms = stream_time_ms - monitoring.grace_ms
-        return spec.windows(until_ms, until_ms + 1)[0]
+        return spec.first_with(until_ms)
 
     return written_ms is None or first_open_window(time_ms) > first_open_window(written_ms)

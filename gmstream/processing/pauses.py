@@ -26,6 +26,9 @@ class Pause(NamedTuple):
     """When to fetch again, by the monotonic clock, where only that can show the cause gone."""
 
 
+_FOR_RESULTS = Pause("results", "it waits for its windows to be published", is_stall=False)
+
+
 class Pauses:
     """The processor calls `update` before each fetch, and resumes whatever has no cause left."""
 
@@ -57,6 +60,7 @@ class Pauses:
                 or self._for_schemas(source)
                 or self._for_truncation(source)
                 or self._for_damage(source)
+                or (_FOR_RESULTS if partition.is_ahead_of_monitor(source) else None)
             )
         }
 

@@ -16,6 +16,7 @@ from aiokafka import TopicPartition
 
 from gmstream.errors import FormatError, IncompleteError
 from gmstream.kafka.reader import Reader
+from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, Result
 from gmstream.monitor.alerts import AlertTracker
@@ -40,10 +41,15 @@ class TopicResultSink:
     """To learn which keys late events have changed, it reads the keys of the changelog."""
 
     def __init__(
-        self, assigned: AssignedPartitions, first: Partition, reader: Reader, writer: Writer
+        self,
+        assigned: AssignedPartitions,
+        first: Partition,
+        reader: Reader,
+        writer: Writer,
+        retries: RetryLog,
     ) -> None:
         self._assigned, self._names, self._first = assigned, assigned.names, first
-        self._reader, self._writer = reader, writer
+        self._reader, self._writer, self._retries = reader, writer, retries
         self._offsets: dict[int, int] = {}
         self._saved = b""
         self._saved_firing: dict[tuple[str, str], Alert] = {}
@@ -83,13 +89,16 @@ class TopicResultSink:
             self._reader.assign({tp: self._offsets.get(tp.partition, 0) for tp in tps})
         async for tp, messages, next_offset, *_ in self._reader.read_to(ends):
             for key in map(records.parse_key, messages.take(messages.value_sizes > 0).keys()):
-                if isinstance(key, records.SketchKey) and key.start_ms < before_ms:
-                    changes[key.start_ms].add(key.key)
+                if not isinstance(key, records.SketchKey) or key.tier:
+                    continue
+                if key.pane.middle_ms < before_ms:
+                    changes[key.pane.middle_ms].add(key.key)
             self._offsets[tp.partition] = next_offset
+            self._retries.saw_progress()
         return changes
 
     async def publish(self, results: Sequence[Result], alerts: Sequence[Alert]) -> None:
-        self._check_leadership()
+        self._begin_write()
         names, writer = self._names, self._writer
         if results:
             size, by_partition = await writer.count_partitions(names.results), defaultdict(list)
@@ -104,7 +113,7 @@ class TopicResultSink:
             await writer.write(names.alerts, 0, notices)
 
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
-        self._check_leadership()
+        self._begin_write()
         firing, earlier = alerts.firing, self._saved_firing
         changed = [
             _alert_record(place, firing.get(place))
@@ -116,9 +125,10 @@ class TopicResultSink:
             await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
             self._saved, self._saved_firing = saved, dict(firing)
 
-    def _check_leadership(self) -> None:
+    def _begin_write(self) -> None:
         if not self._assigned.owns(self._first):
             raise IncompleteError("partition 0 is moving", [0])
+        self._retries.saw_progress()
 
 
 def _json_record(key: object, value: object) -> Record:

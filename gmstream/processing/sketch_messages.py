@@ -5,6 +5,7 @@ taken too, with the key and pane that it names, so one stream's changelog can fe
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,25 +27,34 @@ class SketchBatch(Batch):
     """A batch with a sketch in the place of each event's id and weight."""
 
     sketches: list[Sketch]
+    levels: list[int]
+    """The finest tier that each sketch fits in."""
 
     def merge_into(self, panes: Panes) -> None:
         times_ms = self.events.times_ms.tolist()
-        for time_ms, key, sketch in zip(times_ms, self.events.keys, self.sketches, strict=True):
-            if panes.from_ms is None or time_ms >= panes.from_ms:
-                panes.merge(panes.window_spec.floor(time_ms), key, sketch)
+        rows = zip(times_ms, self.levels, self.events.keys, self.sketches, strict=True)
+        for time_ms, level, key, sketch in rows:
+            if (panes.from_ms is None or time_ms >= panes.from_ms) and time_ms <= panes.until_ms:
+                panes.merge(panes.grids[level].pane(time_ms), key, sketch, level)
+
+
+class _Place(NamedTuple):
+    key: str
+    time_ms: int
+    level: int = 0
 
 
 def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
-    keys, times_ms, rows, sketches, rejections = [], [], [], [], []
+    places, rows, sketches, rejections = [], [], [], []
     for row, message in enumerate(messages):
         try:
-            if message.value is not None and (place := _key_and_time(message, settings)):
+            if message.value is not None and (place := _place(message, settings)):
                 sketches.append(_sketch(message.value, settings))
-                keys.append(place[0])
-                times_ms.append(place[1])
+                places.append(place)
                 rows.append(row)
         except InvalidMessage as error:
             rejections.append(RejectedRow(row, error.reason, str(error)))
+    keys, times_ms = [place.key for place in places], [place.time_ms for place in places]
     events = Events(
         keys=Texts.of(keys),
         key_index=np.arange(len(keys)),
@@ -54,34 +64,39 @@ def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
         rows=np.array(rows, np.int64),
     )
     skipped = len(messages) - len(rows) - len(rejections)
-    return SketchBatch(events, rejections, skipped, sketches=sketches)
+    levels = [place.level for place in places]
+    return SketchBatch(events, rejections, skipped, sketches=sketches, levels=levels)
 
 
-def _key_and_time(message: Message, settings: Settings) -> tuple[str, int] | None:
-    """The key and time of a sketch, or None for a changelog's other records."""
+def _place(message: Message, settings: Settings) -> _Place | None:
+    """Where a sketch goes, or None for a changelog's other records."""
     try:
         record = records.parse_key(message.key)
     except FormatError:
-        key, time_ms = _plain_key(message.key), message.timestamp
+        key, time_ms, level = _plain_key(message.key), message.timestamp, 0
         if time_ms == NO_TIMESTAMP:
             raise InvalidMessage(Reason.BAD_TIME, "The message has no timestamp.") from None
     else:
         if not isinstance(record, records.SketchKey) or record.unweighted:
             return None
-        key, time_ms, spec = record.key, record.start_ms, settings.window_spec
-        if not time_ms < record.end_ms <= spec.floor(time_ms) + spec.pane_ms:
+        key, (time_ms, end_ms) = record.key, record.pane
+        fits = [time_ms < end_ms <= grid.pane(time_ms).end_ms for grid in settings.grids]
+        if record.tier and not any(fits):  # a stream that follows the changelog has had its parts
+            return None
+        if not any(fits):
             raise InvalidMessage(
                 Reason.BAD_TIME,
-                f"The record's pane of {records.pane_setting(record)} does not fit in one of this "
-                f"stream's panes of {format_duration(spec.pane_ms)}.",
+                f"The record's pane of {format_duration(end_ms - time_ms)} does not fit in one of "
+                f"this stream's panes of {settings.grids[-1].length}.",
             )
+        level = fits.index(True)
     if len(key.encode()) > MAX_KEY_BYTES:
         raise InvalidMessage(Reason.BAD_KEY, f"The key is longer than {MAX_KEY_BYTES:,} bytes.")
     if not EARLIEST_MS <= time_ms <= LATEST_MS:
         raise InvalidMessage(
             Reason.BAD_TIME, f"The time {time_ms} ms is not in the years 1 to 9999."
         )
-    return key, time_ms
+    return _Place(key, time_ms, level)
 
 
 def _plain_key(raw: bytes | None) -> str:

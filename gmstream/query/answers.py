@@ -1,6 +1,6 @@
 """What queries return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
 
@@ -15,11 +15,23 @@ class Answer(Estimate):
 
     `truncated` says that part of the range that was asked for has expired, or lies before the
     stream's `from`. `start` and `end` are None only if no range was given and the stream is empty.
+    `widened` says that it covers more than was asked for, since it is made of whole panes or is a
+    whole window. `lag` counts the messages that are not yet in it, and is None if that is unknown.
     """
 
     start: datetime | None
     end: datetime | None
     truncated: bool
+    widened: bool = False
+    lag: int | None = None
+
+    def __setstate__(self, values: list[object]) -> None:
+        """A pickle lists the values in order, and one from release 0.1 lacks these last two."""
+        names = [field.name for field in fields(self)]
+        if len(values) < len(names):
+            names = [name for name in names if name not in ("widened", "lag")]
+        for name, value in zip(names, values, strict=True):
+            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,5 +105,7 @@ def members(estimate: Estimate, span: Span) -> dict[str, Any]:
         "high": estimate.high,
         "exact": estimate.exact,
         "truncated": span.truncated,
+        "widened": span.widened,
+        "lag": span.lag,
         **bounds(span),
     }

@@ -49,12 +49,16 @@ async def evaluate(
             sketches[name] = one
             answers[name] = answer(one.cardinality(confidence=confidence), span)
     estimate = await asyncio.to_thread(sketch.evaluate, expression, sketches, confidence)
-    return answer(estimate, _hull([span for _, span in gathered])), answers
+    lags = {stream: span.lag for (stream, *_), (_, span) in zip(together, gathered, strict=True)}
+    lag = None if None in lags.values() else sum(filter(None, lags.values()))
+    return answer(estimate, _hull([span for _, span in gathered], lag)), answers
 
 
-def _hull(spans: list[Span]) -> Span:
+def _hull(spans: list[Span], lag: int | None) -> Span:
     return Span(
         min((span.start_ms for span in spans if span.start_ms is not None), default=None),
         max((span.end_ms for span in spans if span.end_ms is not None), default=None),
         truncated=any(span.truncated for span in spans),
+        widened=any(span.widened for span in spans),
+        lag=lag,
     )

@@ -1,7 +1,7 @@
 """A stream's sketches, over the part of a range that every partition still retains."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 
@@ -19,7 +19,7 @@ from gmstream.query.selection import (
 )
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
-from gmstream.windows import WindowSpec
+from gmstream.windows import Coverage
 
 _ATTEMPTS = 8
 
@@ -39,36 +39,76 @@ class Gatherer:
         prefix: str = "",
     ) -> tuple[Partial, Span]:
         """The groups of a `Selection`, and the range that they cover."""
-        max_bytes = max(MIN_BUDGET_BYTES, self.settings.memory_limit_bytes // 8)
-        selection = Selection(
-            tuple(key_sets), asked.start_ms, asked.end_ms, grouping, prefix, max_bytes
+        selection = Selection(tuple(key_sets), asked.start_ms, asked.end_ms, grouping, prefix)
+        partial = await self.select(selection)
+        return partial, self.covered(asked, partial)
+
+    async def select(self, selection: Selection) -> Partial:
+        """What all partitions give for one and the same range, which is widened to whole panes."""
+        grid = self.settings.grids[selection.tier or 0]
+        start_ms, end_ms = selection.start_ms, selection.end_ms
+        selection = msgspec.structs.replace(
+            selection,
+            start_ms=None if start_ms is None else grid.floor(start_ms),
+            end_ms=None if end_ms is None else grid.ceil(end_ms),
+            max_bytes=max(MIN_BUDGET_BYTES, self.settings.memory_limit_bytes // 8),
         )
         for _ in range(_ATTEMPTS):
             partial = await self.source.gather(selection)
-            horizon_ms = partial.horizon_ms
-            if horizon_ms is None or partial.first_ms is None or partial.first_ms >= horizon_ms:
-                return partial, _covered(asked, partial, self.settings.window_spec)
-            # One partition gave panes that another has expired, so ask again without them.
-            selection = msgspec.structs.replace(selection, start_ms=horizon_ms)
+            start_ms, end_ms = selection.bounds
+            fit_start_ms, fit_end_ms = self._coverage(partial, selection.tier).fit(start_ms, end_ms)
+            # One partition may have given panes that another has expired, or holds only in coarser
+            # ones. Then ask again, for the range that all of them can give.
+            if fit_end_ms > end_ms:
+                selection = msgspec.structs.replace(selection, end_ms=fit_end_ms)
+            elif fit_start_ms < start_ms or (
+                partial.first_ms is not None and max(start_ms, partial.first_ms) < fit_start_ms
+            ):
+                selection = msgspec.structs.replace(selection, start_ms=fit_start_ms)
+            else:
+                return partial
         raise UnavailableError("panes expire faster than they can be read: give a later start")
+
+    def covered(self, asked: Span, partial: Partial, tier: int | None = None) -> Span:
+        """What a reply covers of a range: whole panes, and none that expired or `from` left out."""
+        grid, coverage = self.settings.grids[tier or 0], self._coverage(partial, tier)
+        start_ms = partial.first_ms if asked.start_ms is None else grid.floor(asked.start_ms)
+        end_ms = None if asked.end_ms is None else grid.ceil(asked.end_ms)
+        if end_ms is None and partial.last_ms is not None:
+            end_ms = partial.end_ms or grid.pane(partial.last_ms).end_ms
+        if start_ms is None or end_ms is None:  # no events, so an open range is empty
+            start_ms = end_ms = end_ms if start_ms is None else start_ms
+        if start_ms is None or end_ms is None:
+            return Span(None, None, lag=partial.lag)
+
+        whole_from = (partial.from_ms, coverage.horizon_ms)
+        truncated = any(start_ms < time_ms for time_ms in whole_from if time_ms is not None)
+        start_ms, end_ms = (partial.moved.get(ms, ms) for ms in coverage.fit(start_ms, end_ms))
+        if partial.from_ms is not None:  # a stream from `latest` may hold events dated earlier
+            began_ms = grid.floor(partial.from_ms)
+            first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
+            start_ms = max(start_ms, first_ms)
+        span = Span(start_ms, max(start_ms, end_ms), truncated, lag=partial.lag)
+        return replace(span, widened=True) if span.exceeds(asked) else span
 
     async def sketches(
         self, key_sets: Sequence[KeySet], start: When, end: When
     ) -> tuple[list[Sketch], Span]:
         """One sketch for each key set, all over the same range."""
-        partial, span = await self.gather(
-            key_sets, parse_range(start, end, self.settings.window_spec)
-        )
+        partial, span = await self.gather(key_sets, self.range(start, end))
         return [self.sketch_of(partial, position) for position in range(len(key_sets))], span
 
-    async def statuses(self) -> tuple[Partial, Span]:
+    async def statuses(self, published_ms: int | None = None) -> tuple[Partial, Span]:
         """Every partition's status and counts, and the range that is held. No sketch is merged."""
-        return await self.gather([], Span(None, None), Grouping.STATUS)
+        partial = await self.select(Selection(grouping=Grouping.STATUS, published_ms=published_ms))
+        return partial, self.covered(Span(None, None), partial)
 
-    async def pane_range(self, asked: Span) -> Partial:
-        """The first and last pane in a range, and the horizon. No sketch is merged."""
-        partial, _ = await self.gather([], asked)
-        return partial
+    async def pane_range(self, asked: Span, tier: int | None = None) -> Partial:
+        """The first and last pane in a range, and the horizons. No sketch is merged."""
+        return await self.select(Selection((), asked.start_ms, asked.end_ms, tier=tier))
+
+    def range(self, start: When, end: When) -> Span:
+        return parse_range(start, end, self.settings.window_spec.zone)
 
     def view(self, filter: Filter, by: By, *, inherited: Filter = None) -> View | None:
         return parse_view(self.settings.fields.dimensions, filter, by, inherited=inherited)
@@ -78,28 +118,5 @@ class Gatherer:
         found = partial.sketches.get(label)
         return Sketch(self.settings.k, self.settings.seed) if found is None else found
 
-
-def _covered(asked: Span, partial: Partial, spec: WindowSpec) -> Span:
-    start_ms, end_ms = asked.start_ms, asked.end_ms
-    if start_ms is None:
-        start_ms = partial.first_ms
-    if end_ms is None and partial.last_ms is not None:
-        end_ms = partial.last_ms + spec.pane_ms
-    if start_ms is None or end_ms is None:  # no events, so an open range is empty
-        start_ms = end_ms = end_ms if start_ms is None else start_ms
-    if start_ms is None or end_ms is None:
-        return Span(start_ms, end_ms)
-    return truncate(start_ms, end_ms, partial, spec)
-
-
-def truncate(start_ms: int, end_ms: int, partial: Partial, spec: WindowSpec) -> Span:
-    """A range without what has expired, or what `from` passed over."""
-    held_ms = start_ms
-    is_before_start = partial.from_ms is not None and start_ms < partial.from_ms
-    if partial.from_ms is not None:  # a stream from `latest` may hold events dated earlier
-        began_ms = spec.floor(partial.from_ms)
-        first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
-        held_ms = max(held_ms, first_ms)
-    if partial.horizon_ms is not None:
-        held_ms = max(held_ms, partial.horizon_ms)
-    return Span(held_ms, max(end_ms, held_ms), truncated=is_before_start or held_ms > start_ms)
+    def _coverage(self, partial: Partial, tier: int | None) -> Coverage:
+        return Coverage(self.settings.grids, partial.horizons, tier)

@@ -1,15 +1,16 @@
-"""Picking the sketches of a selection, and merging them within limits."""
+"""Merging the sketches of a selection, within limits."""
 
 import asyncio
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import accumulate, chain, compress, pairwise
+from itertools import accumulate, pairwise
 
 from gmstream.errors import QueryError
+from gmstream.query.choosing import PaneChoice
 from gmstream.query.scan import scan
 from gmstream.query.selection import (
     Counts,
@@ -23,7 +24,7 @@ from gmstream.query.selection import (
 from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 from gmstream.sketch.maps import Entries, SketchMap, look_up
-from gmstream.windows import Panes
+from gmstream.windows import BEFORE_ALL_MS, Panes
 
 MAX_GROUPS = 200_000
 MAX_SKETCHES = 5_000_000
@@ -41,6 +42,8 @@ class LocalSource:
     counts: Counts = field(default_factory=Counts)
     statuses: Callable[[], list[PartitionStatus]] = list
     from_ms: int | None = None
+    lag: int | None = 0
+    """The messages that are not yet in the sketches, or None if that is not known."""
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -48,26 +51,30 @@ class LocalSource:
 
 async def select(sources: Sequence[LocalSource], selection: Selection) -> Partial:
     """What some partitions of one stream, all in this process, give for a selection."""
-    horizon_ms = max(_known(*(source.panes.horizon_ms for source in sources)), default=None)
-    start = max(_known(selection.start_ms, horizon_ms), default=-(2**63))
-    end = 2**63 if selection.end_ms is None else selection.end_ms
-
-    starts, maps = _choose([source.panes for source in sources], start, end)
+    partitions = [source.panes for source in sources]
+    k, seed, grids = partitions[0].k, partitions[0].seed, partitions[0].grids
+    for panes in partitions:
+        panes.roll_up()
+    horizons = _latest(panes.horizons for panes in partitions)
     partial = Partial(
         counts=Counts.total(source.counts for source in sources),
-        horizon_ms=horizon_ms,
+        horizon_ms=next(iter(horizons), None),
+        history_horizons=horizons[1:],
         from_ms=max(_known(*(source.from_ms for source in sources)), default=None),
-        first_ms=min(starts, default=None),
-        last_ms=max(starts, default=None),
+        lag=_total([source.lag for source in sources]),
     )
+    choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
+    choice.describe(weighted, partial)
     if selection.grouping == Grouping.STATUS:
         partial.statuses = [status for source in sources for status in source.statuses()]
-    k, seed = sources[0].panes.k, sources[0].panes.seed
-    partial.sketches = await _merge(starts, maps, selection, k, seed)
     if selection.grouping == Grouping.WITH_UNWEIGHTED:
-        panes = [each for source in sources if (each := source.panes.unweighted) is not None]
-        for sketch in (await _merge(*_choose(panes, start, end), selection, k, seed)).values():
-            partial.sketches[1] = sketch
+        # Both are chosen before anything is awaited, during which panes may expire.
+        chosen = [choice.maps(weighted), choice.maps([each.unweighted for each in partitions])]
+        for label, kind in enumerate(chosen):
+            for sketch in (await _merge(*kind, selection, k, seed)).values():
+                partial.sketches[label] = sketch
+    elif selection.key_sets:
+        partial.sketches = await _merge(*choice.maps(weighted), selection, k, seed)
     return partial
 
 
@@ -83,14 +90,19 @@ async def combine(partials: Sequence[Partial]) -> Partial:
     def merge() -> dict[Label, Sketch]:
         return {label: functools.reduce(operator.ior, group) for label, group in groups.items()}
 
+    horizons = _latest(partial.horizons for partial in partials)
     return Partial(
         await _run(merge, len(groups), sum(map(len, groups.values()))),
         Counts.total(partial.counts for partial in partials),
-        horizon_ms=max(_known(*(partial.horizon_ms for partial in partials)), default=None),
+        horizon_ms=next(iter(horizons), None),
+        history_horizons=horizons[1:],
         from_ms=max(_known(*(partial.from_ms for partial in partials)), default=None),
         first_ms=min(_known(*(partial.first_ms for partial in partials)), default=None),
         last_ms=max(_known(*(partial.last_ms for partial in partials)), default=None),
         statuses=[status for partial in partials for status in partial.statuses],
+        end_ms=max(partials, key=_last_pane).end_ms,
+        moved={bound: to for partial in partials for bound, to in partial.moved.items()},
+        lag=_total([partial.lag for partial in partials]),
     )
 
 
@@ -107,12 +119,14 @@ async def _merge(
         scanned = scan(starts, maps, selection)
         return await _run(lambda: _unite(scanned, selection, k, seed), 0, size)
     key_sets = [keys for keys in selection.key_sets if not isinstance(keys, ViewKeys)]
-    groups = _group(starts, maps, selection.grouping, key_sets)
+    groups = _group(starts, maps, selection, key_sets)
 
     def merge() -> dict[Label, Sketch]:
         if selection.grouping != Grouping.KEY:
             return _unite(groups.items(), selection, k, seed)
-        return dict(_by_key(groups.values(), selection, SketchMap(k, seed)).items())
+        if selection.ranges:
+            return _by_range_and_key(groups, selection, k, seed)
+        return dict[Label, Sketch](_by_key(groups.values(), selection, k, seed).items())
 
     return await _run(merge, len(groups), sum(map(len, groups.values())))
 
@@ -141,14 +155,29 @@ def _unite(
     return united
 
 
-def _by_key(groups: Iterable[Entries], selection: Selection, merged: SketchMap) -> SketchMap:
+def _by_key(
+    groups: Iterable[Entries], selection: Selection, k: int, seed: int
+) -> dict[str, Sketch]:
     """Merge each stored key's sketches."""
-    size = 0
+    merged, size = SketchMap(k, seed), 0
     for entries, keys in zip(groups, selection.key_sets, strict=True):
         for first in range(0, len(entries), _MERGED_AT_A_TIME):
             some = entries[first : first + _MERGED_AT_A_TIME]
             size += merged.merge(some, "" if keys else selection.prefix)
             _check_result(len(merged), size, selection)
+    return dict(merged.items())
+
+
+def _by_range_and_key(
+    groups: Mapping[int, Entries], selection: Selection, k: int, seed: int
+) -> dict[Label, Sketch]:
+    merged: dict[Label, Sketch] = {}
+    size = 0
+    for start_ms, entries in groups.items():
+        for key, sketch in _by_key([entries], selection, k, seed).items():
+            merged[start_ms, key] = sketch
+            size += sketch.__sizeof__()
+        _check_result(len(merged), size, selection)
     return merged
 
 
@@ -175,24 +204,14 @@ def check_size(groups: int, sketches: int) -> None:
         )
 
 
-def _choose(
-    partitions: list[Panes], start_ms: int, end_ms: int
-) -> tuple[list[int], list[SketchMap]]:
-    """The panes in a range: where each begins, and its sketches."""
-    starts = list(chain.from_iterable(panes.sketches for panes in partitions))
-    maps = chain.from_iterable(panes.sketches.values() for panes in partitions)
-    wanted = [start_ms <= pane < end_ms for pane in starts]
-    return list(compress(starts, wanted)), list(compress(maps, wanted))
-
-
 def _group(
-    starts: list[int], maps: list[SketchMap], grouping: Grouping, key_sets: list[StoredKeys]
-) -> dict[Label, Entries]:
-    """The sketches to merge, by pane if that is asked for and otherwise by key set."""
-    if grouping != Grouping.PANE:
+    starts: list[int], maps: list[SketchMap], selection: Selection, key_sets: list[StoredKeys]
+) -> dict[int, Entries]:
+    """The sketches to merge, by pane or range if that is asked for and otherwise by key set."""
+    if selection.grouping != Grouping.PANE and not selection.ranges:
         check_size(0, sum(_count(maps, keys) for keys in key_sets))
         return {position: _pick(maps, keys) for position, keys in enumerate(key_sets)}
-    by_pane: dict[Label, list[SketchMap]] = defaultdict(list)
+    by_pane: dict[int, list[SketchMap]] = defaultdict(list)
     for pane, held in zip(starts, maps, strict=True):
         by_pane[pane].append(held)
     (keys,) = key_sets
@@ -219,3 +238,16 @@ def _count(maps: list[SketchMap], keys: StoredKeys) -> int:
 
 def _known(*times_ms: int | None) -> list[int]:
     return [time_ms for time_ms in times_ms if time_ms is not None]
+
+
+def _latest(horizons: Iterable[Sequence[int]]) -> list[int]:
+    """Each tier's latest horizon, among the partitions that have any."""
+    return list(map(max, zip(*filter(None, horizons), strict=True)))
+
+
+def _last_pane(partial: Partial) -> int:
+    return partial.end_ms or partial.last_ms or BEFORE_ALL_MS
+
+
+def _total(lags: Sequence[int | None]) -> int | None:
+    return None if None in lags else sum(_known(*lags))

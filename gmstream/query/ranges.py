@@ -1,11 +1,11 @@
-"""From the range that a user asks for to whole panes."""
+"""The range that a user asks for, and the one that an answer covers."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, tzinfo
 
 from gmstream.errors import InputError, QueryError
 from gmstream.events import wall_clock_ms
-from gmstream.windows import WindowSpec, parse_when
+from gmstream.windows import parse_when
 
 When = str | int | float | date | None
 """ISO 8601, epoch, `now`, a time before now such as `-1h`, a date or datetime, or no bound."""
@@ -13,30 +13,36 @@ When = str | int | float | date | None
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """Whole panes. The bounds are None where neither the user nor any event gave one."""
+    """The bounds are None where neither the user nor any event gave one. `Answer` has the rest."""
 
     start_ms: int | None
     end_ms: int | None
     truncated: bool = False
+    widened: bool = False
+    lag: int | None = None
+
+    def exceeds(self, asked: "Span") -> bool:
+        if self.start_ms is None or self.end_ms is None or self.start_ms == self.end_ms:
+            return False
+        is_earlier = asked.start_ms is not None and self.start_ms < asked.start_ms
+        return is_earlier or (asked.end_ms is not None and self.end_ms > asked.end_ms)
 
 
-def parse_range(start: When, end: When, spec: WindowSpec) -> Span:
-    """The range widened to whole panes."""
+def parse_range(start: When, end: When, zone: tzinfo) -> Span:
+    """A time that states no offset is read in `zone`."""
     now_ms = wall_clock_ms()
-    start_ms, end_ms = _parse_bound(start, "start", now_ms), _parse_bound(end, "end", now_ms)
+    start_ms = _parse_bound(start, "start", now_ms, zone)
+    end_ms = _parse_bound(end, "end", now_ms, zone)
     if start_ms is not None and end_ms is not None and start_ms >= end_ms:
         raise QueryError(f"start ({start}) must be before end ({end}), which is not included")
-    return Span(
-        None if start_ms is None else spec.floor(start_ms),
-        None if end_ms is None else spec.ceil(end_ms),
-    )
+    return Span(start_ms, end_ms)
 
 
-def _parse_bound(value: When, parameter: str, now_ms: int) -> int | None:
+def _parse_bound(value: When, parameter: str, now_ms: int, zone: tzinfo) -> int | None:
     if value is None:
         return None
     try:
-        return parse_when(value, now_ms)
+        return parse_when(value, now_ms, zone)
     except InputError:
         raise QueryError(
             f"{parameter} is {value!r}, which is not a time: write ISO 8601 (2013-07-04 or "

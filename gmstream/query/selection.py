@@ -14,10 +14,11 @@ import msgspec
 from gmstream.events.dimensions import View
 from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
+from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS
 
 MIN_BUDGET_BYTES = 256 * 2**20
 
-Label = int | str
+Label = int | str | tuple[int, str]
 StoredKeys = tuple[str, ...] | None
 """Some keys as they are stored, or None for all keys."""
 
@@ -42,9 +43,9 @@ class Grouping(StrEnum):
     KEY_SET = "set"
     """One sketch for each key set, labelled with its position."""
     PANE = "pane"
-    """One for each pane, labelled with its start."""
+    """One for each pane of `tier`, or for each of `ranges`, labelled with its start."""
     KEY = "key"
-    """One for each key, labelled with that key."""
+    """One for each key, labelled with that key. With `ranges`, with a range's start and a key."""
     WITH_UNWEIGHTED = "twin"
     """A key set's sketch with the label 0, and its unweighted sketch with the label 1."""
     STATUS = "notes"
@@ -62,6 +63,19 @@ class Selection(msgspec.Struct, frozen=True):
     """In a grouping by key, "all keys" means those that begin with this."""
     max_bytes: int = msgspec.field(default=MIN_BUDGET_BYTES, name="most_bytes")
     """The memory that the sketches of a grouping by key may take."""
+    tier: int | None = None
+    """The one tier to read. By default the fewest panes are read, of any tiers."""
+    ranges: tuple[tuple[int, int], ...] = ()
+    """Parts of the range, each of whole panes of `tier`. A worker of release 0.1 ignores them."""
+    published_ms: int | None = None
+    """From the monitor: the windows that begin before this have closed, so panes may expire."""
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        return (
+            BEFORE_ALL_MS if self.start_ms is None else self.start_ms,
+            AFTER_ALL_MS if self.end_ms is None else self.end_ms,
+        )
 
 
 class Counts(msgspec.Struct):
@@ -102,6 +116,17 @@ class Partial(msgspec.Struct):
     last_ms: int | None = None
     """The start of their last pane in the selected range."""
     statuses: list[PartitionStatus] = msgspec.field(default_factory=list, name="notes")
+    end_ms: int | None = None
+    """The end of their last pane in the selected range. A worker of release 0.1 gives none."""
+    history_horizons: list[int] = []
+    """As `horizon_ms`, for each coarser tier."""
+    moved: dict[int, int] = {}
+    """For a bound inside a pane that was stored under a zone's earlier rules, that pane's bound."""
+    lag: int | None = None
+
+    @property
+    def horizons(self) -> list[int]:
+        return [] if self.horizon_ms is None else [self.horizon_ms, *self.history_horizons]
 
 
 class SketchSource(Protocol):

@@ -1,90 +1,166 @@
-"""Series: which windows one lists, and what it says of each."""
+"""Series: which windows one lists, which tier they are made from, and what it says of each."""
 
+import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, islice, pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gmstream.errors import QueryError
+from gmstream.errors import ConfigError, QueryError
 from gmstream.query.answers import Answer, DriftAnswer, answer, members
-from gmstream.query.gatherer import truncate
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.merging import check_size
-from gmstream.query.ranges import Span
-from gmstream.query.selection import Partial
-from gmstream.settings import Settings
+from gmstream.query.ranges import Span, When, parse_range
+from gmstream.query.selection import Grouping, KeySet, Partial, Selection
+from gmstream.settings.windows import parse_zone
 from gmstream.sketch import Sketch, bulk
-from gmstream.windows import WindowSpec
+from gmstream.windows import Pane, WindowSpec, format_time, parse_positive
 
 MAX_WINDOWS = 10_000
 
 
-class Windows:
-    """The windows that overlap a range, over the panes that were gathered for them."""
+class SeriesRequest(NamedTuple):
+    keys: KeySet
+    spec: WindowSpec
+    asked: Span
 
-    def __init__(self, settings: Settings, asked: Span, covered: Span, partial: Partial) -> None:
-        self._settings, self._partial = settings, partial
-        self._starts = _choose(asked, covered, partial, settings.window_spec)
+    @classmethod
+    def parse(
+        cls, keys: KeySet, own: WindowSpec, start: When, end: When, every: object, timezone: object
+    ) -> Self:
+        """`every` and `timezone` replace the length and the zone of the stream's own windows."""
+        try:
+            zone = own.zone if timezone is None else parse_zone(timezone, "timezone")
+            length = None if every is None else parse_positive(every, "every")
+        except ConfigError as error:
+            raise QueryError(str(error)) from None
+        spec = WindowSpec(length or own.window, length or own.hop, zone)
+        return cls(keys, spec, parse_range(start, end, zone))
+
+
+class Series:
+    """The windows that overlap a range, and the sketches that were gathered for them."""
+
+    def __init__(
+        self, gatherer: Gatherer, asked: Span, tier: int, windows: list[Pane], partial: Partial
+    ) -> None:
+        """`windows` begins with the one before the first that is listed."""
+        self._gatherer, self._asked, self._tier = gatherer, asked, tier
+        self._windows, self._partial = windows, partial
+        self._labels = sorted(label for label in partial.sketches if isinstance(label, int))
+
+    @classmethod
+    async def gather(cls, gatherer: Gatherer, request: SeriesRequest) -> Self:
+        tier, windows = await _plan(gatherer, request)
+        if not windows:
+            return cls(gatherer, request.asked, tier, [], Partial())
+        grid = gatherer.settings.grids[tier]
+        # Hopping windows share their parts, so each part is merged once.
+        ranges = tuple(pairwise(sorted({bound for window in windows for bound in window})))
+        check_size(0, len(windows) * (request.spec.window.ms // request.spec.grid.length.ms))
+        if grid.is_regular and all(end - start == grid.length.ms for start, end in ranges):
+            ranges = ()
+        start_ms, end_ms = windows[0].start_ms, windows[-1].end_ms
+        partial = await gatherer.select(
+            Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier, ranges=ranges)
+        )
+        return cls(gatherer, request.asked, tier, windows, partial)
 
     def cardinalities(self, confidence: float) -> list[Answer]:
         return [
-            answer(self._sketch(start).cardinality(confidence=confidence), self._span(start))
-            for start in self._starts
+            answer(self._sketch(window).cardinality(confidence=confidence), self._span(window))
+            for window in self._windows[1:]
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
         """A window is `truncated` here also when the one before it is truncated."""
-        hop_ms, starts = self._settings.window_spec.hop_ms, self._starts
-        sketches = map(self._sketch, range(starts.start - hop_ms, starts.stop, hop_ms))
+        read = ((self._sketch(window), self._span(window)) for window in self._windows)
         return [
             DriftAnswer(
                 **members(
                     sketch.similarity(before, confidence=confidence),
-                    replace(self._span(start), truncated=self._span(start - hop_ms).truncated),
+                    replace(span, truncated=earlier.truncated),
                 ),
                 new=sketch.difference(before, confidence=confidence),
             )
-            for start, (before, sketch) in zip(starts, pairwise(sketches), strict=False)
+            for (before, earlier), (sketch, span) in pairwise(read)
         ]
 
-    def _sketch(self, start_ms: int) -> Sketch:
-        settings, panes = self._settings, self._partial.sketches
-        held = [panes[pane] for pane in settings.window_spec.panes(start_ms) if pane in panes]
-        return bulk.union(held, settings.k, settings.seed)
+    def _sketch(self, window: Pane) -> Sketch:
+        first, last = (bisect.bisect_left(self._labels, bound) for bound in window)
+        parts = [self._partial.sketches[label] for label in self._labels[first:last]]
+        return bulk.union(parts, self._gatherer.settings.k, self._gatherer.settings.seed)
 
-    def _span(self, start_ms: int) -> Span:
-        spec = self._settings.window_spec
-        return truncate(start_ms, start_ms + spec.window_ms, self._partial, spec)
+    def _span(self, window: Pane) -> Span:
+        span = self._gatherer.covered(Span(*window), self._partial, self._tier)
+        return replace(span, widened=span.exceeds(self._asked))
 
 
-def widen(asked: Span, spec: WindowSpec) -> Span:
-    """The panes of every window that overlaps a range, and of the window before the first."""
+async def _plan(gatherer: Gatherer, request: SeriesRequest) -> tuple[int, list[Pane]]:
+    """The coarsest tier that the windows can be made of, and those of them that it holds."""
+    spec, asked, grids = request.spec, request.asked, gatherer.settings.grids
+    state, held = await gatherer.gather([], _of_whole_windows(asked, spec))
+    if held.start_ms is None or held.end_ms is None:
+        return 0, []
+    end_ms = held.end_ms if asked.end_ms is None else asked.end_ms
+    wanted_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
+    for tier, grid in reversed(list(enumerate(grids))):
+        horizon_ms = grid.floor(state.horizons[tier]) if state.horizons else wanted_ms
+        start_ms = max(wanted_ms, horizon_ms)
+        # Where this tier holds none of the range, its last windows still show whether it would do.
+        tried = _windows(spec, min(start_ms, end_ms - 1), end_ms)
+        misfit = next((ms for window in tried for ms in window if grid.floor(ms) != ms), None)
+        if misfit is None:
+            break
+    else:
+        raise QueryError(
+            f"a window would begin or end at {format_time(misfit or 0, spec.zone)}, inside one of "
+            f"the stream's panes of {grid.length} in {gatherer.settings.window_spec.zone}: choose "
+            "an every and a timezone that whole panes fit"
+        )
+    has_older = state.first_ms is not None and state.first_ms < horizon_ms
+    if asked.start_ms is not None and wanted_ms < horizon_ms and has_older:
+        raise QueryError(
+            f"before {format_time(horizon_ms, spec.zone)} the stream holds no pane shorter than "
+            f"{grids[tier + 1].length}, and these windows cannot be made of those: give a later "
+            f"start, or an every such as {grids[-1].length}"
+        )
+    windows = list(_windows(spec, start_ms, end_ms))
+    if len(windows) > MAX_WINDOWS + 1 and None in (asked.start_ms, asked.end_ms):
+        # One wrong timestamp can stretch an open range over years. Keep its busiest part.
+        selection = Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier)
+        labels = (await gatherer.select(selection)).sketches
+        panes = sorted(label for label in labels if isinstance(label, int)) or [start_ms]
+        first_ms, last_ms = _busiest(panes, (MAX_WINDOWS - 1) * spec.hop.ms - spec.window.ms)
+        start_ms = first_ms if asked.start_ms is None else start_ms
+        end_ms = grid.pane(last_ms).end_ms if asked.end_ms is None else end_ms
+        windows = list(_windows(spec, start_ms, end_ms))
+    _check_length(len(windows) - 1, start_ms, end_ms, spec)
+    return tier, windows
+
+
+def _of_whole_windows(asked: Span, spec: WindowSpec) -> Span:
+    """The range of every window that overlaps a range."""
     start_ms, end_ms = asked.start_ms, asked.end_ms
     if start_ms is not None and end_ms is not None:
-        _check_length(spec.windows(start_ms, end_ms), spec)
+        _check_length((end_ms - start_ms) // spec.hop.ms, start_ms, end_ms, spec)
     return Span(
-        None if start_ms is None else spec.windows(start_ms, start_ms + 1)[0] - spec.hop_ms,
-        None if end_ms is None else spec.windows(end_ms - 1, end_ms)[-1] + spec.window_ms,
+        None if start_ms is None else spec.first_with(start_ms),
+        None if end_ms is None else spec.end(spec.before(end_ms)),
     )
 
 
-def _choose(asked: Span, covered: Span, partial: Partial, spec: WindowSpec) -> range:
-    """The starts of the windows that overlap what was asked for and is retained."""
-    if covered.start_ms is None or covered.end_ms is None:
-        return range(0)
-    start_ms = covered.start_ms if asked.start_ms is None else max(asked.start_ms, covered.start_ms)
-    end_ms = covered.end_ms if asked.end_ms is None else asked.end_ms
-    if len(spec.windows(start_ms, end_ms)) > MAX_WINDOWS:
-        # One wrong timestamp can stretch an open range over years. Keep its busiest part.
-        panes = sorted(map(int, partial.sketches)) or [start_ms]
-        first_ms, last_ms = _busiest(panes, (MAX_WINDOWS - 1) * spec.hop_ms - spec.window_ms)
-        start_ms = first_ms if asked.start_ms is None else start_ms
-        end_ms = last_ms + spec.pane_ms if asked.end_ms is None else end_ms
-    windows = spec.windows(start_ms, end_ms)
-    _check_length(windows, spec)
-    return windows
+def _windows(spec: WindowSpec, start_ms: int, end_ms: int) -> Iterator[Pane]:
+    """The window before those that overlap a range, then those, up to one over the limit."""
+    if start_ms < end_ms:
+        before_ms = spec.before(spec.first_with(start_ms))
+        for each_ms in chain([before_ms], islice(spec.windows(start_ms, end_ms), MAX_WINDOWS + 1)):
+            yield Pane(each_ms, spec.end(each_ms))
 
 
-def _busiest(panes: list[int], length_ms: int) -> tuple[int, int]:
+def _busiest(panes: Sequence[int], length_ms: int) -> tuple[int, int]:
     """The first and last pane of the latest range of this length that has the most panes."""
     ends = np.searchsorted(panes, np.add(panes, max(length_ms, 0)), side="right")
     held = ends - np.arange(len(panes))
@@ -92,10 +168,10 @@ def _busiest(panes: list[int], length_ms: int) -> tuple[int, int]:
     return panes[first], panes[ends[first] - 1]
 
 
-def _check_length(windows: range, spec: WindowSpec) -> None:
-    if len(windows) > MAX_WINDOWS:
+def _check_length(count: int, start_ms: int, end_ms: int, spec: WindowSpec) -> None:
+    if count > MAX_WINDOWS:
+        count = max(count, -((spec.first_with(start_ms) - end_ms) // spec.hop.ms))
         raise QueryError(
-            f"start and end span {len(windows):,} windows, and the limit is {MAX_WINDOWS:,}: "
-            "narrow the range"
+            f"start and end span {count:,} windows, and the limit is {MAX_WINDOWS:,}: "
+            "narrow the range, or give a longer every"
         )
-    check_size(0, len(windows) * len(spec.panes(0)))

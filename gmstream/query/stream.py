@@ -20,9 +20,9 @@ from gmstream.query.answers import (
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.keys import Page, key_set
 from gmstream.query.means import mean_weight
-from gmstream.query.ranges import Span, When, parse_range
+from gmstream.query.ranges import When
 from gmstream.query.selection import Grouping, KeySet, SketchSource
-from gmstream.query.series import Windows, widen
+from gmstream.query.series import Series, SeriesRequest
 from gmstream.query.status import Alert, Rejected
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch
@@ -36,7 +36,8 @@ class Stream:
     """A stream's windowed sketches, over all of its partitions. `attach()` returns one.
 
     Several keys mean their union, and no key means all keys. `start` and `end` take ISO 8601,
-    epoch, a datetime or a time before now such as `-1h`, and default to all that is retained.
+    epoch, a datetime or a time before now such as `-1h`, and default to all that is retained. A
+    time that states no offset is read in the stream's `window_timezone`.
     An answer holds every committed event, or the query raises `UnavailableError`.
 
     The fields of a key are its dimensions. `filter={"country": ["FR", "DE"]}` keeps only the keys
@@ -121,7 +122,7 @@ class Stream:
         """The plain number of distinct ids, and their mean weight. Needs `distinct = true`."""
         if not self._settings.distinct:
             raise QueryError(f"stream {self.name} keeps no distinct counts: set distinct = true")
-        key_sets, asked = [self._key_set(keys, filter, by)], self._range(start, end)
+        key_sets, asked = [self._key_set(keys, filter, by)], self._gatherer.range(start, end)
         partial, span = await self._gatherer.gather(key_sets, asked, Grouping.WITH_UNWEIGHTED)
         weighted, unweighted = (self._gatherer.sketch_of(partial, label) for label in (0, 1))
         count = unweighted.cardinality(confidence=confidence)
@@ -137,9 +138,15 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        every: str | None = None,
+        timezone: str | None = None,
     ) -> list[Answer]:
-        """The cardinality in each window that overlaps the range, the oldest first."""
-        windows = await self._windows(self._key_set(keys, filter, by), self._range(start, end))
+        """The cardinality in each window that overlaps the range, the oldest first.
+
+        `every`, such as `1d` or `1mo`, and `timezone` make other windows than the stream's own.
+        They are refused if the panes that are held do not fit in those windows.
+        """
+        windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
         return await asyncio.to_thread(windows.cardinalities, confidence)
 
     async def drift(
@@ -150,9 +157,11 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        every: str | None = None,
+        timezone: str | None = None,
     ) -> list[DriftAnswer]:
         """For each window of `series`, how it compares with the window before it."""
-        windows = await self._windows(self._key_set(keys, filter, by), self._range(start, end))
+        windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
         return await asyncio.to_thread(windows.drifts, confidence)
 
     async def keys(
@@ -168,7 +177,7 @@ class Stream:
         by: By = None,
     ) -> Ranking:
         """One page of the keys that begin with `prefix`, ranked by cardinality."""
-        page, asked = Page(limit, offset), self._range(start, end)
+        page, asked = Page(limit, offset), self._gatherer.range(start, end)
         everything = self._key_set([], filter, by)
         found, span = await self._gatherer.gather([everything], asked, Grouping.KEY, prefix)
         measure = functools.partial(Sketch.cardinality, confidence=confidence)
@@ -212,7 +221,7 @@ class Stream:
         by: By = None,
     ) -> Ranking:
         """One page of the other keys that begin with `prefix`, the most similar to `key` first."""
-        page, asked = Page(limit, offset), self._range(start, end)
+        page, asked = Page(limit, offset), self._gatherer.range(start, end)
         view = self._gatherer.view(filter, by)
         key_sets = [key_set([], view), key_set([key], view)]
         found, span = await self._gatherer.gather(key_sets, asked, Grouping.KEY, prefix)
@@ -280,10 +289,11 @@ class Stream:
         found.sort(key=lambda each: (each.at, each.offset), reverse=True)
         return found[:_MAX_REJECTIONS]
 
-    async def _windows(self, keys: KeySet, asked: Span) -> Windows:
-        widened = widen(asked, self._settings.window_spec)
-        partial, covered = await self._gatherer.gather([keys], widened, Grouping.PANE)
-        return Windows(self._settings, asked, covered, partial)
+    async def _series(
+        self, keys: KeySet, start: When, end: When, every: object, timezone: str | None
+    ) -> Series:
+        request = SeriesRequest.parse(keys, self._settings.window_spec, start, end, every, timezone)
+        return await Series.gather(self._gatherer, request)
 
     def _key_set(self, keys: Sequence[Key], filter: Filter, by: By) -> KeySet:
         return key_set(keys, self._gatherer.view(filter, by))
@@ -291,9 +301,6 @@ class Stream:
     def _each(self, keys: Sequence[Key], filter: Filter, by: By) -> list[KeySet]:
         view = self._gatherer.view(filter, by)
         return [key_set([key], view) for key in keys]
-
-    def _range(self, start: When, end: When) -> Span:
-        return parse_range(start, end, self._settings.window_spec)
 
 
 def gatherer_of(stream: Stream) -> Gatherer:

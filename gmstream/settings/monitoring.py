@@ -11,7 +11,7 @@ import numpy as np
 from gmstream.errors import ConfigError, QueryError
 from gmstream.events.dimensions import View, by_names, filter_terms, parse_view
 from gmstream.settings.names import check_known
-from gmstream.windows import format_duration, parse_duration
+from gmstream.windows import format_duration, parse_length
 
 MONITORING_DEFAULTS: dict[str, Any] = {
     "results": False,
@@ -95,7 +95,7 @@ class Monitoring:
             result_sketches=with_sketches,
             grace_ms=_GRACE_MS
             if given["grace"] is None
-            else parse_duration(given["grace"], "grace"),
+            else parse_length(given["grace"], "grace").ms,
             rules=tuple(views),
             views=views,
             metric_keys=_parse_metric_keys(given["metric_keys"]),

@@ -1,5 +1,6 @@
 """The `from` setting: where in its topics a new stream begins."""
 
+from datetime import tzinfo
 from typing import Literal
 
 import msgspec
@@ -20,14 +21,14 @@ class Start(msgspec.Struct, frozen=True):
     time_ms: int
 
 
-def parse_from(value: object) -> Start | Literal["latest"] | None:
+def parse_from(value: object, zone: tzinfo) -> Start | Literal["latest"] | None:
     """None for the earliest offsets. The time of `latest` is known only once the stream runs."""
     if value == "earliest":
         return None
     if value == "latest":
         return "latest"
     try:
-        return Start("time", parse_when(value, wall_clock_ms()))
+        return Start("time", parse_when(value, wall_clock_ms(), zone))
     except InputError:
         raise ConfigError(
             f"from is {value!r}: write earliest, latest, or a time such as 2024-05-06, "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC
 from typing import Any, Literal, Self
 
 import msgspec
@@ -12,15 +13,18 @@ from gmstream.settings.memory import parse_memory_limit
 from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
 from gmstream.settings.names import check_known, check_name
 from gmstream.settings.start import Start, parse_from
+from gmstream.settings.windows import parse_tiers, parse_window_spec, parse_zone
 from gmstream.sketch import Sketch
-from gmstream.windows import Panes, WindowSpec, format_duration, parse_duration
+from gmstream.windows import Grid, Panes, TierSpec, WindowSpec, format_duration, parse_positive
 
 _DEFAULTS: dict[str, Any] = {
     "topic": None,
     "from": "earliest",
     "window": "1m",
     "hop": None,
+    "window_timezone": None,
     "retention": None,
+    "history": (),
     "k": 1024,
     "seed": 0,
     "distinct": False,
@@ -30,11 +34,8 @@ _DEFAULTS: dict[str, Any] = {
     **MONITORING_DEFAULTS,
 }
 STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
-_DEFAULT_PANES = 1440
 _CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
-_MAX_PANES = 1_000_000
-_MAX_PANES_PER_WINDOW = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +45,8 @@ class Settings:
     start: Start | Literal["latest"] | None
     fields: Fields
     window_spec: WindowSpec
-    retention_ms: int
+    tiers: tuple[TierSpec, ...]
+    """The stream's own panes, then those of `history`."""
     k: int
     seed: int
     distinct: bool
@@ -63,7 +65,8 @@ class Settings:
         given = _DEFAULTS | {
             option: value for option, value in options.items() if value is not None
         }
-        spec = _parse_window_spec(given["window"], given["hop"])
+        zone = parse_zone(given["window_timezone"], "window_timezone")
+        spec = parse_window_spec(given["window"], given["hop"], zone)
         try:
             fields = msgspec.convert({f: given[f] for f in reading if f in given}, Fields)
             empty = Sketch(given["k"], given["seed"])
@@ -71,21 +74,23 @@ class Settings:
             raise ConfigError(str(error)) from None
         if given["distinct"] and fields.format == "sketch":
             raise ConfigError("distinct needs each event's id, which format = 'sketch' lacks")
-        retention_ms = _parse_retention(given["retention"], spec)
+        tiers = parse_tiers(given["retention"], given["history"], spec)
         interval = given["checkpoint_interval"]
-        interval_ms = None if interval is None else _parse_positive(interval, "checkpoint_interval")
+        interval_ms = (
+            None if interval is None else parse_positive(interval, "checkpoint_interval").ms
+        )
         return cls(
             name=check_name(name, "name"),
             topics=_parse_topics(name if given["topic"] is None else given["topic"]),
-            start=parse_from(given["from"]),
+            start=parse_from(given["from"], zone),
             fields=fields,
             window_spec=spec,
-            retention_ms=retention_ms,
+            tiers=tiers,
             k=empty.k,
             seed=empty.seed,
             distinct=parse_switch(given["distinct"], "distinct"),
             monitoring=Monitoring.parse(
-                given, fields.dimensions, max_grace_ms=retention_ms - spec.window_ms
+                given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
             ),
             checkpoint_ms=interval_ms or _CHECKPOINT_MS,
             max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,
@@ -93,30 +98,49 @@ class Settings:
             replication=_parse_replication(given["replication"]),
         )
 
+    @property
+    def retention_ms(self) -> int:
+        return self.tiers[0].retention_ms
+
+    @property
+    def grids(self) -> list[Grid]:
+        return [tier.grid for tier in self.tiers]
+
+    @property
+    def history(self) -> list[str]:
+        """The length of each coarser tier's panes, which is that tier's name in the changelog."""
+        return [str(grid.length) for grid in self.grids[1:]]
+
     def fixed(self) -> dict[str, Any]:
         """The settings that give stored sketches their meaning, and so cannot change.
 
-        The one exception is that `topic` may gain topics.
+        The exceptions are that `topic` may gain topics, and `history` tiers.
         """
+        is_local = any(grid.zone is not UTC for grid in self.grids)
         return {
             "topic": list(self.topics) if len(self.topics) > 1 else self.topics[0],
             "k": self.k,
             "seed": self.seed,
-            "pane": format_duration(self.window_spec.pane_ms),
+            "pane": str(self.window_spec.grid.length),
+            **({"window_timezone": str(self.window_spec.zone)} if is_local else {}),
+            **({"history": self.history} if self.history else {}),
             **({"distinct": True} if self.distinct else {}),
             **self.fields.mapping(),
         }
 
     def describe(self) -> dict[str, Any]:
-        """The settings that a query's author needs, in the words that they were written in."""
-        return self.fixed() | {
-            "window": format_duration(self.window_spec.window_ms),
-            "hop": format_duration(self.window_spec.hop_ms),
+        """The settings that a query's author needs, as they could be written."""
+        history = [f"{t.grid.length}:{format_duration(t.retention_ms)}" for t in self.tiers[1:]]
+        return {
+            **self.fixed(),
+            **self.window_spec.describe(),
             "retention": format_duration(self.retention_ms),
+            **({"history": history} if history else {}),
         }
 
     def new_panes(self) -> Panes:
-        return Panes(self.window_spec, self.k, self.seed, distinct=self.distinct)
+        spec, history = self.window_spec, self.grids[1:]
+        return Panes(spec, self.k, self.seed, distinct=self.distinct, history=history)
 
 
 def _parse_topics(value: object) -> tuple[str, ...]:
@@ -126,46 +150,6 @@ def _parse_topics(value: object) -> tuple[str, ...]:
     if not 1 <= len(topics) <= _MAX_TOPICS:
         raise ConfigError(f"topic names {len(topics)} topics: give 1 to {_MAX_TOPICS}")
     return tuple(topics)
-
-
-def _parse_positive(value: object, setting: str) -> int:
-    duration_ms = parse_duration(value, setting)
-    if duration_ms == 0:
-        raise ConfigError(f"{setting} is {value!r}: it must be longer than zero")
-    return duration_ms
-
-
-def _parse_window_spec(window: object, hop: object) -> WindowSpec:
-    window_ms = _parse_positive(window, "window")
-    spec = WindowSpec(window_ms, window_ms if hop is None else _parse_positive(hop, "hop"))
-    if spec.hop_ms > spec.window_ms:
-        raise ConfigError(
-            f"hop ({hop}) is longer than window ({window}), so some events would be in no "
-            "window: shorten hop or lengthen window"
-        )
-    if len(spec.panes(0)) > _MAX_PANES_PER_WINDOW:
-        raise ConfigError(
-            f"window ({window}) and hop ({hop}) cut a window into {len(spec.panes(0)):,} panes, "
-            f"and the limit is {_MAX_PANES_PER_WINDOW:,}: choose a longer hop that divides window"
-        )
-    return spec
-
-
-def _parse_retention(value: object, spec: WindowSpec) -> int:
-    if value is None:
-        return max(_DEFAULT_PANES * spec.pane_ms, spec.window_ms)
-    retention_ms = _parse_positive(value, "retention")
-    if retention_ms < spec.window_ms:
-        raise ConfigError(
-            f"retention ({value}) is shorter than window ({format_duration(spec.window_ms)}), "
-            "so no window would be whole: lengthen retention"
-        )
-    if retention_ms > _MAX_PANES * spec.pane_ms:
-        raise ConfigError(
-            f"retention ({value}) is more than {_MAX_PANES:,} panes of "
-            f"{format_duration(spec.pane_ms)}: shorten it, or lengthen window and hop"
-        )
-    return retention_ms
 
 
 def _parse_replication(value: object) -> int | None:

@@ -94,6 +94,10 @@ class Entries:
     def __getitem__(self, which: slice | Flags | Indices) -> "Entries":
         return Entries(np.ascontiguousarray(self.addresses[which]), self.owners)
 
+    def __or__(self, other: "Entries") -> "Entries":
+        """Each entry of either once. Both must be entries of the same maps."""
+        return Entries(np.union1d(self.addresses, other.addresses), self.owners)
+
     def present(self) -> "Entries":
         """Drop the null pointers that `look_up` gives for missing keys. Call this first."""
         return self[self.addresses != 0]

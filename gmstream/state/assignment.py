@@ -74,6 +74,9 @@ class AssignedPartitions:
         return None
 
     async def gather(self, selection: Selection, numbers: Collection[int]) -> Partial:
+        if selection.published_ms is not None:  # also for a partition that cannot answer yet
+            for partition in self.restored.values():
+                partition.saw_published(selection.published_ms)
         if reason := self.not_ready_reason(numbers):
             raise UnavailableError(reason)
         self._query_starts.append(began := time.monotonic())

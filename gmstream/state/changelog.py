@@ -10,13 +10,14 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.events.times.zones import find_zone
 from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import rewrite_fetches
 from gmstream.kafka.sasl.oauth import for_kafka_python
 from gmstream.sketch import Sketch
 from gmstream.state import records
-from gmstream.windows import to_datetime
+from gmstream.windows import BEFORE_ALL_MS, Grid, Length, Pane, parse_positive, to_datetime
 
 _TIMEOUT_MS = 30_000
 
@@ -31,32 +32,68 @@ class PaneSketch:
     sketch: Sketch
 
 
-def read_changelog(broker: str, topic: str, **options: Any) -> Iterator[PaneSketch]:
+def read_changelog(
+    broker: str, topic: str, *, history: str | None = None, **options: Any
+) -> Iterator[PaneSketch]:
     """Read a changelog to its end, then yield its sketches in the order of pane and key.
 
     Each is merged over all partitions, and panes that any partition has expired are left out.
+    `history`, such as `"1d"`, gives the panes of that tier in the place of the stream's own.
     `options` go to kafka-python's `KafkaConsumer`, for TLS and SASL. Its
     `sasl_oauth_token_provider` may also be a `TokenProvider`.
     """
     connection = Connection(Connection.parse(broker).brokers, options)
-    merged: dict[int, dict[tuple[int, str], Sketch]] = {}
-    horizon_ms = -(2**63)
+    tier = _MergedTier(None if history is None else parse_positive(history, "history"))
     for raw_key, value in _records(connection, topic):
         key = records.parse_key(raw_key)
         if value is None or key is None:
             continue
         if isinstance(key, records.ProgressKey):
-            reached_ms = records.parse_progress(value).horizon_ms
-            if reached_ms is not None and reached_ms > horizon_ms:
-                horizon_ms = reached_ms
-                merged = {start: pane for start, pane in merged.items() if start >= horizon_ms}
-        elif key.start_ms >= horizon_ms and not key.unweighted:
-            sketch = Sketch.from_bytes(value)
-            pane = merged.setdefault(key.start_ms, {})
-            pane.setdefault((key.end_ms, key.key), sketch).merge(sketch)
-    for start_ms, pane in sorted(merged.items()):
-        for (end_ms, name), sketch in sorted(pane.items()):
-            yield PaneSketch(name, to_datetime(start_ms), to_datetime(end_ms), sketch)
+            tier.add_progress(records.parse_progress(value))
+        elif not key.unweighted and tier.is_made_of(key.tier):
+            tier.add(key.pane, key.key, Sketch.from_bytes(value))
+    if history is not None and tier.grid is None:
+        raise ConfigError(f"{topic} has no history of {history}: give one of its stream's tiers")
+    for pane, sketches in sorted(tier.panes.items()):
+        for name, sketch in sorted(sketches.items()):
+            yield PaneSketch(name, to_datetime(pane.start_ms), to_datetime(pane.end_ms), sketch)
+
+
+class _MergedTier:
+    """One tier over all partitions. A coarse pane is stored late, so finer ones are merged in."""
+
+    def __init__(self, length: Length | None) -> None:
+        self._length = length
+        self.grid: Grid | None = None
+        """Of a coarse tier, once a progress record has given its zone."""
+        self._horizon_ms = BEFORE_ALL_MS
+        self.panes: dict[Pane, dict[str, Sketch]] = {}
+
+    def is_made_of(self, tier: str) -> bool:
+        return not tier or (self._length is not None and parse_positive(tier, "") <= self._length)
+
+    def add(self, pane: Pane, key: str, sketch: Sketch) -> None:
+        pane = pane if self.grid is None else self.grid.pane(pane.middle_ms)
+        if pane.middle_ms >= self._horizon_ms:
+            self.panes.setdefault(pane, {}).setdefault(key, sketch).merge(sketch)
+
+    def add_progress(self, progress: records.Progress) -> None:
+        horizon_ms = progress.horizon_ms
+        if self._length is not None:
+            if str(self._length) not in progress.settings.get("history", ()):
+                return
+            self._set_grid(Grid(self._length, find_zone(progress.settings.get("window_timezone"))))
+            horizon_ms = progress.history.get(str(self._length))
+        if horizon_ms is not None and horizon_ms > self._horizon_ms:
+            self._horizon_ms = self.grid.floor(horizon_ms) if self.grid else horizon_ms
+            self.panes = {p: v for p, v in self.panes.items() if p.middle_ms >= self._horizon_ms}
+
+    def _set_grid(self, grid: Grid) -> None:
+        if self.grid is None:
+            self.grid, earlier, self.panes = grid, self.panes, {}
+            for pane, sketches in earlier.items():
+                for key, sketch in sketches.items():
+                    self.add(pane, key, sketch)
 
 
 def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes | None]]:

@@ -11,11 +11,7 @@ from itertools import repeat
 
 from gmstream.kafka.writer import Record, Writer
 from gmstream.state.partition import Partition
-from gmstream.state.records import (
-    encode_progress,
-    progress_key,
-    sketch_prefix,
-)
+from gmstream.state.records import encode_progress, progress_key
 from gmstream.state.topics import TopicNames
 
 _SKETCHES_AT_A_TIME = 256
@@ -27,23 +23,18 @@ class Checkpoint:
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
         self.positions = {source: source.offsets.position for source in partition.sources}
+        changes = partition.panes.take_changes()
         self.progress = partition.progress()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
-        expired, partition.expired = partition.expired, {}
-        panes, epoch = partition.panes, partition.tombstones.epoch
-        weighted = panes.take_changes()
-        unweighted = panes.unweighted.take_changes() if panes.unweighted else {}
-        pane_ms = panes.window_spec.pane_ms
+        tracker = partition.tombstones
         # The sketches are serialised later and may by then hold later events, which is harmless.
         self._runs = [
-            (sketch_prefix(epoch, pane, pane + pane_ms, unweighted=changed is unweighted), entries)
-            for changed in (weighted, unweighted)
-            for pane, entries in changed.items()
+            (tracker.prefix(place, tracker.epoch, unweighted=kind is changes.unweighted), entries)
+            for kind in (changes.weighted, changes.unweighted)
+            for place, entries in kind.items()
         ]
-        self._tombstones = partition.tombstones.take_due(
-            weighted, expired, self.progress.horizon_ms
-        )
+        self._tombstones = tracker.take_due(changes, partition.panes)
 
     async def write(self, writer: Writer, names: TopicNames) -> None:
         number, epoch = self.partition.number, self.partition.tombstones.epoch

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 
-from gmstream.events import Batch, Messages, RejectedRow
+from gmstream.events import Batch, Messages, RejectedRow, wall_clock_ms
 from gmstream.query import Alert, Counts, LocalSource, PartitionStatus
 from gmstream.settings import Settings, Start
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.offsets import State
-from gmstream.state.records import Progress
+from gmstream.state.records import Progress, store_horizons
 from gmstream.state.source import SourcePartition
 from gmstream.state.tombstones import TombstoneTracker
-from gmstream.windows import Panes
+from gmstream.windows import AFTER_ALL_MS, Pane, Panes
+from gmstream.windows.clock import SKEW_MS
 
 
 class Partition:
@@ -39,8 +40,9 @@ class Partition:
         self.alerts: list[Alert] | None = None if number == 0 and settings.monitoring.rules else []
         """The stream's alerts are kept with partition 0. None until its owner has loaded them."""
 
-        self.expired: dict[int, list[bytes]] = {}
-        """The keys of each pane that has expired since the last checkpoint."""
+        self.published_ms = None if settings.monitoring.is_on else AFTER_ALL_MS
+        """Windows that begin before this have been published. None until the monitor has said."""
+
         self.dead_letters: list[DeadLetter] = []
         self.dead_letter_bytes = 0
 
@@ -59,29 +61,59 @@ class Partition:
 
         Returns the rejections, with those of late events. Replayed messages are passed over.
         """
+        # Only stream time expires a pane, and it never passes the wall clock.
+        self.panes.until_ms = wall_clock_ms() + max(self.settings.retention_ms, SKEW_MS)
         if messages.offsets[0] < source.offsets.counted:
             return []
-        rejections = source.count(messages, batch, self.panes.from_ms)
+        rejections = source.count(messages, batch, self.panes, self._keep_from_ms())
         # Answers begin at the latest horizon of any source, so no earlier pane is worth keeping.
-        self.expired |= self.panes.expire(source.retention.horizon_ms)
+        self.panes.expire(source.retention.horizons)
         letters = dead_letters(source.tp.topic, self.number, messages, rejections)
         self.dead_letters += letters
         self.dead_letter_bytes += sum(letter.nbytes for letter in letters)
         return rejections
 
+    def saw_published(self, published_ms: int) -> None:
+        """Expire the panes that were kept for the monitor."""
+        if self.published_ms is None or published_ms > self.published_ms:
+            self.published_ms = published_ms
+            for source in self.sources:
+                source.retention.follow_clock(self._keep_from_ms())
+                self.panes.expire(source.retention.horizons)
+
+    def is_ahead_of_monitor(self, source: SourcePartition) -> bool:
+        """Whether a source that reads old events is a whole retention past the last result.
+
+        It then waits, which keeps a backfill's partitions in step and its memory bounded.
+        """
+        time_ms, retention_ms = source.retention.clock.time_ms, self.settings.retention_ms
+        if time_ms is None or self.state is not State.RUNNING:  # the monitor needs its answers
+            return False
+        reached_ms = self.published_ms
+        if reached_ms is None:
+            reached_ms = min(self.panes.sketches, default=Pane(time_ms, time_ms)).start_ms
+        return reached_ms + retention_ms < time_ms < wall_clock_ms() - retention_ms
+
     def progress(self) -> Progress:
         return Progress(
             settings=self.settings.fixed(),
             sources={source.tp.topic: source.progress() for source in self.sources},
-            sketches=len(self.panes),
-            horizon_ms=self.panes.horizon_ms,
+            sketches=self.panes.stored_count,
             start=self.start,
+            **store_horizons(self.panes.horizons, self.settings.history),
         )
 
     def for_query(self) -> LocalSource:
         counts = Counts.total(source.counts for source in self.sources)
         from_ms = self.start.time_ms if self.start else None
-        return LocalSource(self.panes, counts, self._statuses, from_ms)
+        lag = sum(source.offsets.lag for source in self.sources)
+        return LocalSource(self.panes, counts, self._statuses, from_ms, lag)
+
+    def _keep_from_ms(self) -> int | None:
+        """The next window to close is compared with the one before it."""
+        if self.published_ms is None or self.published_ms == AFTER_ALL_MS:
+            return self.published_ms
+        return self.settings.window_spec.before(self.published_ms)
 
     def _statuses(self) -> list[PartitionStatus]:
         statuses = [source.status() for source in self.sources]

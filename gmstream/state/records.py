@@ -5,11 +5,14 @@
     v1/unit/EPOCH/START/END/KEY       the same ids with weight 1, if `distinct` is set
     v1/progress/EPOCH                 JSON          how much of each source the sketches hold
 
+A coarser tier's records have `v1/note/history/LENGTH/` in the place of `v1/`. A program that merges
+every `v1/sketch` record by its start would otherwise take an hour for a minute.
+
 A paused worker can wake and write after its partitions have moved. Under the same key as the new
 owner's, its stale record would be the last, and compaction would keep it. So keys have the epoch.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -18,19 +21,21 @@ from gmstream.errors import FormatError
 from gmstream.kafka.writer import Record
 from gmstream.query import Counts
 from gmstream.settings import Start
-from gmstream.windows import format_duration
+from gmstream.windows import Pane
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
+_HISTORY = b"v1/note/history/"
 _MAX_DIGITS = 18
 _FIRST_MEMBERS = ("settings", "offset", "counts", "sketches", "horizon_ms")
 
 
 class SketchKey(NamedTuple):
     epoch: int
-    start_ms: int
-    end_ms: int
+    pane: Pane
     key: str
     unweighted: bool
+    tier: str = ""
+    """The length of a `history` tier's panes, or empty for the stream's own."""
 
 
 class ProgressKey(NamedTuple):
@@ -50,6 +55,8 @@ class SourceProgress(msgspec.Struct, kw_only=True):
     """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
     first_offset: int = 0
     leader_epoch: int | None = None
+    history: dict[str, int] = {}
+    """As `horizon_ms`, for each coarser tier."""
 
 
 class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
@@ -60,6 +67,7 @@ class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
     sketches: int = 0
     horizon_ms: int | None = None
     start: Start | None = None
+    history: dict[str, int] = {}
 
 
 class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
@@ -69,9 +77,10 @@ class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
     first_offset: int = 0
 
 
-def sketch_prefix(epoch: int, start_ms: int, end_ms: int, *, unweighted: bool = False) -> bytes:
+def sketch_prefix(epoch: int, pane: Pane, tier: str = "", *, unweighted: bool = False) -> bytes:
     """A sketch record's key up to the event key, which follows in UTF-8."""
-    return b"v1/%b/%d/%d/%d/" % (b"unit" if unweighted else b"sketch", epoch, start_ms, end_ms)
+    head = b"%b%b/" % (_HISTORY, tier.encode()) if tier else b"v1/"
+    return b"%b%b/%d/%d/%d/" % (head, b"unit" if unweighted else b"sketch", epoch, *pane)
 
 
 def progress_key(epoch: int) -> bytes:
@@ -79,13 +88,16 @@ def progress_key(epoch: int) -> bytes:
 
 
 def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
-    """None for a claim or a note, which say nothing about the state."""
+    """None for a claim or another note, which say nothing about the state."""
+    tier, rest = b"", raw or b""
+    if rest.startswith(_HISTORY):
+        tier, _, rest = rest.removeprefix(_HISTORY).partition(b"/")
+        rest = b"v1/" + rest
     try:
-        match (raw or b"").split(b"/", 5):
+        match rest.split(b"/", 5):
             case [b"v1", b"sketch" | b"unit" as kind, epoch, start, end, key]:
-                return SketchKey(
-                    _number(epoch), _number(start), _number(end), key.decode(), kind == b"unit"
-                )
+                pane = Pane(_number(start), _number(end))
+                return SketchKey(_number(epoch), pane, key.decode(), kind == b"unit", tier.decode())
             case [b"v1", b"progress", epoch]:
                 return ProgressKey(_number(epoch))
             case [b"v1", b"claim"] | [b"v1", b"note", *_]:
@@ -119,8 +131,10 @@ def encode_progress(progress: Progress) -> bytes:
         _drop_unused(source, "first_offset")
         if source["leader_epoch"] is None:
             del source["leader_epoch"]
+        _drop_unused(source, "history")
         _drop_unused(source["counts"], "filtered")
     _drop_unused(members, "from")
+    _drop_unused(members, "history")
     if isinstance(topic := progress.settings["topic"], str):
         members = members.pop("sources")[topic] | members
     return msgspec.json.encode(dict(sorted(members.items(), key=_place_in_record)))
@@ -156,6 +170,17 @@ def parse_commit_metadata(metadata: str) -> CommitMetadata:
         return CommitMetadata()
 
 
-def pane_setting(key: SketchKey) -> str:
-    """The length of a record's pane, as `Settings.fixed()` gives it."""
-    return format_duration(key.end_ms - key.start_ms)
+def store_horizons(horizons: Sequence[int], history: Sequence[str]) -> dict[str, Any]:
+    """The members `horizon_ms` and `history` of a progress record."""
+    coarser = dict(zip(history, horizons[1:], strict=False))
+    return {"horizon_ms": horizons[0] if horizons else None, "history": coarser}
+
+
+def stored_horizons(progress: Progress | SourceProgress, history: Sequence[str]) -> list[int]:
+    """A tier that has been added since is built from the one below, and so has its horizon."""
+    if progress.horizon_ms is None:
+        return []
+    horizons = [progress.horizon_ms]
+    for tier in history:
+        horizons.append(progress.history.get(tier, horizons[-1]))
+    return horizons

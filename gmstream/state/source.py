@@ -13,8 +13,8 @@ from gmstream.query import PartitionStatus, Rejected, Stall
 from gmstream.settings import Settings
 from gmstream.state.idle import IdleDetector
 from gmstream.state.offsets import Offsets
-from gmstream.state.records import SourceProgress
-from gmstream.windows import Retention, StreamClock, format_time, to_datetime
+from gmstream.state.records import SourceProgress, store_horizons, stored_horizons
+from gmstream.windows import Panes, Retention, format_time, to_datetime
 from gmstream.windows.clock import is_credible
 
 _RECENT_REJECTIONS = 20
@@ -32,10 +32,9 @@ class SourcePartition:
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
         self.offsets.leader_epoch = progress.leader_epoch
         self.counts = progress.counts
-        clock = StreamClock(progress.time_ms, progress.recent_ms)
-        self.retention = Retention(
-            settings.window_spec, settings.retention_ms, clock, progress.horizon_ms
-        )
+        self._settings = settings
+        horizons = stored_horizons(progress, settings.history)
+        self.retention = Retention(settings.tiers, progress.time_ms, progress.recent_ms, horizons)
         self.checkpointed_time_ms = progress.time_ms
         self._rejections: deque[Rejected] = deque(maxlen=_RECENT_REJECTIONS)
         self._idle = IdleDetector(wall_clock_ms())
@@ -58,26 +57,34 @@ class SourcePartition:
         cut = messages.offsets.searchsorted(self.offsets.counted)
         return [part for rows in (slice(cut), slice(cut, None)) if (part := messages.take(rows))]
 
-    def count(self, messages: Messages, batch: Batch, from_ms: int | None) -> list[RejectedRow]:
-        """Move stream time and count new messages' events. Return the rejections, late ones too.
+    def count(
+        self, messages: Messages, batch: Batch, panes: Panes, keep_from_ms: int | None
+    ) -> list[RejectedRow]:
+        """Move stream time and count new messages' events. Return the rejections.
 
-        Events before `from_ms` count as filtered.
+        Those include the events that are too late or too far ahead for `panes`. Events before its
+        `from_ms` count as filtered.
         """
         times_ms, now_ms = batch.events.times_ms, wall_clock_ms()
-        late = self._advance_time(messages, batch, now_ms)
+        late = self._advance_time(messages, batch, now_ms, keep_from_ms)
         too_early = 0
-        if from_ms is not None:
-            too_early = int((times_ms < from_ms).sum())
-            late &= times_ms >= from_ms
-        rejections = batch.rejections + [
+        if panes.from_ms is not None:
+            too_early = int((times_ms < panes.from_ms).sum())
+            late &= times_ms >= panes.from_ms
+        refused = [
             RejectedRow(
                 int(batch.events.rows[index]),
-                Reason.LATE,
-                f"The time {format_time(int(times_ms[index]))} is in a pane that has expired.",
+                reason,
+                f"The time {format_time(int(times_ms[index]))} is {fault}.",
             )
-            for index in np.flatnonzero(late)
+            for which, reason, fault in (
+                (late, Reason.LATE, "in a pane that has expired"),
+                (times_ms > panes.until_ms, Reason.BAD_TIME, "too far ahead of the worker's clock"),
+            )
+            for index in np.flatnonzero(which)
         ]
-        accepted = len(times_ms) - int(late.sum()) - too_early
+        rejections = batch.rejections + refused
+        accepted = len(times_ms) - len(refused) - too_early
         reasons = Counter(str(rejection.reason) for rejection in rejections)
         self.counts.add(accepted, batch.skipped, reasons, batch.filtered + too_early)
         self._keep_recent(messages, rejections, now_ms)
@@ -101,17 +108,17 @@ class SourcePartition:
         return SourceProgress(
             offset=self.offsets.counted,
             counts=msgspec.structs.replace(self.counts),
-            horizon_ms=self.retention.horizon_ms,
             time_ms=self.retention.clock.time_ms,
             recent_ms=self.retention.clock.recent_ms,
             source_id=self.topic_id,
             first_offset=self.first_offset,
             leader_epoch=self.offsets.leader_epoch,
+            **store_horizons(self.retention.horizons, self._settings.history),
         )
 
     def status(self) -> PartitionStatus:
         # Windows close without waiting for an idle partition, so its events must be written first.
-        outlier_gap_ms = _OUTLIER_WINDOWS * self.retention.spec.window_ms
+        outlier_gap_ms = _OUTLIER_WINDOWS * self._settings.window_spec.window.ms
         return PartitionStatus(
             topic=self.tp.topic,
             time_ms=self.checkpointed_time_ms,
@@ -123,7 +130,9 @@ class SourcePartition:
             rejections=list(self._rejections),
         )
 
-    def _advance_time(self, messages: Messages, batch: Batch, now_ms: int) -> NDArray[np.bool_]:
+    def _advance_time(
+        self, messages: Messages, batch: Batch, now_ms: int, keep_from_ms: int | None
+    ) -> NDArray[np.bool_]:
         """Return which of the batch's events are late.
 
         Filtered events move stream time too. Otherwise a rare condition would hold windows open.
@@ -133,7 +142,7 @@ class SourcePartition:
             rows = np.concatenate([batch.events.rows, batch.filtered_rows])
             order = np.argsort(rows, kind="stable")
             times_ms = np.concatenate([times_ms, batch.filtered_times_ms])[order]
-        late = self.retention.advance(times_ms, now_ms)
+        late = self.retention.advance(times_ms, now_ms, keep_from_ms)
         if (is_credible(times_ms, now_ms) & ~late).any():
             self._idle.saw_events(now_ms)
             self._after_last_event = int(messages.offsets[-1]) + 1

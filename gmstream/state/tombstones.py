@@ -1,12 +1,12 @@
 """Which sketch records of a changelog partition are live, so that each is deleted in time."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from gmstream.kafka.writer import Record
 from gmstream.settings import Settings
-from gmstream.sketch.maps import Entries
-from gmstream.state.records import SketchKey, progress_key, sketch_prefix
+from gmstream.state.records import progress_key, sketch_prefix
+from gmstream.windows.panes import Changes, Panes, TierPane
 
 
 class Tombstones:
@@ -31,49 +31,54 @@ class TombstoneTracker:
         self.epoch = epoch
         self.inherited_progress: set[int] = set()
         """The earlier epochs whose progress record is live."""
-        self._pane_ms = settings.window_spec.pane_ms
+        self._tiers = ["", *settings.history]
         # The unweighted sketch is written second and deleted first, so that a crash never leaves
         # it without its weighted one.
         self._unweighted_first = (True, False) if settings.distinct else (False,)
-        self._inherited: dict[int, dict[int, set[bytes]]] = defaultdict(lambda: defaultdict(set))
+        self._inherited: dict[TierPane, dict[int, set[bytes]]] = defaultdict(
+            lambda: defaultdict(set)
+        )
         """Event keys, by pane and then epoch."""
-        self._written_panes: set[int] = set()
+        self._written_panes: set[TierPane] = set()
+        self._horizons: tuple[int, ...] = ()
 
-    def inherit(self, run: SketchKey, live: Sequence[bytes], deleted: Sequence[bytes]) -> None:
-        """Track restored records that have the epoch and pane of `run`, by their event keys."""
-        keys = self._inherited[run.start_ms][run.epoch]
+    def inherit(
+        self, place: TierPane, epoch: int, live: Sequence[bytes], deleted: Sequence[bytes]
+    ) -> None:
+        """Track the restored records of one pane and epoch, by their event keys."""
+        keys = self._inherited[place][epoch]
         keys.update(live)
         keys.difference_update(deleted)
         if not keys:  # an emptied set does not free its memory
-            del self._inherited[run.start_ms][run.epoch]
+            del self._inherited[place][epoch]
 
-    def take_due(
-        self,
-        written: Mapping[int, Entries],
-        expired: Mapping[int, list[bytes]],
-        horizon_ms: int | None,
-    ) -> Tombstones:
+    def prefix(self, place: TierPane, epoch: int, *, unweighted: bool) -> bytes:
+        level, pane = place
+        return sketch_prefix(epoch, pane, self._tiers[level], unweighted=unweighted)
+
+    def take_due(self, changes: Changes, panes: Panes) -> Tombstones:
         """The tombstones to write once a checkpoint of these changes has been acknowledged."""
-        tombstones = Tombstones()
+        tombstones, written = Tombstones(), changes.weighted
 
-        def delete(pane: int, epoch: int, keys: Collection[bytes]) -> None:
+        def delete(place: TierPane, epoch: int, keys: Collection[bytes]) -> None:
             for unweighted in self._unweighted_first if keys else ():
-                prefix = sketch_prefix(epoch, pane, pane + self._pane_ms, unweighted=unweighted)
-                tombstones.runs.append((prefix, keys))
+                tombstones.runs.append((self.prefix(place, epoch, unweighted=unweighted), keys))
 
         tombstones.runs += [(progress_key(epoch), [b""]) for epoch in self.inherited_progress]
         self.inherited_progress.clear()
         self._written_panes |= written.keys()
-        for pane in written.keys() & self._inherited.keys():
-            for epoch, inherited in self._inherited[pane].items():
-                superseded = inherited.intersection(written[pane].encoded_keys())
+        for place in written.keys() & self._inherited.keys():
+            for epoch, inherited in self._inherited[place].items():
+                superseded = inherited.intersection(written[place].encoded_keys())
                 inherited -= superseded
-                delete(pane, epoch, superseded)
-        for pane in expired.keys() & self._written_panes:
-            self._written_panes.remove(pane)
-            delete(pane, self.epoch, expired[pane])
-        if horizon_ms is not None:
-            for pane in [pane for pane in self._inherited if pane < horizon_ms]:
-                for epoch, inherited in self._inherited.pop(pane).items():
-                    delete(pane, epoch, inherited)
+                delete(place, epoch, superseded)
+        for place in changes.expired.keys() & self._written_panes:
+            self._written_panes.remove(place)
+            delete(place, self.epoch, changes.expired[place])
+        if panes.horizons != self._horizons:
+            self._horizons = panes.horizons
+            for level, pane in list(self._inherited):
+                if panes.tiers[level].has_expired(pane):
+                    for epoch, inherited in self._inherited.pop((level, pane)).items():
+                        delete((level, pane), epoch, inherited)
         return tombstones

@@ -145,9 +145,15 @@ class Client:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        every: str | None = None,
+        timezone: str | None = None,
     ) -> list[Answer]:
-        """The cardinality in each window that overlaps the range, the oldest first."""
-        reply = self._get(stream, "series", start, end, confidence, filter, by, key=_texts(keys))
+        """The cardinality in each window that overlaps the range, the oldest first.
+
+        `every`, such as `1d` or `1mo`, and `timezone` make other windows than the stream's own.
+        """
+        given = {"key": _texts(keys), "every": every, "timezone": timezone}
+        reply = self._get(stream, "series", start, end, confidence, filter, by, **given)
         return self._typed(reply.get("windows"), list[Answer])
 
     def drift(
@@ -159,9 +165,12 @@ class Client:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        every: str | None = None,
+        timezone: str | None = None,
     ) -> list[DriftAnswer]:
         """For each window of `series`, how it compares with the window before it."""
-        reply = self._get(stream, "drift", start, end, confidence, filter, by, key=_texts(keys))
+        given = {"key": _texts(keys), "every": every, "timezone": timezone}
+        reply = self._get(stream, "drift", start, end, confidence, filter, by, **given)
         return self._typed(reply.get("windows"), list[DriftAnswer])
 
     def keys(

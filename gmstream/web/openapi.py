@@ -39,6 +39,16 @@ _PARAMETERS: dict[str, tuple[str, Json]] = {
     "offset": ("How many keys to pass over.", {"type": "integer", "minimum": 0, "default": 0}),
     "start": (f"Where the range begins, by default at the first pane held. {_WHEN}", _TEXT),
     "end": (f"Where the range ends, by default after the last pane held. {_WHEN}", _TEXT),
+    "every": (
+        "The length of the windows, such as `1h`, `1d` or `1mo`, in the place of the stream's own. "
+        "It is refused if the panes that are held do not fit in them.",
+        _TEXT,
+    ),
+    "timezone": (
+        "The zone whose clock the windows follow, such as `Europe/Paris`. `start` and `end` are "
+        "read in it too.",
+        _TEXT,
+    ),
     "confidence": (
         "The confidence of the reply's intervals.",
         {"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1, "default": 0.95},
@@ -53,6 +63,8 @@ _SKETCH_HEADERS = {
     "Gmstream-Start": "Where the covered range begins. Absent if the stream is empty.",
     "Gmstream-End": "Where the covered range ends. Absent if the stream is empty.",
     "Gmstream-Truncated": "`true` if part of the range is not held, or else `false`.",
+    "Gmstream-Widened": "`true` if it covers more than was asked for, or else `false`.",
+    "Gmstream-Lag": "How many messages are not yet in it. Absent if that is not known.",
 }
 _ERRORS = {
     400: "A parameter or the query is at fault, and `error` names it.",

@@ -9,6 +9,7 @@ from gmstream.errors import QueryError
 from gmstream.sketch.estimators.intervals import check_confidence
 
 PAGING = ("prefix", "limit", "offset")
+WINDOWS = ("every", "timezone")
 
 
 class Parameters:
@@ -46,6 +47,9 @@ class Parameters:
 
     def page(self) -> dict[str, Any]:
         return {"prefix": self.one("prefix") or ""} | self.numbers(limit=int, offset=int)
+
+    def windows(self) -> dict[str, Any]:
+        return {name: self.one(name) for name in WINDOWS}
 
     def range(self) -> dict[str, Any]:
         return {"start": self.one("start"), "end": self.one("end")}

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from gmstream.query import Answer, DistinctAnswer, Ranking, Stream, gatherer_of
 from gmstream.query.keys import key_set
-from gmstream.web.parameters import PAGING, Parameters
+from gmstream.web.parameters import PAGING, WINDOWS, Parameters
 from gmstream.web.replies import Drift, Series, Similarities
 from gmstream.windows import format_time
 
@@ -57,12 +57,12 @@ async def distinct(stream: Stream, given: Parameters) -> DistinctAnswer:
 
 async def series(stream: Stream, given: Parameters) -> Series:
     """The cardinality in each window that overlaps the range, the oldest first."""
-    return Series(await stream.series(*given.many("key"), **given.common()))
+    return Series(await stream.series(*given.many("key"), **given.common(), **given.windows()))
 
 
 async def drift(stream: Stream, given: Parameters) -> Drift:
     """Each window's similarity to the window before it, and the weight that is new."""
-    return Drift(await stream.drift(*given.many("key"), **given.common()))
+    return Drift(await stream.drift(*given.many("key"), **given.common(), **given.windows()))
 
 
 async def similarity(stream: Stream, given: Parameters) -> Answer:
@@ -91,7 +91,12 @@ async def sketch(stream: Stream, given: Parameters) -> web.Response:
     gatherer = gatherer_of(stream)
     key_sets = [key_set(given.many("key"), gatherer.view(given.many("filter"), given.many("by")))]
     (merged,), span = await gatherer.sketches(key_sets, **given.range())
-    headers = {"Gmstream-Truncated": str(span.truncated).lower()}
+    headers = {
+        "Gmstream-Truncated": str(span.truncated).lower(),
+        "Gmstream-Widened": str(span.widened).lower(),
+    }
+    if span.lag is not None:
+        headers["Gmstream-Lag"] = str(span.lag)
     if span.start_ms is not None and span.end_ms is not None:
         headers["Gmstream-Start"] = format_time(span.start_ms)
         headers["Gmstream-End"] = format_time(span.end_ms)
@@ -105,8 +110,8 @@ QUERY_ROUTES = (
     QueryRoute(values, required=("dimension",), optional=PAGING, has_by=False),
     QueryRoute(cardinality, optional=("key",)),
     QueryRoute(distinct, optional=("key",)),
-    QueryRoute(series, optional=("key",)),
-    QueryRoute(drift, optional=("key",)),
+    QueryRoute(series, optional=("key", *WINDOWS)),
+    QueryRoute(drift, optional=("key", *WINDOWS)),
     QueryRoute(similarity, required=("a", "b")),
     QueryRoute(weighted_jaccard, required=("a", "b")),
     QueryRoute(similar, required=("key",), optional=PAGING, repeats_key=False),

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 _MEDIAN_OF = 31
 _MAJORITY = _MEDIAN_OF // 2 + 1
 _NEVER = -(2**62)  # leaves room to subtract a retention
-_SKEW_MS = 86_400_000  # covers a producer that writes local time as UTC
+SKEW_MS = 86_400_000  # covers a producer that writes local time as UTC
+_LEAP_EVENTS = 1_000
+_LEAP_WAIT_MS = 60_000
 
 
 class StreamClock:
@@ -18,9 +20,18 @@ class StreamClock:
 
     So a few wrong timestamps move nothing. It depends on the order of the events and not on their
     batching, so a replay arrives at the same time and expires the same panes.
+
+    A leap, a step of more than `leap_ms`, would expire everything. It is believed only once the
+    median has stayed that far ahead for 1,000 events or, in a slow stream, for a minute.
     """
 
-    def __init__(self, time_ms: int | None = None, recent_ms: Sequence[int] = ()) -> None:
+    def __init__(
+        self, leap_ms: int, time_ms: int | None = None, recent_ms: Sequence[int] = ()
+    ) -> None:
+        self._leap_ms = leap_ms
+        self._doubted = 0
+        """For how many events the median has been a leap ahead."""
+        self._doubted_since_ms = 0
         self._time_ms = _NEVER if time_ms is None else time_ms
         self._recent = np.array([_NEVER] * _MEDIAN_OF + list(recent_ms), np.int64)[-_MEDIAN_OF:]
 
@@ -49,10 +60,16 @@ class StreamClock:
         """Advance over the next events. Stream time never passes the wall clock, `now_ms`."""
         times = self._extend(times_ms[is_credible(times_ms, now_ms)], now_ms)
         self._recent = times[-_MEDIAN_OF:].copy()
-        runs = sliding_window_view(times, _MEDIAN_OF)
+        if self._doubted or np.count_nonzero(times > self._time_ms + self._leap_ms) >= _MAJORITY:
+            readings, doubted = self._follow(times, now_ms)
+            if doubted != self._doubted + len(times) - _MEDIAN_OF or not self._doubted:
+                self._doubted_since_ms = now_ms
+            self._time_ms, self._doubted = int(readings[-1]), doubted
+            return
 
         # Taking every run's median is slow. Take the last run's first, then only those of runs in
         # which most times are later still. A stream that is roughly in order has few of those.
+        runs = sliding_window_view(times, _MEDIAN_OF)
         self._time_ms = int(_medians(runs[-1:]).max(initial=self._time_ms))
         ahead = np.concatenate([[0], np.cumsum(times > self._time_ms)])
         leading = runs[ahead[_MEDIAN_OF:] - ahead[:-_MEDIAN_OF] >= _MAJORITY]
@@ -61,18 +78,46 @@ class StreamClock:
     def readings(self, times_ms: NDArray[np.int64], now_ms: int) -> NDArray[np.int64]:
         """The stream time as each of these events would leave it. The clock does not move."""
         credible = is_credible(times_ms, now_ms)
-        runs = sliding_window_view(self._extend(times_ms[credible], now_ms), _MEDIAN_OF)
-        running = np.maximum.accumulate(np.maximum(_medians(runs), self._time_ms))
-        return running[np.cumsum(credible)]
+        readings, _ = self._follow(self._extend(times_ms[credible], now_ms), now_ms)
+        return readings[np.cumsum(credible)]
 
     def _extend(self, times_ms: NDArray[np.int64], now_ms: int) -> NDArray[np.int64]:
         return np.concatenate([self._recent, np.minimum(times_ms, now_ms)])
 
+    def _follow(self, times: NDArray[np.int64], now_ms: int) -> tuple[NDArray[np.int64], int]:
+        """The time before the new events and after each, and how many are then in doubt."""
+        medians = _medians(sliding_window_view(times, _MEDIAN_OF)[1:])
+        time_ms, doubted = self._time_ms, self._doubted
+        readings = [np.array([time_ms])]
+        # The median of a stream's first events is their earliest, and no base to judge a leap by.
+        if first := np.count_nonzero(times == _NEVER):
+            readings.append(np.maximum.accumulate(np.maximum(medians[:first], time_ms)))
+            time_ms, medians = int(readings[-1].max(initial=time_ms)), medians[first:]
+        goes_on = (times[_MEDIAN_OF : _MEDIAN_OF + 1] > time_ms + self._leap_ms).any()
+        if doubted and goes_on and now_ms - self._doubted_since_ms >= _LEAP_WAIT_MS:
+            doubted = _LEAP_EVENTS - 1
+        while len(medians):
+            running = np.maximum.accumulate(np.concatenate([[time_ms], medians]))
+            steady = _first(medians > running[:-1] + self._leap_ms)
+            time_ms, medians = int(running[steady]), medians[steady:]
+            doubted = 0 if steady else doubted
+            held = min(_first(medians <= time_ms + self._leap_ms), _LEAP_EVENTS - 1 - doubted)
+            readings += [running[1 : steady + 1], np.full(held, time_ms)]
+            medians, doubted = medians[held:], doubted + held
+            if len(medians) and medians[0] > time_ms + self._leap_ms:
+                time_ms = int(medians[0])
+        return np.concatenate(readings), doubted
+
 
 def is_credible(times_ms: NDArray[np.int64], now_ms: int) -> NDArray[np.bool_]:
     """Which times are not so far in the future that stream time ignores them."""
-    return times_ms <= now_ms + _SKEW_MS
+    return times_ms <= now_ms + SKEW_MS
 
 
 def _medians(runs: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.sort(runs, axis=1)[:, _MEDIAN_OF // 2]
+
+
+def _first(flags: NDArray[np.bool_]) -> int:
+    """The index of the first that is set, or their number if none is."""
+    return int(flags.argmax()) if flags.any() else len(flags)

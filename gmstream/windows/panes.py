@@ -1,147 +1,223 @@
-"""The sketches of one partition or file, by pane and key."""
+"""The sketches of one partition or file, in all of its tiers.
 
-import sys
+Tier 0 has the stream's own panes, and each `history` entry adds a coarser tier. A coarse pane is
+the merge of its fine ones:
+
+- Events are folded into tier 0 alone. The sketches that changed are rolled up into the other
+  tiers before a query, a checkpoint or an expiry, which costs far less than folding again.
+- An event too late for tier 0 is folded into each tier that still holds its time.
+- A coarse pane need not be stored while a restore can build it from the tier below. So it is
+  reported as changed only once that tier's horizon has passed its start, which is usually once.
+"""
+
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.events import Events
 from gmstream.sketch import Sketch
-from gmstream.sketch.maps import Entries, KeyLookup, SketchMap
+from gmstream.sketch.maps import Entries, SketchMap
 from gmstream.sketch.texts import Texts
+from gmstream.windows.grid import AFTER_ALL_MS, BEFORE_ALL_MS, Grid, Pane, number
 from gmstream.windows.spec import WindowSpec
+from gmstream.windows.tier import Tier
+
+TierPane = tuple[int, Pane]
+
+
+class Changes(NamedTuple):
+    """What a checkpoint must write and delete."""
+
+    weighted: dict[TierPane, Entries]
+    unweighted: dict[TierPane, Entries]
+    expired: dict[TierPane, list[bytes]]
+    """The keys of each pane that has expired, in UTF-8."""
 
 
 class Panes:
     """Folds events into one sketch for each pane and key, and drops the panes before a horizon."""
 
-    def __init__(self, spec: WindowSpec, k: int, seed: int, *, distinct: bool = False) -> None:
+    def __init__(
+        self,
+        spec: WindowSpec,
+        k: int,
+        seed: int,
+        *,
+        distinct: bool = False,
+        history: Sequence[Grid] = (),
+    ) -> None:
         self.window_spec, self.k, self.seed = spec, k, seed
-        self.horizon_ms: int | None = None
-        """The start of the oldest pane that is retained."""
+        self.grids = (spec.grid, *history)
+        self.tiers = [Tier(grid, k, seed) for grid in self.grids]
+        self.unweighted = [Tier(grid, k, seed) for grid in self.grids if distinct]
+        """The same sketches with every weight 1. Only the weighted ones are marked as changed."""
         self.from_ms: int | None = None
-        """Events before this time are left out."""
-        self.unweighted: Panes | None = Panes(spec, k, seed) if distinct else None
-        """The same sketches with every weight 1, if distinct counts are wanted."""
-        self._panes: dict[int, SketchMap] = {}
-        self._touched: set[int] = set()
-        self._nbytes = 0
+        self.until_ms = AFTER_ALL_MS
+        """Events before `from_ms` or after `until_ms` are left out."""
+        self._rolled_up: dict[Pane, Entries] = {}
+        """Changes to tier 0 that `take_changes` has yet to report."""
+        self._expired: dict[TierPane, list[bytes]] = {}
+        self._is_history_due = False
 
     def __len__(self) -> int:
         """The number of sketches."""
-        return sum(map(len, self._panes.values()))
+        return sum(tier.count() for tier in self.tiers)
+
+    @property
+    def stored_count(self) -> int:
+        """The number of sketches, without the coarse ones that need not be stored."""
+        coarse = zip(self.tiers[1:], self.horizons, strict=False)
+        return self.tiers[0].count() + sum(tier.count(finer_ms) for tier, finer_ms in coarse)
 
     @property
     def nbytes(self) -> int:
-        return self._nbytes + (0 if self.unweighted is None else self.unweighted.nbytes)
+        return sum(tier.nbytes for tier in (*self.tiers, *self.unweighted))
 
     @property
-    def sketches(self) -> Mapping[int, SketchMap]:
-        """Pane, then key."""
-        return self._panes
+    def sketches(self) -> Mapping[Pane, SketchMap]:
+        """Tier 0, by pane and then key."""
+        return self.tiers[0].sketches
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        """Each tier's horizon, or none before the first expiry."""
+        return tuple(tier.horizon_ms for tier in self.tiers if tier.horizon_ms is not None)
 
     def fold(self, events: Events) -> None:
-        """Add the events of retained panes."""
-        counts = events.weights > 0
-        for bound_ms in (self.horizon_ms, self.from_ms):
-            if bound_ms is not None:
-                counts &= events.times_ms >= bound_ms
-        if not counts.any():
+        """Add the events whose time some tier holds."""
+        left = (events.weights > 0) & (events.times_ms <= self.until_ms)
+        if self.from_ms is not None:
+            left &= events.times_ms >= self.from_ms
+        for level, tier in enumerate(self.tiers):
+            held = left if tier.horizon_ms is None else left & (events.times_ms >= tier.horizon_ms)
+            if held.all():
+                self._fold(level, events, slice(None))
+            elif held.any():
+                self._fold(level, events, held)
+            if level == 0 and not (left := left & ~held).any():
+                break
+
+    def merge(self, pane: Pane, key: str, sketch: Sketch, level: int = 0) -> None:
+        """Merge a sketch into a pane of one tier, and so into the coarser ones.
+
+        If a coarse sketch brings anything new, the finer tiers lack it, and give up that pane.
+        """
+        if sketch == Sketch(self.k, self.seed):
             return
-        rows = slice(None) if counts.all() else counts
-        starts, pane_index = _number(self.window_spec.floor(events.times_ms[rows]))
-        pairs, groups = _number(pane_index * len(events.keys) + events.key_index[rows])
+        if level:
+            self.roll_up()
+        for target, tier, held in self._holding(self.tiers, level, pane):
+            lookup, entries = tier.find_or_create_in(held, Texts.of([key]))
+            changed, grown_bytes = entries.merge(sketch)
+            tier.nbytes += grown_bytes
+            lookup.mark_changed(entries, np.array([changed]))
+            if target == 0:
+                break
+            self._is_history_due = True
+            if changed and target == level:
+                self.expire([pane.end_ms] * level)
+
+    def load(
+        self,
+        level: int,
+        pane: Pane,
+        keys: Sequence[bytes],
+        sketches: Sequence[bytes],
+        *,
+        unweighted: bool = False,
+    ) -> None:
+        """Merge in stored sketches, and build the coarser tiers from them."""
+        tiers = self.unweighted if unweighted else self.tiers
+        for target, tier, held in self._holding(tiers, level, pane):
+            lookup, entries = tier.find_or_create_in(held, Texts.of(keys))
+            tier.nbytes += entries.merge_serialised(sketches)
+            if target > level:
+                lookup.mark_changed(entries, np.ones(len(keys), np.bool_))
+                self._is_history_due = True
+
+    def roll_up(self) -> None:
+        """Bring the coarser tiers up to date."""
+        if len(self.tiers) == 1:
+            return
+        for pane, entries in self.tiers[0].take_changes().items():
+            keys, every = entries.packed_keys(), np.ones(len(entries), np.bool_)
+            kinds = [(self.tiers, entries)]
+            if self.unweighted:
+                kinds.append((self.unweighted, self.unweighted[0].find(pane, keys)))
+            for tiers, fine in kinds:
+                for _, tier, held in self._holding(tiers, 0, pane, skip=1):
+                    lookup, coarse = tier.find_or_create_in(held, keys)
+                    tier.nbytes += tier.sketches[held].merge(fine)
+                    lookup.mark_changed(coarse, every)
+            earlier = self._rolled_up.get(pane)
+            self._rolled_up[pane] = entries if earlier is None else earlier | entries
+
+    def expire(self, horizons: Sequence[int]) -> None:
+        """Move on the horizons of the first tiers. None of them moves back."""
+        current = self.horizons
+        if all(map(int.__le__, horizons, current)) and (current or not horizons):
+            return
+        self.roll_up()
+        self._is_history_due = True
+        for level, tier in enumerate(self.tiers):
+            horizon_ms = horizons[level] if level < len(horizons) else BEFORE_ALL_MS
+            for pane, held in tier.expire(horizon_ms).items():
+                self._expired[level, pane] = held.entries().encoded_keys()
+                if level == 0:
+                    self._rolled_up.pop(pane, None)
+            if self.unweighted:
+                self.unweighted[level].expire(horizon_ms)
+
+    def take_changes(self) -> Changes:
+        """What has changed since the last call."""
+        self.roll_up()
+        fine, self._rolled_up = self._rolled_up | self.tiers[0].take_changes(), {}
+        weighted = {(0, pane): entries for pane, entries in fine.items()}
+        if self._is_history_due:
+            for level, finer_ms in enumerate(self.horizons[:-1], 1):
+                changes = self.tiers[level].take_changes(finer_ms)
+                weighted |= {(level, pane): entries for pane, entries in changes.items()}
+        unweighted = {
+            (level, pane): self.unweighted[level].find(pane, entries.packed_keys())
+            for (level, pane), entries in weighted.items()
+            if self.unweighted
+        }
+        expired, self._expired, self._is_history_due = self._expired, {}, False
+        return Changes(weighted, unweighted, expired)
+
+    def forget_expired(self) -> None:
+        """For a caller that has stored nothing, and so has nothing to delete."""
+        self._expired = {}
+
+    def _fold(self, level: int, events: Events, rows: slice | NDArray[np.bool_]) -> None:
+        if not len(ids := events.ids[rows]):
+            return
+        tier = self.tiers[level]
+        panes, pane_index = tier.grid.locate(events.times_ms[rows])
+        pairs, groups = number(pane_index * len(events.keys) + events.key_index[rows])
         pair_panes, pair_keys = np.divmod(pairs, len(events.keys))
 
-        ids, panes = events.ids[rows], starts.tolist()
-        targets = [(self, events.weights[rows])]
-        if self.unweighted is not None:
-            targets.append((self.unweighted, np.ones(len(ids))))
-        folded, changed = [], np.zeros(len(pairs), np.bool_)
-        for target, weights in targets:
-            lookup, entries = target._make(panes, pair_panes, events.keys, pair_keys)
-            flags, grown_bytes = entries.fold(groups, ids, weights)
-            target._nbytes += grown_bytes
-            target._touched.update(panes)
-            changed |= flags
-            folded.append((lookup, entries))
-        for lookup, entries in folded:  # the two kinds are written together, so mark both
-            lookup.mark_changed(entries, changed)
+        lookup, entries = tier.find_or_create(panes, pair_panes, events.keys, pair_keys)
+        changed, grown_bytes = entries.fold(groups, ids, events.weights[rows])
+        tier.nbytes += grown_bytes
+        if self.unweighted:
+            tier = self.unweighted[level]
+            _, others = tier.find_or_create(panes, pair_panes, events.keys, pair_keys)
+            others_changed, grown_bytes = others.fold(groups, ids, np.ones(len(ids)))
+            tier.nbytes += grown_bytes
+            changed |= others_changed
+        lookup.mark_changed(entries, changed)
+        self._is_history_due |= level > 0
 
-    def merge(self, pane: int, key: str, sketch: Sketch) -> bool:
-        """Merge a sketch into a pane, unless that has expired. Return whether it changed."""
-        if self._has_expired(pane) or sketch == Sketch(self.k, self.seed):
-            return False
-        lookup, entries = self._make_in(pane, [key])
-        changed, grown_bytes = entries.merge(sketch)
-        self._nbytes += grown_bytes
-        self._touched.add(pane)
-        lookup.mark_changed(entries, np.array([changed]))
-        return changed
-
-    def load(self, pane: int, keys: Sequence[bytes], sketches: Sequence[bytes]) -> None:
-        """Merge stored sketches into a pane that has not expired, and mark none as changed."""
-        if keys and not self._has_expired(pane):
-            _, entries = self._make_in(pane, keys)
-            self._nbytes += entries.merge_serialised(sketches)
-
-    def take_changes(self) -> dict[int, Entries]:
-        """The sketches whose bytes have changed since the last call, by pane."""
-        touched, self._touched = self._touched, set()
-        changes = {pane: self._panes[pane].take_changed() for pane in sorted(touched)}
-        return {pane: entries for pane, entries in changes.items() if len(entries)}
-
-    def expire(self, horizon_ms: int | None) -> dict[int, list[bytes]]:
-        """Drop the panes that end at or before a time, and return the keys of each in UTF-8."""
-        if horizon_ms is None:
-            return {}
-        horizon_ms = self.window_spec.floor(horizon_ms)
-        if self.horizon_ms is not None and horizon_ms <= self.horizon_ms:
-            return {}
-        self.horizon_ms = horizon_ms
-        if self.unweighted is not None:
-            self.unweighted.expire(horizon_ms)
-        expired = {pane: self._panes.pop(pane) for pane in list(self._panes) if pane < horizon_ms}
-        self._touched -= expired.keys()
-        self._nbytes -= sum(map(sys.getsizeof, expired.values()))
-        return {pane: held.entries().encoded_keys() for pane, held in expired.items()}
-
-    def _has_expired(self, pane: int) -> bool:
-        return self.horizon_ms is not None and pane < self.horizon_ms
-
-    def _make_in(
-        self, pane: int, keys: Sequence[str] | Sequence[bytes]
-    ) -> tuple[KeyLookup, Entries]:
-        return self._make(
-            [pane], np.zeros(len(keys), np.intp), Texts.of(keys), np.arange(len(keys))
+    @staticmethod
+    def _holding(
+        tiers: Sequence[Tier], level: int, pane: Pane, skip: int = 0
+    ) -> list[tuple[int, Tier, Pane]]:
+        """A pane of one tier and the coarser panes around it, without those that have expired."""
+        found = (
+            (target, tier, pane if target == level else tier.grid.pane(pane.middle_ms))
+            for target, tier in enumerate(tiers[level + skip :], level + skip)
         )
-
-    def _make(
-        self,
-        panes: list[int],
-        pane_index: NDArray[np.intp],
-        keys: Texts,
-        key_index: NDArray[np.intp],
-    ) -> tuple[KeyLookup, Entries]:
-        """The sketches of some pairs of a pane and a key, made where they are missing."""
-        for pane in panes:
-            if pane not in self._panes:
-                self._panes[pane] = SketchMap(self.k, self.seed)
-                self._nbytes += sys.getsizeof(self._panes[pane])
-        lookup = KeyLookup([self._panes[pane] for pane in panes], pane_index, keys, key_index)
-        entries, grown_bytes = lookup.find_or_create()
-        self._nbytes += grown_bytes
-        return lookup, entries
-
-
-def _number(values: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
-    """`numpy.unique` with its inverse, without the sort where the values lie close together."""
-    least = int(values.min())
-    span = int(values.max()) - least + 1
-    if span > 16 * len(values):
-        return np.unique(values, return_inverse=True)
-    offsets = values - least
-    present = np.zeros(span, np.bool_)
-    present[offsets] = True
-    return np.flatnonzero(present) + least, (np.cumsum(present) - 1)[offsets]
+        return [(target, tier, held) for target, tier, held in found if not tier.has_expired(held)]

@@ -1,61 +1,74 @@
-"""Where panes and windows begin and end.
-
-Times are milliseconds since 1970, intervals are half-open, and a pane is named by its start.
-"""
+"""Where windows begin and end. A window is named by its start."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from typing import TypeVar
+from datetime import UTC, tzinfo
+from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
-from gmstream.events.times import EARLIEST_MS, LATEST_MS
-
-_ORIGIN_MS = 4 * 86_400_000  # Monday 1970-01-05, so that weeks begin on Mondays
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-Times = TypeVar("Times", int, NDArray[np.int64])
+from gmstream.events.times.zones import DAY_MS
+from gmstream.windows.durations import HOUR_MS, Length
+from gmstream.windows.grid import Grid
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class WindowSpec:
-    """Windows of `window_ms` that begin every `hop_ms`, cut into the panes that they share."""
+    """Windows that begin every `hop` by a zone's clock, cut into the panes that they share."""
 
-    window_ms: int
-    hop_ms: int
+    window: Length
+    hop: Length
+    zone: tzinfo = UTC
 
-    @property
-    def pane_ms(self) -> int:
-        return math.gcd(self.window_ms, self.hop_ms)
+    @cached_property
+    def grid(self) -> Grid:
+        """Its panes."""
+        lengths = self.window, self.hop
+        if all(length.months for length in lengths):
+            pane = Length.of_months(math.gcd(*(length.months for length in lengths)))
+        else:
+            pane = Length(math.gcd(*(DAY_MS if each.months else each.ms for each in lengths)))
+        return Grid(pane, self.zone)
 
-    def floor(self, time_ms: Times) -> Times:
-        """The start of the pane that holds a time."""
-        return time_ms - (time_ms - _ORIGIN_MS) % self.pane_ms
+    @cached_property
+    def _hops(self) -> Grid:
+        return Grid(self.hop, self.zone)
 
-    def ceil(self, time_ms: int) -> int:
-        """The first pane boundary at or after a time."""
-        return self.floor(time_ms + self.pane_ms - 1)
+    def describe(self) -> dict[str, str]:
+        zone = {} if self.zone is UTC else {"window_timezone": str(self.zone)}
+        return {"window": str(self.window), "hop": str(self.hop), **zone}
 
-    def windows(self, start_ms: int, end_ms: int) -> range:
-        """The starts of the windows that overlap a range."""
-        if start_ms >= end_ms:
-            return range(0)
-        earliest = start_ms - self.window_ms + 1
-        return range(earliest + (_ORIGIN_MS - earliest) % self.hop_ms, end_ms, self.hop_ms)
+    def end(self, start_ms: int) -> int:
+        if self.window == self.hop:
+            return self.after(start_ms)
+        # Windows that begin in a repeated hour would end out of order if they went by the clock.
+        if self.hop.ms <= HOUR_MS or (self._hops.is_regular and not self.window.months):
+            return self.grid.ceil(start_ms + self.window.ms)
+        return self._hops.later(start_ms, self.window)
 
-    def panes(self, window_start_ms: int) -> range:
-        """The panes of one window."""
-        return range(window_start_ms, window_start_ms + self.window_ms, self.pane_ms)
+    def before(self, start_ms: int) -> int:
+        return self._hops.floor(start_ms - 1)
 
+    def after(self, start_ms: int) -> int:
+        return self._hops.pane(start_ms).end_ms
 
-def to_datetime(time_ms: int) -> datetime:
-    """A window can reach past the calendar's ends; such a time is shown as the nearer end."""
-    return _EPOCH + timedelta(milliseconds=min(max(time_ms, EARLIEST_MS), LATEST_MS))
+    def first_from(self, time_ms: int) -> int:
+        """The first window that begins at or after a time."""
+        return self._hops.ceil(time_ms)
 
+    def first_with(self, time_ms: int) -> int:
+        """The first window that holds a time."""
+        start_ms = self._hops.floor(time_ms - self.window.ms)
+        while self.end(earlier_ms := self.before(start_ms)) > time_ms:
+            start_ms = earlier_ms
+        while self.end(start_ms) <= time_ms:
+            start_ms = self.after(start_ms)
+        return start_ms
 
-def format_time(time_ms: int) -> str:
-    """ISO 8601 in UTC, with milliseconds only where there are any."""
-    text = to_datetime(time_ms).isoformat(timespec="milliseconds")
-    return text.removesuffix("+00:00").removesuffix(".000") + "Z"
+    def starts(self, start_ms: int, end_ms: int) -> Iterator[int]:
+        """The windows that begin in a range."""
+        return self._hops.starts(start_ms, end_ms)
+
+    def windows(self, start_ms: int, end_ms: int) -> Iterator[int]:
+        """The windows that overlap a range."""
+        if start_ms < end_ms:
+            yield from self.starts(self.first_with(start_ms), end_ms)

@@ -56,8 +56,9 @@ class Bench:
         return found
 
     async def changes(self, before_ms):
-        changed = self.panes.take_changes().items()
-        return {pane: set(entries.keys()) for pane, entries in changed if pane < (before_ms or 0)}
+        changed = self.panes.take_changes().weighted.items()
+        keys = {pane.middle_ms: set(entries.keys()) for (_, pane), entries in changed}
+        return {time_ms: found for time_ms, found in keys.items() if time_ms < (before_ms or 0)}
 
     async def publish(self, results, alerts):
         self.results += results
@@ -121,11 +122,11 @@ def test_a_window_that_expired_unclosed_is_reported_and_not_published_in_part(ca
     bench.published()
     for minute in (1, 2, 3):
         bench.add(minute, a=range(minute * 10, minute * 10 + 5))
-    bench.panes.expire(2 * MINUTE)
+    bench.panes.expire([2 * MINUTE])
     bench.reach(4)
     assert bench.published() == [(2, "a", 10)]
     assert bench.alerts == []
-    assert "from 1970-01-01T00:00:00Z up to 1970-01-01T00:02:00Z expired" in caplog.text
+    assert "from 1970-01-01T00:00:00Z up to 1970-01-01T00:02:00Z had expired" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from gmstream.events.times import EARLIEST_MS
 from gmstream.processing.sketch_messages import decode_sketches
 from gmstream.settings import Settings
 from gmstream.state.records import sketch_prefix
+from gmstream.windows import Pane
 
 HOUR_MS = 3_600_000
 
@@ -13,8 +14,8 @@ HOUR_MS = 3_600_000
 @pytest.mark.parametrize(
     ("key", "timestamp", "times"),
     [
-        (sketch_prefix(0, -2 * HOUR_MS, -HOUR_MS) + b"a", 5, [-2 * HOUR_MS]),
-        (sketch_prefix(0, -1, 0) + b"a", 5, [-1]),
+        (sketch_prefix(0, Pane(-2 * HOUR_MS, -HOUR_MS)) + b"a", 5, [-2 * HOUR_MS]),
+        (sketch_prefix(0, Pane(-1, 0)) + b"a", 5, [-1]),
         (b"a", -HOUR_MS, [-HOUR_MS]),
         (b"a", -1, []),  # which means that the message has no timestamp
         (b"a", EARLIEST_MS - 1, []),

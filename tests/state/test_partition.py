@@ -10,7 +10,7 @@ from gmstream.settings import Settings, Start
 from gmstream.state import records
 from gmstream.state.restored import RestoredState
 from gmstream.state.topics import TopicNames
-from tests.events_by_hand import MINUTE
+from tests.events_by_hand import MINUTE, minute
 from tests.state.partitions import partition_of
 
 
@@ -29,28 +29,30 @@ def feed(partition, events, topic="s"):
     return source
 
 
-def at(minute, events=31, **fields):
-    return [{"id": n, "time": int(minute * MINUTE)} | fields for n in range(events)]
+def at(minutes, events=31, **fields):
+    return [{"id": n, "time": int(minutes * MINUTE)} | fields for n in range(events)]
 
 
 @pytest.mark.parametrize("batch_size", [1, 7, 1000])
 def test_filtered_events_move_stream_time_and_are_never_late(batch_size):
     partition = partition_of(settings_of(where="ok = 1"))
-    events = at(0, 2, ok=1) + at(10, ok=0) + at(0, 3, ok=1) + at(0, 4, ok=0) + [{"ok": 0}]
+    events = (
+        at(0, 2, ok=1) + at(2, ok=0) + at(4, ok=0) + at(0, 3, ok=1) + at(0, 4, ok=0) + [{"ok": 0}]
+    )
     for first in range(0, len(events), batch_size):
         source = feed(partition, events[first : first + batch_size])
-    assert source.retention.clock.time_ms == 10 * MINUTE
+    assert source.retention.clock.time_ms == 4 * MINUTE
     counts = source.counts
-    assert (counts.accepted, counts.filtered, counts.rejected) == (2, 36, {"late": 3})
+    assert (counts.accepted, counts.filtered, counts.rejected) == (2, 67, {"late": 3})
     assert (len(partition.dead_letters), len(partition.panes)) == (3, 0)
 
 
 def test_a_topic_that_lags_behind_another_has_no_late_events():
     partition = partition_of(settings_of(topic=["eu", "us"]))
     feed(partition, at(10), "eu")
-    lagging = feed(partition, at(0) + at(8), "us")
+    lagging = feed(partition, at(5) + at(8), "us")
     assert (lagging.counts.accepted, lagging.counts.rejected) == (62, {})
-    assert sorted(partition.panes.sketches) == [8 * MINUTE, 10 * MINUTE]
+    assert sorted(partition.panes.sketches) == [minute(8), minute(10)]
     assert feed(partition, at(4, 1), "us").counts.rejected == {"late": 1}
 
 

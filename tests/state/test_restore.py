@@ -13,8 +13,8 @@ from gmstream.state import records
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.restored import RestoredState
 from gmstream.state.topics import TopicNames
+from tests.events_by_hand import MINUTE, minute
 
-MINUTE = 60_000
 SETTINGS = Settings.parse("s", {"id": "user"})
 GOLDEN = Path(__file__).with_name("golden") / "changelog-v1.json"
 
@@ -30,12 +30,12 @@ def sketch_of(*ids):
     return sketch
 
 
-def key(epoch, minute, name="a"):
-    return records.sketch_prefix(epoch, minute * MINUTE, (minute + 1) * MINUTE) + name.encode()
+def key(epoch, number, name="a"):
+    return records.sketch_prefix(epoch, minute(number)) + name.encode()
 
 
-def sketch(epoch, minute, *ids):
-    return Record(key(epoch, minute), sketch_of(*ids).to_bytes())
+def sketch(epoch, number, *ids):
+    return Record(key(epoch, number), sketch_of(*ids).to_bytes())
 
 
 def progress(epoch, offset=0, **values):
@@ -55,32 +55,33 @@ def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
     state = restore(
         sketch(5, 0, 1, 2, 3), progress(5, offset=30), sketch(0, 0, 1, 4), progress(0, offset=20)
     )
-    assert state.panes.sketches == {0: {"a": sketch_of(1, 2, 3, 4)}}
+    assert state.panes.sketches == {minute(0): {"a": sketch_of(1, 2, 3, 4)}}
     assert state.progress.sources["s"].offset == 30
 
 
 def test_a_stale_writer_cannot_revive_an_expired_pane():
     state = restore(progress(5, horizon_ms=MINUTE), sketch(0, 0, 1), progress(0, horizon_ms=0))
     assert not state.panes.sketches
-    assert (key(0, 0), None, None) in state.tombstones.take_due({}, {}, MINUTE)
+    assert (key(0, 0), None, None) in state.tombstones.take_due(
+        state.panes.take_changes(), state.panes
+    )
 
 
 def test_each_record_is_deleted_once_when_it_is_no_longer_needed():
-    tracker = restore(sketch(0, 0, 1), sketch(0, 1, 1), sketch(3, 1, 2), progress(3)).tombstones
+    state = restore(sketch(0, 0, 1), sketch(0, 1, 1), sketch(3, 1, 2), progress(3))
+    panes, ids = state.panes, iter(range(10, 100))
 
-    def deleted(written, expired, horizon_ms):
-        panes = SETTINGS.new_panes()
-        for pane, keys in written.items():
-            for name in keys:
-                panes.merge(pane, name, sketch_of(1))
-        tombstones = tracker.take_due(panes.take_changes(), expired, horizon_ms)
-        return {raw_key for raw_key, _, _ in tombstones}
+    def deleted(written="", horizon=None):
+        for name in written:
+            panes.merge(minute(1), name, sketch_of(next(ids)))
+        panes.expire([horizon * MINUTE] if horizon else [])
+        return {raw_key for raw_key, _, _ in state.tombstones.take_due(panes.take_changes(), panes)}
 
-    assert deleted({}, {}, None) == {b"v1/progress/3"}
-    assert deleted({MINUTE: {"a", "b"}}, {}, None) == {key(0, 1), key(3, 1)}
-    assert deleted({MINUTE: {"a"}}, {0: [b"a"]}, MINUTE) == {key(0, 0)}
-    assert deleted({}, {MINUTE: [b"a", b"b"]}, 2 * MINUTE) == {key(99, 1), key(99, 1, "b")}
-    assert deleted({}, {}, 3 * MINUTE) == set()
+    assert deleted() == {b"v1/progress/3"}
+    assert deleted("ab") == {key(0, 1), key(3, 1)}
+    assert deleted("a", horizon=1) == {key(0, 0)}
+    assert deleted(horizon=2) == {key(99, 1), key(99, 1, "b")}
+    assert deleted(horizon=3) == set()
 
 
 def test_a_sketch_that_is_missing_before_its_progress_is_noticed():
@@ -157,7 +158,9 @@ def test_golden_records_open_whole_and_are_still_what_is_written():
     ]
     state = restore(*log)
     start_ms = 1_372_896_000_000
-    assert state.panes.sketches == {start_ms: {"a/b ü": sketch_of("x", "y", 42), "": sketch_of(7)}}
+    assert state.panes.sketches == {
+        minute(start_ms // MINUTE): {"a/b ü": sketch_of("x", "y", 42), "": sketch_of(7)}
+    }
     assert state.progress == Progress(
         settings={"topic": "s", "k": 1024, "seed": 0, "pane": "1m", "id": "user"},
         sources={

@@ -30,7 +30,8 @@ def stream_of(name, days):
     source = LocalSource(settings.new_panes())
     for number, keys in days.items():
         for key, weights in keys.items():
-            source.panes.merge(int(day(number).timestamp() * 1000), key, sketch_of(weights))
+            pane = settings.window_spec.grid.pane(int(day(number).timestamp() * 1000))
+            source.panes.merge(pane, key, sketch_of(weights))
             source.counts.accepted += len(weights)
     return Stream(settings, source)
 

@@ -44,7 +44,7 @@ class Scene:
         self._local.counts.add(0, 0, {}, events)
 
     def expire(self, minute):
-        self._local.panes.expire(NOON_2013 + minute * MINUTE)
+        self._local.panes.expire([NOON_2013 + minute * MINUTE])
 
     def reach(self, minute):
         """Move stream time on, and judge the windows that that closes."""

@@ -28,6 +28,8 @@ def test_an_estimate_is_at_the_top_level(url):
         "start": "1970-01-01T00:01:00Z",
         "end": "1970-01-01T00:02:00Z",
         "truncated": False,
+        "widened": False,
+        "lag": 0,
     }
 
 

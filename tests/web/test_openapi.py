@@ -18,6 +18,8 @@ OPERATIONS = {
     path: operation for path, item in DOCUMENT["paths"].items() for operation in item.values()
 }
 GOOD = {
+    "every": "1w",
+    "timezone": "UTC",
     "key": "north",
     "a": "north",
     "b": "south",

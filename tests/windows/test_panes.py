@@ -4,13 +4,13 @@ from collections import defaultdict
 import pytest
 
 from gmstream import Sketch
-from gmstream.windows import Panes, WindowSpec
-from tests.events_by_hand import MINUTE, columns
+from gmstream.settings import Settings
+from tests.events_by_hand import MINUTE, columns, minute
 
 
 @pytest.fixture
 def panes():
-    return Panes(WindowSpec(MINUTE, MINUTE), k=16, seed=7)
+    return Settings.parse("s", {"k": 16, "seed": 7}).new_panes()
 
 
 @pytest.mark.parametrize(("keys", "minutes"), [(1, 1), (3, 4), (400, 2), (5, 10**7)])
@@ -22,7 +22,7 @@ def test_each_event_reaches_the_sketch_of_its_pane_and_key(panes, keys, minutes)
     ]
     expected = defaultdict(lambda: defaultdict(lambda: Sketch(16, 7)))
     for time, key, id, weight in events:
-        expected[time - time % MINUTE][key].add(id, weight)
+        expected[minute(time // MINUTE)][key].add(id, weight)
     panes.fold(columns(events[:250]))
     panes.fold(columns(events[250:]))
     assert panes.sketches == expected
@@ -30,7 +30,8 @@ def test_each_event_reaches_the_sketch_of_its_pane_and_key(panes, keys, minutes)
 
 def changes(panes, events):
     panes.fold(columns(events))
-    return {pane: sorted(entries.keys()) for pane, entries in panes.take_changes().items()}
+    changed = panes.take_changes().weighted.items()
+    return {pane.start_ms: sorted(entries.keys()) for (_, pane), entries in changed}
 
 
 def test_only_real_changes_are_reported(panes):
@@ -40,26 +41,30 @@ def test_only_real_changes_are_reported(panes):
     assert changes(panes, again) == {MINUTE: ["b"]}
 
 
-def test_twins_change_together():
-    panes = Panes(WindowSpec(MINUTE, MINUTE), k=16, seed=7, distinct=True)
+def test_both_kinds_of_sketch_are_reported_together():
+    panes = Settings.parse("s", {"distinct": True}).new_panes()
     for weight in (5, 6):
-        assert changes(panes, [(0, "a", 1, weight)]) == {0: ["a"]}
-        assert panes.unweighted.take_changes()[0].sketches()[0].cardinality().value == 1
+        panes.fold(columns([(0, "a", 1, weight)]))
+        values = [
+            kind[0, minute(0)].sketches()[0].cardinality().value
+            for kind in panes.take_changes()[:2]
+        ]
+        assert values == [weight, 1]
 
 
 def test_stored_sketches_load_without_counting_as_changes(panes):
     first, second = Sketch(16, 7), Sketch(16, 7)
     first.update(range(5))
     second.update(range(100))
-    panes.load(0, ["ü".encode(), b""], [first.to_bytes()] * 2)
-    panes.load(0, [b""], [second.to_bytes()])
-    assert panes.sketches == {0: {"ü": first, "": second}}
-    assert panes.take_changes() == {}
+    panes.load(0, minute(0), ["ü".encode(), b""], [first.to_bytes()] * 2)
+    panes.load(0, minute(0), [b""], [second.to_bytes()])
+    assert panes.sketches == {minute(0): {"ü": first, "": second}}
+    assert panes.take_changes().weighted == {}
 
 
 def test_weight_zero_makes_no_sketch(panes):
     assert changes(panes, [(0, "a", 1, 0)]) == {}
-    assert not panes.merge(0, "a", Sketch(16, 7))
+    panes.merge(minute(0), "a", Sketch(16, 7))
     assert not panes.sketches
 
 
@@ -69,14 +74,16 @@ def test_expiry_gives_the_memory_back(panes):
     )
     other = Sketch(16, 7)
     other.update(range(10))
-    panes.merge(0, "other", other)
+    panes.merge(minute(0), "other", other)
     sketches = [sketch for held in panes.sketches.values() for sketch in held.values()]
     assert panes.nbytes > sum(len(sketch.to_bytes()) for sketch in sketches)
 
-    assert sorted(panes.expire(MINUTE + 1)[0]) == [b"k0", b"k1", b"k2", b"other"]
-    assert list(panes.take_changes()) == [MINUTE]
-    assert panes.expire(0) == {}  # a horizon never moves back
-    assert not panes.merge(0, "other", other)
+    panes.expire([MINUTE])
+    changed, _, expired = panes.take_changes()
+    assert sorted(expired[0, minute(0)]) == [b"k0", b"k1", b"k2", b"other"]
+    assert list(changed) == [(0, minute(1))]
+    panes.expire([0])  # a horizon never moves back
+    panes.merge(minute(0), "other", other)
     assert len(panes) == 3
-    panes.expire(2 * MINUTE)
+    panes.expire([2 * MINUTE])
     assert panes.nbytes == 0

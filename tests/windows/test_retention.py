@@ -1,9 +1,12 @@
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.windows import Panes, Retention, StreamClock, WindowSpec
+from gmstream.settings import Settings
+from gmstream.windows import Retention, StreamClock
 from tests.events_by_hand import MINUTE, columns
 
 DAY = 1440 * MINUTE
@@ -12,15 +15,15 @@ NOW = 20_000 * DAY
 
 def run(*batches, retention=3 * MINUTE, now=NOW):
     """The panes that are left, the times that were late, and the clock."""
-    spec = WindowSpec(MINUTE, MINUTE)
-    panes, retained, late_times = Panes(spec, 16, 0), Retention(spec, retention), []
+    given = Settings.parse("s", {"k": 16, "retention": f"{retention}ms"})
+    panes, retained, late_times = given.new_panes(), Retention(given.tiers), []
     for times in filter(None, batches):
         events = columns([(time, "key", time, 1) for time in times])
         late = retained.advance(events.times_ms, now)
-        panes.expire(retained.horizon_ms)
+        panes.expire(retained.horizons)
         panes.fold(events)
         late_times += events.times_ms[late].tolist()
-    return sorted(panes.sketches), late_times, retained.clock
+    return sorted(pane.start_ms for pane in panes.sketches), late_times, retained.clock
 
 
 def at(minute, events=31):
@@ -63,6 +66,29 @@ def test_the_latest_time_leaves_out_outliers(times, latest):
     assert run(times)[2].latest_ms(gap_ms=60 * MINUTE) == latest
 
 
+@pytest.mark.parametrize("batch_size", [1, 64, 5000])
+def test_a_leap_past_the_retention_takes_a_thousand_events(batch_size):
+    def after(times):
+        return run(*(times[at : at + batch_size] for at in range(0, len(times), batch_size)))
+
+    assert after(at(0) + at(1440, 999) + at(1))[:2] == ([0, MINUTE, DAY], [])
+    assert after((at(0) + at(1440, 999)) * 2)[2].time_ms == 0  # evidence does not add up
+    # The median follows 15 events behind.
+    assert after(at(0) + at(1440, 1014))[2].time_ms == 0
+    assert after(at(0) + at(1440, 1015) + at(0, 1))[:2] == ([DAY], [0])
+
+
+def test_a_slow_stream_leaps_once_it_has_gone_on_for_a_minute():
+    def time_after(minute, waited_ms):
+        clock = StreamClock(3 * MINUTE)
+        for times, now in [(at(0) + at(1440), NOW), (at(minute, 1), NOW + waited_ms)]:
+            clock.observe(np.array(times), now)
+        return clock.time_ms
+
+    assert [time_after(1440, 59_000), time_after(1, 60_000)] == [0, 0]
+    assert time_after(1440, 60_000) == DAY
+
+
 def test_a_producer_whose_clock_is_fast_moves_stream_time_only_to_now():
     assert run([NOW + 600 * MINUTE] * 40)[2].time_ms == NOW
 
@@ -74,7 +100,12 @@ def test_batching_and_restarts_change_nothing(runs, data):
     cut = data.draw(st.integers(0, len(times)))
     padded = [-(10**12)] * 31 + times
     medians = [sorted(padded[end - 31 : end])[15] for end in range(32, len(padded) + 1)]
-    readings = np.maximum.accumulate(medians).tolist()
+    # No run is long enough for a leap to be believed.
+    readings = list(accumulate(medians[:31], max))
+    for median in medians[31:]:
+        readings.append(
+            readings[-1] if median > readings[-1] + 3 * MINUTE else max(readings[-1], median)
+        )
 
     panes, late, clock = run(times)
     assert clock.time_ms == (readings[-1] if readings and readings[-1] >= 0 else None)
@@ -82,6 +113,6 @@ def test_batching_and_restarts_change_nothing(runs, data):
     assert run(times[:cut], times[cut:])[:2] == (panes, late)
 
     before = run(times[:cut])[2]
-    restarted = StreamClock(before.time_ms, before.recent_ms)
+    restarted = StreamClock(3 * MINUTE, before.time_ms, before.recent_ms)
     restarted.observe(np.array(times[cut:], np.int64), NOW)
     assert restarted.time_ms == clock.time_ms

@@ -23,9 +23,11 @@ MAX_LIMIT = 1000
 
 # A worker's or count's command must work as it is, so these are taken too. Help leaves them out.
 _SERVING = ("host", "port", "token_file", "insecure", "advertise", "prefix", "session_timeout")
+_SHAPE = ("window", "hop", "window_timezone", "k", "seed")
 _FOLDING = (
     *("retention", "distinct", "results", "result_sketches", "grace", "metric_keys"),
-    *("checkpoint_interval", "memory_limit", "replication", "hop", "k", "seed"),
+    *("checkpoint_interval", "memory_limit", "replication", "history"),
+    *_SHAPE[1:],
 )
 _COUNTING = ("strict", "output", "save")
 
@@ -105,7 +107,7 @@ def _of_files(
     from gmstream.offline.loading import Loader
     from gmstream.preview.files import preview_file
 
-    Loader(**{name: flags[name] for name in ("window", "hop", "k", "seed")})  # checks them
+    Loader(**{name: flags[name] for name in _SHAPE})  # checks them
     options = files.reading_options(flags["encoding"], note=note)
     windowed, with_events = bool(flags["window"]), _names_events(fields)
     for path in paths:

@@ -45,6 +45,12 @@ from gmstream.errors import QueryError
 )
 @click.option("--end", metavar="TIME", help="The end of the range, which is not included.")
 @click.option(
+    "--every",
+    metavar="DURATION",
+    help="Windows of this length, such as 1d or 1mo. Alone, it implies --series.",
+)
+@click.option("--timezone", metavar="ZONE", help="Windows by this zone's clock and calendar.")
+@click.option(
     "--filter",
     metavar="DIMENSION=VALUE",
     multiple=True,
@@ -79,6 +85,7 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
     \b
       gmstream query '(EWR & JFK) - LGA' --start 2013-07-01 --end 2013-08-01
       gmstream query '"edge-1" | "edge-2"' --series --start -1h
+      gmstream query --every 1d --timezone Europe/Paris --start -7d
       gmstream query --similarity EWR JFK
       gmstream query --similar JFK --limit 5
       gmstream query --keys --limit 10
@@ -89,6 +96,8 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
 
     chosen = [name for name in _MODES if name and flags.pop(name)]
     given = {name: value for name, value in flags.items() if value not in (None, ())}
+    if "every" in given and not chosen:
+        chosen = ["series"]
     if "by" in given and not (chosen or expressions):
         chosen = ["keys"]
     mode = _choose_mode(chosen, given, expressions)
@@ -96,6 +105,8 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
     runner = QueryRunner(Endpoint(url, read_token(token_file)), given, printer)
     # Check for lag before the query. Afterwards the worker may have caught up, hiding a low answer.
     caveats = runner.caveats() if "start" in mode.flags else []
+    if "start" in mode.flags:
+        printer.zone = runner.zone()
     mode.run(runner, *expressions)
     for caveat in caveats:
         note(caveat)
@@ -122,12 +133,13 @@ _SOME_KEYS = _Arity(range(1, sys.maxsize), "one key or more")
 
 _RANGE_FLAGS = ("stream", "start", "end", "filter", "by")
 _ESTIMATE_FLAGS = (*_RANGE_FLAGS, "confidence", "output")
+_SERIES_FLAGS = (*_ESTIMATE_FLAGS, "every", "timezone")
 _RANKING_FLAGS = (*_ESTIMATE_FLAGS, "prefix", "limit", "offset")
 _MODES = {
     # By flag. The first is the default, which has none.
     "": _Mode(QueryRunner.weight, _EXPRESSION, (*_ESTIMATE_FLAGS, "operands")),
-    "series": _Mode(QueryRunner.series, _EXPRESSION, _ESTIMATE_FLAGS),
-    "drift": _Mode(QueryRunner.drift, _EXPRESSION, _ESTIMATE_FLAGS),
+    "series": _Mode(QueryRunner.series, _EXPRESSION, _SERIES_FLAGS),
+    "drift": _Mode(QueryRunner.drift, _EXPRESSION, _SERIES_FLAGS),
     "distinct": _Mode(QueryRunner.distinct, _EXPRESSION, _ESTIMATE_FLAGS),
     **{
         route: _Mode(partial(QueryRunner.compare, route=route), _TWO_KEYS, _ESTIMATE_FLAGS)

@@ -1,11 +1,12 @@
 """`gmstream merge` and `gmstream inspect`: the files that `count --save` writes."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from gmstream.cli import files
-from gmstream.cli.options import FILE
+from gmstream.cli.options import FILE, window_timezone_option
 from gmstream.cli.signals import interruptible
 
 
@@ -16,12 +17,13 @@ from gmstream.cli.signals import interruptible
     "--window", metavar="DURATION", help="Longer windows to merge into. [default: the files']"
 )
 @click.option("--hop", metavar="DURATION", help="How often one begins. [default: window]")
-def merge(paths: tuple[str, ...], target: Path, window: str | None, hop: str | None) -> None:
+@window_timezone_option
+def merge(paths: tuple[str, ...], target: Path, **windows: Any) -> None:
     """Combine files of saved sketches, as if their events had been counted together."""
     from gmstream.offline.saved import check_target, save
 
     check_target(target)
-    summary = files.load(paths, window=window, hop=hop, keep_times=True)
+    summary = files.load(paths, keep_times=True, **windows)
     with interruptible():
         save(summary, target)
     click.echo(f"Saved {len(summary.panes):,} sketches to {target}.", err=True)

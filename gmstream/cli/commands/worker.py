@@ -60,6 +60,12 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
             "--retention", metavar="DURATION", help="How long to keep panes. [default: 1,440 panes]"
         ),
         click.option(
+            "--history",
+            metavar="PANE:DURATION",
+            multiple=True,
+            help="Keep coarser panes for longer, such as 1h:30d. Repeat it for more tiers.",
+        ),
+        click.option(
             "--distinct", is_flag=True, default=None, help="Keep plain distinct counts too."
         ),
         click.option(
@@ -143,7 +149,7 @@ def worker(
     from gmstream.secrets import read_token
     from gmstream.settings import check_name
     from gmstream.web.access import Access
-    from gmstream.windows import parse_duration
+    from gmstream.windows import parse_length
     from gmstream.worker import Worker
 
     configure_logging(verbose=verbose)
@@ -155,7 +161,7 @@ def worker(
         port=port,
         advertise=advertise,
         prefix=check_name(prefix, "prefix"),
-        session_timeout_ms=parse_duration(session_timeout, "session_timeout"),
+        session_timeout_ms=parse_length(session_timeout, "session_timeout").ms,
     ).run()
 
 
@@ -167,7 +173,7 @@ def parse_streams(
 
     from gmstream.settings import Settings
 
-    flags |= asdict(fields) | {"topic": flags["topic"] or None}
+    flags |= asdict(fields) | {name: flags[name] or None for name in ("topic", "history")}
     if config is None:
         if flags["topic"] is None:
             raise ConfigError("name the topic to read with --topic, or give --config")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import UTC, tzinfo
 from functools import partial
 
 import numpy as np
@@ -34,13 +35,13 @@ class TimeReader:
         self,
         time_format: str | None = None,
         time_unit: str | None = None,
-        timezone: str | None = None,
+        timezone: str | tzinfo | None = None,
     ) -> None:
         self._layouts = layouts_for(time_format)
         self._by_pattern = is_pattern(time_format)
         self._digits = digits_in(time_format)
         self._unit = time_unit
-        self._zone = find_zone(timezone)
+        self._zone = timezone if isinstance(timezone, tzinfo) else find_zone(timezone)
 
     def __call__(self, array: pa.Array) -> ReadResult:
         times, errors = self._read(array)
@@ -126,13 +127,13 @@ def _fit_nanoseconds(texts: pa.StringArray) -> bool:
     return bool(extremes["min"] > "1700" and extremes["max"] < "2200")
 
 
-def parse_time(value: str | float) -> int:
+def parse_time(value: str | float, zone: tzinfo = UTC) -> int:
     """Milliseconds since 1970 for one time, in any form that an event's time may have by default.
 
     Raises InputError for anything else.
     """
     with suppress(UnicodeEncodeError):
-        times, errors = ColumnReader(TimeReader(), np.int64, ()).read([value], 1)
+        times, errors = ColumnReader(TimeReader(timezone=zone), np.int64, ()).read([value], 1)
         if not errors[0]:
             return int(times[0])
     raise InputError(

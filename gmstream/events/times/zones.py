@@ -17,18 +17,18 @@ EARLIEST_MS = (dt.datetime.min - _EPOCH) // _MILLISECOND
 LATEST_MS = (dt.datetime.max - _EPOCH) // _MILLISECOND
 
 
-def find_zone(name: str | None) -> dt.tzinfo:
-    """The zone of a `timezone` setting. Raises ConfigError for an unknown one."""
+def find_zone(name: str | None, setting: str = "timezone") -> dt.tzinfo:
+    """Raises ConfigError, which names the setting, for an unknown zone."""
     if name is None or name == "UTC":
         return dt.UTC
     if offset := re.fullmatch(r"([+-])([01]\d|2[0-3]):?([0-5]\d)?", name):
         span = dt.timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
-        return dt.timezone(-span if offset[1] == "-" else span)
+        return dt.timezone(-span if offset[1] == "-" else span, name) if span else dt.UTC
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise ConfigError(
-            f"timezone {name!r} is not known. Use a name such as 'America/New_York', "
+            f"{setting} {name!r} is not known. Use a name such as 'America/New_York', "
             "or an offset such as '+05:30'."
         ) from None
 

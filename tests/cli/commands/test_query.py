@@ -70,7 +70,8 @@ def test_json_is_the_reply_on_one_line(url):
     operands = record.pop("operands")
     assert {name: part["value"] for name, part in operands.items()} == {"A": 30, "B": 25}
     exact = {"value": 20, "low": 20, "high": 20, "exact": True}
-    assert record == exact | {"start": FIRST, "end": SECOND, "truncated": False}
+    covered = {"start": FIRST, "end": SECOND, "truncated": False, "widened": False}
+    assert record == exact | covered | {"lag": 0}
 
 
 def test_no_expression_means_all_keys(url):
@@ -200,7 +201,7 @@ def test_one_of_several_streams_must_be_named(arguments):
 
 def test_an_expired_range_is_pointed_out():
     stream = stream_of("sites", DAYS)
-    gatherer_of(stream).source.panes.expire(int(day(2).timestamp() * 1000))
+    gatherer_of(stream).source.panes.expire([int(day(2).timestamp() * 1000)])
     with served(stream) as url:
         assert "has expired" in query(url, "A", "--start", FIRST).stderr
         assert query(url, "A", "--start", SECOND).stderr == ""

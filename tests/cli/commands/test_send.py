@@ -99,6 +99,6 @@ def test_a_worker_gets_the_sketches_that_count_does_from_a_messy_file(broker, to
     advised = {"id": "Code", "decimal": ",", "time_format": "day-first"}
     with start_worker(broker, name, session_timeout=None, **advised, **shape) as it:
         assert it.wait_for_events(name, 202)["accepted"] == counted.counts.accepted == 201
-        for pane, held in counted.panes.sketches.items():
-            reply = it.answer(f"/v1/streams/{name}/sketch", key="Zürich", start=pane, end=pane + 1)
+        for (start, end), held in counted.panes.sketches.items():
+            reply = it.answer(f"/v1/streams/{name}/sketch", key="Zürich", start=start, end=end)
             assert reply.body == held["Zürich"].to_bytes()

@@ -15,7 +15,7 @@ import pytest
 from gmstream.events import Batch, Fields
 from gmstream.files import Options
 from gmstream.sketch import Sketch
-from gmstream.windows import Panes, WindowSpec
+from gmstream.windows import Length, Panes, WindowSpec
 from tests import flights
 from tests.events.messages import writing
 from tests.files.samples import read_file
@@ -108,7 +108,7 @@ def test_every_format_gives_the_same_bytes(form, texts, typed, expected, registr
     decoder = registry.decoder(**flights.FIELDS)
     values = list(encode(form, texts, typed, registry))
     batches = [registry.decode(*run, decoder=decoder) for run in runs(values, 10_000)]
-    panes = Panes(WindowSpec(CENTURY_MS, CENTURY_MS), k=1024, seed=0)
+    panes = Panes(WindowSpec(Length(CENTURY_MS), Length(CENTURY_MS)), k=1024, seed=0)
     for batch in batches:
         panes.fold(batch.events)
     (sketches,) = panes.sketches.values()
@@ -164,7 +164,7 @@ def test_every_format_gives_the_same_bytes_with_where_and_expr(
     else:
         decoder, values = registry.decoder(**COMPUTED), list(encode(form, texts, typed, registry))
         batch = Batch.join([registry.decode(*run, decoder=decoder) for run in runs(values, 10_000)])
-    panes = Panes(WindowSpec(CENTURY_MS, CENTURY_MS), k=1024, seed=0)
+    panes = Panes(WindowSpec(Length(CENTURY_MS), Length(CENTURY_MS)), k=1024, seed=0)
     panes.fold(batch.events)
     (sketches,) = panes.sketches.values()
 
