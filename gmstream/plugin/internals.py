@@ -21,7 +21,7 @@ from faust.types import TP
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
+from gmstream.kafka.failover import health_of, with_failover
 
 _changelogs: WeakKeyDictionary[faust.App, set[str]] = WeakKeyDictionary()
 
@@ -108,7 +108,8 @@ async def heartbeat(app: faust.App, generation: int) -> bool:
             )
         except KafkaError:
             return False
-        return bool(reply.error_code == 0)
+        # A coordinator that is cut off from the cluster goes on accepting heartbeats.
+        return reply.error_code == 0 and not health_of(consumer._client).is_in_minority
 
     return bool(await _in_consumer_thread(app, send))
 

@@ -1,13 +1,18 @@
 """One of three brokers is killed or frozen under two workers. `pytest -rP` shows the seconds."""
 
+import asyncio
 import contextlib
 import time
 
 import pytest
+from aiokafka import AIOKafkaProducer
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import KafkaConnectionError
 from aiokafka.protocol.metadata import MetadataRequest
 from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError
 
+from gmstream.kafka.failover import with_failover
 from tests.brokers import ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
 from tests.traffic import event, sketch_of
@@ -137,6 +142,46 @@ def test_a_worker_starts_beside_a_broker_that_has_just_frozen(scene):
         scene.see_answered()
     finally:
         victim.thaw()
+
+
+def test_a_coordinator_that_is_left_alone_is_not_believed(scene):
+    """It cannot be told from one that is cut off, while the others have moved the group on."""
+    scene.wait_for_balance()
+    (coordinator,) = scene.coordinators()
+    frozen = [each for each in scene.brokers.values() if each.node_id != coordinator]
+
+    async def ask_a_frozen_broker():
+        admin = with_failover(AIOKafkaAdminClient(bootstrap_servers=frozen[0].address))
+        await admin.start()
+        try:
+            await admin._send_request(MetadataRequest([]), frozen[0].node_id)
+            for broker in frozen:
+                broker.freeze()
+            await admin._send_request(MetadataRequest([]), frozen[0].node_id)
+        finally:
+            await admin.close()
+
+    try:
+        # With no quorum, Kafka drops nobody. The request fails all the same, and not by timeout.
+        with pytest.raises(KafkaConnectionError):
+            asyncio.run(ask_a_frozen_broker())
+        for worker in scene.workers:
+            wait_until(lambda: worker.get("/readyz").status == 503, "the lease to end")  # noqa: B023
+    finally:
+        for broker in frozen:
+            broker.thaw()
+    scene.see_answered()
+
+
+def test_a_host_app_may_still_have_its_own_topics_created(scene):
+    async def ask_for_both():
+        producer = AIOKafkaProducer(bootstrap_servers=scene.cluster.broker.split(","))
+        async with with_failover(producer, may_create=lambda topic: topic == "its-own"):
+            await producer.client.set_topics(["its-own", "a-changelog"])
+            await producer.partitions_for("its-own")
+            return (await producer.client.fetch_all_metadata()).topics()
+
+    assert "a-changelog" not in asyncio.run(ask_for_both())
 
 
 def test_a_deleted_changelog_is_not_created_again(scene):

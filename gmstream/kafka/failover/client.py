@@ -58,6 +58,11 @@ def with_failover(
     return owner
 
 
+def health_of(client: Any) -> BrokerHealth:
+    health: BrokerHealth = client._health
+    return health
+
+
 class _AnyBroker(int):
     """The id of a broker that was picked at random, so another will do as well."""
 

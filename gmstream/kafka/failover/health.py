@@ -35,7 +35,7 @@ Connect = Callable[[Address], Awaitable[Any]]
 
 
 class BrokerHealth:
-    """What the clients of one cluster share. They read its sets from any thread."""
+    """What the clients of one cluster share. They read its fields from any thread."""
 
     def __init__(self) -> None:
         self.silent: frozenset[Address] = frozenset()
@@ -44,6 +44,8 @@ class BrokerHealth:
         """These left the last probe waiting for `HUNG_S`."""
         self.dropped: frozenset[Address] = frozenset()
         """The other brokers no longer list these, so Kafka has moved their work."""
+        self.is_in_minority = False
+        """Some brokers answer, but no more than half. They may have been replaced unawares."""
         self._brokers: dict[Address, _Broker] = {}
         self._is_watched = threading.Lock()
 
@@ -82,6 +84,8 @@ class BrokerHealth:
         self.dropped = frozenset(dropped)
         self.silent = frozenset(each.address for each in brokers.values() if each.is_silent)
         self.hung = frozenset(each.address for each in brokers.values() if each.is_hung)
+        members = brokers.keys() - dropped
+        self.is_in_minority = 0 < len(members - self.silent) <= len(members) / 2
 
 
 def _is_voted_out(address: Address, latest_first: Iterable["_Broker"]) -> bool:
