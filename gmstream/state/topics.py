@@ -198,21 +198,29 @@ class StreamTopics:
 
     def _configs(self) -> dict[str, TopicConfig]:
         """Each topic that the stream writes."""
-        monitoring, names, needed = self._settings.monitoring, self._names, self._message_bytes()
-        size = {"max.message.bytes": str(needed)} if needed > _KAFKA_MESSAGE_BYTES else {}
-        room = Preference(
-            {"max.message.bytes": str(2**20 + 32 * self._settings.k)},
-            f"its limit is {needed}, which is enough" if size else _ONE_MIB_MESSAGES.cost,
-        )
-        compacted = TopicConfig(_COMPACT | size, [*_SMALL_SEGMENTS, room])
+        monitoring, names = self._settings.monitoring, self._names
+        size, preferred = self._sized(self._message_bytes())
+        compacted = TopicConfig(_COMPACT | size, preferred)
         configs = {names.changelog: compacted, names.dead_letters: _DEAD_LETTERS}
         if monitoring.is_on:
             configs[names.monitor] = compacted
         if monitoring.rules:
             configs[names.alerts] = TopicConfig({}, [_ONE_MIB_MESSAGES])
         if monitoring.results:
-            configs[names.results] = TopicConfig(size, [*compacted.preferred, _LATEST_RESULTS])
+            # A result has its sketch in base 64, and its key twice, in JSON.
+            sketch_bytes = 22 * self._settings.k if monitoring.result_sketches else 0
+            size, preferred = self._sized(sketch_bytes + 2**16)
+            configs[names.results] = TopicConfig(size, [*preferred, _LATEST_RESULTS])
         return configs
+
+    def _sized(self, needed: int) -> tuple[dict[str, str], list[Preference]]:
+        """What a topic requires and prefers, if its largest message has `needed` bytes."""
+        size = {"max.message.bytes": str(needed)} if needed > _KAFKA_MESSAGE_BYTES else {}
+        room = Preference(
+            {"max.message.bytes": str(2**20 + 32 * self._settings.k)},
+            f"its limit is {needed}, which is enough" if size else _ONE_MIB_MESSAGES.cost,
+        )
+        return size, [*_SMALL_SEGMENTS, room]
 
     def _message_bytes(self) -> int:
         """The largest write: a batch of 512 KiB or one full sketch, and a key and headers."""

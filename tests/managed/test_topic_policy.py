@@ -1,10 +1,15 @@
 """A stream's topics on a broker whose policy, StrictPolicy.java, refuses some settings."""
 
 import asyncio
+import contextlib
+import json
+from base64 import b64encode
 
 import pytest
+from kafka import KafkaProducer
 
-from gmstream import ConfigError
+from gmstream import ConfigError, Sketch
+from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.settings import Settings
@@ -56,7 +61,20 @@ def test_only_what_is_refused_is_left_out(kafka, source, caplog):
 
 
 def test_a_large_k_takes_the_least_message_size_that_will_do(kafka, source):
-    assert set_up(kafka, "capped", source, k=65536)["max.message.bytes"] == str(16 * 65536 + 8192)
+    settings = set_up(kafka, "capped", source, k=65536, result_sketches=True)
+    assert settings["max.message.bytes"] == str(16 * 65536 + 8192)
+
+    sketch = Sketch(k=65536)
+    sketch.update(dict.fromkeys(range(70_000), 1))
+    key, full = "\0" * MAX_KEY_BYTES, sketch.to_bytes()
+    largest = {
+        "capped-changelog": (f"v1/sketch/{2**63}/{2**63}/{2**63}/{key}", full),
+        "capped-results": (json.dumps(key), b64encode(full) + json.dumps(key).encode()),
+    }
+    producer = KafkaProducer(bootstrap_servers=kafka.address, max_request_size=2**22)
+    with contextlib.closing(producer):
+        for topic, (name, value) in largest.items():
+            assert producer.send(topic, value, name.encode()).get().offset == 0
 
 
 @pytest.mark.parametrize(

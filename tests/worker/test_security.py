@@ -246,3 +246,12 @@ def test_the_manual_is_right_about_send_and_read_changelog(kafka, tmp_path):
         producer.send("read", value, key).get()
     kafka.allow("bob", [("Read", "topic", "read")])
     assert list(read_changelog(way.broker, "read", **way.options)) == []
+
+
+def test_a_worker_that_may_not_see_its_topics_settings_says_so_and_runs(kafka, source):
+    way = replace(kafka.ways["PLAIN over TLS"], username="bob")
+    always, _ = acls_in_the_manual(source)
+    kafka.allow("bob", [rule for rule in always if rule[0] != "DescribeConfigs"])
+    with worker(way, source) as process:
+        assert_counts_and_checkpoints(kafka, process, way, source, f"gmstream-{source}")
+        process.wait_for_log("WARNING cannot see the settings of .*allow DescribeConfigs")
