@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from aiokafka.client import log as aiokafka_log
 from aiokafka.conn import CloseReason, create_conn
 from aiokafka.errors import KafkaConnectionError, KafkaError
 from aiokafka.protocol.metadata import MetadataRequest
@@ -93,7 +94,9 @@ class _FailoverClient(AIOKafkaClient):  # type: ignore[misc]
         try:
             reply = await _first_answer(ask, self._best_first(self._seeds))
         except (KafkaError, OSError) as error:
-            raise KafkaConnectionError(f"cannot bootstrap from {self.hosts}: {error!r}") from error
+            message = f"Unable to bootstrap from {self.hosts}: {error!r}"
+            aiokafka_log.error("%s", message)  # which `--verbose` shows
+            raise KafkaConnectionError(message) from error
         self.cluster.update_metadata(reply)
         if not self._watchers:
             self._sync_task = asyncio.create_task(self._md_synchronizer())
