@@ -13,7 +13,7 @@ from aiokafka.record.util import calc_crc32c
 from gmstream.events._ingest import lib
 from gmstream.events.messages.headers import parse_headers
 from gmstream.kafka import compression
-from gmstream.kafka.batches import RUN_BYTES, unpack
+from gmstream.kafka.batches import RUN_BYTES, before_damage, unpack
 from gmstream.kafka.internals import RawFetch, _Records
 
 APPEND_TIME, TRANSACTIONAL, CONTROL = 0x08, 0x10, 0x20
@@ -183,6 +183,30 @@ def test_a_malformed_batch_with_a_right_checksum(place, bytes_):
     batch[place : place + len(bytes_)] = bytes_
     with pytest.raises(CorruptRecordException):
         ours(fetch_of(sealed(batch)))
+
+
+@pytest.mark.parametrize("codec", [0, 4])
+@pytest.mark.parametrize("is_checksum_right", [False, True])
+@pytest.mark.parametrize("offset", [0, 3, 4])
+def test_the_batches_before_a_damaged_one_are_read(codec, is_checksum_right, offset):
+    batches = [record_batch(base, plain(b"a" * 99, b"b"), codec=codec) for base in (0, 2, 4, 6)]
+    batches[2][61] ^= 0x7F
+    if is_checksum_right:
+        sealed(batches[2])
+    fetch = fetch_of(b"".join(batches))
+    with pytest.raises(CorruptRecordException):
+        ours(fetch)
+    found = [each.offset for run in before_damage(fetch, offset) for each in run.messages]
+    assert found == list(range(offset, 4))
+
+
+@pytest.mark.parametrize(("stored", "epoch"), [(7, 7), (0, 0), (-1, None)])
+def test_runs_have_the_leader_epoch_of_the_last_whole_batch(stored, epoch):
+    batches = [record_batch(base, plain(b"a")) for base in range(3)]
+    for batch, each in zip(batches, (3, stored, 9), strict=True):
+        struct.pack_into(">i", batch, 12, each)
+    runs, _ = unpack(fetch_of(b"".join(batches)[:-1]))
+    assert [run.leader_epoch for run in runs] == [epoch]
 
 
 @pytest.mark.parametrize("length", [-12, 0, 48])

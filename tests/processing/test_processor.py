@@ -1,5 +1,4 @@
 import asyncio
-import contextlib
 
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
@@ -10,28 +9,66 @@ from gmstream.state.topics import TopicNames
 from tests.state.partitions import partition_of
 
 
+def assigned_at(cluster, offsets):
+    settings = Settings.parse(cluster.topic, {})
+    assigned = AssignedPartitions(settings, TopicNames("stem"), lease=None)
+    for number, offset in enumerate(offsets):
+        assigned.restored[number] = partition_of(settings, number, offset=offset)
+    return assigned
+
+
+def process_until(cluster, assigned, condition):
+    async def process(processor):
+        while True:
+            for fetched in await processor.fetch():
+                await processor.process(*fetched)
+
+    async def run():
+        async with asyncio.timeout(60), Reader(Connection.parse(cluster.broker)) as reader:
+            processor = SourceProcessor(assigned, reader)
+            agent = asyncio.create_task(process(processor))
+            while not condition():
+                if (await asyncio.wait([agent], timeout=0.05))[0]:
+                    agent.result()
+                await processor.watch()
+            agent.cancel()
+
+    asyncio.run(run())
+
+
+def positions(assigned):
+    return [source.offsets.position for _, source in assigned.sources()]
+
+
 def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
     cluster.send([{"id": 1}] * 3, partition=0)
     cluster.send([{"id": 1}] * 5, partition=2)
     cluster.trim(cluster.topic, {0: 2, 2: 5})
-    settings = Settings.parse(cluster.topic, {})
-    assigned = AssignedPartitions(settings, TopicNames("stem"), lease=None)
-    for number, offset in enumerate([0, 7, 1]):
-        assigned.restored[number] = partition_of(settings, number, offset=offset)
-    sources = [source for _, source in assigned.sources()]
-
-    async def run():
-        async with Reader(Connection.parse(cluster.broker)) as reader:
-            processor = SourceProcessor(assigned, reader)
-            while [each.offsets.position for each in sources] != [3, 0, 5]:
-                with contextlib.suppress(TimeoutError):  # a position may move with no fetch
-                    for fetched in await asyncio.wait_for(processor.fetch(), 1):
-                        await processor.process(*fetched)
-
-    asyncio.run(run())
+    assigned = assigned_at(cluster, [0, 7, 1])
+    process_until(cluster, assigned, lambda: positions(assigned) == [3, 0, 5])
     gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
     assert sorted(gaps) == [
         f"{cluster.topic}: partition 1 is shorter than it was; reading all of it",
         f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read",
     ]
-    assert [each.counts.accepted for each in sources] == [1, 0, 0]
+    assert [source.counts.accepted for _, source in assigned.sources()] == [1, 0, 0]
+
+
+def test_dead_letters_and_an_open_transaction_stall_only_their_partitions(cluster, monkeypatch):
+    monkeypatch.setattr("gmstream.processing.stalls._MIN_STALL_S", 0.5)
+    monkeypatch.setattr("gmstream.processing.stalls._MAX_TRANSACTION_S", 0.5)
+    producer = cluster.new_producer(transactional_id=cluster.topic)
+    producer.init_transactions()
+    producer.begin_transaction()
+    cluster.send([{"id": 1}], 1, producer)
+    cluster.send([{"id": 1}] * 6, among=3)
+    assigned = assigned_at(cluster, [0, 0, 0])
+    assigned.restored[0].dead_letter_bytes = 2**30
+
+    def is_settled():
+        lags = [source.offsets.lag for _, source in assigned.sources()]
+        return len(assigned.stalls) == 2 and lags == [2, 3, 0] and positions(assigned)[2]
+
+    process_until(cluster, assigned, is_settled)
+    assert positions(assigned) == [0, 0, 2]
+    assert [each.cause for each in assigned.stalls] == ["dead_letters", "open_transaction"]
