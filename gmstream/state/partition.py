@@ -106,7 +106,9 @@ class Partition:
     def for_query(self) -> LocalSource:
         counts = Counts.total(source.counts for source in self.sources)
         from_ms = self.start.time_ms if self.start else None
-        lag = sum(source.offsets.lag for source in self.sources)
+        offsets = [source.offsets for source in self.sources]
+        is_known = all(each.is_end_known for each in offsets)
+        lag = sum(each.lag for each in offsets) if is_known else None
         return LocalSource(self.panes, counts, self._statuses, from_ms, lag)
 
     def _keep_from_ms(self) -> int | None:
