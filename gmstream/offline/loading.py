@@ -237,7 +237,7 @@ def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec
     """The pane of the summary that a saved pane goes into."""
     if ours is None:
         return ONLY_PANE
-    if theirs is not None:
+    if theirs is not None and theirs.grid.length.divides(ours.grid.length):
         if theirs.grid == ours.grid:
             return pane
         around = ours.grid.pane(pane.start_ms)

@@ -49,7 +49,7 @@ def parse_tiers(retention: object, history: object, spec: WindowSpec) -> tuple[T
     parsed = [(_parse_tier(entry, spec.zone), entry) for entry in entries]
     for tier, entry in sorted(parsed, key=lambda each: each[0].grid.length):
         finer = tiers[-1]
-        if not _is_multiple(tier.grid.length, finer.grid.length):
+        if tier.grid.length == finer.grid.length or not finer.grid.length.divides(tier.grid.length):
             raise ConfigError(
                 f"history has {entry!r}, whose panes cannot be made of several whole panes of "
                 f"{finer.grid.length}: choose a multiple of that"
@@ -91,14 +91,6 @@ def _parse_retention(value: object, spec: WindowSpec) -> int:
             "shorten it, or lengthen window and hop"
         )
     return retention_ms
-
-
-def _is_multiple(coarse: Length, fine: Length) -> bool:
-    if coarse == fine or (fine.months and not coarse.months):
-        return False
-    if fine.months:
-        return coarse.months % fine.months == 0
-    return (DAY_MS if coarse.months else coarse.ms) % fine.ms == 0
 
 
 def _shortest_ms(length: Length) -> int:

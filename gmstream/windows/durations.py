@@ -29,6 +29,11 @@ class Length(NamedTuple):
     def of_months(cls, months: int) -> "Length":
         return cls((months // 12 * 366 + months % 12 * 31) * DAY_MS, months)
 
+    def divides(self, longer: "Length") -> bool:
+        if self.months:
+            return longer.months > 0 and longer.months % self.months == 0
+        return (DAY_MS if longer.months else longer.ms) % self.ms == 0
+
     def __str__(self) -> str:
         if not self.months:
             return format_duration(self.ms)

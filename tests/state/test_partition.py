@@ -5,7 +5,7 @@ import json
 import pytest
 
 from gmstream import ConfigError
-from gmstream.events import Message, MessageDecoder, Messages
+from gmstream.events import Message, MessageDecoder, Messages, wall_clock_ms
 from gmstream.settings import Settings, Start
 from gmstream.state import records
 from gmstream.state.restored import RestoredState
@@ -92,3 +92,26 @@ def test_a_topic_may_be_added_but_not_removed():
     assert list(restored(two, topic=["ap", "us", "eu"]).sources) == ["eu", "us"]
     with pytest.raises(ConfigError, match=r"topic is 'us', but .* with \['eu', 'us'\]"):
         restored(two, topic="us")
+
+
+def test_an_event_far_ahead_of_the_wall_clock_is_rejected_and_holds_no_memory():
+    partition, now = partition_of(settings_of()), wall_clock_ms() // MINUTE
+    counts = feed(partition, at(now + 23 * 60, 1) + at(now + 25 * 60, 2)).counts
+    assert (counts.accepted, counts.rejected, len(partition.panes)) == (1, {"bad_time": 2}, 1)
+
+
+def test_panes_are_kept_and_a_backfill_waits_until_their_windows_are_published():
+    partition = partition_of(settings_of(results=True))
+    source = feed(partition, [each for n in range(10) for each in at(n)])
+    assert (len(partition.panes), partition.is_ahead_of_monitor(source)) == (10, True)
+    partition.saw_published(4 * MINUTE)  # the next window is compared with the one before it
+    assert (min(partition.panes.sketches), partition.is_ahead_of_monitor(source)) == (
+        minute(3),
+        True,
+    )
+    assert feed(partition, at(3, 1) + at(2, 1)).counts.rejected == {"late": 1}
+    partition.saw_published(9 * MINUTE)
+    assert (min(partition.panes.sketches), partition.is_ahead_of_monitor(source)) == (
+        minute(6),
+        False,
+    )

@@ -2,17 +2,24 @@
 
 import json
 import subprocess
+from collections import defaultdict
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
 from gmstream import Sketch
+from gmstream.events import Fields
+from gmstream.offline.loading import Loader
+from gmstream.windows import to_datetime
 from tests import flights
 from tests.cluster import Cluster
 from tests.flight_answers import CARDINALITY_ERROR, assert_within_three_standard_errors
 from tests.waiting import wait_until
-from tests.workers import GMSTREAM, Process, flags
+from tests.workers import GMSTREAM, Process, flags, start_worker
 
 SETTINGS = flights.FIELDS | {"window": "1d"}
+NEW_YORK = ZoneInfo("America/New_York")
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +86,42 @@ def test_count_gives_the_same_series_with_no_broker(year, flights_csv):
     offline = [[line[name] for name in members] for line in lines if line["key"] == "JFK"]
     windows = year.running[1].answer(f"{year.routes}/series", key="JFK").json["windows"]
     assert offline == [[window[name] for name in members] for window in windows]
+
+
+def new_york_sketches(window):
+    """The library's sketch of each airport in each local day or month, by its first day."""
+    weights = defaultdict(dict)
+    for time, origin, _, _, tailnum, seats in flights.rows():
+        if tailnum and seats:
+            day = datetime.fromisoformat(time).astimezone(NEW_YORK).date()
+            weights[day.replace(day=1) if window == "1mo" else day, origin][tailnum] = int(seats)
+    sketches = defaultdict(Sketch)
+    for place, held in weights.items():
+        sketches[place].update(held)
+    return sketches
+
+
+@pytest.mark.parametrize("window", ["1d", "1mo"])
+def test_new_york_days_and_months_are_the_librarys_byte_for_byte(year, flights_csv, window):
+    expected = new_york_sketches(window)
+    assert len(expected) == 3 * {"1d": 365, "1mo": 12}[window]
+    local = {"window": window, "window_timezone": str(NEW_YORK)}
+    counted = Loader(fields=Fields(**flights.FIELDS), **local).load([str(flights_csv)])
+    assert expected == {
+        (to_datetime(pane.start_ms).astimezone(NEW_YORK).date(), key): sketch
+        for pane, held in counted.panes.sketches.items()
+        for key, sketch in held.items()
+    }
+
+    name = f"{year.topic}-{window}"
+    settings = flights.FIELDS | local | {"name": name}
+    with (
+        start_worker(year.broker, year.topic, **settings) as first,
+        start_worker(year.broker, year.topic, **settings) as second,
+    ):
+        wait_until(lambda: year.owned(first) and year.owned(second), "both to have partitions")
+        first.wait_for_events(name, flights.ROWS)
+        for (day, airport), sketch in expected.items():
+            after = day + timedelta(1) if window == "1d" else (day + timedelta(31)).replace(day=1)
+            reply = second.answer(f"/v1/streams/{name}/sketch", key=airport, start=day, end=after)
+            assert (reply.body, reply.headers["Gmstream-Widened"]) == (sketch.to_bytes(), "false")

@@ -1,9 +1,11 @@
 """The sections, in the order that they run. Each prints its tables."""
 
 from benchmarks.worker.sections import (
+    backfill,
     contenders,
     expressions,
     growth,
+    history,
     keys,
     memory,
     packing,
@@ -22,6 +24,8 @@ SECTIONS = {
         memory,
         recovery,
         queries,
+        history,
+        backfill,
         growth,
         profile,
     )

@@ -16,7 +16,7 @@ from benchmarks.worker.timing import poll
 from benchmarks.worker.workloads import FEW_KEYS, PANE_MS, PARTITIONS, START_MS, Workload
 
 _PANES = 1440
-_DAY = Workload(
+DAY = Workload(
     events=_PANES * 10_000,
     keys=1,
     panes=_PANES,
@@ -25,7 +25,7 @@ _DAY = Workload(
     spread=True,
 )
 # key-0 has a full sketch in each pane and partition, and key-1 about 10 ids.
-_HISTORY = (_DAY, replace(_DAY, events=_PANES * 400, keys=10))
+_HISTORY = (DAY, replace(DAY, events=_PANES * 400, keys=10))
 _BACKLOG = replace(FEW_KEYS, events=12_000_000, panes=12, spread=True)
 _BUSY_SPANS = 6
 _IDLE_REQUESTS = {"/healthz": 1000, "/readyz": 100}

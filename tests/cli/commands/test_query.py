@@ -207,6 +207,24 @@ def test_an_expired_range_is_pointed_out():
         assert query(url, "A", "--start", SECOND).stderr == ""
 
 
+def test_a_widened_range_is_pointed_out(url):
+    notes = query(
+        url, "A", "--start", "2024-01-01T23:00:00Z", "--end", "2024-01-02T23:00:00Z"
+    ).stderr
+    assert f"covers more than was asked for, {FIRST} to {THIRD}" in notes
+
+
+def test_every_and_timezone_regroup_a_series():
+    events = [(hour * 3_600_000, "a", hour, 1) for hour in range(24, 72)]
+    with served(events_by_hand.stream_of(events, window="1h")) as url:
+        table = query(url, "--every", "1d", "--timezone", "Europe/Paris").stdout
+        rows = [line.split()[::2] for line in table.splitlines()[1:]]
+        assert rows == [
+            [f"1970-01-0{n}T00:00:00+01:00", v] for n, v in enumerate(["23", "24", "1"], 2)
+        ]
+        assert "panes of 1h" in query(url, "--series", "--timezone", "+05:30", status=2).stderr
+
+
 def test_a_key_with_a_hyphen_gets_a_hint_unless_it_is_quoted(url):
     assert "write '\"edge-1\"'" in query(url, "edge-1").stderr
     assert query(url, '"edge-1"').stderr == query(url, "A-B").stderr == ""

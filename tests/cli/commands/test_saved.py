@@ -36,6 +36,26 @@ def test_the_first_format_is_still_written_and_read(saved):
     assert run("inspect", GOLDEN, "--output=csv").stdout == direct.stdout
 
 
+def test_calendar_windows_are_saved_in_the_second_format(saved):
+    flags = ("--window=3mo", "--hop=1mo", "--window-timezone=Asia/Kathmandu", *GOLDEN_FLAGS[2:])
+    golden = GOLDEN.with_name("version-2.gms")
+    assert saved("now", GOLDEN_EVENTS, *flags).read_bytes() == golden.read_bytes()
+    direct = run("count", "-", *flags, "--output=csv", stdin=GOLDEN_EVENTS)
+    assert run("inspect", golden, "--output=csv").stdout == direct.stdout
+    assert "2026-01-01T00:00:00+05:45,2026-04-01T00:00:00+05:45" in direct.stdout
+
+
+def test_local_days_roll_up_into_local_months_but_not_into_another_zones(saved):
+    zone, text = "--window-timezone=America/Los_Angeles", events(3, 9)
+    days = saved("days", text, "--window=1d", zone)
+    months = count(days, "--window=1mo")
+    assert months == count("-", "--window=1mo", zone, stdin=text)
+    assert len(months) == 2
+    message = error("count", days, "--window=1mo", "--window-timezone=UTC")
+    assert "1d in America/Los_Angeles, which cannot make windows of 1mo" in message
+    assert "give --window too" in error("count", days, zone, status=2)
+
+
 def test_the_bytes_are_as_documented():
     small, large = Sketch(16, 7), Sketch(16, 7)
     small.add("007", 1.5)
@@ -70,7 +90,7 @@ def test_any_cut_or_changed_byte_is_noticed():
 @pytest.mark.parametrize(
     ("place", "byte", "message"),
     [
-        (8, 2, "format version 2 .* upgrade"),
+        (8, 3, "format version 3 .* upgrade"),
         (10, 1, "flags 0x1.* upgrade"),
         (12, 32, "not a valid file"),  # another k than its sketches'
         (32, 1, "not a valid file.* panes"),
