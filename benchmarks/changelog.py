@@ -25,6 +25,7 @@ from tests.workers import Process
 
 _RATE, _KEYS, _PARTITIONS = 20_000, 1_000, 12
 _SENDS_A_SECOND = 5
+_MAX_LATE_S = 5
 _GRACE_S = 10
 _STREAMS = {
     "default": {},
@@ -78,6 +79,8 @@ async def _produce(cluster: Cluster, workers: dict[str, Process], minutes: int) 
             )
             await asyncio.sleep(events.times_ms[-1] / 1000 - time.time())
             await send(producer, cluster.topic, events, "json")
+            if time.time() - events.times_ms[-1] / 1000 > _MAX_LATE_S:
+                raise RuntimeError(f"the machine is too busy to send {_RATE:,} events a second")
             for name, worker in workers.items() if first % _RATE == 0 else ():
                 ages_s[name] = max(ages_s[name], worker.metric("checkpoint_age_seconds"))
     return ages_s
