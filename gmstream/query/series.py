@@ -21,6 +21,10 @@ from gmstream.windows import Pane, WindowSpec, format_time, parse_positive
 MAX_WINDOWS = 10_000
 
 
+class MisfitError(QueryError):
+    """The panes that are held do not fit in the windows that were asked for."""
+
+
 class SeriesRequest(NamedTuple):
     keys: KeySet
     spec: WindowSpec
@@ -68,10 +72,15 @@ class Series:
         )
         return cls(gatherer, request.asked, tier, windows, partial)
 
+    @property
+    def windows(self) -> list[Pane]:
+        """The bounds of each whole window. Its answer leaves out any part that has expired."""
+        return self._windows[1:]
+
     def cardinalities(self, confidence: float) -> list[Answer]:
         return [
             answer(self._sketch(window).cardinality(confidence=confidence), self._span(window))
-            for window in self._windows[1:]
+            for window in self.windows
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
@@ -115,14 +124,14 @@ async def _plan(gatherer: Gatherer, request: SeriesRequest) -> tuple[int, list[P
         if misfit is None:
             break
     else:
-        raise QueryError(
+        raise MisfitError(
             f"a window would begin or end at {format_time(misfit or 0, spec.zone)}, inside one of "
             f"the stream's panes of {grid.length} in {gatherer.settings.window_spec.zone}: choose "
             "an every and a timezone that whole panes fit"
         )
     has_older = state.first_ms is not None and state.first_ms < horizon_ms
     if asked.start_ms is not None and wanted_ms < horizon_ms and has_older:
-        raise QueryError(
+        raise MisfitError(
             f"before {format_time(horizon_ms, spec.zone)} the stream holds no pane shorter than "
             f"{grids[tier + 1].length}, and these windows cannot be made of those: give a later "
             f"start, or an every such as {grids[-1].length}"

@@ -14,6 +14,7 @@ from gmstream.query import Operand, Stream, evaluate, gatherer_of
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, replies
 from gmstream.web.access import Access
+from gmstream.web.dashboard.chart import CHART_PARAMETERS, Chart, chart_of
 from gmstream.web.dashboard.outline import Outline, outline_of
 from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import OperandBody, Parameters, QueryBody, read_query
@@ -46,6 +47,7 @@ class Api:
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", self._openapi),
             guard("GET", "/internal/v1/streams/{name}/outline", self._outline),
+            guard("GET", "/internal/v1/streams/{name}/chart", self._chart),
             guard("POST", GATHER_ROUTE, self._gather),
         ]
 
@@ -104,6 +106,9 @@ class Api:
 
     async def _outline(self, request: web.Request) -> Outline:
         return await outline_of(self._stream(request))
+
+    async def _chart(self, request: web.Request) -> Chart:
+        return await chart_of(self._stream(request), Parameters(request, *CHART_PARAMETERS))
 
     async def _gather(self, request: web.Request) -> web.StreamResponse:
         if (peers := self.peers.get(request.match_info["name"])) is None:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 from gmstream.errors import IncompleteError
+from gmstream.events import parse_time
 from gmstream.monitor import Monitor
 from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
@@ -18,7 +19,7 @@ class Scene:
     """Times are in minutes from noon on 2013-07-04."""
 
     def __init__(self, name="shop", **options):
-        settings = Settings.parse(name, {"grace": "0s"} | options)
+        self.settings = settings = Settings.parse(name, {"grace": "0s"} | options)
         self._local = LocalSource(settings.new_panes(), statuses=self._statuses)
         self.lags = dict.fromkeys(settings.topics, 0)
         self.from_minute = None
@@ -31,8 +32,14 @@ class Scene:
     def add(self, minute, keys):
         """`keys` has the ids of each key. Every id weighs 2."""
         time_ms = NOON_2013 + minute * MINUTE
-        events = columns([(time_ms, key, id, 2) for key, ids in keys.items() for id in ids])
-        self._local.panes.fold(events)
+        self._fold([(time_ms, key, id, 2) for key, ids in keys.items() for id in ids])
+
+    def add_each(self, minutes, key):
+        """A new id in each of the minutes."""
+        self._fold([(NOON_2013 + minute * MINUTE, key, minute, 2) for minute in minutes])
+
+    def _fold(self, events):
+        self._local.panes.fold(columns(events))
         self._local.counts.add(len(events), 0, {})
 
     def reject(self, reason, detail):
@@ -45,6 +52,11 @@ class Scene:
 
     def expire(self, minute):
         self._local.panes.expire([NOON_2013 + minute * MINUTE])
+
+    def expire_as_of(self, minute):
+        """Set stream time, and move every tier's horizon to suit. No window is judged."""
+        self._time_ms = NOON_2013 + minute * MINUTE
+        self._local.panes.expire([tier.horizon(self._time_ms) for tier in self.settings.tiers])
 
     def reach(self, minute):
         """Move stream time on, and judge the windows that that closes."""
@@ -108,4 +120,18 @@ def cdn(**options):
         }
         scene.add(minute, keys)
     scene.reach(20)
+    return scene
+
+
+def archive(end="2024-04-05T15:30:00Z", days=400, **options):
+    """One id a minute for three hours before `end`, and one every six hours before that.
+
+    By default that is five days after the clocks changed in Paris, with three tiers.
+    """
+    tiers = {"k": 64, "retention": "2h", "history": ["1h:7d", "1d:2y"]}
+    scene = Scene("archive", **(tiers | options))
+    last = (parse_time(end) - NOON_2013) // MINUTE
+    minutes = [*range(last - days * 1440, last - 180, 360), *range(last - 180, last)]
+    scene.add_each(minutes, "a")
+    scene.expire_as_of(last - 1)
     return scene

@@ -30,9 +30,14 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
+def browser_zone():
+    return "UTC"
+
+
+@pytest.fixture
+def page(browser, browser_zone):
     """A tab that fails its test on a script error, a breach of the policy, or a call elsewhere."""
-    page = browser.new_page(viewport={"width": 1360, "height": 900})
+    page = browser.new_page(viewport={"width": 1360, "height": 900}, timezone_id=browser_zone)
     faults = []
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)

@@ -26,3 +26,11 @@ def settle(page):
     """Wait until every panel shows what the view asks for."""
     expect(page.locator("#summary")).to_be_visible()
     expect(page.locator("[aria-busy=true]:visible, .loading:visible")).to_have_count(0)
+
+
+def choose(page, preset):
+    page.get_by_role("link", name=preset, exact=True).click()
+
+
+def covered(page):
+    return page.locator("#summary div:has(dt:text('Windows')) dd").last

@@ -230,8 +230,8 @@ def test_many_windows_and_keys_and_a_stray_timestamp(page, serve):
     page.get_by_label("Search keys").fill("k49")
     expect(page.locator("#keys header")).to_contain_text("10 found")
     page.get_by_role("link", name="All", exact=True).click()
-    expect(page.locator("#series .note")).to_contain_text("last 1,500 windows")
-    expect(page.locator("#series .readout")).to_contain_text("18 Jul 2013")
+    expect(page.locator("#series header")).to_contain_text("per hour")
+    expect(page.locator("#series .readout")).to_contain_text("18 Jul 2013, 09:00 to 10:00")
 
 
 def test_events_with_no_key_are_one_total(page, serve):

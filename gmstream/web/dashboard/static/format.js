@@ -1,6 +1,17 @@
-// Numbers and times as people read them. Times are in UTC, as windows are.
+// Numbers, lengths and times as people read them.
 
-const UNITS_MS = { ms: 1, s: 1e3, m: 6e4, h: 36e5, d: 864e5, w: 6048e5 };
+import { DAY_MS, UTC } from "./zone.js";
+
+const UNITS = {
+  ms: ["millisecond", 1],
+  s: ["second", 1e3],
+  m: ["minute", 6e4],
+  h: ["hour", 36e5],
+  d: ["day", DAY_MS],
+  w: ["week", 7 * DAY_MS],
+  mo: ["month", (365 * DAY_MS) / 12, 1],
+  y: ["year", 365 * DAY_MS, 12],
+};
 export const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 
 const formatter = (options) => new Intl.NumberFormat("en", options).format;
@@ -9,10 +20,20 @@ const fourDigits = formatter({ maximumSignificantDigits: 4 });
 const compact = formatter({ notation: "compact", maximumSignificantDigits: 3 });
 const scientific = formatter({ notation: "scientific", maximumSignificantDigits: 3 });
 
-/** The length of a duration such as "5m", or NaN. */
-export function milliseconds(duration) {
-  const [, count, unit] = /^(\d+)(ms|[smhdw])$/.exec(duration) ?? [];
-  return count * UNITS_MS[unit];
+/** A length such as "5m" or "3mo". For months, `ms` is an average. It is NaN for other text. */
+export function lengthOf(text) {
+  const written = text === "7d" ? "1w" : text; // the worker writes a week in days
+  const [, digits, unit] = /^(\d+)(ms|mo|[smhdwy])$/.exec(written) ?? [];
+  const [noun, unitMs, unitMonths = 0] = UNITS[unit] ?? [];
+  return { units: Number(digits), noun, ms: digits * unitMs, months: digits * unitMonths };
+}
+
+export const milliseconds = (text) => lengthOf(text).ms;
+
+/** "hour" for "1h", and "3 months" for "3mo". */
+export function lengthInWords(text) {
+  const { units, noun } = lengthOf(text);
+  return units === 1 ? noun : count(units, noun);
 }
 
 /** In the largest unit of which it has two or more. */
@@ -35,26 +56,50 @@ export const count = (value, noun) => `${whole(value)} ${noun}${value === 1 ? ""
 export const interval = ({ low, high, exact }, format = number) =>
   exact ? "exact" : `${format(low)} to ${format(high)}`;
 
-export function day(ms) {
-  const date = new Date(ms);
+export function day(ms, zone) {
+  const date = zone.date(ms);
   return `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]} ${date.getUTCFullYear()}`;
 }
 
 /** The time of day, with no more digits than it needs. */
-export const clock = (ms, withSeconds = false) =>
-  new Date(ms)
+export const clock = (ms, zone, withSeconds = false) =>
+  zone
+    .date(ms)
     .toISOString()
     .slice(-13, -1)
     .replace(withSeconds ? ".000" : /(:00)?\.000$/, "");
 
-export const moment = (ms) => (ms % UNITS_MS.d ? `${day(ms)}, ${clock(ms)}` : day(ms));
+/** A time of day that comes twice, as the clocks go back, says its offset. */
+function uniqueClock(ms, zone, withSeconds) {
+  const isRepeated = zone.instants(zone.reading(ms)).length > 1;
+  return clock(ms, zone, withSeconds) + (isRepeated ? ` (${zone.offsetName(ms)})` : "");
+}
+
+export const moment = (ms, zone = UTC) =>
+  zone.beginsDay(ms) ? day(ms, zone) : `${day(ms, zone)}, ${uniqueClock(ms, zone)}`;
+
 export const toSecond = (time) => Math.floor(Date.parse(time) / 1000) * 1000;
 
-export function span(startMs, endMs) {
-  if (startMs % UNITS_MS.d === 0 && endMs - startMs === UNITS_MS.d) return day(startMs);
-  if (day(startMs) !== day(endMs)) return `${moment(startMs)} to ${moment(endMs)}`;
-  const withSeconds = Boolean(startMs % UNITS_MS.m || endMs % UNITS_MS.m);
-  return `${day(startMs)}, ${clock(startMs, withSeconds)} to ${clock(endMs, withSeconds)}`;
+export function span(startMs, endMs, zone) {
+  const name = periodName(startMs, endMs, zone);
+  if (name) return name;
+  if (day(startMs, zone) !== day(endMs, zone)) {
+    return `${moment(startMs, zone)} to ${moment(endMs, zone)}`;
+  }
+  const withSeconds = Boolean(startMs % 60_000 || endMs % 60_000);
+  const clocks = [startMs, endMs].map((ms) => uniqueClock(ms, zone, withSeconds));
+  return `${day(startMs, zone)}, ${clocks.join(" to ")}`;
+}
+
+/** "4 Jul 2013", "Jul 2013" or "2013", if a span is exactly one day, month or year. */
+function periodName(startMs, endMs, zone) {
+  if (!(startMs < endMs && zone.beginsDay(startMs) && zone.beginsDay(endMs))) return null;
+  const days = [startMs - 1, startMs, endMs - 1, endMs].map((ms) => day(ms, zone).split(" "));
+  for (const dropped of [0, 1, 2]) {
+    const [before, first, last, after] = days.map((words) => words.slice(dropped).join(" "));
+    if (before !== first && first === last && last !== after) return first;
+  }
+  return null;
 }
 
 /** The worker's messages begin in lower case and have no full stop. */

@@ -1,28 +1,21 @@
-// The bar at the top: the choice of stream, and of range.
+// The bar at the top: the choice of stream, range and time zone.
 
 import { queryString } from "./api.js";
 import { dimensionOf } from "./dimensions.js";
 import { $, html, patch } from "./dom.js";
 import { popover } from "./popover.js";
-import {
-  chartBounds,
-  chosenRange,
-  hasWindows,
-  outline,
-  presets,
-  status,
-  streams,
-} from "./stream.js";
-import { follow, go, link, view } from "./view.js";
+import { chartBounds, chosenBounds, chosenRange, iso, presets } from "./range.js";
+import { hasWindows, outline, shownZone, status, streams, zones } from "./stream.js";
+import { go, link, view } from "./view.js";
 
 const choice = (href, isChosen, text) =>
   html("a", { href, "aria-current": isChosen && "true" }, text);
 
-/** Of the view, another stream keeps only the grouping and filters whose dimensions it has. */
+/** Of the view, another stream keeps the zone, and the grouping and filters that it can. */
 function streamLink({ name, dimensions }) {
   const by = view.by.filter((dimension) => dimensions.includes(dimension));
   const filter = view.filter.filter((term) => dimensionOf(term, dimensions) !== undefined);
-  return `#${queryString({ stream: name, by, filter })}`;
+  return `#${queryString({ stream: name, zone: view.zone, by, filter })}`;
 }
 
 export function drawHeader(hasRange) {
@@ -31,6 +24,8 @@ export function drawHeader(hasRange) {
     streams.data?.map((each) => choice(streamLink(each), each === status(), each.name)),
   );
   $("#range").hidden = !(hasRange && hasWindows());
+  $("#zone").hidden = !(hasRange || status()?.rejected);
+  drawZones();
   if ($("#range").hidden) return;
   const preset = (range) =>
     choice(
@@ -42,18 +37,48 @@ export function drawHeader(hasRange) {
   $("#custom summary").setAttribute("aria-current", chosenRange() === "custom");
 }
 
+function drawZones() {
+  const option = ([value, { name }]) =>
+    html("option", { value }, value === "utc" ? name : `${name} (${value})`);
+  patch($("#zone"), [...zones()].map(option));
+  $("#zone").value = zones().has(view.zone) ? view.zone : "stream";
+}
+
+$("#zone").addEventListener("change", ({ target: { value } }) =>
+  go({ zone: value === "stream" ? null : value }),
+);
+
 const custom = $("#custom");
 const { from, to } = custom.querySelector("form").elements;
 const closeCustom = popover(custom);
+const filled = new Map();
 
+/** Show a time in a field, by the clock of the zone that is shown. */
+function fill(input, time) {
+  const ms = Date.parse(time);
+  input.value = Number.isNaN(ms) ? "" : iso(shownZone().reading(ms)).slice(0, 19);
+  filled.set(input, { text: input.value, time });
+}
+
+/** A reading that comes twice means the first, unless the field was filled with the second. */
+function timeIn(input) {
+  if (!input.value) return null;
+  if (input.value === filled.get(input).text) return filled.get(input).time;
+  return iso(shownZone().instants(input.valueAsNumber)[0]);
+}
+
+function fillForm() {
+  const isCustom = chosenRange() === "custom";
+  const { start, end } = isCustom || !outline.data ? chosenBounds() : chartBounds();
+  fill(from, start);
+  fill(to, end);
+  for (const name of custom.querySelectorAll("bdi")) patch(name, shownZone().name);
+}
+
+$("#custom summary").addEventListener("click", fillForm);
+addEventListener("hashchange", () => custom.open && status() && fillForm());
 custom.addEventListener("submit", (event) => {
   event.preventDefault();
-  go({ range: null, from: from.value || null, to: to.value || null, page: null });
+  go({ range: null, from: timeIn(from), to: timeIn(to), page: null });
   closeCustom();
 });
-$("#custom summary").addEventListener("click", () => {
-  if (custom.open || chosenRange() === "custom" || !outline.data) return;
-  const { start, end } = chartBounds();
-  [from.value, to.value] = [start.slice(0, 19), end.slice(0, 19)];
-});
-for (const input of [from, to]) follow(input.name, (value) => (input.value = value ?? ""));

@@ -44,7 +44,7 @@ function draw() {
   const parts = [
     ["#board", hasRejections],
     ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
-    ["#summary", hasAnswers, drawSummary],
+    ["#summary, #widened", hasAnswers, drawSummary],
     ["#keys", hasKeys, drawKeys],
     ["#similar", hasKeys, drawSimilar],
     ["#heat", hasKeys, drawHeatMap],

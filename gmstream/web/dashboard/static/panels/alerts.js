@@ -5,7 +5,7 @@ import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { moment, number } from "../format.js";
 import { drawPanel, hint, keyName } from "./panel.js";
-import { ask, isFile, outline, status } from "../stream.js";
+import { ask, isFile, outline, shownZone, status } from "../stream.js";
 import { link, view } from "../view.js";
 
 const MOST_LISTED = 50;
@@ -78,7 +78,7 @@ function entry({ rule, key, state, start, value, threshold, message }) {
         "small",
         {},
         state === "firing" ? "Firing since " : "Resolved ",
-        moment(Date.parse(start)),
+        moment(Date.parse(start), shownZone()),
       ),
     ),
   );

@@ -5,7 +5,7 @@ import { $, html } from "../dom.js";
 import { count, milliseconds, span } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
 import { Plot } from "./plot.js";
-import { status } from "../stream.js";
+import { shownZone, status } from "../stream.js";
 
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -1e9, End: 1e9 };
 
@@ -13,9 +13,9 @@ export class Chart {
   #plot = null;
   #cursorMs = null;
 
-  /** `feed` has `{key, points, note}`, and `describe(point)` says what a point is. */
-  constructor(id, feed, { height, levels, caption, describe }) {
-    Object.assign(this, { id, feed, height, levels, caption, describe, body: $(`#${id} > .body`) });
+  /** `content(feed.data)` gives `{caption, points, notes}`. `describe(point)` reads one out. */
+  constructor(id, feed, { height, levels, content, describe }) {
+    Object.assign(this, { id, feed, height, levels, content, describe, body: $(`#${id} > .body`) });
     this.body.addEventListener("pointermove", ({ clientX }) =>
       this.#moveTo(this.#plot?.nearest(clientX - this.body.getBoundingClientRect().left)),
     );
@@ -26,24 +26,31 @@ export class Chart {
   }
 
   draw() {
-    drawPanel(this.id, this.feed, ({ key, points, note }) => ({
-      caption: this.caption(key),
-      body: points.length
-        ? [this.#chart(key, points), note && html("p", { class: "note" }, note)]
-        : hint("No windows in this range."),
-    }));
+    drawPanel(this.id, this.feed, (data) => {
+      const { caption, points, notes } = this.content(data);
+      const note = notes.filter(Boolean).join(" ");
+      const body = points.length
+        ? [this.#chart(data, points), note && html("p", { class: "note" }, note)].filter(Boolean)
+        : hint("No windows in this range.");
+      return { caption, body };
+    });
   }
 
-  #chart(key, points) {
+  #chart({ key, hop }, points) {
     const { height, levels } = this;
-    const hopMs = milliseconds(status().settings.hop);
     this.#plot = new Plot(points, {
       width: Math.max(this.body.clientWidth, 200),
       height,
       levels,
-      hopMs,
+      hopMs: milliseconds(hop),
+      zone: shownZone(),
     });
-    const marks = chartedAlerts(key).map((alert) => ({ ...alert, ms: Date.parse(alert.start) }));
+    // The chart's windows may be longer than an alert's. Its mark goes on the one that it began in.
+    const marks = chartedAlerts(key).map((alert) => {
+      const startMs = Date.parse(alert.start);
+      const point = points.findLast(({ ms }) => ms <= startMs);
+      return { ...alert, ms: startMs < point?.endMs ? point.ms : startMs };
+    });
     const cursor = points.find(({ ms }) => ms === this.#cursorMs);
     const attributes = {
       class: "chart",
@@ -67,7 +74,7 @@ export class Chart {
         "span",
         {},
         here.length > 0 && html("bdi", { class: `badge ${here[0].state}` }, label),
-        span(point.ms, point.endMs),
+        span(point.ms, point.endMs, shownZone()),
         point.isPartial && " (partial)",
       ),
     );

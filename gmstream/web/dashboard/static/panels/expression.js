@@ -5,7 +5,8 @@ import { $, html } from "../dom.js";
 import { interval, number } from "../format.js";
 import { listedKeys } from "./keys.js";
 import { drawPanel, fillPanel, hint, keyName } from "./panel.js";
-import { rangeFeed, scope, status } from "../stream.js";
+import { rangeFeed, scope } from "../range.js";
+import { status } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };

@@ -5,7 +5,8 @@ import { $, afterTyping, html, patch } from "../dom.js";
 import { nudge } from "../feeds.js";
 import { count, number } from "../format.js";
 import { popover } from "../popover.js";
-import { ask, rangeFeed, scope } from "../stream.js";
+import { rangeFeed, scope } from "../range.js";
+import { ask } from "../stream.js";
 import { go, view } from "../view.js";
 import { drawPanel, hint, keyName } from "./panel.js";
 

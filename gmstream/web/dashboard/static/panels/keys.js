@@ -4,7 +4,8 @@ import { dimensions, drilledInto, keyDimensions } from "../dimensions.js";
 import { $, afterTyping, html, svg } from "../dom.js";
 import { count, interval, number } from "../format.js";
 import { drawPanel, hint, keyRow } from "./panel.js";
-import { ask, rangeFeed, scope } from "../stream.js";
+import { rangeFeed, scope } from "../range.js";
+import { ask } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
 
 const PAGE = 12;

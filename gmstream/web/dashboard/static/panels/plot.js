@@ -9,12 +9,12 @@ const TICK_ROOM = 84;
 
 /** A point has `ms`, `value`, `low`, `high`, and may be `isPartial` or `isBlank`. */
 export class Plot {
-  constructor(points, { width, height, hopMs, levels }) {
+  constructor(points, { width, height, hopMs, levels, zone }) {
     const margin = points.length > 1 ? 0 : hopMs;
     [this.startMs, this.endMs] = [points[0].ms - margin, points.at(-1).ms + margin];
     [this.right, this.bottom] = [width - MARGIN.right, height - MARGIN.bottom];
     this.levels = levels ?? valueTicks(Math.max(...points.map(({ high }) => high)));
-    Object.assign(this, { points, width, height, hopMs });
+    Object.assign(this, { points, width, height, hopMs, zone });
   }
 
   x(ms) {
@@ -78,7 +78,7 @@ export class Plot {
 
   #axes() {
     const room = Math.max(2, (this.right - MARGIN.left) / TICK_ROOM);
-    const times = timeTicks(this.startMs, this.endMs, room, this.hopMs);
+    const times = timeTicks(this.startMs, this.endMs, this.zone, room, this.hopMs);
     return [
       this.levels.map((level) => [
         svg("line", { x1: MARGIN.left, x2: this.right, y1: this.y(level), y2: this.y(level) }),

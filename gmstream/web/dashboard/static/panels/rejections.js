@@ -4,7 +4,7 @@ import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { count, moment, number, toSecond } from "../format.js";
 import { drawPanel, hint } from "./panel.js";
-import { ask, status, topics } from "../stream.js";
+import { ask, shownZone, status, topics } from "../stream.js";
 
 const MOST_LISTED = 20;
 
@@ -51,7 +51,7 @@ const entry = ({ at, topic, partition, offset, reason, detail }) =>
     html(
       "small",
       {},
-      `${moment(toSecond(at))} · `,
+      `${moment(toSecond(at), shownZone())} · `,
       topics().length > 1 && topic && `${topic}, `,
       `partition ${partition}, offset ${offset}`,
     ),

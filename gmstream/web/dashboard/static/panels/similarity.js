@@ -4,7 +4,8 @@ import { html } from "../dom.js";
 import { fraction, interval } from "../format.js";
 import { listedKeys, ranking } from "./keys.js";
 import { drawPanel, fillPanel, hint, keyName, keyRow } from "./panel.js";
-import { ask, rangeFeed, scope } from "../stream.js";
+import { rangeFeed, scope } from "../range.js";
+import { ask } from "../stream.js";
 import { view } from "../view.js";
 
 const NEAREST = 8;

@@ -2,7 +2,8 @@
 
 import { $, html, patch } from "../dom.js";
 import { clock, day, interval, moment, number, span, toSecond } from "../format.js";
-import { ask, hasWindows, isFile, rangeFeed, scope, status } from "../stream.js";
+import { chosenBounds, exceeds, rangeFeed, scope } from "../range.js";
+import { ask, hasWindows, isFile, shownZone, status } from "../stream.js";
 import { view } from "../view.js";
 import { keyName } from "./panel.js";
 
@@ -14,14 +15,16 @@ const totals = rangeFeed(
     const { key } = view;
     const hasDistinct = status().settings.distinct;
     const asked = { key, ...scope() };
+    const chosen = chosenBounds();
     const total = await ask("cardinality", asked);
-    return { key, total, distinct: hasDistinct && (await ask("distinct", asked)) };
+    const isWidened = exceeds(total, chosen);
+    return { key, total, isWidened, distinct: hasDistinct && (await ask("distinct", asked)) };
   },
 );
 
 export function drawSummary() {
   const { accepted, rejected, filtered, time, settings } = status();
-  const { key, total, distinct } = totals.data ?? {};
+  const { key, total, isWidened, distinct } = totals.data ?? {};
   const share =
     rejected && `${number(+((100 * rejected) / (accepted + rejected)).toPrecision(2))}%`;
   patch(
@@ -39,9 +42,23 @@ export function drawSummary() {
     ]),
     (filtered > 0 || settings.where) && figure("Filtered out", number(filtered), kept(settings)),
     !isFile() && lagFigure(),
-    time && figure("Stream time", clock(toSecond(time), true), `${day(toSecond(time))}, UTC`),
+    time && streamTime(toSecond(time), shownZone()),
   );
+  patch($("#widened"), isWidened && !totals.isBehind && widening(total));
 }
+
+const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
+
+const widening = (total) =>
+  html(
+    "p",
+    { class: "banner warn" },
+    html("strong", {}, "The range was widened. "),
+    `The figures cover ${covered(total)}, since the stream holds that time in no finer panes.`,
+  );
+
+const streamTime = (ms, zone) =>
+  figure("Stream time", clock(ms, zone, true), `${day(ms, zone)}, ${zone.name}`);
 
 function exactness({ value }) {
   if (value) return "exact";
@@ -51,7 +68,7 @@ function exactness({ value }) {
 /** What an event must be for the stream to count it. */
 const kept = ({ where, from }) => [
   (where || from) && "keeps events",
-  from && ` from ${moment(toSecond(from))} on`,
+  from && ` from ${moment(toSecond(from), shownZone())} on`,
   where && [" where ", html("code", { title: where }, html("bdi", {}, where))],
 ];
 
@@ -72,15 +89,14 @@ function lagDetail() {
 const meanWeight = ({ mean_weight: mean }) => mean && `mean weight ${number(mean.value)}`;
 
 function windows({ window, hop, from }, total) {
-  const covered = total?.start && span(Date.parse(total.start), Date.parse(total.end));
   const hasExpired = !(Date.parse(total?.start) <= Date.parse(from));
   const cut = hasExpired
     ? "earlier ones have expired"
-    : `the stream began at ${moment(toSecond(from))}`;
+    : `the stream began at ${moment(toSecond(from), shownZone())}`;
   return figure(
     "Windows",
     window === hop ? window : `${window} every ${hop}`,
-    covered && [covered, total.truncated && `; ${cut}`],
+    total?.start && [covered(total), total.truncated && `; ${cut}`],
   );
 }
 

@@ -1,8 +1,9 @@
 // Round values for a chart's axes.
 
 import { MONTHS, clock, milliseconds } from "../format.js";
+import { DAY_MS, addMonths } from "../zone.js";
 
-const DAY_MS = milliseconds("1d");
+const HOUR_MS = milliseconds("1h");
 const MONDAY_MS = 4 * DAY_MS;
 const STEPS_MS = "10ms 100ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 3h 6h 12h 1d 2d 7d 14d"
   .split(" ")
@@ -17,29 +18,42 @@ export function valueTicks(most) {
   return Array.from({ length: Math.ceil(most / step) + 1 }, (_, index) => index * step);
 }
 
-/** At most about `room` of `[ms, label]`, none closer together than `leastMs`. */
-export function timeTicks(startMs, endMs, room, leastMs) {
+/** At most about `room` of `[ms, label]` at a zone's round times, about `leastMs` or more apart. */
+export function timeTicks(startMs, endMs, zone, room, leastMs) {
   const wantedMs = Math.max((endMs - startMs) / room, leastMs);
   const stepMs = STEPS_MS.find((each) => each >= wantedMs);
-  if (!stepMs) return monthTicks(startMs, endMs, wantedMs / (30.5 * DAY_MS));
+  const ticks = stepMs
+    ? clockTicks(startMs, endMs, zone, stepMs)
+    : monthTicks(startMs, endMs, zone, wantedMs / (30.5 * DAY_MS));
+  const shown = [...new Map(ticks)].filter(([ms]) => startMs <= ms && ms <= endMs);
+  return shown.sort(([a], [b]) => a - b);
+}
+
+/** A repeated reading has two ticks if they are up to an hour apart, as it begins two windows. */
+function clockTicks(startMs, endMs, zone, stepMs) {
   const ticks = [];
-  const firstMs = Math.ceil((startMs - MONDAY_MS) / stepMs) * stepMs + MONDAY_MS;
-  for (let ms = firstMs; ms <= endMs; ms += stepMs) {
-    const date = new Date(ms);
-    const time = clock(ms, stepMs < 60_000);
-    ticks.push([ms, ms % DAY_MS ? time : `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`]);
+  for (const offsetMs of new Set([zone.offset(startMs), zone.offset(endMs)])) {
+    const first = Math.ceil((startMs + offsetMs - MONDAY_MS) / stepMs) * stepMs + MONDAY_MS;
+    for (let reading = first; reading <= endMs + offsetMs; reading += stepMs) {
+      for (const ms of zone.instants(reading).slice(0, stepMs <= HOUR_MS ? 2 : 1)) {
+        const date = zone.date(ms);
+        const dayName = `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`;
+        if (zone.beginsDay(ms)) ticks.push([ms, dayName]);
+        else if (zone.reading(ms) === reading) ticks.push([ms, clock(ms, zone, stepMs < 60_000)]);
+      }
+    }
   }
   return ticks;
 }
 
-function monthTicks(startMs, endMs, wantedMonths) {
+function monthTicks(startMs, endMs, zone, wantedMonths) {
   const step = STEPS_MONTHS.find((each) => each >= wantedMonths) ?? STEPS_MONTHS.at(-1);
   const ticks = [];
-  const date = new Date(0);
-  date.setUTCFullYear(new Date(startMs).getUTCFullYear());
-  for (; date <= endMs; date.setUTCMonth(date.getUTCMonth() + step)) {
+  const first = new Date(0).setUTCFullYear(zone.date(startMs).getUTCFullYear());
+  for (let reading = first; reading <= zone.reading(endMs); reading = addMonths(reading, step)) {
+    const date = new Date(reading);
     const label = date.getUTCMonth() ? MONTHS[date.getUTCMonth()] : date.getUTCFullYear();
-    if (date >= startMs) ticks.push([date.getTime(), label]);
+    ticks.push([zone.instants(reading)[0], label]);
   }
   return ticks;
 }

@@ -1,76 +1,88 @@
 // The two charts over time: each window's cardinality, and its drift from the window before.
 
 import { html } from "../dom.js";
-import { fraction, interval, milliseconds, number } from "../format.js";
-import {
-  MOST_WINDOWS,
-  ask,
-  chartBounds,
-  hasWindows,
-  isFile,
-  outline,
-  rangeFeed,
-  scope,
-  status,
-} from "../stream.js";
+import { fraction, interval, lengthInWords, lengthOf, number, span } from "../format.js";
+import { chartBounds, chosenBounds, exceeds, isPreset, rangeFeed, scope } from "../range.js";
+import { askInternal, hasWindows, isFile, outline, shownZone, status } from "../stream.js";
 import { view } from "../view.js";
+import { DAY_MS } from "../zone.js";
 import { Chart } from "./chart.js";
 import { keyName } from "./panel.js";
 
-function windowFeed(route, refine) {
-  return rangeFeed(
-    () => (hasWindows() ? [view.key] : null),
-    async () => {
-      const { key } = view;
-      const { isCut, ...bounds } = chartBounds();
-      const filledMs = isFile() ? Infinity : Date.parse(status().time) || Date.now();
-      const { windows } = await ask(route, { key, ...scope(), ...bounds });
-      const lengthMs = milliseconds(status().settings.window);
-      const points = windows.map((window) => {
-        const endMs = Date.parse(window.end);
-        // A window's own `start` moves up if part of it has expired, or is before `from`.
-        const ms = endMs - lengthMs;
-        return { ...window, ms, endMs, isPartial: window.truncated || endMs > filledMs };
-      });
-      return { key, ...refine(points, isCut) };
-    },
-  );
-}
-
-const CUT = `The charts show the last ${number(MOST_WINDOWS)} windows of the range. `;
 const STRAYS = "Some events lie far in time from the rest: a custom range charts them.";
+const ALL_NEW = "No id was seen to recur: each window’s weight is all new.";
 
-const series = windowFeed("series", (points, isCut) => ({
-  points,
-  note: (isCut ? CUT : "") + (outline.data?.hasStrays ? STRAYS : "") || null,
-}));
+// The worker chooses the windows, since it knows which panes it holds.
+const feed = rangeFeed(
+  () => (hasWindows() ? [view.key, shownZone().name] : null),
+  async () => {
+    const [{ key }, timezone, chosen] = [view, shownZone().name, chosenBounds()];
+    const asked = { key, ...scope(), ...chartBounds(), timezone, moving: isPreset() || null };
+    const filledMs = isFile() ? Infinity : Date.parse(status().time) || Date.now();
+    const chart = await askInternal("chart", asked);
+    const pointsOf = (member) =>
+      chart.windows.map(({ start_ms: ms, end_ms: endMs, [member]: answer }) => {
+        const isPartial = answer.truncated || endMs > filledMs;
+        return { ...answer, ms, endMs, isPartial };
+      });
+    const series = pointsOf("cardinality");
+    // A preset moves with the stream, so its start is nearly always inside a window.
+    const isWidened = !asked.moving && series.some((point) => exceeds(point, chosen));
+    return { ...chart, key, series, drift: withBlanks(pointsOf("drift")), isWidened };
+  },
+);
 
-// A similarity of 0 would be a false alarm in the first window, and between two empty ones.
-const drift = windowFeed("drift", (points) => {
+/** A similarity of 0 would be a false alarm in the first window, and between two empty ones. */
+function withBlanks(points) {
   const isEmpty = (point) => point && !point.value && !point.new.value;
   const isBlank = (point, at) =>
     point.truncated ||
     point.ms <= outline.data?.startMs ||
     (isEmpty(point) && (at === 0 || isEmpty(points[at - 1])));
-  const marked = points.map((point, at) => ({ ...point, isBlank: isBlank(point, at) }));
-  const drawn = marked.filter((point) => !point.isBlank);
-  const isAllNew = drawn.length > 1 && drawn.every(({ value }) => !value);
-  return {
-    points: marked,
-    note: isAllNew && "No id was seen to recur: each window’s weight is all new.",
-  };
-});
+  return points.map((point, at) => ({ ...point, isBlank: isBlank(point, at) }));
+}
+
+function isAllNew(points) {
+  const drawn = points.filter((point) => !point.isBlank);
+  return drawn.length > 1 && drawn.every(({ value }) => !value);
+}
+
+/** Such as "per hour", or "per 5 minutes, every minute" for windows that overlap. */
+const step = ({ window, hop }) =>
+  `per ${lengthInWords(window)}${window === hop ? "" : `, every ${lengthInWords(hop)}`}`;
+
+/** Says whose days the windows are, where the panes do not fit those of the zone that is shown. */
+function zoneNote({ hop, other_timezone: other }) {
+  if (!other) return null;
+  const { ms, noun } = lengthOf(hop);
+  const whose = ms < DAY_MS ? "Windows follow the clock" : `These are the ${noun}s`;
+  return `${whose} of ${other}: the stream’s panes do not fit those of ${shownZone().name}.`;
+}
+
+function wideningNote({ series, isWidened }) {
+  if (!isWidened) return null;
+  const covered = span(Date.parse(series[0].start), Date.parse(series.at(-1).end), shownZone());
+  return `Widened to whole windows, the charts cover ${covered}.`;
+}
 
 const charts = [
-  new Chart("series", series, {
+  new Chart("series", feed, {
     height: 220,
-    caption: (key) => [keyName(key), " · distinct weight in each window, with its 95% interval"],
+    content: (data) => ({
+      caption: [keyName(data.key), ` · distinct weight ${step(data)}, with its 95% interval`],
+      points: data.series,
+      notes: [zoneNote(data), wideningNote(data), outline.data?.hasStrays && STRAYS],
+    }),
     describe: (point) => [html("b", {}, number(point.value)), " ", interval(point)],
   }),
-  new Chart("drift", drift, {
+  new Chart("drift", feed, {
     height: 140,
     levels: [0, 0.5, 1],
-    caption: (key) => [keyName(key), " · similarity to the window before"],
+    content: (data) => ({
+      caption: [keyName(data.key), ` · similarity to the window before, ${step(data)}`],
+      points: data.drift,
+      notes: [isAllNew(data.drift) && ALL_NEW],
+    }),
     describe: (point) => [
       html("b", {}, fraction(point.value)),
       ` ${interval(point, fraction)} · ${number(point.new.value)} new`,

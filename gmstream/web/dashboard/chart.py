@@ -1,0 +1,97 @@
+"""The dashboard's two charts, in the best windows that the held panes can make."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+from gmstream.errors import ConfigError, UnavailableError
+from gmstream.events.times.zones import find_zone
+from gmstream.query import Answer, DriftAnswer, Stream, gatherer_of
+from gmstream.query.keys import key_set
+from gmstream.query.ranges import Span
+from gmstream.query.series import MisfitError, Series, SeriesRequest
+from gmstream.settings import Settings
+from gmstream.web.dashboard.steps import steps
+from gmstream.web.parameters import Parameters
+from gmstream.windows import WindowSpec
+
+CHART_PARAMETERS = ("key", "filter", "by", "start", "end", "timezone", "moving")
+
+_CONFIDENCE = 0.95
+_MOVING_SLACK = 0.02
+
+
+@dataclass(frozen=True)
+class ChartWindow:
+    start_ms: int
+    end_ms: int
+    cardinality: Answer
+    drift: DriftAnswer
+
+
+@dataclass(frozen=True)
+class Chart:
+    window: str
+    hop: str
+    other_timezone: str | None
+    """The zone that the windows follow, if they could not follow the one that was asked for."""
+    windows: list[ChartWindow]
+
+
+async def chart_of(stream: Stream, given: Parameters) -> Chart:
+    """A `moving` range follows the stream, so a horizon may have just passed its start.
+
+    Such a chart may begin a little later, so that its step does not change back and forth.
+    """
+    gatherer = gatherer_of(stream)
+    own = gatherer.settings.window_spec
+    keys = key_set(given.many("key"), gatherer.view(given.many("filter"), given.many("by")))
+    asked = gatherer.range(**given.range())
+    zone = _known_zone(given.one("timezone"))
+    state, held = await gatherer.gather([], asked)
+    if held.start_ms is not None and held.end_ms is not None and held.start_ms < held.end_ms:
+        start_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
+        end_ms = held.end_ms if asked.end_ms is None else asked.end_ms
+    else:
+        return Chart(str(own.window), str(own.hop), None, [])
+
+    slack = _MOVING_SLACK if given.one("moving") else 0
+    for step, span in _held_steps(gatherer.settings, state.horizons, start_ms, end_ms, slack):
+        for each in dict.fromkeys([zone or own.zone, own.zone]):
+            with suppress(MisfitError):
+                request = SeriesRequest(keys, replace(step, zone=each), span)
+                windows = await asyncio.to_thread(_read, await Series.gather(gatherer, request))
+                other = None if each == zone else str(each)
+                return Chart(str(step.window), str(step.hop), other, windows)
+    raise UnavailableError("panes expire faster than they can be charted")
+
+
+def _known_zone(name: str | None) -> tzinfo | None:
+    """A browser may know a zone that the worker does not."""
+    try:
+        return find_zone(name)
+    except ConfigError:
+        return None
+
+
+def _held_steps(
+    settings: Settings, horizons: Sequence[int], start_ms: int, end_ms: int, slack: float
+) -> Iterator[tuple[WindowSpec, Span]]:
+    """The steps for which short enough panes reach back to the start, and the range of each."""
+    latest_ms = start_ms + slack * (end_ms - start_ms)
+    for step in steps(settings, end_ms - start_ms):
+        tier = sum(grid.length.ms <= step.grid.length.ms for grid in settings.grids) - 1
+        if not horizons or horizons[tier] <= max(start_ms, horizons[-1]):
+            yield step, Span(start_ms, end_ms)
+        elif horizons[tier] <= latest_ms:
+            yield step, Span(horizons[tier], end_ms)
+
+
+def _read(series: Series) -> list[ChartWindow]:
+    answers = series.cardinalities(_CONFIDENCE), series.drifts(_CONFIDENCE)
+    return [
+        ChartWindow(*window, cardinality, drift)
+        for window, cardinality, drift in zip(series.windows, *answers, strict=True)
+    ]

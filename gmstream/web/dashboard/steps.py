@@ -1,0 +1,38 @@
+"""The windows that suit a chart of a range, whether or not the held panes fit them."""
+
+from collections.abc import Iterator
+from itertools import count
+
+from gmstream.events.times.zones import DAY_MS
+from gmstream.query.merging import MAX_SKETCHES
+from gmstream.settings import Settings
+from gmstream.windows import Length, WindowSpec, parse_positive
+
+MAX_OWN_WINDOWS = 1_500
+MAX_REGROUPED_WINDOWS = 400
+
+_ROUND = "100ms 1s 5s 15s 1m 5m 15m 1h 3h 6h 1d 1w 1mo 3mo 1y 10y 100y"
+_ROUND_STEPS = {parse_positive(text, "step") for text in _ROUND.split()}
+
+
+def steps(settings: Settings, range_ms: int) -> Iterator[WindowSpec]:
+    """The best first: the stream's own windows, which alerts are about, then ever longer ones."""
+    own = settings.window_spec
+    windows = (range_ms + own.window.ms) // own.hop.ms
+    merges = (windows + 3) * (own.window.ms // own.grid.length.ms)
+    if range_ms <= MAX_OWN_WINDOWS * own.hop.ms and merges <= MAX_SKETCHES:
+        yield own
+    least_ms = max(own.window.ms, range_ms // MAX_REGROUPED_WINDOWS)
+    panes = {grid.length for grid in settings.grids}
+    # No round step is made of panes such as 7m, so a multiple of those stands in.
+    odd = {_multiple(pane, least_ms) for pane in panes if DAY_MS % pane.ms}
+    for length in sorted(_ROUND_STEPS | panes | odd):
+        if length.ms >= least_ms:
+            yield WindowSpec(length, length, own.zone)
+
+
+def _multiple(pane: Length, least_ms: int) -> Length:
+    """The shortest that is long enough, of 1, 2, 5, 10, 20 and so on times a pane."""
+    factors = (digit * 10**power for power in count() for digit in (1, 2, 5))
+    factor = next(each for each in factors if each * pane.ms >= least_ms)
+    return Length.of_months(factor * pane.months) if pane.months else Length(factor * pane.ms)
