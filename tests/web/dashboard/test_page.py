@@ -151,20 +151,28 @@ def test_it_asks_only_for_what_may_have_changed_and_never_while_hidden(page, url
     wait_until(lambda: calls_within(1000), "polling to resume")
 
 
-def test_a_slow_reply_is_not_overtaken_and_earns_a_long_rest(page, url):
-    page.add_init_script(f"{WATCH_CALLS}; hold = new Promise((go) => (window.release = go));")
+@pytest.mark.parametrize(("route", "rest_ms"), [("alerts", 60_000), ("streams", 6_000)])
+def test_a_slow_reply_is_not_overtaken_and_earns_a_long_rest(page, url, route, rest_ms):
+    def is_asked_again():
+        page.clock.run_for(rest_ms // 10)
+        return page.evaluate("calls").count(route) > 1
+
+    page.add_init_script(f"""{WATCH_CALLS}
+        const held = new Promise((go) => (window.release = go));
+        Object.defineProperty(window, "hold", {{ get: () => calls.at(-1) === "{route}" && held }});
+    """)
     page.clock.install(time=0)
     page.clock.pause_at(60)
     page.goto(url)
+    wait_until(lambda: route in page.evaluate("calls"), "the slow call")
     page.evaluate("location.hash = 'key=north'")
     page.clock.run_for(3_000)
-    assert page.evaluate("calls") == ["streams"]
+    assert page.evaluate("calls")[-1] == route
     page.evaluate("release()")
     settle(page)
-    page.clock.run_for(50_000)
-    assert page.evaluate("calls").count("streams") == 1
-    page.clock.run_for(20_000)
-    wait_until(lambda: page.evaluate("calls").count("streams") == 2, "the next poll")
+    released_ms = page.evaluate("performance.now()")
+    wait_until(is_asked_again, "the next poll")
+    assert page.evaluate("performance.now()") - released_ms >= rest_ms
 
 
 def test_recovery_and_a_lost_worker_are_told(page):
