@@ -77,7 +77,7 @@ def test_long_ranges_say_their_step_and_whose_days_they_show(page, serve):
     choose(page, "1y")
     expect(caption).to_contain_text("per day")
     expect(note).to_have_text(
-        "These are the days of UTC: the stream’s panes do not fit those of Europe/Paris."
+        "These are the days of UTC: the stream\u2019s panes do not fit those of Europe/Paris."
     )
     expect(page.locator("#series .readout")).to_contain_text("4 Apr 2024, 02:00 to 5 Apr 2024")
     page.get_by_label("Time zone").select_option("stream")
