@@ -147,6 +147,9 @@ def test_a_worker_starts_beside_a_broker_that_has_just_frozen(scene):
 def test_a_coordinator_that_is_left_alone_is_not_believed(scene):
     """It cannot be told from one that is cut off, while the others have moved the group on."""
     scene.wait_for_balance()
+    # A commit that awaits the frozen replicas would hold up heartbeats too, so leave none due.
+    scene.send_and_see_committed(scene.brokers.values())
+    scene.see_answered()
     (coordinator,) = scene.coordinators()
     frozen = [each for each in scene.brokers.values() if each.node_id != coordinator]
 
