@@ -4,6 +4,7 @@ The truth is read back from the topic and sketched with the library alone.
 """
 
 import json
+import math
 import random
 import threading
 import time
@@ -118,48 +119,67 @@ class Audit(Repeating):
                     return
                 self.replies += 1
 
-    def judge(self, worker, key, committed):
+    def judge(self, worker, key, committed, start=START_MS, end=None):
         """Ask for a key's sketch. The reply must be a refusal, or hold all that is `committed`."""
-        reply = worker.get(f"{self._cluster.routes}/sketch", key=key, start=START_MS)
+        reply = self._get_sketch(worker.get, key, start, end)
         assert reply.status in (0, 200, 503), reply.body
         if reply.status == 200:
-            owed = self._events(key, _start_of(reply), committed)
+            owed = self._events(key, start_of(reply), committed, end)
             found = Sketch.from_bytes(reply.body)
             assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
         return reply
 
-    def confirm_the_end(self, retention_ms=1440 * PANE_MS):
-        """Every worker, and the changelog, must now give what an offline run does."""
+    def confirm_the_end(self, retention_ms=1440 * PANE_MS, history=None):
+        """Every worker, and the changelog, must now give what an offline run does.
+
+        `history` has the retention of each coarser tier by the length of its panes, finest first.
+        """
         cluster = self._cluster
         cluster.wait_for_commits()
         with self._lock:
             committed = cluster.committed()
             self._read(committed)
-            start_ms = max(self._horizon(retention_ms), START_MS)
-            panes = defaultdict(list)
+            for pane_ms, kept_ms in {PANE_MS: retention_ms, **(history or {})}.items():
+                start_ms = max(self._horizon(kept_ms) // pane_ms * pane_ms, START_MS)
+                self._confirm_tier(pane_ms, start_ms, committed, ask_for_panes=bool(history))
             for key in self._by_key:
-                events = self._events(key, start_ms, committed)
+                expected = sketch_of(self._events(key, start_ms, committed)).to_bytes()
                 for worker in cluster.running:
-                    reply = worker.answer(f"{cluster.routes}/sketch", key=key, start=START_MS)
-                    assert _start_of(reply) == start_ms
-                    assert reply.body == sketch_of(events).to_bytes(), key
-                for each in events:
-                    panes[each["time"] // PANE_MS * PANE_MS, key].append(each)
+                    reply = self._get_sketch(worker.answer, key, START_MS)
+                    assert start_of(reply) == start_ms
+                    assert reply.body == expected, key
             total = sum(map(len, self._by_key.values()))
-        stored = {
-            (int(each.start.timestamp() * 1000), each.key): each.sketch.to_bytes()
-            for each in read_changelog(cluster.broker, cluster.changelog)
-        }
-        assert stored == {place: sketch_of(events).to_bytes() for place, events in panes.items()}
         status = cluster.running[0].status(cluster.topic)
         assert (status["accepted"], status["rejected"]) == (total, 0)
         assert total
 
-    def _events(self, key, start_ms, committed):
+    def _confirm_tier(self, pane_ms, start_ms, committed, ask_for_panes):
+        cluster, panes = self._cluster, defaultdict(list)
+        for key in self._by_key:
+            for each in self._events(key, start_ms, committed):
+                panes[each["time"] // pane_ms * pane_ms, key].append(each)
+        expected = {place: sketch_of(events).to_bytes() for place, events in panes.items()}
+        tier = None if pane_ms == PANE_MS else f"{pane_ms}ms"
+        stored = {
+            (int(each.start.timestamp() * 1000), each.key): each.sketch.to_bytes()
+            for each in read_changelog(cluster.broker, cluster.changelog, history=tier)
+        }
+        assert stored == expected, f"the changelog's panes of {pane_ms} ms differ"
+        for start, key in expected if ask_for_panes else ():
+            worker = self._draw.choice(cluster.running)
+            reply = self._get_sketch(worker.answer, key, start, start + pane_ms)
+            assert reply.body == expected[start, key], (key, start, pane_ms)
+
+    def _get_sketch(self, get, key, start, end=None):
+        bounds = {"start": start} if end is None else {"start": start, "end": end}
+        return get(f"{self._cluster.routes}/sketch", key=key, **bounds)
+
+    def _events(self, key, start_ms, committed, end_ms=None):
         return [
             each
             for partition, offset, each in self._by_key[key]
-            if offset < committed.get(partition, 0) and each["time"] >= start_ms
+            if offset < committed.get(partition, 0)
+            and start_ms <= each["time"] < (end_ms or math.inf)
         ]
 
     def _horizon(self, retention_ms):
@@ -173,7 +193,7 @@ class Audit(Repeating):
             for run in times.values()
             for first in range(len(run) - 30)
         )
-        return (max(medians, default=0) - retention_ms) // PANE_MS * PANE_MS
+        return max(medians, default=0) - retention_ms
 
     def _read(self, offsets):
         topic, consumer = self._cluster.topic, self._consumer
@@ -187,5 +207,5 @@ class Audit(Repeating):
                     self._by_key[each["key"]].append((record.partition, record.offset, each))
 
 
-def _start_of(reply):
+def start_of(reply):
     return int(datetime.fromisoformat(reply.headers["Gmstream-Start"]).timestamp() * 1000)

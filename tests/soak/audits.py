@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 
-from tests.soak.site import QUICK_CLIENT
-from tests.traffic import Audit, Repeating, event
+from tests.soak.site import HISTORY, QUICK_CLIENT
+from tests.traffic import PANE_MS, START_MS, Audit, Repeating, event, start_of
 
 MAX_GROWTH = 1.2
 _RECENT_KEYS = 12  # those that the stream's retention holds
@@ -85,13 +85,19 @@ class SteadyAudit(Audit):
         for question in [each for each in self._questions if each.done()]:
             self._questions.remove(question)
             question.result()
-        committed, keys = self.committed, list(self._by_key)
-        if keys and (workers := list(self._site.workers.values())):
-            key = self._draw.choice(
-                self._draw.choice([keys, keys[-_RECENT_KEYS:], *[keys[-2:]] * 4])
-            )
-            question = self._draw.choice(workers), key, committed, self.answered
-            self._questions.append(self._pool.submit(self._ask, *question))
+        if self.committed and (workers := list(self._site.workers.values())):
+            question = self._draw.choice(workers), self.committed, self.answered
+            self._questions.append(self._pool.submit(self._ask, *question, *self._draw_subject()))
+
+    def _draw_subject(self):
+        """A key, most often one that is being written, and all of time or a pane of some tier."""
+        draw, keys = self._draw, list(self._by_key)  # the first two include "hot"
+        key = draw.choice(draw.choice([keys, keys[-_RECENT_KEYS:], keys[:2], *[keys[-2:]] * 4]))
+        pane_ms = draw.choice([None, PANE_MS, *HISTORY])
+        if pane_ms is None:
+            return key, START_MS, None
+        start_ms = self._by_key[key][-1][2]["time"] // pane_ms * pane_ms
+        return key, start_ms, start_ms + pane_ms
 
     def _follow_commits(self):
         if committed := self._site.committed():
@@ -99,12 +105,13 @@ class SteadyAudit(Audit):
                 self._read(committed)
             self.committed = self.committed | Counter(committed)
 
-    def _ask(self, worker, key, committed, answered):
-        reply = self.judge(worker, key, committed)
+    def _ask(self, worker, committed, answered, key, start_ms, end_ms):
+        reply = self.judge(worker, key, committed, start_ms, end_ms)
         with self._counting:
             self.replies += reply.status == 200
             self.refusals += reply.status != 200
         if reply.status == 200:
+            assert start_of(reply) <= start_ms, "a reply left out time that the history holds"
             answered.add(worker)
         for url in re.findall(
             r"(http://[\d.:]+)/?: it does not answer", reply.body.decode("latin1")

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from tests.soak import plan
 from tests.soak.audits import MemoryAudit, SteadyAudit, SteadyTraffic
 from tests.soak.faults import Round
-from tests.soak.site import RETENTION_MS
+from tests.soak.site import HISTORY, RETENTION_MS
 from tests.waiting import wait_until
 
 
@@ -52,7 +52,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
                         each.kind for each in drawn if round_.had_effect(each, partitions)
                     )
             site.cluster.admin = site.new_admin()  # the first may know an old coordinator
-            audit.confirm_the_end(RETENTION_MS)
+            audit.confirm_the_end(RETENTION_MS, HISTORY)
     by_age = sorted(memory.settled_mb, key=lambda process: process is not oldest)
     outcome.memory_mb = [(memory.settled_mb[each], memory.peak_mb[each]) for each in by_age]
     outcome.seen.update(site.count_changes() - changes)

@@ -13,13 +13,20 @@ from tests.brokers import Broker, ThreeBrokers
 from tests.cluster import Cluster
 from tests.soak.network import LOOPBACK
 from tests.soak.plan import BROKERS, WORKERS
+from tests.traffic import PANE_MS
 from tests.waiting import wait_until
 from tests.workers import GMSTREAM
 
-RETENTION_MS = 5 * 60_000  # about every 6,000 events, so panes expire throughout
+RETENTION_MS = 5 * PANE_MS  # about every 6,000 events, so panes expire throughout
+HISTORY = {3 * PANE_MS: 15 * PANE_MS, 15 * PANE_MS: 100_000 * PANE_MS}
+"""The retention of each tier, by the length of its panes. The last holds the whole run."""
 OFFSETS_TOPIC = "__consumer_offsets"
 
-_STREAM = {"retention": f"{RETENTION_MS}ms", "session_timeout": "2s"}
+_STREAM = {
+    "retention": f"{RETENTION_MS}ms",
+    "history": [f"{pane_ms}ms:{kept_ms}ms" for pane_ms, kept_ms in HISTORY.items()],
+    "session_timeout": "2s",
+}
 
 # Kafka notices a fault in about 2 s, where it would take 9 to 30.
 _QUICK_BROKERS = {
