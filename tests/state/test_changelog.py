@@ -5,6 +5,7 @@ from kafka import KafkaProducer
 
 from gmstream import Sketch, read_changelog
 from gmstream.state.records import sketch_prefix
+from gmstream.windows import Pane
 
 
 @pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
@@ -16,7 +17,7 @@ def test_a_changelog_that_the_broker_compresses(broker, topic, codec):
     ) as producer:
         for key, sketch in sketches.items():
             sketch.update({f"{key}-{n}": n + 1 for n in range(2000)})
-            producer.send(name, sketch.to_bytes(), sketch_prefix(0, 0, 60_000) + key.encode())
+            producer.send(name, sketch.to_bytes(), sketch_prefix(0, Pane(0, 60_000)) + key.encode())
         producer.flush()
     panes = read_changelog(broker, name, client_id="mine", max_partition_fetch_bytes=100_000)
     assert {each.key: each.sketch for each in panes} == sketches

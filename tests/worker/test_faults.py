@@ -284,7 +284,7 @@ def test_strays_a_restart_and_an_idle_partition(cluster):
     cluster.start_sharing(2)
     with Audit(cluster) as audit:
         with Traffic(cluster, partitions=3) as traffic:
-            for days in (1, 365, 36_500):
+            for days in (1, 365, 3_650):
                 traffic.flow(300)
                 stray = event(days) | {"key": "stray", "time": START_MS + days * day_ms}
                 cluster.send([stray], partition=0)

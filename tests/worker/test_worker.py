@@ -71,13 +71,13 @@ def test_retention_outlasts_strays_restarts_and_an_idle_partition(broker):
         for minute in range(10):
             cluster.send([*at(minute, 500), *strays], partition=0)
         cluster.wait_for_commits()
-        assert worker.metric("sketches") == 1 + 10 + 3
+        assert worker.metric("sketches") == 1 + 10 + 2  # the last stray is past the wall clock
         answer = worker.answer(f"{cluster.routes}/cardinality", key="a", start=START_MS).json
         assert (answer["start"], answer["truncated"]) == ("2013-07-04T00:00:00Z", False)
 
         worker.kill()
         worker = cluster.start()
-        assert worker.status(cluster.topic)["accepted"] == 40 + 10 * 503
+        assert worker.status(cluster.topic)["accepted"] == 40 + 10 * 502
         before = worker.metric("state_bytes")
         cluster.send(at(19), partition=0)
         cluster.wait_for_commits()
@@ -88,7 +88,7 @@ def test_retention_outlasts_strays_restarts_and_an_idle_partition(broker):
 
         assert worker.stop() == 0
         live = [key for number, key in cluster.live_keys() if number == 0]
-        assert sum(key.startswith(b"v1/sketch/") for key in live) == 2 + 3
+        assert sum(key.startswith(b"v1/sketch/") for key in live) == 2 + 2
         assert sum(key.startswith(b"v1/progress/") for key in live) == 1
         panes = [each for each in read_changelog(broker, cluster.changelog) if each.key == "a"]
         assert [each.start.minute for each in panes] == [9, 19]

@@ -17,7 +17,7 @@ def test_the_api_gives_what_count_does(flights_csv):
         status = server.status("flights-2013")
         assert server.stop() == 0
     counted = [row for row in count(flights_csv, *flags) if row.pop("key") == "JFK"]
-    assert series == [row | {"truncated": False} for row in counted]
+    assert series == [row | {"truncated": False, "widened": False, "lag": 0} for row in counted]
     assert (status["accepted"], status["rejected"]) == (flights.ACCEPTED, flights.REJECTED)
     expected = {"topic": None, "retention": None, "window": "14d", "hop": "7d", "id": "tailnum"}
     assert expected.items() < status["settings"].items()
