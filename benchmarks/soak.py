@@ -107,8 +107,9 @@ def _summarise(outcomes):
         f"{statistics.median(recoveries):.1f} s, and at most {max(recoveries):.1f} s"
     )
     memory = [pair for each in outcomes for pair in each.memory_mb]
-    settled, peak = max(memory, key=lambda pair: pair[1] / pair[0])
-    print(f"Of {len(memory)} workers, the one that grew most went from {settled} to {peak} MB")
+    first, last, _ = max(memory, key=lambda each: each[1] / each[0])
+    print(f"Of {len(memory)} workers, the one that grew most went from {first} to {last} MB")
+    print(f"The highest sample was {max(peak for *_, peak in memory)} MB")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import json
 import re
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -120,14 +120,24 @@ class SteadyAudit(Audit):
 
 
 class MemoryAudit:
-    """No worker's resident memory may outgrow what it was after that worker's first round."""
+    """A worker's lowest resident memory in its last rounds may not outgrow that in its first.
 
-    def __init__(self):
-        self.settled_mb, self.peak_mb = {}, {}
+    One sample would not do: glibc keeps up to 32 MB that is free, until the worker next trims it.
+    """
+
+    def __init__(self, rounds=8):
+        self._rounds, self._samples_mb = rounds, defaultdict(list)
 
     def check(self, processes):
         for process in processes:
-            now = psutil.Process(process.pid).memory_info().rss >> 20
-            settled = self.settled_mb.setdefault(process, now)
-            self.peak_mb[process] = max(now, self.peak_mb.get(process, 0))
-            assert now <= settled * MAX_GROWTH, f"a worker grew from {settled} MB to {now} MB"
+            samples = self._samples_mb[process]
+            samples.append(psutil.Process(process.pid).memory_info().rss >> 20)
+            first, last = min(samples[: self._rounds]), min(samples[-self._rounds :])
+            assert last <= first * MAX_GROWTH, f"a worker grew from {first} MB to {last} MB"
+
+    def summary_mb(self):
+        """For each worker, its lowest in the first rounds and in the last, and its highest."""
+        return [
+            (min(each[: self._rounds]), min(each[-self._rounds :]), max(each))
+            for each in self._samples_mb.values()
+        ]

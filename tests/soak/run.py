@@ -23,7 +23,6 @@ class Outcome:
     recoveries_s: list = field(default_factory=list)
     """From the end of each round's last fault until workers answered and committed again."""
     memory_mb: list = field(default_factory=list)
-    """For each worker, the oldest first: its resident memory after one round, and its highest."""
 
 
 def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
@@ -33,7 +32,6 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
     outcome, memory = Outcome(), MemoryAudit()
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(site.start_worker, range(plan.WORKERS)))
-        oldest = site.workers[plan.OLDEST].process
         with SteadyAudit(site) as audit:
             with SteadyTraffic(site.cluster, events_a_second // 10) as traffic:
                 _wait_for_workers(site, traffic, audit)
@@ -53,8 +51,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
                     )
             site.cluster.admin = site.new_admin()  # the first may know an old coordinator
             audit.confirm_the_end(RETENTION_MS, HISTORY)
-    by_age = sorted(memory.settled_mb, key=lambda process: process is not oldest)
-    outcome.memory_mb = [(memory.settled_mb[each], memory.peak_mb[each]) for each in by_age]
+    outcome.memory_mb = memory.summary_mb()
     outcome.seen.update(site.count_changes() - changes)
     outcome.seen.update(
         {

@@ -48,7 +48,7 @@ def test_a_seed_gives_the_same_faults_of_every_kind():
 
 
 def test_the_memory_audit_fails_a_process_that_grows():
-    audit, command = MemoryAudit(), [sys.executable, "-c", GROWS_WHEN_TOLD]
+    audit, command = MemoryAudit(rounds=1), [sys.executable, "-c", GROWS_WHEN_TOLD]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as it:
         it.stdout.readline()
         audit.check([it])
