@@ -72,6 +72,11 @@ class Monitor:
         """The first window that is not saved as closed. Workers keep its panes until it is."""
 
     async def step(self) -> None:
+        """Close the windows that are due. While catching up, more become due meanwhile."""
+        while await self._close_due() > _MAX_BATCH_WINDOWS:
+            pass
+
+    async def _close_due(self) -> int:
         # Get the stream times before reading the changes. The events that led to those times are
         # then among the changes already, and cannot cause a needless revision at the next step.
         state, _ = await self._gatherer.statuses(self._published_ms)
@@ -79,7 +84,7 @@ class Monitor:
         until_ms = watermark(state.statuses, spec.window.ms, grace_ms, wall_clock_ms())
         if self._cursor is None:
             if until_ms is None or state.first_ms is None:
-                return
+                return 0
             await self._sink.changes(None)
             next_ms = spec.first_with(state.first_ms)
             if state.from_ms is not None:  # a window that began earlier is incomplete
@@ -88,11 +93,13 @@ class Monitor:
         else:
             await self._revise(self._cursor)
 
-        cursor = self._cursor
+        cursor, closed = self._cursor, 0
         while until_ms is not None and (starts := self._due(cursor, until_ms)):
             await self._close(cursor, starts, until_ms)
             await self._save(cursor)
+            closed += len(starts)
         await self._save(cursor)
+        return closed
 
     def _due(self, cursor: Cursor, until_ms: int) -> list[int]:
         starts = self._spec.starts(cursor.next_ms, until_ms)

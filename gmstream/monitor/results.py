@@ -6,6 +6,8 @@ import msgspec
 
 from gmstream.monitor.window import Window
 from gmstream.sketch import Estimate, Sketch
+from gmstream.sketch.estimators import algebra
+from gmstream.sketch.sketch import PrivateView
 from gmstream.windows import to_datetime
 
 
@@ -27,9 +29,11 @@ class Result(msgspec.Struct, omit_defaults=True):
 
 def results_of(stream: str, window: Window, before: Window, *, with_sketch: bool) -> list[Result]:
     start, end = to_datetime(window.start_ms), to_datetime(window.end_ms)
+    earlier, empty = before.readable, PrivateView(window.empty)
 
     def result(key: str, sketch: Sketch) -> Result:
-        total = sketch.cardinality()
+        view = window.readable[key]
+        total = algebra.cardinality(view)
         return Result(
             stream=stream,
             key=key,
@@ -39,7 +43,7 @@ def results_of(stream: str, window: Window, before: Window, *, with_sketch: bool
             low=total.low,
             high=total.high,
             exact=total.exact,
-            drift=None if before.truncated else sketch.similarity(before[key]),
+            drift=None if before.truncated else algebra.similarity(view, earlier.get(key, empty)),
             as_of=window.as_of,
             sketch=sketch.to_bytes() if with_sketch else None,
         )

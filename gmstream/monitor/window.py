@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Self
 
 import pyarrow as pa
@@ -13,6 +14,8 @@ from gmstream.query import Gatherer, Grouping, Selection
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet
 from gmstream.sketch import Sketch, bulk
+from gmstream.sketch.estimators.algebra import SketchView
+from gmstream.sketch.sketch import PrivateView
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,11 @@ class Window:
                 groups[key.decode()].append(sketch)
         k, seed = self.empty.k, self.empty.seed
         return replace(self, sketches={key: bulk.union(g, k, seed) for key, g in groups.items()})
+
+    @cached_property
+    def readable(self) -> dict[str, SketchView]:
+        """Each sketch as the estimators read it, made once for this window and the next."""
+        return {key: PrivateView(sketch) for key, sketch in self.sketches.items()}
 
     def __getitem__(self, key: str) -> Sketch:
         return self.sketches.get(key, self.empty)

@@ -220,6 +220,20 @@ class Snapshot:
         return self._registers
 
 
+class PrivateView:
+    """As `Snapshot`, for a sketch that nothing changes any more. So it makes no copy."""
+
+    def __init__(self, sketch: Sketch) -> None:
+        self._pairs = kernel.pairs(sketch._struct) if sketch.exact else None
+        self.k, self.seed, self._sketch = sketch.k, sketch.seed, sketch
+
+    def pairs(self) -> tuple[Codes, Floats] | None:
+        return self._pairs
+
+    def registers(self) -> tuple[Floats, Codes]:
+        return self._sketch.registers()
+
+
 def estimate(expression: str, /, *, confidence: float = 0.95, **sketches: Sketch) -> Estimate:
     """The weight of a set expression over named sketches: `estimate("a & b", a=a, b=b)`.
 

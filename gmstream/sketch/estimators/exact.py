@@ -60,7 +60,10 @@ def align(sets: Mapping[str, Pairs]) -> dict[str, Floats]:
     """Each set's weights over one list of all their ids."""
     ids = np.sort(np.concatenate([ids for ids, _ in sets.values()]))
     ids = np.concatenate([ids[:1], ids[1:][ids[1:] != ids[:-1]]])
-    return {name: weights_of(ids, pairs) for name, pairs in sets.items()}
+    aligned = {name: np.zeros(len(ids)) for name in sets}
+    for name, (own_ids, weights) in sets.items():
+        aligned[name][ids.searchsorted(own_ids)] = weights
+    return aligned
 
 
 def probability_jaccard(u: Floats, v: Floats) -> float:
@@ -74,7 +77,7 @@ def probability_jaccard(u: Floats, v: Floats) -> float:
         ratios = u / v
     order = np.lexsort((u, ratios))
     u, v = u[order], v[order]
-    u_onward = np.cumsum(u[::-1])[::-1]
-    v_before = np.concatenate([[0.0], np.cumsum(v)[:-1]])
-    shared = (u > 0) & (v > 0)
+    u_onward, v_before = u[::-1].cumsum()[::-1], np.zeros(len(v))
+    v[:-1].cumsum(out=v_before[1:])
+    (shared,) = np.minimum(u, v).nonzero()
     return min(total(1 / (u_onward[shared] / u[shared] + v_before[shared] / v[shared])), 1.0)
