@@ -5,6 +5,7 @@
     source topics -> whole fetches -> agent: decode, fold -> table of (key, pane) sketches
                                                                |
           checkpoint: changelog topic, then commit  <----------+
+          evict: panes beyond the limit, to disk    <----------+
           query: gather from every worker, merge    <----------+
           windows close: results and alerts         <----------+
 """
@@ -31,6 +32,7 @@ from gmstream.web.peers import Peers
 
 _WATCH_KAFKA_S = 5
 _WATCH_MEMORY_S = 1
+_WATCH_REPLICAS_S = 0.2
 _WATCH_SOURCES_S = 1
 
 
@@ -79,7 +81,7 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     if settings.name in api.streams:
         raise ConfigError(f"there is already a stream named {settings.name!r}: choose another name")
     table = SketchTable(app, settings, names)
-    processor = SourceProcessor(table.assigned, table.reader)
+    processor = SourceProcessor(table.assigned, table.reader, table.cache.make_room)
     app.tables.add(table)
 
     @app.agent(FetchChannel(app, processor.fetch), name=f"gmstream.{settings.name}")
@@ -94,11 +96,13 @@ def add_stream(app: faust.App, settings: Settings, names: TopicNames, api: Api) 
     table.every(settings.checkpoint_ms / 1000, table.checkpointer.checkpoint_due)
     table.every(app.conf.broker_heartbeat_interval, table.assigned.lease.renew)
     table.every(_WATCH_KAFKA_S, table.watch_kafka)
+    table.every(_WATCH_REPLICAS_S, table.watch_replicas)
+    table.every(_WATCH_SOURCES_S, table.queries.probe)
     table.every(_WATCH_SOURCES_S, processor.watch)
     table.every(_WATCH_MEMORY_S, Reclaimer(table.assigned).check)
 
     peers = api.peers[settings.name] = Peers(
-        table.assigned, table.owners, lambda: app.loop, api.access
+        table.assigned, table.queries.gather, lambda: app.loop, api.access
     )
     app.on_before_shutdown.connect(peers.close)
     stream = api.streams[settings.name] = Stream(settings, peers)

@@ -20,8 +20,8 @@ from yarl import URL
 from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
-from gmstream.plugin.internals import ignore_rebalance_while_stopping
-from gmstream.processing.reclaimer import reclaim_regularly
+from gmstream.plugin.table import MAX_HAND_OVER_S
+from gmstream.processing.reclaimer import reclaim_regularly, use_one_heap
 from gmstream.settings import Settings
 from gmstream.state.topics import StreamTopics, TopicNames
 from gmstream.web.access import Access
@@ -30,7 +30,7 @@ from gmstream.web.server import serving, stop_signal
 
 log = logging.getLogger(__name__)
 
-_STOPPING_S = 20
+_STOPPING_S = MAX_HAND_OVER_S + 20
 _SILENT_STOPPING_S = 2
 _EXITING_S = 4
 _NEVER_MS = 10**12
@@ -52,6 +52,7 @@ class Worker:
         # A batch makes tens of thousands of short-lived objects, none of them in a cycle.
         gc.freeze()
         gc.set_threshold(200_000, 50, 100)
+        use_one_heap()
         sys.setswitchinterval(0.001)  # a merging thread waits this long each time it needs the GIL
         with asyncio.Runner() as runner:
             try:
@@ -70,7 +71,6 @@ class Worker:
         api = Api(self.access)
         apps = [self._new_app(settings, folder) for settings in self.streams]
         for app, settings in zip(apps, self.streams, strict=True):
-            ignore_rebalance_while_stopping(app)
             add_stream(app, settings, TopicNames(app.conf.id), api)
         async with serving(api, self.host, self.port) as url:
             for app in apps:
@@ -131,12 +131,12 @@ class Worker:
 
 
 async def _stop_apps(apps: Sequence[faust.App], stop: asyncio.Event) -> None:
-    """Let them checkpoint and leave their groups, until time is up or `stop` is set anew."""
+    """Let them hand over and leave their groups, until time is up or `stop` is set anew."""
     stopping = asyncio.gather(*(app.stop() for app in apps), return_exceptions=True)
     await asyncio.wait([stopping], timeout=_SILENT_STOPPING_S)
     if not stopping.done():
         stop.clear()
-        log.info("stopping: waiting up to %d s for Kafka. Ctrl-C skips that", _STOPPING_S)
+        log.info("stopping: waiting up to %d s to hand over. Ctrl-C skips that", _STOPPING_S)
         stopping.add_done_callback(lambda _: stop.set())
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(stop.wait(), _STOPPING_S)

@@ -87,8 +87,14 @@ class Cluster(contextlib.ExitStack):
 
         wait_until(shared, "the workers to share the partitions")
 
+    def wait_for_standbys(self):
+        def count():
+            return sum(worker.metric("standby_partitions") for worker in self.running)
+
+        wait_until(lambda: count() == self.partitions, "a warm standby of each partition")
+
     def owned(self, worker):
-        """The partitions that a ready worker holds in memory."""
+        """The partitions that a ready worker has taken over."""
         if worker.get("/readyz").status != 200:
             return set()
         lines = worker.get("/metrics").body.decode().splitlines()

@@ -90,20 +90,26 @@ class Traffic(Repeating):
 class Audit(Repeating):
     """No reply may lack an event whose offset was committed before it was asked for."""
 
-    def __init__(self, cluster, **consumer_options):
+    def __init__(self, cluster, *, only_ready=False, **consumer_options):
+        """With `only_ready`, it asks a worker only once that has been ready."""
         self._cluster, self._draw = cluster, random.Random(0)
         self._consumer = cluster.new_consumer(isolation_level="read_committed", **consumer_options)
         self._by_key = defaultdict(list)
         self._assigned = 0
         self._lock = threading.RLock()
+        self._only_ready, self._begun = only_ready, set()
         self.paused = set()
         self.replies = self.refusals = 0
 
     def step(self):
         if workers := [each for each in self._cluster.running if each not in self.paused]:
             worker = self._draw.choice(workers)
-            if "serving" in worker.log:
+            if worker in self._begun:
                 self.ask(worker)
+            elif "serving" in worker.log and (
+                not self._only_ready or worker.get("/readyz").status == 200
+            ):
+                self._begun.add(worker)
 
     def ask(self, worker):
         with self._lock:
@@ -163,6 +169,7 @@ class Audit(Repeating):
         stored = {
             (int(each.start.timestamp() * 1000), each.key): each.sketch.to_bytes()
             for each in read_changelog(cluster.broker, cluster.changelog, history=tier)
+            if each.start.timestamp() * 1000 >= START_MS
         }
         assert stored == expected, f"the changelog's panes of {pane_ms} ms differ"
         for start, key in expected if ask_for_panes else ():

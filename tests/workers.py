@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import resource
 import signal
 import subprocess
 import sys
@@ -132,6 +133,10 @@ class Process:
 
     def send(self, number):
         self.process.send_signal(number)
+
+    def limit_files(self, nbytes=resource.RLIM_INFINITY):
+        """Make writes past this size fail, as on a full disk. The log is such a file too."""
+        resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (nbytes, resource.RLIM_INFINITY))
 
     def kill(self):
         self.process.kill()

@@ -50,14 +50,22 @@ groups:
           summary: "{{ $labels.stream }} rejects {{ $value | humanizePercentage }} of its events"
           description: gmstream query --rejections shows the latest, with their reasons.
 
-      # At the limit the partitions stall, and GmstreamPartitionStalled fires too.
-      - alert: GmstreamMemoryHigh
-        expr: gmstream_state_bytes / gmstream_memory_limit_bytes > 0.85
-        for: 10m
+      # Being near memory_limit is healthy, since panes go to disk. Once that is full, it is not.
+      - alert: GmstreamDiskFull
+        expr: gmstream_disk_full == 1
+        for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.stream }} uses {{ $value | humanizePercentage }} of memory_limit"
-          description: Add a worker, raise memory_limit or shorten retention.
+          summary: "{{ $labels.stream }} cannot write to its store"
+          description: It will stop consuming at memory_limit. The log names the folder.
+
+      - alert: GmstreamMemoryFull
+        expr: gmstream_memory_full == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} has stopped consuming at memory_limit"
+          description: Its disk is full, or its changelog takes no writes. The log says which.
 
       # Keep the wait well above the time that a restore takes.
       - alert: GmstreamNotReady

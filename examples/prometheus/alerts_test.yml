@@ -85,22 +85,29 @@ tests:
               summary: all rejects 100% of its events
               description: gmstream query --rejections shows the latest, with their reasons.
 
-  - name: memory fires for the worker that is near its limit
+  - name: a full disk and full memory fire once they last
     interval: 1m
     input_series:
-      - {series: 'gmstream_state_bytes{instance="1", stream="a"}', values: 900x10}
-      - {series: 'gmstream_memory_limit_bytes{instance="1", stream="a"}', values: 1000x10}
-      - {series: 'gmstream_state_bytes{instance="2", stream="a"}', values: 800x10}
-      - {series: 'gmstream_memory_limit_bytes{instance="2", stream="a"}', values: 1000x10}
+      - {series: 'gmstream_disk_full{instance="1", stream="a"}', values: 1x5}
+      - {series: 'gmstream_memory_full{instance="1", stream="a"}', values: 0 0 1x3}
+      - {series: 'gmstream_memory_full{instance="2", stream="a"}', values: 1 0 1 0 1 0}
     alert_rule_test:
-      - {alertname: GmstreamMemoryHigh, eval_time: 9m, exp_alerts: []}
-      - alertname: GmstreamMemoryHigh
-        eval_time: 10m
+      - {alertname: GmstreamDiskFull, eval_time: 1m, exp_alerts: []}
+      - alertname: GmstreamDiskFull
+        eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, instance: "1", stream: a}
             exp_annotations:
-              summary: a uses 90% of memory_limit
-              description: Add a worker, raise memory_limit or shorten retention.
+              summary: a cannot write to its store
+              description: It will stop consuming at memory_limit. The log names the folder.
+      - {alertname: GmstreamMemoryFull, eval_time: 3m, exp_alerts: []}
+      - alertname: GmstreamMemoryFull
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "1", stream: a}
+            exp_annotations:
+              summary: a has stopped consuming at memory_limit
+              description: Its disk is full, or its changelog takes no writes. The log says which.
 
   - name: a recovery that does not end fires, and a rebalance does not
     interval: 1m

@@ -136,7 +136,7 @@ class _InProcess:
         now_ms = int(events.times_ms.max())
         self._retention.advance(events.times_ms, now_ms)
         panes.expire(self._retention.horizons)
-        panes.forget_expired()
+        panes.take_expired()
         panes.fold(events)
         self._source.counts.accepted += len(events)
         await self._monitor.step()

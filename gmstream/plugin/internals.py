@@ -4,7 +4,7 @@ Faust is pinned for this file's sake. tests/plugin and tests/worker try each use
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,6 +24,9 @@ from gmstream.kafka.connection import Connection
 from gmstream.kafka.failover import health_of, with_failover
 
 _changelogs: WeakKeyDictionary[faust.App, set[str]] = WeakKeyDictionary()
+_before_stop: WeakKeyDictionary[faust.App, list[Callable[[], Awaitable[None]]]] = (
+    WeakKeyDictionary()
+)
 
 
 def connection_of(app: faust.App) -> Connection:
@@ -64,6 +67,22 @@ def use_failover(app: faust.App, changelog: faust.TopicT) -> None:
 
     if is_first:
         app.on_first_start = on_first_start  # type: ignore[method-assign]
+
+
+def before_stop(app: faust.App, work: Callable[[], Awaitable[None]]) -> None:
+    """Do work when the app is told to stop. Faust's own hooks come after its last rebalance."""
+    own_stop = app.stop
+
+    async def stop() -> None:
+        try:
+            if app.started and not app.should_stop:
+                await asyncio.gather(*(each() for each in _before_stop[app]))
+        finally:
+            await own_stop()
+
+    if app not in _before_stop:
+        app.stop = stop  # type: ignore[method-assign]
+    _before_stop.setdefault(app, []).append(work)
 
 
 def leave_changelog_unread(app: faust.App, topic: str) -> None:
@@ -136,6 +155,15 @@ async def check_group(app: faust.App) -> None:
         raise ConfigError(
             f"another kind of consumer uses the group {app.conf.id}: choose another prefix or name"
         ) from None
+
+
+async def rejoin(app: faust.App) -> None:
+    """Have the group rebalance."""
+
+    async def request(consumer: Any) -> None:
+        consumer._coordinator.request_rejoin()
+
+    await _in_consumer_thread(app, request)
 
 
 async def refresh_metadata(app: faust.App) -> None:

@@ -1,4 +1,4 @@
-"""The Faust table of a stream: it follows the group's assignment and restores what it gains."""
+"""The Faust table of a stream: it joins the group, and starts and stops the stream's work."""
 
 import asyncio
 import contextlib
@@ -15,22 +15,29 @@ from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Writer
 from gmstream.plugin import internals
+from gmstream.plugin.assignor import assignor_of
 from gmstream.processing.checkpointer import Checkpointer
 from gmstream.settings import Settings
 from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.disk.cache import PaneCache
+from gmstream.state.disk.stores import Stores
 from gmstream.state.lease import Lease
-from gmstream.state.restore import Restorer
+from gmstream.state.placement import Report
+from gmstream.state.recovery.follower import Follower
+from gmstream.state.recovery.queries import ReplicaQueries
+from gmstream.state.recovery.roles import Roles
+from gmstream.state.recovery.takeover import Restorer
 from gmstream.state.topics import StreamTopics, TopicNames
 
 log = logging.getLogger(__name__)
 
+MAX_HAND_OVER_S = 60
 _LAST_CHECKPOINT_S = 10  # whatever it misses is read again from the source
-_RESTORES_AT_A_TIME = 4
-_RETRY_S = 1
+_CHECK_HAND_OVER_S = 0.05
 
 
 class SketchTable(faust.Table[Any, Any]):
-    """The group assigns the changelog's partitions. Whoever has one reads that of each source.
+    """Whoever owns a partition of the changelog reads that of each source.
 
     The sketches are in `assigned`. Faust's own store stays empty, so its table routes show nothing.
     """
@@ -43,21 +50,25 @@ class SketchTable(faust.Table[Any, Any]):
         self._faust = app
         self.connection = connection = internals.connection_of(app)
         internals.use_failover(app, changelog)
+        internals.ignore_rebalance_while_stopping(app)
+        internals.before_stop(app, self._hand_over)
         timeout_s = min(app.conf.broker_session_timeout, app.conf.broker_rebalance_timeout)
-        self.assigned = AssignedPartitions(
+        self.assigned = assigned = AssignedPartitions(
             settings, names, Lease(partial(internals.heartbeat, app), timeout_s)
         )
         self.reader = Reader(connection, group=names.offsets_group)
         self.writer = Writer(connection)
-        self._topics = StreamTopics(connection, settings, names)
-        self.checkpointer = Checkpointer(self.assigned, self.reader, self.writer)
-        self._restorer = Restorer(
-            settings, names, connection, self._topics, self.reader, self.writer
-        )
+        self._topics = topics = StreamTopics(connection, settings, names)
+        self.checkpointer = Checkpointer(assigned, self.reader, self.writer)
+        self._stores = Stores(assigned, lambda: topics.ids.get(names.changelog))
+        self.cache = PaneCache(assigned, self._stores)
+        self._follower = Follower(assigned, self.cache, connection, self.writer)
+        self.queries = ReplicaQueries(assigned, self._follower, topics)
+        restorer = Restorer(settings, topics, self._follower, self.reader)
+        self._roles = Roles(assigned, self._stores, restorer, self._spawn)
+        self._assignor = assignor_of(app)
+        self._assignor.reporters[names.changelog] = self._report
         self._metadata = RetryLog(f"{settings.name}: watching {', '.join(settings.topics)}")
-        self._generation: int | None = None
-        self._restores: dict[int, asyncio.Future[None]] = {}
-        self._restore_slots = asyncio.Semaphore(_RESTORES_AT_A_TIME)
         self._timers: list[tuple[float, Callable[[], Awaitable[None]]]] = []
         self._background: set[asyncio.Future[None]] = set()
 
@@ -65,47 +76,58 @@ class SketchTable(faust.Table[Any, Any]):
         """Run work on a timer. The app's own timers would wait for all its tables to recover."""
         self._timers.append((interval_s, work))
 
-    def owners(self) -> dict[int, str | None]:
-        """The URL of the worker that has each partition of the stream, where one has it."""
-        topic = self.assigned.names.changelog
-        urls = {
-            number: url
-            for url, topics in self.app.assignor.table_metadata(topic).items()
-            for number in topics.get(topic, ())
-        }
-        size = max(self.assigned.total, max(urls, default=0) + 1)
-        return {number: urls.get(number) for number in range(size)}
-
     async def watch_kafka(self) -> None:
         """Notice a refusal by the group, and topics that have grown or been replaced."""
+        assigned = self.assigned
         with self._metadata.attempt():
             await internals.check_group(self._faust)
-            self.assigned.total = await self._topics.align()
-            for number, partition in list(self.assigned.restored.items()):
+            assigned.total = await self._topics.align()
+            for number, partition in list(assigned.restored.items()):
                 if len(self._topics.sources_of(number)) > len(partition.sources):
-                    self._drop(number)  # a smaller topic has grown, and now has this partition too
-                    self._begin_restore(number)
-            if None in self.owners().values():
+                    self._roles.release(number)  # a smaller topic has grown to have it too
+            if len(assigned.urls) < assigned.total:
                 await internals.refresh_metadata(self._faust)
+
+    async def watch_replicas(self) -> None:
+        self._roles.reconcile()
+        if self.assigned.lease.is_held and self._roles.is_rebalance_due():
+            await internals.rejoin(self._faust)
 
     async def on_start(self) -> None:
         internals.leave_changelog_unread(self._faust, self.assigned.names.changelog)
         self._faust.on_partitions_revoked.connect(self._before_rebalance)
+        self._stores.start()
         self.assigned.total = await self._topics.start()
         await self._topics.check_changelog()
-        await self.reader.start()
+        await asyncio.gather(self.reader.start(), self._follower.start())
         await super().on_start()
+        self._spawn(self._follower.run)
+        self._spawn(self.cache.run)
         for interval_s, work in self._timers:
             self._spawn(partial(_repeat, interval_s, work))
 
     async def on_stop(self) -> None:
         await self._before_rebalance()
+        await asyncio.wait([self._spawn(self.cache.write_snapshots)], timeout=_LAST_CHECKPOINT_S)
         for task in self._background:
             task.cancel()
         self.assigned.restored.clear()
+        self.assigned.replicas.clear()
+        self._stores.stop()
+        clients = self.reader, self.writer, self._topics, self._follower
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_LAST_CHECKPOINT_S / 2):
-                await asyncio.gather(self.reader.stop(), self.writer.stop(), self._topics.stop())
+                await asyncio.gather(*(client.stop() for client in clients))
+
+    async def on_rebalance(
+        self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
+    ) -> None:
+        self._roles.assign(self._assignor.assignment(self.assigned.names.changelog), generation_id)
+        url = str(self._faust.conf.canonical_url)
+        if any(url in urls for urls in self.assigned.urls.values()):
+            log.warning("another worker advertises %s too: give each its own URL", url)
+        self.assigned.lease.begin(generation_id)
+        self._spawn(self.assigned.lease.renew)
 
     async def _before_rebalance(self, *_: Any, **__: Any) -> None:
         await asyncio.wait(
@@ -113,53 +135,22 @@ class SketchTable(faust.Table[Any, Any]):
         )
         self.assigned.lease.end()
 
-    async def on_rebalance(
-        self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
-    ) -> None:
-        held = self.assigned
-        mine = {
-            tp.partition
-            for tp in self.app.assignor.assigned_actives()
-            if tp.topic == held.names.changelog
-        }
-        # After a missed generation, another worker may have had any of them in between.
-        kept = held.numbers & mine if self._generation == generation_id - 1 else set()
-        for number in held.numbers - kept:
-            self._drop(number)
-        for number in mine - kept:
-            self._begin_restore(number)
-        if mine != held.numbers:
-            log.info("%s: assigned partitions %s", held.settings.name, sorted(mine))
-        held.numbers, self._generation = mine, generation_id
-        held.lease.begin(generation_id)
-        self._spawn(held.lease.renew)
+    async def _hand_over(self) -> None:
+        """Go on working until other workers have warmed up and been given every partition."""
+        assigned, deadline = self.assigned, time.monotonic() + MAX_HAND_OVER_S
+        assigned.is_leaving, asked_in = True, None
+        while assigned.numbers and self._roles.assignment.has_successor and assigned.is_in_touch:
+            if time.monotonic() > deadline:
+                log.warning("%s: stopping before the others have warmed up", assigned.settings.name)
+                return
+            assignment = self._roles.assignment
+            if not assignment.is_leaving and assigned.lease.is_held and assignment is not asked_in:
+                asked_in = assignment
+                await internals.rejoin(self._faust)
+            await asyncio.sleep(_CHECK_HAND_OVER_S)
 
-    def _drop(self, number: int) -> None:
-        self._restores.pop(number).cancel()
-        self.assigned.restored.pop(number, None)
-
-    def _begin_restore(self, number: int) -> None:
-        self._restores[number] = self._spawn(partial(self._restore, number))
-
-    async def _restore(self, number: int) -> None:
-        assigned = self.assigned
-        retries = RetryLog(f"{assigned.settings.name}: restoring partition {number}")
-        async with self._restore_slots:
-            began = time.monotonic()
-            while True:
-                with retries.attempt():
-                    partition = assigned.restored[number] = await self._restorer.restore(number)
-                if not retries.is_failing:
-                    break
-                await asyncio.sleep(_RETRY_S)
-        log.info(
-            "%s: restored partition %d in %.1f s (sketches: %s); reading from %s",
-            assigned.settings.name,
-            number,
-            time.monotonic() - began,
-            f"{len(partition.panes):,}",
-            ", ".join(f"offset {s.offsets.position} of {s.tp.topic}" for s in partition.sources),
-        )
+    def _report(self) -> Report:
+        return self._roles.report(str(self._faust.conf.canonical_url))
 
     def _spawn(self, work: Callable[[], Awaitable[None]]) -> asyncio.Future[None]:
         """Run work in the background. An error that it does not retry stops the app."""

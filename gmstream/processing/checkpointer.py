@@ -14,6 +14,7 @@ from gmstream.kafka.writer import Writer
 from gmstream.processing import pacing
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.checkpoint import Checkpoint
+from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.partition import Partition
 from gmstream.state.records import encode_commit_metadata
 
@@ -55,9 +56,10 @@ class Checkpointer:
                 return
             changed = {each for each in assigned.restored.values() if each.needs_checkpoint}
             self._pending = {
-                partition: self._pending.get(partition) or self._begin(partition)
-                for partition in assigned.restored.values()
+                partition: checkpoint
+                for partition in filter(assigned.owns, assigned.restored.values())
                 if partition in self._pending or (partition in changed and is_due(partition))
+                if (checkpoint := self._pending.get(partition) or self._begin(partition))
             }
             waiting = changed - self._pending.keys()
             with self._retries.attempt():
@@ -84,9 +86,13 @@ class Checkpointer:
         read_bytes = sum(self._reader.read_bytes[source.tp] for source in partition.sources)
         return _Totals(time.monotonic(), read_bytes, self._writer.written_bytes[changelog])
 
-    def _begin(self, partition: Partition) -> Checkpoint:
+    def _begin(self, partition: Partition) -> Checkpoint | None:
+        """None if the partition's store turns out to be damaged, so that it is to be dropped."""
         self._began[partition] = self._totals(partition)
-        return Checkpoint(partition)
+        try:
+            return Checkpoint(partition)
+        except DamagedStoreError:
+            return None
 
     async def _finish(self, checkpoint: Checkpoint) -> None:
         partition = checkpoint.partition
@@ -94,10 +100,7 @@ class Checkpointer:
         # If the partition moved during the write, its new owner may have restored without these
         # records, so they must not be committed. If it is still ours, any later owner reads them.
         if self._assigned.owns(partition):
-            for source, position in checkpoint.positions.items():
-                source.offsets.checkpointed = position
-                source.checkpointed_time_ms = checkpoint.progress.sources[source.tp.topic].time_ms
-            await checkpoint.write_tombstones(self._writer, self._assigned.names)
+            await checkpoint.finish(self._writer, self._assigned.names)
             del self._pending[partition]
 
     async def _commit(self) -> None:

@@ -78,10 +78,9 @@ class Pauses:
             return None
         return Pause(
             "memory_limit",
-            f"the worker has stopped consuming, because its sketches take {assigned.nbytes:,} "
-            f"bytes and memory_limit is {assigned.settings.memory_limit_bytes:,}. Nothing is lost "
-            "and queries go on. Add a worker, or restart with a higher memory_limit or a shorter "
-            "retention",
+            f"the worker has stopped consuming, because its sketches are over "
+            f"memory_limit, which is {assigned.settings.memory_limit_bytes:,} bytes, and "
+            f"{assigned.full_cause}. Nothing is lost, and it will go on by itself",
         )
 
     def _for_dead_letters(self) -> dict[Partition, Pause]:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 
 from aiokafka import TopicPartition
 
@@ -19,6 +20,7 @@ from gmstream.processing.stalls import StallDetector
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
 from gmstream.processing.truncation import TruncationChecks
 from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
 
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
 _RETRY_S = 0.25
+_MAX_LOAD_BYTES = 2**25  # from disk for one slice, since room is made only between slices
 BATCH_TOO_LARGE = RejectedRow(
     0,
     Reason.TOO_LARGE,
@@ -37,8 +40,10 @@ BATCH_TOO_LARGE = RejectedRow(
 class SourceProcessor:
     """The agent calls `fetch`, then `process` for all that it gave, then `fetch` again."""
 
-    def __init__(self, assigned: AssignedPartitions, reader: Reader) -> None:
-        self._assigned, self._reader = assigned, reader
+    def __init__(
+        self, assigned: AssignedPartitions, reader: Reader, make_room: Callable[[], Awaitable[None]]
+    ) -> None:
+        self._assigned, self._reader, self._make_room = assigned, reader, make_room
         name, fields = assigned.settings.name, assigned.settings.fields
         self._decoder = None if fields.format == "sketch" else MessageDecoder(fields)
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
@@ -78,18 +83,34 @@ class SourceProcessor:
         if fetched.is_reset:
             _log_gap(fetched, source.offsets.counted)
         for messages in source.split(fetched.messages):
-            if fetched.is_too_large:
-                self._fold(partition, source, messages, Batch(rejections=[BATCH_TOO_LARGE]))
-                continue
-            for some in self._slicer.slices(messages):
-                await yield_to_queries(self._assigned.has_recent_query)
-                began = time.thread_time()
-                if (batch := await self._decode(some, source)) is None:
+            for some in [messages] if fetched.is_too_large else self._slicer.slices(messages):
+                if not await self._process_slice(partition, source, some, fetched.is_too_large):
                     self._reader.pause(source.tp, source.offsets.position)
                     return
-                self._fold(partition, source, some, batch)
-                self._slicer.learn(some, time.thread_time() - began)
         source.advance(fetched.next_offset)
+
+    async def _process_slice(
+        self, partition: Partition, source: SourcePartition, some: Messages, is_too_large: bool
+    ) -> bool:
+        """False if the source has to wait, or is no longer this worker's."""
+        await yield_to_queries(self._assigned.has_recent_query)
+        await self._make_room()
+        began = time.thread_time()
+        too_large = Batch(rejections=[BATCH_TOO_LARGE]) if is_too_large else None
+        batch = too_large or await self._decode(some, source)
+        if batch is None or self._assigned.is_full or not self._assigned.is_current(partition):
+            return False
+        if len(some) > 1 and partition.panes.bytes_to_bring_back(batch.events) > _MAX_LOAD_BYTES:
+            for half in (slice(len(some) // 2), slice(len(some) // 2, None)):
+                if not await self._process_slice(partition, source, some.take(half), False):
+                    return False
+            return True
+        try:
+            self._fold(partition, source, some, batch)
+        except DamagedStoreError:
+            return False
+        self._slicer.learn(some, time.thread_time() - began)
+        return True
 
     def _follow_assignment(self) -> None:
         wanted = {source.tp: (partition, source) for partition, source in self._assigned.sources()}

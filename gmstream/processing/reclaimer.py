@@ -10,7 +10,15 @@ import pyarrow as pa
 from gmstream.state.assignment import AssignedPartitions
 
 _RECLAIM_EVERY_S = 60
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it, or needs it
+_M_ARENA_MAX = -8
+_libc = ctypes.CDLL(None)
+_malloc_trim = getattr(_libc, "malloc_trim", None)  # only glibc has it, or needs it
+
+
+def use_one_heap() -> None:
+    """glibc would give each new thread a heap, and keep the free memory at the end of each."""
+    if _malloc_trim:
+        _libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def reclaim() -> None:
@@ -25,7 +33,9 @@ def reclaim() -> None:
 async def reclaim_regularly() -> None:
     """For a process whose collector seldom runs. This also returns what expired panes took."""
     while True:
-        await asyncio.sleep(_RECLAIM_EVERY_S)
+        for _ in range(_RECLAIM_EVERY_S):
+            await asyncio.sleep(1)
+            gc.collect(1)  # errors are cycles, and a fault's worth of them would fragment the heap
         reclaim()
 
 
@@ -40,7 +50,7 @@ class Reclaimer:
     async def check(self) -> None:
         """Wait until two checks find the same partitions, so that all work has let go of others."""
         assigned = self._assigned
-        held = set(assigned.numbers), set(map(weakref.ref, assigned.restored.values()))
+        held = set(assigned.restored), set(map(weakref.ref, assigned.replicas.values()))
         if held == self._seen and held != self._reclaimed:
             reclaim()
             self._reclaimed = held

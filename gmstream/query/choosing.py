@@ -1,12 +1,24 @@
 """Choosing the panes that a selection is about, among the partitions in this process."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from gmstream.query.selection import Grouping, Partial, Selection
 from gmstream.sketch.maps import SketchMap
 from gmstream.windows import Coverage, Grid
 from gmstream.windows.coverage import Run
+from gmstream.windows.parts import StoredPane
 from gmstream.windows.tier import Tier
+
+
+@dataclass
+class Chosen:
+    """Panes, each with a label, which is its own start or its range's."""
+
+    labels: list[int] = field(default_factory=list)
+    maps: list[SketchMap] = field(default_factory=list)
+    stored: list[tuple[int, StoredPane]] = field(default_factory=list)
+    """The label and the rest of each pane that is not all in `maps`."""
 
 
 class PaneChoice:
@@ -19,19 +31,20 @@ class PaneChoice:
         self._coverage = Coverage(grids, horizons, selection.tier)
         self._start_ms, self._end_ms = self._coverage.fit(*selection.bounds)
 
-    def maps(self, partitions: Sequence[Sequence[Tier]]) -> tuple[list[int], list[SketchMap]]:
-        """The label of each chosen pane, which is its own start or its range's, and its map."""
-        labels: list[int] = []
-        maps: list[SketchMap] = []
+    def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
+        chosen = Chosen()
+        is_by_pane = self._selection.grouping == Grouping.PANE and not self._selection.ranges
         for label, (level, start_ms, end_ms) in self._runs():
-            for tiers in partitions:
-                panes = tiers[level].between(start_ms, end_ms)
-                maps += map(tiers[level].sketches.__getitem__, panes)
-                if self._selection.grouping == Grouping.PANE and not self._selection.ranges:
-                    labels += (pane.start_ms for pane in panes)
-                else:
-                    labels += [label] * len(panes)
-        return labels, maps
+            for tier in (tiers[level] for tiers in partitions):
+                panes = tier.between(start_ms, end_ms)
+                labels = [pane.start_ms for pane in panes] if is_by_pane else [label] * len(panes)
+                chosen.labels += labels
+                chosen.maps += map(tier.sketches.__getitem__, panes)
+                if tier.stored:
+                    tier.use(panes)
+                    pairs = zip(labels, panes, strict=True)
+                    chosen.stored += [(at, tier.stored[p]) for at, p in pairs if p in tier.evicted]
+        return chosen
 
     def describe(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:
         """Say where the panes in the range begin and end, as finely as they are held."""

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
 from gmstream.errors import QueryError
-from gmstream.query.choosing import PaneChoice
+from gmstream.query.choosing import Chosen, PaneChoice
+from gmstream.query.reading import keys_to_read, read_in_pieces
 from gmstream.query.scan import scan
 from gmstream.query.selection import (
     Counts,
@@ -69,12 +70,12 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         partial.statuses = [status for source in sources for status in source.statuses()]
     if selection.grouping == Grouping.WITH_UNWEIGHTED:
         # Both are chosen before anything is awaited, during which panes may expire.
-        chosen = [choice.maps(weighted), choice.maps([each.unweighted for each in partitions])]
+        chosen = [choice.choose(weighted), choice.choose([each.unweighted for each in partitions])]
         for label, kind in enumerate(chosen):
-            for sketch in (await _merge(*kind, selection, k, seed)).values():
+            for sketch in (await _merge_chosen(kind, selection, k, seed)).values():
                 partial.sketches[label] = sketch
     elif selection.key_sets:
-        partial.sketches = await _merge(*choice.maps(weighted), selection, k, seed)
+        partial.sketches = await _merge_chosen(choice.choose(weighted), selection, k, seed)
     return partial
 
 
@@ -104,6 +105,28 @@ async def combine(partials: Sequence[Partial]) -> Partial:
         moved={bound: to for partial in partials for bound, to in partial.moved.items()},
         lag=_total([partial.lag for partial in partials]),
     )
+
+
+async def _merge_chosen(
+    chosen: Chosen, selection: Selection, k: int, seed: int
+) -> dict[Label, Sketch]:
+    """What is resident, and then what is stored, a piece at a time."""
+    keys = keys_to_read(selection)
+    check_size(0, sum(pane.count if keys is None else len(keys) for _, pane in chosen.stored))
+    merged = await _merge(chosen.labels, chosen.maps, selection, k, seed)
+    if not chosen.stored:
+        return merged
+    chosen.maps.clear()  # they may be evicted meanwhile
+    pieces, loop = read_in_pieces(chosen.stored, keys, k, seed), asyncio.get_running_loop()
+    is_by_key = selection.grouping == Grouping.KEY
+    size = sum(sketch.__sizeof__() for sketch in merged.values())
+    while piece := await loop.run_in_executor(_MERGING_THREADS, next, pieces, None):
+        for label, sketch in (await _merge(*piece, selection, k, seed)).items():
+            size -= merged[label].__sizeof__() if label in merged else 0
+            merged.setdefault(label, sketch).merge(sketch)
+            size += merged[label].__sizeof__()
+        _check_result(len(merged), size if is_by_key else 0, selection)
+    return merged
 
 
 async def _merge(

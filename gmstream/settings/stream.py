@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import msgspec
@@ -30,12 +32,15 @@ _DEFAULTS: dict[str, Any] = {
     "distinct": False,
     "checkpoint_interval": None,
     "memory_limit": None,
+    "state_dir": None,
+    "standbys": 1,
     "replication": None,
     **MONITORING_DEFAULTS,
 }
 STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
 _CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
+_MAX_STANDBYS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +60,8 @@ class Settings:
     max_checkpoint_ms: int
     """Large checkpoints may be this far apart. A `checkpoint_interval` that is given sets both."""
     memory_limit_bytes: int
+    state_dir: Path | None
+    standbys: int
     replication: int | None
 
     @classmethod
@@ -95,6 +102,8 @@ class Settings:
             checkpoint_ms=interval_ms or _CHECKPOINT_MS,
             max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,
             memory_limit_bytes=parse_memory_limit(given["memory_limit"]),
+            state_dir=_parse_state_dir(given["state_dir"]),
+            standbys=_parse_standbys(given["standbys"]),
             replication=_parse_replication(given["replication"]),
         )
 
@@ -150,6 +159,20 @@ def _parse_topics(value: object) -> tuple[str, ...]:
     if not 1 <= len(topics) <= _MAX_TOPICS:
         raise ConfigError(f"topic names {len(topics)} topics: give 1 to {_MAX_TOPICS}")
     return tuple(topics)
+
+
+def _parse_state_dir(value: object) -> Path | None:
+    if value is None:
+        return None
+    if not isinstance(value, str | PathLike) or value == "" or "\0" in str(value):
+        raise ConfigError(f"state_dir is {value!r}: give a folder, such as /var/lib/gmstream")
+    return Path(value).absolute()
+
+
+def _parse_standbys(value: object) -> int:
+    if type(value) is int and 0 <= value <= _MAX_STANDBYS:
+        return value
+    raise ConfigError(f"standbys is {value!r}: give a number from 0 to {_MAX_STANDBYS}")
 
 
 def _parse_replication(value: object) -> int | None:

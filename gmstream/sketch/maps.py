@@ -49,6 +49,10 @@ class SketchMap(Mapping[str, Sketch]):
     def __sizeof__(self) -> int:
         return object.__sizeof__(self) + int(lib.gm_map_bytes(self._map))
 
+    @property
+    def has_changes(self) -> bool:
+        return bool(lib.gm_count_changed(self._map))
+
     def items(self) -> ItemsView[str, Sketch]:
         entries = self.entries()
         return dict(zip(entries.keys(), entries.sketches(), strict=True)).items()
@@ -63,6 +67,13 @@ class SketchMap(Mapping[str, Sketch]):
         addresses = np.empty(lib.gm_count_changed(self._map), np.uintp)
         lib.gm_take_changed(self._map, _array("gm_entry *[]", addresses))
         return Entries(addresses, [self])
+
+    def load(self, keys: Sequence[bytes], sketches: Sequence[bytes]) -> int:
+        """Merge in serialised sketches, and return the bytes that it grew."""
+        index = np.arange(len(keys))
+        lookup = KeyLookup([self], np.zeros_like(index), Texts.of(keys), index)
+        entries, grown_bytes = lookup.find_or_create()
+        return grown_bytes + entries.merge_serialised(sketches)
 
     def merge(self, entries: "Entries", prefix: str = "") -> int:
         """Merge in other maps' entries whose keys have a prefix. Return the bytes that it grew."""

@@ -1,22 +1,26 @@
-"""The partitions of one stream that the group has assigned to this worker."""
+"""The partitions of one stream that this worker owns or follows."""
 
+import contextlib
+import math
 import time
-from collections.abc import Collection
+from collections.abc import Iterator
 
-from gmstream.errors import UnavailableError
-from gmstream.query import Partial, Selection, Stall, select
+from gmstream.query import Stall
 from gmstream.settings import Settings
 from gmstream.state.lease import Lease
 from gmstream.state.offsets import State
 from gmstream.state.partition import Partition
+from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
 from gmstream.state.topics import TopicNames
 
 _RECENT_QUERY_S = 0.05
+_MAX_OUT_OF_TOUCH_S = 5
+_NO_STANDBYS_S = 60  # after the disk was last full
 
 
 class AssignedPartitions:
-    """The table fills this in. The processor, checkpoints and queries work on it."""
+    """`recovery/roles.py` fills this in. The processor, checkpoints and queries work on it."""
 
     def __init__(self, settings: Settings, names: TopicNames, lease: Lease) -> None:
         self.settings: Settings = settings
@@ -25,33 +29,90 @@ class AssignedPartitions:
         self.total = 0
         """How many partitions the stream has, over all workers."""
         self.numbers: set[int] = set()
+        """Those that this worker owns."""
+        self.replicas: dict[int, Replica] = {}
+        """Of those, and of the ones for which it is a standby."""
         self.restored: dict[int, Partition] = {}
+        """The owned ones that it has taken over."""
+        self.urls: dict[int, list[str]] = {}
+        """The workers that have each partition, the owner first. This one's URL is empty."""
+        self.has_warmed_up = False
+        self.is_leaving = False
+        self.in_touch_at = -math.inf
+        """When the lease was last held, or the changelog's end known."""
         self.checkpointed_at: float = time.monotonic()
+        self.disk_bytes = 0
+        self.disk_fault: str | None = None
+        self.full_cause: str | None = None
+        """Why panes cannot leave memory, while they take more than the limit."""
+        self._disk_fault_at = -math.inf
         self._query_starts: list[float] = []
 
     @property
     def nbytes(self) -> int:
-        return sum(partition.panes.nbytes for partition in self.restored.values())
+        return sum(replica.panes.nbytes for replica in list(self.replicas.values()))
 
     @property
     def is_full(self) -> bool:
-        return self.nbytes >= self.settings.memory_limit_bytes
+        return self.full_cause is not None
+
+    @property
+    def has_room_for_standbys(self) -> bool:
+        return time.monotonic() > self._disk_fault_at + _NO_STANDBYS_S
+
+    @property
+    def is_in_touch(self) -> bool:
+        return self.lease.is_held or time.monotonic() < self.in_touch_at + _MAX_OUT_OF_TOUCH_S
+
+    @property
+    def standbys(self) -> list[Replica]:
+        """Those that are warm."""
+        replicas = list(self.replicas.values())
+        return [each for each in replicas if each.is_warm and each.number not in self.numbers]
 
     @property
     def stalls(self) -> list[Stall]:
         return [source.stall for _, source in self.sources() if source.stall]
 
+    def saw_disk_fault(self, fault: str) -> None:
+        self.disk_fault = fault
+        if self.nbytes > self.settings.memory_limit_bytes:
+            self._disk_fault_at = time.monotonic()
+
     def sources(self) -> list[tuple[Partition, SourcePartition]]:
         partitions = list(self.restored.values())  # /metrics may call this from another thread
         return [(partition, source) for partition in partitions for source in partition.sources]
 
-    def state(self, number: int) -> State:
-        partition = self.restored.get(number)
-        return State.RESTORING if partition is None else partition.state
+    def is_current(self, partition: Partition) -> bool:
+        """False also for a partition that has since moved away and back, and been restored anew."""
+        return self.restored.get(partition.number) is partition and not partition.replica.faults
 
     def owns(self, partition: Partition) -> bool:
-        """False also for a partition that has since moved away and back, and been restored anew."""
-        return self.lease.is_held and self.restored.get(partition.number) is partition
+        return self.lease.is_held and self.is_current(partition)
+
+    def holds(self, replica: Replica) -> bool:
+        """False once a replica has been dropped, or is to be."""
+        return self.replicas.get(replica.number) is replica and not replica.faults
+
+    def writes(self, replica: Replica) -> bool:
+        """Whether this worker has taken a replica's partition over, and holds the lease."""
+        partition = self.restored.get(replica.number)
+        return partition is not None and partition.replica is replica and self.owns(partition)
+
+    def is_whole(self, replica: Replica) -> bool:
+        """Whether a replica holds every event that was committed when it reached its offset."""
+        if not self.holds(replica):
+            return False
+        partition = self.restored.get(replica.number)
+        return replica.is_complete if partition is None else partition.state >= State.REPLAYING
+
+    @contextlib.contextmanager
+    def querying(self) -> Iterator[None]:
+        self._query_starts.append(began := time.monotonic())
+        try:
+            yield
+        finally:
+            self._query_starts.remove(began)
 
     def has_recent_query(self) -> bool:
         """Whether a query that is still running began in the last 50 ms.
@@ -61,26 +122,24 @@ class AssignedPartitions:
         starts = self._query_starts
         return bool(starts) and time.monotonic() < starts[-1] + _RECENT_QUERY_S
 
-    def not_ready_reason(self, numbers: Collection[int] | None = None) -> str | None:
-        """Why this worker cannot answer for these partitions, or for all of its own."""
-        if not self.lease.is_held:
+    def not_ready_reason(self) -> str | None:
+        """Why this worker should not be sent queries. A rebalance is no reason."""
+        if self.is_leaving:
+            return "the worker is stopping"
+        if not self.is_in_touch:
             return "the worker is joining its group, or has lost touch with the broker"
-        for number in sorted(self.numbers if numbers is None else numbers):
-            if number not in self.numbers:
-                return f"partition {number} has moved to another worker"
-            if self.state(number) < State.REPLAYING:
-                stall = next((each for each in self.stalls if each.partition == number), None)
-                return f"partition {number} is recovering" + (f", and {stall}" if stall else "")
-        return None
+        if self.has_warmed_up:
+            return None
+        return self.recovering_reason() or "the worker is reading the changelog, to warm up"
 
-    async def gather(self, selection: Selection, numbers: Collection[int]) -> Partial:
-        if selection.published_ms is not None:  # also for a partition that cannot answer yet
-            for partition in self.restored.values():
-                partition.saw_published(selection.published_ms)
-        if reason := self.not_ready_reason(numbers):
-            raise UnavailableError(reason)
-        self._query_starts.append(began := time.monotonic())
-        try:
-            return await select([self.restored[n].for_query() for n in numbers], selection)
-        finally:
-            self._query_starts.remove(began)
+    def recovering_reason(self) -> str | None:
+        """Why this worker cannot answer for one of its own partitions."""
+        return next(filter(None, map(self.unavailable_reason, sorted(self.numbers))), None)
+
+    def unavailable_reason(self, number: int) -> str | None:
+        if (replica := self.replicas.get(number)) and self.is_whole(replica):
+            return None
+        if number not in self.numbers:
+            return f"it has no warm standby of partition {number}"
+        cause = self.full_cause or next((s for s in self.stalls if s.partition == number), None)
+        return f"partition {number} is recovering" + (f", and {cause}" if cause else "")

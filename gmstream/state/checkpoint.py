@@ -14,8 +14,6 @@ from gmstream.state.partition import Partition
 from gmstream.state.records import encode_progress, progress_key
 from gmstream.state.topics import TopicNames
 
-_SKETCHES_AT_A_TIME = 256
-
 
 class Checkpoint:
     """What a partition had changed at one instant. If writing it fails, write it again."""
@@ -23,21 +21,22 @@ class Checkpoint:
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
         self.positions = {source: source.offsets.position for source in partition.sources}
-        changes = partition.panes.take_changes()
+        tracker, epoch = partition.replica.tombstones, partition.epoch
+        changes = partition.panes.take_changes(lambda place: tracker.is_crowded(place, epoch))
         self.progress = partition.progress()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
-        tracker = partition.tombstones
         # The sketches are serialised later and may by then hold later events, which is harmless.
         self._runs = [
-            (tracker.prefix(place, tracker.epoch, unweighted=kind is changes.unweighted), entries)
+            (tracker.prefix(place, epoch, unweighted=kind is changes.unweighted), sketches)
             for kind in (changes.weighted, changes.unweighted)
-            for place, entries in kind.items()
+            for place, sketches in kind.items()
         ]
-        self._tombstones = tracker.take_due(changes, partition.panes)
+        self._tombstones = tracker.take_due(changes, partition.panes, epoch)
+        self._end = 0
 
     async def write(self, writer: Writer, names: TopicNames) -> None:
-        number, epoch = self.partition.number, self.partition.tombstones.epoch
+        number, epoch = self.partition.number, self.partition.epoch
         if self._dead_letters:
             records, timestamps_ms, _ = zip(*self._dead_letters, strict=True)
             await writer.write_with_timestamps(names.dead_letters, number, records, timestamps_ms)
@@ -47,16 +46,22 @@ class Checkpoint:
             await writer.write(names.changelog, number, self._sketch_records())
             self._runs = []
         progress = (progress_key(epoch), encode_progress(self.progress), None)
-        await writer.write(names.changelog, number, [progress])
+        self._end = await writer.write(names.changelog, number, [progress]) + 1
 
-    async def write_tombstones(self, writer: Writer, names: TopicNames) -> None:
-        """Delete the records that this checkpoint has superseded, or whose pane has expired."""
+    async def finish(self, writer: Writer, names: TopicNames) -> None:
+        """Call this after `write`, if the partition is still this worker's. It may be committed.
+
+        This deletes the records that the checkpoint has superseded, or whose pane has expired.
+        """
+        partition, replica = self.partition, self.partition.replica
+        replica.saw_checkpoint(partition.epoch, self.progress, self._end)
+        for source, position in self.positions.items():
+            source.offsets.checkpointed = position
+            source.checkpointed_time_ms = self.progress.sources[source.tp.topic].time_ms
         if self._tombstones.runs:
-            await writer.write(names.changelog, self.partition.number, self._tombstones)
+            await writer.write(names.changelog, partition.number, self._tombstones)
 
     def _sketch_records(self) -> Iterator[Record]:
-        for prefix, entries in self._runs:
-            for first in range(0, len(entries), _SKETCHES_AT_A_TIME):
-                some = entries[first : first + _SKETCHES_AT_A_TIME]
-                keys = map(prefix.__add__, some.encoded_keys())
-                yield from zip(keys, some.serialise(), repeat(None))
+        for prefix, sketches in self._runs:
+            for keys, values in sketches.serialise():
+                yield from zip(map(prefix.__add__, keys), values, repeat(None))

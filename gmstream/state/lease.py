@@ -11,7 +11,7 @@ class Lease:
 
     The group moves them only when the member rejoins or its session times out. So a heartbeat
     that the coordinator accepts proves ownership for one timeout from when it was sent. Past
-    that, the worker neither answers nor commits.
+    that, the worker commits nothing, and answers only as a standby does.
     """
 
     def __init__(self, heartbeat: Callable[[int], Awaitable[bool]], timeout_s: float) -> None:

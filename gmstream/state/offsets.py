@@ -13,7 +13,7 @@ class State(IntEnum):
     ===========  ======================================  ===========  ===================
     state        when                                    checkpoints  answers and commits
     ===========  ======================================  ===========  ===================
-    RESTORING    the changelog is being read             no           no
+    RESTORING    the changelog is being read             no           as a standby
     REBUILDING   position < rebuild_to and < counted     no           no
     CATCHING_UP  counted <= position < rebuild_to        yes          no
     REPLAYING    rebuild_to <= position < counted        yes          yes

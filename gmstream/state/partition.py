@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from gmstream.events import Batch, Messages, RejectedRow, wall_clock_ms
 from gmstream.query import Alert, Counts, LocalSource, PartitionStatus
-from gmstream.settings import Settings, Start
+from gmstream.settings import Start
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.offsets import State
 from gmstream.state.records import Progress, store_horizons
+from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
-from gmstream.state.tombstones import TombstoneTracker
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes
 from gmstream.windows.clock import SKEW_MS
 
@@ -22,21 +22,17 @@ class Partition:
 
     def __init__(
         self,
-        number: int,
-        settings: Settings,
+        replica: Replica,
         sources: Sequence[SourcePartition],
-        panes: Panes,
-        tombstones: TombstoneTracker,
+        epoch: int,
         start: Start | None = None,
     ) -> None:
-        self.number = number
-        self.settings = settings
-        self.sources = sources
-        self.panes: Panes = panes
-        self.tombstones = tombstones
-        self.start = start
+        self.replica, self.sources, self.epoch, self.start = replica, sources, epoch, start
+        self.number = number = replica.number
+        self.settings = settings = replica.settings
+        self.panes: Panes = replica.panes
         if start and start.kind == "time":
-            panes.from_ms = start.time_ms
+            self.panes.from_ms = start.time_ms
         self.alerts: list[Alert] | None = None if number == 0 and settings.monitoring.rules else []
         """The stream's alerts are kept with partition 0. None until its owner has loaded them."""
 

@@ -1,6 +1,6 @@
 """The changelog's records, as docs/changelog.md specifies them.
 
-    v1/claim                          {}            its offset gives the writer's epoch
+    v1/claim                          {}            marks the log's end, and gives an epoch
     v1/sketch/EPOCH/START/END/KEY     a sketch
     v1/unit/EPOCH/START/END/KEY       the same ids with weight 1, if `distinct` is set
     v1/progress/EPOCH                 JSON          how much of each source the sketches hold

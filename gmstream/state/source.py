@@ -31,7 +31,7 @@ class SourcePartition:
         """Where the stream began to read, if `from` made it pass over messages."""
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
         self.offsets.leader_epoch = progress.leader_epoch
-        self.counts = progress.counts
+        self.counts = msgspec.structs.replace(progress.counts)
         self._settings = settings
         horizons = stored_horizons(progress, settings.history)
         self.retention = Retention(settings.tiers, progress.time_ms, progress.recent_ms, horizons)

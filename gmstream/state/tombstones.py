@@ -1,19 +1,22 @@
-"""Which sketch records of a changelog partition are live, so that each is deleted in time."""
+"""Which epochs have sketch records in a changelog partition, so that each is deleted in time."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from gmstream.kafka.writer import Record
 from gmstream.settings import Settings
 from gmstream.state.records import progress_key, sketch_prefix
-from gmstream.windows.panes import Changes, Panes, TierPane
+from gmstream.windows.changes import Changes, TierPane
+from gmstream.windows.panes import Panes
+
+_MAX_EPOCHS_OF_A_PANE = 2
 
 
 class Tombstones:
     """Tombstone records. They can be iterated again, if writing them fails."""
 
     def __init__(self) -> None:
-        self.runs: list[tuple[bytes, Collection[bytes]]] = []
+        self.runs: list[tuple[bytes, Iterable[bytes]]] = []
         """The prefix that some records' keys share, and the rest of each key."""
 
     def __iter__(self) -> Iterator[Record]:
@@ -23,62 +26,65 @@ class Tombstones:
 class TombstoneTracker:
     """A record's key has its writer's epoch, so a new owner never overwrites an old one's records.
 
-    It must delete them. An inherited record is deleted once this epoch has written the same
-    sketch, or the pane has expired. This epoch's own records are deleted when their pane expires.
+    It deletes them when their pane expires, or when it has written all of that pane itself. It
+    does that in the place of adding a third epoch to a pane. Which keys an epoch wrote is not
+    kept, since that would not fit in memory: each of the pane's keys gets a tombstone.
     """
 
-    def __init__(self, epoch: int, settings: Settings) -> None:
-        self.epoch = epoch
-        self.inherited_progress: set[int] = set()
-        """The earlier epochs whose progress record is live."""
+    def __init__(self, settings: Settings) -> None:
+        self.epochs: dict[TierPane, set[int]] = {}
+        self.progress_epochs: set[int] = set()
+        """The epochs whose progress record is live."""
+        self._expired: dict[tuple[TierPane, int], list[Iterable[bytes]]] = defaultdict(list)
+        """The event keys of records that are still live, by their expired pane and their epoch."""
         self._tiers = ["", *settings.history]
         # The unweighted sketch is written second and deleted first, so that a crash never leaves
         # it without its weighted one.
         self._unweighted_first = (True, False) if settings.distinct else (False,)
-        self._inherited: dict[TierPane, dict[int, set[bytes]]] = defaultdict(
-            lambda: defaultdict(set)
-        )
-        """Event keys, by pane and then epoch."""
-        self._written_panes: set[TierPane] = set()
-        self._horizons: tuple[int, ...] = ()
 
-    def inherit(
-        self, place: TierPane, epoch: int, live: Sequence[bytes], deleted: Sequence[bytes]
+    def saw_records(
+        self, place: TierPane, epoch: int, keys: Sequence[bytes], *, has_expired: bool
     ) -> None:
-        """Track the restored records of one pane and epoch, by their event keys."""
-        keys = self._inherited[place][epoch]
-        keys.update(live)
-        keys.difference_update(deleted)
-        if not keys:  # an emptied set does not free its memory
-            del self._inherited[place][epoch]
+        if has_expired:
+            self._expired[place, epoch].append(keys)
+        else:
+            self.epochs.setdefault(place, set()).add(epoch)
+
+    def saw_tombstone(self, place: TierPane, epoch: int) -> None:
+        """If its writer crashed before the rest, a restore from the compacted log finds those."""
+        self.epochs.get(place, set()).discard(epoch)
+        self._expired.pop((place, epoch), None)
+
+    def saw_expiry(self, expired: Mapping[TierPane, Iterable[bytes]]) -> None:
+        for place, keys in expired.items():
+            for epoch in self.epochs.pop(place, ()):
+                self._expired[place, epoch].append(keys)
+
+    def is_crowded(self, place: TierPane, epoch: int) -> bool:
+        """Whether this epoch is to write all of a pane, and delete the records of the others."""
+        return len(self.epochs.get(place, set()) | {epoch}) > _MAX_EPOCHS_OF_A_PANE
 
     def prefix(self, place: TierPane, epoch: int, *, unweighted: bool) -> bytes:
         level, pane = place
         return sketch_prefix(epoch, pane, self._tiers[level], unweighted=unweighted)
 
-    def take_due(self, changes: Changes, panes: Panes) -> Tombstones:
-        """The tombstones to write once a checkpoint of these changes has been acknowledged."""
-        tombstones, written = Tombstones(), changes.weighted
+    def take_due(self, changes: Changes, panes: Panes, epoch: int) -> Tombstones:
+        """The tombstones to write once this epoch's checkpoint has been acknowledged."""
+        self.saw_expiry(panes.take_expired())
+        due, self._expired = self._expired, defaultdict(list)
+        for place in changes.weighted:
+            epochs = self.epochs.setdefault(place, set())
+            if place in changes.whole and (earlier := {e for e in epochs if e < epoch}):
+                keys = panes.tiers[place[0]].parts(place[1]).keys()
+                due |= {(place, each): [keys] for each in earlier}
+                epochs -= earlier
+            epochs.add(epoch)
 
-        def delete(place: TierPane, epoch: int, keys: Collection[bytes]) -> None:
-            for unweighted in self._unweighted_first if keys else ():
-                tombstones.runs.append((self.prefix(place, epoch, unweighted=unweighted), keys))
-
-        tombstones.runs += [(progress_key(epoch), [b""]) for epoch in self.inherited_progress]
-        self.inherited_progress.clear()
-        self._written_panes |= written.keys()
-        for place in written.keys() & self._inherited.keys():
-            for epoch, inherited in self._inherited[place].items():
-                superseded = inherited.intersection(written[place].encoded_keys())
-                inherited -= superseded
-                delete(place, epoch, superseded)
-        for place in changes.expired.keys() & self._written_panes:
-            self._written_panes.remove(place)
-            delete(place, self.epoch, changes.expired[place])
-        if panes.horizons != self._horizons:
-            self._horizons = panes.horizons
-            for level, pane in list(self._inherited):
-                if panes.tiers[level].has_expired(pane):
-                    for epoch, inherited in self._inherited.pop((level, pane)).items():
-                        delete((level, pane), epoch, inherited)
+        tombstones, earlier = Tombstones(), {each for each in self.progress_epochs if each < epoch}
+        tombstones.runs += [(progress_key(each), [b""]) for each in earlier]
+        self.progress_epochs = self.progress_epochs - earlier | {epoch}
+        for (place, writer), runs in due.items():
+            for unweighted in self._unweighted_first:
+                prefix = self.prefix(place, writer, unweighted=unweighted)
+                tombstones.runs += [(prefix, keys) for keys in runs]
         return tombstones

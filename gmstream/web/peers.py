@@ -1,10 +1,11 @@
-"""Gathering a stream's partitions from the workers that own them, and answering such calls."""
+"""Gathering a stream's partitions from the workers that have them, and answering such calls."""
 
 import asyncio
 import contextlib
+import logging
 import time
-from collections import defaultdict
-from collections.abc import Callable, Coroutine, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Coroutine
 from typing import Annotated, Any, TypeVar
 
 import aiohttp
@@ -17,12 +18,18 @@ from gmstream.sketch import Sketch
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
 
+log = logging.getLogger(__name__)
+
 GATHER_ROUTE = "/internal/v1/streams/{name}/gather"
 
 _RETRY_FOR_S = 2.0
 _RETRY_EVERY_S = 0.1
 _HEADERS_TIMEOUT_S = 3.0  # a worker sends its headers before it merges, so a frozen one shows early
 _BODY_TIMEOUT_S = 60.0
+# Where a standby can answer, a worker is given up after this much silence. While it merges, it
+# sends a byte now and then, which no msgpack value begins with.
+_MAX_SILENCE_S, _KEEP_ALIVE_S, _KEEP_ALIVE = 1.0, 0.2, b"\xc1"
+_AVOIDED_S, _FORGET_S = 3.0, 10.0
 _MAX_CALL_BYTES = 64 * 2**20
 _INLINE_SKETCHES = 500  # more are encoded and decoded in a thread
 
@@ -33,6 +40,8 @@ class _Call(msgspec.Struct):
     settings: dict[str, Any]
     partitions: Annotated[list[int], msgspec.Meta(min_length=1)]
     selection: Selection
+    keep_alive: bool = False
+    """A caller of release 0.1 could not read a reply that has such bytes."""
 
 
 class _Reply(msgspec.Struct):
@@ -40,6 +49,8 @@ class _Reply(msgspec.Struct):
     error: str = ""
     is_final: bool = False
     """The query is at fault, and asking again will not help."""
+    missing: list[int] = []
+    """The partitions that it cannot answer for, if not all."""
 
 
 _encode = msgspec.msgpack.Encoder(enc_hook=Sketch.to_bytes).encode
@@ -51,18 +62,20 @@ _decode_reply = msgspec.msgpack.Decoder(
 class Peers:
     """The sketches of the whole cluster: every partition answers, or the query fails.
 
-    `owners` gives the URL of the worker that has each partition, or None where none has it.
+    `gather_here` answers for this worker's own replicas.
     `loop` gives the event loop in which the assigned partitions may be touched.
     """
 
     def __init__(
         self,
         assigned: AssignedPartitions,
-        owners: Callable[[], Mapping[int, str | None]],
+        gather_here: Callable[[Selection, Collection[int]], Coroutine[Any, Any, Partial]],
         loop: Callable[[], asyncio.AbstractEventLoop],
         access: Access,
     ) -> None:
-        self.assigned, self._owners, self._loop, self._access = assigned, owners, loop, access
+        self.assigned, self._gather_here = assigned, gather_here
+        self._loop, self._access = loop, access
+        self._avoided_until: dict[str, float] = {}
         self._session: aiohttp.ClientSession | None = None
 
     async def close(self, *_: Any, **__: Any) -> None:
@@ -82,10 +95,20 @@ class Peers:
         response = web.StreamResponse(headers={"Content-Type": "application/msgpack"})
         with contextlib.suppress(ConnectionError):  # the caller has stopped waiting
             await response.prepare(request)
-            reply = await self._reply(call)
-            is_large = reply.partial is not None and len(reply.partial.sketches) > _INLINE_SKETCHES
-            await response.write_eof(await _run(_encode, reply, in_thread=is_large))
+            body = asyncio.ensure_future(self._encoded_reply(call))
+            try:
+                interval_s = _KEEP_ALIVE_S if call.keep_alive else None
+                while not (await asyncio.wait([body], timeout=interval_s))[0]:
+                    await response.write(_KEEP_ALIVE)
+                await response.write_eof(await body)
+            finally:
+                body.cancel()
         return response
+
+    async def _encoded_reply(self, call: _Call) -> bytes:
+        reply = await self._reply(call)
+        is_large = reply.partial is not None and len(reply.partial.sketches) > _INLINE_SKETCHES
+        return await _run(_encode, reply, in_thread=is_large)
 
     async def _reply(self, call: _Call) -> _Reply:
         assigned = self.assigned
@@ -93,80 +116,106 @@ class Peers:
             if call.settings != assigned.settings.fixed():
                 raise UnavailableError(f"it runs with other settings: {assigned.settings.fixed()}")
             return _Reply(
-                await self._in_stream_loop(assigned.gather(call.selection, call.partitions))
+                await self._in_stream_loop(self._gather_here(call.selection, call.partitions))
             )
+        except IncompleteError as error:
+            return _Reply(error=str(error), missing=error.missing)
         except GmstreamError as error:
             return _Reply(error=str(error), is_final=isinstance(error, QueryError))
 
     async def _gather(self, selection: Selection) -> Partial:
+        """Ask each partition's owner, and its standbys in turn if that fails."""
         assigned, deadline = self.assigned, time.monotonic() + _RETRY_FOR_S
         partials: list[Partial] = []
         answered: set[int] = set()
+        failures: Counter[tuple[int, str]] = Counter()
+        causes: dict[str, str] = {}
+
+        def untried(number: int) -> list[str]:
+            return [url for url in assigned.urls.get(number, ()) if not failures[number, url]]
+
+        async def ask(url: str, numbers: list[int]) -> None:
+            has_others = all(set(untried(number)) - {url} for number in numbers)
+            try:
+                partials.append(await self._ask(url, selection, numbers, has_standby=has_others))
+                answered.update(numbers)
+            except UnavailableError as error:
+                causes[url] = f"{url}: {error}" if url else str(error)
+                failed = error.missing if isinstance(error, IncompleteError) else []
+                failures.update((number, url) for number in failed or numbers)
+
         while True:
-            causes: set[str] = set()
-            by_owner: dict[str | None, list[int]] = defaultdict(list)
-            for number, url in self._owners().items():
-                if number not in answered:
-                    by_owner["" if number in assigned.numbers else url].append(number)
-
-            async def ask(url: str | None, numbers: list[int], causes: set[str] = causes) -> None:
-                try:
-                    partials.append(await self._ask(url, selection, numbers))
-                    answered.update(numbers)
-                except UnavailableError as error:
-                    causes.add(f"{url}: {error}" if url else str(error))
-
-            await asyncio.gather(*(ask(url, numbers) for url, numbers in by_owner.items()))
-            missing = sorted(self._owners().keys() - answered)
+            by_url, now = defaultdict(list), time.monotonic()
+            for number in assigned.urls.keys() - answered:
+                ranks = {
+                    url: (failures[number, url], self._avoided_until.get(url, 0) > now)
+                    for url in assigned.urls[number]
+                }
+                by_url[min(ranks, key=ranks.__getitem__)].append(number)
+            await asyncio.gather(*(ask(url, numbers) for url, numbers in by_url.items()))
+            missing = sorted({*range(max(assigned.total, 1)), *assigned.urls} - answered)
             if not missing:
                 return await combine(partials)
+            if any(map(untried, missing)):
+                continue
             if time.monotonic() > deadline:
+                cause = "; ".join(sorted(causes.values())) or assigned.not_ready_reason()
                 raise IncompleteError(
                     f"stream {assigned.settings.name} has no answer from partitions {missing}: "
-                    + "; ".join(sorted(causes)),
+                    + (cause or "no worker has them yet"),
                     missing,
                 )
             await asyncio.sleep(_RETRY_EVERY_S)
 
-    async def _ask(self, url: str | None, selection: Selection, numbers: list[int]) -> Partial:
-        """`url` is empty for this worker, and None where the group has named no owner."""
+    async def _ask(
+        self, url: str, selection: Selection, numbers: list[int], *, has_standby: bool
+    ) -> Partial:
         assigned = self.assigned
         if url == "":
-            return await assigned.gather(selection, numbers)
-        if url is None:
-            raise UnavailableError(
-                assigned.not_ready_reason([])
-                or "no worker has them yet, or two advertise the same URL"
-            )
-        call = _Call(assigned.settings.fixed(), numbers, selection)
+            return await self._gather_here(selection, numbers)
+        call = _Call(assigned.settings.fixed(), numbers, selection, keep_alive=True)
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
-            body = await self._post(url.rstrip("/") + route, call)
+            body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
             reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
         except TimeoutError:
+            self._avoid(url)
             raise UnavailableError("it does not answer") from None
         except (aiohttp.ClientError, ValueError, RuntimeError) as error:
             # aiohttp raises any of these once its session has been closed.
             if self._session and self._session.closed:
                 raise UnavailableError("this worker is stopping") from None
             raise UnavailableError(_cause(error)) from None
+        if reply.is_final:
+            raise QueryError(reply.error)
         if reply.partial is None:
-            raise (QueryError if reply.is_final else UnavailableError)(reply.error)
+            raise IncompleteError(reply.error, reply.missing)
         return reply.partial
 
-    async def _post(self, url: str, call: _Call) -> bytes:
+    def _avoid(self, url: str) -> None:
+        """Ask a silent worker last for a while, so that not every query waits for it."""
+        now, until = time.monotonic(), self._avoided_until
+        self._avoided_until = {each: at for each, at in until.items() if at + _FORGET_S > now}
+        if url not in self._avoided_until:
+            log.info("%s: %s does not answer", self.assigned.settings.name, url)
+        self._avoided_until[url] = now + _AVOIDED_S
+
+    async def _post(self, url: str, call: _Call, *, has_standby: bool) -> bytearray:
         if self._session is None:
             self._session = aiohttp.ClientSession(headers=self._access.headers)
-        async with asyncio.timeout(_HEADERS_TIMEOUT_S):
+        async with asyncio.timeout(_MAX_SILENCE_S if has_standby else _HEADERS_TIMEOUT_S):
             response = await self._session.post(url, data=_encode(call), allow_redirects=False)
-        async with response, asyncio.timeout(_BODY_TIMEOUT_S):
+        async with response:
             if response.status in (401, 403):
                 raise UnavailableError("it refuses this worker: give all workers the same token")
             if response.status == 400:
                 raise UnavailableError("it cannot read this query: upgrade it to the same release")
             if response.status != 200:
                 raise UnavailableError(f"it answers {response.status} {response.reason}")
-            return await response.read()
+            silence_s, body = _MAX_SILENCE_S if has_standby else _BODY_TIMEOUT_S, bytearray()
+            while some := await asyncio.wait_for(response.content.readany(), silence_s):
+                body += some if body else some.lstrip(_KEEP_ALIVE)
+            return body
 
     async def _in_stream_loop(self, work: Coroutine[Any, Any, T]) -> T:
         """Faust can be told to run its web server in a thread of its own."""

@@ -10,30 +10,19 @@ the merge of its fine ones:
   reported as changed only once that tier's horizon has passed its start, which is usually once.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.events import Events
 from gmstream.sketch import Sketch
-from gmstream.sketch.maps import Entries, SketchMap
+from gmstream.sketch.maps import SketchMap
 from gmstream.sketch.texts import Texts
+from gmstream.windows.changes import Changes, ChangeTracker, TierPane
 from gmstream.windows.grid import AFTER_ALL_MS, BEFORE_ALL_MS, Grid, Pane, number
 from gmstream.windows.spec import WindowSpec
 from gmstream.windows.tier import Tier
-
-TierPane = tuple[int, Pane]
-
-
-class Changes(NamedTuple):
-    """What a checkpoint must write and delete."""
-
-    weighted: dict[TierPane, Entries]
-    unweighted: dict[TierPane, Entries]
-    expired: dict[TierPane, list[bytes]]
-    """The keys of each pane that has expired, in UTF-8."""
 
 
 class Panes:
@@ -56,10 +45,8 @@ class Panes:
         self.from_ms: int | None = None
         self.until_ms = AFTER_ALL_MS
         """Events before `from_ms` or after `until_ms` are left out."""
-        self._rolled_up: dict[Pane, Entries] = {}
-        """Changes to tier 0 that `take_changes` has yet to report."""
-        self._expired: dict[TierPane, list[bytes]] = {}
-        self._is_history_due = False
+        self.changes = ChangeTracker(self.tiers, self.unweighted)
+        self._expired: dict[TierPane, Iterable[bytes]] = {}
 
     def __len__(self) -> int:
         """The number of sketches."""
@@ -77,7 +64,7 @@ class Panes:
 
     @property
     def sketches(self) -> Mapping[Pane, SketchMap]:
-        """Tier 0, by pane and then key."""
+        """What is resident of tier 0, by pane and then key."""
         return self.tiers[0].sketches
 
     @property
@@ -115,7 +102,7 @@ class Panes:
             lookup.mark_changed(entries, np.array([changed]))
             if target == 0:
                 break
-            self._is_history_due = True
+            self.changes.is_history_due = True
             if changed and target == level:
                 self.expire([pane.end_ms] * level)
 
@@ -131,11 +118,10 @@ class Panes:
         """Merge in stored sketches, and build the coarser tiers from them."""
         tiers = self.unweighted if unweighted else self.tiers
         for target, tier, held in self._holding(tiers, level, pane):
-            lookup, entries = tier.find_or_create_in(held, Texts.of(keys))
+            _, entries = tier.find_or_create_in(held, Texts.of(keys))
             tier.nbytes += entries.merge_serialised(sketches)
-            if target > level:
-                lookup.mark_changed(entries, np.ones(len(keys), np.bool_))
-                self._is_history_due = True
+            if target > level and not unweighted:
+                self.changes.rebuilt.add((target, held))
 
     def roll_up(self) -> None:
         """Bring the coarser tiers up to date."""
@@ -151,8 +137,7 @@ class Panes:
                     lookup, coarse = tier.find_or_create_in(held, keys)
                     tier.nbytes += tier.sketches[held].merge(fine)
                     lookup.mark_changed(coarse, every)
-            earlier = self._rolled_up.get(pane)
-            self._rolled_up[pane] = entries if earlier is None else earlier | entries
+            self.changes.saw_roll_up(pane, entries)
 
     def expire(self, horizons: Sequence[int]) -> None:
         """Move on the horizons of the first tiers. None of them moves back."""
@@ -160,36 +145,42 @@ class Panes:
         if all(map(int.__le__, horizons, current)) and (current or not horizons):
             return
         self.roll_up()
-        self._is_history_due = True
+        self.changes.is_history_due = True
         for level, tier in enumerate(self.tiers):
             horizon_ms = horizons[level] if level < len(horizons) else BEFORE_ALL_MS
-            for pane, held in tier.expire(horizon_ms).items():
-                self._expired[level, pane] = held.entries().encoded_keys()
-                if level == 0:
-                    self._rolled_up.pop(pane, None)
+            for pane, parts in tier.expire(horizon_ms).items():
+                self._expired[level, pane] = parts.keys()
+                self.changes.saw_expiry(level, pane)
             if self.unweighted:
                 self.unweighted[level].expire(horizon_ms)
 
-    def take_changes(self) -> Changes:
-        """What has changed since the last call."""
+    def take_changes(self, wants_whole: Callable[[TierPane], bool] = lambda _: False) -> Changes:
         self.roll_up()
-        fine, self._rolled_up = self._rolled_up | self.tiers[0].take_changes(), {}
-        weighted = {(0, pane): entries for pane, entries in fine.items()}
-        if self._is_history_due:
-            for level, finer_ms in enumerate(self.horizons[:-1], 1):
-                changes = self.tiers[level].take_changes(finer_ms)
-                weighted |= {(level, pane): entries for pane, entries in changes.items()}
-        unweighted = {
-            (level, pane): self.unweighted[level].find(pane, entries.packed_keys())
-            for (level, pane), entries in weighted.items()
-            if self.unweighted
-        }
-        expired, self._expired, self._is_history_due = self._expired, {}, False
-        return Changes(weighted, unweighted, expired)
+        return self.changes.take(wants_whole)
 
-    def forget_expired(self) -> None:
-        """For a caller that has stored nothing, and so has nothing to delete."""
-        self._expired = {}
+    def take_expired(self) -> dict[TierPane, Iterable[bytes]]:
+        """The keys of each pane that has expired since the last call, in UTF-8."""
+        expired, self._expired = self._expired, {}
+        return expired
+
+    def holders(self, level: int, pane: Pane) -> list[Tier]:
+        """The weighted and the unweighted tier, as far as they have a pane."""
+        tiers = self.tiers[level], *self.unweighted[level : level + 1]
+        return [tier for tier in tiers if pane in tier.sketches]
+
+    def evict(self, level: int, pane: Pane) -> None:
+        """Keep a pane only where it is stored, unless it has been touched since."""
+        if level == 0 and self.holders(0, pane) and self.sketches[pane].has_changes:
+            self.roll_up()
+        tiers = self.holders(level, pane)
+        if tiers and not any(pane in tier.unstored for tier in tiers):
+            self.changes.before_eviction(level, pane)
+            for tier in tiers:
+                tier.evict(pane)
+
+    def bytes_to_bring_back(self, events: Events) -> int:
+        tiers = *self.tiers, *self.unweighted
+        return sum(tier.bytes_to_bring_back(events.times_ms) for tier in tiers)
 
     def _fold(self, level: int, events: Events, rows: slice | NDArray[np.bool_]) -> None:
         if not len(ids := events.ids[rows]):
@@ -209,7 +200,7 @@ class Panes:
             tier.nbytes += grown_bytes
             changed |= others_changed
         lookup.mark_changed(entries, changed)
-        self._is_history_due |= level > 0
+        self.changes.is_history_due |= level > 0
 
     @staticmethod
     def _holding(

@@ -1,8 +1,9 @@
 """The sketches of panes of one length, by pane and key."""
 
 import bisect
+import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 from gmstream.sketch.maps import Entries, KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 from gmstream.windows.grid import Grid, Pane
+from gmstream.windows.parts import CHUNK_BYTES, PaneParts, Serialised, StoredPane
 
 _middle = attrgetter("middle_ms")
+_uses = itertools.count(1)
 
 
 class Tier:
@@ -20,6 +23,8 @@ class Tier:
 
     So a pane belongs to whichever range has its middle. For a pane of today's grid, that is the
     range that has all of it.
+
+    A pane that has been evicted gets back only the chunks that events touch.
     """
 
     def __init__(self, grid: Grid, k: int, seed: int) -> None:
@@ -27,15 +32,31 @@ class Tier:
         self.horizon_ms: int | None = None
         """Events before this are not held. It is inside a pane if the tier was added then."""
         self.sketches: dict[Pane, SketchMap] = {}
+        """Every pane, with its resident sketches."""
         self.nbytes = 0
+        self.stored: dict[Pane, StoredPane] = {}
+        self.unstored: set[Pane] = set()
+        """The panes that have been touched since they were stored, if they ever were."""
+        self.evicted: dict[Pane, int] = {}
+        """How many sketches are only in `stored`, for each pane that has any such."""
+        self.last_use: dict[Pane, int] = {}
         self._order: list[Pane] = []
         self._touched: set[Pane] = set()
 
     def count(self, before_ms: int | None = None) -> int:
         """The number of sketches, or of those in panes that begin before a time."""
         if before_ms is None:
-            return sum(map(len, self.sketches.values()))
-        return sum(len(held) for pane, held in self.sketches.items() if pane.start_ms < before_ms)
+            return sum(map(len, self.sketches.values())) + sum(self.evicted.values())
+        return sum(self.count_in(pane) for pane in self.sketches if pane.start_ms < before_ms)
+
+    def count_in(self, pane: Pane) -> int:
+        return len(self.sketches[pane]) + self.evicted.get(pane, 0)
+
+    def parts(self, pane: Pane) -> PaneParts:
+        return PaneParts(self.sketches[pane], self.stored[pane] if pane in self.evicted else None)
+
+    def use(self, panes: Iterable[Pane]) -> None:
+        self.last_use.update(dict.fromkeys(panes, next(_uses)))
 
     def between(self, start_ms: int, end_ms: int) -> list[Pane]:
         first = bisect.bisect_left(self._order, start_ms, key=_middle)
@@ -51,17 +72,37 @@ class Tier:
     def has_expired(self, pane: Pane) -> bool:
         return self.horizon_ms is not None and pane.middle_ms < self.grid.floor(self.horizon_ms)
 
-    def expire(self, horizon_ms: int) -> dict[Pane, SketchMap]:
+    def expire(self, horizon_ms: int) -> dict[Pane, PaneParts]:
         """Move the horizon on, and return the panes that were dropped."""
         if self.horizon_ms is not None and horizon_ms <= self.horizon_ms:
             return {}
         self.horizon_ms = horizon_ms
         count = bisect.bisect_left(self._order, self.grid.floor(horizon_ms), key=_middle)
-        expired = {pane: self.sketches.pop(pane) for pane in self._order[:count]}
+        expired = {pane: self.parts(pane) for pane in self._order[:count]}
         del self._order[:count]
-        self._touched -= expired.keys()
-        self.nbytes -= sum(map(sys.getsizeof, expired.values()))
+        for pane in expired:
+            self.nbytes -= sys.getsizeof(self.sketches.pop(pane))
+            for by_pane in (self.stored, self.evicted, self.last_use):
+                by_pane.pop(pane, None)
+            self._touched.discard(pane)
+            self.unstored.discard(pane)
         return expired
+
+    def evict(self, pane: Pane) -> None:
+        """Keep a pane only in `stored`, which must be up to date."""
+        self._empty(pane)
+        self._touched.discard(pane)
+        if count := self.stored[pane].count:
+            self.evicted[pane] = count
+
+    def bring_back(self, pane: Pane, some: Serialised) -> None:
+        """Make some of a pane's stored sketches resident."""
+        held = self.sketches[pane]
+        total = self.count_in(pane)
+        self.nbytes += held.load(*some)
+        self.evicted[pane] = total - len(held)
+        if not self.evicted[pane]:
+            del self.evicted[pane]
 
     def find_or_create(
         self,
@@ -73,10 +114,13 @@ class Tier:
         """The sketches of some pairs of a pane and a key. The caller marks those it changes."""
         for pane in panes:
             if pane not in self.sketches:
-                self.sketches[pane] = SketchMap(self._k, self._seed)
-                self.nbytes += sys.getsizeof(self.sketches[pane])
-                bisect.insort(self._order, pane, key=_middle)
+                self._empty(pane)
+        for index, pane in enumerate(panes if self.evicted else ()):
+            if pane in self.evicted:
+                self._need(pane, keys, key_index[pane_index == index])
         self._touched.update(panes)
+        self.unstored.update(panes)
+        self.use(panes)
         lookup = KeyLookup([self.sketches[pane] for pane in panes], pane_index, keys, key_index)
         entries, grown_bytes = lookup.find_or_create()
         self.nbytes += grown_bytes
@@ -90,7 +134,24 @@ class Tier:
         if pane not in self.sketches:
             return Entries.join([])
         index = np.arange(len(keys))
-        return KeyLookup([self.sketches[pane]], np.zeros_like(index), keys, index).find().present()
+        if pane in self.evicted:
+            self._need(pane, keys, index)
+        return self._look_up(pane, keys, index).present()
+
+    def bytes_to_bring_back(self, times_ms: NDArray[np.int64]) -> int:
+        """About the most that events at these times can bring back."""
+        if not self.evicted or not len(times_ms := times_ms[times_ms < max(self.evicted).end_ms]):
+            return 0
+        panes, index = self.grid.locate(times_ms)
+        total = 0
+        for pane, events in zip(panes, np.bincount(index).tolist(), strict=False):
+            if evicted := self.evicted.get(pane):
+                stored = self.stored[pane]
+                total += min(events * CHUNK_BYTES, stored.nbytes * evicted // stored.count)
+        return total
+
+    def changed(self) -> list[Pane]:
+        return [pane for pane in self._touched if self.sketches[pane].has_changes]
 
     def take_changes(self, before_ms: int | None = None) -> dict[Pane, Entries]:
         """The sketches marked as changed, or those in panes that begin before a time."""
@@ -98,3 +159,20 @@ class Tier:
         self._touched.difference_update(taken)
         changes = {pane: self.sketches[pane].take_changed() for pane in taken}
         return {pane: entries for pane, entries in changes.items() if len(entries)}
+
+    def _empty(self, pane: Pane) -> None:
+        if pane in self.sketches:
+            self.nbytes -= sys.getsizeof(self.sketches[pane])
+        else:
+            bisect.insort(self._order, pane, key=_middle)
+        self.sketches[pane] = SketchMap(self._k, self._seed)
+        self.nbytes += sys.getsizeof(self.sketches[pane])
+
+    def _look_up(self, pane: Pane, keys: Texts, index: NDArray[np.intp]) -> Entries:
+        return KeyLookup([self.sketches[pane]], np.zeros_like(index), keys, index).find()
+
+    def _need(self, pane: Pane, keys: Texts, index: NDArray[np.intp]) -> None:
+        missing = index[self._look_up(pane, keys, index).addresses == 0]
+        bounds = zip(keys.starts[missing].tolist(), keys.starts[missing + 1].tolist(), strict=True)
+        for some in self.stored[pane].read_chunks([keys.data[start:end] for start, end in bounds]):
+            self.bring_back(pane, some)

@@ -57,7 +57,8 @@ class Bench:
 
     async def changes(self, before_ms):
         changed = self.panes.take_changes().weighted.items()
-        keys = {pane.middle_ms: set(entries.keys()) for (_, pane), entries in changed}
+        self.panes.changes.acknowledge()
+        keys = {pane.middle_ms: set(each.entries.keys()) for (_, pane), each in changed}
         return {time_ms: found for time_ms, found in keys.items() if time_ms < (before_ms or 0)}
 
     async def publish(self, results, alerts):

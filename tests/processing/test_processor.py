@@ -25,7 +25,7 @@ def process_until(cluster, assigned, condition):
 
     async def run():
         async with asyncio.timeout(60), Reader(Connection.parse(cluster.broker)) as reader:
-            processor = SourceProcessor(assigned, reader)
+            processor = SourceProcessor(assigned, reader, lambda: asyncio.sleep(0))
             agent = asyncio.create_task(process(processor))
             while not condition():
                 if (await asyncio.wait([agent], timeout=0.05))[0]:

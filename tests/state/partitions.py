@@ -4,8 +4,11 @@ from aiokafka import TopicPartition
 
 from gmstream.state.partition import Partition
 from gmstream.state.records import SourceProgress
+from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
-from gmstream.state.tombstones import TombstoneTracker
+from gmstream.state.topics import TopicNames
+
+NAMES = TopicNames("stem")
 
 
 def partition_of(settings, number=0, *, offset=0, start=None):
@@ -13,5 +16,4 @@ def partition_of(settings, number=0, *, offset=0, start=None):
         SourcePartition(TopicPartition(topic, number), settings, SourceProgress(offset=offset))
         for topic in settings.topics
     ]
-    panes, tombstones = settings.new_panes(), TombstoneTracker(0, settings)
-    return Partition(number, settings, sources, panes, tombstones, start)
+    return Partition(Replica(number, settings, NAMES), sources, 0, start)

@@ -15,15 +15,14 @@ from gmstream.settings import Settings
 from gmstream.state import records
 from gmstream.state.checkpoint import Checkpoint
 from gmstream.state.partition import Partition
-from gmstream.state.restored import RestoredState
+from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
-from gmstream.state.topics import TopicNames
 from gmstream.windows import Pane
 from tests.events_by_hand import MINUTE
+from tests.state.partitions import NAMES
 from tests.state.test_partition import feed
 
 HOUR = 60 * MINUTE
-NAMES = TopicNames("stem")
 BASE = {"time_unit": "ms", "k": 16, "window": "5m", "retention": "90m", "distinct": True}
 TIERS = {"history": ["1h:10h", "1d:3d"], "window_timezone": "America/New_York"}
 START_MS = 1_730_500_000_000  # the day before New York's clocks go back
@@ -39,12 +38,12 @@ class Owner:
     def restart(self, **options):
         self.settings = Settings.parse("s", BASE | options) if options else self.settings
         self.epoch += 1
-        state = RestoredState(self.settings, NAMES, self.epoch)
+        state = Replica(0, self.settings, NAMES)
         state.apply(self.log)
-        assert not state.has_lost_records(is_trimmed=False) or not self.log
+        assert not state.has_lost_records()
         progress = state.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
-        self.partition = Partition(0, self.settings, [self.source], state.panes, state.tombstones)
+        self.partition = Partition(state, [self.source], self.epoch)
 
     def read(self, events, count=None):
         position = self.source.offsets.position
@@ -54,7 +53,7 @@ class Owner:
     def checkpoint(self):
         checkpoint = Checkpoint(self.partition)
         run(checkpoint.write(self, NAMES))
-        run(checkpoint.write_tombstones(self, NAMES))
+        run(checkpoint.finish(self, NAMES))
 
     def compact(self):
         last = {key: place for place, (key, _) in enumerate(self.log)}

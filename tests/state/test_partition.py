@@ -8,10 +8,9 @@ from gmstream import ConfigError
 from gmstream.events import Message, MessageDecoder, Messages, wall_clock_ms
 from gmstream.settings import Settings, Start
 from gmstream.state import records
-from gmstream.state.restored import RestoredState
-from gmstream.state.topics import TopicNames
+from gmstream.state.replica import Replica
 from tests.events_by_hand import MINUTE, minute
-from tests.state.partitions import partition_of
+from tests.state.partitions import NAMES, partition_of
 
 
 def settings_of(**options):
@@ -73,7 +72,7 @@ def test_nothing_is_checkpointed_while_any_source_is_rebuilding():
 
 
 def restored(partition, **options):
-    state = RestoredState(settings_of(**options), TopicNames("stem"), epoch=1)
+    state = Replica(0, settings_of(**options), NAMES)
     state.apply([(records.progress_key(0), records.encode_progress(partition.progress()))])
     return state.progress
 

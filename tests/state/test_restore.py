@@ -11,9 +11,9 @@ from gmstream.query import Counts
 from gmstream.settings import Settings
 from gmstream.state import records
 from gmstream.state.records import Progress, SourceProgress
-from gmstream.state.restored import RestoredState
-from gmstream.state.topics import TopicNames
+from gmstream.state.replica import Replica
 from tests.events_by_hand import MINUTE, minute
+from tests.state.partitions import NAMES
 
 SETTINGS = Settings.parse("s", {"id": "user"})
 GOLDEN = Path(__file__).with_name("golden") / "changelog-v1.json"
@@ -45,10 +45,18 @@ def progress(epoch, offset=0, **values):
     return Record(records.progress_key(epoch), records.encode_progress(value))
 
 
-def restore(*log, settings=SETTINGS):
-    state = RestoredState(settings, TopicNames("stem"), epoch=99)
+def restore(*log, settings=SETTINGS, is_trimmed=False):
+    state = Replica(0, settings, NAMES)
+    state.is_trimmed = is_trimmed
     state.apply(log)
     return state
+
+
+def due_tombstones(state, epoch=99):
+    tracker, panes = state.tombstones, state.panes
+    changes = panes.take_changes(lambda place: tracker.is_crowded(place, epoch))
+    panes.changes.acknowledge()
+    return {raw_key for raw_key, _, _ in tracker.take_due(changes, panes, epoch)}
 
 
 def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
@@ -62,9 +70,7 @@ def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
 def test_a_stale_writer_cannot_revive_an_expired_pane():
     state = restore(progress(5, horizon_ms=MINUTE), sketch(0, 0, 1), progress(0, horizon_ms=0))
     assert not state.panes.sketches
-    assert (key(0, 0), None, None) in state.tombstones.take_due(
-        state.panes.take_changes(), state.panes
-    )
+    assert key(0, 0) in due_tombstones(state)
 
 
 def test_each_record_is_deleted_once_when_it_is_no_longer_needed():
@@ -75,28 +81,36 @@ def test_each_record_is_deleted_once_when_it_is_no_longer_needed():
         for name in written:
             panes.merge(minute(1), name, sketch_of(next(ids)))
         panes.expire([horizon * MINUTE] if horizon else [])
-        return {raw_key for raw_key, _, _ in state.tombstones.take_due(panes.take_changes(), panes)}
+        return due_tombstones(state)
 
     assert deleted() == {b"v1/progress/3"}
-    assert deleted("ab") == {key(0, 1), key(3, 1)}
+    assert deleted("ab") == {key(epoch, 1, name) for epoch in (0, 3) for name in "ab"}
     assert deleted("a", horizon=1) == {key(0, 0)}
     assert deleted(horizon=2) == {key(99, 1), key(99, 1, "b")}
     assert deleted(horizon=3) == set()
 
 
+def test_a_second_epoch_leaves_the_first_ones_records_until_their_pane_expires():
+    state = restore(sketch(0, 0, 1), Record(key(7, 0), None))
+    state.panes.merge(minute(0), "a", sketch_of(2))
+    assert due_tombstones(state) == set()
+    state.panes.expire([MINUTE])
+    assert due_tombstones(state) == {key(0, 0), key(99, 0)}
+
+
 def test_a_sketch_that_is_missing_before_its_progress_is_noticed():
-    whole = restore(sketch(0, 0, 1), sketch(0, 1, 1), progress(0, sketches=2))
-    assert not whole.has_lost_records(is_trimmed=True)
-    masked = restore(sketch(0, 1, 1), progress(0, sketches=2), sketch(0, 2, 1))
-    assert masked.has_lost_records(is_trimmed=True)
-    assert not masked.has_lost_records(is_trimmed=False)  # as compaction leaves it after a crash
-    made_anew = restore(sketch(0, 1, 1), progress(0, sketches=2))
-    assert made_anew.has_lost_records(is_trimmed=False)
-    assert restore().has_lost_records(is_trimmed=True)
+    def has_lost(*log):
+        return [restore(*log, is_trimmed=each).has_lost_records() for each in (True, False)]
+
+    assert has_lost(sketch(0, 0, 1), sketch(0, 1, 1), progress(0, sketches=2)) == [False, False]
+    # Compaction leaves this after a crash, so it shows a loss only in a log that was trimmed.
+    assert has_lost(sketch(0, 1, 1), progress(0, sketches=2), sketch(0, 2, 1)) == [True, False]
+    assert has_lost(sketch(0, 1, 1), progress(0, sketches=2)) == [True, True]
+    assert has_lost() == [True, False]
 
 
-def test_a_new_epoch_outranks_those_of_a_copied_changelog():
-    assert restore(sketch(900, 0, 1), progress(700)).tombstones.epoch == 901
+def test_the_highest_epoch_is_known_so_that_a_new_one_outranks_a_copied_changelogs():
+    assert restore(sketch(900, 0, 1), progress(700)).max_epoch == 900
 
 
 def test_progress_names_its_source_and_may_gain_members():

@@ -31,7 +31,8 @@ def test_each_event_reaches_the_sketch_of_its_pane_and_key(panes, keys, minutes)
 def changes(panes, events):
     panes.fold(columns(events))
     changed = panes.take_changes().weighted.items()
-    return {pane.start_ms: sorted(entries.keys()) for (_, pane), entries in changed}
+    panes.changes.acknowledge()
+    return {pane.start_ms: sorted(sketches.entries.keys()) for (_, pane), sketches in changed}
 
 
 def test_only_real_changes_are_reported(panes):
@@ -46,7 +47,7 @@ def test_both_kinds_of_sketch_are_reported_together():
     for weight in (5, 6):
         panes.fold(columns([(0, "a", 1, weight)]))
         values = [
-            kind[0, minute(0)].sketches()[0].cardinality().value
+            kind[0, minute(0)].entries.sketches()[0].cardinality().value
             for kind in panes.take_changes()[:2]
         ]
         assert values == [weight, 1]
@@ -79,7 +80,7 @@ def test_expiry_gives_the_memory_back(panes):
     assert panes.nbytes > sum(len(sketch.to_bytes()) for sketch in sketches)
 
     panes.expire([MINUTE])
-    changed, _, expired = panes.take_changes()
+    changed, expired = panes.take_changes().weighted, panes.take_expired()
     assert sorted(expired[0, minute(0)]) == [b"k0", b"k1", b"k2", b"other"]
     assert list(changed) == [(0, minute(1))]
     panes.expire([0])  # a horizon never moves back

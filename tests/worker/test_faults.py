@@ -64,7 +64,6 @@ def test_a_worker_paused_past_its_timeout_then_compaction(cluster):
             traffic.flow()
             audit.paused.add(sleeper)
             sleeper.send(signal.SIGSTOP)
-            refusal = other.get(f"{cluster.routes}/sketch")
             wait_until(lambda: len(cluster.owned(other)) == 4, "the other worker to take over")
             traffic.flow()
             # This question waits in the sleeper's socket, and is the first thing it sees.
@@ -81,16 +80,15 @@ def test_a_worker_paused_past_its_timeout_then_compaction(cluster):
         cluster.compact_changelog()
         cluster.start_sharing(2)
         audit.confirm_the_end()
-    assert refusal.status == 503
-    assert refusal.headers["Retry-After"] == "1"
-    assert len(refusal.json["missing"]) == 2
 
 
 def test_a_query_names_the_worker_that_is_down(cluster):
-    dead, alive = cluster.start_sharing(2, session_timeout="30s")
+    dead, alive = cluster.start_sharing(2, session_timeout="30s", standbys=0)
     dead.kill()
     refusal = alive.get(f"{cluster.routes}/cardinality")
     assert refusal.status == 503
+    assert refusal.headers["Retry-After"] == "1"
+    assert len(refusal.json["missing"]) == 2
     assert f"{dead.url}: it is down" in refusal.json["error"]
 
 

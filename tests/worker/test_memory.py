@@ -13,18 +13,18 @@ from tests.waiting import wait_until
 WITHOUT_A_COLLECTOR = """
 import gc, weakref
 from gmstream.cli import main
-from gmstream.state.partition import Partition
+from gmstream.state.replica import Replica
 
 gc.disable()
 gc.collect = lambda: 0
-make = Partition.__init__
+make = Replica.__init__
 
 def make_and_watch(self, number, *more):
     make(self, number, *more)
     print(f"made {number};", flush=True)
     weakref.finalize(self.panes, print, f"freed {number};", flush=True)
 
-Partition.__init__ = make_and_watch
+Replica.__init__ = make_and_watch
 main()
 """
 
@@ -44,7 +44,7 @@ def resident_bytes(worker):
 
 
 def test_partitions_are_in_no_cycle_and_nothing_holds_them(cluster):
-    settings = {"results": True, "distinct": True}
+    settings = {"results": True, "distinct": True, "standbys": 0}
     first = cluster.start(program=[sys.executable, "-c", WITHOUT_A_COLLECTOR], **settings)
     for _ in range(2):
         # The last fetch before the topic goes idle has every partition.
@@ -69,12 +69,12 @@ def test_their_memory_goes_back_to_the_system(cluster):
     lines = [b'{"key":"%01000d","id":1}' % key for key in range(60_000)]
     messages = [b"\n".join(lines[first : first + 500]) for first in range(0, len(lines), 500)]
     cluster.send(messages, producer=cluster.new_producer(compression_type="gzip"))
-    first = cluster.start(metric_keys=0)
+    first = cluster.start(metric_keys=0, standbys=0)
     cluster.wait_for_commits()
     empty = resident_bytes(first) - first.metric("state_bytes")
     assert first.metric("state_bytes") > 60e6
 
-    cluster.start(metric_keys=0)
+    cluster.start(metric_keys=0, standbys=0)
     cluster.wait_until_shared()
     limit = empty + first.metric("state_bytes") + 10e6
     # The worker's own round comes after a minute, and is not to pass this test.

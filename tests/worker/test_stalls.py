@@ -183,11 +183,12 @@ def test_a_batch_that_is_damaged_on_the_brokers_disk(kafka):
         see_recovery(cluster, worker, 21)
 
 
-def test_a_worker_at_its_memory_limit(kafka):
-    with Cluster(kafka.address, 2, session_timeout="10s") as cluster:
+def test_a_worker_at_its_memory_limit_and_with_a_full_disk(kafka):
+    with Cluster(kafka.address, 2, session_timeout="10s", standbys=0) as cluster:
         full, other = cluster.start(memory_limit="100kB"), cluster.start()
         cluster.wait_until_shared()
         (number,) = cluster.owned(full)
+        full.limit_files(40_000)
         cluster.send([{"id": n, "key": str(n)} for n in range(2000)], number)
         wait_until(lambda: full.metric("memory_full"), "the limit")
         cluster.send(ids(-10, 0), number)

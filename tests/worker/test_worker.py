@@ -94,18 +94,6 @@ def test_retention_outlasts_strays_restarts_and_an_idle_partition(broker):
         assert [each.start.minute for each in panes] == [9, 19]
 
 
-def test_lag_is_known_though_nothing_is_fetched(cluster):
-    cluster.send(map(event, range(100)))
-    cluster.start()
-    cluster.wait_for_commits()
-    cluster.stop_all()
-    cluster.send(map(event, range(100, 160)))
-    worker = cluster.start(memory_limit="1B")
-    assert worker.status(cluster.topic)["lag"] == 60
-    cluster.send(map(event, range(160, 200)))
-    wait_until(lambda: worker.status(cluster.topic)["lag"] == 100, "the lag to grow")
-
-
 def test_sigterm_checkpoints(cluster):
     worker = cluster.start(checkpoint_interval="1h")
     cluster.send(map(event, range(1000)))
@@ -124,6 +112,7 @@ def test_sigterm_checkpoints(cluster):
 
 
 def test_a_worker_drops_the_partitions_that_it_loses(cluster):
+    cluster.settings["standbys"] = 0
     first = cluster.start()
     cluster.send(map(event, range(2000)))
     cluster.wait_for_commits()
@@ -142,24 +131,10 @@ def test_partitions_added_to_the_source_are_picked_up(cluster):
     Audit(cluster).confirm_the_end()
 
 
-def test_at_the_memory_limit_a_worker_stops_answers_and_loses_nothing(cluster):
-    worker = cluster.start(memory_limit="20kB")
-    cluster.send(map(event, range(2000)))
-    worker.wait_for_log("stopped consuming")
-    cluster.send(map(event, range(2000, 3000)))
-    accepted = worker.status(cluster.topic)["accepted"]
-    wait_until(lambda: sum(cluster.committed().values()) == accepted, "a checkpoint")
-    assert worker.metric("memory_full") == 1
-    assert worker.status(cluster.topic)["accepted"] == accepted <= 2000
-    assert worker.stop() == 0
-    cluster.start()
-    Audit(cluster).confirm_the_end()
-
-
 def test_workers_call_each_other_with_the_token(cluster):
     def holding(token):
         env = os.environ | {"GMSTREAM_TOKEN": token}
-        return cluster.start(env=env, headers={"Authorization": f"Bearer {token}"})
+        return cluster.start(env=env, headers={"Authorization": f"Bearer {token}"}, standbys=0)
 
     first, second = holding("sesame"), holding("sesame")
     cluster.wait_until_shared()

@@ -26,7 +26,7 @@ _SERVING = ("host", "port", "token_file", "insecure", "advertise", "prefix", "se
 _SHAPE = ("window", "hop", "window_timezone", "k", "seed")
 _FOLDING = (
     *("retention", "distinct", "results", "result_sketches", "grace", "metric_keys"),
-    *("checkpoint_interval", "memory_limit", "replication", "history"),
+    *("checkpoint_interval", "memory_limit", "state_dir", "standbys", "replication", "history"),
     *_SHAPE[1:],
 )
 _COUNTING = ("strict", "output", "save")

@@ -94,8 +94,20 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
         click.option(
             "--memory-limit",
             metavar="SIZE",
-            help="Stop consuming when the sketches take this much, such as 4GB. "
+            help="Move panes to disk when the sketches take this much, such as 4GB. "
             "[default: half of the machine's memory]",
+        ),
+        click.option(
+            "--state-dir",
+            metavar="FOLDER",
+            help="Keep panes here, so that a restart reads only the changelog's tail. "
+            "[default: a temporary file, once memory is full]",
+        ),
+        click.option(
+            "--standbys",
+            type=int,
+            metavar="N",
+            help="How many other workers follow each partition. [default: 1]",
         ),
         click.option(
             "--replication",

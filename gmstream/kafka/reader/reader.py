@@ -12,7 +12,7 @@ from aiokafka.errors import CorruptRecordException
 from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
+from gmstream.kafka.failover import health_of, with_failover
 from gmstream.kafka.internals import (
     RawFetch,
     client_of,
@@ -97,6 +97,10 @@ class Reader(Lifecycle):
     def leaders(self) -> Leaders:
         return Leaders(client_of(self._consumer))
 
+    @property
+    def is_in_minority(self) -> bool:
+        return health_of(client_of(self._consumer)).is_in_minority
+
     def assign(self, positions: Mapping[TopicPartition, int]) -> None:
         """Read these partitions from these offsets, and drop whatever was fetched ahead."""
         self.positions, self.paused, self._replies = dict(positions), set(), FetchReplies()
@@ -160,7 +164,7 @@ class Reader(Lifecycle):
         return dict(await self._consumer.beginning_offsets(list(tps)))
 
     async def end_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
-        return dict(await self._consumer.end_offsets(list(tps)))
+        return dict(await self._consumer.end_offsets(list(tps))) if tps else {}
 
     async def offsets_at(
         self, tps: Collection[TopicPartition], time_ms: int

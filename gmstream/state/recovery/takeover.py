@@ -1,22 +1,22 @@
-"""Taking over a partition: claim it, read its changelog, and decide where to read each source."""
+"""Taking over a partition: warm its replica, claim it, and decide where to read each source."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from aiokafka import TopicPartition
 
-from gmstream.errors import ConfigError, FormatError, UnavailableError
+from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events import wall_clock_ms
-from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.writer import Writer
 from gmstream.settings import Settings, Start
 from gmstream.state import records
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress
-from gmstream.state.restored import RestoredState
+from gmstream.state.recovery.follower import Follower
+from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
-from gmstream.state.topics import StreamTopics, TopicNames
+from gmstream.state.topics import StreamTopics
 
 log = logging.getLogger(__name__)
 
@@ -24,49 +24,55 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Restorer:
     settings: Settings
-    names: TopicNames
-    connection: Connection
     topics: StreamTopics
+    follower: Follower
     group_reader: Reader
     """The stream's own reader, which knows the committed offsets."""
-    writer: Writer
 
-    async def restore(self, number: int) -> Partition:
-        await self.topics.count_source_partitions()  # the last owner may have seen more of them
-        tps = [TopicPartition(topic, number) for topic in self.topics.sources_of(number)]
-        if not tps:
-            raise UnavailableError("the broker does not list this partition yet")
-        committed = {tp: await self.group_reader.committed(tp) for tp in tps}
-        epoch = await self.writer.write(self.names.changelog, number, [records.CLAIM])
-        state = RestoredState(self.settings, self.names, epoch)
-        changelog = TopicPartition(self.names.changelog, number)
-        async with Reader(self.connection, wait_ms=5) as reader:
-            await _read_changelog(reader, changelog, state)
-            log_starts = await reader.start_offsets([changelog, *tps])
-            ends = await reader.end_offsets(tps)
-            stored = state.progress.sources
-            new = {tp: ends[tp] for tp in tps if tp.topic not in stored}
-            start, firsts = await self._find_start(reader, state.progress, new)
+    async def warm_up(self, replica: Replica, on_wait: Callable[[], None]) -> None:
+        committed = await self._committed(replica.number)
+        replica.commits = {tp.topic: offset for tp, offset in committed.items() if offset}
+        await self.follower.catch_up([replica], on_wait)
+        replica.is_warm = True
+
+    async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> Partition:
+        number, changelog, reader = replica.number, replica.tp, self.follower.offsets
+        committed = await self._committed(number)
+        tps = list(committed)
+        (claim,) = await self.follower.catch_up([replica], on_wait)
+        progress, stored = replica.progress, replica.progress.sources
+        log_starts, ends = await reader.start_offsets(tps), await reader.end_offsets(tps)
+        new = {tp: ends[tp] for tp in tps if tp.topic not in stored}
+        start, firsts = await self._find_start(reader, progress, new)
         for topic in stored.keys() - {tp.topic for tp in tps}:
             raise ConfigError(
                 f"{topic} no longer has a partition {number}, which {changelog.topic} has read: "
                 f"give it {number + 1} partitions or more, or choose another stream name"
             )
 
-        has_lost_records = state.has_lost_records(is_trimmed=log_starts[changelog] > 0)
+        has_lost_records = replica.has_lost_records()
         if has_lost_records:
             log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
         sources = []
         for tp in tps:
             first = firsts.get(tp, 0)
-            progress = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
-            sources.append(source := SourcePartition(tp, self.settings, progress))
+            reached = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
+            sources.append(source := SourcePartition(tp, self.settings, reached))
             source.offsets.end = ends[tp]
             _begin_at_commit(source, committed[tp])
             if has_lost_records:
                 _begin_rebuild(source, changelog.topic, log_starts[tp])
             _check_same_topic(source, self.topics.ids[tp.topic], log_starts[tp])
-        return Partition(number, self.settings, sources, state.panes, state.tombstones, start)
+        # An epoch is a claim's offset, but in a copied topic offsets may have started again.
+        epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
+        return Partition(replica, sources, epoch, start)
+
+    async def _committed(self, number: int) -> dict[TopicPartition, int | None]:
+        await self.topics.count_source_partitions()  # the last owner may have seen more of them
+        tps = [TopicPartition(topic, number) for topic in self.topics.sources_of(number)]
+        if not tps:
+            raise UnavailableError("the broker does not list this partition yet")
+        return {tp: await self.group_reader.committed(tp) for tp in tps}
 
     async def _find_start(
         self, reader: Reader, progress: Progress, ends: dict[TopicPartition, int]
@@ -97,18 +103,6 @@ class Restorer:
         # deleted. Leave it at 0 then, so that a rebuild does not take the log for complete.
         log_starts = await reader.start_offsets(ends)
         return start, {tp: first for tp, first in firsts.items() if first > log_starts[tp]} | known
-
-
-async def _read_changelog(reader: Reader, tp: TopicPartition, state: RestoredState) -> None:
-    reader.assign({tp: 0})
-    # A stale writer may overwrite a record meanwhile, and compaction remove the old one unread.
-    # So read until the end has stopped moving.
-    while reader.positions[tp] < (ends := await reader.end_offsets([tp]))[tp]:
-        async for _, messages, *_ in reader.read_to(ends):
-            try:
-                state.apply(zip(messages.keys(), messages.values(), strict=True))
-            except FormatError as error:
-                raise FormatError(f"{tp.topic}, partition {tp.partition}: {error}") from None
 
 
 def _begin_at_commit(source: SourcePartition, committed: int | None) -> None:

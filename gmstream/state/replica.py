@@ -1,8 +1,10 @@
-"""Merging a changelog partition's records, of every epoch, into one state."""
+"""A worker's copy of one partition: the changelog's records, of every epoch, merged."""
 
 import dataclasses
 from collections.abc import Iterable
 from typing import Any
+
+from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError
 from gmstream.settings import Settings
@@ -14,26 +16,60 @@ from gmstream.state.topics import TopicNames
 from gmstream.windows import format_duration
 
 
-class RestoredState:
-    """The sketches, live records and latest progress among the records applied so far."""
+class Replica:
+    """A standby's grows by the records that it reads, and an owner's by the events that it folds.
 
-    def __init__(self, settings: Settings, names: TopicNames, epoch: int) -> None:
-        self._settings, self._names = settings, names
+    Sketches reach the changelog before their offsets are committed. So a replica whose `offset`
+    is the changelog's end holds every committed event.
+    """
+
+    def __init__(self, number: int, settings: Settings, names: TopicNames) -> None:
+        self.number, self.settings = number, settings
+        self.tp = TopicPartition(names.changelog, number)
         self.panes = settings.new_panes()
-        self.tombstones = TombstoneTracker(epoch, settings)
+        self.tombstones = TombstoneTracker(settings)
+        self.offset = 0
+        """It holds what the changelog has before this, but for any that a stale writer added."""
         self._fixed = settings.fixed()
         self.progress = Progress(settings=self._fixed)
+        self.progress_epoch = -1
+        self.max_epoch = -1
+        self.is_warm = False
+        """Whether it has once been at the changelog's end."""
+        self.is_trimmed = False
+        """Whether the changelog's first records had been deleted before they were read."""
+        self.commits: dict[str, int] = {}
+        """Each source's committed offset as reading began, until the progress has reached it."""
+        self.faults: list[str] = []
+        """Why it must be dropped and read anew. Its store adds to this, from any thread."""
         self._sketches_at_progress = -1
-        self._progress_epoch = -1
 
-    def has_lost_records(self, *, is_trimmed: bool) -> bool:
+    @property
+    def is_complete(self) -> bool:
+        """False while the changelog, after a deletion, lacks events that have been committed."""
+        sources = self.progress.sources
+        self.commits = {
+            topic: offset
+            for topic, offset in self.commits.items()
+            if topic not in sources or sources[topic].offset < offset
+        }
+        return self.is_warm and not (self.faults or self.commits or self.has_lost_records())
+
+    def saw_checkpoint(self, epoch: int, progress: Progress, offset: int) -> None:
+        """This worker's own checkpoint ends before this offset."""
+        self.offset = max(self.offset, offset)
+        self.progress, self.progress_epoch, self.is_trimmed = progress, epoch, False
+        self.commits = {}
+        self.panes.changes.acknowledge()
+
+    def has_lost_records(self) -> bool:
         """Whether the log has fewer sketches than its progress record says were written."""
         if list(self.panes.horizons) != self._horizons_of(self.progress):
-            return is_trimmed  # more has expired since, so the counts cannot be compared
+            return self.is_trimmed  # more has expired since, so the counts cannot be compared
         # New sketches written after the progress record could make up the count and hide a loss.
         # But after compaction a healthy log may also have a sketch only after that record. So
         # count only the sketches before it if the log's start is known to have been deleted.
-        found = self._sketches_at_progress if is_trimmed else self.panes.stored_count
+        found = self._sketches_at_progress if self.is_trimmed else self.panes.stored_count
         return found < self.progress.sketches
 
     def apply(self, batch: Iterable[tuple[bytes | None, bytes | None]]) -> None:
@@ -48,18 +84,32 @@ class RestoredState:
                 run, values = None, {}
                 match records.parse_key(raw_key):
                     case SketchKey() as run:
-                        self._stay_above(run.epoch)
+                        self.max_epoch = max(self.max_epoch, run.epoch)
                         prefix = raw_key[: len(raw_key) - len(run.key.encode())]
                     case ProgressKey(epoch):
-                        self._stay_above(epoch)
-                        self._apply_progress(epoch, value)
+                        self.max_epoch = max(self.max_epoch, epoch)
+                        if value is None:
+                            self.tombstones.progress_epochs.discard(epoch)
+                        else:
+                            self.tombstones.progress_epochs.add(epoch)
+                            self.apply_progress(epoch, records.parse_progress(value))
             if run:
                 values[raw_key[len(prefix) :]] = value
         self._apply_run(run, values)
 
-    def _stay_above(self, epoch: int) -> None:
-        """An epoch is a claim's offset, but in a copied topic offsets may have started again."""
-        self.tombstones.epoch = max(self.tombstones.epoch, epoch + 1)
+    def apply_progress(self, epoch: int, progress: Progress) -> None:
+        self._check_settings(progress.settings)
+        self.panes.expire(self._horizons_of(progress))
+        # Retention may be shorter than it was. With a monitor, panes wait for it to say so.
+        for source in () if self.settings.monitoring.is_on else progress.sources.values():
+            if source.time_ms is not None:
+                self.panes.expire([tier.horizon(source.time_ms) for tier in self.settings.tiers])
+        self.tombstones.saw_expiry(self.panes.take_expired())
+        if epoch >= self.progress_epoch:
+            self.progress, self.progress_epoch = progress, epoch
+            self.panes.changes.saw_written_history(self._horizons_of(progress))
+            if self.is_trimmed:
+                self._sketches_at_progress = self.panes.stored_count
 
     def _apply_run(self, run: SketchKey | None, values: dict[bytes, bytes | None]) -> None:
         if run is None:
@@ -68,45 +118,30 @@ class RestoredState:
         # is in a pane that the progress record expires.
         live = {key: value for key, value in values.items() if value is not None}
         records.check_keys(live)
-        if run.tier and run.tier not in self._settings.history:
+        if run.tier and run.tier not in self.settings.history:
             raise self._mismatch("history", [run.tier])
-        level = self._settings.history.index(run.tier) + 1 if run.tier else 0
-        if not run.unweighted:
-            deleted = list(values.keys() - live.keys())
-            self.tombstones.inherit((level, run.pane), run.epoch, list(live), deleted)
-        elif not self._settings.distinct:
+        level = self.settings.history.index(run.tier) + 1 if run.tier else 0
+        if run.unweighted and not self.settings.distinct:
             raise self._mismatch("distinct", True)
+        if not run.unweighted and len(live) < len(values):
+            self.tombstones.saw_tombstone((level, run.pane), run.epoch)
+        if not run.unweighted and live:
+            gone = self.panes.tiers[level].has_expired(run.pane)
+            self.tombstones.saw_records((level, run.pane), run.epoch, list(live), has_expired=gone)
         if live:
             self._check_sketches(run, level, Sketch.from_bytes(next(iter(live.values()))))
             sketches = list(live.values())
             self.panes.load(level, run.pane, list(live), sketches, unweighted=run.unweighted)
 
-    def _apply_progress(self, epoch: int, value: bytes | None) -> None:
-        if value is None:
-            self.tombstones.inherited_progress.discard(epoch)
-            return
-        self.tombstones.inherited_progress.add(epoch)
-        progress = records.parse_progress(value)
-        self._check_settings(progress.settings)
-        self.panes.expire(self._horizons_of(progress))
-        # Retention may be shorter than it was. With a monitor, panes wait for it to say so.
-        for source in () if self._settings.monitoring.is_on else progress.sources.values():
-            if source.time_ms is not None:
-                self.panes.expire([tier.horizon(source.time_ms) for tier in self._settings.tiers])
-        self.panes.forget_expired()
-        if epoch >= self._progress_epoch:
-            self.progress, self._progress_epoch = progress, epoch
-            self._sketches_at_progress = self.panes.stored_count
-
     def _horizons_of(self, progress: Progress) -> list[int]:
-        return records.stored_horizons(progress, self._settings.history)
+        return records.stored_horizons(progress, self.settings.history)
 
     def _check_sketches(self, run: SketchKey, level: int, first: Sketch) -> None:
         """A crash may have left sketches with no progress record, which has all the settings."""
         for setting, value in (("k", first.k), ("seed", first.seed)):
             if value != self._fixed[setting]:
                 raise self._mismatch(setting, value)
-        grid, length_ms = self._settings.grids[level], run.pane.end_ms - run.pane.start_ms
+        grid, length_ms = self.settings.grids[level], run.pane.end_ms - run.pane.start_ms
         if grid.is_regular and length_ms != grid.length.ms:
             raise self._mismatch("pane", format_duration(length_ms))
 
@@ -115,7 +150,7 @@ class RestoredState:
 
         A topic's events cannot leave the sketches, and a tier may have the only copy of its events.
         """
-        settings, topic, history = self._settings, stored.get("topic"), stored.get("history", [])
+        settings, topic, history = self.settings, stored.get("topic"), stored.get("history", [])
         if not set(topic if isinstance(topic, list) else [topic]) <= set(settings.topics):
             raise self._mismatch("topic", topic)
         if not set(history) <= set(settings.history):
@@ -134,7 +169,7 @@ class RestoredState:
         label = "the pane (the greatest common divisor of window and hop)"
         return ConfigError(
             f"{label if setting == 'pane' else setting} is {show(self._fixed.get(setting))}, but "
-            f"{self._names.changelog} was written with {show(stored)}. To count again from the "
+            f"{self.tp.topic} was written with {show(stored)}. To count again from the "
             "start of the topic, give the stream another name (--name). To carry on, restore that "
             "setting"
         )

@@ -1,0 +1,1 @@
+"""Panes on disk: those that do not fit in memory, and snapshots for a quick restart."""

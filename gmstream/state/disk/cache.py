@@ -1,0 +1,169 @@
+"""Keeping a stream's sketches within `memory_limit`, by moving panes to disk and back."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from gmstream.errors import UnavailableError
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.disk.store import DiskFullError
+from gmstream.state.disk.stores import Stores
+from gmstream.state.replica import Replica
+from gmstream.windows import Pane
+
+log = logging.getLogger(__name__)
+
+# Shares of the limit. Eviction begins before it is reached, so that folding need not wait.
+_EVICT_FROM, _EVICT_TO, _LOAD_TO = 0.9, 0.8, 0.7
+_TICK_S = 1
+_SWEEP_S, _SNAPSHOT_S = 5, 60
+_LOAD_S = 0.2  # of each tick
+_CHUNKS_AT_A_TIME = 64
+
+
+class _Place(NamedTuple):
+    rank: tuple[bool, int, int]
+    """A standby's panes leave memory first, then the least recently used, then the oldest."""
+    replica: Replica
+    level: int
+    pane: Pane
+
+
+class PaneCache:
+    def __init__(self, assigned: AssignedPartitions, stores: Stores) -> None:
+        self._assigned, self._stores = assigned, stores
+        self._limit = assigned.settings.memory_limit_bytes
+        self._writing = asyncio.Lock()
+        self._may_fold, self._is_tight = asyncio.Event(), asyncio.Event()
+        self._may_fold.set()
+
+    async def make_room(self) -> None:
+        """Call this before each step that adds sketches. Take the step unless `is_full`."""
+        await self._may_fold.wait()
+        nbytes = self._assigned.nbytes
+        if nbytes > self._limit and not self._assigned.is_full:
+            async with self._writing:
+                await self._evict()
+        elif nbytes > _EVICT_FROM * self._limit and not self._assigned.is_full:
+            self._is_tight.set()
+
+    async def run(self) -> None:
+        swept_at = snapshot_at = time.monotonic()
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TICK_S):
+                    await self._is_tight.wait()
+            is_idle = not self._is_tight.is_set()
+            self._is_tight.clear()
+            async with self._writing:
+                if time.monotonic() > swept_at + _SWEEP_S:
+                    await self._sweep()
+                    swept_at = time.monotonic()
+                await self._evict()
+                if is_idle:
+                    await self._load()
+            is_due = time.monotonic() > snapshot_at + _SNAPSHOT_S
+            await self.write_snapshots(only_first=not is_due)
+            snapshot_at = time.monotonic() if is_due else snapshot_at
+
+    async def write_snapshots(self, *, only_first: bool = False) -> None:
+        assigned = self._assigned
+        for replica in list(assigned.replicas.values()) if assigned.settings.state_dir else ():
+            async with self._writing:
+                last = self._stores.snapshot_offset(replica)
+                is_new = last is None or (last != replica.offset and not only_first)
+                if is_new and replica.progress.sources and assigned.is_whole(replica):
+                    with self._writing_to_disk():
+                        await self._write_snapshot(replica)
+
+    async def _write_snapshot(self, replica: Replica) -> None:
+        """Folding goes on while most is written, and waits for what that changed."""
+        await self._stores.store_all(replica)
+        self._may_fold.clear()
+        try:
+            await self._stores.write_snapshot(replica)
+        finally:
+            self._may_fold.set()
+        self._saw_write()
+
+    async def _evict(self) -> None:
+        assigned, is_held_up = self._assigned, False
+        is_tight = assigned.nbytes > _EVICT_FROM * self._limit
+        for _, replica, level, pane in sorted(self._places(), key=_rank) if is_tight else ():
+            if assigned.nbytes <= _EVICT_TO * self._limit:
+                break
+            panes = replica.panes
+            if not any(tier.sketches[pane] for tier in panes.holders(level, pane)):
+                continue
+            try:
+                with self._writing_to_disk(raises=True):
+                    for tier in panes.holders(level, pane):
+                        if pane in tier.unstored:
+                            await self._stores.store(replica, tier, pane)
+                            self._saw_write()
+                    if (level, pane) in panes.changes.in_flight:
+                        is_held_up = True  # the checkpoint would keep it in memory all the same
+                    else:
+                        panes.evict(level, pane)
+            except DiskFullError:
+                break
+        cause = assigned.disk_fault or ("a checkpoint is not done" if is_held_up else None)
+        assigned.full_cause = cause if assigned.nbytes > self._limit else None
+
+    async def _load(self) -> None:
+        """Bring back the panes that were used last, while there is room."""
+        assigned, deadline = self._assigned, time.monotonic() + _LOAD_S
+        room = _LOAD_TO * self._limit - assigned.nbytes
+        tiers = (tier for each in assigned.replicas.values() for tier in each.panes.tiers)
+        if room <= 0 or not any(tier.evicted for tier in tiers):
+            return
+        for _, replica, level, pane in sorted(self._places(), key=_rank, reverse=True):
+            for tier in replica.panes.holders(level, pane):
+                if (stored := tier.parts(pane).stored) is None:
+                    continue
+                if time.monotonic() > deadline or (room := room - stored.nbytes) < 0:
+                    return
+                chunks = stored.read()
+                with contextlib.suppress(UnavailableError):  # the replica is to be dropped
+                    while some := await asyncio.to_thread(list, islice(chunks, _CHUNKS_AT_A_TIME)):
+                        for chunk in some if pane in tier.evicted else ():
+                            tier.bring_back(pane, chunk)
+
+    async def _sweep(self) -> None:
+        for replica in list(self._assigned.replicas.values()):
+            with self._writing_to_disk():
+                await self._stores.sweep(replica)
+
+    def _places(self) -> Iterator[_Place]:
+        for number, replica in self._assigned.replicas.items():
+            is_owned = number in self._assigned.numbers
+            for level, tier in enumerate(() if replica.faults else replica.panes.tiers):
+                for pane in tier.sketches:
+                    rank = is_owned, tier.last_use.get(pane, 0), pane.end_ms
+                    yield _Place(rank, replica, level, pane)
+
+    @contextlib.contextmanager
+    def _writing_to_disk(self, *, raises: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except DiskFullError as error:
+            if self._assigned.disk_fault is None:
+                log.warning("%s: %s: make room there", self._assigned.settings.name, error)
+            self._assigned.saw_disk_fault(str(error))
+            if raises:
+                raise
+        except UnavailableError:
+            pass  # the store is damaged or closed, and its replica is being dropped
+
+    def _saw_write(self) -> None:
+        if self._assigned.disk_fault:
+            log.info("%s: the disk takes writes again", self._assigned.settings.name)
+        self._assigned.disk_fault = None
+
+
+def _rank(place: _Place) -> tuple[bool, int, int]:
+    return place.rank

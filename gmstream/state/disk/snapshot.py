@@ -1,0 +1,120 @@
+"""A replica as a store's root value: its place in the changelog, and the chunks of its panes.
+
+No release needs to read another's. One that cannot is rebuilt from the changelog.
+"""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from gmstream.errors import FormatError
+from gmstream.state import records
+from gmstream.state.disk.chunks import ChunkedPane, PaneWriter
+from gmstream.state.replica import Replica
+from gmstream.windows import Pane
+
+_VERSION = 1
+
+
+class _Header(msgspec.Struct):
+    version: int
+    changelog_id: str | None
+    number: int
+    settings: dict[str, Any]
+
+
+class _PaneRow(msgspec.Struct, array_like=True):
+    level: int
+    pane: Pane
+    is_unweighted: bool
+    firsts: bytes
+    ids: bytes
+    count: int
+    nbytes: int
+    epochs: set[int]
+
+
+class _Snapshot(_Header):
+    offset: int
+    progress: bytes
+    progress_epoch: int
+    max_epoch: int
+    progress_epochs: set[int]
+    horizons: tuple[int, ...]
+    panes: list[_PaneRow]
+    unwritten: set[tuple[int, Pane]]
+    rebuilt: set[tuple[int, Pane]]
+    chunk_ids: bytes
+
+
+def encode(
+    replica: Replica, writer: PaneWriter, changelog_id: str | None
+) -> tuple[bytes, list[ChunkedPane]]:
+    """Every pane must have been stored. Keep those that this returns until the next snapshot."""
+    panes, rows, used = replica.panes, [], []
+    for tiers in (panes.tiers, panes.unweighted):
+        for level, tier in enumerate(tiers):
+            for pane, stored in tier.stored.items():
+                assert isinstance(stored, ChunkedPane)
+                arrays = stored.firsts.tobytes(), stored.ids.tobytes()
+                epochs = replica.tombstones.epochs.get((level, pane), set())
+                kind = tiers is panes.unweighted
+                rows.append(
+                    _PaneRow(level, pane, kind, *arrays, stored.count, stored.nbytes, epochs)
+                )
+                used.append(stored)
+    snapshot = _Snapshot(
+        version=_VERSION,
+        changelog_id=changelog_id,
+        number=replica.number,
+        settings=replica.settings.fixed(),
+        offset=replica.offset,
+        progress=records.encode_progress(replica.progress),
+        progress_epoch=replica.progress_epoch,
+        max_epoch=replica.max_epoch,
+        progress_epochs=replica.tombstones.progress_epochs,
+        horizons=panes.horizons,
+        panes=rows,
+        unwritten=panes.changes.unwritten(),
+        rebuilt=panes.changes.rebuilt,
+        chunk_ids=b"".join(each.tobytes() for each in writer.ids),
+    )
+    return msgspec.msgpack.encode(snapshot), used
+
+
+def restore(
+    raw: memoryview, replica: Replica, writer: PaneWriter, changelog_id: str | None
+) -> list[ChunkedPane]:
+    """Fill a new replica, with no sketch resident. Raises FormatError if it is of another."""
+    try:
+        _check(msgspec.msgpack.decode(raw, type=_Header), replica, changelog_id)
+        snapshot = msgspec.msgpack.decode(raw, type=_Snapshot)
+    except msgspec.DecodeError:
+        raise FormatError("it is from another release") from None
+    writer.ids = [np.frombuffer(snapshot.chunk_ids, np.int64)]
+    panes, used = replica.panes, []
+    panes.expire(snapshot.horizons)
+    for row in snapshot.panes:
+        arrays = np.frombuffer(row.firsts, np.uint32), np.frombuffer(row.ids, np.int64)
+        used.append(writer.track(ChunkedPane(writer.store, *arrays, row.count, row.nbytes)))
+        tier = (panes.unweighted if row.is_unweighted else panes.tiers)[row.level]
+        tier.stored[row.pane] = used[-1]
+        tier.evict(row.pane)
+        replica.tombstones.epochs[row.level, row.pane] = row.epochs
+    panes.changes.unmarked, panes.changes.rebuilt = snapshot.unwritten, snapshot.rebuilt
+    replica.offset, replica.max_epoch = snapshot.offset, snapshot.max_epoch
+    replica.tombstones.progress_epochs = snapshot.progress_epochs
+    replica.apply_progress(snapshot.progress_epoch, records.parse_progress(snapshot.progress))
+    return used
+
+
+def _check(header: _Header, replica: Replica, changelog_id: str | None) -> None:
+    if header.version != _VERSION:
+        raise FormatError("it is from another release")
+    if changelog_id is None:
+        raise FormatError("the broker gives no topic id by which to tell whose it is")
+    if (header.changelog_id, header.number) != (changelog_id, replica.number):
+        raise FormatError("it is from another stream or cluster, or from a deleted changelog")
+    if header.settings != replica.settings.fixed():
+        raise FormatError("it was written with other settings")

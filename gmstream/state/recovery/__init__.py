@@ -1,0 +1,1 @@
+"""Following changelogs, taking partitions over, and answering from any replica."""

@@ -1,0 +1,166 @@
+"""Reading the changelog into the replicas that this worker does not write itself."""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+
+from aiokafka import TopicPartition
+
+from gmstream.errors import FormatError, UnavailableError
+from gmstream.kafka.connection import Connection
+from gmstream.kafka.reader import Fetched, Reader
+from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.writer import Writer
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.disk.cache import PaneCache
+from gmstream.state.disk.store import DamagedStoreError
+from gmstream.state.records import CLAIM
+from gmstream.state.replica import Replica
+
+_WAIT_MS = 100
+_RETRY_S = 0.25
+
+
+class Follower:
+    def __init__(
+        self, assigned: AssignedPartitions, cache: PaneCache, connection: Connection, writer: Writer
+    ) -> None:
+        self._assigned, self._cache, self._writer = assigned, cache, writer
+        self._reader = Reader(connection, wait_ms=_WAIT_MS)
+        self.offsets = Reader(connection)
+        """It reads nothing, so that no request for offsets waits behind a fetch."""
+        self._reading: dict[TopicPartition, Replica] = {}
+        self._positions: dict[TopicPartition, int] = {}
+        self._claiming: dict[TopicPartition, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._claims: dict[TopicPartition, tuple[float, int]] = {}
+        """When the last claim was sent, and its offset."""
+        self._awaited: Counter[Replica] = Counter()
+        self._gaps: Counter[TopicPartition] = Counter()
+        self._moved, self._has_work = asyncio.Event(), asyncio.Event()
+
+    async def start(self) -> None:
+        await asyncio.gather(self._reader.start(), self.offsets.start())
+
+    async def stop(self) -> None:
+        await asyncio.gather(self._reader.stop(), self.offsets.stop())
+
+    async def run(self) -> None:
+        retries = RetryLog(f"{self._assigned.settings.name}: reading the changelog")
+        while True:
+            fetched: list[Fetched] = []
+            with retries.attempt():
+                fetched = await self._fetch()
+            while fetched:
+                await self._apply(fetched.pop(0))
+            self._moved.set()
+            self._moved = asyncio.Event()
+            if retries.is_failing:
+                await asyncio.sleep(_RETRY_S)
+
+    async def catch_up(
+        self, replicas: Sequence[Replica], on_wait: Callable[[], None] = lambda: None
+    ) -> list[int]:
+        """Write a claim to each one's changelog, and return their offsets once it has read them.
+
+        Asking for the end would not do. A leader that is cut off from its cluster goes on giving
+        its own, while another takes writes. It cannot have a write acknowledged.
+        """
+        tps, awaited = [replica.tp for replica in replicas], Counter(replicas)
+        self._awaited += awaited
+        self._has_work.set()
+        try:
+            while True:
+                gaps = [self._gaps[tp] for tp in tps]
+                claims = await asyncio.gather(*map(self._claim, replicas))
+                while not all(map(self._has_read, replicas, claims)):
+                    await self._moved.wait()
+                    on_wait()
+                # Compaction leaves a gap where a later record, maybe past the claim, replaced one.
+                if gaps == [self._gaps[tp] for tp in tps]:
+                    return claims
+        finally:
+            self._awaited -= awaited
+
+    async def _claim(self, replica: Replica) -> int:
+        """Calls that come while one is being written share the next."""
+        tp, called_at, offset = replica.tp, time.monotonic(), replica.offset
+        async with self._claiming[tp]:
+            if tp not in self._claims or self._claims[tp][0] <= called_at:
+                sent_at = time.monotonic()
+                claim = await self._writer.write(tp.topic, tp.partition, [CLAIM])
+                self._claims[tp] = sent_at, claim
+            claim = self._claims[tp][1]
+        if claim < offset:
+            replica.faults.append(f"{tp.topic} is shorter than it was")
+        return claim
+
+    def _has_read(self, replica: Replica, offset: int) -> bool:
+        if not self._assigned.holds(replica):
+            raise UnavailableError(f"partition {replica.number} has been dropped")
+        return replica.offset > offset
+
+    async def _fetch(self) -> list[Fetched]:
+        wanted = self._wanted()
+        if wanted != self._reading:
+            self._reading = wanted
+            self._positions = {tp: replica.offset for tp, replica in wanted.items()}
+            self._reader.assign(self._positions)
+        if wanted:
+            fetched = await self._reader.fetch()
+            await self._check_starts(fetched)
+            return fetched
+        self._has_work.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_RETRY_S):
+                await self._has_work.wait()
+        return []
+
+    async def _check_starts(self, fetched: list[Fetched]) -> None:
+        """Tell a log whose head or tail is gone from one that has been compacted."""
+        firsts = {
+            each.tp: each.messages.offsets[0] if each.messages else each.next_offset
+            for each in reversed(fetched)
+        }
+        if not (moved := [tp for tp, first in firsts.items() if first != self._positions[tp]]):
+            return
+        reading, self._reading = self._reading, {}  # if this fails, fetch them again
+        for tp, start in (await self.offsets.start_offsets(moved)).items():
+            replica = reading[tp]
+            if start > replica.offset > 0 or firsts[tp] < self._positions[tp]:
+                replica.faults.append(f"{tp.topic} no longer has offset {replica.offset}")
+            replica.is_trimmed |= start > replica.offset
+        self._reading = reading
+
+    def _wanted(self) -> dict[TopicPartition, Replica]:
+        """An owner reads its own changelog only while it has no lease."""
+        assigned = self._assigned
+        replicas = [each for each in assigned.replicas.values() if not each.faults]
+        is_restoring = any(not r.is_warm and r.number in assigned.numbers for r in replicas)
+        return {
+            each.tp: each
+            for each in replicas
+            if (each.is_warm and not assigned.writes(each))
+            or (each in self._awaited and (each.number in assigned.numbers or not is_restoring))
+        }
+
+    async def _apply(self, fetched: Fetched) -> None:
+        await asyncio.sleep(0)
+        await self._cache.make_room()
+        tp, messages, replica = fetched.tp, fetched.messages, self._reading[fetched.tp]
+        while self._assigned.is_full and self._assigned.holds(replica) and not replica.is_warm:
+            await asyncio.sleep(_RETRY_S)
+        if not self._assigned.holds(replica):
+            return
+        self._gaps[tp] += self._positions[tp] + len(messages) < fetched.next_offset
+        self._positions[tp] = fetched.next_offset
+        # An owner's own checkpoint may have moved its replica past some of these.
+        messages = messages.take(slice(messages.offsets.searchsorted(replica.offset), None))
+        try:
+            replica.apply(zip(messages.keys(), messages.values(), strict=True))
+        except FormatError as error:
+            raise FormatError(f"{tp.topic}, partition {tp.partition}: {error}") from None
+        except DamagedStoreError:
+            return
+        replica.offset = max(replica.offset, fetched.next_offset)

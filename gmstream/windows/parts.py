@@ -1,0 +1,73 @@
+"""A pane's sketches, of which some or all may have left memory for a store."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, compress
+from typing import NamedTuple, Protocol
+
+from gmstream.sketch.maps import Entries, SketchMap
+
+Serialised = tuple[list[bytes], list[bytes]]
+"""Some keys in UTF-8, and the bytes of their sketches."""
+
+CHUNK_BYTES = 2**15
+_SKETCHES_AT_A_TIME = 256
+
+
+class StoredPane(Protocol):
+    """A pane's sketches as they were when they were stored. They never change."""
+
+    count: int
+    nbytes: int
+    """About as much memory as they would take."""
+
+    def read(self, keys: Sequence[bytes] | None = None) -> Iterator[Serialised]:
+        """The sketches of those of the keys that it has, or of all. Any thread may call this."""
+
+    def read_chunks(self, keys: Sequence[bytes]) -> Iterator[Serialised]:
+        """Those too that are stored in one chunk with them."""
+
+
+class PaneParts(NamedTuple):
+    resident: SketchMap
+    """A sketch here holds all that the stored one of its key does."""
+    stored: StoredPane | None
+    """None if every sketch is resident."""
+
+    def keys(self) -> Iterable[bytes]:
+        """Each key once. The result keeps no sketch in memory."""
+        resident = self.resident.entries().encoded_keys()
+        return resident if self.stored is None else _Keys(resident, self.stored)
+
+    def sketches(self) -> "Sketches":
+        return Sketches(self.resident.entries(), self.stored)
+
+
+class Sketches(NamedTuple):
+    """Sketches to serialise later, by when they may hold later events."""
+
+    entries: Entries
+    stored: StoredPane | None = None
+    """It gives the keys that `entries` lacks."""
+
+    def serialise(self) -> Iterator[Serialised]:
+        for first in range(0, len(self.entries), _SKETCHES_AT_A_TIME):
+            some = self.entries[first : first + _SKETCHES_AT_A_TIME]
+            yield some.encoded_keys(), some.serialise()
+        if self.stored is not None:
+            yield from _without(self.stored, self.entries.encoded_keys())
+
+
+class _Keys:
+    def __init__(self, resident: list[bytes], stored: StoredPane) -> None:
+        self._resident, self._stored = resident, stored
+
+    def __iter__(self) -> Iterator[bytes]:
+        others = (keys for keys, _ in _without(self._stored, self._resident))
+        return chain(self._resident, chain.from_iterable(others))
+
+
+def _without(stored: StoredPane, keys: Iterable[bytes]) -> Iterator[Serialised]:
+    unwanted = set(keys)
+    for found, sketches in stored.read():
+        wanted = [key not in unwanted for key in found]
+        yield list(compress(found, wanted)), list(compress(sketches, wanted))
