@@ -98,8 +98,8 @@ def _summarise(outcomes):
         for name in ("made", "had_effect", "seen")
     )
     for kind in plan.KINDS:
-        print(f"{made[kind]:>5} x {kind:<30} {had_effect[kind]:>4} {effect_of(kind)}")
-    print(f"{made.total():>5} {'in all':<32} {had_effect.total():>4}")
+        print(f"{made[kind]:>5} x {kind:<32} {had_effect[kind]:>4} {effect_of(kind)}")
+    print(f"{made.total():>5} {'in all':<34} {had_effect.total():>4}")
     print(", ".join(f"{count:,} {what}" for what, count in seen.items()))
     recoveries = [seconds for each in outcomes for seconds in each.recoveries_s]
     print(

@@ -1,7 +1,6 @@
 """Traffic, and audits of replies and of memory, that carry on while hosts are away."""
 
 import json
-import re
 import threading
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -66,8 +65,6 @@ class SteadyAudit(Audit):
         self.committed = Counter()
         self.answered = set()
         """The workers that have answered a question asked since this was last replaced."""
-        self.unreachable = set()
-        """The URLs of a worker that refused, and of the one that it could not reach."""
 
     def __exit__(self, *_):
         try:
@@ -113,10 +110,6 @@ class SteadyAudit(Audit):
         if reply.status == 200:
             assert start_of(reply) <= start_ms, "a reply left out time that the history holds"
             answered.add(worker)
-        for url in re.findall(
-            r"(http://[\d.:]+)/?: it does not answer", reply.body.decode("latin1")
-        ):
-            self.unreachable.add((worker.url, url))
 
 
 class MemoryAudit:

@@ -1,5 +1,6 @@
 """Making one round of faults, and telling afterwards which of them had an effect."""
 
+import random
 import re
 import signal
 import time
@@ -13,19 +14,18 @@ def effect_of(kind):
     if kind in plan.ON_A_WORKER:
         return "moved its partitions to another worker"
     if kind in plan.BETWEEN_WORKERS:
-        return "had a query refused"
+        return "left a call between them unanswered"
     return "led to a leader election"
 
 
 class Round:
     """Begins on a healthy site, of which `partitions` is Kafka's description."""
 
-    def __init__(self, site, audit, faults, partitions):
-        self._site, self._audit, self._faults, self._partitions = site, audit, faults, partitions
+    def __init__(self, site, faults, partitions):
+        self._site, self._faults, self._partitions = site, faults, partitions
         self._workers = dict(site.workers)
         self._owned = {number: site.cluster.owned(each) for number, each in site.workers.items()}
         self._log_lengths = {each: len(each.log) for each in site.workers.values()}
-        audit.unreachable.clear()
 
     def make(self, fault):
         """Return when the fault has been made and undone."""
@@ -34,12 +34,14 @@ class Round:
         worker, broker = self._workers[fault.worker], site.brokers.get(fault.broker)
         time.sleep(fault.after_s)
         match fault.kind:
-            case "kill a worker" | "stop a worker":
+            case "kill a worker" | "kill a worker and harm its store" | "stop a worker":
                 del site.workers[fault.worker]
-                if fault.kind == "kill a worker":
-                    worker.kill()
-                else:
+                if fault.kind == "stop a worker":
                     assert worker.stop() == 0, "a worker that was stopped exited with an error"
+                else:
+                    worker.kill()
+                if fault.kind.endswith("store"):
+                    _harm(site.state_dir(fault.worker), random.Random(fault.after_s))
                 time.sleep(fault.for_s)
                 site.start_worker(fault.worker)
             case "freeze a worker":
@@ -69,12 +71,12 @@ class Round:
         """`partitions` is Kafka's description once the site is healthy again."""
         if fault.kind in plan.ON_A_WORKER:
             others = set(self._site.workers.values()) - {self._workers[fault.worker]}
-            logged = "".join(each.log[self._log_lengths.get(each, 0) :] for each in others)
+            logged = "".join(map(self._logged, others))
             restored = set(map(int, re.findall(r"restored partition (\d+)", logged)))
             return bool(restored & self._owned[fault.worker])
         if fault.kind in plan.BETWEEN_WORKERS:
-            a, b = self._workers[fault.worker].url, self._workers[fault.peer].url
-            return bool({(a, b), (b, a)} & self._audit.unreachable)
+            a, b = self._workers[fault.worker], self._workers[fault.peer]
+            return any(f"{y.url} does not answer" in self._logged(x) for x, y in [(a, b), (b, a)])
         led = {
             place
             for place, before in self._partitions.items()
@@ -83,6 +85,9 @@ class Round:
         }
         reassigned = {self._topic(each) for each in self._faults if each.kind in plan.ON_A_TOPIC}
         return any((topic in reassigned) == (fault.kind in plan.ON_A_TOPIC) for topic, _ in led)
+
+    def _logged(self, worker):
+        return worker.log[self._log_lengths.get(worker, 0) :]
 
     def _cut(self, fault, host, others):
         with self._site.network.cut(host, others):
@@ -104,3 +109,13 @@ class Round:
         cluster = self._site.cluster
         topics = {"source": cluster.topic, "changelog": cluster.changelog, "offsets": OFFSETS_TOPIC}
         return topics[fault.kind.removeprefix("reassign the ")]
+
+
+def _harm(folder, draw):
+    """Delete each store, cut it short, or overwrite some of it."""
+    for path in sorted(folder.glob("*/*.db")):
+        data = path.read_bytes()
+        at = draw.randrange(len(data) + 1)
+        path.unlink()
+        if harmed := draw.choice([b"", data[:at], data[:at] + b"\xff" * 4096 + data[at + 4096 :]]):
+            path.write_bytes(harmed)

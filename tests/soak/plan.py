@@ -11,7 +11,8 @@ OLDEST = 0
 
 # How often each kind is drawn, against the others of its table.
 ON_A_WORKER = {
-    "kill a worker": 4,
+    "kill a worker": 3,
+    "kill a worker and harm its store": 1,
     "stop a worker": 1,
     "freeze a worker": 4,
     "cut a worker from the brokers": 3,
@@ -71,7 +72,7 @@ def rounds(faults, seed, kinds):
 def _draw_fault(draw, weights, spared):
     (kind,) = draw.choices(list(weights), weights.values())
     worker, peer = draw.sample(range(WORKERS), 2)
-    ends_it = kind in ("kill a worker", "stop a worker")
+    ends_it = kind.startswith(("kill a worker", "stop a worker"))
     if kind in ON_A_WORKER:
         worker = draw.choice([each for each in spared if not (ends_it and each == OLDEST)])
         spared.remove(worker)

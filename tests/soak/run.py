@@ -39,7 +39,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
                 changes = site.count_changes()
                 for drawn in plan.rounds(faults, seed, kinds):
                     report(outcome, drawn)
-                    round_, replies = Round(site, audit, drawn, partitions), audit.replies
+                    round_, replies = Round(site, drawn, partitions), audit.replies
                     list(pool.map(round_.make, drawn))
                     outcome.seen["replies during a fault"] += audit.replies - replies
                     outcome.recoveries_s.append(_wait_for_workers(site, traffic, audit))
@@ -58,6 +58,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
             "events": audit.committed.total(),
             "replies": audit.replies,
             "refusals": audit.refusals,
+            "stores rebuilt": sum(each.log.count("is damaged") for each in site.cluster.workers),
             "tracebacks": sum(each.log.count("Traceback") for each in site.cluster.workers),
         }
     )

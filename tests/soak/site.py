@@ -3,8 +3,10 @@
 import contextlib
 import re
 import shutil
+import tempfile
 import threading
 from collections import Counter
+from pathlib import Path
 
 from kafka import KafkaAdminClient, TopicPartition
 from kafka.errors import KafkaError
@@ -12,7 +14,7 @@ from kafka.errors import KafkaError
 from tests.brokers import Broker, ThreeBrokers
 from tests.cluster import Cluster
 from tests.soak.network import LOOPBACK
-from tests.soak.plan import BROKERS, WORKERS
+from tests.soak.plan import BROKERS, OLDEST, WORKERS
 from tests.traffic import PANE_MS
 from tests.waiting import wait_until
 from tests.workers import GMSTREAM
@@ -26,6 +28,7 @@ _STREAM = {
     "retention": f"{RETENTION_MS}ms",
     "history": [f"{pane_ms}ms:{kept_ms}ms" for pane_ms, kept_ms in HISTORY.items()],
     "session_timeout": "2s",
+    "memory_limit": "200kB",  # soon a small part of the state
 }
 
 # Kafka notices a fault in about 2 s, where it would take 9 to 30.
@@ -52,8 +55,9 @@ QUICK_CLIENT = {
 class Site(contextlib.ExitStack):
     """Starts three brokers unless given one. With no `network`, all is on loopback."""
 
-    def __init__(self, network=None, broker=None):
+    def __init__(self, network=None, broker=None, stream=_STREAM, broker_settings=_QUICK_BROKERS):
         super().__init__()
+        self._stream, self._broker_settings = stream, broker_settings
         self.network, self._broker = network, broker
         self.broker_hosts = {number: self._new_host() for number in BROKERS}
         self.worker_hosts = [self._new_host() for _ in range(WORKERS)]
@@ -62,11 +66,12 @@ class Site(contextlib.ExitStack):
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
+            self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             if self._broker is None:
                 brokers = [Broker(h.address, prefix=h.prefix) for h in self.broker_hosts.values()]
-                kafka = stack.enter_context(ThreeBrokers(_QUICK_BROKERS, brokers))
+                kafka = stack.enter_context(ThreeBrokers(self._broker_settings, brokers))
                 self.brokers, self._broker = kafka.brokers, kafka.address
-            self.cluster = stack.enter_context(Cluster(self._broker, partitions=6, **_STREAM))
+            self.cluster = stack.enter_context(Cluster(self._broker, partitions=6, **self._stream))
             self.push(stack.pop_all())
         return self
 
@@ -74,9 +79,14 @@ class Site(contextlib.ExitStack):
         host = self.worker_hosts[number]
         # On a host of its own it has the address of the one before it, as after a restart.
         place = {"host": host.address, "port": 6066, "insecure": True} if self.network else {}
+        place |= {"state_dir": self.state_dir(number)}
         worker = self.cluster.start(program=[*host.prefix, *GMSTREAM], **place)
         worker.wait_for_log("serving")
         self.workers[number] = worker
+
+    def state_dir(self, number):
+        """The oldest worker has none, so that temporary stores are tried too."""
+        return None if number == OLDEST else self._folder / str(number)
 
     def new_admin(self, **options):
         admin = KafkaAdminClient(bootstrap_servers=self._broker, **options)
