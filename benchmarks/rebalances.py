@@ -2,8 +2,7 @@
 
 The first worker folds 500 MB of state from events. At each join it gives half of that up, and at
 each departure it restores that half. Events and queries come in between. Memory is measured in
-the first round and every tenth. In the others the second worker leaves without finishing its own
-restore, which saves time and changes nothing for the first.
+the first round and every tenth. There are no standbys, with which the first would keep everything.
 """
 
 import argparse
@@ -30,7 +29,7 @@ _SMALL = Workload(events=3_000_000, keys=50_000, panes=6, packing="arrow", even=
 _LARGE = replace(_SMALL, events=26_000_000, keys=1_000, panes=26, start_ms=START_MS + 6 * PANE_MS)
 _LAST_PANE_MS = _LARGE.start_ms + (_LARGE.panes - 1) * PANE_MS
 _SETTINGS = {field: field for field in ("key", "id", "weight", "time")}
-_SETTINGS |= {"checkpoint_interval": None, "session_timeout": None}
+_SETTINGS |= {"checkpoint_interval": None, "session_timeout": None, "standbys": 0}
 _EVENTS_A_STEP = 200
 _ROUNDS_A_SAMPLE = 10
 _SETTLING_S = 3

@@ -12,8 +12,6 @@ import psutil
 
 from tests.workers import Process
 
-_PATIENCE_S = 180
-
 
 class Mark(NamedTuple):
     """Readings at one instant, or the difference between two."""
@@ -94,9 +92,15 @@ class Stopwatch:
         return Mark(events, time.perf_counter(), *cpu_seconds)
 
 
-def poll(contender: Process, condition: Callable[[], float], what: str, poll_s: float) -> float:
+def poll(
+    contender: Process,
+    condition: Callable[[], float],
+    what: str,
+    poll_s: float,
+    patience_s: float = 180,
+) -> float:
     """The first true value of `condition`, as long as the contender lives."""
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + patience_s
     while not (value := condition()):
         if contender.process.poll() is not None or time.monotonic() > deadline:
             raise RuntimeError(f"waited in vain for {what} from {contender.process.args}")

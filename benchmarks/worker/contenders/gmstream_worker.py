@@ -30,15 +30,15 @@ class Worker:
         self, broker: Broker, name: str, workloads: tuple[Workload, ...], committed: Callable
     ) -> None:
         self._broker, self._name, self._committed = broker, name, committed
-        self._topic = broker.topic(*workloads)
-        self._messages = broker.count_messages(self._topic)
+        self.topic = broker.topic(*workloads)
+        self._messages = broker.count_messages(self.topic)
         self._events = sum(workload.events for workload in workloads)
         self.group = f"gmstream-{name}"
         self.routes = f"/v1/streams/{name}"
 
     def start(self, **settings: str) -> Process:
         fields = {field: field for field in ("key", "id", "weight", "time")}
-        place = {"broker": self._broker.address, "topic": self._topic, "name": self._name}
+        place = {"broker": self._broker.address, "topic": self.topic, "name": self._name}
         arguments = flags(port=0, **place, **fields | {"checkpoint_interval": "1s"} | settings)
         self.process = Process([*GMSTREAM, "worker", *arguments])
         return self.process

@@ -4,6 +4,7 @@ from benchmarks.worker.sections import (
     backfill,
     contenders,
     expressions,
+    following,
     growth,
     history,
     keys,
@@ -26,6 +27,8 @@ SECTIONS = {
         queries,
         history,
         backfill,
+        following,
+        following,
         growth,
         profile,
     )
