@@ -1,5 +1,6 @@
 """Logs and other lines of text, through a real topic."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ from tests.workers import start_worker
 EXAMPLE = Path(__file__).parents[2] / "examples/nginx/run.py"
 
 
-@pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
+@pytest.mark.skipif(not (shutil.which("nginx") or os.environ.get("CI")), reason="needs nginx")
 def test_the_example_gets_the_exact_answer_from_the_file_and_from_a_topic(broker):
     printed = subprocess.check_output([sys.executable, EXAMPLE, "--broker", broker], text=True)
     answers = dict(line.split(None, 1) for line in printed.splitlines())
