@@ -1,8 +1,10 @@
 """Tiers through checkpoints, crashes and restores, with the changelog's records in a list."""
 
+import json
 import random
 from asyncio import run
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 from aiokafka import TopicPartition
@@ -138,6 +140,15 @@ def test_a_coarse_pane_is_written_once_and_where_no_reader_of_minutes_looks():
         if key.startswith((b"v1/sketch/", b"v1/unit/")):
             start, end = map(int, key.split(b"/")[3:5])
             assert end - start == 5 * MINUTE
+
+
+def test_golden_records_of_tiers_open_whole():
+    golden = json.loads((Path(__file__).with_name("golden") / "history-v1.json").read_text())
+    owner = Owner(**golden["settings"])
+    owner.log = [(key.encode(), bytes.fromhex(value)) for key, value in golden["records"].items()]
+    owner.restart()
+    assert_every_tier_is_right(owner.partition.panes, golden["events"])
+    assert [len(tier.sketches) for tier in owner.partition.panes.tiers] == [2, 3, 2]
 
 
 def test_history_is_built_from_the_panes_that_are_held():
