@@ -31,7 +31,7 @@ class AssignedPartitions:
         self.numbers: set[int] = set()
         """Those that this worker owns."""
         self.replicas: dict[int, Replica] = {}
-        """Of those, and of the ones for which it is a standby."""
+        """One for each partition that it owns or follows."""
         self.restored: dict[int, Partition] = {}
         """The owned ones that it has taken over."""
         self.urls: dict[int, list[str]] = {}

@@ -17,7 +17,7 @@ class Changes(NamedTuple):
     weighted: dict[TierPane, Sketches]
     unweighted: dict[TierPane, Sketches]
     whole: set[TierPane]
-    """The panes of which that is every sketch."""
+    """The panes that are written in full, changed or not."""
 
 
 class ChangeTracker:

@@ -24,7 +24,7 @@ class StoredPane(Protocol):
         """The sketches of those of the keys that it has, or of all. Any thread may call this."""
 
     def read_chunks(self, keys: Sequence[bytes]) -> Iterator[Serialised]:
-        """Those too that are stored in one chunk with them."""
+        """Every sketch of the chunks that these keys fall in."""
 
 
 class PaneParts(NamedTuple):

@@ -81,7 +81,7 @@ class PaneCache:
                         await self._write_snapshot(replica)
 
     async def _write_snapshot(self, replica: Replica) -> None:
-        """Folding goes on while most is written, and waits for what that changed."""
+        """Store the panes while folding goes on. Then pause it, and store those it changed."""
         await self._stores.store_all(replica)
         self._may_fold.clear()
         try:

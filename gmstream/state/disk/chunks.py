@@ -73,10 +73,6 @@ class PaneWriter:
         self._count += 1
         return pane
 
-    def prepare(self, resident: SketchMap, base: ChunkedPane | None) -> "PaneWrite":
-        """`base` has the keys that are not resident. Only this needs the map's own thread."""
-        return PaneWrite(self, resident, base)
-
     def sweep(self) -> None:
         none, panes = [np.empty(0, np.int64)], list(self._panes)
         ids = np.concatenate(none + self.ids)
@@ -97,7 +93,10 @@ class PaneWriter:
 
 
 class PaneWrite:
-    """Writes the chunks that a pane's resident sketches fall in."""
+    """Writes the chunks that a pane's resident sketches fall in. `base` has the other keys.
+
+    Make it in the thread that owns the map. `run` may be called in any thread.
+    """
 
     def __init__(self, writer: PaneWriter, resident: SketchMap, base: ChunkedPane | None) -> None:
         self._writer, self._entries, self._nbytes = (

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from gmstream.errors import FormatError
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk import snapshot
-from gmstream.state.disk.chunks import ChunkedPane, PaneWriter
+from gmstream.state.disk.chunks import ChunkedPane, PaneWrite, PaneWriter
 from gmstream.state.disk.folder import StateFolder
 from gmstream.state.disk.store import DamagedStoreError, DiskFullError, Store
 from gmstream.state.replica import Replica
@@ -89,7 +89,7 @@ class Stores:
             return
         resident, base = tier.parts(pane)
         assert base is None or isinstance(base, ChunkedPane)
-        write = self._disks[replica].writer.prepare(resident, base)
+        write = PaneWrite(self._disks[replica].writer, resident, base)
         tier.unstored.remove(pane)
         try:
             stored = await asyncio.to_thread(write.run)
