@@ -1,8 +1,9 @@
-"""What an earlier release stored, opened whole. tests/golden_release.py describes the files."""
+"""What each release stored, opened whole. tests/golden_release.py describes the files."""
 
 import base64
 import gzip
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -11,18 +12,41 @@ from kafka import OffsetAndMetadata, TopicPartition
 from tests import golden_release as golden
 from tests.cli.runner import count, run, write
 from tests.cluster import Cluster
+from tests.waiting import wait_until
+from tests.worker.test_alertmanager import receiver
 
-FOLDER = Path(__file__).with_name("golden") / "0.1.0"
-KEPT = gzip.decompress((FOLDER / "stream.json.gz").read_bytes()).decode()
+# The first recording does not name its flags.
+FIRST_COUNT_FLAGS = ["--window=1h", "--k=32", "--seed=7"]
 
 
-def load(cluster):
-    """Put back the release's records and offsets, and give what was kept, with this topic's name.
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def folder(request):
+    return Path(__file__).with_name("golden") / request.param
 
-    Kafka chooses a topic's id, so that is replaced in the records too. No other byte changes.
+
+@pytest.fixture
+def kept(folder):
+    text = gzip.decompress((folder / "stream.json.gz").read_bytes())
+    return {"count_flags": FIRST_COUNT_FLAGS} | json.loads(text)
+
+
+def load(cluster, kept):
+    """Put back the release's records and offsets. Give `kept` for this cluster, and its sources.
+
+    Kafka chooses a topic's id, so that is replaced in the records, like the topic's name. No other
+    byte changes.
     """
-    kept, names = json.loads(KEPT), golden.topics(cluster)
-    renamed = {kept["topic"]: cluster.topic, kept["source_id"]: golden.source_id(cluster)}
+    names = golden.topics(cluster)
+    made = {
+        names[kind]: {"num_partitions": partitions, "configs": {"cleanup.policy": policy}}
+        for kind, partitions in kept["partitions"].items()
+        if kind != "source"
+        for policy in ["compact" if kind in ("changelog", "monitor") else "delete"]
+    }
+    cluster.admin.create_topics(made, wait_for_metadata=True)
+    sources = {name: kept[f"{kind}_id"] for kind, name in names.items() if f"{kind}_id" in kept}
+    renamed = {old_id: golden.topic_id(cluster, name) for name, old_id in sources.items()}
+    renamed[kept["topic"]] = cluster.topic
 
     def decode(text):
         raw = None if text is None else base64.b64decode(text)
@@ -30,13 +54,6 @@ def load(cluster):
             raw = raw and raw.replace(old.encode(), new.encode())
         return raw
 
-    made = {
-        name: {"num_partitions": kept["partitions"][kind], "configs": {"cleanup.policy": policy}}
-        for kind, name in names.items()
-        if kind != "source"
-        for policy in ["compact" if kind in ("changelog", "monitor") else "delete"]
-    }
-    cluster.admin.create_topics(made, wait_for_metadata=True)
     for kind, records in kept["records"].items():
         sent = [
             cluster.producer.send(names[kind], decode(value), decode(key), partition=partition)
@@ -45,13 +62,14 @@ def load(cluster):
         assert [each.get().offset for each in sent] == [offset for _, offset, _, _ in records]
     assert cluster.committed() == {}  # which waits for the group's coordinator
     offsets = {
-        TopicPartition(cluster.topic, partition): OffsetAndMetadata(offset, "", -1)
-        for partition, offset in kept["committed"]
+        TopicPartition(names[kind], partition): OffsetAndMetadata(offset, metadata, -1)
+        for partition, offset, *rest in kept["committed"]
+        for kind, metadata in [rest or ("source", "")]
     }
     cluster.admin.alter_group_offsets(cluster.group, offsets)
-    # With the old events gone, only the changelog can give the answers.
-    cluster.trim(cluster.topic, cluster.committed())
-    return json.loads(KEPT.replace(kept["topic"], cluster.topic))
+    for name in sources:  # with the old events gone, only the changelog can give the answers
+        cluster.trim(name, cluster.ends(name))
+    return json.loads(json.dumps(kept).replace(kept["topic"], cluster.topic)), list(sources)
 
 
 def like(old, new):
@@ -68,45 +86,55 @@ def in_order(results):
     return sorted(({**each, "as_of": None} for each in results), key=lambda each: each["key"])
 
 
-def test_a_worker_carries_on_exactly_as_the_release_did(broker, tmp_path):
-    with Cluster(broker, golden.PARTITIONS) as cluster:
-        kept = load(cluster)
-        worker = golden.start(cluster, tmp_path, kept["stream"])
-        golden.wait_for_window(cluster, worker, 5)
-        assert like(kept["answers"], golden.answers(cluster, worker)) == kept["answers"]
+def without_repeats(notifications):
+    return list({json.dumps(body): body for body in notifications}.values())
+
+
+def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, tmp_path):
+    with Cluster(broker, golden.PARTITIONS) as cluster, receiver() as (url, posted):
+        kept, sources = load(cluster, kept)
+        env = os.environ | golden.posting_to(url)
+
+        def check_a_new_worker(hour, answers):
+            worker = golden.start(cluster, tmp_path, kept["stream"], env=env)
+            golden.wait_for_window(cluster, worker, sources, hour)
+            assert like(answers, golden.answers(cluster, worker, answers)) == answers
+
+        check_a_new_worker(5, kept["answers"])
         cluster.stop_all()
 
         later = kept["later"]
-        cluster.send(later["events"])
-        worker = golden.start(cluster, tmp_path, kept["stream"])
-        golden.wait_for_window(cluster, worker, 7)
-        assert like(later["answers"], golden.answers(cluster, worker)) == later["answers"]
+        golden.send(cluster, sources, later["events"])
+        check_a_new_worker(7, later["answers"])
+        # The webhook gets what the release left waiting, and nothing that it had delivered.
+        due = later.get("posted", [])
+        wait_until(lambda: len(without_repeats(posted)) >= len(due), "the notifications")
         cluster.stop_all()
 
+        assert like(due, without_repeats(posted)) == due
         assert like(later["alerts"], golden.published(cluster, "alerts")) == later["alerts"]
         results = in_order(later["results"])
         assert like(results, in_order(golden.published(cluster, "results"))) == results
-        assert len(cluster.records(cluster.dead_letters)) == 1
+        assert len(cluster.records(cluster.dead_letters)) == len(kept["records"]["dead-letters"])
         assert not any("Traceback" in each.log for each in cluster.workers)
 
 
-def test_a_saved_file_gives_the_answers_of_the_release():
-    counted = json.loads(KEPT)["counted"]
+def test_a_saved_file_gives_the_answers_of_the_release(folder, kept):
+    counted = kept["counted"]
     assert {each["exact"] for each in counted} == {True, False}
-    assert like(counted, count(FOLDER / "saved.gms")) == counted
+    assert like(counted, count(folder / "saved.gms")) == counted
 
 
-def test_the_same_events_save_as_the_same_bytes(tmp_path):
-    events = write(tmp_path / "events", "\n".join(map(json.dumps, json.loads(KEPT)["events"])))
-    run("count", events, *golden.COUNT_FLAGS, "--save", tmp_path / "saved.gms")
-    assert (tmp_path / "saved.gms").read_bytes() == (FOLDER / "saved.gms").read_bytes()
+def test_the_same_events_save_as_the_same_bytes(folder, kept, tmp_path):
+    events = write(tmp_path / "events", "\n".join(map(json.dumps, kept["events"])))
+    run("count", events, *kept["count_flags"], "--save", tmp_path / "saved.gms")
+    assert (tmp_path / "saved.gms").read_bytes() == (folder / "saved.gms").read_bytes()
 
 
-def test_a_saved_file_merges_with_later_events(tmp_path):
-    kept = json.loads(KEPT)
+def test_a_saved_file_merges_with_later_events(folder, kept, tmp_path):
     first, later = (
         write(tmp_path / name, "\n".join(map(json.dumps, events)))
         for name, events in [("first", kept["events"]), ("later", kept["later"]["events"])]
     )
-    together = count(first, later, *golden.COUNT_FLAGS)
-    assert count(FOLDER / "saved.gms", later, *golden.COUNT_FLAGS) == together
+    together = count(first, later, *kept["count_flags"])
+    assert count(folder / "saved.gms", later, *kept["count_flags"]) == together
