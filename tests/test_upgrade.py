@@ -90,9 +90,12 @@ def without_repeats(notifications):
     return list({json.dumps(body): body for body in notifications}.values())
 
 
-def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, tmp_path):
+@pytest.mark.parametrize("log", ["whole", "compacted"])
+def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_path):
     with Cluster(broker, golden.PARTITIONS) as cluster, receiver() as (url, posted):
         kept, sources = load(cluster, kept)
+        if log == "compacted":  # only then are coarse records the sole copy of expired panes
+            cluster.compact_changelog()
         env = os.environ | golden.posting_to(url)
 
         def check_a_new_worker(hour, answers):
