@@ -1,9 +1,10 @@
-"""The client inside aiokafka's consumer, producer and admin client, changed in four ways.
+"""The client inside aiokafka's consumer, producer and admin client, changed in five ways.
 
 - It closes its connections to a broker that has hung or been dropped. Their requests fail, and
   aiokafka retries them with new metadata. Otherwise they would wait for the request timeout.
 - A request that any broker can answer goes to another if the first fails or is slow.
 - Its requests for metadata create no topic, and cover only the topics that it uses.
+- A coordinator's error is not taken to mean that a group has committed nothing.
 - Its connections copy a reply fewer times, by `kafka/frames.py`.
 
 This overrides private methods of aiokafka, which is pinned.
@@ -21,7 +22,8 @@ from weakref import WeakValueDictionary
 from aiokafka.client import AIOKafkaClient, ConnectionGroup
 from aiokafka.client import log as aiokafka_log
 from aiokafka.conn import CloseReason, create_conn
-from aiokafka.errors import KafkaConnectionError, KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError, NotCoordinatorError, for_code
+from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.kafka.failover.health import HUNG_S, TICK_S, Address, BrokerHealth, abort
@@ -123,6 +125,8 @@ class _FailoverClient(AIOKafkaClient):  # type: ignore[misc]
         if isinstance(request, MetadataRequest) and request._allow_auto_topic_creation is None:
             request._allow_auto_topic_creation = False
         send = super().send
+        if isinstance(request, OffsetFetchRequest):
+            return _with_partition_errors(request, await send(node_id, request, **options))
         if not isinstance(node_id, _AnyBroker):
             return await send(node_id, request, **options)
         ids = self._node_ids()
@@ -194,6 +198,16 @@ class _FailoverClient(AIOKafkaClient):  # type: ignore[misc]
     async def _connect(self, address: Address) -> Any:
         options = {name: getattr(self, f"_{name}") for name in _CONNECTION_OPTIONS}
         return await create_conn(*address, **options)
+
+
+def _with_partition_errors(request: Any, reply: Any) -> Any:
+    """Since KIP-88 a group's error comes once, with no partition. aiokafka looks only at those."""
+    if code := getattr(reply, "error_code", 0):
+        # On this error aiokafka looks for the coordinator again, and retries.
+        code = NotCoordinatorError.errno if for_code(code).retriable else code
+        asked = request._partitions or [("", [0])]
+        reply.topics = [(topic, [(n, -1, "", code) for n in numbers]) for topic, numbers in asked]
+    return reply
 
 
 async def _first_answer(ask: Callable[[Address], Awaitable[_T]], among: Iterable[Address]) -> _T:
