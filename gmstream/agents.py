@@ -83,5 +83,6 @@ def add_stream(
     )
     if settings.monitoring.is_on:
         table.every(settings.checkpoint_ms / 1000, leader.close_windows)
+        table.every(_WATCH_SOURCES_S, leader.watch)
         app.on_before_shutdown.connect(leader.resign)
     return Wiring(table, peers, leader)

@@ -193,9 +193,8 @@ class Cluster(contextlib.ExitStack):
         self.configure(self.changelog, segment_ms=3_600_000)
 
     def trim(self, topic, offsets):
-        self.configure(
-            topic, cleanup_policy="compact,delete" if topic == self.changelog else "delete"
-        )
+        policy = "compact,delete" if topic == self.changelog else "delete"
+        self.configure(topic, cleanup_policy=policy, retention_ms=-1)
         before = {TopicPartition(topic, number): offset for number, offset in offsets.items()}
 
         def trimmed():

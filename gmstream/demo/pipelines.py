@@ -19,7 +19,7 @@ from gmstream.errors import UnavailableError
 from gmstream.events import Message, MessageDecoder
 from gmstream.events.messages.packed import NO_TIMESTAMP
 from gmstream.kafka.connection import Connection
-from gmstream.monitor import ChangedKeys, Cursor, Monitor, WindowResult
+from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.query import Alert, LocalSource, PartitionStatus, Stream
 from gmstream.secrets import TOKEN_VARIABLE
@@ -106,8 +106,8 @@ class _MemoryResultSink:
     def __init__(self) -> None:
         self.alerts: list[Alert] = []
 
-    async def changes(self, before_ms: int | None) -> ChangedKeys:
-        return {}
+    async def changes(self, before_ms: int | None) -> Changes:
+        return Changes({})
 
     async def publish(self, results: Sequence[WindowResult], alerts: Sequence[Alert]) -> None:
         pass

@@ -46,6 +46,13 @@ class RejectedRow(msgspec.Struct, frozen=True, gc=False):
     row: int
     reason: Reason
     detail: str
+    time_ms: int | None = None
+    """The event's time, if that could be read."""
+    is_null: bool = False
+    """Its id or weight is present and null. As in SQL, that leaves nothing to count."""
+
+
+DELETE = "a delete or a truncate"
 
 
 class Skip(NamedTuple):
@@ -168,6 +175,34 @@ class Batch:
     def any_passed(self) -> bool:
         """Whether `where` was true for some event, even one that was then rejected."""
         return len(self.events) > 0 or any(r.reason in _FIELD_REASONS for r in self.rejections)
+
+    @property
+    def deletes(self) -> int:
+        return sum(len(skip.rows) for skip in self.skips if skip.why == DELETE)
+
+    @property
+    def timeline(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The rows and times of its events, filtered ones too, in the order of their rows."""
+        if not len(self.filtered_rows):
+            return self.events.rows, self.events.times_ms
+        rows = np.concatenate([self.events.rows, self.filtered_rows])
+        order = np.argsort(rows, kind="stable")
+        return rows[order], np.concatenate([self.events.times_ms, self.filtered_times_ms])[order]
+
+    def unreadable(self, until_ms: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The rejections that leave an answer incomplete: some by their time, the rest by row.
+
+        A time after `until_ms` is taken to be wrong, also in an event that was not rejected.
+        """
+        times_ms, rows = [], self.events.rows[self.events.times_ms > until_ms].tolist()
+        for rejection in self.rejections:
+            if rejection.is_null:
+                continue
+            if rejection.time_ms is None or rejection.time_ms > until_ms:
+                rows.append(rejection.row)
+            else:
+                times_ms.append(rejection.time_ms)
+        return np.array(times_ms, np.int64), np.array(rows, np.int64)
 
     @classmethod
     def join(cls, parts: Sequence["Batch"]) -> "Batch":

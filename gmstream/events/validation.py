@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from gmstream.events import details
-from gmstream.events.batch import Batch, BatchWarning, Events, RejectedRow
+from gmstream.events.batch import Batch, BatchWarning, Events, Reason, RejectedRow
 from gmstream.events.columns import (
     ArrayReader,
     Column,
@@ -75,6 +75,15 @@ class _Named(NamedTuple):
     computed: "Computed | None" = None
 
 
+class _Failure(NamedTuple):
+    """Some events that are rejected for one reason, and a sentence for each."""
+
+    where: NDArray[np.intp]
+    reason: Reason
+    sentences: Iterable[str]
+    is_null: bool
+
+
 class Validation:
     """One call of `validate`. After `run`, `id_texts` tells what the ids were read as."""
 
@@ -91,7 +100,7 @@ class Validation:
         self._lookup = Lookup(raw.column, metadata, len(rows), fields)
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
-        self._rejections: list[RejectedRow] = []
+        self._failures: list[_Failure] = []
         self._warnings: list[BatchWarning] = []
         self._ids = _Named("id")
 
@@ -102,14 +111,14 @@ class Validation:
         self._reject("id", id_column, errors)
         keys, weights = self._keys(), self._weights(id_column)
         times, errors = self._times() if timed else ReadResult.failed(self._size, np.int64)
-        keep = np.flatnonzero(self._accepted) if self._rejections or len(filtered) else slice(None)
+        keep = np.flatnonzero(self._accepted) if self._failures or len(filtered) else slice(None)
         texts, index = Keys(keys.texts, keys.index[keep]).distinct()
         id_texts = partial(_kept_id_texts, id_column.column, self._size, id_column.markers, keep)
         events = Events(
             texts, index, ids[keep], weights[keep], times[keep], self._rows[keep], id_texts
         )
-        self._rejections.sort(key=attrgetter("row"))
-        batch = Batch(events, self._rejections, warnings=BatchWarning.join(self._warnings))
+        rejections = self._rejections(times, errors == ErrorCode.NONE) if self._failures else []
+        batch = Batch(events, rejections, warnings=BatchWarning.join(self._warnings))
         if not len(filtered):
             return batch
         with_time = filtered[errors[filtered] == ErrorCode.NONE]
@@ -124,6 +133,18 @@ class Validation:
     def id_texts(self) -> TextColumn:
         """The text of each accepted event's id, as bytes."""
         return read_texts(self._ids.column, self._size, self._ids.markers, canonical_text)[0]
+
+    def _rejections(
+        self, times: NDArray[np.int64], has_time: NDArray[np.bool_]
+    ) -> list[RejectedRow]:
+        rejections: list[RejectedRow] = []
+        for where, reason, sentences, is_null in self._failures:
+            rows, times_ms = self._rows[where].tolist(), times[where].astype(object)
+            times_ms[~has_time[where]] = None
+            rejections += map(
+                RejectedRow, rows, repeat(reason), sentences, times_ms, repeat(is_null)
+            )
+        return sorted(rejections, key=attrgetter("row"))
 
     def _filter(self) -> NDArray[np.intp]:
         """The events for which the condition is false or null."""
@@ -246,9 +267,13 @@ class Validation:
         self._accepted[failed] = False
         for code in map(ErrorCode, np.flatnonzero(np.bincount(errors[failed])).tolist()):
             where = failed[errors[failed] == code]
-            reason = repeat(details.reason_for(role, code))
+            is_null = code == ErrorCode.EMPTY and role in ("id", "weight")
+            if code == ErrorCode.EMPTY and named.computed:
+                where = self._reject_absent_inputs(role, named.name, where)
             sentences = self._details(role, named, code, where)
-            self._rejections += map(RejectedRow, self._rows[where].tolist(), reason, sentences)
+            self._failures.append(
+                _Failure(where, details.reason_for(role, code), sentences, is_null)
+            )
 
     def _details(
         self, role: str, named: _Named, code: ErrorCode, where: NDArray[np.intp]
@@ -256,8 +281,6 @@ class Validation:
         name = named.name
         if code == ErrorCode.FAILED and named.computed:
             return details.failed(role, name, named.computed, where)
-        if code == ErrorCode.EMPTY and named.computed:
-            return self._null_details(role, name, where)
         if code == ErrorCode.EMPTY:
             return repeat(details.empty(role, name, self._fields))
         if code == ErrorCode.TOO_LONG:
@@ -267,17 +290,16 @@ class Validation:
         invalid = cache(partial(details.invalid, role, name, code, self._fields))
         return map(invalid, details.show_values(named.column, where))
 
-    def _null_details(self, role: str, name: str, where: NDArray[np.intp]) -> Iterable[str]:
-        """An expression is often null because a field is misnamed, so name any that is absent."""
-        sentences = np.empty(len(where), object)
-        sentences[:] = details.empty(role, name, self._fields)
-        left = np.ones(len(where), np.bool_)
+    def _reject_absent_inputs(
+        self, role: str, name: str, where: NDArray[np.intp]
+    ) -> NDArray[np.intp]:
+        """An expression is often null because a field is misnamed. Return the other events."""
+        reason = details.reason_for(role, ErrorCode.EMPTY)
         for field in self._fields.inputs(role, name):
-            absent = (
-                left & (presence(self._lookup.field(field), self._size) == ErrorCode.ABSENT)[where]
-            )
+            absent = (presence(self._lookup.field(field), self._size) == ErrorCode.ABSENT)[where]
             if absent.any():
                 sentence = cache(partial(details.absent_input, role, name, field))
-                sentences[absent] = list(map(sentence, self._raw.names(where[absent])))
-                left &= ~absent
-        return list(sentences)
+                sentences = map(sentence, self._raw.names(where[absent]))
+                self._failures.append(_Failure(where[absent], reason, sentences, is_null=False))
+                where = where[~absent]
+        return where

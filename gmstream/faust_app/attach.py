@@ -55,7 +55,7 @@ def attach(
     seed: int = 0,
     estimator: Literal["paper", "weights"] = "paper",
     distinct: bool = False,
-    top: int = 0,
+    top: int | None = None,
     unit: str | None = None,
     results: bool = False,
     alerts: Sequence[Mapping[str, Any]] = (),
@@ -106,13 +106,15 @@ def attach(
         window: The length of a window.
         hop: How often a window begins. By default it is `window`.
         window_timezone: The zone whose calendar windows follow. By default it is UTC.
-        retention: How long panes are kept. By default it is 1,440 of them.
+        retention: How long panes are kept. By default it is as long as the stream kept them
+            before, and in a new stream 1,440 of them.
         history: Coarser panes and how long to keep them, such as `["1h:30d", "1d:2y"]`.
         k: Registers in a sketch. The standard error is about 1/√k.
         seed: Only sketches with the same `k` and `seed` combine.
         estimator: With `weights`, totals have less error where some ids are heavy.
         distinct: Keep plain distinct counts too, which doubles the state.
-        top: Keep this many of each sketch's heaviest ids by name, up to 100.
+        top: Keep this many of each sketch's heaviest ids by name, up to 100. By default it is as
+            many as the stream kept before, and in a new stream none.
         unit: What weights measure, for the dashboard: `bytes`, a currency such as `EUR`, or a word.
         results: Publish each key's result when a window closes. `on_window` needs this.
         alerts: Rules, such as `{"name": "fell", "falls_by": 0.3}`.

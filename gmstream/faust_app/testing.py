@@ -15,7 +15,7 @@ from gmstream.events.messages.transcoding import Transcoder
 from gmstream.events.times.epochs import simulated_ms
 from gmstream.faust_app.handlers import Handler
 from gmstream.faust_app.producer import Outgoing
-from gmstream.monitor import ChangedKeys, Cursor, Monitor, WindowResult
+from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.folding import MessageFolder
 from gmstream.query import Alert, Partial, Selection, Stream
@@ -107,13 +107,13 @@ class LocalStream:
             source.offsets.saw_end(source.offsets.position)
         return await self._partition.for_query().gather(selection)
 
-    async def changes(self, before_ms: int | None) -> ChangedKeys:
+    async def changes(self, before_ms: int | None) -> Changes:
         panes, changes = self._partition.panes, defaultdict(set)
         for (level, pane), sketches in panes.take_changes().weighted.items():
             if level == 0 and before_ms is not None and pane.middle_ms < before_ms:
                 changes[pane.middle_ms] = set(map(bytes.decode, sketches.entries.encoded_keys()))
         panes.changes.acknowledge()
-        return changes
+        return Changes(changes, self._partition.take_marked())
 
     async def publish(self, results: Sequence[WindowResult], alerts: Sequence[Alert]) -> None:
         self.results += results

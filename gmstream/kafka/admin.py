@@ -77,12 +77,16 @@ class Admin(Lifecycle):
             raise error(topic)
         return {name: value for name, value, *_ in settings if value is not None}
 
-    async def commit_metadata(
+    async def commits(
         self, group: str, tps: Collection[TopicPartition]
-    ) -> dict[TopicPartition, str]:
-        """The metadata of each commit that a group has for these partitions."""
+    ) -> dict[TopicPartition, tuple[int, str]]:
+        """The offset and metadata of each commit that a group has for these partitions."""
         commits = await self._client.list_consumer_group_offsets(group, partitions=list(tps))
-        return {tp: each.metadata or "" for tp, each in commits.items() if each.offset >= 0}
+        return {
+            tp: (each.offset, each.metadata or "")
+            for tp, each in commits.items()
+            if each.offset >= 0
+        }
 
     async def create(
         self,

@@ -36,6 +36,8 @@ class Run(NamedTuple):
     """One record batch holds too much to decompress. The only message is that batch."""
     leader_epoch: int | None = None
     """That of the fetch's last record batch. The old formats have none."""
+    removed: int = 0
+    """How many offsets since the run before have no record, because of compaction."""
 
 
 def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
@@ -101,6 +103,15 @@ def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
     hidden = batches["attributes"] & _CONTROL != 0
     if fetch.aborted:
         hidden[_aborted(fetch, batches)] = True
+    hidden_batches, offset = batches[hidden], fetch.offset
+
+    def removed(next_offset: int, visible: int) -> int:
+        ends, starts = (
+            hidden_batches[bound].clip(offset, next_offset)
+            for bound in ("next_offset", "base_offset")
+        )
+        return next_offset - offset - visible - int((ends - starts).sum())
+
     for data, run in _decompressed(fetch.data, batches[~hidden] if hidden.any() else batches):
         next_offset = int(run["next_offset"][-1])
         if data is None:
@@ -109,7 +120,9 @@ def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:
             messages = Messages.of([stand_in], [stand_in.offset])
             yield make_run(messages, next_offset, is_too_large=True)
         else:
-            yield make_run(_messages(fetch, data, run), next_offset)
+            messages = _messages(fetch, data, run)
+            yield make_run(messages, next_offset, removed=removed(next_offset, len(messages)))
+        offset = next_offset
     if hidden[-1]:
         yield make_run(Messages(), int(batches["next_offset"][-1]))
 

@@ -20,6 +20,8 @@ class RetryLog:
     def __init__(self, work: str) -> None:
         self._work = work
         self.is_failing = False
+        self.cause = ""
+        """Of the last failure."""
         self._alarm: asyncio.TimerHandle | None = None
 
     @contextlib.contextmanager
@@ -56,4 +58,4 @@ class RetryLog:
     def _fail(self, cause: str) -> None:
         if not self.is_failing:
             log.warning("%s: failing, and will be retried: %s", self._work, cause)
-        self.is_failing = True
+        self.is_failing, self.cause = True, cause

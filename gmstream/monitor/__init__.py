@@ -2,7 +2,7 @@
 
 from gmstream.monitor.cursor import Cursor
 from gmstream.monitor.estimates import KeyEstimates
-from gmstream.monitor.monitor import ChangedKeys, Monitor
+from gmstream.monitor.monitor import Changes, Monitor
 from gmstream.monitor.results import WindowResult
 
-__all__ = ["ChangedKeys", "Cursor", "KeyEstimates", "Monitor", "WindowResult"]
+__all__ = ["Changes", "Cursor", "KeyEstimates", "Monitor", "WindowResult"]

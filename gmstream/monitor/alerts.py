@@ -1,13 +1,14 @@
-"""Evaluating the alert rules on each closed window.
+"""Judging the alert rules on a window, and keeping the alerts that are firing.
 
 A rule fires when the whole interval is past its threshold, and resolves when the estimate
 itself is back, so that noise neither raises an alert nor makes one flap.
 """
 
 import json
-from collections import Counter, deque
-from collections.abc import Iterable
-from statistics import median
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from gmstream.monitor.window import Window
@@ -21,6 +22,22 @@ _MAX_SHOWN = 1_000
 _MAX_IDS = 10
 
 
+class Evidence(NamedTuple):
+    """A window, and all that one rule compares it with."""
+
+    window: Window
+    before: Window | None
+    """None if the stream began after it."""
+    is_whole: bool
+    """False for a stream's first window and one with lost messages, which would seem to fall."""
+    partner: Window | None
+    """The window with the sketch that a key is to be similar to. None if that is not whole."""
+    usual: Callable[[str], float] | None
+    """A key's baseline. None if there are too few whole windows for one."""
+    is_silent: bool
+    """The stream has had no event since before the window."""
+
+
 class _Measurement(NamedTuple):
     what: str
     estimate: Estimate
@@ -31,79 +48,102 @@ class _Measurement(NamedTuple):
 class AlertTracker:
     def __init__(self, settings: Settings, earlier: Iterable[Alert]) -> None:
         """`earlier` is what `firing` and `resolved` held when the monitor last stopped."""
-        self._settings, self._rules = settings, settings.monitoring.rules
-        self._views = settings.monitoring.views
+        self._settings = settings
+        self._rules = {rule.name: rule for rule in settings.monitoring.rules}
         self.firing: dict[tuple[str, str], Alert] = {}
+        self.firing_keys: dict[str, set[str]] = {name: set() for name in self._rules}
+        """By rule. While a window is judged, this is ahead of `firing`."""
         self.resolved: deque[Alert] = deque(maxlen=_MAX_RESOLVED)
+        self.unsaved: set[tuple[str, str]] = set()
+        """The rules and keys whose alerts have changed. Whoever saves them clears this."""
+        self._unrecorded: dict[tuple[str, str], Alert] = {}
+        self._obsolete: list[Alert] = []
         for alert in earlier:
-            if any(_is_of(alert, rule) for rule in self._rules):
-                self._record(alert)
-        changes = [rule for rule in self._rules if rule.rises_by or rule.falls_by]
-        self.depth = max((rule.baseline for rule in changes), default=1)
-        """How many earlier windows the rules look at."""
-        self._history: dict[Rule, deque[dict[str, Estimate]]] = {
-            rule: deque(maxlen=rule.baseline) for rule in changes
-        }
+            if self._is_current(alert):
+                self.record([alert])
+            elif alert.state == "firing":
+                self._obsolete.append(alert)
+        self.unsaved.clear()
 
     @property
     def shown(self) -> list[Alert]:
-        return [*list(reversed(self.firing.values()))[:_MAX_SHOWN], *reversed(self.resolved)]
+        return [*islice(reversed(self.firing.values()), _MAX_SHOWN), *reversed(self.resolved)]
 
     @property
     def counts(self) -> dict[str, int]:
         """How many keys each rule is firing for."""
-        counts = Counter(rule for rule, _ in self.firing)
-        return {rule.name: counts[rule.name] for rule in self._rules}
+        return {name: len(keys) for name, keys in self.firing_keys.items()}
 
-    def remember(self, window: Window) -> None:
-        """Add a whole window to the baselines."""
-        for rule, history in self._history.items():
-            viewed = window.in_view(self._views[rule])
-            keys = filter(rule.covers, viewed.sketches)
-            history.append({key: _cardinality(rule, viewed, key) for key in keys})
+    def resolve_obsolete(self) -> list[Alert]:
+        """End the alerts of rules that are gone, or that now ask another question."""
+        message = "the rule has been changed or removed"
+        obsolete, self._obsolete = self._obsolete, []
+        self.unsaved.update((alert.rule, alert.key) for alert in obsolete)
+        return [
+            replace(each, state="resolved", message=message, top=(), fired=each)
+            for each in obsolete
+        ]
 
-    def evaluate(self, window: Window, before: Window, *, whole_windows: int) -> list[Alert]:
-        """The alerts that fire or resolve in a window.
+    def judge(self, rule: Rule, keys: Iterable[str], evidence: Evidence) -> Iterator[Alert]:
+        """The alerts that fire or resolve. Pass them to `record` once all pages are judged."""
+        for key in filter(rule.covers, keys):
+            measurement = self._measure(rule, key, evidence)
+            if measurement and (alert := self._change(rule, key, evidence, measurement)):
+                self._unrecorded[rule.name, key] = alert
+                self._note_key(alert)
+                yield alert
 
-        `whole_windows` counts how many of the two began after the stream did. A stream's
-        first windows are only partly filled, and must not be taken for a fall.
-        """
-        alerts = []
-        views = set(self._views.values())
-        pairs = {view: (window.in_view(view), before.in_view(view)) for view in views}
-        for rule in self._rules:
-            pair = pairs[self._views[rule]]
-            for key in sorted(self._keys(rule, *pair)):
-                measurement = self._measure(rule, key, *pair, whole_windows)
-                if measurement and (alert := self._change(rule, key, *pair, measurement)):
-                    self._record(alert)
-                    alerts.append(alert)
-        if whole_windows > 0:
-            self.remember(window)
-        return alerts
+    def unalerted(self, rule: Rule, keys: Iterable[str], window: Window) -> set[str]:
+        """Those of some keys that are not firing, and are not known to have been in a window."""
+        start = to_datetime(window.start_ms)
+        alerted = {
+            each.key
+            for each in self.resolved
+            if each.rule == rule.name and each.fired and each.fired.start <= start < each.start
+        }
+        return set(keys) - self.firing_keys[rule.name] - alerted
 
-    def _keys(self, rule: Rule, window: Window, before: Window) -> set[str]:
-        """A key that has vanished is still evaluated, as 0."""
-        if rule.key is not None:
-            return {rule.key}
-        firing = (key for name, key in self.firing if name == rule.name)
-        known = {*window.sketches, *before.sketches, *firing}.union(*self._history.get(rule, ()))
-        return set(filter(rule.covers, known))
+    def record(self, alerts: Iterable[Alert]) -> None:
+        self._unrecorded = {}
+        for alert in alerts:
+            self._note_key(alert)
+            self.unsaved.add((alert.rule, alert.key))
+            if alert.state == "firing":
+                self.firing[alert.rule, alert.key] = alert
+            else:
+                self.firing.pop((alert.rule, alert.key), None)
+                self.resolved.append(alert)
 
-    def _measure(
-        self, rule: Rule, key: str, window: Window, before: Window, whole_windows: int
-    ) -> _Measurement | None:
+    def _is_current(self, alert: Alert) -> bool:
+        """Whether a stored alert belongs to a rule as it now is."""
+        rule = self._rules.get(alert.rule)
+        if rule is None or not rule.covers(alert.key):
+            return False
+        return alert.by == rule.by and set(alert.filter) == set(rule.filter)
+
+    def _note_key(self, alert: Alert) -> None:
+        keys = self.firing_keys[alert.rule]
+        (keys.add if alert.state == "firing" else keys.discard)(alert.key)
+
+    def _firing(self, rule: Rule, key: str) -> Alert | None:
+        if key not in self.firing_keys[rule.name]:
+            return None
+        return self._unrecorded.get((rule.name, key)) or self.firing[rule.name, key]
+
+    def _measure(self, rule: Rule, key: str, evidence: Evidence) -> _Measurement | None:
+        window = evidence.window
         if rule.above is not None:
             return _Measurement("cardinality", _cardinality(rule, window, key), "above", rule.above)
-        if whole_windows < 1:
+        if not evidence.is_whole:
             return None
         if rule.below is not None:
             return _Measurement("cardinality", _cardinality(rule, window, key), "below", rule.below)
         if rule.similarity_below is None:
-            return self._measure_change(rule, key, window)
-        if rule.to is None and (whole_windows < 2 or before.truncated):
+            usual = evidence.usual
+            return None if usual is None else self._measure_change(rule, key, window, usual(key))
+        if evidence.partner is None:
             return None
-        other = before[key] if rule.to is None else window[rule.to]
+        other = evidence.partner[key if rule.to is None else rule.to]
         if rule.to is None and other == window.empty != window[key]:
             return None  # a key that has just appeared has not drifted
         similarity = window[key].similarity(other, confidence=rule.confidence)
@@ -112,39 +152,42 @@ class AlertTracker:
         partner = "the window before" if rule.to is None else json.dumps(rule.to)
         return _Measurement(f"similarity to {partner}", similarity, "below", rule.similarity_below)
 
-    def _measure_change(self, rule: Rule, key: str, window: Window) -> _Measurement | None:
-        history = self._history[rule]
-        if len(history) < rule.baseline:
-            return None
+    def _measure_change(
+        self, rule: Rule, key: str, window: Window, usual: float
+    ) -> _Measurement | None:
         what = f"cardinality, against the median of {rule.baseline} earlier windows,"
         estimate = _cardinality(rule, window, key)
         if rule.falls_by is not None:
-            usual = median(earlier[key].low if key in earlier else 0 for earlier in history)
             return _Measurement(what, estimate, "below", usual * (1 - rule.falls_by))
-        usual = median(earlier[key].high if key in earlier else 0 for earlier in history)
-        if not usual and (rule.name, key) not in self.firing:
+        if not usual and key not in self.firing_keys[rule.name]:
             return None  # a key that has just appeared has not risen
         return _Measurement(what, estimate, "above", usual * (1 + (rule.rises_by or 0)))
 
     def _change(
-        self, rule: Rule, key: str, window: Window, before: Window, measurement: _Measurement
+        self, rule: Rule, key: str, evidence: Evidence, measurement: _Measurement
     ) -> Alert | None:
         what, estimate, side, threshold = measurement
-        is_above, firing = side == "above", self.firing.get((rule.name, key))
+        window, is_above, firing = evidence.window, side == "above", self._firing(rule, key)
         state: Literal["firing", "resolved"] = "resolved" if firing else "firing"
         if firing is None:
             if not (estimate.low > threshold if is_above else estimate.high < threshold):
                 return None
             message = f"{what} is {_show(estimate)}, {side} {_number(threshold)}"
+        elif "lost" in window.span.left_out:  # which cannot show that the number has come down
+            return None
         elif not (estimate.value > threshold if is_above else estimate.value < threshold):
             message = f"{what} is {_show(estimate)}, no longer {side} {_number(threshold)}"
-        elif rule.key is None and not estimate.value and self._has_expired(firing, window):
+        elif rule.key is None and not estimate.value and self._has_expired(firing, evidence):
             message = "the key is absent, and the alert is older than retention"
         else:
             return None
+        if left_out := window.span.left_out:
+            counts = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items())
+            message += f" (incomplete: {counts})"
         top: tuple[TopId, ...] = ()
         if window.top and not firing:
-            top = window.top_ids(key, _cardinality(rule, window, key).value, before, _MAX_IDS)
+            total = _cardinality(rule, window, key).value
+            top = window.top_ids(key, total, evidence.before, _MAX_IDS)
         return Alert(
             stream=self._settings.name,
             rule=rule.name,
@@ -161,22 +204,13 @@ class AlertTracker:
             by=rule.by,
             top=top,
             fired=firing,
+            left_out=left_out,
         )
 
-    def _has_expired(self, alert: Alert, window: Window) -> bool:
-        return alert.end <= to_datetime(window.start_ms - self._settings.retention_ms)
-
-    def _record(self, alert: Alert) -> None:
-        if alert.state == "firing":
-            self.firing[alert.rule, alert.key] = alert
-        else:
-            self.firing.pop((alert.rule, alert.key), None)
-            self.resolved.append(alert)
-
-
-def _is_of(alert: Alert, rule: Rule) -> bool:
-    """Whether a stored alert belongs to a rule as it now is. One from release 0.1 has no `by`."""
-    return rule.name == alert.rule and rule.covers(alert.key) and alert.by in (rule.by, ())
+    def _has_expired(self, alert: Alert, evidence: Evidence) -> bool:
+        """A key that has gone is let go, but not while the whole stream is silent."""
+        since_ms = evidence.window.start_ms - self._settings.retention_ms
+        return not evidence.is_silent and alert.end <= to_datetime(since_ms)
 
 
 def _cardinality(rule: Rule, window: Window, key: str) -> Estimate:

@@ -2,6 +2,8 @@
 
 import msgspec
 
+from gmstream.windows import WindowSpec
+
 
 class Cursor(msgspec.Struct, omit_defaults=True):
     first_ms: int
@@ -12,3 +14,13 @@ class Cursor(msgspec.Struct, omit_defaults=True):
     """Webhooks and Alertmanagers have been told of the alerts that were firing at this time."""
     is_catching_up: bool = True
     """Whether alerts are being kept from webhooks and Alertmanagers."""
+    watched_ms: int | None = None
+    """When a notifier first ran, by the wall clock. It sends the alerts of every later window."""
+
+    def open_ms(self, spec: WindowSpec) -> int:
+        """The start of the first open window. It may differ from `next_ms` if `hop` changed."""
+        return spec.first_from(self.next_ms)
+
+    def closed_ms(self, spec: WindowSpec) -> int:
+        """The end of the last closed window."""
+        return spec.end(spec.before(self.open_ms(spec)))

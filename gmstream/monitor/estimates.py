@@ -7,9 +7,11 @@ import time
 from gmstream.errors import QueryError, UnavailableError
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.watermark import watermark
-from gmstream.monitor.window import Window
+from gmstream.monitor.window import Scope, pages
 from gmstream.query import Stream, gatherer_of
-from gmstream.sketch import Estimate
+from gmstream.query.ranges import Span
+from gmstream.sketch import Estimate, Sketch
+from gmstream.sketch.estimates import exactly
 
 _FRESH_S = 5
 
@@ -40,13 +42,18 @@ class KeyEstimates:
         if until_ms is None:
             return {}
         start_ms = spec.before(spec.first_with(until_ms))
-        named = None if isinstance(keys, int) else keys
-        (window,) = await Window.gather(self._gatherer, [start_ms], named)
-        if window.truncated:
+        if self._gatherer.covered(Span(start_ms, spec.end(start_ms)), state, 0).truncated:
             return {}
-        if not isinstance(keys, int):
-            return {key: self._gatherer.total(window[key]) for key in keys}
-        totals = ((key, self._gatherer.total(sketch)) for key, sketch in window.sketches.items())
-        return dict(
-            await asyncio.to_thread(heapq.nlargest, keys, totals, lambda entry: entry[1].value)
-        )
+        named = None if isinstance(keys, int) else keys
+        totals = dict.fromkeys(named or (), exactly(0))
+        async for page in pages(self._gatherer, [start_ms], Scope(keys=named)):
+            totals = await asyncio.to_thread(self._heaviest, totals, page[start_ms].sketches)
+        return totals
+
+    def _heaviest(
+        self, totals: dict[str, Estimate], more: dict[str, Sketch]
+    ) -> dict[str, Estimate]:
+        keys = self._gatherer.settings.monitoring.metric_keys
+        totals = totals | {key: self._gatherer.total(sketch) for key, sketch in more.items()}
+        limit = keys if isinstance(keys, int) else len(keys)
+        return dict(heapq.nlargest(limit, totals.items(), lambda entry: entry[1].value))

@@ -1,7 +1,8 @@
 """Choosing the alerts to send to webhooks and Alertmanagers.
 
-A stream that reads old events raises alerts that ended long ago. So it sends none while it catches
-up, and then sends those that are still firing.
+A stream that reads events from before it began raises alerts that ended long ago. So it sends none
+while it catches up with those, and then sends the ones that are still firing. What happened during
+an outage is sent in full.
 """
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
@@ -11,7 +12,6 @@ from urllib.parse import urlencode
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.cursor import Cursor
 from gmstream.monitor.watermark import idle_after_ms
-from gmstream.monitor.window import Window
 from gmstream.query import Alert, PartitionStatus
 from gmstream.settings import Settings
 from gmstream.windows import WindowSpec, format_time, to_datetime
@@ -35,13 +35,21 @@ class Notifier:
         """The wall clock and the watermark at the last step."""
         self._unsettled_ms = wall_clock_ms()
 
-    async def saw_windows(
-        self, cursor: Cursor, windows: Sequence[Window], alerts: Sequence[Alert]
-    ) -> None:
-        due_ms = windows[0].end_ms + self._settings.monitoring.grace_ms
-        cursor.is_catching_up |= due_ms < wall_clock_ms() - _OLD_MS
+    def begin(self, cursor: Cursor) -> None:
+        cursor.watched_ms = cursor.watched_ms or wall_clock_ms()
+
+    async def before_windows(self, cursor: Cursor, end_ms: int, firing: Iterable[Alert]) -> None:
+        """The next window to close ends at this time."""
+        watched_ms = cursor.watched_ms or 0
+        if end_ms + self._settings.monitoring.grace_ms < watched_ms - _OLD_MS:
+            cursor.is_catching_up = True
+        elif cursor.is_catching_up and end_ms > watched_ms:
+            await self._end_catching_up(cursor, firing)
+
+    async def saw_alerts(self, cursor: Cursor, alerts: Sequence[Alert]) -> None:
+        """They are of windows that the cursor has passed."""
         if not cursor.is_catching_up:
-            cursor.notified_ms = windows[-1].end_ms
+            cursor.notified_ms = self._closed_ms(cursor)
         await self._send_some(each for each in alerts if is_notified(each, cursor))
 
     async def saw_step(
@@ -61,10 +69,14 @@ class Notifier:
             self._unsettled_ms = now_ms
         self._last_step = None if until_ms is None else (now_ms, until_ms)
         if cursor.is_catching_up and now_ms - self._unsettled_ms >= self._settling_ms:
-            await self._send_some(each for each in firing if not is_notified(each, cursor))
-            spec = self._settings.window_spec
-            cursor.notified_ms = spec.end(spec.before(spec.first_from(cursor.next_ms)))
-            cursor.is_catching_up = False
+            await self._end_catching_up(cursor, firing)
+
+    async def _end_catching_up(self, cursor: Cursor, firing: Iterable[Alert]) -> None:
+        await self._send_some(each for each in firing if not is_notified(each, cursor))
+        cursor.notified_ms, cursor.is_catching_up = self._closed_ms(cursor), False
+
+    def _closed_ms(self, cursor: Cursor) -> int:
+        return cursor.closed_ms(self._settings.window_spec)
 
     def _has_leapt(self, now_ms: int, until_ms: int) -> bool:
         """Whether stream time moves much faster than the clock, as when old events are sent."""
@@ -75,7 +87,8 @@ class Notifier:
         return until_ms - earlier_ms > 2 * (now_ms - then_ms) + slack_ms
 
     async def _send_some(self, alerts: Iterable[Alert]) -> None:
-        if wanted := [each for each in alerts if self._settings.monitoring.receivers[each.rule]]:
+        receivers = self._settings.monitoring.receivers  # which lacks a rule that has been removed
+        if wanted := [each for each in alerts if receivers.get(each.rule, True)]:
             await self._send(wanted)
 
 

@@ -1,10 +1,12 @@
 """The time up to which a stream's windows may close."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 from gmstream.query import PartitionStatus
 
 _MIN_IDLE_MS = 2_000
+_SLOW_MS = 60_000
 
 
 def idle_after_ms(grace_ms: int) -> int:
@@ -31,3 +33,19 @@ def watermark(
     # events, the last window closes at once, and the empty ones after it in real time.
     idle_ms = min(status.idle_ms for status in statuses)
     return min(now_ms - grace_ms, max(latest) + window_ms + idle_ms - grace_ms)
+
+
+def slowest_clock(
+    statuses: Sequence[PartitionStatus], due_ms: int, grace_ms: int
+) -> tuple[PartitionStatus, int] | None:
+    """A partition whose events keep the window that ends at `due_ms` open, and how late they are.
+
+    It has no lag, and yet its newest events are dated well before those of another partition.
+    """
+    dated = [(status.latest_ms, status) for status in statuses if status.latest_ms is not None]
+    leading_ms, idle_ms = max((ms for ms, _ in dated), default=due_ms), idle_after_ms(grace_ms)
+    for latest_ms, status in sorted(dated, key=itemgetter(0)):
+        is_slow = latest_ms + idle_ms + _SLOW_MS < leading_ms and due_ms + grace_ms <= leading_ms
+        if is_slow and status.is_read and status.idle_ms < idle_ms:
+            return status, leading_ms - latest_ms
+    return None

@@ -1,22 +1,30 @@
-"""One window's sketches, key by key, merged over all partitions."""
+"""Windows' sketches, key by key, merged over all partitions. Many keys come a page at a time."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
-import pyarrow as pa
-
+from gmstream.errors import QueryError
 from gmstream.events.dimensions import View
 from gmstream.query import Gatherer, Grouping, Selection, TopId
 from gmstream.query.ranges import Span
-from gmstream.query.selection import KeySet
+from gmstream.query.selection import KeyRange, ViewKeys
 from gmstream.query.top import top_ids
-from gmstream.sketch import Sketch, bulk
+from gmstream.sketch import Sketch
 from gmstream.sketch.estimators.algebra import SketchView
 from gmstream.sketch.sketch import PrivateView
+
+_MAX_BITS = 20  # a page this narrow is not refused for its size
+
+
+class Scope(NamedTuple):
+    """Some keys of a view, or all that have a prefix."""
+
+    view: View | None = None
+    keys: tuple[str, ...] | None = None
+    prefix: str = ""
 
 
 @dataclass(frozen=True)
@@ -24,74 +32,19 @@ class Window:
     start_ms: int
     end_ms: int
     sketches: dict[str, Sketch]
-    truncated: bool
-    """Some of it had expired, or lies before the stream's `from`."""
+    span: Span
+    """What of it is held, and what that leaves out."""
     empty: Sketch
     as_of: datetime
     estimator: str
     top: int
 
-    @classmethod
-    async def gather(
-        cls,
-        gatherer: Gatherer,
-        starts: Sequence[int],
-        keys: KeySet = None,
-        published_ms: int | None = None,
-    ) -> list[Self]:
-        """Some windows, in one call to each worker. If one is of release 0.1, only the first."""
-        settings, as_of = gatherer.settings, datetime.now(UTC)
-        ranges = tuple((start_ms, settings.window_spec.end(start_ms)) for start_ms in starts)
-        selection = Selection(
-            (keys,),
-            starts[0],
-            ranges[-1][1],
-            Grouping.KEY,
-            tier=0,
-            ranges=ranges if len(ranges) > 1 else (),
-            published_ms=published_ms,
-            with_top=settings.top > 0,
-        )
-        partial = await gatherer.select(selection)
-        sketches: dict[int, dict[str, Sketch]] = defaultdict(dict)
-        for label, sketch in partial.sketches.items():
-            if isinstance(label, tuple):
-                sketches[label[0]][label[1]] = sketch
-            elif selection.ranges:  # a worker of release 0.1 has merged the windows together
-                return await cls.gather(gatherer, starts[:1], keys)
-            else:
-                sketches[starts[0]][str(label)] = sketch
-        empty = Sketch(settings.k, settings.seed)
-        return [
-            cls(
-                *bounds,
-                sketches[bounds[0]],
-                gatherer.covered(Span(*bounds), partial, 0).truncated,
-                empty,
-                as_of,
-                settings.estimator,
-                settings.top,
-            )
-            for bounds in ranges
-        ]
+    def only(self, keys: Iterable[str]) -> Self:
+        return replace(self, sketches={key: self[key] for key in self.sketches.keys() & keys})
 
-    def only(self, keys: set[str]) -> Self:
-        return replace(self, sketches={key: self[key] for key in keys & self.sketches.keys()})
-
-    def in_view(self, view: View | None) -> Self:
-        """The same window, with its keys filtered and merged by a rule's `filter` and `by`."""
-        if view is None:
-            return self
-        groups = defaultdict(list)
-        keys = view.apply(pa.array(self.sketches.keys(), pa.large_binary())).to_pylist()
-        for key, sketch in zip(keys, self.sketches.values(), strict=True):
-            if key is not None:
-                groups[key.decode()].append(sketch)
-        k, seed = self.empty.k, self.empty.seed
-        return replace(self, sketches={key: bulk.union(g, k, seed) for key, g in groups.items()})
-
-    def top_ids(self, key: str, total: float, before: Self, limit: int) -> tuple[TopId, ...]:
-        earlier = None if before.truncated else before[key]
+    def top_ids(self, key: str, total: float, before: Self | None, limit: int) -> tuple[TopId, ...]:
+        """`before` is None if the stream began after it."""
+        earlier = before[key] if before and before.span.has_every_id else None
         return top_ids(self[key], min(self.top, limit), total, earlier)
 
     @cached_property
@@ -101,3 +54,60 @@ class Window:
 
     def __getitem__(self, key: str) -> Sketch:
         return self.sketches.get(key, self.empty)
+
+
+Page = dict[int, Window]
+"""By their starts, some windows with the same keys of each."""
+
+
+async def pages(
+    gatherer: Gatherer, starts: Iterable[int], scope: Scope, published_ms: int | None = None
+) -> AsyncIterator[Page]:
+    """Each key of the scope is in one page. There is at least one, though it may have no key."""
+    spec = gatherer.settings.window_spec
+    ranges = tuple((start_ms, spec.end(start_ms)) for start_ms in sorted(set(starts)))
+    unread = [KeyRange()]
+    while unread:
+        selection = Selection(
+            (scope.keys if scope.view is None else ViewKeys(scope.view, scope.keys),),
+            ranges[0][0],
+            ranges[-1][1],
+            Grouping.KEY,
+            scope.prefix,
+            tier=0,
+            ranges=ranges,
+            published_ms=published_ms,
+            with_top=gatherer.settings.top > 0,
+            page=(keys := unread.pop()),
+        )
+        try:
+            page = await _gather(gatherer, selection, ranges)
+        except QueryError:
+            if keys.bits >= _MAX_BITS:
+                raise
+            unread += keys.split()
+        else:
+            yield page
+
+
+async def _gather(
+    gatherer: Gatherer, selection: Selection, ranges: Sequence[tuple[int, int]]
+) -> Page:
+    settings, as_of = gatherer.settings, datetime.now(UTC)
+    partial, empty = await gatherer.select(selection), Sketch(settings.k, settings.seed)
+    page = {
+        bounds[0]: Window(
+            *bounds,
+            {},
+            gatherer.covered(Span(*bounds), partial, 0),
+            empty,
+            as_of,
+            settings.estimator,
+            settings.top,
+        )
+        for bounds in ranges
+    }
+    for label, sketch in partial.sketches.items():
+        assert isinstance(label, tuple)
+        page[label[0]].sketches[label[1]] = sketch
+    return page

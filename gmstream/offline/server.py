@@ -15,7 +15,7 @@ from gmstream.web.server import serving, stop_signal
 from gmstream.windows import TierSpec
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _FileSettings(Settings):
     """The settings of a stream read from files, which has no topic and no retention."""
 
@@ -37,7 +37,7 @@ def as_stream(name: str, summary: Summary, unit: str | None = None) -> Stream:
     sketches = {"k": panes.k, "seed": panes.seed, "estimator": summary.estimator, "top": panes.top}
     plain = Settings.parse(name, {**sketches, "key": summary.fields.get("key"), "unit": unit})
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
-    tiers = (TierSpec(panes.window_spec.grid, plain.retention_ms),)
+    tiers = [TierSpec(panes.window_spec.grid, plain.retention_ms)]
     members.update(window_spec=panes.window_spec, tiers=tiers, described=summary.describe())
     return Stream(_FileSettings(**members), LocalSource(panes, summary.counts))
 

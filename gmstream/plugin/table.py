@@ -25,6 +25,7 @@ from gmstream.state.recovery.follower import Follower
 from gmstream.state.recovery.placement import Report
 from gmstream.state.recovery.queries import ReplicaQueries
 from gmstream.state.recovery.roles import Roles
+from gmstream.state.recovery.survey import Survey
 from gmstream.state.recovery.takeover import Restorer
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames
@@ -65,7 +66,8 @@ class SketchTable(faust.Table[Any, Any]):
         self.cache = PaneCache(assigned, self._stores)
         self._follower = Follower(assigned, self.cache, connection, self.writer)
         self.queries = ReplicaQueries(assigned, self._follower, topics)
-        restorer = Restorer(settings, topics, self._follower, self.reader)
+        self._survey = Survey(assigned, connection)
+        restorer = Restorer(settings, topics, self._follower, self._survey)
         self._roles = Roles(assigned, self._stores, restorer, self._spawn)
         self._assignor = patches.assignor
         self._assignor.reporters[names.changelog] = self._report
@@ -104,9 +106,10 @@ class SketchTable(faust.Table[Any, Any]):
             await topic.maybe_declare()
         declared = [name for topic in self.own_topics for name in topic.topics]
         self.assigned.total = await self._topics.start(declared)
-        await self._topics.check_changelog()
+        await self._topics.check_compacted()
         await asyncio.gather(self.reader.start(), self._follower.start())
         await super().on_start()
+        self._spawn(self._survey.run)
         self._spawn(self._follower.run)
         self._spawn(self.cache.run)
         for interval_s, work in self._timers:

@@ -36,6 +36,8 @@ class MessageFolder:
         rejections = partition.count(source, messages, batch)
         if isinstance(batch, SketchBatch):
             batch.merge_into(partition.panes)
+            for progress in batch.upstream:
+                source.left_out.saw_upstream(progress)
         else:
             partition.panes.fold(batch.events)
         source.advance(int(messages.offsets[-1]) + 1)

@@ -81,8 +81,11 @@ class SourceProcessor:
         if not self._truncation.admit(source, fetched):
             self._reader.pause(source.tp, source.offsets.position)
             return
-        if fetched.is_reset:
-            _log_gap(fetched, source.offsets.counted)
+        if fetched.is_reset and (lost := source.skip_to(fetched.next_offset)):
+            text = "%s: partition %d deleted %d messages before offset %d that were never read"
+            log.warning(text, *fetched.tp, lost, fetched.next_offset)
+        if fetched.removed:
+            source.saw_compaction(fetched.removed, fetched.next_offset)
         for messages in source.split(fetched.messages):
             for some in [messages] if fetched.is_too_large else self._slicer.slices(messages):
                 if not await self._process_slice(partition, source, some, fetched.is_too_large):
@@ -150,14 +153,3 @@ class SourceProcessor:
             except SchemaNeeded as needed:
                 if not await self._lookups.look_up(source, needed):
                     return None
-
-
-def _log_gap(reset: Fetched, counted: int) -> None:
-    """A new stream begins at offset 0, and has missed nothing if the topic begins later."""
-    if 0 < counted < reset.next_offset:
-        log.warning(
-            "%s: partition %d deleted offsets %d to %d before they were read",
-            *reset.tp,
-            counted,
-            reset.next_offset - 1,
-        )

@@ -29,13 +29,17 @@ class SketchBatch(Batch):
     sketches: list[Sketch]
     levels: list[int]
     """The finest tier that each sketch fits in."""
+    written_ms: list[int]
+    """The timestamp of each sketch's message. It holds no later event."""
+    upstream: list[records.Progress]
+    """The progress records among the messages."""
 
     def merge_into(self, panes: Panes) -> None:
         times_ms = self.events.times_ms.tolist()
-        rows = zip(times_ms, self.levels, self.events.keys, self.sketches, strict=True)
-        for time_ms, level, key, sketch in rows:
+        columns = times_ms, self.levels, self.events.keys, self.sketches, self.written_ms
+        for time_ms, level, key, sketch, written_ms in zip(*columns, strict=True):
             if (panes.from_ms is None or time_ms >= panes.from_ms) and time_ms <= panes.until_ms:
-                panes.merge(panes.grids[level].pane(time_ms), key, sketch, level)
+                panes.merge(panes.grids[level].pane(time_ms), key, sketch, level, written_ms)
 
 
 class _Destination(NamedTuple):
@@ -45,10 +49,14 @@ class _Destination(NamedTuple):
 
 
 def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
-    places, rows, sketches, rejections = [], [], [], []
+    places, rows, sketches, rejections, upstream = [], [], [], [], []
     for row, message in enumerate(messages):
         try:
-            if message.value is not None and (place := _place(message, settings)):
+            if message.value is None:
+                continue
+            if progress := _progress(message):
+                upstream.append(progress)
+            elif place := _place(message, settings):
                 sketches.append(_sketch(message.value, settings))
                 places.append(place)
                 rows.append(row)
@@ -65,7 +73,23 @@ def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
     )
     skipped = len(messages) - len(rows) - len(rejections)
     levels = [place.level for place in places]
-    return SketchBatch(events, rejections, skipped, sketches=sketches, levels=levels)
+    return SketchBatch(
+        events,
+        rejections,
+        skipped,
+        sketches=sketches,
+        levels=levels,
+        written_ms=messages.timestamps[rows].tolist(),
+        upstream=upstream,
+    )
+
+
+def _progress(message: Message) -> records.Progress | None:
+    try:
+        is_progress = isinstance(records.parse_key(message.key), records.ProgressKey)
+        return records.parse_progress(message.value or b"") if is_progress else None
+    except FormatError:
+        return None
 
 
 def _place(message: Message, settings: Settings) -> _Destination | None:

@@ -1,13 +1,13 @@
 """What queries return."""
 
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any
 
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
-from gmstream.query.status import TopId
+from gmstream.query.status import TopId, WithLeftOut
 from gmstream.settings import Settings
 from gmstream.sketch import Estimate
 from gmstream.windows import format_time, to_datetime
@@ -28,6 +28,9 @@ class Answer(Estimate):
         widened: Whether it covers more than was asked for, because it is made of whole panes or is
             a whole window.
         lag: How many messages of the stream's topics are not yet in it. None if that is unknown.
+        left_out: By cause (`lost`, `rejected` or `deletes`), how many messages or events belong to
+            the range, or may, and are not in it. If there are any, `exact` is false, and `low` and
+            `high` bound only what was read.
     """
 
     start: datetime | None
@@ -35,12 +38,14 @@ class Answer(Estimate):
     truncated: bool
     widened: bool = False
     lag: int | None = None
+    left_out: dict[str, int] = field(default_factory=dict, hash=False)
 
     def __setstate__(self, values: list[object]) -> None:
-        """A pickle lists the values in order, and one from release 0.1 lacks these last two."""
-        names = [field.name for field in fields(self)]
-        if len(values) < len(names):
-            names = [name for name in names if name not in ("widened", "lag")]
+        """A pickle lists the values in order, and an older one lacks the last few members."""
+        names = [member.name for member in fields(self)]
+        for name in ("left_out", "lag", "widened")[: len(names) - len(values)]:
+            names.remove(name)
+        object.__setattr__(self, "left_out", {})
         for name, value in zip(names, values, strict=True):
             object.__setattr__(self, name, value)
 
@@ -106,7 +111,7 @@ class Ranking:
 
 
 @dataclass(frozen=True)
-class Status:
+class Status(WithLeftOut):
     """A stream's settings, the range that it holds, and what became of its events.
 
     Attributes:
@@ -123,6 +128,8 @@ class Status:
         filtered: How many events `where` or `from` left out.
         lag_by_topic: The lag of each topic. None for a file.
         dimensions: The names that `filter` and `by` take, in the order in which a key has them.
+        lost: How many messages were deleted before they were read.
+        left_out: As in an `Answer`, for all that it holds.
     """
 
     name: str
@@ -138,6 +145,8 @@ class Status:
     filtered: int = 0
     lag_by_topic: dict[str, int] | None = None
     dimensions: tuple[str, ...] = ()
+    lost: int = 0
+    left_out: dict[str, int] = field(default_factory=dict)
 
 
 def answer(estimate: Estimate, span: Span) -> Answer:
@@ -157,10 +166,11 @@ def members(estimate: Estimate, span: Span) -> dict[str, Any]:
         "value": estimate.value,
         "low": estimate.low,
         "high": estimate.high,
-        "exact": estimate.exact,
+        "exact": estimate.exact and span.is_complete,
         "truncated": span.truncated,
         "widened": span.widened,
         "lag": span.lag,
+        "left_out": dict(span.left_out),
         **bounds(span),
     }
 
@@ -184,6 +194,8 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         rejected_by_reason=counts.rejected,
         dimensions=settings.fields.dimensions,
         filtered=counts.filtered,
+        lost=counts.lost,
+        left_out=span.left_out,
         lag_by_topic=dict(sorted(lags.items())) or None,
         **bounds(span),
     )

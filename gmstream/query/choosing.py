@@ -31,6 +31,10 @@ class PaneChoice:
         self._coverage = Coverage(grids, horizons, selection.tier)
         self._start_ms, self._end_ms = self._coverage.fit(*selection.bounds)
 
+    @property
+    def bounds(self) -> tuple[int, int]:
+        return self._start_ms, self._end_ms
+
     def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
         chosen = Chosen()
         is_by_pane = self._selection.grouping == Grouping.PANE and not self._selection.ranges

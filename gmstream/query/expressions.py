@@ -1,9 +1,9 @@
 """Set expressions whose operands each have a stream, keys and a range."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gmstream import sketch
@@ -12,6 +12,7 @@ from gmstream.events.dimensions import By, Filter, Key, View
 from gmstream.query.answers import Answer, answer
 from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span, When
+from gmstream.query.selection import Partial
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.sketch.expression import Expression
@@ -26,6 +27,7 @@ class Operand:
     view: View | None = None
 
 
+_Group = tuple[Stream, When, When]
 _OPERAND_MEMBERS = ("stream", "keys", "start", "end", "filter", "by")
 
 
@@ -71,32 +73,45 @@ async def evaluate(
     """The expression's answer, and the cardinality and range of each operand."""
     # Operands that share a stream and a range are gathered together, so that retention
     # cuts them all at the same place.
-    together: dict[tuple[Stream, When, When], list[str]] = defaultdict(list)
+    together: dict[_Group, list[str]] = defaultdict(list)
     for name in expression.names:
         operand = operands[name]
         together[operand.stream, operand.start, operand.end].append(name)
-    gathered = await asyncio.gather(
-        *(
-            gatherer_of(stream).sketches(
-                [key_set(operands[name].keys, operands[name].view) for name in names], start, end
-            )
-            for (stream, start, end), names in together.items()
+
+    async def gather(group: _Group, start_ms: int | None = None) -> tuple[Partial, Span]:
+        stream, start, end = group
+        gatherer = gatherer_of(stream)
+        asked = gatherer.range(start, end)
+        key_sets = [key_set(operands[name].keys, operands[name].view) for name in together[group]]
+        if start_ms is None:
+            return await gatherer.gather(key_sets, asked)
+        end_ms = None if asked.end_ms is None else max(asked.end_ms, start_ms)
+        partial, span = await gatherer.gather(key_sets, Span(start_ms, end_ms))
+        return partial, replace(span, truncated=True)
+
+    gathered = dict(zip(together, await asyncio.gather(*map(gather, together)), strict=True))
+    # Streams that are asked for one range are compared only where all of them hold it.
+    for group, (_, span) in list(gathered.items()):
+        others = (
+            p for other, (p, _) in gathered.items() if other != group and other[1:] == group[1:]
         )
-    )
+        whole_ms = max((ms for partial in others for ms in partial.whole_from), default=None)
+        if whole_ms is not None and span.start_ms is not None and span.start_ms < whole_ms:
+            gathered[group] = await gather(group, whole_ms)
 
     # One estimator makes every number of a reply, so that the result agrees with its operands.
     chosen = {gatherer_of(stream).settings.estimator for stream, *_ in together}
     estimator = chosen.pop() if len(chosen) == 1 else DEFAULT_ESTIMATOR
     sketches: dict[str, sketch.Sketch] = {}
     answers: dict[str, Answer] = {}
-    for names, (found, span) in zip(together.values(), gathered, strict=True):
-        for name, one in zip(names, found, strict=True):
-            sketches[name] = one
+    for group, (partial, span) in gathered.items():
+        for position, name in enumerate(together[group]):
+            one = sketches[name] = gatherer_of(group[0]).sketch_of(partial, position)
             answers[name] = answer(one.cardinality(confidence, estimator=estimator), span)
     estimate = await asyncio.to_thread(sketch.evaluate, expression, sketches, confidence, estimator)
-    lags = {stream: span.lag for (stream, *_), (_, span) in zip(together, gathered, strict=True)}
+    lags = {stream: span.lag for (stream, *_), (_, span) in gathered.items()}
     lag = None if None in lags.values() else sum(filter(None, lags.values()))
-    return answer(estimate, _hull([span for _, span in gathered], lag)), answers
+    return answer(estimate, _hull([span for _, span in gathered.values()], lag)), answers
 
 
 def _hull(spans: list[Span], lag: int | None) -> Span:
@@ -106,4 +121,6 @@ def _hull(spans: list[Span], lag: int | None) -> Span:
         truncated=any(span.truncated for span in spans),
         widened=any(span.widened for span in spans),
         lag=lag,
+        left_out=dict(sum((Counter(span.left_out) for span in spans), Counter[str]())),
+        is_complete=all(span.is_complete for span in spans),
     )

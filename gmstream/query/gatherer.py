@@ -19,7 +19,8 @@ from gmstream.query.selection import (
 )
 from gmstream.settings import Settings
 from gmstream.sketch import Estimate, Sketch
-from gmstream.windows import Coverage
+from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Coverage
+from gmstream.windows.left_out import Cause
 
 _MAX_ATTEMPTS = 8
 
@@ -70,26 +71,22 @@ class Gatherer:
         raise UnavailableError("panes expire faster than they can be read: give a later start")
 
     def covered(self, asked: Span, partial: Partial, tier: int | None = None) -> Span:
-        """What a reply covers of a range: whole panes, and none that expired or `from` left out."""
-        grid, coverage = self.settings.grids[tier or 0], self._coverage(partial, tier)
-        start_ms = partial.first_ms if asked.start_ms is None else grid.floor(asked.start_ms)
-        end_ms = None if asked.end_ms is None else grid.ceil(asked.end_ms)
-        if end_ms is None and partial.last_ms is not None:
-            end_ms = partial.end_ms or grid.pane(partial.last_ms).end_ms
-        if start_ms is None or end_ms is None:  # no events, so an open range is empty
-            start_ms = end_ms = end_ms if start_ms is None else start_ms
-        if start_ms is None or end_ms is None:
-            return Span(None, None, lag=partial.lag)
-
-        whole_from = (partial.from_ms, coverage.horizon_ms)
-        truncated = any(start_ms < time_ms for time_ms in whole_from if time_ms is not None)
-        start_ms, end_ms = (partial.moved.get(ms, ms) for ms in coverage.fit(start_ms, end_ms))
-        if partial.from_ms is not None:  # a stream from `latest` may hold events dated earlier
-            began_ms = grid.floor(partial.from_ms)
-            first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
-            start_ms = max(start_ms, first_ms)
-        span = Span(start_ms, max(start_ms, end_ms), truncated, lag=partial.lag)
-        return replace(span, widened=True) if span.exceeds(asked) else span
+        """What a reply covers of a range, and what it leaves out of that."""
+        span = self._held(asked, partial, tier)
+        if not partial.marks:
+            return span
+        # An open range reaches beyond the panes that have events, to those that should have.
+        bounds = (
+            BEFORE_ALL_MS if asked.start_ms is None else asked.start_ms,
+            AFTER_ALL_MS if asked.end_ms is None else asked.end_ms,
+        )
+        index, fitted = partial.left_out, self._coverage(partial, tier).fit(*bounds)
+        left_out, horizon_ms = index.between(*fitted), self._coverage(partial, None).horizon_ms
+        late = 0 if horizon_ms is None else index.count(Cause.LATE, horizon_ms - 1, horizon_ms)
+        if late and bounds[0] < (horizon_ms or 0):
+            left_out["rejected"] = left_out.get("rejected", 0) + late
+        is_trimmed = index.count(Cause.TRIMMED, span.start_ms or 0, span.end_ms or 0)
+        return replace(span, left_out=left_out, is_complete=not (left_out or is_trimmed))
 
     async def sketches(
         self, key_sets: Sequence[KeySet], start: When, end: When
@@ -124,6 +121,28 @@ class Gatherer:
         Workers send each other only sketches, so they need not agree on that setting.
         """
         return sketch.cardinality(confidence, estimator=self.settings.estimator)
+
+    def _held(self, asked: Span, partial: Partial, tier: int | None) -> Span:
+        """Whole panes, and none that expired or `from` left out."""
+        grid, coverage = self.settings.grids[tier or 0], self._coverage(partial, tier)
+        start_ms = partial.first_ms if asked.start_ms is None else grid.floor(asked.start_ms)
+        end_ms = None if asked.end_ms is None else grid.ceil(asked.end_ms)
+        if end_ms is None and partial.last_ms is not None:
+            end_ms = partial.end_ms or grid.pane(partial.last_ms).end_ms
+        if start_ms is None or end_ms is None:  # no events, so an open range is empty
+            start_ms = end_ms = end_ms if start_ms is None else start_ms
+        if start_ms is None or end_ms is None:
+            return Span(None, None, lag=partial.lag)
+
+        whole_from = (partial.from_ms, coverage.horizon_ms)
+        truncated = any(start_ms < time_ms for time_ms in whole_from if time_ms is not None)
+        start_ms, end_ms = (partial.moved.get(ms, ms) for ms in coverage.fit(start_ms, end_ms))
+        if partial.from_ms is not None:  # a stream from `latest` may hold events dated earlier
+            began_ms = grid.floor(partial.from_ms)
+            first_ms = began_ms if partial.first_ms is None else min(began_ms, partial.first_ms)
+            start_ms = max(start_ms, first_ms)
+        span = Span(start_ms, max(start_ms, end_ms), truncated, lag=partial.lag)
+        return replace(span, widened=True) if span.exceeds(asked) else span
 
     def _coverage(self, partial: Partial, tier: int | None) -> Coverage:
         return Coverage(self.settings.grids, partial.horizons, tier)

@@ -16,6 +16,9 @@ def mean_weight(
     mean = weighted.cardinality(estimator=estimator).value / count
     if weighted.exact and unweighted.exact:
         return exactly(mean)
+    if weighted.exact:  # the other ids weigh 0, so only their number is in doubt
+        ids = unweighted.cardinality(confidence, estimator=estimator)
+        return between(mean, mean * count / ids.high, mean * count / ids.low, 0.0, math.inf)
     # The two sketches use the same random numbers in each register, so most of their error
     # cancels in the ratio. The rest is estimated from how much the pairs of registers differ.
     heavy, light = weighted.registers()[0], unweighted.registers()[0]

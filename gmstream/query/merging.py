@@ -22,6 +22,7 @@ from gmstream.sketch.maps import Entries, SketchMap, look_up
 
 MAX_GROUPS = 200_000
 MAX_SKETCHES = 5_000_000
+_MAX_PAGE_GROUPS, _MAX_PAGE_BYTES = 50_000, 64 * 2**20
 _MERGED_AT_A_TIME = 2_000
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
 # Only two, to bound the memory of the results that are being built at once.
@@ -33,7 +34,8 @@ async def merge_chosen(
 ) -> dict[Label, Sketch]:
     """Merge the sketches in memory, and then those on disk, a piece at a time."""
     keys = keys_to_read(selection)
-    check_size(0, sum(pane.count if keys is None else len(keys) for _, pane in chosen.stored))
+    stored = sum(pane.count if keys is None else len(keys) for _, pane in chosen.stored)
+    check_sketches(stored, selection)
     merged = await _merge(chosen.labels, chosen.maps, selection, k, seed)
     if not chosen.stored:
         return merged
@@ -55,13 +57,13 @@ async def _merge(
 ) -> dict[Label, Sketch]:
     if any(isinstance(keys, ViewKeys) for keys in selection.key_sets):
         size = _count(maps, None)
-        if size > MAX_SKETCHES:
+        if size > MAX_SKETCHES and selection.page is None:
             raise QueryError(
                 f"filter and by would read the keys of more than {MAX_SKETCHES:,} sketches: "
                 "narrow the query with start and end"
             )
         scanned = scan(labels, maps, selection)
-        return await run_merge(lambda: _unite(scanned, selection, k, seed), 0, size)
+        return await run_merge(lambda: _unite(scanned, selection, k, seed), size)
     key_sets = [keys for keys in selection.key_sets if not isinstance(keys, ViewKeys)]
     groups = _group(labels, maps, selection, key_sets)
 
@@ -72,13 +74,10 @@ async def _merge(
             return _by_range_and_key(groups, selection, k, seed)
         return dict[Label, Sketch](_by_key(groups.values(), selection, k, seed).items())
 
-    return await run_merge(merge, len(groups), sum(map(len, groups.values())))
+    return await run_merge(merge, sum(map(len, groups.values())))
 
 
-async def run_merge(
-    merge: Callable[[], dict[Label, Sketch]], groups: int, sketches: int
-) -> dict[Label, Sketch]:
-    check_size(groups, sketches)
+async def run_merge(merge: Callable[[], dict[Label, Sketch]], sketches: int) -> dict[Label, Sketch]:
     if sketches <= _INLINE_SKETCHES:
         return merge()
     return await asyncio.get_running_loop().run_in_executor(_MERGING_THREADS, merge)
@@ -118,6 +117,8 @@ def _by_range_and_key(
     merged: dict[Label, Sketch] = {}
     size = 0
     for start_ms, entries in groups.items():
+        if selection.page and selection.page.bits:
+            entries = entries[selection.page.holds(entries.packed_keys())]
         for key, sketch in _by_key([entries], selection, k, seed).items():
             merged[start_ms, key] = sketch
             size += sketch.__sizeof__()
@@ -127,21 +128,27 @@ def _by_range_and_key(
 
 def _check_result(groups: int, size: int, selection: Selection) -> None:
     """Called while a result grows, so that one which is too large is never built."""
-    check_size(groups, 0)
-    if size > selection.max_bytes:
+    check_groups(groups)
+    if selection.page:  # One key has a group in each range, and cannot be split.
+        if groups > _MAX_PAGE_GROUPS or (size > _MAX_PAGE_BYTES and groups > len(selection.ranges)):
+            raise QueryError("the page is too large")
+    elif size > selection.max_bytes:
         raise QueryError(
             f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
             "narrow the query with start, end or prefix"
         )
 
 
-def check_size(groups: int, sketches: int) -> None:
+def check_groups(groups: int) -> None:
     if groups > MAX_GROUPS:
         raise QueryError(
             f"the query spans more than {MAX_GROUPS:,} keys or panes: "
             "narrow it with start, end or prefix"
         )
-    if sketches > MAX_SKETCHES:
+
+
+def check_sketches(sketches: int, selection: Selection | None = None) -> None:
+    if sketches > MAX_SKETCHES and not (selection and selection.page):
         raise QueryError(
             f"the query would merge more than {MAX_SKETCHES:,} sketches: "
             "narrow it with start, end or key"
@@ -153,13 +160,14 @@ def _group(
 ) -> dict[int, Entries]:
     """The sketches to merge, by pane or range if that is asked for and otherwise by key set."""
     if selection.grouping != Grouping.PANE and not selection.ranges:
-        check_size(0, sum(_count(maps, keys) for keys in key_sets))
+        check_sketches(sum(_count(maps, keys) for keys in key_sets))
         return {position: _pick(maps, keys) for position, keys in enumerate(key_sets)}
     by_pane: dict[int, list[SketchMap]] = defaultdict(list)
     for pane, held in zip(labels, maps, strict=True):
         by_pane[pane].append(held)
     (keys,) = key_sets
-    check_size(len(by_pane), _count(maps, keys))
+    check_groups(len(by_pane))
+    check_sketches(_count(maps, keys), selection)
     if keys is None:
         return {pane: _pick(maps, None) for pane, maps in by_pane.items()}
     found = look_up([held for maps in by_pane.values() for held in maps], keys)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from gmstream.query.choosing import PaneChoice
-from gmstream.query.merging import merge_chosen, run_merge
+from gmstream.query.merging import check_groups, merge_chosen, run_merge
 from gmstream.query.selection import (
     Counts,
     Grouping,
@@ -18,6 +18,7 @@ from gmstream.query.selection import (
 from gmstream.query.status import PartitionStatus
 from gmstream.sketch import Sketch
 from gmstream.windows import BEFORE_ALL_MS, Panes
+from gmstream.windows.left_out import Cause, LeftOut, Mark
 
 
 @dataclass
@@ -30,6 +31,8 @@ class LocalSource:
     from_ms: int | None = None
     lag: int | None = 0
     """The messages that are not yet in the sketches, or None if that is not known."""
+    marks: Callable[[int, int], list[Mark]] = field(default_factory=lambda: LeftOut().marks)
+    """Gives what is left out of a range."""
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -42,14 +45,17 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     for panes in partitions:
         panes.roll_up()
     horizons = _latest(panes.horizons for panes in partitions)
+    choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
+    marks = _added_up(source.marks(*choice.bounds) for source in sources)
+    starts_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
     partial = Partial(
+        marks=marks,
         counts=Counts.total(source.counts for source in sources),
         horizon_ms=next(iter(horizons), None),
         history_horizons=horizons[1:],
-        from_ms=max(_known(*(source.from_ms for source in sources)), default=None),
+        from_ms=max(_known(*starts_ms, *(source.from_ms for source in sources)), default=None),
         lag=_total([source.lag for source in sources]),
     )
-    choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
     choice.describe(weighted, partial)
     if selection.grouping == Grouping.STATUS:
         partial.statuses = [status for source in sources for status in source.statuses()]
@@ -76,9 +82,10 @@ async def combine(partials: Sequence[Partial]) -> Partial:
     def merge() -> dict[Label, Sketch]:
         return {label: functools.reduce(operator.ior, group) for label, group in groups.items()}
 
+    check_groups(len(groups))
     horizons = _latest(partial.horizons for partial in partials)
     return Partial(
-        await run_merge(merge, len(groups), sum(map(len, groups.values()))),
+        await run_merge(merge, sum(map(len, groups.values()))),
         Counts.total(partial.counts for partial in partials),
         horizon_ms=next(iter(horizons), None),
         history_horizons=horizons[1:],
@@ -89,7 +96,16 @@ async def combine(partials: Sequence[Partial]) -> Partial:
         end_ms=max(partials, key=_last_pane).end_ms,
         moved={bound: to for partial in partials for bound, to in partial.moved.items()},
         lag=_total([partial.lag for partial in partials]),
+        marks=_added_up(partial.marks for partial in partials),
     )
+
+
+def _added_up(parts: Iterable[list[Mark]]) -> list[Mark]:
+    totals: dict[tuple[Cause, int, int], int] = defaultdict(int)
+    for marks in parts:
+        for cause, start_ms, end_ms, total in marks:
+            totals[cause, start_ms, end_ms] += total
+    return [Mark(*where, total) for where, total in totals.items()]
 
 
 def _known(*times_ms: int | None) -> list[int]:

@@ -1,10 +1,11 @@
 """The range that a user asks for, and the one that an answer covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date, tzinfo
 
 from gmstream.errors import InputError, QueryError
 from gmstream.events import wall_clock_ms
+from gmstream.sketch import Estimate
 from gmstream.windows import parse_when
 
 When = str | int | float | date | None
@@ -20,6 +21,18 @@ class Span:
     truncated: bool = False
     widened: bool = False
     lag: int | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
+    is_complete: bool = True
+    """False if the covered range lacks events: by `left_out`, or because its topic was trimmed."""
+
+    def qualify(self, estimate: Estimate) -> Estimate:
+        """An estimate from this range's sketches, which is not exact if those lack events."""
+        return estimate if self.is_complete else replace(estimate, exact=False)
+
+    @property
+    def has_every_id(self) -> bool:
+        """Whether an id that its sketches lack is known to have been absent from the range."""
+        return not (self.truncated or self.left_out.keys() - {"deletes"})
 
     def exceeds(self, asked: "Span") -> bool:
         if self.start_ms is None or self.end_ms is None or self.start_ms == self.end_ms:

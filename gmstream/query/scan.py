@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from gmstream.events.dimensions import View
 from gmstream.query.selection import Grouping, Label, Selection, ViewKeys
 from gmstream.sketch.maps import Entries, SketchMap
-from gmstream.sketch.texts import encode
+from gmstream.sketch.texts import Texts, encode
 
 _AS_STORED = View(width=1, filter=(), by=())
 
@@ -32,11 +32,14 @@ def scan(
         for each in selection.key_sets
     ]
     scanner = _KeyScanner(Entries.join(parts))
-    if selection.grouping == Grouping.KEY:
-        return scanner.by_key(key_sets, selection.prefix)
+    if selection.grouping == Grouping.KEY and not selection.ranges:
+        return scanner.by_key(key_sets, selection)
+    if selection.grouping not in (Grouping.KEY, Grouping.PANE):
+        return scanner.by_key_set(key_sets)
+    panes = np.repeat(np.sort(labels), list(map(len, parts)))
     if selection.grouping == Grouping.PANE:
-        return scanner.by_pane(key_sets[0], np.repeat(np.sort(labels), list(map(len, parts))))
-    return scanner.by_key_set(key_sets)
+        return scanner.by_pane(key_sets[0], panes)
+    return scanner.by_range_and_key(key_sets, selection, panes)
 
 
 class _KeyScanner:
@@ -55,15 +58,38 @@ class _KeyScanner:
         wanted = self._of_entries(self._matches(key_set))
         yield from _runs(self._entries[wanted], panes[wanted])
 
-    def by_key(self, key_sets: Sequence[ViewKeys], prefix: str) -> Iterator[tuple[str, Entries]]:
-        """The key sets have one view. `prefix` narrows the one that means all keys."""
-        wanted = np.logical_or.reduce([self._matches(each, prefix) for each in key_sets])
-        keys = pc.if_else(wanted, self._in_view(key_sets[0].view), None).dictionary_encode()
-        texts = keys.dictionary.to_pylist()
-        groups = self._of_entries(keys.indices.fill_null(-1).to_numpy())
+    def by_key(
+        self, key_sets: Sequence[ViewKeys], selection: Selection
+    ) -> Iterator[tuple[str, Entries]]:
+        keys, groups = self._view_keys(key_sets, selection)
+        for group, entries in self._grouped(groups):
+            yield keys[group], entries
+
+    def by_range_and_key(
+        self, key_sets: Sequence[ViewKeys], selection: Selection, starts: NDArray[np.int64]
+    ) -> Iterator[tuple[tuple[int, str], Entries]]:
+        """`starts` has the start of each entry's range."""
+        keys, groups = self._view_keys(key_sets, selection)
+        ranges, index = np.unique(starts, return_inverse=True)
+        for group, entries in self._grouped(groups * len(ranges) + index):
+            yield (ranges.item(group % len(ranges)), keys[group // len(ranges)]), entries
+
+    def _view_keys(
+        self, key_sets: Sequence[ViewKeys], selection: Selection
+    ) -> tuple[list[str], NDArray[np.int64]]:
+        """The wanted keys of the key sets' one view, and each entry's index among them, or -1."""
+        wanted = np.logical_or.reduce([self._matches(each, selection.prefix) for each in key_sets])
+        keys = self._in_view(key_sets[0].view)
+        if selection.page and selection.page.bits and len(keys):
+            wanted &= selection.page.holds(Texts.of(keys.fill_null(b"").to_pylist()))
+        coded = pc.if_else(wanted, keys, None).dictionary_encode()
+        groups = self._of_entries(coded.indices.fill_null(-1).to_numpy().astype(np.int64))
+        return list(map(bytes.decode, coded.dictionary.to_pylist())), groups
+
+    def _grouped(self, groups: NDArray[np.int64]) -> Iterator[tuple[int, Entries]]:
+        """The entries of each group but the negative ones."""
         order = np.argsort(groups)[np.count_nonzero(groups < 0) :]
-        for group, entries in _runs(self._entries[order], groups[order]):
-            yield texts[group].decode(), entries
+        return _runs(self._entries[order], groups[order])
 
     def _of_entries(self, of_distinct_keys: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(of_distinct_keys[self._stored.indices.to_numpy()])
@@ -80,7 +106,7 @@ class _KeyScanner:
         return self._applied[view]
 
     def _matches(self, key_set: ViewKeys, prefix: str = "") -> NDArray[np.bool_]:
-        """Which of the distinct stored keys are in a key set."""
+        """Which of the distinct stored keys are in a key set. `prefix` narrows "all keys"."""
         keys = self._in_view(key_set.view)
         if key_set.keys is None:
             found = pc.starts_with(keys, encode(prefix)).fill_null(False)

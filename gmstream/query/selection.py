@@ -7,14 +7,19 @@ renamed here keeps its released name on the wire.
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from typing import Protocol, Self
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from gmstream.events.dimensions import View
 from gmstream.query.status import PartitionStatus
-from gmstream.sketch import Sketch
+from gmstream.sketch import Sketch, kernel
+from gmstream.sketch.texts import Texts
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS
+from gmstream.windows.left_out import Mark, MarkIndex
 
 MIN_BUDGET_BYTES = 256 * 2**20
 
@@ -52,6 +57,22 @@ class Grouping(StrEnum):
     """No sketch, but each partition's status."""
 
 
+class KeyRange(NamedTuple):
+    """The keys whose hash begins with the `bits` bits of `number`. With no bits, all keys."""
+
+    number: int = 0
+    bits: int = 0
+
+    def split(self) -> list["KeyRange"]:
+        return [KeyRange(4 * self.number + quarter, self.bits + 2) for quarter in range(4)]
+
+    def holds(self, keys: Texts) -> NDArray[np.bool_]:
+        codes, _ = kernel.code_texts(memoryview(keys.data), keys.starts)
+        # The code of a number is that number, so it is mixed.
+        hashes = codes * np.uint64(0x9E3779B97F4A7C15)
+        return np.asarray(hashes >> np.uint64(64 - self.bits) == self.number)
+
+
 class Selection(msgspec.Struct, frozen=True):
     """The sketches of some keys in a range of panes, merged into groups."""
 
@@ -71,6 +92,9 @@ class Selection(msgspec.Struct, frozen=True):
     """From the monitor: the windows that begin before this have closed, so panes may expire."""
     with_top: bool = False
     """Whether another worker is to send each sketch's heaviest ids too."""
+    page: KeyRange | None = None
+    """In a grouping by key with `ranges`, only these keys. A page is limited by the size of its
+    result alone, so that a smaller one always succeeds."""
 
     @property
     def bounds(self) -> tuple[int, int]:
@@ -87,6 +111,7 @@ class Counts(msgspec.Struct):
     skipped: int = 0
     rejected: dict[str, int] = {}
     filtered: int = 0
+    lost: int = 0
 
     def add(
         self, accepted: int, skipped: int, rejected: Mapping[str, int], filtered: int = 0
@@ -101,10 +126,11 @@ class Counts(msgspec.Struct):
         total = cls()
         for part in parts:
             total.add(part.accepted, part.skipped, part.rejected, part.filtered)
+            total.lost += part.lost
         return total
 
 
-class Partial(msgspec.Struct):
+class Partial(msgspec.Struct, dict=True):
     """The merged sketches of some partitions, and what those partitions hold."""
 
     sketches: dict[Label, Sketch] = {}
@@ -126,6 +152,17 @@ class Partial(msgspec.Struct):
     """If a zone's rules have changed, a bound may lie inside a stored pane. This maps each such
     bound to the nearest one of that pane."""
     lag: int | None = None
+    marks: list[Mark] = []
+    """What they leave out of the selected range."""
+
+    @cached_property
+    def left_out(self) -> MarkIndex:
+        return MarkIndex(self.marks)
+
+    @property
+    def whole_from(self) -> list[int]:
+        """Before any of these times, events have expired or were passed over."""
+        return [ms for ms in (self.from_ms, *self.horizons[-1:]) if ms is not None]
 
     @property
     def horizons(self) -> list[int]:

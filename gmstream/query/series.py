@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise
+from itertools import chain, compress, islice, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from gmstream.errors import ConfigError, QueryError
 from gmstream.query.answers import Answer, DriftAnswer, answer, members
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.merging import check_size
+from gmstream.query.merging import check_sketches
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import Grouping, KeySet, Partial, Selection
 from gmstream.settings.windows import parse_zone
@@ -22,6 +22,7 @@ from gmstream.sketch.sketch import Snapshot
 from gmstream.windows import Pane, WindowSpec, format_time, parse_positive
 
 MAX_WINDOWS = 10_000
+_MAX_STRAY_PANES = 10
 
 
 class MisfitError(QueryError):
@@ -47,33 +48,38 @@ class SeriesRequest(NamedTuple):
         return cls(keys, spec, parse_range(start, end, zone))
 
 
+class _Plan(NamedTuple):
+    tier: int
+    windows: list[Pane]
+    """It begins with the one before the first that is listed."""
+    cut: tuple[Pane, ...] = ()
+    """The first or last window, if stray panes beyond it are in no window."""
+
+
 class SeriesSketches:
     """The windows that overlap a range, and the sketches that were gathered for them."""
 
-    def __init__(
-        self, gatherer: Gatherer, asked: Span, tier: int, windows: list[Pane], partial: Partial
-    ) -> None:
-        """`windows` begins with the one before the first that is listed."""
-        self._gatherer, self._asked, self._tier = gatherer, asked, tier
-        self._windows, self._partial = windows, partial
+    def __init__(self, gatherer: Gatherer, asked: Span, plan: _Plan, partial: Partial) -> None:
+        self._gatherer, self._asked, self._partial = gatherer, asked, partial
+        self._tier, self._windows, self._cut = plan
         self._labels = sorted(label for label in partial.sketches if isinstance(label, int))
 
     @classmethod
     async def gather(cls, gatherer: Gatherer, request: SeriesRequest) -> Self:
-        tier, windows = await _plan(gatherer, request)
+        plan = tier, windows, _ = await _plan(gatherer, request)
         if not windows:
-            return cls(gatherer, request.asked, tier, [], Partial())
+            return cls(gatherer, request.asked, plan, Partial())
         grid = gatherer.settings.grids[tier]
         # Hopping windows share their parts, so each part is merged once.
         ranges = tuple(pairwise(sorted({bound for window in windows for bound in window})))
-        check_size(0, len(windows) * (request.spec.window.ms // request.spec.grid.length.ms))
+        check_sketches(len(windows) * (request.spec.window.ms // request.spec.grid.length.ms))
         if grid.is_regular and all(end - start == grid.length.ms for start, end in ranges):
             ranges = ()
         start_ms, end_ms = windows[0].start_ms, windows[-1].end_ms
         partial = await gatherer.select(
             Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier, ranges=ranges)
         )
-        return cls(gatherer, request.asked, tier, windows, partial)
+        return cls(gatherer, request.asked, plan, partial)
 
     @property
     def windows(self) -> list[Pane]:
@@ -87,15 +93,21 @@ class SeriesSketches:
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
-        """A window is `truncated` here also when the one before it is truncated."""
+        """What the window before lacks, a window's answer lacks too."""
         estimator = self._gatherer.settings.estimator
-        read = ((Snapshot(self._sketch(window)), self._span(window)) for window in self._windows)
+        read = ((Snapshot(self._sketch(window)), window) for window in self._windows)
         answers = []
-        for (before, earlier), (sketch, span) in pairwise(read):
+        for (before, earlier), (sketch, window) in pairwise(read):
+            both = self._span(Pane(earlier.start_ms, window.end_ms))
+            span = replace(
+                self._span(window),
+                truncated=both.truncated or window in self._cut,
+                left_out=both.left_out,
+                is_complete=both.is_complete,
+            )
             fields = members(algebra.similarity(sketch, before, confidence), span)
-            fields["truncated"] = earlier.truncated
             new = algebra.evaluate(DIFFERENCE, {"a": sketch, "b": before}, confidence, estimator)
-            answers.append(DriftAnswer(**fields, new=new))
+            answers.append(DriftAnswer(**fields, new=span.qualify(new)))
         return answers
 
     def _sketch(self, window: Pane) -> Sketch:
@@ -105,15 +117,16 @@ class SeriesSketches:
 
     def _span(self, window: Pane) -> Span:
         span = self._gatherer.covered(Span(*window), self._partial, self._tier)
-        return replace(span, widened=span.exceeds(self._asked))
+        truncated = span.truncated or window in self._cut
+        return replace(span, truncated=truncated, widened=span.exceeds(self._asked))
 
 
-async def _plan(gatherer: Gatherer, request: SeriesRequest) -> tuple[int, list[Pane]]:
+async def _plan(gatherer: Gatherer, request: SeriesRequest) -> _Plan:
     """The coarsest tier that the windows can be made of, and those of them that it holds."""
     spec, asked, grids = request.spec, request.asked, gatherer.settings.grids
     state, held = await gatherer.gather([], _of_whole_windows(asked, spec))
     if held.start_ms is None or held.end_ms is None:
-        return 0, []
+        return _Plan(0, [])
     end_ms = held.end_ms if asked.end_ms is None else asked.end_ms
     wanted_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
     for tier, grid in reversed(list(enumerate(grids))):
@@ -142,24 +155,28 @@ async def _plan(gatherer: Gatherer, request: SeriesRequest) -> tuple[int, list[P
             f"start, or an every such as {next(reaching, grids[-1]).length}{zone}"
         )
     windows = list(_windows(spec, start_ms, end_ms))
-    if len(windows) > MAX_WINDOWS + 1 and None in (asked.start_ms, asked.end_ms):
-        # One wrong timestamp can stretch an open range over years. Keep its busiest part.
+    if len(windows) <= MAX_WINDOWS + 1:
+        return _Plan(tier, windows)
+    # One wrong timestamp can stretch an open range over years. Leave out a few such panes.
+    if None in (asked.start_ms, asked.end_ms):
         selection = Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier)
         labels = (await gatherer.select(selection)).sketches
         panes = sorted(label for label in labels if isinstance(label, int)) or [start_ms]
         first_ms, last_ms = _busiest(panes, (MAX_WINDOWS - 1) * spec.hop.ms - spec.window.ms)
-        start_ms = first_ms if asked.start_ms is None else start_ms
-        end_ms = grid.pane(last_ms).end_ms if asked.end_ms is None else end_ms
-        windows = list(_windows(spec, start_ms, end_ms))
-    _check_length(len(windows) - 1, start_ms, end_ms, spec)
-    return tier, windows
+        first_ms = first_ms if asked.start_ms is None else start_ms
+        last_ms = grid.pane(last_ms).end_ms if asked.end_ms is None else end_ms
+        strays = sum(ms < first_ms for ms in panes), sum(ms >= last_ms for ms in panes)
+        windows = list(_windows(spec, first_ms, last_ms))
+        if sum(strays) <= _MAX_STRAY_PANES and len(windows) <= MAX_WINDOWS + 1:
+            return _Plan(tier, windows, tuple(compress((windows[1], windows[-1]), strays)))
+    raise _too_long(start_ms, end_ms, spec)
 
 
 def _of_whole_windows(asked: Span, spec: WindowSpec) -> Span:
     """The range of every window that overlaps a range."""
-    start_ms, end_ms = asked.start_ms, asked.end_ms
-    if start_ms is not None and end_ms is not None:
-        _check_length((end_ms - start_ms) // spec.hop.ms, start_ms, end_ms, spec)
+    start_ms, end_ms, too_long_ms = asked.start_ms, asked.end_ms, (MAX_WINDOWS + 1) * spec.hop.ms
+    if start_ms is not None and end_ms is not None and end_ms - start_ms >= too_long_ms:
+        raise _too_long(start_ms, end_ms, spec)
     return Span(
         None if start_ms is None else spec.first_with(start_ms),
         None if end_ms is None else spec.end(spec.before(end_ms)),
@@ -182,10 +199,9 @@ def _busiest(panes: Sequence[int], length_ms: int) -> tuple[int, int]:
     return panes[first], panes[ends[first] - 1]
 
 
-def _check_length(count: int, start_ms: int, end_ms: int, spec: WindowSpec) -> None:
-    if count > MAX_WINDOWS:
-        count = max(count, -((spec.first_with(start_ms) - end_ms) // spec.hop.ms))
-        raise QueryError(
-            f"start and end span {count:,} windows, and the limit is {MAX_WINDOWS:,}: "
-            "narrow the range, or give a longer every"
-        )
+def _too_long(start_ms: int, end_ms: int, spec: WindowSpec) -> QueryError:
+    count = max(MAX_WINDOWS + 1, -((spec.first_with(start_ms) - end_ms) // spec.hop.ms))
+    return QueryError(
+        f"start and end span {count:,} windows, and the limit is {MAX_WINDOWS:,}: "
+        "narrow the range, or give a longer every"
+    )

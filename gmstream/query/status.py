@@ -1,11 +1,18 @@
 """What each source partition reports beside its sketches: its progress, alerts and rejections."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 import msgspec
+
+
+class WithLeftOut:
+    """A dataclass with the member `left_out`, which an older pickle lacks."""
+
+    def __setstate__(self, members: dict[str, object]) -> None:
+        vars(self).update({"left_out": {}} | members)
 
 
 @dataclass(frozen=True)
@@ -16,8 +23,8 @@ class TopId:
         id: Its text, cut to 200 bytes.
         weight: Its largest weight in the range.
         share: That weight over the range's cardinality.
-        new: True if the equally long range before did not have the id at this weight or more, and
-            False if it may have. None if that range has expired, or the query has no `start`.
+        new: True if the range before did not have the id at this weight or more, and False if it
+            may have. None if that range is not held in full, or the query has no `start`.
     """
 
     id: str
@@ -31,7 +38,7 @@ class TopId:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Alert:
+class Alert(WithLeftOut):
     """A rule began or stopped firing for a key, in the window from `start` to `end`.
 
     Attributes:
@@ -51,6 +58,7 @@ class Alert:
         by: The dimensions by which the rule groups keys.
         top: The window's heaviest ids, if the alert is firing and the stream has `top`.
         fired: For an alert that has resolved, the record with which it fired.
+        left_out: By cause, how many messages or events may belong to the window and are not in it.
     """
 
     stream: str
@@ -68,6 +76,7 @@ class Alert:
     by: tuple[str, ...] = ()
     top: tuple[TopId, ...] = ()
     fired: "Alert | None" = None
+    left_out: dict[str, int] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class Rejected:
 
 @dataclass(frozen=True)
 class Stall:
-    """A source partition that cannot advance, why, and for how long. `detail` says what to do."""
+    """A source partition that cannot advance or holds windows open. `detail` says what to do."""
 
     topic: str
     partition: int
@@ -109,18 +118,23 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     """Workers send this to each other, so its members keep their released names on the wire."""
 
     topic: str | None = None
+    partition: int = 0
     time_ms: int | None = None
     """Stream time as of the last checkpoint, so the changelog has all that led up to it."""
     latest_ms: int | None = None
     """The latest of the last 31 event times, outliers aside."""
     idle_ms: int = msgspec.field(default=0, name="quiet_ms")
     """For how long the partition has had no event. It is 0 while it lags."""
+    is_read: bool = False
+    """Whether it has been read to its end in the last few seconds."""
     lag: int = 0
     """As the broker last told."""
     is_lag_known: bool = True
     is_behind: bool = False
     """Whether its checkpoints have yet to reach an end that the broker reported lately."""
     stall: Stall | None = None
+    window_stall: Stall | None = None
+    """Why the stream's windows do not close. It comes with partition 0, as the alerts do."""
     rejections: list[Rejected] = []
     alerts: list[Alert] | None = []
     """None until they have been loaded."""

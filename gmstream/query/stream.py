@@ -172,7 +172,7 @@ class Stream:
         weighted, unweighted = (self._gatherer.sketch_of(partial, label) for label in (0, 1))
         count = self._gatherer.total(unweighted, confidence)
         mean = mean_weight(weighted, unweighted, confidence, self._settings.estimator)
-        return DistinctAnswer(**members(count, span), mean_weight=mean)
+        return DistinctAnswer(**members(count, span), mean_weight=mean and span.qualify(mean))
 
     async def top(
         self,

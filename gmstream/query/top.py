@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import replace
+from datetime import tzinfo
 
 from gmstream.errors import QueryError
-from gmstream.events.times import EARLIEST_MS
+from gmstream.events.times.zones import DAY_MS
 from gmstream.query.answers import TopAnswer, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
@@ -12,6 +13,9 @@ from gmstream.query.selection import KeySet, Partial, Selection
 from gmstream.query.status import TopId
 from gmstream.sketch import Sketch, bulk
 from gmstream.sketch.top import heaviest, limit_of
+from gmstream.windows import Grid, Length
+
+_MONTH_MS = 365.2425 / 12 * DAY_MS
 
 
 def top_ids(sketch: Sketch, limit: int, total: float, before: Sketch | None) -> tuple[TopId, ...]:
@@ -81,8 +85,21 @@ async def _named_part(
 
 
 async def _before(gatherer: Gatherer, keys: KeySet, start_ms: int, end_ms: int) -> Sketch | None:
-    """The sketch of the previous range of the same length. If widened, it marks fewer ids new."""
-    if (earlier_ms := 2 * start_ms - end_ms) < EARLIEST_MS or start_ms == end_ms:
+    """The sketch of the range before, if that is whole. If widened, it marks fewer ids new."""
+    if start_ms == end_ms:
         return None
+    earlier_ms = _start_before(start_ms, end_ms, gatherer.settings.window_spec.zone)
+    if (await gatherer.pane_range(Span(None, earlier_ms + 1))).first_ms is None:
+        return None  # the stream had not begun, or has expired all from before then
     partial, span = await gatherer.gather([keys], Span(earlier_ms, start_ms))
-    return None if span.truncated else gatherer.sketch_of(partial, 0)
+    return gatherer.sketch_of(partial, 0) if span.has_every_id else None
+
+
+def _start_before(start_ms: int, end_ms: int, zone: tzinfo) -> int:
+    """Whole months or days are compared with as many before them, whatever their lengths."""
+    for unit in (Length.of_months(1), Length(DAY_MS)):
+        grid = Grid(unit, zone)
+        if grid.floor(start_ms) == start_ms and grid.floor(end_ms) == end_ms:
+            count = round((end_ms - start_ms) / (_MONTH_MS if unit.months else DAY_MS))
+            return grid.later(start_ms, Length(-count * DAY_MS, -count * unit.months))
+    return 2 * start_ms - end_ms

@@ -70,6 +70,10 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
         if not 0 < self.confidence < 1:
             raise ValueError("confidence must be between 0 and 1")
 
+    @property
+    def has_baseline(self) -> bool:
+        return bool(self.rises_by or self.falls_by)
+
     def covers(self, key: str) -> bool:
         if self.key is not None:
             return key == self.key
@@ -93,6 +97,16 @@ class Monitoring:
     @property
     def is_on(self) -> bool:
         return self.results or bool(self.rules)
+
+    @property
+    def revises(self) -> bool:
+        """Whether a late event can change a result, a baseline or an alert."""
+        return self.results or any(r.above is not None or r.has_baseline for r in self.rules)
+
+    @property
+    def depth(self) -> int:
+        """How many earlier windows the results and rules of a window look at."""
+        return max((rule.baseline for rule in self.rules if rule.has_baseline), default=1)
 
     def check_secrets(self) -> None:
         """A worker does this as it starts. A unit test or a preview needs none."""

@@ -1,5 +1,6 @@
 """Checking the settings of one stream."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC
@@ -20,6 +21,8 @@ from gmstream.sketch import Sketch
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR, estimator_named
 from gmstream.sketch.top import MAX_TOP
 from gmstream.windows import Grid, Panes, TierSpec, WindowSpec, format_duration, parse_positive
+
+log = logging.getLogger(__name__)
 
 _DEFAULTS: dict[str, Any] = {
     "topic": None,
@@ -49,14 +52,16 @@ _MAX_STANDBYS = 8
 _MAX_UNIT_LENGTH = 32
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Settings:
+    """Nothing changes them but `inherit`."""
+
     name: str
     topics: tuple[str, ...]
     start: Start | Literal["latest"] | None
     fields: Fields
     window_spec: WindowSpec
-    tiers: tuple[TierSpec, ...]
+    tiers: list[TierSpec]
     """The stream's own panes, then those of `history`."""
     k: int
     seed: int
@@ -72,6 +77,8 @@ class Settings:
     state_dir: Path | None
     standbys: int
     replication: int | None
+    omitted: frozenset[str]
+    """Which of `retention` and `top` were not given."""
 
     @classmethod
     def parse(cls, name: str, options: Mapping[str, Any]) -> Self:
@@ -102,7 +109,7 @@ class Settings:
             start=parse_from(given["from"], zone),
             fields=fields,
             window_spec=spec,
-            tiers=tiers,
+            tiers=list(tiers),
             k=empty.k,
             seed=empty.seed,
             estimator=given["estimator"],
@@ -118,7 +125,27 @@ class Settings:
             state_dir=_parse_state_dir(given["state_dir"]),
             standbys=_parse_count(given["standbys"], "standbys", _MAX_STANDBYS),
             replication=_parse_replication(given["replication"]),
+            omitted=frozenset(each for each in ("retention", "top") if options.get(each) is None),
         )
+
+    def inherit(self, retention_ms: int, top: int) -> None:
+        """Take the stream's stored values for settings that were left out, so that nothing goes."""
+        text = "%s: %s is not set, so it stays %s, as the stream had it"
+        if "top" in self.omitted and top != self.top:
+            self.top = top
+            log.info(text, self.name, "top", top)
+        needed_ms = self.window_spec.window.ms + self.monitoring.is_on * (
+            self.monitoring.grace_ms + 1
+        )
+        if "retention" in self.omitted and self.retention_ms != retention_ms >= needed_ms:
+            kept = format_duration(retention_ms)
+            if len(self.tiers) > 1 and self.tiers[1].retention_ms <= retention_ms:
+                raise ConfigError(
+                    f"stream {self.name} has a retention of {kept}, and history keeps panes of "
+                    f"{self.history[0]} no longer than that: lengthen that tier, or set retention"
+                )
+            self.tiers[0] = self.tiers[0]._replace(retention_ms=retention_ms)
+            log.info(text, self.name, "retention", kept)
 
     @property
     def retention_ms(self) -> int:

@@ -61,7 +61,9 @@ class AssignedPartitions:
 
     @property
     def stalls(self) -> list[Stall]:
-        return [source.stall for _, source in self.sources() if source.stall]
+        stalls = [source.stall for _, source in self.sources()]
+        stalls += [partition.window_stall for partition in list(self.restored.values())]
+        return list(filter(None, stalls))
 
     def sources(self) -> list[tuple[Partition, SourcePartition]]:
         partitions = list(self.restored.values())  # /metrics may call this from another thread

@@ -1,7 +1,7 @@
 """Reading a changelog from another program, with no Faust and no worker."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -15,15 +15,17 @@ from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import rewrite_fetches
 from gmstream.kafka.sasl.oauth import for_kafka_python
+from gmstream.query.status import WithLeftOut
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import BEFORE_ALL_MS, Grid, Length, Pane, parse_positive, to_datetime
+from gmstream.windows.left_out import Cause, MarkIndex
 
 _TIMEOUT_MS = 30_000
 
 
 @dataclass(frozen=True)
-class PaneSketch:
+class PaneSketch(WithLeftOut):
     """The sketch of one key in one pane.
 
     Attributes:
@@ -31,12 +33,16 @@ class PaneSketch:
         start: When the pane begins, in UTC.
         end: When it ends, exclusive.
         sketch: The key's ids in the pane, merged over all partitions.
+        truncated: Whether the stream began, or this tier was added, partway through the pane.
+        left_out: As in an `Answer`. It is for the pane, whatever the key.
     """
 
     key: str
     start: datetime
     end: datetime
     sketch: Sketch
+    truncated: bool = False
+    left_out: dict[str, int] = field(default_factory=dict)
 
 
 def read_changelog(
@@ -65,19 +71,27 @@ def read_changelog(
     """
     connection = Connection(Connection.parse(broker).brokers, options)
     tier = _MergedTier(None if history is None else parse_positive(history, "history"))
-    for raw_key, value in _records(connection, topic):
+    latest: dict[int, tuple[int, records.Progress]] = {}
+    for number, raw_key, value in _records(connection, topic):
         key = records.parse_key(raw_key)
         if value is None or key is None:
             continue
         if isinstance(key, records.ProgressKey):
-            tier.add_progress(records.parse_progress(value))
+            tier.add_progress(progress := records.parse_progress(value))
+            if number not in latest or key.epoch >= latest[number][0]:
+                latest[number] = key.epoch, progress
         elif not key.unweighted and tier.is_made_of(key.tier):
             tier.add(key.pane, key.key, Sketch.from_bytes(value))
     if history is not None and tier.grid is None:
         raise ConfigError(f"{topic} has no history of {history}: give one of its stream's tiers")
+    found = [progress for _, progress in latest.values()]
+    marks = MarkIndex(mark.reach() for each in found for mark in records.stored_marks(each))
+    whole_ms = max([tier.whole_ms, *(each.start.time_ms for each in found if each.start)])
     for pane, sketches in sorted(tier.panes.items()):
+        (start, end), left_out = map(to_datetime, pane), marks.between(*pane)
+        truncated = pane.start_ms < whole_ms or marks.count(Cause.TRIMMED, *pane) > 0
         for name, sketch in sorted(sketches.items()):
-            yield PaneSketch(name, to_datetime(pane.start_ms), to_datetime(pane.end_ms), sketch)
+            yield PaneSketch(name, start, end, sketch, truncated, dict(left_out))
 
 
 class _MergedTier:
@@ -87,7 +101,7 @@ class _MergedTier:
         self._length = length
         self.grid: Grid | None = None
         """Of a coarse tier, once a progress record has given its zone."""
-        self._horizon_ms = BEFORE_ALL_MS
+        self._horizon_ms = self.whole_ms = BEFORE_ALL_MS
         self.panes: dict[Pane, dict[str, Sketch]] = {}
 
     def is_made_of(self, tier: str) -> bool:
@@ -105,7 +119,8 @@ class _MergedTier:
                 return
             self._set_grid(Grid(self._length, find_zone(progress.settings.get("window_timezone"))))
             horizon_ms = progress.history.get(str(self._length))
-        if horizon_ms is not None and horizon_ms > self._horizon_ms:
+        if horizon_ms is not None and horizon_ms > self.whole_ms:
+            self.whole_ms = horizon_ms
             self._horizon_ms = self.grid.floor(horizon_ms) if self.grid else horizon_ms
             self.panes = {p: v for p, v in self.panes.items() if p.middle_ms >= self._horizon_ms}
 
@@ -117,7 +132,7 @@ class _MergedTier:
                     self.add(pane, key, sketch)
 
 
-def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes | None]]:
+def _records(connection: Connection, topic: str) -> Iterator[tuple[int, bytes, bytes | None]]:
     try:
         consumer = KafkaConsumer(
             **{"allow_auto_create_topics": False, "bootstrap_timeout_ms": 5_000}
@@ -144,9 +159,9 @@ def _records(connection: Connection, topic: str) -> Iterator[tuple[bytes, bytes 
         consumer.close()
 
 
-def _read_to(consumer: Any, tp: Any, end: int) -> Iterator[tuple[bytes, bytes | None]]:
+def _read_to(consumer: Any, tp: Any, end: int) -> Iterator[tuple[int, bytes, bytes | None]]:
     while (position := consumer.position(tp)) < end:
         batch = consumer.poll(timeout_ms=_TIMEOUT_MS, max_records=5_000).get(tp, [])
         if not batch and consumer.position(tp) == position:
             raise UnavailableError(f"partition {tp.partition} of {tp.topic} does not answer")
-        yield from ((record.key, record.value) for record in batch)
+        yield from ((tp.partition, record.key, record.value) for record in batch)

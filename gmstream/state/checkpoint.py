@@ -24,6 +24,7 @@ class Checkpoint:
         tracker, epoch = partition.replica.tombstones, partition.epoch
         changes = partition.panes.take_changes(lambda place: tracker.is_crowded(place, epoch))
         self.progress = partition.progress()
+        partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
         # The sketches are serialised later and may by then hold later events, which is harmless.

@@ -35,8 +35,9 @@ class IdleDetector(EndTracker):
     def saw_events(self, now_ms: int) -> None:
         self._event_ms = now_ms
 
+    def is_read(self, now_ms: int) -> bool:
+        """False if the partition lags, or its broker has not replied lately."""
+        return now_ms - self.reached_ms <= _STALE_MS
+
     def idle_ms(self, now_ms: int) -> int:
-        """0 if the partition lags, or its broker has not replied lately."""
-        if now_ms - self.reached_ms > _STALE_MS:
-            return 0
-        return max(self.reached_ms - self._event_ms, 0)
+        return max(self.reached_ms - self._event_ms, 0) if self.is_read(now_ms) else 0

@@ -1,9 +1,9 @@
 """One partition of a stream: its sketches, its sources, and what is not yet written."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from gmstream.events import Batch, Messages, RejectedRow, wall_clock_ms
-from gmstream.query import Alert, Counts, LocalSource, PartitionStatus
+from gmstream.query import Alert, Counts, LocalSource, PartitionStatus, Stall
 from gmstream.settings import Start
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.offsets import State
@@ -12,6 +12,7 @@ from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes
 from gmstream.windows.clock import SKEW_MS
+from gmstream.windows.left_out import Mark
 
 
 class Partition:
@@ -26,16 +27,23 @@ class Partition:
         sources: Sequence[SourcePartition],
         epoch: int,
         start: Start | None = None,
+        first_sizes: Mapping[str, int] | None = None,
     ) -> None:
+        """`first_sizes` has the partitions that each topic had when the stream began to read it."""
         self.replica, self.sources, self.epoch, self.start = replica, sources, epoch, start
+        self._first_sizes = dict(first_sizes or {})
         self.number = number = replica.number
         self.settings = settings = replica.settings
         self.panes: Panes = replica.panes
+        self.panes.top = settings.top
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
         self.alerts: list[Alert] | None = None if number == 0 and settings.monitoring.rules else []
         """The stream's alerts are kept with partition 0. None until its owner has loaded them."""
         self.firing_by_rule: dict[str, int] = {}
+        self.closed_ms: int | None = None
+        """The end of the last window that has closed. This too is kept with partition 0."""
+        self.window_stall: Stall | None = None
 
         self.published_ms = None if settings.monitoring.is_on else AFTER_ALL_MS
         """Windows that begin before this have been published. None until the monitor has said."""
@@ -63,8 +71,7 @@ class Partition:
         if messages.offsets[0] < source.offsets.counted:
             return []
         rejections = source.count(messages, batch, self.panes, self._keep_from_ms())
-        # Answers begin at the latest horizon of any source, so no earlier pane is worth keeping.
-        self.panes.expire(source.retention.horizons)
+        self._expire(source)
         letters = dead_letters(source.tp.topic, self.number, messages, rejections)
         self.dead_letters += letters
         self.dead_letter_bytes += sum(letter.nbytes for letter in letters)
@@ -77,9 +84,12 @@ class Partition:
         """Expire the panes that were kept for the monitor."""
         if self.published_ms is None or published_ms > self.published_ms:
             self.published_ms = published_ms
-            for source in self.sources:
-                source.retention.follow_clock(self._keep_from_ms())
-                self.panes.expire(source.retention.horizons)
+            self.apply_retention()
+
+    def apply_retention(self) -> None:
+        for source in self.sources:
+            source.retention.follow_clock(self._keep_from_ms())
+            self._expire(source)
 
     def is_ahead_of_monitor(self, source: SourcePartition) -> bool:
         """Whether a source that reads old events is a whole retention past the last result.
@@ -100,8 +110,18 @@ class Partition:
             sources={source.tp.topic: source.progress() for source in self.sources},
             sketches=self.panes.stored_count,
             start=self.start,
+            retention_ms=[tier.retention_ms for tier in self.settings.tiers],
+            top=self.panes.top,
+            partitions=self._first_sizes,
             **horizon_members(self.panes.horizons, self.settings.history),
         )
+
+    def take_marked(self) -> list[Pane]:
+        """The ranges whose `left_out` has changed since the last call."""
+        marked = [pane for source in self.sources for pane in source.left_out.counts.changed]
+        for source in self.sources:
+            source.left_out.counts.changed.clear()
+        return marked
 
     def for_query(self) -> LocalSource:
         counts = Counts.total(source.counts for source in self.sources)
@@ -109,15 +129,26 @@ class Partition:
         offsets = [source.offsets for source in self.sources]
         is_known = all(each.is_end_known for each in offsets)
         lag = sum(each.lag for each in offsets) if is_known else None
-        return LocalSource(self.panes, counts, self._statuses, from_ms, lag)
+        return LocalSource(self.panes, counts, self._statuses, from_ms, lag, self._marks)
+
+    def _expire(self, source: SourcePartition) -> None:
+        """Answers begin at the latest horizon of any source, so earlier panes are of no use."""
+        self.panes.expire(source.retention.horizons)
+        for each in self.sources:
+            each.left_out.counts.expire(self.panes.grids, self.panes.horizons)
 
     def _keep_from_ms(self) -> int | None:
-        """Where the panes that the monitor needs begin: a window before the next one to close."""
-        if self.published_ms is None or self.published_ms == AFTER_ALL_MS:
-            return self.published_ms
-        return self.settings.window_spec.before(self.published_ms)
+        """Where the windows begin that the next one to close is compared with."""
+        if (start_ms := self.published_ms) is None or start_ms == AFTER_ALL_MS:
+            return start_ms
+        for _ in range(self.settings.monitoring.depth):
+            start_ms = self.settings.window_spec.before(start_ms)
+        return start_ms
+
+    def _marks(self, start_ms: int, end_ms: int) -> list[Mark]:
+        return [mark for source in self.sources for mark in source.marks(start_ms, end_ms)]
 
     def _statuses(self) -> list[PartitionStatus]:
         statuses = [source.status() for source in self.sources]
-        statuses[0].alerts = self.alerts
+        statuses[0].alerts, statuses[0].window_stall = self.alerts, self.window_stall
         return statuses

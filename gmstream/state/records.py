@@ -21,12 +21,17 @@ from gmstream.errors import FormatError
 from gmstream.kafka.writer import Record
 from gmstream.query import Counts
 from gmstream.settings import Start
-from gmstream.windows import Pane
+from gmstream.windows import Pane, parse_positive
+from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
 _HISTORY = b"v1/note/history/"
 _MAX_DIGITS = 18
 _FIRST_MEMBERS = ("settings", "offset", "counts", "sketches", "horizon_ms")
+_OPTIONAL_OF_A_SOURCE = (
+    *("first_offset", "history", "left_out", "gaps", "marked"),
+    *("timestamp_ms", "backdated", "checked_to", "has_upstream"),
+)
 
 
 class SketchKey(NamedTuple):
@@ -40,6 +45,20 @@ class SketchKey(NamedTuple):
 
 class ProgressKey(NamedTuple):
     epoch: int
+
+
+class Gap(msgspec.Struct, rename={"total": "count"}):
+    """Messages before `offset` are missing, and no later event has yet shown up to when."""
+
+    cause: Cause
+    start_ms: int
+    end_ms: int
+    total: int
+    offset: int
+
+    @property
+    def mark(self) -> Mark:
+        return Mark(self.cause, self.start_ms, self.end_ms, self.total)
 
 
 class SourceProgress(msgspec.Struct, kw_only=True):
@@ -57,6 +76,18 @@ class SourceProgress(msgspec.Struct, kw_only=True):
     leader_epoch: int | None = None
     history: dict[str, int] = {}
     """As `horizon_ms`, for each coarser tier."""
+    left_out: Stored = {}
+    gaps: list[Gap] = []
+    marked: list[Pane] = []
+    """The ranges whose `left_out` has changed since the last record."""
+    timestamp_ms: int | None = None
+    """The Kafka timestamp of the last event."""
+    backdated: int = 0
+    """How many of the last events were dated more than a retention before their timestamps."""
+    checked_to: int = 0
+    """Offsets before this that have no message are not lost, or have been counted as lost."""
+    has_upstream: bool = False
+    """The source is another stream's changelog, and a progress record of it has been read."""
 
 
 class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
@@ -68,6 +99,11 @@ class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
     horizon_ms: int | None = None
     start: Start | None = None
     history: dict[str, int] = {}
+    retention_ms: list[int] = []
+    """For each tier. Release 0.2 did not store it."""
+    top: int = 0
+    partitions: dict[str, int] = {}
+    """How many each topic had when the stream began to read it."""
 
 
 class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
@@ -128,21 +164,20 @@ def encode_progress(progress: Progress) -> bytes:
     """A stream of one topic has that source's members at the top, and no `sources`."""
     members = msgspec.to_builtins(progress)
     for source in members["sources"].values():
-        _drop_unused(source, "first_offset")
+        _drop_unused(source, *_OPTIONAL_OF_A_SOURCE)
         if source["leader_epoch"] is None:
             del source["leader_epoch"]
-        _drop_unused(source, "history")
-        _drop_unused(source["counts"], "filtered")
-    _drop_unused(members, "from")
-    _drop_unused(members, "history")
+        _drop_unused(source["counts"], "filtered", "lost")
+    _drop_unused(members, "from", "history", "retention_ms", "top", "partitions")
     if isinstance(topic := progress.settings["topic"], str):
         members = members.pop("sources")[topic] | members
     return msgspec.json.encode(dict(sorted(members.items(), key=_place_in_record)))
 
 
-def _drop_unused(members: dict[str, Any], name: str) -> None:
-    if not members[name]:
-        del members[name]
+def _drop_unused(members: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if not members[name]:
+            del members[name]
 
 
 def _place_in_record(member: tuple[str, Any]) -> int:
@@ -170,6 +205,23 @@ def parse_commit_metadata(metadata: str) -> CommitMetadata:
         return CommitMetadata()
 
 
+def topics_of(stored: dict[str, Any]) -> list[Any]:
+    """The topics in a progress record's `settings`."""
+    return topic if isinstance(topic := stored.get("topic"), list) else [topic]
+
+
+def pane_lengths(progress: Progress) -> list[str]:
+    """Of each tier that a record was written with, the finest first."""
+    return [progress.settings.get("pane", ""), *progress.settings.get("history", ())]
+
+
+def stored_marks(progress: Progress) -> list[Mark]:
+    """What a partition leaves out, by the ranges that the counts are kept by."""
+    sources = progress.sources.values()
+    marks = [mark for source in sources for mark in LeftOut(source.left_out).kept()]
+    return marks + [gap.mark for source in sources for gap in source.gaps]
+
+
 def horizon_members(horizons: Sequence[int], history: Sequence[str]) -> dict[str, Any]:
     """The members `horizon_ms` and `history` of a progress record."""
     coarser = dict(zip(history, horizons[1:], strict=False))
@@ -184,3 +236,33 @@ def stored_horizons(progress: Progress | SourceProgress, history: Sequence[str])
     for tier in history:
         horizons.append(progress.history.get(tier, horizons[-1]))
     return horizons
+
+
+def stored_retention_ms(progress: Progress) -> list[int]:
+    """Each tier's retention. For release 0.2, how far its horizon was behind stream time."""
+    if progress.retention_ms:
+        return progress.retention_ms
+    lengths = pane_lengths(progress)
+    found: list[int] = []
+    for source in progress.sources.values():
+        if source.time_ms is not None and (horizons := stored_horizons(source, lengths[1:])):
+            panes_ms = (parse_positive(length, "a stored pane").ms for length in lengths)
+            spans_ms = [source.time_ms - horizon_ms for horizon_ms in horizons]
+            whole = [span - span % pane for span, pane in zip(spans_ms, panes_ms, strict=True)]
+            found = list(map(max, whole, found or whole))
+    return found
+
+
+def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, int]:
+    """The longest `retention` and the largest `top` that some partitions were written with.
+
+    A horizon lags behind a retention that was lengthened, so one that is inferred is at least the
+    default.
+    """
+    retentions_ms = [
+        each.retention_ms[0]
+        if each.retention_ms
+        else max([default_ms, *stored_retention_ms(each)[:1]])
+        for each in found
+    ]
+    return max(retentions_ms, default=default_ms), max((each.top for each in found), default=0)

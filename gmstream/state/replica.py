@@ -100,16 +100,20 @@ class Replica:
     def apply_progress(self, epoch: int, progress: Progress) -> None:
         self._check_settings(progress.settings)
         self.panes.expire(self._horizons_of(progress))
-        # Retention may have been shortened. With a monitor, panes stay until it has published.
-        for source in () if self.settings.monitoring.is_on else progress.sources.values():
-            if source.time_ms is not None:
-                self.panes.expire([tier.horizon(source.time_ms) for tier in self.settings.tiers])
         self.tombstones.saw_expiry(self.panes.take_expired())
         if epoch >= self.progress_epoch:
             self.progress, self.progress_epoch = progress, epoch
+            if self.is_warm:
+                self.pass_on_settings()
             self.panes.changes.saw_written_history(self._horizons_of(progress))
             if self.is_trimmed:
                 self._sketches_at_progress = self.panes.stored_count
+
+    def pass_on_settings(self) -> None:
+        """Another worker may have been given a longer `retention` or `top` since this one began."""
+        settings, progress = self.settings, self.progress
+        retention_ms = max([settings.retention_ms, *progress.retention_ms[:1]])
+        settings.inherit(retention_ms, max(settings.top, progress.top))
 
     def _apply_run(self, run: SketchKey | None, values: dict[bytes, bytes | None]) -> None:
         if run is None:
@@ -151,14 +155,14 @@ class Replica:
         Neither may be removed: a topic's events cannot be taken out of the sketches, and a tier
         may hold the only copy of its events.
         """
-        settings, topic, history = self.settings, stored.get("topic"), stored.get("history", [])
-        if not set(topic if isinstance(topic, list) else [topic]) <= set(settings.topics):
-            raise self._mismatch("topic", topic)
+        settings, history = self.settings, stored.get("history", [])
+        if not set(records.topics_of(stored)) <= set(settings.topics):
+            raise self._mismatch("topic", stored.get("topic"))
         if not set(history) <= set(settings.history):
             raise self._mismatch("history", history)
         # A zone matters only if it changes the panes of the tiers that were stored.
         earlier = [tier for tier in settings.tiers[1:] if str(tier.grid.length) in history]
-        current = dataclasses.replace(settings, tiers=(settings.tiers[0], *earlier)).fixed()
+        current = dataclasses.replace(settings, tiers=[settings.tiers[0], *earlier]).fixed()
         for setting in current | stored:
             if setting != "topic" and stored.get(setting) != current.get(setting):
                 raise self._mismatch(setting, stored.get(setting))

@@ -12,10 +12,12 @@ from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
 from gmstream.query import PartitionStatus, Rejected, Stall
 from gmstream.settings import Settings
 from gmstream.state.idle import EndTracker, IdleDetector
-from gmstream.state.offsets import Offsets
+from gmstream.state.left_out import LeftOutTracker
+from gmstream.state.offsets import Offsets, State
 from gmstream.state.records import SourceProgress, horizon_members, stored_horizons
 from gmstream.windows import Panes, Retention, format_time, to_datetime
 from gmstream.windows.clock import is_credible
+from gmstream.windows.left_out import Cause, Mark
 
 _MAX_REJECTIONS = 20
 _OUTLIER_WINDOWS = 60
@@ -36,6 +38,8 @@ class SourcePartition:
         self._settings = settings
         horizons = stored_horizons(progress, settings.history)
         self.retention = Retention(settings.tiers, progress.time_ms, progress.recent_ms, horizons)
+        self.left_out = LeftOutTracker(settings, progress, self.retention.clock)
+        self.checked_to = progress.checked_to
         self.checkpointed_time_ms = progress.time_ms
         self._rejections: deque[Rejected] = deque(maxlen=_MAX_REJECTIONS)
         self._idle = IdleDetector(wall_clock_ms())
@@ -68,6 +72,7 @@ class SourcePartition:
         `from_ms` count as filtered.
         """
         times_ms, now_ms = batch.events.times_ms, wall_clock_ms()
+        self.left_out.saw_batch(messages, batch, panes)
         late = self._advance_time(messages, batch, now_ms, keep_from_ms)
         too_early = 0
         if panes.from_ms is not None:
@@ -89,8 +94,38 @@ class SourcePartition:
         accepted = len(times_ms) - len(out_of_range) - too_early
         reasons = Counter(str(rejection.reason) for rejection in rejections)
         self.counts.add(accepted, batch.skipped, reasons, batch.filtered + too_early)
+        self.left_out.saw_outcome(accepted, reasons[Reason.LATE])
         self._keep_recent(messages, rejections, now_ms)
         return rejections
+
+    def lose(self, count: int, offset: int, *, is_dated: bool = True) -> None:
+        """Messages before `offset` will never be read."""
+        self.counts.lost += count
+        self.left_out.open_gap(Cause.LOST, count, offset, is_dated=is_dated)
+
+    def skip_to(self, log_start: int) -> int:
+        """The log no longer has the position. Return how many messages that has cost."""
+        offsets = self.offsets
+        is_rebuilding = offsets.state is State.REBUILDING
+        lost = max(log_start - (offsets.position if is_rebuilding else offsets.counted), 0)
+        if lost:
+            self.lose(lost, log_start, is_dated=not is_rebuilding)
+        self.advance(log_start)
+        return lost
+
+    def saw_compaction(self, removed: int, end: int) -> None:
+        """The messages that are about to be folded, up to `end`, lack some between them.
+
+        A new stream takes a compacted topic as it finds it. And sketches are removed only once
+        later ones hold all that they did.
+        """
+        is_new = end > max(self.checked_to, self.offsets.counted)
+        if is_new and self._settings.fields.format != "sketch":
+            self.lose(removed, end - 1)
+            self.checked_to = end
+
+    def marks(self, start_ms: int, end_ms: int) -> list[Mark]:
+        return self.left_out.marks(start_ms, end_ms, is_read=self._idle.is_read(wall_clock_ms()))
 
     def advance(self, position: int) -> None:
         """Every message before this offset has been folded."""
@@ -98,7 +133,7 @@ class SourcePartition:
 
     def truncate(self, end: int) -> None:
         self._after_last_event = min(self._after_last_event, end)
-        self.first_offset = min(self.first_offset, end)
+        self.first_offset, self.checked_to = min(self.first_offset, end), min(self.checked_to, end)
         self.offsets.truncate(end)
 
     def saw_end(self, end_offset: int, seen_ms: int) -> None:
@@ -108,7 +143,7 @@ class SourcePartition:
         self._written.saw_end(self.offsets.checkpointed or 0, end_offset, seen_ms)
 
     def progress(self) -> SourceProgress:
-        return SourceProgress(
+        progress = SourceProgress(
             offset=self.offsets.counted,
             counts=msgspec.structs.replace(self.counts),
             time_ms=self.retention.clock.time_ms,
@@ -116,8 +151,11 @@ class SourcePartition:
             source_id=self.topic_id,
             first_offset=self.first_offset,
             leader_epoch=self.offsets.leader_epoch,
+            checked_to=self.checked_to if self.checked_to > self.offsets.counted else 0,
             **horizon_members(self.retention.horizons, self._settings.history),
         )
+        self.left_out.save(progress)
+        return progress
 
     def status(self) -> PartitionStatus:
         # Windows close without waiting for an idle partition, so its events must be written first.
@@ -125,9 +163,11 @@ class SourcePartition:
         behind_ms = 2 * self._settings.max_checkpoint_ms + _BEHIND_MS
         return PartitionStatus(
             topic=self.tp.topic,
+            partition=self.tp.partition,
             time_ms=self.checkpointed_time_ms,
             latest_ms=self.retention.clock.latest_ms(outlier_gap_ms),
             idle_ms=0 if self.has_unwritten_events else self.idle_ms,
+            is_read=self._idle.is_read(wall_clock_ms()),
             lag=self.offsets.lag,
             is_lag_known=self.offsets.is_end_known,
             is_behind=wall_clock_ms() - self._written.reached_ms > behind_ms,

@@ -24,7 +24,7 @@ class StreamTopics:
         self._admin, self._settings, self._names = Admin(connection), settings, names
         self.ids: dict[str, str | None] = {}
         """Kafka's ids of the sources and the changelog, as they were first seen."""
-        self._source_sizes: dict[str, int] = {}
+        self.source_sizes: dict[str, int] = {}
 
     async def start(self, just_created: Collection[str] = ()) -> int:
         """Connect and `align`, with a plain error if either fails."""
@@ -42,20 +42,21 @@ class StreamTopics:
 
     def sources_of(self, number: int) -> list[str]:
         """The source topics that had a partition of this number, when they were last counted."""
-        return [topic for topic in self._settings.topics if number < self._source_sizes[topic]]
+        return [topic for topic in self._settings.topics if number < self.source_sizes[topic]]
 
     async def count_source_partitions(self) -> None:
         sizes = await self._admin.count_partitions(self._settings.topics)
         for topic in self._settings.topics:
             if not sizes.get(topic):
                 raise errors.LeaderNotAvailableError(topic)
-        self._source_sizes = sizes
+        self.source_sizes = sizes
 
-    async def commit_metadata(self) -> dict[TopicPartition, str]:
-        """The metadata of each offset that the stream has committed."""
-        sizes = self._source_sizes.items()
-        tps = [TopicPartition(topic, number) for topic, size in sizes for number in range(size)]
-        return await self._admin.commit_metadata(self._names.offsets_group, tps)
+    async def commits(self, number: int | None = None) -> dict[TopicPartition, tuple[int, str]]:
+        """Each committed offset and its metadata, of one of the stream's partitions or of all."""
+        sizes = self.source_sizes.items()
+        tps = [TopicPartition(topic, n) for topic, size in sizes for n in range(size)]
+        wanted = [tp for tp in tps if number in (None, tp.partition)]
+        return await self._admin.commits(self._names.offsets_group, wanted)
 
     async def align(self) -> int:
         """Give the stream's topics as many partitions as its largest source. Return how many."""
@@ -63,7 +64,7 @@ class StreamTopics:
         sizes = await self._admin.count_partitions([*self._settings.topics, *configs])
         await self._check_not_deleted(sizes)
         await self.count_source_partitions()
-        source, wanted = max(self._source_sizes.items(), key=lambda size: size[1])
+        source, wanted = max(self.source_sizes.items(), key=lambda size: size[1])
         if sizes.get(names.changelog, 0) > wanted:
             raise ConfigError(
                 f"{names.changelog} has {sizes[names.changelog]} partitions and {source} has "
@@ -79,9 +80,14 @@ class StreamTopics:
                 await self._grow(name, wanted, source)
         return wanted
 
-    async def check_changelog(self) -> None:
-        """Something else may have created the changelog, so warn of settings that will not do."""
-        name, needed = self._names.changelog, max_changelog_bytes(self._settings)
+    async def check_compacted(self) -> None:
+        """Something else may have created the topics that hold state, so check their settings."""
+        await self._check_compacted(self._names.changelog)
+        if self._settings.monitoring.is_on:
+            await self._check_compacted(self._names.monitor)
+
+    async def _check_compacted(self, name: str) -> None:
+        needed = max_changelog_bytes(self._settings)
         for _ in range(_MAX_CHECK_ATTEMPTS):
             try:
                 settings = await self._admin.topic_settings(name)
@@ -91,6 +97,7 @@ class StreamTopics:
         else:
             return
         policy, limit = settings.get("cleanup.policy"), settings.get("max.message.bytes")
+        is_kept = all(settings.get(f"retention.{by}") == "-1" for by in ("ms", "bytes"))
         if policy is None:
             log.warning(
                 "cannot see the settings of %s, which needs cleanup.policy=compact and "
@@ -99,12 +106,10 @@ class StreamTopics:
                 name,
                 needed,
             )
-        elif policy != "compact":
-            log.warning(
-                "%s has cleanup.policy=%s, so Kafka will in time delete sketches that are "
-                "still needed: set it to compact",
-                name,
-                policy,
+        elif policy != "compact" and not is_kept:
+            raise ConfigError(
+                f"{name} has cleanup.policy={policy}, so Kafka would in time delete state that is "
+                "still needed: set it to compact"
             )
         if limit is not None and int(limit) < needed:
             log.warning(

@@ -78,7 +78,7 @@ class Api:
         except UnavailableError as error:
             stalls = self.peers[stream.name].assigned.stalls if stream.name in self.peers else []
             return replies.UnavailableStream(str(error), _missing(error), stream.name, stalls)
-        stalls = [each.stall for each in partitions.statuses if each.stall]
+        stalls = [s for each in partitions.statuses for s in (each.stall, each.window_stall) if s]
         return replies.StreamStatus(
             **vars(status_of(gatherer.settings, partitions, span)),
             state=_state(partitions.statuses, gatherer.settings.window_spec.hop.ms),
@@ -164,7 +164,7 @@ class Api:
 
 
 def _state(statuses: Sequence[PartitionStatus], hop_ms: int) -> replies.State | None:
-    if any(each.stall for each in statuses):
+    if any(each.stall or each.window_stall for each in statuses):
         return "stalled"
     if any(each.is_behind for each in statuses):
         return "catching_up"

@@ -11,6 +11,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Histogram,
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from gmstream.events import wall_clock_ms
 from gmstream.monitor import KeyEstimates
 from gmstream.query import Stream
 from gmstream.state.assignment import AssignedPartitions
@@ -51,6 +52,7 @@ _SOURCE_COUNTERS: dict[str, tuple[str, Callable[[SourcePartition], float | None]
     "events_accepted": ("Events folded.", lambda s: s.counts.accepted),
     "events_filtered": ("Events that `where` or `from` left out.", lambda s: s.counts.filtered),
     "messages_skipped": ("Null or empty messages, and deletes.", lambda s: s.counts.skipped),
+    "messages_lost": ("Messages that were deleted before they were read.", lambda s: s.counts.lost),
 }
 
 
@@ -124,7 +126,22 @@ class Metrics(Collector):
             for rule, count in first.firing_by_rule.items() if first else ():
                 firing.add_metric([assigned.settings.name, rule], count)
         yield firing
+        yield from _window_metrics(streams)
         yield from _source_metrics(streams)
+
+
+def _window_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
+    text = "Time since the end of the last closed window. Only the owner of partition 0 reports it."
+    age = GaugeMetricFamily("gmstream_closed_window_age_seconds", text, labels=["stream"])
+    text = "The age at which the next window is due to close: hop and grace."
+    due = GaugeMetricFamily("gmstream_window_due_seconds", text, labels=["stream"])
+    for assigned in streams:
+        settings, first = assigned.settings, assigned.restored.get(0)
+        if first and first.closed_ms is not None:
+            age.add_metric([settings.name], (wall_clock_ms() - first.closed_ms) / 1000)
+            due_ms = settings.window_spec.hop.ms + settings.monitoring.grace_ms
+            due.add_metric([settings.name], due_ms / 1000)
+    yield from (age, due)
 
 
 def _source_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:

@@ -3,6 +3,7 @@
 The OpenAPI document takes each one's summary from its docstring, and its reply from its type.
 """
 
+import json
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -99,6 +100,7 @@ async def sketch(stream: Stream, given: Parameters) -> web.Response:
     headers = {
         "Gmstream-Truncated": str(span.truncated).lower(),
         "Gmstream-Widened": str(span.widened).lower(),
+        "Gmstream-Left-Out": json.dumps(span.left_out),
     }
     if span.lag is not None:
         headers["Gmstream-Lag"] = str(span.lag)

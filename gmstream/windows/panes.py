@@ -78,7 +78,9 @@ class Panes:
 
     def fold(self, events: Events) -> None:
         """Add the events whose time some tier holds."""
-        left = (events.weights > 0) & (events.times_ms <= self.until_ms)
+        left = events.times_ms <= self.until_ms
+        if not self.unweighted:  # an id of weight 0 is still an id
+            left &= events.weights > 0
         if self.from_ms is not None:
             left &= events.times_ms >= self.from_ms
         for level, tier in enumerate(self.tiers):
@@ -90,10 +92,13 @@ class Panes:
             if level == 0 and not (left := left & ~held).any():
                 break
 
-    def merge(self, pane: Pane, key: str, sketch: Sketch, level: int = 0) -> None:
+    def merge(
+        self, pane: Pane, key: str, sketch: Sketch, level: int = 0, made_ms: int = AFTER_ALL_MS
+    ) -> None:
         """Merge a sketch into a pane of one tier, and so into the coarser ones.
 
-        If a coarse sketch brings anything new, the finer tiers lack it, and give up that pane.
+        If a coarse sketch brings anything new, the finer tiers lack it. They give up that pane,
+        as far as the time when the sketch was made.
         """
         if sketch == Sketch(self.k, self.seed):
             return
@@ -108,7 +113,8 @@ class Panes:
                 break
             self.changes.is_history_due = True
             if changed and target == level:
-                self.expire([pane.end_ms] * level)
+                until_ms = made_ms + 1 if made_ms >= pane.start_ms else pane.end_ms
+                self.expire([min(grid.ceil(until_ms), pane.end_ms) for grid in self.grids[:level]])
 
     def load(
         self,

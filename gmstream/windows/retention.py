@@ -56,5 +56,9 @@ class Retention:
     def follow_clock(self, keep_from_ms: int | None) -> None:
         """No pane from `keep_from_ms` on expires. None keeps them all."""
         if self.clock.time_ms is not None and keep_from_ms is not None:
-            reached = [tier.horizon(self.clock.time_ms, keep_from_ms) for tier in self._tiers]
-            self.horizons = tuple(map(max, reached, self.horizons or reached))
+            self.give_up([tier.horizon(self.clock.time_ms, keep_from_ms) for tier in self._tiers])
+
+    def give_up(self, horizons: Sequence[int]) -> None:
+        """From now on, events before the last of these are late."""
+        if horizons:
+            self.horizons = tuple(map(max, horizons, self.horizons or horizons))

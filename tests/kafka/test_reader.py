@@ -11,12 +11,13 @@ from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 
 from gmstream.events import Message
+from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 
 
-def reading(broker):
-    return Reader(Connection.parse(broker), group=uuid.uuid4().hex)
+def reading(broker, group=None):
+    return Reader(Connection.parse(broker), group=group or uuid.uuid4().hex)
 
 
 async def read_until(reader, name, spans):
@@ -93,14 +94,15 @@ def test_partitions_change_while_the_coordinator_is_being_found(broker, topic):
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker) as producer:
             sent = await send(producer, name, [b"a", b"b"])
-        async with reading(broker) as reader:
+        async with reading(broker, group=name) as reader:
             tp = TopicPartition(name, 0)
             for _ in range(20):  # one at each step of the event loop
                 reader.assign({tp: 0})
                 await asyncio.sleep(0)
             assert await read_until(reader, name, [(0, 2)]) == [sent]
             await reader.commit({tp: (2, "")})
-            assert await reader.committed(tp) == 2
+        async with Admin(Connection.parse(broker)) as admin:
+            assert await admin.commits(name, [tp]) == {tp: (2, "")}
 
     asyncio.run(run())
 

@@ -29,7 +29,7 @@ def set_up(kafka, stem, source, **options):
         topics = StreamTopics(connection, Settings.parse(source, options), names)
         try:
             await topics.start()
-            await topics.check_changelog()
+            await topics.check_compacted()
         finally:
             await topics.stop()
         async with Admin(connection) as admin:

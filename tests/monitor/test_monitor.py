@@ -8,7 +8,7 @@ import pytest
 
 from gmstream import ConfigError, Sketch
 from gmstream.events import Events
-from gmstream.monitor import Monitor
+from gmstream.monitor import Changes, Monitor
 from gmstream.query import LocalSource, PartitionStatus, Stream
 from gmstream.settings import Settings
 from gmstream.sketch.texts import Texts
@@ -62,7 +62,7 @@ class Bench:
         changed = self.panes.take_changes().weighted.items()
         self.panes.changes.acknowledge()
         keys = {pane.middle_ms: set(each.entries.keys()) for (_, pane), each in changed}
-        return {time_ms: found for time_ms, found in keys.items() if time_ms < (before_ms or 0)}
+        return Changes({ms: found for ms, found in keys.items() if ms < (before_ms or 0)})
 
     async def publish(self, results, alerts):
         self.results += results

@@ -80,14 +80,23 @@ def test_a_partition_that_is_behind_or_a_replay_that_goes_on_keeps_it_catching_u
     assert bench.wait(5) == [(209, "a", "firing")]
 
 
-def test_after_an_outage_an_alert_that_was_sent_is_resolved_and_those_within_it_are_left_out():
+def test_an_alert_that_came_and_went_during_an_outage_is_sent_after_it():
     bench = Notifying(now_minute=1)
     bench.backfill({"old": 9})
     assert bench.wait(10) == [(0, "old", "firing")]
     simulated_ms[-1] = 21 * MINUTE
     bench.restart()
+    bench.is_behind = True
+    bench.backfill({}, {"a": 9}, *[{}] * 18)
+    assert bench.wait(0) == [(1, "old", "resolved"), (2, "a", "firing"), (3, "a", "resolved")]
+
+
+def test_a_stream_that_stays_behind_still_sends_the_alerts_of_new_windows():
+    bench = Notifying(now_minute=20)
+    bench.is_behind = True
     bench.backfill(*NOISE)
-    assert bench.wait(30) == [(1, "old", "resolved")]
+    assert bench.wait(30) == []
+    assert bench.live({"a": 9}) == [(20, "a", "firing")]
 
 
 def test_a_failover_loses_no_alert_that_came_and_went_meanwhile_and_repeats_no_old_one():

@@ -120,7 +120,7 @@ def test_the_client_and_the_command():
     local.add(0, {"key": "a", "id": "\x1b[2Jx", "weight": 3}, {"key": "a", "id": 7, "weight": 1})
     with served(local.stream) as url:
         assert Client(url).top("s", "a", limit=1, start=START).ids == [
-            TopId("\x1b[2Jx", 3, 0.75, True)
+            TopId("\x1b[2Jx", 3, 0.75, None)
         ]
         frame = to_frame(Client(url).top("s", "a"), "pyarrow")
         assert frame.select(["id", "share"]).to_pydict() == {

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from gmstream.errors import IncompleteError
 from gmstream.events import Message, MessageDecoder, parse_time
-from gmstream.monitor import Monitor
+from gmstream.monitor import Changes, Monitor
 from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
 from tests.events_by_hand import MINUTE, columns
@@ -98,7 +98,7 @@ class Scene:
         return [first, *rest]
 
     async def changes(self, before_ms):
-        return {}
+        return Changes({})
 
     async def publish(self, results, alerts):
         pass

@@ -30,6 +30,7 @@ def test_an_estimate_is_at_the_top_level(url):
         "truncated": False,
         "widened": False,
         "lag": 0,
+        "left_out": {},
     }
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.events import details
-from gmstream.events.batch import Batch, Reason, RejectedRow, Skip
+from gmstream.events.batch import DELETE, Batch, Reason, RejectedRow, Skip
 from gmstream.events.columns import Column, ErrorCode, MixedColumn
 from gmstream.events.fields import Fields
 from gmstream.events.limits import MAX_COPIED_KEY_BYTES, MAX_MESSAGE_EVENTS, MAX_REPEATED_BYTES
@@ -22,7 +22,6 @@ from gmstream.events.nested.connect import JsonSchemas, converted, unmarked
 from gmstream.events.nested.unnest import Level, Unnested, unnest
 from gmstream.events.raw import PAYLOAD, SCHEMA, RawColumns, Values, splits
 
-_DELETE = "a delete or a truncate"
 _NO_ELEMENTS = "an array with no elements"
 NOTHING_LEFT_OUT = Batch()
 
@@ -76,7 +75,7 @@ class Expander:
             return Expanded(raw, rows)
         is_kept = np.ones(len(rows), np.bool_)
         if changes.skipped is not None:
-            skips.append(Skip(rows[changes.skipped], _DELETE))
+            skips.append(Skip(rows[changes.skipped], DELETE))
             is_kept, kept = ~changes.skipped, np.flatnonzero(~changes.skipped)
         if self.fields.unnest is None:
             events = _ExpandedEvents(self, [_top(raw, len(rows))], kept)
@@ -85,7 +84,7 @@ class Expander:
             if not self._changes.encloses_array and len(events_rows := rows[events.tops]):
                 changes = self._changes.find(events.column, len(events_rows))
                 if changes.skipped is not None:
-                    skips.append(Skip(events_rows[changes.skipped], _DELETE))
+                    skips.append(Skip(events_rows[changes.skipped], DELETE))
                     events = events.without(changes.skipped)
         left_out = Batch(
             rejections=sorted(rejections, key=attrgetter("row")),

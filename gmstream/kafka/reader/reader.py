@@ -39,6 +39,8 @@ class Fetched(NamedTuple):
     """One record batch holds too much to decompress. The only message is that batch."""
     leader_epoch: int | None = None
     """That of the last record batch in the broker's reply, which may come after these."""
+    removed: int = 0
+    """How many offsets before `next_offset` compaction has emptied."""
     is_reset: bool = False
     """The log does not have the position, so reading goes on from its start, `next_offset`."""
 
@@ -173,10 +175,6 @@ class Reader(Lifecycle):
         found = await self._consumer.offsets_for_times(dict.fromkeys(tps, max(time_ms, 0)))
         return {tp: each.offset for tp, each in found.items() if each}
 
-    async def committed(self, tp: TopicPartition) -> int | None:
-        offset: int | None = await self._consumer.committed(tp)
-        return offset
-
     async def commit(self, offsets: Mapping[TopicPartition, tuple[int, str]]) -> None:
         """Commit an offset and its metadata for each of some assigned partitions."""
         await self._consumer.commit(dict(offsets))
@@ -189,13 +187,16 @@ class Reader(Lifecycle):
             fetched = {tp: at for tp, at in self.positions.items() if tp not in self.paused}
             is_large = sum(len(reply.data) for (reply,) in replies.values()) > _REPLY_BYTES / 2
             self._replies.note(self._consumer, fetched, served=fetched if is_large else replies)
-        for tp, (reply,) in replies.items():
-            self._received[tp] = self._unpack(reply)
-            self.read_bytes[tp] += len(reply.data)
-        for tp in self.positions.keys() - replies.keys():
-            # The consumer moves by itself when the log no longer has its position.
-            if (position := known_position(self._consumer, tp)) not in (None, self.positions[tp]):
+        for tp, expected in self.positions.items():
+            (reply,) = replies.get(tp, [None])
+            position = reply.offset if reply else known_position(self._consumer, tp)
+            if position not in (None, expected):
+                # The consumer moves by itself when the log no longer has its position.
+                self._consumer.seek(tp, position)
                 self._received[tp] = iter([Fetched(tp, Messages(), position, is_reset=True)])
+            elif reply:
+                self._received[tp] = self._unpack(reply)
+                self.read_bytes[tp] += len(reply.data)
 
     def _unpack(self, reply: RawFetch) -> Iterator[Fetched]:
         try:

@@ -14,6 +14,7 @@ from gmstream.monitor.notifications import Notifier
 from gmstream.processing.monitoring.deliveries import Deliveries, Subscriber
 from gmstream.processing.monitoring.receivers import Webhook, receivers_of
 from gmstream.processing.monitoring.result_sink import TopicResultSink
+from gmstream.processing.monitoring.stalls import WindowStalls
 from gmstream.query import Alert, Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
@@ -44,7 +45,17 @@ class MonitorLeader:
         self._partition: Partition | None = None
         self._reader: Reader | None = None
         self._monitor: Monitor | None = None
+        self._last_monitor: Monitor | None = None
+        """It outlives an error, so that Alertmanager is still reminded of what is firing."""
         self._deliveries: Deliveries | None = None
+        self._stalls = WindowStalls(assigned, self._retries)
+
+    async def watch(self) -> None:
+        """This runs on a timer of its own, so it goes on while a step hangs."""
+        if partition := self._partition:
+            monitor = self._last_monitor
+            partition.closed_ms = monitor.closed_ms if monitor else None
+            partition.window_stall = self._stalls.check(monitor.slow_clock if monitor else None)
 
     async def close_windows(self) -> None:
         if self._receivers is None:  # only now is the worker's URL known
@@ -62,17 +73,17 @@ class MonitorLeader:
         with self._retries.attempt():
             try:
                 await self._step(partition)
-            except QueryError as error:  # a window has more keys than one query may span
+            except QueryError as error:  # a key lacks the dimensions that a rule needs
                 raise UnavailableError(str(error)) from None
 
     async def resign(self, *_: Any, **__: Any) -> None:
-        deliveries, self._deliveries = self._deliveries, None
+        deliveries, self._deliveries, self._last_monitor = self._deliveries, None, None
         if deliveries:
             deliveries.stop()
         await self._drop_monitor()
 
     def _notified(self) -> list[Alert]:
-        return self._monitor.notified if self._monitor else []
+        return self._last_monitor.notified if self._last_monitor else []
 
     async def _drop_monitor(self) -> None:
         reader, self._reader, self._monitor = self._reader, None, None
@@ -81,7 +92,8 @@ class MonitorLeader:
 
     async def _step(self, partition: Partition) -> None:
         try:
-            monitor = self._monitor = self._monitor or await self._begin(partition)
+            monitor = self._monitor or await self._begin(partition)
+            self._monitor = self._last_monitor = monitor
             partition.show_alerts(monitor.alerts.shown, monitor.alerts.counts)
             await monitor.step()
             partition.show_alerts(monitor.alerts.shown, monitor.alerts.counts)

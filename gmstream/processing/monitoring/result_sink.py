@@ -19,13 +19,14 @@ from gmstream.errors import FormatError, IncompleteError
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
-from gmstream.monitor import ChangedKeys, Cursor, WindowResult
+from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
 from gmstream.query import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
+from gmstream.windows import Pane
 
 _CURSOR_KEY = b"v1/cursor"
 _ALERT_PREFIX = b"v1/alert/"
@@ -42,7 +43,7 @@ class _Saved(msgspec.Struct, omit_defaults=True):
 
 
 class TopicResultSink:
-    """To learn which keys late events have changed, it reads the keys of the changelog."""
+    """To learn what has changed in closed windows, it reads the changelog."""
 
     def __init__(
         self,
@@ -57,7 +58,6 @@ class TopicResultSink:
         self._offsets: dict[int, int] = {}
         self.delivered: Positions = {}
         self._saved = b""
-        self._saved_firing: dict[tuple[str, str], Alert] = {}
 
     async def load(self) -> tuple[Cursor | None, list[Alert]]:
         tp = TopicPartition(self._names.monitor, 0)
@@ -73,41 +73,55 @@ class TopicResultSink:
             raise FormatError(
                 f"{tp.topic} holds a damaged record ({error}): delete that topic"
             ) from None
-        self._saved_firing = {(alert.rule, alert.key): alert for alert in firing}
         if saved is None:
-            return None, []
+            return None, firing
         self._offsets, self.delivered = saved.changelog_offsets, saved.delivered
         return saved.cursor, [*saved.resolved, *sorted(firing, key=lambda alert: alert.end)]
 
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
-        """A new subscriber begins at its topic's end. Call this before anything is published."""
-        positions = {}
+        """Call this before anything is published.
+
+        A new subscriber begins at its topic's end, unless one of its kind has gone. Then it is
+        that one under another URL or name, and has its queue. Otherwise a position that has no
+        subscriber is kept for that subscriber's return.
+        """
+        positions = dict(self.delivered)
+        absent = positions.keys() - {each.name for each in subscribers}
         for each in subscribers:
             numbers = range(await self._writer.count_partitions(each.topic))
             ends = await self._reader.end_offsets([TopicPartition(each.topic, n) for n in numbers])
-            saved = self.delivered.get(each.name, {})
+            kind = each.name.partition(" ")[0]
+            former = [name for name in sorted(absent) if name.partition(" ")[0] == kind]
+            saved = positions.get(each.name)
+            if saved is None:
+                saved = positions.pop(former[0]) if former else {}
+                absent -= set(former[:1])
             positions[each.name] = {n: saved.get(n, end) for (_, n), end in ends.items()}
         return positions
 
-    async def changes(self, before_ms: int | None) -> ChangedKeys:
-        changes: ChangedKeys = defaultdict(set)
-        if not self._assigned.settings.monitoring.results:
+    async def changes(self, before_ms: int | None) -> Changes:
+        keys: dict[int, set[str]] = defaultdict(set)
+        marked: set[Pane] = set()
+        changes = Changes(keys, marked)
+        if not self._assigned.settings.monitoring.revises:
             return changes
         tps = [
             TopicPartition(self._names.changelog, number) for number in range(self._assigned.total)
         ]
         ends = await self._reader.end_offsets(tps)
-        if before_ms is None:
+        if before_ms is None or not self._offsets:
             self._offsets = {tp.partition: end for tp, end in ends.items()}
             return changes
         if self._reader.positions.keys() != ends.keys():
             self._reader.assign({tp: self._offsets.get(tp.partition, 0) for tp in tps})
         async for tp, messages, next_offset, *_ in self._reader.read_to(ends):
-            for key in map(records.parse_key, messages.take(messages.value_sizes > 0).keys()):
-                if not isinstance(key, records.SketchKey) or key.tier:
-                    continue
-                if key.pane.middle_ms < before_ms:
-                    changes[key.pane.middle_ms].add(key.key)
+            live = messages.take(messages.value_sizes > 0)
+            for row, key in enumerate(map(records.parse_key, live.keys())):
+                if isinstance(key, records.ProgressKey):
+                    for source in records.parse_progress(live[row].value or b"").sources.values():
+                        marked.update(source.marked)
+                elif key and not key.tier and key.pane.middle_ms < before_ms:
+                    keys[key.pane.middle_ms].add(key.key)
             self._offsets[tp.partition] = next_offset
             self._retries.saw_progress()
         return changes
@@ -132,19 +146,15 @@ class TopicResultSink:
 
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self._begin_write()
-        firing, earlier = alerts.firing, self._saved_firing
-        changed = [
-            _firing_record(place, firing.get(place))
-            for place in firing.keys() | earlier.keys()
-            if firing.get(place) is not earlier.get(place)
-        ]
+        changed = [_firing_record(place, alerts.firing.get(place)) for place in alerts.unsaved]
         resolved = list(alerts.resolved)
         while len(_encode(resolved)) > _MAX_RESOLVED_BYTES:
             del resolved[: len(resolved) // 4 + 1]
         saved = _encode(_Saved(cursor, self._offsets, resolved, self.delivered))
         if changed or saved != self._saved:
             await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
-            self._saved, self._saved_firing = saved, dict(firing)
+            self._saved = saved
+            alerts.unsaved.clear()
 
     def _begin_write(self) -> None:
         if not self._assigned.owns(self._first):

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.events import wall_clock_ms
-from gmstream.kafka.reader import Reader
-from gmstream.settings import Settings, Start
+from gmstream.settings import Settings
 from gmstream.state import records
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.recovery.follower import Follower
+from gmstream.state.recovery.origin import find_origin
+from gmstream.state.recovery.survey import Survey
 from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
 from gmstream.state.topic_admin import StreamTopics
+from gmstream.windows import format_duration, format_time
+from gmstream.windows.left_out import Cause
 
 log = logging.getLogger(__name__)
 
@@ -26,14 +28,15 @@ class Restorer:
     settings: Settings
     topics: StreamTopics
     follower: Follower
-    group_reader: Reader
-    """The stream's own reader, which knows the committed offsets."""
+    survey: Survey
 
     async def warm_up(self, replica: Replica, on_wait: Callable[[], None]) -> None:
+        await self.survey.read()
         committed = await self._committed(replica.number)
         replica.commits = {tp.topic: offset for tp, offset in committed.items() if offset}
         await self.follower.catch_up([replica], on_wait)
         replica.is_warm = True
+        replica.pass_on_settings()
 
     async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> Partition:
         number, changelog, reader = replica.number, replica.tp, self.follower.offsets
@@ -42,8 +45,10 @@ class Restorer:
         (claim,) = await self.follower.catch_up([replica], on_wait)
         progress, stored = replica.progress, replica.progress.sources
         log_starts, ends = await reader.start_offsets(tps), await reader.end_offsets(tps)
+        others = await self.survey.read(if_new=not stored)
         new = {tp: ends[tp] for tp in tps if tp.topic not in stored}
-        start, firsts = await self._find_start(reader, progress, new)
+        known = [progress, *others] if stored else others
+        origin = await find_origin(self.settings, self.topics, reader, known, new)
         for topic in stored.keys() - {tp.topic for tp in tps}:
             raise ConfigError(
                 f"{topic} no longer has a partition {number}, which {changelog.topic} has read: "
@@ -55,54 +60,74 @@ class Restorer:
             log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
         sources = []
         for tp in tps:
-            first = firsts.get(tp, 0)
+            first = origin.first_offsets.get(tp, 0)
             reached = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
             sources.append(source := SourcePartition(tp, self.settings, reached))
             source.offsets.end = ends[tp]
+            if tp in new and committed[tp] is None and tp not in origin.added_since:
+                _begin_new(source, log_starts[tp])
+            if known and self._is_added(tp, known[0]):
+                source.retention.give_up(self._horizons(known))
             _begin_at_commit(source, committed[tp])
             if has_lost_records:
                 _begin_rebuild(source, changelog.topic, log_starts[tp])
             _check_same_topic(source, self.topics.ids[tp.topic], log_starts[tp])
         # An epoch is a claim's offset, but in a copied topic offsets may have started again.
         epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
-        return Partition(replica, sources, epoch, start)
+        partition = Partition(replica, sources, epoch, origin.start, origin.first_sizes)
+        _report_shortening(self.settings, number, progress)
+        partition.apply_retention()
+        return partition
 
     async def _committed(self, number: int) -> dict[TopicPartition, int | None]:
         await self.topics.count_source_partitions()  # the last owner may have seen more of them
         tps = [TopicPartition(topic, number) for topic in self.topics.sources_of(number)]
         if not tps:
             raise UnavailableError("the broker does not list this partition yet")
-        return {tp: await self.group_reader.committed(tp) for tp in tps}
+        commits = await self.topics.commits(number)
+        return {tp: commits[tp][0] if tp in commits else None for tp in tps}
 
-    async def _find_start(
-        self, reader: Reader, progress: Progress, ends: dict[TopicPartition, int]
-    ) -> tuple[Start | None, dict[TopicPartition, int]]:
-        """The stream's start, and the first offsets of the sources in `ends`, which are unread.
+    def _is_added(self, tp: TopicPartition, progress: Progress) -> bool:
+        """Whether a source's topic, or a tier, is new to the stream.
 
-        A partition with no progress may be a new one of an old stream, or have lost its changelog.
-        The setting may have changed since, and `latest` would lose events. So the start comes from
-        the commits, and the setting applies only if there are none.
+        Its own stream time then does not tell which panes the stream can no longer answer from.
         """
-        setting, start, known = self.settings.start, progress.start, {}
-        if not progress.sources:
-            metadata = await self.topics.commit_metadata()
-            commits = {tp: records.parse_commit_metadata(text) for tp, text in metadata.items()}
-            known = {tp: each.first_offset for tp, each in commits.items() if each.start}
-            if commits:
-                start = next((each.start for each in commits.values() if each.start), None)
-            elif setting == "latest":
-                return Start("latest", wall_clock_ms()), ends
-            else:
-                start = setting
-        if start is None or not ends:
-            return start, {}
-        # A partition with no message so late begins at the end that it had before this call.
-        found = await reader.offsets_at(ends, start.time_ms)
-        firsts = {tp: min(found.get(tp, end), end) for tp, end in ends.items()}
-        # If the first offset is the log's start, earlier messages that the stream needed may have
-        # been deleted. Leave it at 0 then, so that a rebuild knows that the log is incomplete.
-        log_starts = await reader.start_offsets(ends)
-        return start, {tp: first for tp, first in firsts.items() if first > log_starts[tp]} | known
+        has_new_tier = progress.settings.get("history", []) != self.settings.history
+        return has_new_tier or tp.topic not in records.topics_of(progress.settings)
+
+    def _horizons(self, known: list[Progress]) -> list[int]:
+        found = (records.stored_horizons(each, self.settings.history) for each in known)
+        return list(map(max, zip(*filter(None, found), strict=True)))
+
+
+def _report_shortening(settings: Settings, number: int, progress: Progress) -> None:
+    times_ms = [each.time_ms for each in progress.sources.values() if each.time_ms is not None]
+    lengths = records.pane_lengths(progress)
+    before = dict(zip(lengths, records.stored_retention_ms(progress), strict=False))
+    horizons = records.stored_horizons(progress, settings.history)
+    for tier, horizon_ms in zip(settings.tiers, horizons if times_ms else (), strict=False):
+        was_ms, kept_from_ms = before.get(str(tier.grid.length), 0), tier.horizon(max(times_ms))
+        if was_ms > tier.retention_ms and kept_from_ms > horizon_ms:
+            log.warning(
+                "%s: panes of %s are now kept for %s and not %s, so partition %d deletes those "
+                "from %s up to %s",
+                settings.name,
+                tier.grid.length,
+                format_duration(tier.retention_ms),
+                format_duration(was_ms),
+                number,
+                format_time(horizon_ms),
+                format_time(kept_from_ms),
+            )
+
+
+def _begin_new(source: SourcePartition, log_start: int) -> None:
+    """What a topic had deleted before the stream began is not lost: the stream begins after it."""
+    offsets = source.offsets
+    source.checked_to = offsets.end
+    if log_start > offsets.position:
+        source.left_out.open_gap(Cause.TRIMMED, log_start - offsets.position, log_start)
+        source.advance(log_start)
 
 
 def _begin_at_commit(source: SourcePartition, committed: int | None) -> None:
@@ -133,14 +158,19 @@ def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int) -> N
 def _check_same_topic(source: SourcePartition, topic_id: str | None, log_start: int) -> None:
     """If the topic was recreated or truncated, the stored offsets are void: read all of it."""
     offsets = source.offsets
-    if topic_id and source.topic_id and topic_id != source.topic_id:
-        log.warning("%s was made anew; reading all of partition %d", *source.tp)
-        offsets.position, offsets.counted, source.first_offset = log_start, log_start, 0
+    is_another = bool(topic_id and source.topic_id and topic_id != source.topic_id)
+    if is_another or offsets.counted > offsets.end:
+        fault = "was made anew" if is_another else "is shorter than it was"
+        log.warning(
+            "%s %s; reading all of partition %d", source.tp.topic, fault, source.tp.partition
+        )
+        offsets.position = offsets.counted = log_start
+        source.first_offset = source.checked_to = 0
+        # Nothing tells how many messages the old topic still had, so that counts as one.
+        source.lose(1 + log_start, log_start)
+    if is_another:
         # Kafka drops a deleted topic's commits. Any that is there came from a worker that read
         # on at its old offsets, and so skipped the new topic's first events.
         offsets.rebuild_to = offsets.committed or 0
-    elif offsets.counted > offsets.end:
-        log.warning("%s: partition %d is shorter than it was; reading all of it", *source.tp)
-        offsets.position, offsets.counted, source.first_offset = log_start, log_start, 0
     offsets.rebuild_to = min(offsets.rebuild_to, offsets.end)
     source.topic_id = topic_id or source.topic_id

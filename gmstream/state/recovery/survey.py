@@ -1,0 +1,100 @@
+"""The last progress record of every changelog partition: what a stream has stored about itself."""
+
+import asyncio
+import math
+import time
+
+from aiokafka import TopicPartition
+
+from gmstream.errors import FormatError
+from gmstream.kafka.connection import Connection
+from gmstream.kafka.reader import Reader
+from gmstream.kafka.retry_log import RetryLog
+from gmstream.sketch import top
+from gmstream.state import records
+from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.records import Progress, ProgressKey, SketchKey
+
+_FIRST_RECORDS = 16
+_RETRY_S = 1
+
+
+class Survey:
+    """Reading it gives the worker the stream's `retention` and `top`, if those were left out."""
+
+    def __init__(self, assigned: AssignedPartitions, connection: Connection) -> None:
+        self._assigned, self._connection = assigned, connection
+        self._lock, self._began_at = asyncio.Lock(), -math.inf
+        self._found: list[Progress] = []
+
+    async def run(self) -> None:
+        """Also a worker that is given no partition answers queries by those settings."""
+        retries = RetryLog(f"{self._assigned.settings.name}: reading the stored settings")
+        while True:
+            with retries.attempt():
+                await self.read()
+                return
+            await asyncio.sleep(_RETRY_S)
+
+    async def read(self, *, if_new: bool = False) -> list[Progress]:
+        """Read once, or with `if_new` again for as long as the stream has stored nothing."""
+        called_at = time.monotonic() if if_new else -math.inf
+        async with self._lock:
+            if not self._found and self._began_at <= called_at:
+                began_at = time.monotonic()
+                found = await self._read_all()
+                settings = self._assigned.settings
+                if found:
+                    settings.inherit(*records.stored_settings(found, settings.retention_ms))
+                self._found, self._began_at = found, began_at
+        return self._found
+
+    async def _read_all(self) -> list[Progress]:
+        changelog, total = self._assigned.names.changelog, self._assigned.total
+        tps = [TopicPartition(changelog, number) for number in range(total)]
+        async with Reader(self._connection, wait_ms=50) as reader:
+            ends = {tp: end for tp, end in (await reader.end_offsets(tps)).items() if end}
+            starts = await reader.start_offsets(ends) if ends else {}
+            tails, count = {tp: _Tail() for tp in ends}, _FIRST_RECORDS
+            while ends := {
+                tp: end for tp, end in ends.items() if end > starts[tp] and not tails[tp].is_enough
+            }:
+                firsts = {tp: max(end - count, starts[tp]) for tp, end in ends.items()}
+                reader.assign(firsts)
+                async for tp, messages, *_ in reader.read_to(ends):
+                    tails[tp].take(messages.keys(), messages.values())
+                ends, count = firsts, 16 * count
+        return [progress for tail in tails.values() if (progress := tail.result())]
+
+
+class _Tail:
+    """Release 0.2 did not store `top`, so for its records that is read from a sketch."""
+
+    def __init__(self) -> None:
+        self._progress: Progress | None = None
+        self._top: int | None = None
+        self._newest: dict[type, bytes] = {}
+
+    @property
+    def is_enough(self) -> bool:
+        """Call this after each range of records. The next range comes before it in the log."""
+        if self._progress is None and ProgressKey in self._newest:
+            self._progress = records.parse_progress(self._newest[ProgressKey])
+        if self._top is None and SketchKey in self._newest:
+            self._top = top.limit_of(top.from_bytes(self._newest[SketchKey]))
+        found = self._progress
+        return found is not None and (bool(found.retention_ms) or self._top is not None)
+
+    def take(self, keys: list[bytes | None], values: list[bytes | None]) -> None:
+        for raw_key, value in zip(keys, values, strict=True):
+            try:
+                key = records.parse_key(raw_key) if value else None
+            except FormatError:  # the restore will say which partition has it
+                continue
+            if value and key and not (isinstance(key, SketchKey) and key.unweighted):
+                self._newest[type(key)] = value
+
+    def result(self) -> Progress | None:
+        if self.is_enough and self._progress and not self._progress.retention_ms:
+            self._progress.top = self._top or 0
+        return self._progress
