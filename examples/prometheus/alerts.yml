@@ -50,6 +50,30 @@ groups:
           summary: "{{ $labels.stream }} rejects {{ $value | humanizePercentage }} of its events"
           description: gmstream query --rejections shows the latest, with their reasons.
 
+      # A partition's count moves with it between workers, so increase() would miss or repeat it.
+      - record: partition:gmstream_messages_lost:max
+        expr: max by (job, stream, topic, partition) (gmstream_messages_lost_total)
+
+      - alert: GmstreamMessagesLost
+        expr: |
+          sum by (job, stream) (
+            partition:gmstream_messages_lost:max
+            - max_over_time(partition:gmstream_messages_lost:max[7d] offset 1h)
+            or partition:gmstream_messages_lost:max
+          ) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} lost {{ $value | humanize }} messages before it read them"
+          description: Its answers for that time say so in left_out. Lengthen the topic's retention.
+
+      - alert: GmstreamWindowsNotClosing
+        expr: gmstream_closed_window_age_seconds > gmstream_window_due_seconds + 600
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} has closed no window that ended in the last {{ $value | humanizeDuration }}"
+          description: Its results and alerts are late. /v1/streams has its lag and any stall.
+
       # Being near memory_limit is healthy, since panes go to disk. Once that is full, it is not.
       - alert: GmstreamDiskFull
         expr: gmstream_disk_full == 1

@@ -138,3 +138,41 @@ tests:
             exp_annotations:
               summary: worker has not answered a scrape for 5 minutes
               description: Check that the worker runs, and that Prometheus has its token.
+
+  - name: a loss fires for an hour, even on a new worker, and a partition that moves does not
+    interval: 10m
+    input_series:
+      - series: gmstream_messages_lost_total{instance="1", stream="a", topic="t", partition="0"}
+        values: 0x9 stale
+      - series: gmstream_messages_lost_total{instance="2", stream="a", topic="t", partition="0"}
+        values: _x12 750x12
+      - series: gmstream_messages_lost_total{instance="1", stream="b", topic="t", partition="0"}
+        values: 40x9 stale
+      - series: gmstream_messages_lost_total{instance="2", stream="b", topic="t", partition="0"}
+        values: _x12 40x12
+    alert_rule_test:
+      - alertname: GmstreamMessagesLost
+        eval_time: 121m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: a}
+            exp_annotations:
+              summary: a lost 750 messages before it read them
+              description: Its answers for that time say so in left_out. Lengthen the topic's retention.
+      - {alertname: GmstreamMessagesLost, eval_time: 191m, exp_alerts: []}
+
+  - name: windows that stop closing fire, and long ones do not
+    interval: 1m
+    input_series:
+      - {series: 'gmstream_closed_window_age_seconds{stream="stuck"}', values: 0+60x20}
+      - {series: 'gmstream_window_due_seconds{stream="stuck"}', values: 70x20}
+      - {series: 'gmstream_closed_window_age_seconds{stream="daily"}', values: 80000+60x20}
+      - {series: 'gmstream_window_due_seconds{stream="daily"}', values: 86410x20}
+    alert_rule_test:
+      - {alertname: GmstreamWindowsNotClosing, eval_time: 16m, exp_alerts: []}
+      - alertname: GmstreamWindowsNotClosing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: stuck}
+            exp_annotations:
+              summary: stuck has closed no window that ended in the last 20m 0s
+              description: Its results and alerts are late. /v1/streams has its lag and any stall.

@@ -27,6 +27,7 @@ def exported():
         settings, TopicNames("stem"), SimpleNamespace(is_held=True, renewed_at=0)
     )
     assigned.restored[0] = partition_of(settings)
+    assigned.restored[0].closed_ms = 0
     ((_, source),) = assigned.sources()
     source.stall = Stall("s", 0, "broker", "", 6)
     source.counts.add(0, 0, {"late": 1})
