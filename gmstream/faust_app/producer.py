@@ -48,9 +48,10 @@ class EventProducer:
         self._retries = RetryLog("writing added events")
         self._waiting: list[Outgoing] = []
         self._added = self._acknowledged = self._unwritten_bytes = self._rounds = 0
-        self._is_flushing = self._is_guarding = False
+        self._is_flushing = False
         self._writing: asyncio.Future[None] | None = None
         self._progress, self._is_urgent = asyncio.Event(), asyncio.Event()
+        patches_of(app).before_commit = self._flush
         app.on_before_shutdown.connect(self._stop)
 
     async def add(self, event: Outgoing, *, is_in_agent: bool) -> None:
@@ -66,9 +67,6 @@ class EventProducer:
                     f"Kafka has not taken the event for {event.topic} in {_MAX_WAIT_S} s"
                 )
             return
-        if not self._is_guarding:
-            self._is_guarding = True
-            patches_of(self._app).guard_commits(self._flush)
         # In a rebalance or a stop, Faust fetches no more and waits for its agents to finish.
         while self._is_flushing or (
             self._unwritten_bytes > _MAX_UNWRITTEN_BYTES and self._app.flow_control.is_active()

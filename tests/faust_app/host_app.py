@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import faust
 
 import gmstream
+from gmstream.timeouts import give_up_after
 
 TOPIC = os.environ["TOPIC"]
 
@@ -46,6 +47,8 @@ if "OWN_AGENT" in os.environ:
         async for event in events.events():
             place = f"{event.message.partition}/{event.message.offset}"
             seen.add(place)
+            if place == os.environ.get("HANG_AT"):
+                await asyncio.Event().wait()
             if event.message.offset % 100 == 0:
                 marks[place] = 1
             if "SLOW" in os.environ:
@@ -61,12 +64,46 @@ if "SLOW" in os.environ:
     @app.on_rebalance_complete.connect
     async def slow_down_seeks(app, **_):
         """Give events the time to queue up between the restore of a table and Faust's resuming."""
+        own_seek = app.consumer.perform_seek
 
         async def seek():
-            await type(app.consumer).perform_seek(app.consumer)
+            await own_seek()
             await asyncio.sleep(1.5)
 
         app.consumer.perform_seek = seek
+
+
+if "LATE_FETCH" in os.environ:
+
+    @app.on_partitions_assigned.connect
+    async def delay_fetches(app, *_, **__):
+        """As on a busy machine, a fetch of the changelog begins when the table is restored."""
+
+        async def fetch(**options):
+            await asyncio.sleep(0.5)
+            return await type(app.consumer)._getmany(app.consumer, **options)
+
+        app.consumer._getmany = fetch
+
+    @app.on_rebalance_complete.connect
+    async def take_a_while(app, **_):
+        await asyncio.sleep(2)
+
+
+if "LATE_SEEK" in os.environ:
+
+    @app.on_rebalance_complete.connect
+    async def delay_seeks(app, **_):
+        """The seek to the committed offsets ends when the agent has a queue of events, if it can."""
+
+        async def seek():
+            offsets = await type(app.consumer).seek_to_committed(app.consumer)
+            async with give_up_after(4):
+                while len(seen) < 400:
+                    await asyncio.sleep(0.01)
+            return offsets
+
+        app.consumer.seek_to_committed = seek
 
 
 if "LATE_STOP" in os.environ:

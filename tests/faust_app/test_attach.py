@@ -34,7 +34,14 @@ def start_host(cluster, web_host="127.0.0.1", level="warn", **variables):
     )
 
 
-def run_own_agent_and_kill(cluster):
+def committed(cluster):
+    """The offsets of the app's own agent, by partition."""
+    group = f"host-{cluster.topic}"
+    offsets = cluster.admin.list_group_offsets(group)[group]
+    return {tp.partition: at.offset for tp, at in offsets.items() if tp.topic == cluster.topic}
+
+
+def run_own_agent_and_kill(cluster, partition=None):
     # Left to make this topic, Faust may join before the broker lists it, and then goes without.
     group = f"host-{cluster.topic}"
     cluster.admin.create_topics(
@@ -43,15 +50,10 @@ def run_own_agent_and_kill(cluster):
 
     # The app commits as it reads. The stream has written nothing when the process dies.
     host = start_host(cluster, level="info", OWN_AGENT="1", CHECKPOINT="1h")
-    cluster.send(EVENTS)
+    cluster.send(EVENTS, partition)
     host.wait_for_events("weighted", len(EVENTS))
     wait_until(lambda: host.answer("/healthz").json["seen"] == len(EVENTS), "the app's own agent")
-
-    def committed():
-        offsets = cluster.admin.list_group_offsets(group)[group]
-        return sum(found.offset for tp, found in offsets.items() if tp.topic == cluster.topic)
-
-    wait_until(lambda: committed() == len(EVENTS), "the app's own commit")
+    wait_until(lambda: sum(committed(cluster).values()) == len(EVENTS), "the app's own commit")
     host.kill()
 
 
@@ -60,6 +62,29 @@ def test_the_apps_own_agent_gets_the_events_that_arrive_as_its_table_is_restored
     cluster.send(EVENTS)
     host = start_host(cluster, OWN_AGENT="1", SLOW="1")
     wait_until(lambda: host.answer("/healthz").json["seen"] == len(EVENTS), "every event")
+
+
+def test_the_apps_own_agent_gets_every_event_of_a_partition_that_has_no_commit(cluster):
+    run_own_agent_and_kill(cluster, partition=1)
+    cluster.send(EVENTS, partition=0)
+    host = start_host(cluster, OWN_AGENT="1", LATE_FETCH="1", level="info")
+    host.wait_for_log("Worker ready")
+    cluster.send(EVENTS[:1], partition=0)
+    wait_until(lambda: committed(cluster).get(0) == len(EVENTS) + 1, "a commit of the last event")
+    assert host.answer("/healthz").json["seen"] == len(EVENTS) + 1
+
+
+def test_after_a_slow_seek_the_app_commits_just_what_its_agent_has_finished(cluster):
+    run_own_agent_and_kill(cluster, partition=0)
+    cluster.send(EVENTS, partition=0)
+    unfinished = 2 * len(EVENTS) - 1
+    delays = {"LATE_SEEK": "1", "SLOW": "1", "HANG_AT": f"0/{unfinished}"}
+    host = start_host(cluster, level="info", OWN_AGENT="1", **delays)
+    host.wait_for_log("Seek stream partitions")
+    wait_until(lambda: host.answer("/healthz").json["seen"] > 500, "the seek to be over")
+    cluster.send(EVENTS[:1], partition=0)
+    wait_until(lambda: committed(cluster)[0] >= unfinished, "a commit of all that is finished")
+    assert committed(cluster)[0] == unfinished
 
 
 def test_the_apps_own_agent_table_and_routes_are_unaffected(cluster):
