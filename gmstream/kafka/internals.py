@@ -10,7 +10,17 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.consumer.fetcher import READ_COMMITTED, Fetcher, PartitionRecords
+from aiokafka.errors import UnknownError, kafka_errors
 from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
+
+
+class InvalidRecordError(UnknownError):  # type: ignore[misc]
+    """aiokafka lacks this code, and would report it as it does a passing fault of the broker."""
+
+    errno, message = 87, "INVALID_RECORD"
+
+
+kafka_errors[InvalidRecordError.errno] = InvalidRecordError
 
 
 class RawFetch:
@@ -91,6 +101,11 @@ def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
     group = consumer._coordinator
     group._coordination_task.cancel()
     group._coordination_task = asyncio.create_task(asyncio.wait([group._closing]))
+
+
+def records_of(batch: Any) -> list[Any]:
+    """The records of a producer's batch."""
+    return list(MemoryRecords(bytes(batch._build())).next_batch())
 
 
 def client_of(consumer: AIOKafkaConsumer) -> Any:

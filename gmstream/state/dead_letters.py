@@ -1,5 +1,6 @@
 """The records of the dead-letter topic."""
 
+import uuid
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import islice
@@ -10,7 +11,7 @@ import numpy as np
 from gmstream.events import Messages, RejectedRow
 from gmstream.events.messages.headers import NO_HEADERS, Header, parse_headers
 from gmstream.events.messages.packed import NO_TIMESTAMP
-from gmstream.kafka.writer import Record
+from gmstream.kafka.writer import Cause, Record, RefusedError, Writer
 
 # Together these are within any broker's default limit.
 _MAX_VALUE_BYTES = 900_000
@@ -18,8 +19,10 @@ _MAX_KEY_BYTES = 65_536
 _MAX_HEADERS_BYTES = 50_000
 _MAX_HEADERS = 1_000
 _MAX_DETAIL_CHARACTERS = 2_000
+_MIN_CUT_BYTES = 256
 
 _LETTER_BYTES, _HEADER_BYTES = 1024, 160  # of Python's objects
+_TRUNCATED = "gmstream.truncated", b"true"
 _OUR_HEADERS = frozenset(
     f"gmstream.{name}"
     for name in (
@@ -62,10 +65,33 @@ def dead_letters(
             headers.append(("gmstream.timestamp", b"%d" % timestamp))
         cut = key and key[:_MAX_KEY_BYTES], value and value[:_MAX_VALUE_BYTES]
         if lost_headers or cut != (key, value):
-            headers.append(("gmstream.truncated", b"true"))
+            headers.append(_TRUNCATED)
         nbytes += len(cut[0] or b"") + len(cut[1] or b"")
         letters.append(DeadLetter((*cut, headers), timestamp, nbytes))
     return letters
+
+
+async def write_letters(
+    writer: Writer, topic: str, partition: int, letters: Sequence[DeadLetter]
+) -> None:
+    records, timestamps_ms, _ = zip(*letters, strict=True)
+    await writer.write_with_timestamps(topic, partition, records, timestamps_ms, _substitute)
+
+
+def _substitute(refused: RefusedError) -> Record:
+    """A smaller letter, or one with a key. Its headers still say where the whole message is."""
+    key, value, given = refused.record
+    headers = [each for each in given or () if each != _TRUNCATED]
+    if refused.cause is Cause.INVALID and key is None:
+        return uuid.uuid4().hex.encode(), value, given
+    if refused.cause is not Cause.SIZE:
+        return refused.record
+    if value and len(value) > _MIN_CUT_BYTES:
+        return key, value[: len(value) // 2], [*headers, _TRUNCATED]
+    ours = [
+        (name, text and text[:_MIN_CUT_BYTES]) for name, text in headers if name in _OUR_HEADERS
+    ]
+    return key and key[:_MIN_CUT_BYTES], value, [*ours, _TRUNCATED]
 
 
 def _own_headers(encoded: bytes) -> tuple[list[Header], bool]:

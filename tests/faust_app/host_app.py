@@ -94,7 +94,7 @@ if "LATE_SEEK" in os.environ:
 
     @app.on_rebalance_complete.connect
     async def delay_seeks(app, **_):
-        """The seek to the committed offsets ends when the agent has a queue of events, if it can."""
+        """If events can be read before the seek ends, the agent has a queue of them by then."""
 
         async def seek():
             offsets = await type(app.consumer).seek_to_committed(app.consumer)
