@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
+from gmstream.state.dead_letters import write_letters
 from gmstream.state.partition import Partition
 from gmstream.state.records import encode_progress, progress_key
 from gmstream.state.topics import TopicNames
@@ -41,8 +42,7 @@ class Checkpoint:
     ) -> None:
         number, epoch = self.partition.number, self.partition.epoch
         if self._dead_letters:
-            records, timestamps_ms, _ = zip(*self._dead_letters, strict=True)
-            await writer.write_with_timestamps(names.dead_letters, number, records, timestamps_ms)
+            await write_letters(writer, names.dead_letters, number, self._dead_letters)
             self._dead_letters = []
             self.partition.dead_letter_bytes -= self._dead_letter_bytes
         if self._runs:

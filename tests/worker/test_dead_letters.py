@@ -56,3 +56,36 @@ def test_a_timestamp_that_the_topic_would_not_keep_is_only_in_a_header(cluster, 
     assert now_ms <= moved.timestamp <= time.time() * 1000
     assert kept.timestamp == stamps[1]
     assert [int(dict(each.headers)["gmstream.timestamp"]) for each in letters] == stamps
+
+
+def make_topic(cluster, name, config):
+    options = {"num_partitions": 4, "configs": config}
+    cluster.admin.create_topics({name: options}, wait_for_metadata=True)
+
+
+def test_a_letter_that_is_too_large_for_the_topic_is_cut_and_holds_up_nothing(cluster):
+    make_topic(cluster, cluster.dead_letters, {"max.message.bytes": "20000"})
+    values = [b"{" * size for size in (*[3000] * 20, 300_000, 10)]
+    for partition in range(4):
+        cluster.send(values, partition)
+        many = [(f"h{n}", bytes(90)) for n in range(400)]
+        cluster.producer.send(cluster.topic, b"{", bytes(50_000), many, partition).get()
+    cluster.start()
+    cluster.wait_for_commits()
+    letters = cluster.records(cluster.dead_letters)
+    for partition in range(4):
+        *whole, cut, last, bare = [each for each in letters if each.partition == partition]
+        assert [each.value for each in (*whole, last, bare)] == [*values[:20], values[-1], b"{"]
+        assert len(cut.value) > 5000
+        truncated = [dict(each.headers).get("gmstream.truncated") for each in (cut, last, bare)]
+        assert truncated == [b"true", None, b"true"]
+        assert dict(bare.headers)["gmstream.offset"] == b"22"
+
+
+def test_a_letter_with_no_key_is_given_one_where_the_topic_is_compacted(cluster):
+    make_topic(cluster, cluster.dead_letters, {"cleanup.policy": "compact"})
+    cluster.send([b"{", b"["], partition=0)
+    cluster.start()
+    cluster.wait_for_commits()
+    letters = cluster.records(cluster.dead_letters)
+    assert list({each.key: each.value for each in letters}.values()) == [b"{", b"["]
