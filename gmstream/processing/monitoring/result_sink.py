@@ -22,6 +22,7 @@ from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
+from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
@@ -135,14 +136,18 @@ class TopicResultSink:
                 record = _json_record([result.key, result.start, result.end], result)
                 by_partition[zlib.crc32(result.key.encode()) % size].append(record)
             await asyncio.gather(
-                *(writer.write(names.results, *each) for each in by_partition.items())
+                *(
+                    writer.write(names.results, *each, substitute=shortened)
+                    for each in by_partition.items()
+                )
             )
         if alerts:
-            await writer.write(names.alerts, 0, _alert_records(alerts))
+            await writer.write(names.alerts, 0, _alert_records(alerts), substitute=shortened)
 
     async def notify(self, alerts: Sequence[Alert]) -> None:
         self._begin_write()
-        await self._writer.write(self._names.notifications, 0, _alert_records(alerts))
+        topic = self._names.notifications
+        await self._writer.write(topic, 0, _alert_records(alerts), substitute=shortened)
 
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self._begin_write()
