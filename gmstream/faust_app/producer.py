@@ -14,11 +14,14 @@ import faust
 from aiokafka.errors import KafkaError
 from aiokafka.partitioner import murmur2
 
-from gmstream.errors import UnavailableError
+from gmstream.errors import InputError, UnavailableError
+from gmstream.events import Message, Messages, Reason, RejectedRow
+from gmstream.events.messages.headers import encode_headers
 from gmstream.kafka.retry_log import RetryLog
-from gmstream.kafka.writer import Record, Writer
+from gmstream.kafka.writer import Cause, Record, RefusedError, Writer
 from gmstream.plugin.internals import connection_of
 from gmstream.plugin.patches import patches_of
+from gmstream.state.dead_letters import dead_letters, write_letters
 from gmstream.timeouts import give_up_after
 
 log = logging.getLogger(__name__)
@@ -30,6 +33,12 @@ _MAX_UNWRITTEN_BYTES = 32 * 2**20
 _BYTES_AN_EVENT = 250  # of memory, beside its key and value
 _MAX_FLUSH_S = 2
 _MAX_WAIT_S = 30
+_NO_OFFSET = -1
+_REASONS = {
+    Cause.SIZE: Reason.TOO_LARGE,
+    Cause.TIMESTAMP: Reason.BAD_TIME,
+    Cause.INVALID: Reason.MALFORMED,
+}
 
 
 class Outgoing(NamedTuple):
@@ -41,64 +50,110 @@ class Outgoing(NamedTuple):
 
 
 class EventProducer:
-    """One for each app. Events are numbered as they are added, and written in that order."""
+    """One for each app, with a queue for each stream, so that one topic holds up no other."""
 
     def __init__(self, app: faust.App) -> None:
-        self._app, self._writer = app, Writer(connection_of(app))
-        self._retries = RetryLog("writing added events")
-        self._waiting: list[Outgoing] = []
-        self._added = self._acknowledged = self._unwritten_bytes = self._rounds = 0
-        self._is_flushing = False
-        self._writing: asyncio.Future[None] | None = None
-        self._progress, self._is_urgent = asyncio.Event(), asyncio.Event()
+        self._app, self._connection = app, connection_of(app)
+        self._queues: dict[str, _Queue] = {}
+        self._is_not_flushing = asyncio.Event()
+        self._is_not_flushing.set()
         patches_of(app).before_commit = self._flush
         app.on_before_shutdown.connect(self._stop)
 
-    async def add(self, event: Outgoing, *, is_in_agent: bool) -> None:
+    async def add(self, event: Outgoing, dead_letters: str, *, is_in_agent: bool) -> None:
         """The event is queued before any wait, so it is written even if the agent is cancelled."""
-        self._waiting.append(event)
-        self._added += 1
-        self._unwritten_bytes += _size(event)
-        if self._writing is None:
-            self._writing = asyncio.ensure_future(self._write_all())
+        if (queue := self._queues.get(dead_letters)) is None:
+            queue = _Queue(self._app, Writer(self._connection), event.topic, dead_letters)
+            self._queues[dead_letters] = queue
         if not is_in_agent:  # so there is no offset to hold back
-            if not await self._wait_for(self._added, _MAX_WAIT_S):
-                raise UnavailableError(
-                    f"Kafka has not taken the event for {event.topic} in {_MAX_WAIT_S} s"
-                )
+            await queue.put_and_wait(event)
             return
+        queue.put(event)
+        await self._is_not_flushing.wait()
         # In a rebalance or a stop, Faust fetches no more and waits for its agents to finish.
-        while self._is_flushing or (
-            self._unwritten_bytes > _MAX_UNWRITTEN_BYTES and self._app.flow_control.is_active()
-        ):
-            async with give_up_after(_CHECK_S):
-                await self._progress.wait()
+        while queue.unwritten_bytes > _MAX_UNWRITTEN_BYTES and self._app.flow_control.is_active():
+            await queue.wait_for_all(_CHECK_S)
 
     async def _flush(self) -> bool:
         """Wait for every event to be acknowledged, and return False if that takes too long.
 
-        `add` blocks meanwhile, or this might never end.
+        `add` blocks meanwhile, or this might never end. So it does not wait for a failing topic.
         """
-        self._is_flushing = True
+        self._is_not_flushing.clear()
         try:
-            while self._acknowledged < self._added:
-                if not await self._wait_for(self._added, _MAX_FLUSH_S):
+            while busy := [queue for queue in self._queues.values() if queue.unwritten]:
+                if any(queue.retries.is_failing for queue in busy):
+                    return False
+                if not all(await asyncio.gather(*(q.wait_for_all(_MAX_FLUSH_S) for q in busy))):
                     return False
             return True
         finally:
-            self._is_flushing = False
-            self._saw_progress()
+            self._is_not_flushing.set()
 
-    async def _wait_for(self, number: int, timeout_s: float) -> bool:
+    async def _stop(self, *_: Any, **__: Any) -> None:
+        if not self._app.crashed:
+            await self._flush()
+        await asyncio.gather(*(queue.stop() for queue in self._queues.values()))
+
+
+class _Queue:
+    """One stream's events. They are numbered from 1 as they are added, and written in order."""
+
+    def __init__(self, app: faust.App, writer: Writer, topic: str, dead_letters: str) -> None:
+        self._app, self._writer, self._topic, self._dead_letters = app, writer, topic, dead_letters
+        self.retries = RetryLog("writing added events")
+        self._waiting: list[Outgoing] = []
+        self._added = self._acknowledged = self.unwritten_bytes = self._rounds = 0
+        self._awaited: dict[int, RefusedError | None] = {}
+        """The events whose callers are waiting, and so can be told of a refusal."""
+        self._writing: asyncio.Future[None] | None = None
+        self._progress, self._is_urgent = asyncio.Event(), asyncio.Event()
+
+    @property
+    def unwritten(self) -> int:
+        return self._added - self._acknowledged
+
+    def put(self, event: Outgoing) -> None:
+        self._waiting.append(event)
+        self._added += 1
+        self.unwritten_bytes += _size(event)
+        if self._writing is None:
+            self._writing = asyncio.ensure_future(self._write_all())
+
+    async def put_and_wait(self, event: Outgoing) -> None:
+        self.put(event)
+        number = self._added
+        self._awaited[number] = None
+        try:
+            is_written = await self.wait_for_all(_MAX_WAIT_S)
+        finally:
+            refused = self._awaited.pop(number)
+        if refused:
+            raise InputError(str(refused))
+        if not is_written:
+            raise UnavailableError(
+                f"Kafka has not taken the event for {self._topic} in {_MAX_WAIT_S} s"
+            )
+
+    async def wait_for_all(self, timeout_s: float) -> bool:
+        """Whether the events that have been added so far are written in that time."""
+        number = self._added
         self._is_urgent.set()
         async with give_up_after(timeout_s):
             while self._acknowledged < number:
                 await self._progress.wait()
         return self._acknowledged >= number
 
-    def _saw_progress(self) -> None:
-        self._progress.set()
-        self._progress = asyncio.Event()
+    async def stop(self) -> None:
+        if self.unwritten:
+            log.warning(
+                "stopping with %d added events not written: their offsets are not committed",
+                self.unwritten,
+            )
+        if self._writing:
+            self._writing.cancel()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._writer.stop(), _MAX_FLUSH_S)
 
     async def _write_all(self) -> None:
         try:
@@ -109,8 +164,9 @@ class EventProducer:
                 events, self._waiting = self._waiting, []
                 await self._write(events)
                 self._acknowledged += len(events)
-                self._unwritten_bytes -= sum(map(_size, events))
-                self._saw_progress()
+                self.unwritten_bytes -= sum(map(_size, events))
+                self._progress.set()
+                self._progress = asyncio.Event()
         except Exception as error:
             await self._app.crash(error)
         else:
@@ -118,18 +174,14 @@ class EventProducer:
 
     async def _write(self, events: list[Outgoing]) -> None:
         """Try until the broker has them all. A partition's part may be written twice."""
-        parts: dict[tuple[str, int], list[Outgoing]] = {}
+        parts: dict[int, dict[int, Outgoing]] = {}
 
-        async def write(place: tuple[str, int]) -> None:
-            _, records, timestamps_ms, _ = zip(*parts[place], strict=True)
-            try:
-                await self._writer.write(*place, records, timestamps_ms)
-            except KafkaError as error:
-                raise UnavailableError(f"{place[0]} takes none: {error!r}") from None
-            del parts[place]
+        async def write(partition: int) -> None:
+            await self._write_part(partition, parts[partition])
+            del parts[partition]
 
         while True:
-            with self._retries.attempt():
+            with self.retries.attempt():
                 parts = parts or await self._partition(events)
                 writes = await asyncio.gather(*map(write, parts), return_exceptions=True)
                 for error in filter(None, writes):
@@ -137,31 +189,46 @@ class EventProducer:
                 return
             await asyncio.sleep(_RETRY_S)
 
-    async def _partition(self, events: list[Outgoing]) -> dict[tuple[str, int], list[Outgoing]]:
-        """By key, as Kafka's clients do, or else by source partition, which keeps their order."""
-        topics = {event.topic for event in events}
-        sizes = {topic: await self._writer.count_partitions(topic) for topic in topics}
-        self._rounds += 1
-        parts = defaultdict(list)
-        for event in events:
-            topic, (key, _, _), _, number = event
-            if key is not None:
-                number = murmur2(key) & 0x7FFFFFFF
-            parts[topic, (self._rounds if number is None else number) % sizes[topic]].append(event)
-        return parts
-
-    async def _stop(self, *_: Any, **__: Any) -> None:
-        if not self._app.crashed:
-            await self._flush()
-        if self._acknowledged < self._added:
-            log.warning(
-                "stopping with %d added events not written: their offsets are not committed",
-                self._added - self._acknowledged,
+    async def _write_part(self, partition: int, events: dict[int, Outgoing]) -> None:
+        """An event that the topic refuses is a dead letter, unless its caller can be told."""
+        _, records, timestamps_ms, _ = zip(*events.values(), strict=True)
+        refusals: list[RefusedError] = []
+        try:
+            await self._writer.write(
+                self._topic, partition, records, timestamps_ms, refusals.append
             )
-        if self._writing:
-            self._writing.cancel()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._writer.stop(), _MAX_FLUSH_S)
+        except KafkaError as error:
+            raise UnavailableError(f"{self._topic} takes none: {error}") from None
+        numbers, messages, rejections = list(events), list[Message](), list[RejectedRow]()
+        for refused in refusals:
+            if (number := numbers[refused.index]) in self._awaited:
+                self._awaited[number] = refused
+                continue
+            (key, value, headers), timestamp_ms = refused.record, timestamps_ms[refused.index]
+            rejections.append(RejectedRow(len(messages), _REASONS[refused.cause], str(refused)))
+            messages.append(Message(0, timestamp_ms, key, value, encode_headers(headers or ())))
+        if messages:
+            unwritten = Messages.of(messages, [_NO_OFFSET] * len(messages))
+            letters = dead_letters(self._topic, partition, unwritten, rejections)
+            await write_letters(self._writer, self._dead_letters, partition, letters)
+            log.error(
+                "%d added events are not counted, and are in %s. %s",
+                len(letters),
+                self._dead_letters,
+                rejections[0].detail,
+            )
+
+    async def _partition(self, events: list[Outgoing]) -> dict[int, dict[int, Outgoing]]:
+        """By key, as Kafka's clients do, or else by source partition, which keeps their order."""
+        size = await self._writer.count_partitions(self._topic)
+        self._rounds += 1
+        parts: dict[int, dict[int, Outgoing]] = defaultdict(dict)
+        for number, event in enumerate(events, self._acknowledged + 1):
+            _, (key, _, _), _, partition = event
+            if key is not None:
+                partition = murmur2(key) & 0x7FFFFFFF
+            parts[(self._rounds if partition is None else partition) % size][number] = event
+        return parts
 
 
 def _size(event: Outgoing) -> int:

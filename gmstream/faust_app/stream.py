@@ -36,7 +36,7 @@ from gmstream.sketch.expression import parse
 from gmstream.sketch.misreadings import warn_of_expression, warn_of_split_key
 
 _MAX_EVENT_BYTES = 1_000_000
-_MAX_AHEAD_S = 3600  # By default Kafka refuses a later timestamp, and no write would get past it.
+_MAX_AHEAD_S = 3600  # By default Kafka refuses a later timestamp.
 
 _OnWindow = TypeVar("_OnWindow", bound=Callable[[WindowResult], Awaitable[object]])
 _OnAlert = TypeVar("_OnAlert", bound=Callable[[Alert], Awaitable[object]])
@@ -93,7 +93,8 @@ class AttachedStream(Stream):
         """Send an event to the stream's topic.
 
         In an agent this returns at once, and the app commits no offset until the broker has the
-        event. Anywhere else it returns when the broker has it.
+        event. One that the topic refuses goes to the stream's dead-letter topic. Anywhere else this
+        returns when the broker has the event.
 
         Args:
             event: A dict, a `faust.Record`, or a message's bytes.
@@ -105,7 +106,7 @@ class AttachedStream(Stream):
 
         Raises:
             InputError: The event cannot be encoded, takes more than 1 MB, or has a timestamp more
-                than an hour ahead.
+                than an hour ahead. Outside an agent, also if the topic refuses it.
             UnavailableError: The app is not running or, outside an agent, the broker has not taken
                 the event in 30 s.
             ConfigError: The stream has several topics, and not exactly one has `internal=True`.
@@ -145,7 +146,8 @@ class AttachedStream(Stream):
         else:
             _check_running(self._app)
             is_in_agent = cause is not None or current_agent() is not None
-            await self._producer.add(outgoing, is_in_agent=is_in_agent)
+            dead_letters = self._assigned.names.dead_letters
+            await self._producer.add(outgoing, dead_letters, is_in_agent=is_in_agent)
 
     __call__ = add
 
