@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 
 from gmstream.devkafka import free_port
 from tests.cluster import Cluster
@@ -91,3 +92,29 @@ def test_a_topic_that_takes_nothing_holds_back_commits_and_no_other_stream(clust
     cluster.configure(f"{cluster.topic}-a", max_message_bytes=2**20)
     wait_until(lambda: committed(cluster) == 6, "the app to commit")
     assert ids(cluster, "a") == [0, 1]
+
+
+def test_a_topic_that_the_app_may_not_write_holds_back_no_other_stream(local_kafka):
+    settings = {
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "allow.everyone.if.no.acl.found": "true",
+    }
+    with Cluster(local_kafka(settings).address, partitions=1) as cluster:
+
+        def allow(operation):
+            topic = ResourcePattern(ResourceType.TOPIC, f"{cluster.topic}-a")
+            acl = ACL("User:ANONYMOUS", "*", operation, ACLPermissionType.ALLOW, topic)
+            assert not cluster.admin.create_acls([acl])["failed"]
+
+        app = start_app(cluster, {})
+        allow(ACLOperation.READ)
+        cluster.send([{"stream": "a", "id": 0}])
+        app.wait_for_log("writing added events: failing.*Authorization")
+        cluster.send([{"stream": "b", "id": 1}])
+        wait_until(lambda: ids(cluster, "b") == [1], "the other stream's event")
+        app.answer("/add", body={"stream": "b", "id": 2})
+        assert committed(cluster) == 0
+
+        allow(ACLOperation.WRITE)
+        wait_until(lambda: committed(cluster) == 2, "the app to commit")
+        assert ids(cluster, "a") == [0]
