@@ -10,7 +10,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from gmstream import Alert, ConfigError
+from gmstream import Alert, ConfigError, TopId
 from gmstream.processing.monitoring import receivers
 from gmstream.settings import Settings
 from tests.workers import GMSTREAM
@@ -74,10 +74,26 @@ def test_it_retries_a_redirect_a_hang_and_errors_and_logs_no_secret(monkeypatch,
     assert "hunter2" not in ours
 
 
-def test_an_alert_that_can_never_be_accepted_does_not_hold_up_the_next(caplog):
-    requests = posted("http://HOST", [400], [FIRING, RESOLVED])
+@pytest.mark.parametrize("status", [400, 409])
+def test_an_alert_that_can_never_be_accepted_does_not_hold_up_the_next(status, caplog):
+    requests = posted("http://HOST", [status], [FIRING, RESOLVED])
     assert [body["state"] for *_, body in requests] == ["firing", "resolved"]
-    assert "answers 400" in caplog.text
+    assert f"answers {status}" in caplog.text
+
+
+def test_an_alert_that_is_too_large_is_posted_without_its_heaviest_ids():
+    firing = replace(FIRING, top=(TopId("an id", 1.0, 1.0, None),))
+    alerts = [firing, replace(RESOLVED, fired=firing)]
+    bodies = [body for *_, body in posted("http://HOST", [413, 200, 413], alerts)]
+    assert [len((body["fired"] or body)["top"]) for body in bodies] == [1, 0, 1, 0]
+
+
+def test_alertmanager_is_reminded_of_each_alert_if_it_refuses_them_together(monkeypatch):
+    monkeypatch.setattr(receivers, "_REPEAT_S", 0)
+    firing = [replace(FIRING, key=key) for key in "ab"]
+    requests = posted("http://HOST", [413], [], "alertmanager", firing)
+    keys = [[each["labels"]["key"] for each in body] for *_, body in requests]
+    assert keys == [["a", "b"], ["a"], ["b"]]
 
 
 def test_a_worker_that_lacks_a_secret_stops_before_it_connects(tmp_path):

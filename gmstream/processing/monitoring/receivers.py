@@ -7,7 +7,7 @@ import json
 import logging
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 
 import aiohttp
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 10
 _FIRST_RETRY_S, _MAX_RETRY_S = 0.5, 15
-_NEVER_ACCEPTED = (400, 413, 422)
+_NEVER_ACCEPTED = (400, 409, 413, 422)
 _REPEAT_S = 60  # Alertmanager resolves an alert that it has not heard of for 5 minutes
 _MIN_FIRING = timedelta(minutes=1)  # by default it waits 30 s before it tells anyone
 _ALERTS_AT_A_TIME = 64
@@ -53,7 +53,7 @@ class Webhook(Subscriber[Alert]):
 
     async def deliver(self, alert: Alert) -> None:
         if self._wants(alert):
-            await self._post(asdict(alert) | {"link": self._link(alert)})
+            await self._post_alert(alert, lambda it: asdict(it) | {"link": self._link(it)})
 
     def _wants(self, alert: Alert) -> bool:
         return self._receiver in self._settings.monitoring.receivers.get(alert.rule, ())
@@ -61,15 +61,30 @@ class Webhook(Subscriber[Alert]):
     def _link(self, alert: Alert) -> str:
         return link(self._base_url, alert, self._settings.window_spec)
 
-    async def _post(self, body: object) -> None:
+    async def _post_alert(self, alert: Alert, body_of: Callable[[Alert], object]) -> None:
+        """An alert that is refused is tried without its heaviest ids, which are most of it."""
+        brief = replace(alert, top=(), fired=alert.fired and replace(alert.fired, top=()))
+        status = await self._post(body_of(alert))
+        if status in _NEVER_ACCEPTED and brief != alert:
+            status = await self._post(body_of(brief))
+        if status in _NEVER_ACCEPTED:
+            log.error(
+                "%s answers %d, so alert %r for key %r is not sent again",
+                self._place,
+                status,
+                alert.rule,
+                alert.key,
+            )
+
+    async def _post(self, body: object) -> int:
+        """Try until the body is accepted, or refused for good. Returns that status."""
         data, pause_s = msgspec.json.encode(body), _FIRST_RETRY_S
         while True:
             with self._retries.attempt():
-                if (status := await self._status_of(data)) in _NEVER_ACCEPTED:
-                    log.error("%s answers %d, so an alert is not sent again", self._place, status)
-                elif not 200 <= status < 300:
+                status = await self._status_of(data)
+                if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
                     raise UnavailableError(f"it answers {status}")
-                return
+                return status
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _MAX_RETRY_S)
 
@@ -109,20 +124,23 @@ class Alertmanager(Webhook):
     async def deliver(self, alert: Alert) -> None:
         if not self._wants(alert):
             return
-        body, place = self._body(alert), (alert.rule, alert.key)
+        place = alert.rule, alert.key
         if alert.state == "firing":
-            await self._post([body])
+            await self._post_alert(alert, lambda it: [self._body(it)])
             self._posted_at[place] = datetime.now(UTC)
         else:  # if it ended at once, Alertmanager would never pass it on
             now = datetime.now(UTC)
             ends_at = max(now, self._posted_at.pop(place, now - _MIN_FIRING) + _MIN_FIRING)
-            await self._post([body | {"endsAt": ends_at}])
+            await self._post_alert(alert, lambda it: [self._body(it) | {"endsAt": ends_at}])
 
     async def idle(self) -> None:
         if time.monotonic() > self._repeated_at + _REPEAT_S:
-            bodies = [self._body(each) for each in self._firing() if self._wants(each)]
-            for first in range(0, len(bodies), _ALERTS_AT_A_TIME):
-                await self._post(bodies[first : first + _ALERTS_AT_A_TIME])
+            firing = list(filter(self._wants, self._firing()))
+            for first in range(0, len(firing), _ALERTS_AT_A_TIME):
+                alerts = firing[first : first + _ALERTS_AT_A_TIME]
+                if await self._post(list(map(self._body, alerts))) in _NEVER_ACCEPTED:
+                    for alert in alerts:
+                        await self._post_alert(alert, lambda it: [self._body(it)])
             self._repeated_at = time.monotonic()
 
     def _body(self, alert: Alert) -> dict[str, object]:
