@@ -122,6 +122,22 @@ def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_p
         assert not any("Traceback" in each.log for each in cluster.workers)
 
 
+@pytest.mark.parametrize("folder", [Path(__file__).with_name("golden") / "0.2.0"])
+def test_a_retention_and_top_that_the_release_did_not_store_are_kept(broker, kept, tmp_path):
+    with Cluster(broker, golden.PARTITIONS) as cluster, receiver() as (url, _):
+        kept, sources = load(cluster, kept)
+        lines = kept["stream"].splitlines()
+        left = [line for line in lines if not line.startswith(("retention", "top ="))]
+        assert len(left) == len(lines) - 2
+        golden.send(cluster, sources, kept["later"]["events"])
+        env = os.environ | golden.posting_to(url)
+        worker = golden.start(cluster, tmp_path, "\n".join(left), env=env)
+        golden.wait_for_window(cluster, worker, sources, 7)
+        answers = kept["later"]["answers"]
+        assert like(answers, golden.answers(cluster, worker, answers)) == answers
+        assert worker.status(cluster.topic)["settings"]["retention"] == "65d"
+
+
 def test_a_saved_file_gives_the_answers_of_the_release(folder, kept):
     counted = kept["counted"]
     assert {each["exact"] for each in counted} == {True, False}

@@ -3,6 +3,7 @@
 The truth is read back from the topic and sketched with the library alone.
 """
 
+import itertools
 import json
 import math
 import random
@@ -88,13 +89,18 @@ class Traffic(Repeating):
 
 
 class Audit(Repeating):
-    """No reply may lack an event whose offset was committed before it was asked for."""
+    """No reply may lack an event whose offset was committed before it was asked for.
+
+    Only one that was unreadable or has been trimmed may be missing, and the reply must say so.
+    """
 
     def __init__(self, cluster, *, only_ready=False, **consumer_options):
         """With `only_ready`, it asks a worker only once that has been ready."""
         self._cluster, self._draw = cluster, random.Random(0)
         self._consumer = cluster.new_consumer(isolation_level="read_committed", **consumer_options)
-        self._by_key = defaultdict(list)
+        self._by_key, self._unreadable = defaultdict(list), []
+        self._at_risk = defaultdict(list)
+        """By partition, the ranges of offsets that were trimmed before they were seen committed."""
         self._assigned = 0
         self._lock = threading.RLock()
         self._only_ready, self._begun = only_ready, set()
@@ -130,10 +136,35 @@ class Audit(Repeating):
         reply = self._get_sketch(worker.get, key, start, end)
         assert reply.status in (0, 200, 503), reply.body
         if reply.status == 200:
-            owed = self._events(key, start_of(reply), committed, end)
+            left_out = json.loads(reply.headers.get("Gmstream-Left-Out", "{}"))
+            owed = self._events(key, start_of(reply), committed, end, sure="lost" in left_out)
             found = Sketch.from_bytes(reply.body)
             assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
         return reply
+
+    def judge_total(self, worker, key, committed, start, end):
+        """Ask for a key's total. If it lacks anything, it may not be exact. Say which it was."""
+        bounds = {"start": start} if end is None else {"start": start, "end": end}
+        reply = worker.get(f"{self._cluster.routes}/cardinality", key=key, **bounds)
+        assert reply.status in (0, 200, 503), reply.body
+        if reply.status != 200:
+            return None
+        answer, left_out = reply.json, reply.json["left_out"]
+        is_whole = start <= START_MS and end is None  # so it has those with no time, too
+        unreadable = [
+            self._is_at_risk(partition, offset)
+            for partition, offset, time_ms in self._unreadable
+            if offset < committed.get(partition, 0)
+            and (is_whole or start <= (time_ms or 0) < (end or math.inf))
+        ]
+        lacks = f"{answer} lacks events"
+        assert left_out.get("rejected", 0) >= unreadable.count(False), lacks
+        if answer["exact"]:
+            owed = sketch_of(self._events(key, start, committed, end)).cardinality().value
+            assert answer["value"] >= owed * (1 - 1e-12), lacks
+            assert not unreadable, lacks
+            assert not left_out
+        return "totals marked incomplete" if left_out else "totals marked complete"
 
     def confirm_the_end(self, retention_ms=1440 * PANE_MS, history=None):
         """Every worker, and the changelog, must now give what an offline run does.
@@ -149,45 +180,60 @@ class Audit(Repeating):
                 start_ms = max(self._horizon(kept_ms) // pane_ms * pane_ms, START_MS)
                 self._confirm_tier(pane_ms, start_ms, committed, ask_for_panes=bool(history))
             for key in self._by_key:
-                expected = sketch_of(self._events(key, start_ms, committed)).to_bytes()
+                expected = [
+                    sketch_of(self._events(key, start_ms, committed, sure=sure))
+                    for sure in (True, False)
+                ]
                 for worker in cluster.running:
                     reply = self._get_sketch(worker.answer, key, START_MS)
                     assert start_of(reply) == start_ms
-                    assert reply.body == expected, key
-            total = sum(map(len, self._by_key.values()))
+                    assert _is_as_expected(*_sketch_and_marks(reply), *expected), key
+            total, unreadable = sum(map(len, self._by_key.values())), len(self._unreadable)
         status = cluster.running[0].status(cluster.topic)
-        assert (status["accepted"], status["rejected"]) == (total, 0)
-        assert total
+        accepted, rejected, lost = status["accepted"], status["rejected"], status["lost"]
+        assert accepted + rejected + lost == total + unreadable
+        assert 0 < accepted <= total
+        assert rejected <= unreadable
+        assert lost <= sum(len(each) for ranges in self._at_risk.values() for each in ranges)
 
     def _confirm_tier(self, pane_ms, start_ms, committed, ask_for_panes):
-        cluster, panes = self._cluster, defaultdict(list)
-        for key in self._by_key:
-            for each in self._events(key, start_ms, committed):
-                panes[each["time"] // pane_ms * pane_ms, key].append(each)
-        expected = {place: sketch_of(events).to_bytes() for place, events in panes.items()}
+        cluster, panes = self._cluster, defaultdict(lambda: ([], []))
+        for key, sure in itertools.product(self._by_key, (True, False)):
+            for each in self._events(key, start_ms, committed, sure=sure):
+                panes[each["time"] // pane_ms * pane_ms, key][not sure].append(each)
         tier = None if pane_ms == PANE_MS else f"{pane_ms}ms"
         stored = {
-            (int(each.start.timestamp() * 1000), each.key): each.sketch.to_bytes()
+            (int(each.start.timestamp() * 1000), each.key): (each.sketch, each.left_out)
             for each in read_changelog(cluster.broker, cluster.changelog, history=tier)
             if each.start.timestamp() * 1000 >= START_MS
         }
-        assert stored == expected, f"the changelog's panes of {pane_ms} ms differ"
-        for start, key in expected if ask_for_panes else ():
-            worker = self._draw.choice(cluster.running)
-            reply = self._get_sketch(worker.answer, key, start, start + pane_ms)
-            assert reply.body == expected[start, key], (key, start, pane_ms)
+        assert stored.keys() <= panes.keys(), f"the changelog has other panes of {pane_ms} ms"
+        for (start, key), events in panes.items():
+            expected, place = list(map(sketch_of, events)), (key, start, pane_ms)
+            assert (start, key) in stored or not events[0], place
+            if (start, key) in stored:
+                assert _is_as_expected(*stored[start, key], *expected), place
+            if ask_for_panes:
+                worker = self._draw.choice(cluster.running)
+                reply = self._get_sketch(worker.answer, key, start, start + pane_ms)
+                assert _is_as_expected(*_sketch_and_marks(reply), *expected), place
 
     def _get_sketch(self, get, key, start, end=None):
         bounds = {"start": start} if end is None else {"start": start, "end": end}
         return get(f"{self._cluster.routes}/sketch", key=key, **bounds)
 
-    def _events(self, key, start_ms, committed, end_ms=None):
+    def _events(self, key, start_ms, committed, end_ms=None, *, sure=False):
+        """With `sure`, only those that no trim can have cost."""
         return [
             each
             for partition, offset, each in self._by_key[key]
             if offset < committed.get(partition, 0)
             and start_ms <= each["time"] < (end_ms or math.inf)
+            and not (sure and self._is_at_risk(partition, offset))
         ]
+
+    def _is_at_risk(self, partition, offset):
+        return any(offset in each for each in self._at_risk[partition])
 
     def _horizon(self, retention_ms):
         times = defaultdict(list)
@@ -210,8 +256,22 @@ class Audit(Repeating):
         while any(consumer.position(TopicPartition(topic, n)) < end for n, end in offsets.items()):
             for batch in consumer.poll(timeout_ms=100, max_records=10_000).values():
                 for record in batch:
-                    each = json.loads(record.value)
-                    self._by_key[each["key"]].append((record.partition, record.offset, each))
+                    each = json.loads(record.value) if record.value.startswith(b"{") else {}
+                    place = record.partition, record.offset
+                    if isinstance(each.get("weight", ""), str):
+                        self._unreadable.append((*place, each.get("time")))
+                    else:
+                        self._by_key[each["key"]].append((*place, each))
+
+
+def _sketch_and_marks(reply):
+    return Sketch.from_bytes(reply.body), json.loads(reply.headers["Gmstream-Left-Out"])
+
+
+def _is_as_expected(found, left_out, least, whole):
+    """It has the bytes of all the events, or says that it lost some and has the others."""
+    is_between = found | least == found and found | whole == whole
+    return found.to_bytes() == whole.to_bytes() or ("lost" in left_out and is_between)
 
 
 def start_of(reply):

@@ -1,7 +1,6 @@
 """What a query asks of a stream's partitions, and the part of the answer that each gives.
 
-Workers send these to each other, also between releases in a rolling upgrade. So a member that is
-renamed here keeps its released name on the wire.
+Workers send these to each other.
 """
 
 from collections import Counter
@@ -29,10 +28,7 @@ StoredKeys = tuple[str, ...] | None
 
 
 class ViewKeys(msgspec.Struct, frozen=True):
-    """Some keys of a view, or all of them.
-
-    A worker of release 0.1 cannot decode this. It fails the query, and does not ignore the view.
-    """
+    """Some keys of a view, or all of them."""
 
     view: View
     keys: tuple[str, ...] | None
@@ -87,7 +83,7 @@ class Selection(msgspec.Struct, frozen=True):
     tier: int | None = None
     """The one tier to read. By default the fewest panes are read, of any tiers."""
     ranges: tuple[tuple[int, int], ...] = ()
-    """Parts of the range, each of whole panes of `tier`. A worker of release 0.1 ignores them."""
+    """Parts of the range, each of whole panes of `tier`."""
     published_ms: int | None = None
     """From the monitor: the windows that begin before this have closed, so panes may expire."""
     with_top: bool = False
@@ -145,7 +141,7 @@ class Partial(msgspec.Struct, dict=True):
     """The start of their last pane in the selected range."""
     statuses: list[PartitionStatus] = msgspec.field(default_factory=list, name="notes")
     end_ms: int | None = None
-    """The end of their last pane in the selected range. A worker of release 0.1 gives none."""
+    """The end of their last pane in the selected range."""
     history_horizons: list[int] = []
     """As `horizon_ms`, for each coarser tier."""
     moved: dict[int, int] = {}

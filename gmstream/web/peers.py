@@ -20,7 +20,8 @@ from gmstream.web.access import Access
 
 log = logging.getLogger(__name__)
 
-GATHER_ROUTE = "/internal/v1/streams/{name}/gather"
+GATHER_ROUTE = "/internal/v2/streams/{name}/gather"
+"""Its version changes with what workers send each other, so that two releases never mix."""
 
 _RETRY_FOR_S = 2.0
 _RETRY_EVERY_S = 0.1
@@ -40,8 +41,6 @@ class _Call(msgspec.Struct):
     settings: dict[str, Any]
     partitions: Annotated[list[int], msgspec.Meta(min_length=1)]
     selection: Selection
-    keep_alive: bool = False
-    """Whether the reply may begin with keep-alive bytes. Release 0.1 could not read those."""
 
 
 class _Reply(msgspec.Struct):
@@ -96,8 +95,7 @@ class Peers:
             await response.prepare(request)
             body = asyncio.ensure_future(self._encoded_reply(call))
             try:
-                interval_s = _KEEP_ALIVE_S if call.keep_alive else None
-                while not (await asyncio.wait([body], timeout=interval_s))[0]:
+                while not (await asyncio.wait([body], timeout=_KEEP_ALIVE_S))[0]:
                     await response.write(_KEEP_ALIVE)
                 await response.write_eof(await body)
             finally:
@@ -173,7 +171,7 @@ class Peers:
         assigned = self.assigned
         if url == "":
             return await self._gather_here(selection, numbers)
-        call = _Call(assigned.settings.fixed(), numbers, selection, keep_alive=True)
+        call = _Call(assigned.settings.fixed(), numbers, selection)
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
@@ -208,8 +206,8 @@ class Peers:
         async with response:
             if response.status in (401, 403):
                 raise UnavailableError("it refuses this worker: give all workers the same token")
-            if response.status == 400:
-                raise UnavailableError("it cannot read this query: upgrade it to the same release")
+            if response.status in (400, 404):
+                raise UnavailableError("it runs another release, or not this stream")
             if response.status != 200:
                 raise UnavailableError(f"it answers {response.status} {response.reason}")
             silence_s, body = _MAX_SILENCE_S if has_standby else _BODY_TIMEOUT_S, bytearray()

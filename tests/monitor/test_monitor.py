@@ -170,6 +170,43 @@ def test_a_rule_covers_one_key_a_prefix_or_all():
     assert Bench({"similarity_below": 0.5, "to": "b"}).play(*windows) == [(2, "a2", "firing")]
 
 
+def test_pages_of_a_few_keys_give_what_one_page_does(monkeypatch):
+    def play():
+        bench = Bench(
+            {"name": "fell", "falls_by": 0.4, "baseline": 2},
+            {"name": "rose", "rises_by": 0.5, "baseline": 2, "by": "b"},
+            {"name": "unlike", "similarity_below": 0.5, "to": "0:0"},
+            {"name": "named", "below": 3, "key": "1:1"},
+            key=["a", "b"],
+        )
+        draw = np.random.default_rng(0)
+        for minute in range(8):
+            keys = (f"{a}:{b}" for a in range(3) for b in range(20) if draw.random() < 0.7)
+            bench.add(minute, **{key: int(draw.integers(1, 9)) for key in keys})
+        bench.reach(8)
+        return sorted(bench.published()), bench.alerts
+
+    whole = play()
+    monkeypatch.setattr("gmstream.query.merging._MAX_PAGE_GROUPS", 12)
+    assert play() == whole
+    assert {each.rule for each in whole[1]} == {"fell", "rose", "unlike", "named"}
+
+
+def test_late_events_fire_a_rise_once_and_enter_the_baseline():
+    bench = Bench({"rises_by": 1, "baseline": 1}, results=False)
+    bench.play(*[{"a": 4}] * 4)
+    bench.add(3, a=20)
+    assert bench.play({"a": 20}) == [(3, "a", "firing"), (4, "a", "resolved")]
+    bench.add(3, a=21)
+    assert len(bench.play({"a": 20})) == 2
+
+
+def test_an_alert_on_a_stream_that_has_died_does_not_lapse():
+    bench = Bench({"below": 5}, retention="3m")
+    assert bench.play({"a": 9}, {"a": 9}, *[{}] * 9) == [(2, "a", "firing")]
+    assert bench.play({"b": 9})[1:] == [(11, "a", "resolved")]
+
+
 def test_a_key_that_appears_has_neither_risen_nor_drifted():
     bench = Bench({"rises_by": 1, "baseline": 1}, {"name": "drift", "similarity_below": 0.5})
     assert bench.play(*[{"a": 5}] * 3, {"a": 5, "new": 5}) == []

@@ -26,3 +26,13 @@ def test_times_before_1970(key, timestamp, times):
     messages = Messages.of([Message(0, timestamp, key, Sketch().to_bytes())])
     batch = decode_sketches(messages, settings)
     assert (batch.events.times_ms.tolist(), len(batch.rejections)) == (times, 1 - len(times))
+
+
+def test_a_coarse_record_costs_no_finer_panes_from_after_it_was_written():
+    settings = Settings.parse("edges", {"format": "sketch", "window": "1h", "history": "30d:1y"})
+    month, sketch, panes = settings.grids[1].pane(0), Sketch(), settings.new_panes()
+    sketch.add("id")
+    written_ms = month.start_ms + 5 * HOUR_MS + 1
+    message = Message(0, written_ms, sketch_prefix(0, month, "30d") + b"a", sketch.to_bytes())
+    decode_sketches(Messages.of([message]), settings).merge_into(panes)
+    assert panes.horizons[0] == month.start_ms + 6 * HOUR_MS

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from gmstream import QueryError, Sketch
-from gmstream.query import merging
+from gmstream.query import Operand, evaluate, merging
 from gmstream.query.means import mean_weight
+from gmstream.sketch.expression import parse
 from tests.events_by_hand import MINUTE, stream_of
 
 # minute        0      1      2      3
@@ -109,7 +110,26 @@ def test_a_window_that_has_partly_expired_says_so():
 @pytest.mark.parametrize("stray_ms", [-(10**12), 10**12])
 def test_a_stray_timestamp_does_not_stretch_a_series(stray_ms):
     stream = stream_of(FIRST, SECOND, [(stray_ms, "a", "x", 1)])
-    assert [each.value for each in run(stream.series("a"))] == [7, 2, 0, 2]
+    windows = run(stream.series("a"))
+    assert [each.value for each in windows] == [7, 2, 0, 2]
+    assert [each.truncated for each in windows] == [stray_ms < 0, False, False, stray_ms > 0]
+
+
+def test_a_series_of_too_many_windows_with_events_is_refused_and_not_cut():
+    stream = stream_of([(hour * 240 * MINUTE, "a", hour, 1) for hour in range(84)], retention="30d")
+    with pytest.raises(QueryError, match="give a longer every"):
+        run(stream.series("a"))
+    assert sum(each.value for each in run(stream.series("a", every="1d"))) == 84
+
+
+@pytest.mark.parametrize("start", [None, 1])
+def test_streams_in_an_expression_are_compared_where_all_of_them_hold_the_range(start):
+    events = [(n * MINUTE, "a", n, 1) for n in range(10)]
+    streams = {"long": stream_of(events), "short": stream_of(events, horizons=[6 * MINUTE])}
+    operands = {name: Operand(stream, start=start) for name, stream in streams.items()}
+    answer, parts = run(evaluate(parse("long - short"), operands, 0.95))
+    assert (answer.value, answer.truncated) == (0, True)
+    assert parts["long"].value == parts["short"].value == 4
 
 
 def test_keys_are_ranked_and_paged():

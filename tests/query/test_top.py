@@ -83,6 +83,23 @@ def test_new_ids_are_those_that_the_range_before_lacks_and_never_an_old_one():
     assert {each.new for each in local.top(first=1, end=2).ids} == {None}
 
 
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_a_month_is_compared_with_the_month_before_if_the_stream_had_begun(zone):
+    local = Local(window="1d", window_timezone=zone)
+    local.add(0, {"id": "old", "time": "2023-01-01T12:00:00Z"})
+    local.add(0, *({"id": id, "time": "2023-02-10T12:00:00Z"} for id in ("old", "new")))
+
+    def new_ids(start, end):
+        return {
+            each.id: each.new for each in asyncio.run(local.stream.top(start=start, end=end)).ids
+        }
+
+    assert new_ids("2023-02-01", "2023-03-01") == {"old": False, "new": True}
+    assert new_ids("2023-02-01", "2023-02-15") == {"old": True, "new": True}
+    assert new_ids("2023-01-01", "2023-02-01") == {"old": None}
+    assert new_ids("2023-01-15", "2023-02-15") == {"old": None, "new": None}
+
+
 def test_tiers_keep_the_names_of_panes_that_have_expired():
     local = Local(retention="10m", history=["1h:2d"])
     for minute in range(180):

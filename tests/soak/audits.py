@@ -6,12 +6,22 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
+from kafka import TopicPartition
 
 from tests.soak.site import HISTORY, QUICK_CLIENT
 from tests.traffic import PANE_MS, START_MS, Audit, Repeating, event, start_of
+from tests.waiting import wait_until
 
 MAX_GROWTH = 1.2
 _RECENT_KEYS = 12  # those that the stream's retention holds
+
+
+def message(index):
+    """Every third pane has some events with a bad weight, and some that are not JSON."""
+    each = event(index)
+    if each["time"] // PANE_MS % 3 or index % 101 > 1:
+        return json.dumps(each).encode()
+    return json.dumps(each | {"weight": "heavy"}).encode() if index % 101 else b"<event/>"
 
 
 class SteadyTraffic(Repeating):
@@ -39,7 +49,7 @@ class SteadyTraffic(Repeating):
     def step(self):
         cluster = self._cluster
         for index in range(self._sent, self._sent + self._events_a_step):
-            value, partition = json.dumps(event(index)).encode(), index % cluster.partitions
+            value, partition = message(index), index % cluster.partitions
             self._producer.send(cluster.topic, value, partition=partition).add_callback(self._note)
         self._sent += self._events_a_step
 
@@ -51,7 +61,7 @@ class SteadyAudit(Audit):
     """Asks the workers in turn, frozen ones too, without waiting for the last reply or for Kafka.
 
     A reply must hold the events up to the highest offsets that were seen committed before it was
-    asked for.
+    asked for, or say what it leaves out.
     """
 
     pause_s = 0.08
@@ -62,7 +72,7 @@ class SteadyAudit(Audit):
         self._pool, self._counting = ThreadPoolExecutor(200), threading.Lock()
         self._reader = ThreadPoolExecutor(1)
         self._reading = self._reader.submit(self._follow_commits)
-        self.committed = Counter()
+        self.committed, self.seen = Counter(), Counter()
         self.answered = set()
         """The workers that have answered a question asked since this was last replaced."""
 
@@ -86,6 +96,17 @@ class SteadyAudit(Audit):
             question = self._draw.choice(workers), self.committed, self.answered
             self._questions.append(self._pool.submit(self._ask, *question, *self._draw_subject()))
 
+    def trim(self, ends):
+        """Delete the source's messages before these offsets, having read them for the audit."""
+        with self._lock:
+            self._read(ends)
+            for number, end in ends.items():
+                self._at_risk[number].append(range(self.committed[number], end))
+        before = {TopicPartition(self._cluster.topic, n): end for n, end in ends.items()}
+        wait_until(
+            lambda: self._site.ask_kafka(lambda admin: admin.delete_records(before)), "the trim"
+        )
+
     def _draw_subject(self):
         """A key, most often one that is being written, and all of time or a pane of some tier."""
         draw, keys = self._draw, list(self._by_key)  # the first two include "hot"
@@ -104,7 +125,9 @@ class SteadyAudit(Audit):
 
     def _ask(self, worker, committed, answered, key, start_ms, end_ms):
         reply = self.judge(worker, key, committed, start_ms, end_ms)
+        verdict = self.judge_total(worker, key, committed, start_ms, end_ms)
         with self._counting:
+            self.seen.update([verdict] if verdict else [])
             self.replies += reply.status == 200
             self.refusals += reply.status != 200
         if reply.status == 200:

@@ -13,6 +13,8 @@ def effect_of(kind):
     """What shows that a fault of this kind lasted long enough to matter."""
     if kind == "fill the disk of a worker":
         return "made a write to its store fail"
+    if kind == "trim the source past a worker":
+        return "deleted messages before they were read"
     if kind in plan.ON_A_WORKER:
         return "moved its partitions to another worker"
     if kind in plan.BETWEEN_WORKERS:
@@ -23,8 +25,10 @@ def effect_of(kind):
 class Round:
     """Begins on a healthy site, of which `partitions` is Kafka's description."""
 
-    def __init__(self, site, faults, partitions):
-        self._site, self._faults, self._partitions = site, faults, partitions
+    def __init__(self, site, faults, partitions, trim):
+        """`trim()` deletes all that the source holds."""
+        self._site, self._faults, self._partitions, self._trim = site, faults, partitions, trim
+        self._lost = self._count_lost()
         self._workers, self._filled = dict(site.workers), set()
         self._owned = {number: site.cluster.owned(each) for number, each in site.workers.items()}
         self._log_lengths = {each: len(each.log) for each in site.workers.values()}
@@ -48,6 +52,12 @@ class Round:
                 site.start_worker(fault.worker)
             case "freeze a worker":
                 worker.send(signal.SIGSTOP)
+                time.sleep(fault.for_s)
+                worker.send(signal.SIGCONT)
+            case "trim the source past a worker":
+                worker.send(signal.SIGSTOP)
+                time.sleep(0.5)
+                self._trim()
                 time.sleep(fault.for_s)
                 worker.send(signal.SIGCONT)
             case "fill the disk of a worker":
@@ -79,6 +89,8 @@ class Round:
         """`partitions` is Kafka's description once the site is healthy again."""
         if fault.kind == "fill the disk of a worker":
             return fault in self._filled
+        if fault.kind == "trim the source past a worker":
+            return self._count_lost() > self._lost
         if fault.kind in plan.ON_A_WORKER:
             others = set(self._site.workers.values()) - {self._workers[fault.worker]}
             logged = "".join(map(self._logged, others))
@@ -95,6 +107,9 @@ class Round:
         }
         reassigned = {self._topic(each) for each in self._faults if each.kind in plan.ON_A_TOPIC}
         return any((topic in reassigned) == (fault.kind in plan.ON_A_TOPIC) for topic, _ in led)
+
+    def _count_lost(self):
+        return self._site.workers[plan.OLDEST].status(self._site.cluster.topic)["lost"]
 
     def _logged(self, worker):
         return worker.log[self._log_lengths.get(worker, 0) :]

@@ -16,6 +16,7 @@ ON_A_WORKER = {
     "stop a worker": 1,
     "fill the disk of a worker": 1,
     "freeze a worker": 4,
+    "trim the source past a worker": 2,
     "cut a worker from the brokers": 3,
     "cut a worker from one broker": 2,
 }

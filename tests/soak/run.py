@@ -36,10 +36,10 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
             with SteadyTraffic(site.cluster, events_a_second // 10) as traffic:
                 _wait_for_workers(site, traffic, audit)
                 partitions = site.wait_for_kafka()
-                changes = site.count_changes()
+                changes, trim = site.count_changes(), lambda: audit.trim(traffic.ends.copy())
                 for drawn in plan.rounds(faults, seed, kinds):
                     report(outcome, drawn)
-                    round_, replies = Round(site, drawn, partitions), audit.replies
+                    round_, replies = Round(site, drawn, partitions, trim), audit.replies
                     list(pool.map(round_.make, drawn))
                     outcome.seen["replies during a fault"] += audit.replies - replies
                     outcome.recoveries_s.append(_wait_for_workers(site, traffic, audit))
@@ -58,6 +58,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
             "events": audit.committed.total(),
             "replies": audit.replies,
             "refusals": audit.refusals,
+            **audit.seen,
             "stores rebuilt": sum(each.log.count("is damaged") for each in site.cluster.workers),
             "tracebacks": sum(each.log.count("Traceback") for each in site.cluster.workers),
         }

@@ -27,13 +27,14 @@ print(listener.recv(99).decode(), listener.recv(99).decode())
 """
 
 
-def test_workers_that_die_leave_and_freeze(broker):
+def test_workers_that_die_leave_freeze_and_lose_messages(broker):
     with Site(broker=broker) as site:
-        outcome = soak(site, faults=6, seed=718, events_a_second=500)
-    assert outcome.made.total() == 6
+        outcome = soak(site, faults=7, seed=13083, events_a_second=500)
+    assert outcome.made.total() == 7
     assert set(outcome.had_effect) == set(outcome.made)
-    assert len(outcome.made) == 4
+    assert len(outcome.made) == 5
     assert outcome.seen["replies"] > 20
+    assert outcome.seen["totals marked incomplete"] > 0 < outcome.seen["totals marked complete"]
 
 
 def test_a_seed_gives_the_same_faults_of_every_kind():

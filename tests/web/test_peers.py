@@ -79,6 +79,15 @@ def test_a_partition_that_nobody_has_is_named(monkeypatch):
     assert caught.value.missing == [1]
 
 
+def test_a_worker_of_another_release_is_not_believed(monkeypatch):
+    async def has_no_such_route(request):
+        raise web.HTTPNotFound
+
+    monkeypatch.setattr(module, "_RETRY_FOR_S", 0)
+    with pytest.raises(IncompleteError, match="another release"):
+        ask(has_no_such_route)
+
+
 def test_a_worker_that_stops_between_a_peers_headers_and_its_body_is_unavailable(monkeypatch):
     monkeypatch.setattr(module, "_RETRY_FOR_S", 0)
     asked = asyncio.Event()

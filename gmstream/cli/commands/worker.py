@@ -58,7 +58,9 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
         message_field_options,
         window_options(default_window="1m"),
         click.option(
-            "--retention", metavar="DURATION", help="How long to keep panes. [default: 1,440 panes]"
+            "--retention",
+            metavar="DURATION",
+            help="How long to keep panes. [default: as before, or 1,440 panes]",
         ),
         click.option(
             "--history",
