@@ -1,7 +1,7 @@
 """Formats text, numbers and tables for a terminal."""
 
 import unicodedata
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 _MAX_COLUMN_WIDTH = 60
 
@@ -30,6 +30,11 @@ def number(value: float, exact: bool) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def incomplete(left_out: Mapping[str, int]) -> str:
+    """What stands in the place of an interval, for an answer that lacks events."""
+    return "incomplete: " + ", ".join(f"{count:,} {cause}" for cause, count in left_out.items())
 
 
 def column_width(cells: Iterable[str]) -> int:

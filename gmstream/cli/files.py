@@ -95,7 +95,7 @@ def load(paths: Sequence[str], encoding: str | None = None, **settings: Any) -> 
 
 
 def print_summary(summary: "Summary", output: str, heading: Sequence[str] = ()) -> None:
-    from gmstream.offline.output import WRITERS
+    from gmstream.offline.output import WRITERS, describe_unlisted
 
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         # JSON and CSV are UTF-8 in every locale. A table uses the terminal's own encoding.
@@ -109,3 +109,5 @@ def print_summary(summary: "Summary", output: str, heading: Sequence[str] = ()) 
     except OSError as error:
         sys.stdout = io.StringIO()  # otherwise Python flushes it at exit, and fails again
         raise InputError(f"cannot write to standard output: {error.strerror}") from None
+    for text in describe_unlisted(summary):
+        note(text)

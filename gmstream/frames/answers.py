@@ -9,6 +9,7 @@ from typing import Any, Literal
 import pyarrow as pa
 
 from gmstream.errors import InputError
+from gmstream.offline.output import left_out_cell
 from gmstream.query import Answer, DistinctAnswer, DriftAnswer, KeyAnswer, Ranking, TopAnswer
 from gmstream.sketch import Estimate, Sketch
 
@@ -38,7 +39,8 @@ def to_frame(
 
     Returns:
         The columns `key`, `start` and `end` as far as the answers have them, and then `value`,
-        `low`, `high` and `exact`, and whatever else the answers hold.
+        `low`, `high` and `exact`, and whatever else the answers hold. The last is `left_out`, as
+        text such as `rejected=3 deletes=1`, which is empty if nothing is left out.
     """
     if library not in ("pandas", "polars", "pyarrow"):
         raise InputError(f"library is {library!r}: give 'pandas', 'polars' or 'pyarrow'")
@@ -53,7 +55,7 @@ def _columns(answers: Any) -> dict[str, pa.Array]:
     if isinstance(answers, Ranking):
         return _estimate_columns(answers.keys, KeyAnswer)
     if isinstance(answers, TopAnswer):
-        return _members(answers.ids, _TOP_ID)
+        return _members(answers.ids, _TOP_ID) | _caveats([answers] * len(answers.ids), _CAVEATS)
     if isinstance(answers, Mapping):
         rows = [
             each.cardinality() if isinstance(each, Sketch) else each for each in answers.values()
@@ -98,7 +100,12 @@ def _estimate_columns(rows: Sequence[Estimate], kind: type) -> dict[str, pa.Arra
     if name := _INNER_ESTIMATES.get(kind):
         for member, column in _members(list(map(attrgetter(name), rows)), _ESTIMATE).items():
             columns[name if member == "value" else f"{name}_{member}"] = column
-    return columns | _members(rows, _CAVEATS if is_answer else {})
+    return columns | _caveats(rows, _CAVEATS if is_answer else {})
+
+
+def _caveats(rows: Sequence[Estimate], types: Mapping[str, pa.DataType]) -> dict[str, pa.Array]:
+    cells = [left_out_cell(getattr(row, "left_out", {})) for row in rows]
+    return _members(rows, types) | {"left_out": pa.array(cells, pa.string())}
 
 
 def _members(rows: Sequence[object], types: Mapping[str, pa.DataType]) -> dict[str, pa.Array]:

@@ -10,9 +10,11 @@ from typing import Any
 from gmstream.errors import InputError
 from gmstream.events import Fields
 from gmstream.files import NoRows, Options
+from gmstream.frames.incomplete import IncompleteSketch
 from gmstream.frames.tables import open_frame
 from gmstream.offline.loading import Loader
 from gmstream.offline.lookalikes import describe_lookalikes
+from gmstream.offline.output import describe_unlisted
 from gmstream.offline.summary import Summary
 from gmstream.settings.names import check_known
 from gmstream.sketch import Sketch
@@ -71,7 +73,8 @@ def count(
     Returns:
         The sketches by key, in sorted order. A key is text, as it is on a worker: the values of
         several columns are joined by colons, and one total has the key "". With `window`, they
-        are by `(key, start)`, where `start` is a datetime in UTC.
+        are by `(key, start)`, where `start` is a datetime in UTC. If a window lacks rejected or
+        deleted rows, the `cardinality` of its sketches is not `exact`, and has `left_out`.
 
     Raises:
         InputError: A column is not there, a file cannot be read, or every row was rejected.
@@ -98,7 +101,7 @@ def count(
     notes += describe_lookalikes(summary.keys)
     if loader.has_lost_rows:
         notes.append("\n".join(loader.report()))
-    for text in notes:
+    for text in [*notes, *describe_unlisted(summary)]:
         warnings.warn(text, stacklevel=2)
     return _sketches(summary)
 
@@ -133,10 +136,9 @@ def _paths(data: Any) -> list[str]:
 
 def _sketches(summary: Summary) -> dict[Any, Sketch]:
     found: dict[Any, Sketch] = {}
-    for sketches, start_ms, _ in summary.windows():
-        if start_ms is None:
-            found.update(sketches.items())
-        else:
-            start = to_datetime(start_ms)
-            found.update(((key, start), sketch) for key, sketch in sketches.items())
+    for sketches, start_ms, _, left_out in summary.windows():
+        start = None if start_ms is None else to_datetime(start_ms)
+        for key, sketch in sketches.items():
+            marked = IncompleteSketch.of(sketch.to_bytes(), left_out) if left_out else sketch
+            found[key if start is None else (key, start)] = marked
     return {key: found[key] for key in sorted(found)}

@@ -13,6 +13,7 @@ import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.events import Fields, RejectedRow
+from gmstream.events.batch import Batch
 from gmstream.files import (
     InputFile,
     NoRows,
@@ -24,9 +25,10 @@ from gmstream.files import (
     read_table,
 )
 from gmstream.offline.saved import MAGIC, read_saved
-from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
+from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
 from gmstream.settings import Settings
-from gmstream.windows import Pane, Panes, WindowSpec
+from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
+from gmstream.windows.left_out import Cause
 
 _SHAPE = ("window", "hop", "window_timezone", "k", "seed", "estimator", "top")
 
@@ -165,7 +167,7 @@ class Loader:
         )
         self._merge_fields(summary, source.name, fields.mapping())
         timed = summary.window_spec is not None or fields.time is not None
-        place = f"{source.name}, {table.unit}"
+        place, marker = f"{source.name}, {table.unit}", _FileMarker(summary)
         with contextlib.closing(read_table(table, fields, timed=timed)) as batches:
             for batch in batches:
                 events = batch.events
@@ -173,6 +175,7 @@ class Loader:
                     times_ms = np.full(len(events), ONLY_PANE.start_ms)
                     events = dataclasses.replace(events, times_ms=times_ms)
                 summary.panes.fold(events)
+                marker.add(batch)
                 rejected = self._count_rejections(place, batch.rejections)
                 summary.counts.add(len(events), batch.skipped, rejected, batch.filtered)
                 for skip in batch.skips:
@@ -183,6 +186,7 @@ class Loader:
                 values_seen = values_seen or batch.filtered_values
                 accepted += len(events)
                 first = first or next(iter(batch.rejections), None)
+        marker.finish()
         self._accepted += accepted
         if values_seen and not any_passed:
             # Not an error, since a day may well have no event of the kind that is asked for.
@@ -227,6 +231,8 @@ class Loader:
             for key, sketch in sketches.items():
                 ours.merge(target, key, sketch)
         summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected, saved.counts.filtered)
+        for cause, start_ms, end_ms, total in saved.left_out.kept():
+            summary.mark(cause, Pane(start_ms, end_ms), total)
 
     def _merge_top(self, name: str, ours: Panes, theirs: Panes, *, is_first: bool) -> None:
         """Without the flag, as many ids are kept by name as all the saved files have."""
@@ -275,6 +281,35 @@ class Loader:
             name: value if (value := fields.get(name)) == summary.fields.get(name) else None
             for name in names
         }
+
+
+class _FileMarker:
+    """Marks the panes that lack rows of one file.
+
+    Files are often unordered, so a row with no readable time may be from any part of its range.
+    """
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary, self._undated = summary, 0
+        self._extremes_ms: list[int] = []
+
+    def add(self, batch: Batch) -> None:
+        summary = self._summary
+        rejected_ms, undated_rows = batch.unreadable(AFTER_ALL_MS)
+        self._undated += len(undated_rows)
+        summary.mark(Cause.DELETES, ANY_TIME, batch.deletes)
+        if summary.window_spec is None:
+            self._undated += len(rejected_ms)
+            return
+        summary.left_out.add_times(Cause.REJECTED, summary.window_spec.grid, rejected_ms)
+        for times_ms in filter(len, (batch.events.times_ms, batch.filtered_times_ms)):
+            known_ms = [*self._extremes_ms, int(times_ms.min()), int(times_ms.max())]
+            self._extremes_ms = [min(known_ms), max(known_ms)]
+
+    def finish(self) -> None:
+        extremes_ms = self._extremes_ms
+        where = Pane(extremes_ms[0], extremes_ms[1] + 1) if extremes_ms else ANY_TIME
+        self._summary.mark(Cause.REJECTED, where, self._undated)
 
 
 def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec | None) -> Pane:

@@ -3,20 +3,23 @@
 import csv
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import tzinfo
 from functools import lru_cache
 from typing import Any, TextIO
 
 from gmstream.events import ALL_KEY
-from gmstream.offline.summary import Summary, WindowEstimate
-from gmstream.terminal import column_width, number, printable, table
+from gmstream.offline.summary import ANY_TIME, Summary, WindowEstimate
+from gmstream.sketch import Estimate
+from gmstream.terminal import column_width, counted, incomplete, number, printable, table
 from gmstream.windows import format_time
+from gmstream.windows.left_out import MarkIndex
 
 _COLUMNS = ("key", "start", "end", "value", "low", "high", "exact")
 _ID_COLUMNS = ("id", "weight", "share", "new")
 _FLAGS = {True: "true", False: "false", None: ""}
 _VALUE_WIDTH = 15
+_MAX_WINDOWS_NAMED = 5
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 _time = lru_cache(maxsize=4)(format_time)
@@ -25,6 +28,7 @@ _time = lru_cache(maxsize=4)(format_time)
 def write_json(summary: Summary, out: TextIO) -> None:
     for row in summary.estimates():
         record = dict(zip(_COLUMNS, _values(row, _zone(summary)), strict=True))
+        record["left_out"] = row.left_out
         if summary.panes.top:
             record["top"] = list(map(vars, row.top))
         # JSON escapes only some control characters, so write unprintable text as ASCII.
@@ -43,14 +47,14 @@ def write_csv(summary: Summary, out: TextIO) -> None:
         text = printable(text) if on_terminal else text
         return f"'{text}" if _FORMULA.match(text) else text
 
-    writer.writerow(_COLUMNS + _ID_COLUMNS if summary.panes.top else _COLUMNS)
+    writer.writerow([*_COLUMNS, *(_ID_COLUMNS if summary.panes.top else ()), "left_out"])
     for row in summary.estimates():
         key, *values, exact = _values(row, _zone(summary))
-        cells = [cell(key), *values, _FLAGS[exact]]
+        cells, left_out = [cell(key), *values, _FLAGS[exact]], left_out_cell(row.left_out)
         if not summary.panes.top:
-            (quoting if "\r" in key else writer).writerow(cells)
+            (quoting if "\r" in key else writer).writerow([*cells, left_out])
         for each in row.top:
-            more = [cell(each.id), each.weight, each.share, _FLAGS[each.new]]
+            more = [cell(each.id), each.weight, each.share, _FLAGS[each.new], left_out]
             (quoting if "\r" in key + each.id else writer).writerow(cells + more)
 
 
@@ -65,12 +69,10 @@ def write_table(summary: Summary, out: TextIO) -> None:
     def rows() -> Iterator[tuple[str, ...]]:
         ids = ", or an id's share" if summary.panes.top else ""
         yield "key", *time_headings, "value", f"95% interval{ids}"
-        for key, start_ms, end_ms, estimate, top in summary.estimates():
+        for key, start_ms, end_ms, estimate, top, left_out in summary.estimates():
             times = [_time(time_ms, zone) for time_ms in (start_ms, end_ms) if time_ms is not None]
-            value, low, high = (
-                number(n, estimate.exact) for n in (estimate.value, estimate.low, estimate.high)
-            )
-            yield labels[key], *times, value, "exact" if estimate.exact else f"{low} to {high}"
+            value = number(estimate.value, estimate.low == estimate.high)
+            yield labels[key], *times, value, _interval(estimate, left_out)
             for each in top:
                 share = f"{each.share:6.1%} {'new' if each.new else '':3}"
                 blanks = ("" for _ in time_headings)
@@ -84,6 +86,26 @@ def write_table(summary: Summary, out: TextIO) -> None:
 
 
 WRITERS = {"table": write_table, "json": write_json, "csv": write_csv}
+
+
+def left_out_cell(left_out: Mapping[str, int]) -> str:
+    """For CSV and data frames, such as `rejected=3 deletes=1`. Empty if nothing is left out."""
+    return " ".join(f"{cause}={count}" for cause, count in left_out.items())
+
+
+def describe_unlisted(summary: Summary) -> Iterator[str]:
+    """A note of what is left out where there is no estimate to say so."""
+    marks, spec = MarkIndex(summary.left_out.marks()), summary.panes.window_spec
+    if starts_ms := summary.rejected_windows():
+        named = [
+            f"{format_time(ms, spec.zone)} ({incomplete(marks.between(ms, spec.end(ms)))})"
+            for ms in starts_ms[:_MAX_WINDOWS_NAMED]
+        ]
+        named += ["..."] if starts_ms[_MAX_WINDOWS_NAMED:] else []
+        windows = counted(len(starts_ms), "window")
+        yield f"there is no estimate for {windows} with only rejected rows: {', '.join(named)}"
+    elif not summary.panes.sketches and (left_out := marks.between(*ANY_TIME)):
+        yield f"no row was counted ({incomplete(left_out)})"
 
 
 def describe(summary: Summary) -> Iterator[str]:
@@ -103,12 +125,20 @@ def describe(summary: Summary) -> Iterator[str]:
         yield printable(f"{name:<{width}} {value}")
 
 
+def _interval(estimate: Estimate, left_out: Mapping[str, int]) -> str:
+    if left_out:
+        return incomplete(left_out)
+    if estimate.exact:
+        return "exact"
+    return f"{number(estimate.low, False)} to {number(estimate.high, False)}"
+
+
 def _zone(summary: Summary) -> tzinfo:
     return summary.panes.window_spec.zone
 
 
 def _values(row: WindowEstimate, zone: tzinfo) -> tuple[Any, ...]:
-    key, start_ms, end_ms, estimate, _ = row
+    key, start_ms, end_ms, estimate, *_ = row
     start, end = (
         None if time_ms is None else _time(time_ms, zone) for time_ms in (start_ms, end_ms)
     )

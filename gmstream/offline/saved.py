@@ -13,13 +13,14 @@ import msgspec
 
 from gmstream.errors import FormatError, GmstreamError, InputError
 from gmstream.files import InputFile
-from gmstream.offline.summary import ALL_TIME, ONLY_PANE, Summary
+from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
 from gmstream.query import Counts
 from gmstream.settings import Settings
 from gmstream.sketch import top
 from gmstream.sketch.maps import look_up
 from gmstream.sketch.top import MAX_TOP
-from gmstream.windows import Pane, Panes, WindowSpec
+from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane, Panes, WindowSpec
+from gmstream.windows.left_out import Cause, LeftOut, Stored
 
 # As in PNG: a transfer in text mode alters these bytes, so the damage is detected.
 MAGIC = b"\x89GMF\r\n\x1a\n"
@@ -39,6 +40,8 @@ class _Description(msgspec.Struct, omit_defaults=True):
     filtered: int = 0
     windows: dict[str, str] | None = None
     top: Annotated[int, msgspec.Meta(ge=0, le=MAX_TOP)] = 0
+    left_out: Stored | None = None
+    """Written if any row was rejected or deleted, even when empty. Release 0.2.0 wrote none."""
 
 
 def save(summary: Summary, path: Path) -> None:
@@ -106,6 +109,8 @@ def _encode(summary: Summary) -> Iterator[bytes]:
     panes, spec, counts = summary.panes, summary.window_spec, summary.counts
     found = _Description(summary.fields, counts.accepted, counts.rejected, counts.filtered)
     found.top = panes.top
+    if (left_out := summary.left_out.stored()) or counts.rejected:
+        found.left_out = left_out
     version, lengths = 1, (spec.window.ms, spec.hop.ms) if spec else (0, 0)
     if spec and (spec.window.months or spec.hop.months or spec.zone is not UTC):
         version, lengths, found.windows = 2, (0, 0), spec.describe()
@@ -144,7 +149,21 @@ def _decode(body: memoryview) -> Summary:
         summary.panes.merge(_pane(spec, *bounds), key, sketch)
     if at != len(body):
         raise ValueError("its length does not match its count of sketches")
+    if found.left_out is not None:
+        summary.left_out = _left_out(found.left_out)
+    else:  # Its rejected rows, if it has any, may be from any of its panes.
+        panes = summary.panes.sketches or [ANY_TIME]
+        whole = Pane(min(panes).start_ms, max(panes).end_ms)
+        summary.mark(Cause.REJECTED, whole, sum(found.rejected.values()))
     return summary
+
+
+def _left_out(stored: Stored) -> LeftOut:
+    left_out = LeftOut(stored)
+    for cause, start_ms, end_ms, total in left_out.kept():
+        if not (BEFORE_ALL_MS < start_ms < end_ms < AFTER_ALL_MS and 0 < total < 2**53):
+            raise ValueError(f"left_out has {total} {cause} from {start_ms} to {end_ms}")
+    return left_out
 
 
 def _pane(spec: WindowSpec, start_ms: int, end_ms: int | None = None) -> Pane:

@@ -39,7 +39,8 @@ def as_stream(name: str, summary: Summary, unit: str | None = None) -> Stream:
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
     tiers = [TierSpec(panes.window_spec.grid, plain.retention_ms)]
     members.update(window_spec=panes.window_spec, tiers=tiers, described=summary.describe())
-    return Stream(_FileSettings(**members), LocalSource(panes, summary.counts))
+    source = LocalSource(panes, summary.counts, marks=summary.left_out.marks)
+    return Stream(_FileSettings(**members), source)
 
 
 async def serve(

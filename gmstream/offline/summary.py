@@ -2,20 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from gmstream.events.times.zones import EARLIEST_MS, LATEST_MS
 from gmstream.query import Counts, TopId
 from gmstream.query.top import top_ids
 from gmstream.settings.stream import describe_estimator
 from gmstream.sketch import Estimate, Sketch, bulk
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.windows import Length, Pane, Panes, WindowSpec
+from gmstream.windows.left_out import Cause, LeftOut, MarkIndex
 
 _MILLENNIUM = Length(365_000 * 86_400_000)
 ALL_TIME = WindowSpec(_MILLENNIUM, _MILLENNIUM)
 """Stands in when there are no windows: one huge pane holds every event, and covers any range."""
 ONLY_PANE = ALL_TIME.grid.pane(ALL_TIME.grid.ceil(0))
+ANY_TIME = Pane(EARLIEST_MS, LATEST_MS)
+"""The range of rows that are left out and may belong to any pane."""
 
 
 class WindowEstimate(NamedTuple):
@@ -25,7 +29,8 @@ class WindowEstimate(NamedTuple):
     start_ms: int | None
     end_ms: int | None
     estimate: Estimate
-    top: tuple[TopId, ...] = ()
+    top: tuple[TopId, ...]
+    left_out: dict[str, int]
 
 
 class WindowSketches(NamedTuple):
@@ -34,6 +39,7 @@ class WindowSketches(NamedTuple):
     sketches: Mapping[str, Sketch]
     start_ms: int | None
     end_ms: int | None
+    left_out: dict[str, int]
 
 
 @dataclass
@@ -46,6 +52,7 @@ class Summary:
     counts: Counts = field(default_factory=Counts)
     estimator: str = DEFAULT_ESTIMATOR
     """For its totals. It is not saved."""
+    left_out: LeftOut = field(default_factory=LeftOut)
 
     @property
     def window_spec(self) -> WindowSpec | None:
@@ -68,22 +75,35 @@ class Summary:
             **({"top": self.panes.top} if self.panes.top else {}),
         }
 
+    def mark(self, cause: Cause, where: Pane, count: int) -> None:
+        """Note rows that belong somewhere in a range, which is widened to whole panes."""
+        if self.window_spec is None or where == ANY_TIME:
+            where = ANY_TIME
+        else:
+            grid = self.window_spec.grid
+            where = Pane(grid.floor(where.start_ms), grid.ceil(where.end_ms))
+        if count:
+            self.left_out.add(cause, where, count)
+
     def estimates(self) -> Iterator[WindowEstimate]:
         """The estimates of each window with events, oldest first, and heaviest key first."""
         first_ms = min(self.panes.sketches, default=ONLY_PANE).start_ms
+        marks = MarkIndex(self.left_out.marks())
         for window in self.windows():
             spec, before = self.window_spec, None
             if self.panes.top and spec and window.start_ms is not None:
                 start_ms = spec.before(window.start_ms)
-                if (end_ms := spec.end(start_ms)) > first_ms:
+                end_ms = spec.end(start_ms)
+                if start_ms >= first_ms and not marks.count(Cause.REJECTED, start_ms, end_ms):
                     before = self._merge(self.panes.tiers[0].between(start_ms, end_ms))
-            yield from self._ranked(*window, before)
+            yield from self._ranked(window, before)
 
     def windows(self) -> Iterator[WindowSketches]:
         """Each window with events, oldest first."""
         panes, spec = self.panes.sketches, self.window_spec
+        marks = MarkIndex(self.left_out.marks())
         if spec is None:
-            yield WindowSketches(panes.get(ONLY_PANE, {}), None, None)
+            yield WindowSketches(panes.get(ONLY_PANE, {}), None, None, marks.between(*ANY_TIME))
             return
         tier = self.panes.tiers[0]
         last_start = None  # hopping windows share panes, so skip those already yielded
@@ -92,7 +112,17 @@ class Summary:
                 if last_start is None or start > last_start:
                     last_start, bounds = start, (start, spec.end(start))
                     merged = self._merge(tier.between(*bounds))
-                    yield WindowSketches(merged, *map(tier.nearest_bound, bounds))
+                    start_ms, end_ms = map(tier.nearest_bound, bounds)
+                    yield WindowSketches(merged, start_ms, end_ms, marks.between(start_ms, end_ms))
+
+    def rejected_windows(self) -> list[int]:
+        """The starts of the windows that have no events, but rejected rows with a time in them."""
+        if (spec := self.window_spec) is None:
+            return []
+        panes = (Pane(mark.start_ms, mark.end_ms) for mark in self.left_out.kept())
+        dated = (pane for pane in panes if pane == spec.grid.pane(pane.middle_ms))
+        starts = {start for pane in dated for start in spec.windows(*pane)}
+        return sorted(ms for ms in starts if not self.panes.tiers[0].between(ms, spec.end(ms)))
 
     def _merge(self, window: list[Pane]) -> Mapping[str, Sketch]:
         panes = self.panes
@@ -106,16 +136,14 @@ class Summary:
         return {key: bulk.union(group, panes.k, panes.seed) for key, group in parts.items()}
 
     def _ranked(
-        self,
-        sketches: Mapping[str, Sketch],
-        start_ms: int | None,
-        end_ms: int | None,
-        before: Mapping[str, Sketch] | None,
+        self, window: WindowSketches, before: Mapping[str, Sketch] | None
     ) -> list[WindowEstimate]:
+        sketches, start_ms, end_ms, left_out = window
         rows, limit, empty = [], self.panes.top, Sketch(self.panes.k, self.panes.seed)
         for key, sketch in sketches.items():
             total = sketch.cardinality(estimator=self.estimator)
+            total = replace(total, exact=False) if left_out else total
             earlier = None if before is None else before.get(key, empty)
             ids = top_ids(sketch, limit, total.value, earlier)
-            rows.append(WindowEstimate(key, start_ms, end_ms, total, ids))
+            rows.append(WindowEstimate(key, start_ms, end_ms, total, ids, left_out))
         return sorted(rows, key=lambda row: (-row.estimate.value, row.key))

@@ -5,6 +5,7 @@
 """
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -28,9 +29,13 @@ def run(name, flags="", *, status=0):
 
 
 def counted(name, flags=""):
-    """The values of `count`, which must be exact and reject no row."""
-    rows = list(map(json.loads, run(name, f"{flags} --strict").stdout.splitlines()))
-    assert all(row["exact"] for row in rows)
+    """The values of `count`, which must reject no row, and be exact but for any deletes."""
+    result = run(name, f"{flags} --strict")
+    rows = list(map(json.loads, result.stdout.splitlines()))
+    deletes = re.findall(r"Skipped (\d+) of .*: a delete", result.stderr)
+    left_out = {"deletes": int(deletes[0])} if deletes else {}
+    for row in rows:
+        assert (row["exact"], row["left_out"], row["low"]) == (not deletes, left_out, row["high"])
     return {_place(row["start"], row["key"]): row["value"] for row in rows}
 
 

@@ -6,7 +6,7 @@ from gmstream import Client, InputError, to_frame
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 
 ESTIMATE = ["value", "low", "high", "exact"]
-ANSWER = ["start", "end", *ESTIMATE, "truncated", "widened", "lag"]
+ANSWER = ["start", "end", *ESTIMATE, "truncated", "widened", "lag", "left_out"]
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +57,11 @@ def test_times_have_a_zone_even_with_no_rows(client):
 def test_sketches_and_estimates_by_key(columns):
     sketch = sketch_of(range(5_000))
     estimate = sketch.cardinality()
-    row = {name: [getattr(estimate, name)] for name in ESTIMATE}
+    row = {name: [getattr(estimate, name)] for name in ESTIMATE} | {"left_out": [""]}
     assert columns({"a": sketch}) == columns({"a": estimate}) == {"key": ["a"], **row}
     assert columns({("a", day(1)): sketch}) == {"key": ["a"], "start": [day(1)], **row}
     assert columns({1: sketch, "b": sketch})["key"] == ["1", "b"]
-    assert list(columns({})) == ["key", *ESTIMATE]
+    assert list(columns({})) == ["key", *ESTIMATE, "left_out"]
 
 
 def test_mistakes(client):

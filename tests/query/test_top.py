@@ -163,7 +163,7 @@ def test_files_keep_their_names_through_save_and_merge(tmp_path):
         ), saved
 
     printed, first = count("a.csv", "=1+1,5", "x,1", "y,2")
-    assert printed.stdout.splitlines()[1] == "k,,,8.0,8.0,8.0,true,'=1+1,5.0,0.625,"
+    assert printed.stdout.splitlines()[1] == "k,,,8.0,8.0,8.0,true,'=1+1,5.0,0.625,,"
     _, second = count("b.csv", "x,9", top=3)
     _, unnamed = count("c.csv", "z,1", top=0)
     merged = tmp_path / "merged.gms"

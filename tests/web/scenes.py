@@ -10,6 +10,7 @@ from gmstream.events import Message, MessageDecoder, parse_time
 from gmstream.monitor import Changes, Monitor
 from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
+from gmstream.windows.left_out import Cause, LeftOut
 from tests.events_by_hand import MINUTE, columns
 
 NOON_2013 = int(datetime(2013, 7, 4, 12, tzinfo=UTC).timestamp() * 1000)
@@ -21,7 +22,10 @@ class Scene:
 
     def __init__(self, name="shop", **options):
         self.settings = settings = Settings.parse(name, {"grace": "0s"} | options)
-        self._local = LocalSource(settings.new_panes(), statuses=self._statuses)
+        self._left_out = LeftOut()
+        self._local = LocalSource(
+            settings.new_panes(), statuses=self._statuses, marks=self._left_out.marks
+        )
         self.lags = dict.fromkeys(settings.topics, 0)
         self.from_minute = None
         self._time_ms, self._rejections = None, []
@@ -55,6 +59,11 @@ class Scene:
         topic = list(self.lags)[-1]
         self._rejections.append(Rejected(datetime.now(UTC), 0, 7, reason, detail, topic))
         self._local.counts.add(0, 0, {reason: 1})
+
+    def leave_out(self, cause, minute, count):
+        pane = self.settings.window_spec.grid.pane(NOON_2013 + minute * MINUTE)
+        self._left_out.add(cause, pane, count)
+        self._local.counts.lost += count if cause is Cause.LOST else 0
 
     def filter_out(self, events):
         self._local.counts.add(0, 0, {}, events)
@@ -110,15 +119,22 @@ class Scene:
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
-def shop():
+def shop(*left_out):
     """Twenty minutes of three keys, in the last five of which `north` has fallen."""
     scene = Scene(distinct=True, top=5, alerts=[{"name": "quiet", "key": "north", "below": 100}])
     for minute in range(20):
         north = range(100 if minute < 15 else 10)
         scene.add(minute, {"north": north, "south": range(50, 2050), MARKUP: range(5)})
     scene.reject("bad_weight", f"The weight is {MARKUP}.")
+    for mark in left_out:
+        scene.leave_out(*mark)
     scene.reach(20)
     return scene
+
+
+def lacking():
+    """The shop, with messages lost in minute 12, and events rejected as its alert fires."""
+    return shop((Cause.LOST, 12, 1200), (Cause.REJECTED, 15, 90))
 
 
 def cdn(**options):

@@ -35,7 +35,7 @@ def brief(rows):
 
 
 def test_without_a_window_each_key_has_one_line_and_no_time_is_needed():
-    exact = {"start": None, "end": None, "exact": True}
+    exact = {"start": None, "end": None, "exact": True, "left_out": {}}
     assert count("-", stdin="key,id\na,1\nb,1\nb,2\nb,2\n") == [
         {"key": "b", "value": 2, "low": 2, "high": 2, **exact},
         {"key": "a", "value": 1, "low": 1, "high": 1, **exact},
@@ -101,8 +101,8 @@ def test_no_key_reaches_a_terminal_as_an_escape():
 def test_no_key_is_a_formula_in_csv(key, cell):
     result = run("count", "-", "--output=csv", stdin=json.dumps({"key": key, "id": 1}))
     assert list(csv.reader(io.StringIO(result.stdout_bytes.decode(), newline=""))) == [
-        ["key", "start", "end", "value", "low", "high", "exact"],
-        [cell, "", "", "1.0", "1.0", "1.0", "true"],
+        ["key", "start", "end", "value", "low", "high", "exact", "left_out"],
+        [cell, "", "", "1.0", "1.0", "1.0", "true", ""],
     ]
 
 

@@ -30,18 +30,33 @@ def events(*hours):
     return "time,id\n" + "".join(f"2026-01-01T{hour:02}:00:00Z,{hour % 3}\n" for hour in hours)
 
 
+def with_nothing_left_out(golden):
+    """A golden file, and the member which says that its one rejected row was only null."""
+    body, member = golden.read_bytes()[:-4], b'"left_out":{},'
+    length = struct.pack("<I", struct.unpack_from("<I", body, 48)[0] + len(member))
+    return sealed(body[:48] + length + body[52:].replace(b'"rejected"', member + b'"rejected"', 1))
+
+
+def check_read(golden, counted):
+    """A golden file does not say why its row was rejected, so its windows are incomplete."""
+    now = run("inspect", "-", "--output=csv", stdin=with_nothing_left_out(golden))
+    assert now.stdout == counted
+    marked = re.sub(r"(?m),(true|false),$", ",false,rejected=1", counted)
+    assert run("inspect", golden, "--output=csv").stdout == marked
+
+
 def test_the_first_format_is_still_written_and_read(saved):
-    assert saved("now", GOLDEN_EVENTS, *GOLDEN_FLAGS).read_bytes() == GOLDEN.read_bytes()
+    assert saved("now", GOLDEN_EVENTS, *GOLDEN_FLAGS).read_bytes() == with_nothing_left_out(GOLDEN)
     direct = run("count", "-", *GOLDEN_FLAGS, "--output=csv", stdin=GOLDEN_EVENTS)
-    assert run("inspect", GOLDEN, "--output=csv").stdout == direct.stdout
+    check_read(GOLDEN, direct.stdout)
 
 
 def test_calendar_windows_are_saved_in_the_second_format(saved):
     flags = ("--window=3mo", "--hop=1mo", "--window-timezone=Asia/Kathmandu", *GOLDEN_FLAGS[2:])
     golden = GOLDEN.with_name("version-2.gms")
-    assert saved("now", GOLDEN_EVENTS, *flags).read_bytes() == golden.read_bytes()
+    assert saved("now", GOLDEN_EVENTS, *flags).read_bytes() == with_nothing_left_out(golden)
     direct = run("count", "-", *flags, "--output=csv", stdin=GOLDEN_EVENTS)
-    assert run("inspect", golden, "--output=csv").stdout == direct.stdout
+    check_read(golden, direct.stdout)
     assert "2026-01-01T00:00:00+05:45,2026-04-01T00:00:00+05:45" in direct.stdout
 
 
@@ -76,7 +91,7 @@ def sealed(body):
 def test_inspect_shows_the_settings_above_the_estimates():
     lines = [" ".join(line.split()) for line in run("inspect", GOLDEN).stdout.splitlines()]
     assert {"k 16", "id user", "window 2h", "sketches 2", "rejected 1 missing_id"} < set(lines)
-    assert "é 1969-12-31T23:00:00Z 1970-01-01T01:00:00Z 1.5 exact" in lines
+    assert "é 1969-12-31T23:00:00Z 1970-01-01T01:00:00Z 1.5 incomplete: 1 rejected" in lines
 
 
 def test_any_cut_or_changed_byte_is_noticed():
