@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,8 @@ from gmstream.terminal import printable
 
 if TYPE_CHECKING:
     from gmstream.web.endpoint import Endpoint
+
+PAGE_FLAGS = ("prefix", "limit", "offset")
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,11 @@ class QueryRunner:
             reply = self._get("cardinality")
             self.printer.answers("expression", [(self._all_keys, reply)])
             self._note_unmatched_filter(reply["value"])
-            self._note_empty_range(reply["value"])
+            self._note_empty_range(reply)
             return
         operands = _parse_operands(self.flags.get("operands", "{}"))
+        if "by" in self.flags and not _names_a_value(expression, operands):
+            raise QueryError("--by has no meaning where no operand takes its keys from it")
         body = self.flags | {"expression": expression, "operands": operands}
         reply = self.endpoint.json("/v1/query", body=body)
         answers, parts = [(expression, reply)], reply["operands"]
@@ -73,25 +77,21 @@ class QueryRunner:
 
     def series(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--series")
-        windows = self._get("series", key=keys)["windows"]
-        self.printer.answers("", [("", window) for window in windows])
+        windows = self._answers("series", keys, "value")
         if not any(window["value"] for window in windows):
             self._note_empty(expression or "", keys)
 
     def drift(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--drift")
-        windows = self._get("drift", key=keys)["windows"]
-        rows = [("", each) for each in windows]
-        self.printer.answers("", rows, "similarity", beside="new", rounded=True)
+        windows = self._answers("drift", keys, "similarity", beside="new", rounded=True)
         if not any(window["value"] or window["new"]["value"] for window in windows):
             self._note_empty(expression or "", keys)
 
     def distinct(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--distinct")
-        reply = self._get("distinct", key=keys)
         label = expression or self._all_keys
-        self.printer.answers("expression", [(label, reply)], "distinct", beside="mean_weight")
-        if not reply["value"]:
+        answers = self._answers("distinct", keys, "distinct", label, beside="mean_weight")
+        if not any(answer["value"] for answer in answers):
             self._note_empty(expression or "", keys)
 
     def top(self, expression: str | None = None) -> None:
@@ -122,12 +122,10 @@ class QueryRunner:
             raise QueryError("a sketch is binary: send it to a file with `> FILE`")
         request = self._request("sketch", key=_keys_of(expression, "--sketch"))
         click.echo(self.endpoint.fetch(*request), nl=False)
+        self.printer.caveats(self._total())
 
     def keys(self) -> None:
-        reply = self._get("keys")
-        self._ranking(reply, "value")
-        if "prefix" not in self.flags:
-            self._note_empty_range(reply["total"])
+        self._ranking(self._get("keys"), "value")
 
     def alerts(self) -> None:
         self.printer.alerts(self._get("alerts")["alerts"])
@@ -146,10 +144,44 @@ class QueryRunner:
         for error in errors.values():
             raise error
 
+    def _answers(
+        self, route: str, keys: list[str], measure: str, label: str = "", **style: Any
+    ) -> list[JsonObject]:
+        """Print the answers for a union, or with only --by, those for each of its values."""
+        unpaged = self._without(*PAGE_FLAGS)
+
+        def ask(keys: list[str]) -> list[JsonObject]:
+            reply = unpaged._get(route, key=keys)
+            return list(reply.get("windows", [reply]))
+
+        answers = ask(keys)
+        if keys or "by" not in self.flags:
+            rows = [(label, answer) for answer in answers]
+            self.printer.answers("expression" if label else "", rows, measure, **style)
+            return answers
+        ranking = self._rank_within(answers)
+        values = [each["key"] for each in ranking["keys"]]
+        rows = [(value, {"key": value} | answer) for value in values for answer in ask([value])]
+        self.printer.answers(self._key_heading, rows, measure, **style)
+        self._note_page(ranking)
+        return answers
+
+    def _rank_within(self, answers: list[JsonObject]) -> JsonObject:
+        """Rank keys over the range that answers cover, since whole windows exceed the one asked."""
+        if not answers or answers[0]["start"] == answers[-1]["end"]:
+            return {"keys": [], "total": 0}
+        ranker = self._without("start", "end", "every", "timezone")
+        return ranker._get("keys", start=answers[0]["start"], end=answers[-1]["end"])
+
     def _ranking(self, reply: JsonObject, measure: str) -> None:
-        heading = ":".join(self.flags.get("by", ["key"]))
         rows = [(each["key"], each) for each in reply["keys"]]
-        self.printer.answers(heading, rows, measure, rounded=measure == "similarity")
+        self.printer.answers(self._key_heading, rows, measure, rounded=measure == "similarity")
+        self._note_page(reply)
+
+    def _note_page(self, reply: JsonObject) -> None:
+        if not reply["keys"]:  # so no answer has said what the range lacks
+            self.printer.caveats(total := self._total())
+            self._note_empty_range(total)
         self._note_unmatched_filter(reply["total"])
         if (reached := self.flags.get("offset", 0) + len(reply["keys"])) < reply["total"]:
             note(f"there are {reply['total']:,} keys, and --offset {reached} lists the next")
@@ -169,15 +201,27 @@ class QueryRunner:
             advice = f"A key is {':'.join(dimensions[0])}; to name one part, add --by DIMENSION"
         note(printable(f"this range has nothing for {', '.join(map(repr, names))}. {advice}"))
 
-    def _note_empty_range(self, found: float) -> None:
+    def _note_empty_range(self, total: JsonObject) -> None:
         """A range that misses the events, as -1h does in an old file, looks like a valid answer."""
-        if not found and "filter" not in self.flags and self.flags.keys() & {"start", "end"}:
+        is_empty = not (total["value"] or total.get("left_out"))
+        if is_empty and "filter" not in self.flags and self.flags.keys() & {"start", "end"}:
             note("this range has nothing. --streams gives the range that has events")
 
     def _note_unmatched_filter(self, found: float) -> None:
         """A mistyped value matches nothing, which looks like a valid answer."""
         if "filter" in self.flags and not found:
             note("no key in this range passes the filter. --by DIMENSION lists the values")
+
+    def _total(self) -> JsonObject:
+        return self._without(*PAGE_FLAGS, "every", "timezone")._get("cardinality")
+
+    def _without(self, *names: str) -> "QueryRunner":
+        flags = {name: value for name, value in self.flags.items() if name not in names}
+        return replace(self, flags=flags | {"stream": self._stream_name()})
+
+    @property
+    def _key_heading(self) -> str:
+        return ":".join(self.flags.get("by", ["key"]))
 
     @property
     def _all_keys(self) -> str:
@@ -195,9 +239,14 @@ class QueryRunner:
     def _streams(self) -> tuple[list[JsonObject], dict[str, GmstreamError]]:
         return self.endpoint.streams()
 
-    def _stream_names(self) -> list[str]:
+    def _stream_name(self) -> str:
+        if named := self.flags.get("stream"):
+            return str(named)
         statuses, errors = self._streams
-        return [*(status["name"] for status in statuses), *errors]
+        names = [*(status["name"] for status in statuses), *errors]
+        if len(names) != 1:
+            raise QueryError(f"there are several streams: give --stream, with one of {names}")
+        return str(names[0])
 
     def _get(self, route: str, **parameters: Any) -> JsonObject:
         return self.endpoint.json(*self._request(route, **parameters))
@@ -206,11 +255,8 @@ class QueryRunner:
         from gmstream.web.endpoint import stream_route
 
         parameters |= self.flags
-        named = parameters.pop("stream", None)
-        names = [named] if named else self._stream_names()
-        if len(names) != 1:
-            raise QueryError(f"there are several streams: give --stream, with one of {names}")
-        return stream_route(names[0], route), parameters
+        parameters.pop("stream", None)
+        return stream_route(self._stream_name(), route), parameters
 
 
 def _stalls(status: JsonObject) -> list[str]:
@@ -218,14 +264,18 @@ def _stalls(status: JsonObject) -> list[str]:
     by_cause: dict[str, list[JsonObject]] = {}
     for stall in status.get("stalls", ()):
         by_cause.setdefault(stall["cause"], []).append(stall)
-    return [
-        printable(
-            f"{status['name']} has stalled in partition {first['partition']} of {first['topic']}"
-            + (f" and {len(others)} more" if others else "")
-            + f", for {first['seconds']:.0f} s ({cause}): {first['detail']}"
-        )
-        for cause, (first, *others) in by_cause.items()
-    ]
+    sentences = []
+    for cause, (first, *others) in by_cause.items():
+        where = f"partition {first['partition']} of {first['topic']}"
+        where += f" and {len(others)} more" if others else ""
+        # With these two causes events are still counted, but no window closes.
+        what = {
+            "monitor": "held back its results and alerts",
+            "slow_clock": f"held back its results and alerts because of {where}",
+        }.get(cause, f"stalled in {where}")
+        why = f"for {first['seconds']:.0f} s ({cause}): {first['detail']}"
+        sentences.append(printable(f"{status['name']} has {what}, {why}"))
+    return sentences
 
 
 def _lagging(status: JsonObject) -> str:
@@ -240,6 +290,17 @@ def _parse_operands(text: str) -> object:
         return json.loads(text)
     except ValueError as error:
         raise QueryError(f"--operands is not JSON: {error}") from None
+
+
+def _names_a_value(expression: str, operands: object) -> bool:
+    """Whether some name stands for keys as --by makes them. The worker reports bad operands."""
+    from gmstream.sketch.expression import parse
+
+    given = operands if isinstance(operands, dict) else {}
+    return any(
+        not isinstance(own, dict) or (own.get("keys") and own.get("by") is None)
+        for own in map(given.get, parse(expression).names)
+    )
 
 
 def _key_of(text: str, flag: str) -> str:

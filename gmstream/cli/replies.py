@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from gmstream.cli.logs import note
-from gmstream.terminal import number, printable, table
+from gmstream.terminal import incomplete, number, printable, table
 
 JsonObject = dict[str, Any]
 
@@ -47,13 +47,13 @@ class Printer:
         rows = [[heading, "start", "end", measure, interval]]
         for label, each in answers:
             covered = _range(each, self.zone) if self.has_times else ("-", "-")
-            rows.append([_label(label), *covered, *_estimate(each, rounded)])
+            rows.append([_label(label), *covered, *_estimate(each, each, rounded)])
         if beside:
             rows[0] += [beside.replace("_", " "), interval]
             for row, (_, answer) in zip(rows[1:], answers, strict=True):
-                row += _estimate(answer[beside])
-        left_out = 0 if heading else 1
-        _print_table([row[left_out:] for row in rows], numeric=(3 - left_out, 5 - left_out))
+                row += _estimate(answer[beside], answer)
+        first = 0 if heading else 1
+        _print_table([row[first:] for row in rows], numeric=(3 - first, 5 - first))
         self._note_coverage([answer for _, answer in answers])
 
     def top(self, label: str, reply: JsonObject) -> None:
@@ -76,7 +76,15 @@ class Printer:
             for label, answers in zip(labels, reply["rows"], strict=True)
         ]
         _print_table([["", *labels], *rows], numeric=range(1, len(labels) + 1))
+        if left_out := reply["rows"][0][0].get("left_out"):
+            click.echo(printable(incomplete(left_out)))
         self._note_coverage(reply["rows"][0])
+
+    def caveats(self, answer: JsonObject) -> None:
+        """Notes on the range of an answer, beside output that has no place for them."""
+        if left_out := answer.get("left_out"):
+            note(printable(f"this range is {incomplete(left_out)}"))
+        self._note_coverage([answer])
 
     def listing(self, records: Sequence[JsonObject], members: Sequence[str]) -> None:
         if self.as_json:
@@ -103,7 +111,7 @@ class Printer:
             self.json_lines(statuses)
             return
         settings = ("window", "retention")
-        counts = ("accepted", "rejected", "skipped", "lag", "filtered")
+        counts = ("accepted", "rejected", "skipped", "lag", "filtered", "lost")
         rows: list[tuple[str, ...]] = [("stream", *settings, "start", "end", *counts, "dimensions")]
         for status in statuses:
             described = (status["settings"].get(name) or "-" for name in settings)
@@ -111,7 +119,10 @@ class Printer:
             dimensions = ", ".join(status.get("dimensions", ())) or "-"
             held = _range(status, status["settings"].get("window_timezone"))
             rows.append((status["name"], *described, *held, *counted, dimensions))
-        _print_table(rows, numeric=range(5, 10))
+        _print_table(rows, numeric=range(5, 11))
+        for status in statuses:
+            if left_out := status.get("left_out"):
+                note(printable(f"{status['name']} is {incomplete(left_out)}"))
 
     def json_lines(self, records: Iterable[JsonObject]) -> None:
         for record in records:
@@ -145,14 +156,22 @@ def _top_id(each: JsonObject) -> tuple[str, str, str, str]:
     return each["id"], number(each["weight"], True), f"{each['share']:.1%}", mark
 
 
-def _estimate(estimate: JsonObject | None, rounded: bool = False) -> tuple[str, str]:
-    """The cells of a value and its interval."""
+def _estimate(
+    estimate: JsonObject | None, answer: JsonObject, rounded: bool = False
+) -> tuple[str, str]:
+    """The cells of a value and its interval. `estimate` is the answer, or a second one in it."""
     if estimate is None:
         return "-", "-"
-    exact = estimate["exact"]
-    in_full = exact and not rounded
+    is_unsampled = estimate["low"] == estimate["high"]
+    in_full = is_unsampled and not rounded
     value, low, high = (number(estimate[name], in_full) for name in ("value", "low", "high"))
-    return value, "exact" if exact else f"{low} to {high}"
+    if left_out := estimate.get("left_out"):
+        return value, incomplete(left_out)
+    if estimate["exact"]:
+        return value, "exact"
+    # With no `left_out`, a range lacks events if its topic was trimmed before the stream began.
+    lacks_events = answer.get("left_out") or (answer["truncated"] and is_unsampled)
+    return value, "incomplete" if lacks_events else f"{low} to {high}"
 
 
 def _range(record: JsonObject, zone: str | None) -> tuple[str, str]:

@@ -14,7 +14,7 @@ import click
 
 from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name, token_option
-from gmstream.cli.queries import QueryRunner
+from gmstream.cli.queries import PAGE_FLAGS, QueryRunner
 from gmstream.cli.replies import Printer
 from gmstream.errors import QueryError
 
@@ -61,7 +61,8 @@ from gmstream.errors import QueryError
     "--by",
     metavar="DIMENSION",
     multiple=True,
-    help="Merge every other dimension away. Repeat it to keep several. Alone, it implies --keys.",
+    help="Merge every other dimension away. Repeat it to keep several. Alone, it implies --keys. "
+    "With no key, --series, --drift and --distinct answer for each value.",
 )
 @click.option("--confidence", type=float, help="The level of the intervals. [default: 0.95]")
 @click.option(
@@ -92,6 +93,7 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
       gmstream query --similar JFK --limit 5
       gmstream query --keys --limit 10
       gmstream query --by country --filter customer=acme
+      gmstream query --series --by country --limit 5
     """
     from gmstream.secrets import read_token
     from gmstream.web.endpoint import Endpoint
@@ -125,6 +127,8 @@ class _Mode(NamedTuple):
     run: Callable[..., None]
     arity: _Arity
     flags: tuple[str, ...]
+    splits: bool = False
+    """Whether, given --by and no key, it answers for each value. It then takes a page of those."""
 
 
 _NO_ARGUMENT = _Arity(range(1), "no argument")
@@ -136,13 +140,13 @@ _SOME_KEYS = _Arity(range(1, sys.maxsize), "one key or more")
 _RANGE_FLAGS = ("stream", "start", "end", "filter", "by")
 _ESTIMATE_FLAGS = (*_RANGE_FLAGS, "confidence", "output")
 _SERIES_FLAGS = (*_ESTIMATE_FLAGS, "every", "timezone")
-_RANKING_FLAGS = (*_ESTIMATE_FLAGS, "prefix", "limit", "offset")
+_RANKING_FLAGS = (*_ESTIMATE_FLAGS, *PAGE_FLAGS)
 _MODES = {
     # By flag. The first is the default, which has none.
     "": _Mode(QueryRunner.weight, _EXPRESSION, (*_ESTIMATE_FLAGS, "operands")),
-    "series": _Mode(QueryRunner.series, _EXPRESSION, _SERIES_FLAGS),
-    "drift": _Mode(QueryRunner.drift, _EXPRESSION, _SERIES_FLAGS),
-    "distinct": _Mode(QueryRunner.distinct, _EXPRESSION, _ESTIMATE_FLAGS),
+    "series": _Mode(QueryRunner.series, _EXPRESSION, _SERIES_FLAGS, splits=True),
+    "drift": _Mode(QueryRunner.drift, _EXPRESSION, _SERIES_FLAGS, splits=True),
+    "distinct": _Mode(QueryRunner.distinct, _EXPRESSION, _ESTIMATE_FLAGS, splits=True),
     "top": _Mode(QueryRunner.top, _EXPRESSION, (*_ESTIMATE_FLAGS, "limit")),
     **{
         route: _Mode(partial(QueryRunner.compare, route=route), _TWO_KEYS, _ESTIMATE_FLAGS)
@@ -169,7 +173,16 @@ def _choose_mode(chosen: list[str], given: dict[str, Any], expressions: tuple[st
     if len(expressions) not in mode.arity.counts:
         takes = mode.arity.description
         raise QueryError(f"{name} takes {takes}, and was given {list(expressions)}")
+    is_by_value = "by" in given and not expressions and mode.arity is _EXPRESSION
+    if is_by_value and not mode.splits:
+        raise QueryError(
+            f"--by has no meaning for {name} of all keys: name a value, as in "
+            f"{name} VALUE --by DIMENSION"
+        )
     for flag in given:
-        if flag not in mode.flags:
-            raise QueryError(f"--{flag} has no meaning for {name}: leave it out")
+        if flag not in mode.flags and not (is_by_value and flag in PAGE_FLAGS):
+            advice = ", or give --by and no key" if mode.splits and flag in PAGE_FLAGS else ""
+            raise QueryError(f"--{flag} has no meaning for {name}: leave it out{advice}")
+    if chosen == ["similarities"] and "confidence" in given and given.get("output") != "json":
+        raise QueryError(f"--confidence has no meaning for the table of {name}: add --output json")
     return mode

@@ -71,7 +71,7 @@ def test_json_is_the_reply_on_one_line(url):
     assert {name: part["value"] for name, part in operands.items()} == {"A": 30, "B": 25}
     exact = {"value": 20, "low": 20, "high": 20, "exact": True}
     covered = {"start": FIRST, "end": SECOND, "truncated": False, "widened": False}
-    assert record == exact | covered | {"lag": 0}
+    assert record == exact | covered | {"lag": 0, "left_out": {}}
 
 
 def test_no_expression_means_all_keys(url):
@@ -212,7 +212,7 @@ def test_keys_come_in_pages(url):
 
 def test_streams(url):
     assert query(url, "--streams").output.splitlines()[1].split() == [
-        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0", "0", "0", "key")
+        *("sites", "1d", "1440d", FIRST, THIRD, "5,009", "0", "0", "0", "0", "0", "key")
     ]
     assert records(url, "--streams")[0]["accepted"] == 5009
 
