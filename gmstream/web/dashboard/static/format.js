@@ -48,8 +48,17 @@ export const percent = (share) =>
 export const fraction = (value) => value.toFixed(2);
 export const count = (value, noun) => `${whole(value)} ${noun}${value === 1 ? "" : "s"}`;
 
-export const interval = ({ low, high, exact }, format) =>
-  exact ? "exact" : `${format(low)} to ${format(high)}`;
+/** Such as "incomplete: 90 rejected", or null if the answer lacks no events. */
+export function incomplete({ left_out: leftOut = {}, exact, truncated, low, high }) {
+  const counts = Object.entries(leftOut).map(([cause, n]) => `${whole(n)} ${cause}`);
+  if (counts.length) return `incomplete: ${counts.join(", ")}`;
+  // Its topic was trimmed before the stream began.
+  return truncated && !exact && low === high ? "incomplete" : null;
+}
+
+export const interval = (answer, format) =>
+  incomplete(answer) ??
+  (answer.exact ? "exact" : `${format(answer.low)} to ${format(answer.high)}`);
 
 export function day(ms, zone) {
   const date = zone.date(ms);

@@ -31,7 +31,10 @@ export function drawHealth() {
   const stale = " The figures below are from before.";
   const banner = error && hasBoard && html("p", { class: `banner ${tone}` }, explanation, stale);
   patch($("#banner"), banner || null);
-  patch($("#stalls"), !streams.error && [stalls(), hasBoard && catchingUp(), otherStreams()]);
+  patch(
+    $("#stalls"),
+    !streams.error && [stalls(), lost(), hasBoard && catchingUp(), otherStreams()],
+  );
   $("#board").classList.toggle("stale", Boolean(error));
 
   const retrying = html("p", {}, "This page keeps trying.");
@@ -71,9 +74,26 @@ function stalls() {
     const [{ topic, cause, detail, seconds }] = group.toSorted((a, b) => b.seconds - a.seconds);
     const numbers = group.map((each) => each.partition).join(", ");
     const subject = `Partition${group.length > 1 ? "s" : ""} ${numbers} of ${topic}`;
-    const heading = `${subject}: stalled for ${duration(seconds)} (${cause}). `;
+    // With these two causes events are still counted, but no window closes.
+    const what = {
+      monitor: "Results and alerts: held back",
+      slow_clock: `${subject}: holding back results and alerts`,
+    }[cause];
+    const heading = `${what ?? `${subject}: stalled`} for ${duration(seconds)} (${cause}). `;
     return html("p", { class: "banner bad" }, html("strong", {}, heading), sentence(detail));
   });
+}
+
+/** It goes once the windows that lack those messages have expired. */
+function lost() {
+  const messages = status()?.left_out?.lost;
+  if (!messages) return null;
+  return html(
+    "p",
+    { class: "banner warn" },
+    html("strong", {}, `Lost ${count(messages, "message")}. `),
+    "They were deleted or skipped before they were read, so figures for their time are incomplete.",
+  );
 }
 
 function otherStreams() {

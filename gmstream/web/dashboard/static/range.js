@@ -11,7 +11,8 @@ const LEAST_WINDOWS = 5;
 const USUAL_WINDOWS = 120;
 const LONGEST_MS = milliseconds("1000y");
 
-const eventsVersion = () => `${status()?.accepted} ${status()?.start} ${outline.data?.endMs}`;
+const eventsVersion = () =>
+  JSON.stringify([status()?.accepted, status()?.left_out, status()?.start, outline.data?.endMs]);
 
 /** A feed about the events in `scope()`. `subject()` is whatever else it depends on. */
 export function rangeFeed(subject, load, version = eventsVersion) {

@@ -2,7 +2,7 @@
 
 import { regrouped } from "../dimensions.js";
 import { html } from "../dom.js";
-import { count, duration, milliseconds, moment, number, percent } from "../format.js";
+import { count, duration, incomplete, milliseconds, moment, number, percent } from "../format.js";
 import { iso } from "../range.js";
 import { outline, shownZone, status } from "../stream.js";
 import { link } from "../view.js";
@@ -85,7 +85,8 @@ function reading(alert) {
   const write = isWeight ? weights([value, threshold]) : number;
   const unit = isWeight && unitName() ? ` ${unitName()}` : "";
   const side = value > threshold ? "above" : value < threshold ? "below" : "at";
-  return `${write(value)}${unit}, ${side} the threshold of ${write(threshold)}`;
+  const lacks = incomplete(alert) ? ` (${incomplete(alert)})` : "";
+  return `${write(value)}${unit}, ${side} the threshold of ${write(threshold)}${lacks}`;
 }
 
 function period({ state, start, fired }) {

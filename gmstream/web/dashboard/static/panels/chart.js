@@ -12,6 +12,13 @@ import { go } from "../view.js";
 
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -1e9, End: 1e9 };
 
+function incompleteWindows(points) {
+  const { length } = points.filter(({ isIncomplete, isBlank }) => isIncomplete && !isBlank);
+  const subject = `${count(length, "window")} ${length > 1 ? "are" : "is"}`;
+  const text = `${subject} incomplete, and dotted. Point at one to see what it lacks.`;
+  return length > 0 && html("p", { class: "note incomplete" }, text);
+}
+
 export class Chart {
   #plot = null;
   #cursorMs = null;
@@ -39,8 +46,9 @@ export class Chart {
     drawPanel(this.id, this.feed, (data) => {
       const { caption, points, notes } = this.content(data);
       const note = notes.filter(Boolean).join(" ");
+      const below = [note && html("p", { class: "note" }, note), incompleteWindows(points)];
       const body = points.length
-        ? [this.#chart(data, points), note && html("p", { class: "note" }, note)].filter(Boolean)
+        ? [this.#chart(data, points), below.filter(Boolean)]
         : hint("No windows in this range.");
       return { caption, body };
     });

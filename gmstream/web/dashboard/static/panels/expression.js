@@ -23,12 +23,12 @@ export function drawExpression() {
     const most = Math.max(answer.value, ...operands.map(([, { value }]) => value));
     const write = weights(operands.map(([, { value }]) => value));
     const { value: total, interval } = estimate(answer);
-    const row = ([name, { value }]) =>
+    const row = ([name, { value, exact }]) =>
       html(
         "li",
         { class: "row", style: `--share: ${value / most || 0}` },
         keyName(name),
-        html("span", {}, value ? write(value) : "no events"),
+        html("span", {}, value || !exact ? write(value) : "no events"),
       );
     return {
       body: [

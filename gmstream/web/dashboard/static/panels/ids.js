@@ -5,7 +5,7 @@ import { percent, span } from "../format.js";
 import { rangeFeed, iso, scope } from "../range.js";
 import { ask, shownZone, status } from "../stream.js";
 import { link, view } from "../view.js";
-import { drawPanel, fillPanel, hint, keyName } from "./panel.js";
+import { drawPanel, fillPanel, hint, incompleteNote, keyName } from "./panel.js";
 import { idName, unitName, weights } from "./terms.js";
 import { chosenWindow, timelines } from "./timelines.js";
 
@@ -56,6 +56,7 @@ export function drawIds() {
       caption: [keyName(key), when && ` · ${when}`, unitName() && ` · ${unitName()}`],
       body: [
         ids.length ? list(ids) : hint("No id is held by name for this time."),
+        incompleteNote(answer),
         html(
           "p",
           { class: "note" },

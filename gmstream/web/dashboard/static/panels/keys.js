@@ -3,7 +3,7 @@
 import { drilledInto, keyDimensions } from "../dimensions.js";
 import { $, afterTyping, html, patch, svg } from "../dom.js";
 import { count, interval, number } from "../format.js";
-import { drawPanel, hint, keyRow } from "./panel.js";
+import { drawPanel, hint, incompleteNote, keyRow } from "./panel.js";
 import { rangeFeed, scope } from "../range.js";
 import { ask, status } from "../stream.js";
 import { unitName, weights } from "./terms.js";
@@ -40,6 +40,7 @@ export function drawKeys() {
       caption: prefix ? `${number(total)} found` : count(total, "key"),
       body: [
         html("ul", { class: "rows" }, pinned, rows),
+        incompleteNote(keys[0]),
         total ? (total > PAGE || page > 1) && pager(page, Math.ceil(total / PAGE)) : none(prefix),
       ],
     };

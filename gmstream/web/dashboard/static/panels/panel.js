@@ -1,10 +1,16 @@
 // What all panels share: a caption, and how they look while loading, empty or failing.
 
 import { $, html, patch } from "../dom.js";
-import { sentence } from "../format.js";
+import { incomplete, sentence } from "../format.js";
 import { link, view } from "../view.js";
 
 export const hint = (...text) => html("p", { class: "hint" }, ...text);
+
+/** A note on figures from one range, if that lacks events. `answer` is any one of them. */
+export function incompleteNote(answer) {
+  const text = answer && incomplete(answer);
+  return text && html("p", { class: "note incomplete" }, `These figures are ${text}.`);
+}
 
 export const problem = ({ status, message }) =>
   html("p", { class: status === 503 ? "problem passing" : "problem" }, sentence(message));

@@ -7,7 +7,7 @@ const MARGIN = { top: 14, right: 10, bottom: 22, left: 52 };
 const TICK_ROOM = 84;
 
 /**
- * A point has `ms`, `value`, `low`, `high`, and may be `isPartial` or `isBlank`.
+ * A point has `ms`, `value`, `low`, `high`, and may be `isPartial`, `isIncomplete` or `isBlank`.
  * `axis(levels)` gives a function that writes a level.
  */
 export class Plot {
@@ -38,8 +38,9 @@ export class Plot {
   draw(marks, cursor, chosen) {
     const { width, height, points } = this;
     const drawn = runs(points, (point) => !point.isBlank);
-    const whole = runs(points, (point) => !point.isBlank && !point.isPartial);
-    const isNearPartial = (_, at) => [-1, 0, 1].some((step) => points[at + step]?.isPartial);
+    const isDotted = (point) => point?.isPartial || point?.isIncomplete;
+    const whole = runs(points, (point) => !point.isBlank && !isDotted(point));
+    const isNearPartial = (_, at) => [-1, 0, 1].some((step) => isDotted(points[at + step]));
     const partial = runs(points, (point, at) => !point.isBlank && isNearPartial(point, at));
     const lone = [...whole, ...drawn].filter((run) => run.length === 1).flat();
     const band = (run) => `M${this.#path(run, "high")}L${this.#path(run.toReversed(), "low")}Z`;

@@ -3,7 +3,7 @@
 import { html } from "../dom.js";
 import { fraction, interval } from "../format.js";
 import { listedKeys, ranking } from "./keys.js";
-import { drawPanel, fillPanel, hint, keyName, keyRow } from "./panel.js";
+import { drawPanel, fillPanel, hint, incompleteNote, keyName, keyRow } from "./panel.js";
 import { rangeFeed, scope } from "../range.js";
 import { ask } from "../stream.js";
 import { view } from "../view.js";
@@ -40,9 +40,12 @@ export function drawSimilar() {
       keyRow(each.key, fraction(each.value), each.value, interval(each, fraction));
     return {
       caption: ["to ", keyName(key)],
-      body: alike.length
-        ? html("ul", { class: "rows" }, alike.map(row))
-        : hint("No other key was found to share its ids."),
+      body: [
+        alike.length
+          ? html("ul", { class: "rows" }, alike.map(row))
+          : hint("No other key was found to share its ids."),
+        incompleteNote(keys[0]),
+      ],
     };
   });
 }
@@ -84,7 +87,7 @@ export function drawHeatMap() {
     const region = { class: "scrolls", tabindex: 0, role: "group", "aria-label": "Heat map" };
     return {
       caption: "Of the listed keys: 0 is disjoint, 1 the same",
-      body: html("div", region, table),
+      body: [html("div", region, table), incompleteNote(rows[0][0])],
     };
   });
 }

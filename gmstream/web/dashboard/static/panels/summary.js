@@ -1,7 +1,7 @@
 // The figures at the top: what the range holds, and how the stream is doing.
 
 import { $, html, patch } from "../dom.js";
-import { clock, day, moment, number, span, toSecond } from "../format.js";
+import { clock, day, incomplete, moment, number, span, toSecond } from "../format.js";
 import { chosenBounds, exceeds, rangeFeed, scope } from "../range.js";
 import { ask, hasWindows, isFile, shownZone, status } from "../stream.js";
 import { view } from "../view.js";
@@ -32,10 +32,14 @@ export function drawSummary() {
     $("#summary"),
     total
       ? figure([totalName(), key !== null && [" in ", keyName(key)]], estimate(total).value, [
-          total.exact ? exactness(total) : `95% interval ${estimate(total).interval}`,
+          warning(total) ?? precision(total),
         ])
       : figure(totalName(), "–", totals.error?.message),
-    distinct && figure(`Distinct ${idName()}`, number(distinct.value), meanWeight(distinct)),
+    distinct &&
+      figure(`Distinct ${idName()}`, number(distinct.value), [
+        meanWeight(distinct),
+        warning(distinct),
+      ]),
     hasWindows() && windows(settings, total),
     figure("Events", number(accepted), [
       view.filter.length > 0 && "in the whole stream; ",
@@ -61,8 +65,12 @@ const widening = (total) =>
 const streamTime = (ms, zone) =>
   figure("Stream time", clock(ms, zone, true), `${day(ms, zone)}, ${zone.name}`);
 
-function exactness({ value }) {
-  if (value) return "exact";
+const warning = (answer) =>
+  incomplete(answer) && html("p", { class: "incomplete" }, incomplete(answer));
+
+function precision(total) {
+  if (!total.exact) return `95% interval ${estimate(total).interval}`;
+  if (total.value) return "exact";
   return view.filter.length ? "no events in this range match" : "no events in this range";
 }
 

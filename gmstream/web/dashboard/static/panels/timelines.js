@@ -1,7 +1,7 @@
 // The two charts over time: each window's cardinality, and its drift from the window before.
 
 import { $, html, patch } from "../dom.js";
-import { fraction, interval, lengthInWords, lengthOf, span } from "../format.js";
+import { fraction, incomplete, interval, lengthInWords, lengthOf, span } from "../format.js";
 import {
   chartBounds,
   chosenBounds,
@@ -36,7 +36,7 @@ export const timelines = rangeFeed(
     const pointsOf = (member) =>
       chart.windows.slice(0, last + 1).map(({ start_ms: ms, end_ms: endMs, [member]: answer }) => {
         const isPartial = answer.truncated || endMs > filledMs;
-        return { ...answer, ms, endMs, isPartial };
+        return { ...answer, ms, endMs, isPartial, isIncomplete: Boolean(incomplete(answer)) };
       });
     const series = pointsOf("cardinality");
     // A preset moves with the stream, so its start is nearly always inside a window.
