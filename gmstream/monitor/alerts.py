@@ -15,6 +15,7 @@ from gmstream.monitor.window import Window
 from gmstream.query import Alert, TopId
 from gmstream.settings import Rule, Settings
 from gmstream.sketch import Estimate
+from gmstream.terminal import incomplete
 from gmstream.windows import to_datetime
 
 _MAX_RESOLVED = 100
@@ -182,8 +183,7 @@ class AlertTracker:
         else:
             return None
         if left_out := window.span.left_out:
-            counts = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items())
-            message += f" (incomplete: {counts})"
+            message += f" ({incomplete(left_out)})"
         top: tuple[TopId, ...] = ()
         if window.top and not firing:
             total = _cardinality(rule, window, key).value

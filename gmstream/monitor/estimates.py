@@ -21,6 +21,8 @@ class KeyEstimates:
         self._gatherer = gatherer_of(stream)
         self._stale_at = 0.0
         self.by_key: dict[str, Estimate] = {}
+        self.left_out: dict[str, int] = {}
+        """Of the window that those are for."""
 
     async def refresh(self) -> None:
         """If a partition cannot answer, there are no estimates until the next refresh."""
@@ -37,7 +39,7 @@ class KeyEstimates:
         spec, keys = settings.window_spec, settings.monitoring.metric_keys
         if not keys:
             return {}
-        state, _ = await self._gatherer.statuses()
+        state = await self._gatherer.progress()
         until_ms = watermark(state.statuses, spec.window.ms, 0, wall_clock_ms())
         if until_ms is None:
             return {}
@@ -48,6 +50,7 @@ class KeyEstimates:
         totals = dict.fromkeys(named or (), exactly(0))
         async for page in pages(self._gatherer, [start_ms], Scope(keys=named)):
             totals = await asyncio.to_thread(self._heaviest, totals, page[start_ms].sketches)
+            self.left_out = page[start_ms].span.left_out
         return totals
 
     def _heaviest(

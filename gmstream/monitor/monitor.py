@@ -91,7 +91,7 @@ class Monitor:
     async def _close_due(self) -> int:
         # Get the stream times before reading the changes. The events that led to those times are
         # then among the changes already, and cannot cause a needless revision at the next step.
-        state, _ = await self._gatherer.statuses(self._published_ms)
+        state = await self._gatherer.progress(self._published_ms)
         spec, grace_ms = self._spec, self._settings.monitoring.grace_ms
         until_ms = watermark(state.statuses, spec.window.ms, grace_ms, wall_clock_ms())
         changes = await self._sink.changes(self.closed_ms)

@@ -88,7 +88,7 @@ class Notifier:
 
     async def _send_some(self, alerts: Iterable[Alert]) -> None:
         receivers = self._settings.monitoring.receivers  # which lacks a rule that has been removed
-        if wanted := [each for each in alerts if receivers.get(each.rule, True)]:
+        if wanted := [each for each in alerts if receivers.get(each.rule)]:
             await self._send(wanted)
 
 

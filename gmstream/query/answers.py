@@ -10,6 +10,7 @@ from gmstream.query.selection import Partial
 from gmstream.query.status import TopId, WithLeftOut
 from gmstream.settings import Settings
 from gmstream.sketch import Estimate
+from gmstream.terminal import incomplete, number
 from gmstream.windows import format_time, to_datetime
 
 
@@ -39,6 +40,11 @@ class Answer(Estimate):
     widened: bool = False
     lag: int | None = None
     left_out: dict[str, int] = field(default_factory=dict, hash=False)
+
+    def __str__(self) -> str:
+        if self.left_out:
+            return f"{number(self.value, self.low == self.high)} ({incomplete(self.left_out)})"
+        return super().__str__()
 
     def __setstate__(self, values: list[object]) -> None:
         """A pickle lists the values in order, and an older one lacks the last few members."""

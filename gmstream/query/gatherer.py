@@ -95,14 +95,20 @@ class Gatherer:
         partial, span = await self.gather(key_sets, self.range(start, end))
         return [self.sketch_of(partial, position) for position in range(len(key_sets))], span
 
-    async def statuses(self, published_ms: int | None = None) -> tuple[Partial, Span]:
+    async def statuses(self) -> tuple[Partial, Span]:
         """Every partition's status and counts, and the range that is held. No sketch is merged."""
-        partial = await self.select(Selection(grouping=Grouping.STATUS, published_ms=published_ms))
+        partial = await self.select(Selection(grouping=Grouping.STATUS))
         return partial, self.covered(Span(None, None), partial)
+
+    async def progress(self, published_ms: int | None = None) -> Partial:
+        """As `statuses`, for the monitor. Of what is left out, it has only the losses."""
+        selection = Selection(grouping=Grouping.STATUS, published_ms=published_ms, with_marks=False)
+        return await self.select(selection)
 
     async def pane_range(self, asked: Span, tier: int | None = None) -> Partial:
         """The first and last pane in a range, and the horizons. No sketch is merged."""
-        return await self.select(Selection((), asked.start_ms, asked.end_ms, tier=tier))
+        selection = Selection((), asked.start_ms, asked.end_ms, tier=tier, with_marks=False)
+        return await self.select(selection)
 
     def range(self, start: When, end: When) -> Span:
         return parse_range(start, end, self.settings.window_spec.zone)

@@ -46,7 +46,8 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         panes.roll_up()
     horizons = _latest(panes.horizons for panes in partitions)
     choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
-    marks = _added_up(source.marks(*choice.bounds) for source in sources)
+    bounds = _widest(selection.bounds, choice.bounds) if selection.with_marks else (0, 0)
+    marks = _added_up(source.marks(*bounds) for source in sources)
     starts_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
     partial = Partial(
         marks=marks,
@@ -98,6 +99,10 @@ async def combine(partials: Sequence[Partial]) -> Partial:
         lag=_total([partial.lag for partial in partials]),
         marks=_added_up(partial.marks for partial in partials),
     )
+
+
+def _widest(a: tuple[int, int], b: tuple[int, int]) -> tuple[int, int]:
+    return min(a[0], b[0]), max(a[1], b[1])
 
 
 def _added_up(parts: Iterable[list[Mark]]) -> list[Mark]:

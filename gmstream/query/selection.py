@@ -88,6 +88,8 @@ class Selection(msgspec.Struct, frozen=True):
     """From the monitor: the windows that begin before this have closed, so panes may expire."""
     with_top: bool = False
     """Whether another worker is to send each sketch's heaviest ids too."""
+    with_marks: bool = True
+    """False gives only the marks of losses and trimmed starts. The others may be thousands."""
     page: KeyRange | None = None
     """In a grouping by key with `ranges`, only these keys. A page is limited by the size of its
     result alone, so that a smaller one always succeeds."""

@@ -10,6 +10,7 @@ Until the first event after such a gap has been read, the mark reaches to when t
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,11 +50,14 @@ class LeftOutTracker:
         end_ms = self._end_after(cause, wall_clock_ms())
         if recent_ms and is_dated:
             start_ms = max(self._grid.floor(recent_ms[-1] - _disorder_ms(recent_ms)), EARLIEST_MS)
+        changed = Pane(start_ms, end_ms)
         if earlier := self._gaps.get(cause):
+            # Windows that are marked already are revised once more, when the gap closes.
+            changed = Pane(earlier.end_ms, end_ms) if earlier.start_ms <= start_ms else changed
             start_ms, count = min(start_ms, earlier.start_ms), count + earlier.total
         self._gaps[cause] = Gap(cause, start_ms, end_ms, count, offset)
         if cause is not Cause.TRIMMED:
-            self.counts.changed.add(Pane(start_ms, end_ms))
+            self.counts.changed.add(changed)
 
     def saw_batch(self, messages: Messages, batch: Batch, panes: Panes) -> None:
         """Mark what a batch leaves out. Call this before the batch moves stream time."""
@@ -75,7 +79,7 @@ class LeftOutTracker:
                 Cause.DELETES, self._grid.pane(int(times_ms.max(initial=latest_ms))), deletes
             )
         if len(rows):
-            self._close_gaps(messages.offsets, rows, times_ms)
+            self._close_gaps(messages, rows, times_ms)
             self._last_timestamp_ms = int(messages.timestamps[rows[-1]])
 
     def saw_outcome(self, accepted: int, late: int) -> None:
@@ -129,31 +133,42 @@ class LeftOutTracker:
         """Each belongs with the event before it, or with the first event if it has none."""
         recent_ms, timestamps = self._clock.recent_ms, messages.timestamps
         before = rows.searchsorted(undated_rows, "right")
-        if not recent_ms and (first := int(np.count_nonzero(before == 0))):
-            self.open_gap(Cause.REJECTED, first, 0)
-            undated_rows, before = undated_rows[before > 0], before[before > 0]
+        if not (recent_ms or len(rows)):
+            self.open_gap(Cause.REJECTED, len(undated_rows), 0)
+            self._last_timestamp_ms = self._last_timestamp_ms or int(timestamps[0])
+            return
+        before = before if recent_ms else before.clip(1)
         dated_ms = np.append(recent_ms[-1:] or 0, times_ms)[before]
         their_timestamps = np.append(self._last_timestamp_ms or 0, timestamps[rows])[before]
         # If a live producer sends nothing readable, stream time stands still and Kafka's does not.
-        is_live = abs(their_timestamps - dated_ms) < self._settings.retention_ms
+        is_live = self._is_live(dated_ms, their_timestamps)
         dated_ms += is_live * (timestamps[undated_rows] - their_timestamps).clip(0)
         dated_ms = np.minimum(dated_ms, wall_clock_ms()).clip(self._clock.time_ms or EARLIEST_MS)
         self.counts.add_times(Cause.REJECTED, self._grid, dated_ms)
 
     def _close_gaps(
-        self, offsets: NDArray[np.int64], rows: NDArray[np.int64], times_ms: NDArray[np.int64]
+        self, messages: Messages, rows: NDArray[np.int64], times_ms: NDArray[np.int64]
     ) -> None:
         for gap in list(self._gaps.values()):
-            after_ms = times_ms[(offsets[rows] >= gap.offset) & (times_ms >= gap.start_ms)]
-            if not len(after_ms):
+            is_after = (messages.offsets[rows] >= gap.offset) & (times_ms >= gap.start_ms)
+            if not is_after.any():
                 continue
-            samples = self._clock.recent_ms, after_ms[:_NEIGHBOURS].tolist()
-            last_ms = int(after_ms[0]) + max(map(_disorder_ms, samples))
+            after_ms, start_ms = times_ms[is_after][:_NEIGHBOURS].tolist(), gap.start_ms
+            last_ms = after_ms[0] + max(map(_disorder_ms, (self._clock.recent_ms, after_ms)))
             end_ms = min(self._end_after(gap.cause, last_ms), gap.end_ms)
-            self.counts.add(gap.cause, Pane(gap.start_ms, end_ms), gap.total)
+            if gap.cause is Cause.REJECTED:  # the partition's first messages, which have timestamps
+                timestamp_ms = int(messages.timestamps[rows[0]])
+                lasted_ms = max(timestamp_ms - (self._last_timestamp_ms or 0), 0)
+                first_ms = after_ms[0] - self._is_live(after_ms[0], timestamp_ms) * lasted_ms
+                start_ms = self._grid.floor(min(first_ms, end_ms - 1))
+            self.counts.add(gap.cause, Pane(start_ms, end_ms), gap.total)
             if gap.cause is not Cause.TRIMMED:
                 self.counts.changed.add(Pane(gap.start_ms, gap.end_ms))
             del self._gaps[gap.cause]
+
+    def _is_live(self, times_ms: Any, timestamps_ms: Any) -> Any:
+        """Whether events were sent as they happened, so that Kafka's timestamps keep step."""
+        return abs(timestamps_ms - times_ms) < self._settings.retention_ms
 
     def _end_after(self, cause: Cause, time_ms: int) -> int:
         """The end of a trimmed range is where the stream begins, so it is not rounded."""

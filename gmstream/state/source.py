@@ -119,9 +119,10 @@ class SourcePartition:
         A new stream takes a compacted topic as it finds it. And sketches are removed only once
         later ones hold all that they did.
         """
-        is_new = end > max(self.checked_to, self.offsets.counted)
+        is_rebuilding = self.offsets.state is State.REBUILDING
+        is_new = end > self.checked_to and (is_rebuilding or end > self.offsets.counted)
         if is_new and self._settings.fields.format != "sketch":
-            self.lose(removed, end - 1)
+            self.lose(removed, end - 1, is_dated=not is_rebuilding)
             self.checked_to = end
 
     def marks(self, start_ms: int, end_ms: int) -> list[Mark]:

@@ -96,6 +96,15 @@ class Metrics(Collector):
                     cardinality.add_metric([name, key, part], getattr(estimate, part))
         yield cardinality
 
+        text = (
+            "Messages or events that gmstream_cardinality lacks, or may. Absent if there are none."
+        )
+        left_out = GaugeMetricFamily("gmstream_left_out", text, labels=["stream", "cause"])
+        for name, estimates in self._estimates.items():
+            for cause, count in estimates.left_out.items() if estimates.by_key else ():
+                left_out.add_metric([name, cause], count)
+        yield left_out
+
         streams = [peers.assigned for peers in self._peers.values()]
         for name, (text, of_stream) in _STREAM_GAUGES.items():
             gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=["stream"])

@@ -119,13 +119,16 @@ class LeftOut:
             yield from (Mark(cause, *pane, count) for pane, count in counts.items())
 
     def marks(self, start_ms: int = BEFORE_ALL_MS, end_ms: int = AFTER_ALL_MS) -> list[Mark]:
-        """Those that can bear on a range, each with the range that it may belong to."""
+        """Those that can bear on a range, each with the range that it may belong to.
+
+        Losses and trimmed starts are few, and are given even for an empty range.
+        """
         marks = []
         for cause, counts in self._counts.items():
-            if cause in (Cause.LOST, Cause.REJECTED):
+            if cause is Cause.REJECTED and start_ms < end_ms:
                 overlapping = (p for p in counts if p.start_ms < end_ms and start_ms < p.end_ms)
                 marks += [Mark(cause, *pane, counts[pane]) for pane in overlapping]
-            else:
+            elif start_ms < end_ms or cause in (Cause.LOST, Cause.TRIMMED):
                 marks += [Mark(cause, *pane, count).reach() for pane, count in counts.items()]
         return marks
 

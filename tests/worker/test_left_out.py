@@ -166,6 +166,19 @@ def test_a_live_producer_that_sends_nothing_readable_marks_the_present(cluster, 
     assert brief(stream.ask(3, 4)) == (0, False, {"rejected": 100})
 
 
+def test_a_partition_that_begins_with_unreadable_messages(cluster, tmp_path):
+    stream = Watched(cluster, tmp_path)
+    for minute in range(3):
+        cluster.send(stream.events(minute), among=3)
+    cluster.send([b"<event/>"] * 5, partition=3)
+    stream.run()
+    assert brief(stream.ask(0, 1)) == (100, False, {"rejected": 5})  # they may belong anywhere
+    cluster.send(stream.events(2.2, 20), partition=3)
+    cluster.wait_for_commits()
+    assert brief(stream.ask(0, 1)) == (100, True, {})
+    assert brief(stream.ask(2, 4)) == (120, False, {"rejected": 5})
+
+
 def test_deletes_mark_every_window_that_the_row_may_be_in(cluster, tmp_path):
     stream = Watched(
         cluster,
@@ -186,6 +199,7 @@ def test_deletes_mark_every_window_that_the_row_may_be_in(cluster, tmp_path):
     cluster.wait_for_commits()
     assert brief(stream.ask(0, 1)) == (100, False, {"deletes": 95})
     assert brief(stream.ask()) == (200, False, {"deletes": 95})
+    wait_until(lambda: stream.worker.metric("left_out") == 95, "the metric")
     wait_until(lambda: not stream.results()[0]["exact"], "a revision")
     assert stream.results()[0]["left_out"]["deletes"] > 0
 

@@ -36,16 +36,16 @@ async def find_origin(
     start comes from the changelog. Only if all of that has been deleted does it come from the
     commits, and only if there are none does the setting apply.
     """
-    sizes, setting, committed = dict(topics.source_sizes), settings.start, {}
+    sizes, setting = dict(topics.source_sizes), settings.start
+    commits = await topics.commits() if ends else {}
+    metadata = {tp: records.parse_commit_metadata(text) for tp, (_, text) in commits.items()}
     for progress in reversed(known):
         sizes |= progress.partitions or dict.fromkeys(records.topics_of(progress.settings), 0)
     added = {tp for tp in ends if tp.partition >= sizes[tp.topic]}
     if known:
         start = known[0].start
-    elif commits := await topics.commits():
-        found = {tp: records.parse_commit_metadata(text) for tp, (_, text) in commits.items()}
-        committed = {tp: each.first_offset for tp, each in found.items() if each.start}
-        start = next((each.start for each in found.values() if each.start), None)
+    elif commits:
+        start = next((each.start for each in metadata.values() if each.start), None)
     elif setting == "latest":
         return Origin(Start("latest", wall_clock_ms()), sizes, ends, added)
     else:
@@ -60,4 +60,5 @@ async def find_origin(
     # been deleted. Leave it at 0 then, so that the log is known to be incomplete.
     log_starts = await reader.start_offsets(ends)
     firsts = {tp: first for tp, first in firsts.items() if first > log_starts[tp]}
-    return Origin(start, sizes, firsts | committed, added)
+    firsts |= {tp: each.first_offset for tp, each in metadata.items() if each.start}
+    return Origin(start, sizes, firsts, added)
