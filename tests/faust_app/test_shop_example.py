@@ -82,7 +82,9 @@ def test_it_ends_as_an_offline_run_after_kills_and_refused_writes(local_kafka, t
             return sum(each.offset for tp, each in offsets.items() if tp.topic == "shop-orders")
 
         def wait_for_commit(offset):
-            wait_until(lambda: committed() >= offset, "the app to commit")
+            """However slowly it gets there, as long as it does not stall."""
+            while (before := committed()) < offset:
+                wait_until(lambda: committed() > before, "the app to commit")
 
         shop = start()
         assert shop.answer("/value", of="paris").json["value"] == 0
