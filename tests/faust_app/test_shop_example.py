@@ -73,9 +73,11 @@ def test_it_ends_as_an_offline_run_after_kills_and_refused_writes(local_kafka, t
     command = [*APP, "worker", "--web-bind=127.0.0.1", f"--web-port={port}"]
 
     with Cluster(kafka.address) as cluster:
+        started = []
 
         def start():
-            return cluster.enter_context(Process(command, url=f"http://127.0.0.1:{port}", env=env))
+            started.append(Process(command, url=f"http://127.0.0.1:{port}", env=env))
+            return cluster.enter_context(started[-1])
 
         def committed():
             offsets = cluster.admin.list_group_offsets("shop")["shop"]
@@ -122,6 +124,6 @@ def test_it_ends_as_an_offline_run_after_kills_and_refused_writes(local_kafka, t
         both = shops["paris"].intersection(shops["lyon"]).value
         assert shop.answer("/value", of="paris & lyon").json["value"] == both > 0
         assert shop.get("/value", of="paris &").status == 400
-        shop.wait_for_log("paris needs more staff")
+        wait_until(lambda: any("paris needs more staff" in it.log for it in started), "an alert")
         assert shop.stop() == 0
         assert "Traceback" not in shop.log
