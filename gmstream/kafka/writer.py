@@ -32,6 +32,7 @@ _MAX_SHOWN_KEY_BYTES = 200
 _UNCOMPRESSED = 0
 _METADATA_TIMEOUT_S = 10
 _LIMITS_KEPT_S = 60
+_SMALLER_BATCHES_S = 10
 
 
 class Cause(enum.Enum):
@@ -151,10 +152,11 @@ class Writer:
         """The batches to try in place of one that was refused."""
         size = batch.size()
         if cause is Cause.SIZE and size <= _MIN_TOO_LARGE_BYTES:
+            self._smaller_batches.pop(tp.topic, None)  # or it would crawl once it is mended
             raise KafkaError(f"{tp.topic} refuses even {size:,} bytes: {cause.value}")
         if batch.record_count() > 1:
             if cause is Cause.SIZE:
-                self._smaller_batches[tp.topic] = size // 2, time.monotonic() + _LIMITS_KEPT_S
+                self._smaller_batches[tp.topic] = size // 2, time.monotonic() + _SMALLER_BATCHES_S
             return _batches(_records(batch), size // 2)
         ((record, timestamp_ms),) = _records(batch)
         refused = RefusedError(tp.topic, index, record, size, cause)

@@ -2,11 +2,14 @@ import asyncio
 import contextlib
 import time
 
+import pytest
+from aiokafka.errors import KafkaError
 from kafka import KafkaConsumer
 
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.writer import Writer
+from tests.waiting import wait_until
 
 
 def test_timestamps_that_are_refused_without_warning_block_nothing(broker, topic, monkeypatch):
@@ -30,3 +33,28 @@ def test_timestamps_that_are_refused_without_warning_block_nothing(broker, topic
         found = [next(consumer), next(consumer)]
     assert [each.value for each in found] == [b"old", b"none"]
     assert all(each.timestamp >= now_ms for each in found)
+
+
+def test_a_topic_that_took_nothing_gets_whole_batches_once_it_is_mended(cluster):
+    records = [(None, bytes(100), None)] * 1000
+
+    async def write():
+        writer = Writer(Connection.parse(cluster.broker))
+        cluster.configure(cluster.topic, max_message_bytes=1)
+        wait_until(lambda: not is_taken(cluster), "the broker to take the setting")
+        with pytest.raises(KafkaError, match="refuses even"):
+            await writer.write(cluster.topic, 0, records)
+        cluster.configure(cluster.topic, max_message_bytes=2**20)
+        wait_until(lambda: is_taken(cluster), "the broker to take the setting")
+        last_batch = await writer.write(cluster.topic, 0, records)
+        await writer.stop()
+        return last_batch
+
+    assert asyncio.run(write()) == cluster.ends(cluster.topic)[0] - len(records)
+
+
+def is_taken(cluster):
+    producer = cluster.new_producer()
+    sent = producer.send(cluster.topic, b"{}", partition=1)
+    producer.flush()
+    return sent.succeeded()
