@@ -111,6 +111,8 @@ class StreamTopics:
                 f"{name} has cleanup.policy={policy}, so Kafka would in time delete state that is "
                 "still needed: set it to compact"
             )
+        elif policy != "compact":
+            log.warning("%s has cleanup.policy=%s: set it to compact", name, policy)
         if limit is not None and int(limit) < needed:
             log.warning(
                 "%s has max.message.bytes=%s, so checkpoints will fail as sketches fill: "
