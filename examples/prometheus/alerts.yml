@@ -74,6 +74,13 @@ groups:
           summary: "{{ $labels.stream }} has closed no window that ended in the last {{ $value | humanizeDuration }}"
           description: Its results and alerts are late. /v1/streams has its lag and any stall.
 
+      - alert: GmstreamDeliveriesDropped
+        expr: increase(gmstream_deliveries_dropped_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.stream }} has dropped a result or an alert"
+          description: A receiver or handler did not take it. The log says which.
+
       # Being near memory_limit is healthy, since panes go to disk. Once that is full, it is not.
       - alert: GmstreamDiskFull
         expr: gmstream_disk_full == 1

@@ -176,3 +176,18 @@ tests:
             exp_annotations:
               summary: stuck has closed no window that ended in the last 20m 0s
               description: Its results and alerts are late. /v1/streams has its lag and any stall.
+
+  - name: a dropped delivery fires for an hour
+    interval: 1m
+    input_series:
+      - {series: 'gmstream_deliveries_dropped_total{stream="a"}', values: 0x5 1x70}
+      - {series: 'gmstream_deliveries_dropped_total{stream="b"}', values: 0x75}
+    alert_rule_test:
+      - alertname: GmstreamDeliveriesDropped
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: a}
+            exp_annotations:
+              summary: a has dropped a result or an alert
+              description: A receiver or handler did not take it. The log says which.
+      - {alertname: GmstreamDeliveriesDropped, eval_time: 70m, exp_alerts: []}

@@ -27,6 +27,7 @@ class Handler(Subscriber[Any]):
         finally:
             is_unfinished = call.cancel()
         if is_unfinished or call.cancelled():
+            self.dropped += 1
             cause = f"is cancelled after {_TIMEOUT_S} s" if is_unfinished else "was cancelled"
             log.error("%s %s, for key %r at %s", self.name, cause, record.key, record.start)
 
@@ -34,4 +35,5 @@ class Handler(Subscriber[Any]):
         try:
             await self.function(record)
         except Exception:
+            self.dropped += 1
             log.exception("%s raised, for key %r at %s", self.name, record.key, record.start)

@@ -42,6 +42,7 @@ class AssignedPartitions:
         """When the worker last held its lease or got an answer from Kafka."""
         self.checkpointed_at: float = time.monotonic()
         self.disk = DiskStatus()
+        self.dropped_deliveries = 0
         self._query_starts: list[float] = []
 
     @property

@@ -152,6 +152,12 @@ def _window_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
             due.add_metric([settings.name], due_ms / 1000)
     yield from (age, due)
 
+    text = "Results and alerts that a receiver or handler refused, failed on or missed."
+    dropped = CounterMetricFamily("gmstream_deliveries_dropped", text, labels=["stream"])
+    for assigned in streams:
+        dropped.add_metric([assigned.settings.name], assigned.dropped_deliveries)
+    yield dropped
+
 
 def _source_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
     labels = ["stream", "topic", "partition"]

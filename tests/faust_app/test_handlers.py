@@ -8,6 +8,7 @@ from pathlib import Path
 from gmstream.devkafka import free_port
 from tests.cluster import Cluster
 from tests.traffic import START_MS
+from tests.waiting import wait_until
 from tests.workers import Process
 
 
@@ -28,6 +29,7 @@ def test_no_handler_holds_up_another_and_what_was_unfinished_is_done_after_a_kil
         for key in "ab":  # and with the time of the agent's own event
             first.wait_for_log(f"works got {key} at 2013-07-04")
             first.wait_for_log(f"on_window raises raised, for key '{key}'")
+        wait_until(lambda: first.metric("deliveries_dropped_total") >= 2, "the count of failures")
         assert re.findall(r"hangs began (\w+)", first.log) in (["a"], ["b"])
         assert not cluster.admin.list_group_offsets(cluster.topic)[cluster.topic]
 

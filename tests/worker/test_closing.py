@@ -1,8 +1,8 @@
 """Windows close however many keys they have, or the stream says why they cannot."""
 
 import json
+import time
 
-from tests.traffic import PANE_MS
 from tests.waiting import wait_until
 from tests.worker.watched import Watched, brief
 
@@ -60,12 +60,15 @@ def test_a_slow_clock_is_a_stall_until_it_is_put_right(cluster, tmp_path):
         status = stream.worker.status(cluster.topic)
         return status["state"] == "stalled" and status
 
+    def closed_ms():
+        return 1000 * (time.time() - stream.worker.metric("closed_window_age_seconds"))
+
     for _ in range(3):
         status_after_a_minute(slow=60)
     (stall,) = wait_until(stalled, "the stall")["stalls"]
     assert (stall["topic"], stall["partition"], stall["cause"]) == (cluster.topic, 3, "slow_clock")
     assert stream.worker.metric("stalled_seconds") >= 5
-    assert stream.worker.metric("closed_window_age_seconds") > 110 * PANE_MS / 1000
+    assert closed_ms() < stream.time_ms(5)
     assert stream.worker.metric("window_due_seconds") == 90
     assert 60 not in stream.results()
 
@@ -73,7 +76,7 @@ def test_a_slow_clock_is_a_stall_until_it_is_put_right(cluster, tmp_path):
     stream.wait_until_closed(62)
     assert brief(stream.results()[60]) == (100, True, {})
     wait_until(lambda: not stream.worker.status(cluster.topic)["stalls"], "the stall to end")
-    assert stream.worker.metric("closed_window_age_seconds") < 70 * PANE_MS / 1000
+    wait_until(lambda: closed_ms() > stream.time_ms(62), "the age to fall")
 
 
 def test_results_that_cannot_be_written_are_a_stall(cluster, tmp_path):

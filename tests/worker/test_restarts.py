@@ -9,10 +9,12 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
+from gmstream.devkafka import free_port
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from tests.cluster import Cluster
 from tests.waiting import wait_until
+from tests.worker.test_alertmanager import receiver
 from tests.worker.watched import Watched, brief
 
 DAY = 1440  # minutes
@@ -146,6 +148,20 @@ def test_a_rule_that_asks_another_question_ends_its_alerts(cluster, tmp_path):
     ]
     firing = wait_until(lambda: stream.ask(route="alerts")["alerts"], "the alerts")
     assert [(each["key"], each["state"]) for each in firing] == [("y", "firing")]
+
+
+def test_a_webhook_whose_url_is_mended_gets_what_was_waiting(cluster, tmp_path):
+    url, posted = cluster.enter_context(receiver())
+    wrong = f"webhook = 'http://127.0.0.1:{free_port()}'"
+    stream = Watched(cluster, tmp_path, "{name = 'high', above = 50}", settings=wrong)
+    stream.settings += "\nwindow = '1h'"  # so that no window is empty
+    stream.send(-180, -120, -60, 0, 60, 118)
+    stream.run()
+    wait_until(lambda: cluster.records(f"gmstream-{cluster.topic}-notify"), "the notification")
+    cluster.stop_all()
+    stream.settings = stream.settings.replace(wrong, f"webhook = '{url}'")
+    stream.run()
+    assert wait_until(lambda: posted, "the webhook")[0]["state"] == "firing"
 
 
 def test_a_baseline_longer_than_retention_outlasts_a_restart(cluster, tmp_path):

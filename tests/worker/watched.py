@@ -15,7 +15,7 @@ ROSE = '{name = "rose", rises_by = 0.3, baseline = 2}'
 
 
 class Watched:
-    """Windows close by stream time alone, 30 s after their end, however slowly the test runs."""
+    """A window closes 30 s after its end by stream time, well before the stream is idle."""
 
     def __init__(self, cluster, folder, *rules, begin_ms=LIVE_MS, settings="results = true"):
         self.cluster, self._config, self.begin_ms = cluster, folder / "gmstream.toml", begin_ms

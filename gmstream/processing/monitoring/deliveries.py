@@ -29,6 +29,8 @@ class Subscriber(ABC, Generic[T]):
 
     def __init__(self, name: str, topic: str, kind: type[T]) -> None:
         self.name, self.topic, self.kind = name, topic, kind
+        self.dropped = 0
+        """How many records it has refused, failed on or missed, and will not be given again."""
 
     @abstractmethod
     async def deliver(self, record: T, /) -> None:
@@ -74,7 +76,10 @@ class Deliveries:
                             {TopicPartition(subscriber.topic, n): at for n, at in positions.items()}
                         )
                     fetch = await reader.fetch()
-                for tp, messages, *_ in fetch:
+                for tp, messages, next_offset, *_, is_reset in fetch:
+                    if is_reset:  # the topic's retention has ended before the subscriber's outage
+                        subscriber.dropped += max(next_offset - positions[tp.partition], 0)
+                        positions[tp.partition] = next_offset
                     for offset, _, _, value, _ in messages:
                         await _deliver(subscriber, value or b"")
                         positions[tp.partition] = offset + 1
@@ -87,6 +92,7 @@ async def _deliver(subscriber: Subscriber[Any], value: bytes) -> None:
     try:
         record = msgspec.json.decode(value, type=subscriber.kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        subscriber.dropped += 1
         log.error(
             "%s passes over a damaged record in %s: %s", subscriber.name, subscriber.topic, error
         )

@@ -52,6 +52,7 @@ class MonitorLeader:
 
     async def watch(self) -> None:
         """This runs on a timer of its own, so it goes on while a step hangs."""
+        self._assigned.dropped_deliveries = sum(each.dropped for each in self.subscribers)
         if partition := self._partition:
             monitor = self._last_monitor
             partition.closed_ms = monitor.closed_ms if monitor else None

@@ -68,6 +68,7 @@ class Webhook(Subscriber[Alert]):
         if status in _NEVER_ACCEPTED and brief != alert:
             status = await self._post(body_of(brief))
         if status in _NEVER_ACCEPTED:
+            self.dropped += 1
             log.error(
                 "%s answers %d, so alert %r for key %r is not sent again",
                 self._place,

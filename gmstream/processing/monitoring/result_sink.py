@@ -32,6 +32,7 @@ from gmstream.windows import Pane
 _CURSOR_KEY = b"v1/cursor"
 _ALERT_PREFIX = b"v1/alert/"
 _MAX_RESOLVED_BYTES = 200_000
+_AWAY = "away "
 
 _encode = msgspec.json.encode
 
@@ -82,23 +83,20 @@ class TopicResultSink:
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
         """Call this before anything is published.
 
-        A new subscriber begins at its topic's end, unless one of its kind has gone. Then it is
-        that one under another URL or name, and has its queue. Otherwise a position that has no
-        subscriber is kept for that subscriber's return.
+        A new subscriber begins at its topic's end, unless one of its kind has just gone. Then it
+        is that one under another URL or name, and has its queue. Otherwise the position of one
+        that has gone is kept for its return.
         """
-        positions = dict(self.delivered)
-        absent = positions.keys() - {each.name for each in subscribers}
+        names, saved, positions = {each.name for each in subscribers}, dict(self.delivered), {}
         for each in subscribers:
             numbers = range(await self._writer.count_partitions(each.topic))
             ends = await self._reader.end_offsets([TopicPartition(each.topic, n) for n in numbers])
             kind = each.name.partition(" ")[0]
-            former = [name for name in sorted(absent) if name.partition(" ")[0] == kind]
-            saved = positions.get(each.name)
-            if saved is None:
-                saved = positions.pop(former[0]) if former else {}
-                absent -= set(former[:1])
-            positions[each.name] = {n: saved.get(n, end) for (_, n), end in ends.items()}
-        return positions
+            gone = [name for name in sorted(saved.keys() - names) if name.startswith(f"{kind} ")]
+            own = [name for name in (each.name, _AWAY + each.name, *gone) if name in saved]
+            known = saved.pop(own[0]) if own else {}
+            positions[each.name] = {n: known.get(n, end) for (_, n), end in ends.items()}
+        return positions | {_AWAY + name.removeprefix(_AWAY): at for name, at in saved.items()}
 
     async def changes(self, before_ms: int | None) -> Changes:
         keys: dict[int, set[str]] = defaultdict(set)
