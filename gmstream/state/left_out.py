@@ -87,7 +87,7 @@ class LeftOutTracker:
         if late:
             self.counts.add(Cause.LATE, self._grid.pane(wall_clock_ms()), late)
         if accepted:
-            delay_ms = (self._last_timestamp_ms or 0) - self._latest_ms()
+            delay_ms = self._last_timestamp_ms - self._latest_ms()
             is_backdated = delay_ms > self._settings.retention_ms
             self._backdated = self._backdated + accepted if is_backdated else 0
 
@@ -139,7 +139,7 @@ class LeftOutTracker:
             return
         before = before if recent_ms else before.clip(1)
         dated_ms = np.append(recent_ms[-1:] or 0, times_ms)[before]
-        their_timestamps = np.append(self._last_timestamp_ms or 0, timestamps[rows])[before]
+        their_timestamps = np.append(self._last_timestamp_ms, timestamps[rows])[before]
         # If a live producer sends nothing readable, stream time stands still and Kafka's does not.
         is_live = self._is_live(dated_ms, their_timestamps)
         dated_ms += is_live * (timestamps[undated_rows] - their_timestamps).clip(0)
@@ -158,7 +158,7 @@ class LeftOutTracker:
             end_ms = min(self._end_after(gap.cause, last_ms), gap.end_ms)
             if gap.cause is Cause.REJECTED:  # the partition's first messages, which have timestamps
                 timestamp_ms = int(messages.timestamps[rows[0]])
-                lasted_ms = max(timestamp_ms - (self._last_timestamp_ms or 0), 0)
+                lasted_ms = max(timestamp_ms - self._last_timestamp_ms, 0)
                 first_ms = after_ms[0] - self._is_live(after_ms[0], timestamp_ms) * lasted_ms
                 start_ms = self._grid.floor(min(first_ms, end_ms - 1))
             self.counts.add(gap.cause, Pane(start_ms, end_ms), gap.total)

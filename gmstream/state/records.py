@@ -80,7 +80,7 @@ class SourceProgress(msgspec.Struct, kw_only=True):
     gaps: list[Gap] = []
     marked: list[Pane] = []
     """The ranges whose `left_out` has changed since the last record."""
-    timestamp_ms: int | None = None
+    timestamp_ms: int = 0
     """The Kafka timestamp of the last event, or until there is one, of the first message."""
     backdated: int = 0
     """How many of the last events were dated more than a retention before their timestamps."""

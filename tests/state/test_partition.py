@@ -82,8 +82,7 @@ def test_progress_is_read_back_as_it_was_written(topics):
     options = {"topic": topics, "where": "ok = 1"}
     partition = partition_of(settings_of(**options), start=Start("latest", 5))
     feed(partition, at(10, ok=1) + at(10, ok=0)).first_offset = 3
-    written = partition.progress()
-    assert restored(partition, **options) == written
+    assert restored(partition, **options) == partition.progress()
 
 
 def test_a_topic_may_be_added_but_not_removed():
