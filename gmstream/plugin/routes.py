@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from gmstream.secrets import read_token
-from gmstream.web.access import Access
+from gmstream.web.access import Access, hide_malformed_requests
 from gmstream.web.api import Api
 
 
 def mount_api(app: Any, insecure: bool) -> Api:
     """Add the routes after the app's own, and leave out any path that the app has taken."""
     api = Api(Access(read_token(), insecure))
+    hide_malformed_requests()
     own_hook = app.on_webserver_init
 
     async def learn_own_host(_: object) -> None:

@@ -2,10 +2,13 @@
 
 import hmac
 import ipaddress
+import logging
 import re
 from dataclasses import dataclass, field
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.log import server_logger
 
 from gmstream.errors import ConfigError
 from gmstream.secrets import TOKEN_VARIABLE
@@ -51,6 +54,18 @@ class Access:
         host = re.sub(r":\d*$", "", request.host).strip("[]").lower()
         is_own_name = is_loopback(host) or host == self.own_host
         return is_own_name and (not request.remote or is_loopback(request.remote))
+
+
+def hide_malformed_requests() -> None:
+    """aiohttp's error quotes the line that it cannot parse, and that may hold the token."""
+    server_logger.addFilter(_without_request)
+
+
+def _without_request(record: logging.LogRecord) -> bool:
+    if record.exc_info and isinstance(error := record.exc_info[1], HttpProcessingError):
+        text = f"{record.getMessage()}: it is not valid HTTP ({type(error).__name__})"
+        record.msg, record.args, record.exc_info = text, (), None
+    return True
 
 
 def is_loopback(host: str) -> bool:

@@ -10,18 +10,28 @@ from aiohttp import web
 from yarl import URL
 
 from gmstream.errors import ConfigError
+from gmstream.web.access import hide_malformed_requests
 from gmstream.web.api import Api, Handler, error_reply
 
 _MAX_URL_BYTES = 65_536
+# Longer than proxies keep an idle connection, commonly 60 s, so that they close it first.
+_MAX_REQUEST_WAIT_S = 75
 
 
 @contextlib.asynccontextmanager
 async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
     """Listen until the block ends, and give the address. Port 0 takes any free one."""
     api.access.check_bind(host)
-    app = web.Application(middlewares=[_errors_as_json])
+    hide_malformed_requests()
+    app = web.Application(middlewares=[_limit_body_wait, _errors_as_json])
     app.add_routes(api.routes())
-    runner = web.AppRunner(app, access_log=None, max_line_size=_MAX_URL_BYTES, shutdown_timeout=3)
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        max_line_size=_MAX_URL_BYTES,
+        keepalive_timeout=_MAX_REQUEST_WAIT_S,  # which runs until a request's headers are whole
+        shutdown_timeout=3,
+    )
     await runner.setup()
     try:
         try:
@@ -42,6 +52,16 @@ def stop_signal() -> asyncio.Event:
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
+
+
+@web.middleware
+async def _limit_body_wait(request: web.Request, handler: Handler) -> web.StreamResponse:
+    timer = asyncio.get_running_loop().call_later(_MAX_REQUEST_WAIT_S, request.protocol.force_close)
+    request.content.on_eof(timer.cancel)
+    try:
+        return await handler(request)
+    finally:
+        timer.cancel()  # aiohttp waits 10 s for the rest of a body that was not read
 
 
 @web.middleware
