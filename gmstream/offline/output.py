@@ -20,6 +20,7 @@ _ID_COLUMNS = ("id", "weight", "share", "new")
 _FLAGS = {True: "true", False: "false", None: ""}
 _VALUE_WIDTH = 15
 _MAX_WINDOWS_NAMED = 5
+_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]+")  # all but tabs and line ends
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 _time = lru_cache(maxsize=4)(format_time)
@@ -44,7 +45,7 @@ def write_csv(summary: Summary, out: TextIO) -> None:
 
     def cell(text: str) -> str:
         """A spreadsheet would run text such as =A1 as a formula. An apostrophe makes it text."""
-        text = printable(text) if on_terminal else text
+        text = printable(text) if on_terminal else _CONTROLS.sub(_escaped, text)
         return f"'{text}" if _FORMULA.match(text) else text
 
     writer.writerow([*_COLUMNS, *(_ID_COLUMNS if summary.panes.top else ()), "left_out"])
@@ -123,6 +124,10 @@ def describe(summary: Summary) -> Iterator[str]:
     width = max(12, *map(len, facts))
     for name, value in facts.items():
         yield printable(f"{name:<{width}} {value}")
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return printable(match[0])
 
 
 def _interval(estimate: Estimate, left_out: Mapping[str, int]) -> str:

@@ -48,10 +48,11 @@ def save(summary: Summary, path: Path) -> None:
     """Write a temporary file and rename it, so that a failure leaves the old file intact."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".gmstream-{uuid.uuid4().hex[:12]}.partial")
+    allowed = 0o600 if summary.panes.top else 0o666  # ids by name may be personal data
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, allowed)) as file:
             if target.exists():
-                partial.chmod(target.stat().st_mode)
+                partial.chmod(target.stat().st_mode & allowed)
             checksum = 0
             for part in _encode(summary):
                 file.write(part)

@@ -106,6 +106,20 @@ def test_no_key_is_a_formula_in_csv(key, cell):
     ]
 
 
+@pytest.mark.parametrize(
+    ("text", "cell"),
+    [
+        ("\x1b]0;a\x07\x9b2J\x08\x7f", r"\x1b]0;a\x07\x9b2J\x08\x7f"),
+        *((text, text) for text in ("a\tb\r\nc", "C:\\é\xa0叭", "👩\u200d🔬\u200f\ue000")),
+    ],
+)
+def test_piped_csv_has_no_terminal_escape_and_keeps_other_text(text, cell):
+    row = json.dumps({"key": text, "id": text})
+    printed = run("count", "-", "--top=1", "--output=csv", stdin=row).stdout_bytes.decode()
+    (written,) = csv.DictReader(io.StringIO(printed, newline=""))
+    assert (written["key"], written["id"]) == (cell, cell)
+
+
 @pytest.mark.parametrize("other", ["jfké", "JFKé.", " JFKé", "\uff2aFKé", "JFKe\u0301"])
 def test_keys_that_look_alike_are_pointed_out(other):
     rows = json.dumps([{"key": key, "id": 1} for key in ("JFKé", other)])

@@ -173,3 +173,18 @@ def test_a_failed_write_leaves_what_was_there(saved, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     assert "No space left" in error("count", "-", "--save", path, stdin=events(1))
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_a_file_with_ids_by_name_is_its_owners_alone(saved, tmp_path):
+    def mode(path):
+        return path.stat().st_mode & 0o777
+
+    umask = os.umask(0o022)
+    try:
+        assert mode(saved("a.gms", events(1))) == 0o644
+        assert mode(saved("a.gms", events(1), "--top=1")) == 0o600
+        run("merge", tmp_path / "a.gms", "--save", tmp_path / "b.gms")
+        assert mode(tmp_path / "b.gms") == 0o600
+        assert mode(saved("b.gms", events(1))) == 0o600
+    finally:
+        os.umask(umask)
