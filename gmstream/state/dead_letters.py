@@ -75,15 +75,25 @@ async def write_letters(
     writer: Writer, topic: str, partition: int, letters: Sequence[DeadLetter]
 ) -> None:
     records, timestamps_ms, _ = zip(*letters, strict=True)
-    await writer.write_with_timestamps(topic, partition, records, timestamps_ms, _substitute)
+    try:
+        await writer.write_with_timestamps(topic, partition, records, timestamps_ms, _substitute)
+    except RefusedError as refused:
+        if refused.cause is not Cause.INVALID or refused.record[0] is not None:
+            raise
+        # The topic is compacted. Each refusal costs a new producer, so key all the rest at once.
+        keyed, rest_ms = list(map(_keyed, records[refused.index :])), timestamps_ms[refused.index :]
+        await writer.write_with_timestamps(topic, partition, keyed, rest_ms, _substitute)
+
+
+def _keyed(record: Record) -> Record:
+    key, value, headers = record
+    return uuid.uuid4().hex.encode() if key is None else key, value, headers
 
 
 def _substitute(refused: RefusedError) -> Record:
-    """A smaller letter, or one with a key. Its headers still say where the whole message is."""
+    """A smaller letter. Its headers still say where the whole message is."""
     key, value, given = refused.record
     headers = [each for each in given or () if each != _TRUNCATED]
-    if refused.cause is Cause.INVALID and key is None:
-        return uuid.uuid4().hex.encode(), value, given
     if refused.cause is not Cause.SIZE:
         return refused.record
     if value and len(value) > _MIN_CUT_BYTES:

@@ -89,3 +89,12 @@ def test_a_letter_with_no_key_is_given_one_where_the_topic_is_compacted(cluster)
     cluster.wait_for_commits()
     letters = cluster.records(cluster.dead_letters)
     assert list({each.key: each.value for each in letters}.values()) == [b"{", b"["]
+
+
+def test_many_letters_with_no_key_hold_up_nothing_where_the_topic_is_compacted(cluster):
+    make_topic(cluster, cluster.dead_letters, {"cleanup.policy": "compact"})
+    values = [b"{%d" % number for number in range(3000)]
+    cluster.send(values, partition=0)
+    cluster.start()
+    cluster.wait_for_commits()
+    assert [each.value for each in cluster.records(cluster.dead_letters)] == values
