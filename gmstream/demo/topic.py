@@ -12,7 +12,7 @@ from gmstream.demo.traffic import TOPIC, Round
 from gmstream.errors import UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.topic_config import Preference, TopicConfig
+from gmstream.kafka.topic_config import NOT_COMPACTED, Preference, TopicConfig
 from gmstream.kafka.writer import Writer
 from gmstream.state.topics import TopicNames
 
@@ -25,7 +25,7 @@ _SMALL_CHANGELOG = {
     "min.cleanable.dirty.ratio": "0.3",
     "delete.retention.ms": "60000",
 }
-_EVENTS_CONFIG = TopicConfig({}, [Preference(_SMALL_EVENTS, _MORE_DISK)])
+_EVENTS_CONFIG = TopicConfig({}, [Preference(_SMALL_EVENTS, _MORE_DISK), NOT_COMPACTED])
 _CHANGELOG_CONFIG = TopicConfig(
     {"cleanup.policy": "compact"}, [Preference(_SMALL_CHANGELOG, _MORE_DISK)]
 )

@@ -13,7 +13,7 @@ from gmstream.errors import ConfigError, InputError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.failover import with_failover
-from gmstream.kafka.topic_config import TopicConfig
+from gmstream.kafka.topic_config import NOT_COMPACTED, TopicConfig
 
 _REQUEST_TIMEOUT_MS = 15_000
 _RETRY_S = 0.2
@@ -54,7 +54,8 @@ class Sender:
         async with Admin(self._connection) as admin:
             try:
                 async with asyncio.timeout(_MAX_OUTAGE_S):
-                    self.partitions = await TopicConfig({}).ensure(admin, self._topic, partitions)
+                    config = TopicConfig({}, [NOT_COMPACTED])
+                    self.partitions = await config.ensure(admin, self._topic, partitions)
             except ConfigError as error:
                 raise self._refused(error) from None
             except TimeoutError:

@@ -23,6 +23,11 @@ class Preference(NamedTuple):
     """What follows from leaving them out."""
 
 
+NOT_COMPACTED = Preference(
+    {"cleanup.policy": "delete"}, "the topic is compacted if that is the broker's default"
+)
+
+
 class TopicConfig(NamedTuple):
     required: Mapping[str, str]
     preferred: Sequence[Preference] = ()

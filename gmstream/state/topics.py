@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gmstream.kafka.topic_config import Preference, TopicConfig
+from gmstream.kafka.topic_config import NOT_COMPACTED, Preference, TopicConfig
 from gmstream.settings import Settings, check_name
 from gmstream.sketch.top import MAX_LIST_BYTES
 
@@ -26,7 +26,7 @@ _KEPT_BY_SIZE = Preference(
     {"retention.ms": "-1", "retention.bytes": str(2**30)},
     "dead letters are kept for the broker's default retention",
 )
-_DEAD_LETTERS = TopicConfig({}, [_ONE_MIB_MESSAGES, _KEPT_BY_SIZE])
+_DEAD_LETTERS = TopicConfig({}, [_ONE_MIB_MESSAGES, _KEPT_BY_SIZE, NOT_COMPACTED])
 _LATEST_RESULTS = Preference(
     {"cleanup.policy": "compact,delete"}, "a result stays in the topic after it is revised"
 )
@@ -80,7 +80,7 @@ def topic_configs(settings: Settings, names: TopicNames) -> dict[str, TopicConfi
     if monitoring.is_on:
         configs[names.monitor] = compacted
     if monitoring.rules:
-        configs[names.alerts] = TopicConfig({}, [_ONE_MIB_MESSAGES])
+        configs[names.alerts] = TopicConfig({}, [_ONE_MIB_MESSAGES, NOT_COMPACTED])
     if any(monitoring.receivers.values()):
         configs[names.notifications] = configs[names.alerts]
     if monitoring.results:

@@ -7,6 +7,7 @@ from base64 import b64encode
 
 import pytest
 from kafka import KafkaProducer
+from kafka.admin import ConfigResource
 
 from gmstream import ConfigError, Sketch
 from gmstream.events.limits import MAX_KEY_BYTES
@@ -15,6 +16,8 @@ from gmstream.kafka.connection import Connection
 from gmstream.settings import Settings
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames
+from tests.cli.runner import run
+from tests.waiting import wait_until
 from tests.worker.commands import assert_counts_and_checkpoints, worker
 from tests.worker.secured import Way
 
@@ -96,3 +99,32 @@ def test_a_changelog_that_another_made_is_checked_for_its_message_size(kafka, so
     set_up(kafka, "theirs", source, k=65536)
     (warning,) = warnings(caplog)
     assert "set it to at least 1056768" in warning
+
+
+@pytest.fixture
+def compacting_by_default(kafka):
+    def default():
+        broker = ConfigResource("BROKER", "1", ["log.cleanup.policy"])
+        return kafka.admin.describe_configs([broker], config_filter="all")["broker"]["1"]
+
+    def choose(policy):
+        kafka.admin.alter_configs([ConfigResource("BROKER", "1", {"log.cleanup.policy": policy})])
+        wait_until(lambda: default()["log.cleanup.policy"]["value"] == policy, "the new default")
+
+    choose("compact")
+    yield
+    choose("delete")
+
+
+def test_no_topic_inherits_compaction(kafka, compacting_by_default):
+    async def policy(topic):
+        async with Admin(Connection.parse(kafka.address)) as admin:
+            await admin.wait_for_partitions(topic)
+            return (await admin.topic_settings(topic))["cleanup.policy"]
+
+    run("send", "-", "--broker", kafka.address, "--topic=sent", stdin="id\n1\n")
+    rules = [{"name": "fell", "falls_by": 0.3}]
+    set_up(kafka, "own", "sent", results=True, alerts=rules, webhook="http://127.0.0.1:1")
+    expected = dict.fromkeys(("sent", "own-dead-letters", "own-alerts", "own-notify"), "delete")
+    expected |= {"own-results": "compact,delete", "own-monitor": "compact"}
+    assert {topic: asyncio.run(policy(topic)) for topic in expected} == expected
