@@ -10,7 +10,13 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.consumer.fetcher import READ_COMMITTED, Fetcher, PartitionRecords
-from aiokafka.errors import UnknownError, kafka_errors
+from aiokafka.errors import (
+    NotLeaderForPartitionError,
+    OffsetOutOfRangeError,
+    UnknownError,
+    kafka_errors,
+)
+from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
 
 
@@ -77,6 +83,22 @@ def fetch_raw(consumer: AIOKafkaConsumer) -> None:
     names = method.__globals__ | {"MemoryRecords": _Records, "PartitionRecords": RawFetch}
     fetcher = consumer._fetcher
     fetcher._proc_fetch_request = MethodType(FunctionType(method.__code__, names), fetcher)
+
+
+def leave_resets_to_leader(consumer: AIOKafkaConsumer) -> None:
+    """Ask the leader for an offset that a follower lacks. aiokafka would reset the position."""
+    client, send = consumer._client, consumer._client.send
+
+    async def checked(node_id: int, request: Any, **options: Any) -> Any:
+        reply = await send(node_id, request, **options)
+        for topic, partitions in reply.topics if isinstance(request, FetchRequest) else ():
+            for index, (number, code, *rest) in enumerate(partitions):
+                leader = client.cluster.leader_for_partition(TopicPartition(topic, number))
+                if code == OffsetOutOfRangeError.errno and node_id != leader:
+                    partitions[index] = number, NotLeaderForPartitionError.errno, *rest
+        return reply
+
+    client.send = checked
 
 
 def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> None:

@@ -5,15 +5,19 @@ import contextlib
 import time
 
 import pytest
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaConnectionError
+from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError
 
+from gmstream.kafka.connection import Connection
 from gmstream.kafka.failover import with_failover
-from tests.brokers import ThreeBrokers, require_local_kafka
+from gmstream.kafka.internals import client_of
+from gmstream.kafka.reader import Reader
+from tests.brokers import Broker, ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
 from tests.traffic import event, sketch_of
 from tests.waiting import wait_until
@@ -24,6 +28,7 @@ pytestmark = pytest.mark.kafka
 # Kafka takes 9 s, and the shortest request timeout that would otherwise end the wait is 40 s.
 MAX_RECOVERY_S = 20
 SETTINGS = {"auto.create.topics.enable": "true", "leader.imbalance.check.interval.seconds": 1}
+SELECTOR = {"replica.selector.class": "org.apache.kafka.common.replica.RackAwareReplicaSelector"}
 
 
 def listed_by(broker):
@@ -82,7 +87,8 @@ class Scene:
 @pytest.fixture(scope="module")
 def scene():
     require_local_kafka()
-    with ThreeBrokers(SETTINGS) as kafka, contextlib.ExitStack() as stack:
+    brokers = [Broker(settings={"broker.rack": f"rack-{n}"}) for n in (1, 2, 3)]
+    with ThreeBrokers(SETTINGS | SELECTOR, brokers) as kafka, contextlib.ExitStack() as stack:
         yield Scene(kafka, stack)
 
 
@@ -90,6 +96,38 @@ def test_healthy_brokers_raise_no_warning(scene):
     scene.send_and_see_committed(scene.brokers.values())
     scene.see_answered()
     assert not any("Kafka broker" in worker.log for worker in scene.workers)
+
+
+def test_a_follower_in_the_rack_is_read_and_only_the_leader_resets_a_position(scene):
+    scene.wait_for_balance()
+    scene.send_and_see_committed(scene.brokers.values())
+    tp = TopicPartition(scene.cluster.topic, 0)
+    ((*_, partitions),) = ask(scene.brokers[1], MetadataRequest([tp.topic], False)).topics
+    (leader,) = [leader for _, number, leader, *_ in partitions if number == tp.partition]
+    follower, asked = leader % 3 + 1, []
+
+    async def read():
+        connection = Connection.parse(scene.cluster.broker)
+        async with asyncio.timeout(60), Reader(connection, rack=f"rack-{follower}") as reader:
+            client = client_of(reader._consumer)
+
+            async def noting(node, request, send=client.send, **options):
+                if isinstance(request, FetchRequest):
+                    asked.append((node, request.topics[0][1][0][1]))
+                return await send(node, request, **options)
+
+            client.send = noting
+            reader.assign({tp: 0})
+            assert sum([len(each.messages) async for each in reader.read_to({tp: 1})]) > 0
+            assert asked[0] == (leader, 0)
+            assert (follower, 0) in asked
+            assert not reader.take_high_watermarks()
+            reader.seek(tp, 10**6)
+            while not any(each.is_reset for each in await reader.fetch()):
+                pass
+
+    asyncio.run(read())
+    assert [node for node, offset in asked if offset == 10**6] == [follower, leader]
 
 
 @pytest.mark.parametrize("role", ["coordinator", "leader"])

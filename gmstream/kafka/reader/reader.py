@@ -18,6 +18,7 @@ from gmstream.kafka.internals import (
     client_of,
     fetch_raw,
     known_position,
+    leave_resets_to_leader,
     stop_coordinating,
 )
 from gmstream.kafka.lifecycle import Lifecycle
@@ -58,12 +59,21 @@ class Reader(Lifecycle):
 
     `wait_ms` is how long a broker may hold a fetch that finds nothing. Any other request to that
     broker waits behind the fetch, so a reader that often asks for offsets needs a short wait.
+
+    With a `rack`, a leader may send its fetches to a follower there (KIP-392). A follower may lag,
+    so only the leader is believed about where a partition begins and ends.
     """
 
     def __init__(
-        self, connection: Connection, *, group: str | None = None, wait_ms: int = POLL_MS
+        self,
+        connection: Connection,
+        *,
+        group: str | None = None,
+        wait_ms: int = POLL_MS,
+        rack: str | None = None,
     ) -> None:
         self._connection, self._group, self._wait_ms = connection, group, wait_ms
+        self._rack = rack
         self._consumer: Any = None
         self.positions: dict[TopicPartition, int] = {}
         """For each assigned partition, the offset after all that `fetch` has returned."""
@@ -77,6 +87,7 @@ class Reader(Lifecycle):
         self._consumer = AIOKafkaConsumer(
             **self._connection.options,
             group_id=self._group,
+            client_rack=self._rack,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             isolation_level="read_committed",
@@ -88,6 +99,8 @@ class Reader(Lifecycle):
         await with_failover(self._consumer).start()
         if self._group:
             stop_coordinating(self._consumer)
+        if self._rack:
+            leave_resets_to_leader(self._consumer)
         fetch_raw(self._consumer)
         _keep_reply_buffers()
 
@@ -151,7 +164,7 @@ class Reader(Lifecycle):
 
     def take_high_watermarks(self) -> dict[TopicPartition, tuple[int, int]]:
         """Where replies since the last call said that partitions end, and when they came, in ms."""
-        return self._replies.take_high_watermarks()
+        return {} if self._rack else self._replies.take_high_watermarks()
 
     def failing_s(self, tp: TopicPartition) -> float:
         """For how long fetches have got no reply, an error, or none of the messages that wait."""
