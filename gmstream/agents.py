@@ -24,7 +24,7 @@ from gmstream.processing.monitoring.leader import MonitorLeader
 from gmstream.processing.processor import Fetch, SourceProcessor
 from gmstream.processing.reclaimer import Reclaimer
 from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.settings import Settings, share_memory
 from gmstream.state.topics import TopicNames
 from gmstream.web.api import Api
 from gmstream.web.peers import Peers
@@ -47,10 +47,11 @@ def add_stream(
     names: TopicNames,
     api: Api,
     transcoders: Mapping[str, Transcoder] | None = None,
+    rack: str | None = None,
 ) -> Wiring:
     if settings.name in api.streams:
         raise ConfigError(f"there is already a stream named {settings.name!r}: choose another name")
-    table = SketchTable(app, settings, names)
+    table = SketchTable(app, settings, names, rack)
     folder = MessageFolder(table.assigned, transcoders or {})
     processor = SourceProcessor(table.assigned, table.reader, folder, table.cache.make_room)
     app.tables.add(table)
@@ -77,6 +78,7 @@ def add_stream(
     )
     app.on_before_shutdown.connect(peers.close)
     stream = api.streams[settings.name] = Stream(settings, peers)
+    share_memory([each.assigned.settings for each in api.peers.values()])
 
     leader = MonitorLeader(
         stream, table.assigned, table.connection, table.writer, lambda: str(app.conf.canonical_url)

@@ -128,8 +128,8 @@ def attach(
         metric_keys: How many of the heaviest keys `/metrics` shows, or which.
         checkpoint_interval: The pause between writes to the changelog. By default it is 1 s to
             30 s, by their size.
-        memory_limit: A size such as `4GB`, beyond which panes go to disk. By default it is half of
-            the machine's memory.
+        memory_limit: A size such as `4GB`, beyond which panes go to disk. By default the app's
+            streams that set none share half of the machine's memory.
         state_dir: A folder for those panes, and for snapshots that make a restart quick.
         standbys: How many other workers follow each partition.
         replication: Replicas of the stream's own topics. By default the broker decides.

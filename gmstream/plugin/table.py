@@ -46,7 +46,9 @@ class SketchTable(faust.Table[Any, Any]):
 
     mundane_level = "debug"
 
-    def __init__(self, app: faust.App, settings: Settings, names: TopicNames) -> None:
+    def __init__(
+        self, app: faust.App, settings: Settings, names: TopicNames, rack: str | None
+    ) -> None:
         changelog = app.topic(names.changelog, acks=False, has_prefix=True)
         super().__init__(app, name=names.stem, changelog_topic=changelog, store="memory://")
         self._faust = app
@@ -58,7 +60,7 @@ class SketchTable(faust.Table[Any, Any]):
         self.assigned = assigned = AssignedPartitions(
             settings, names, Lease(partial(internals.heartbeat, app), timeout_s)
         )
-        self.reader = Reader(connection, group=names.offsets_group)
+        self.reader = Reader(connection, group=names.offsets_group, rack=rack)
         self.writer = Writer(connection)
         self._topics = topics = StreamTopics(connection, settings, names)
         self.checkpointer = Checkpointer(assigned, self.reader, self.writer)

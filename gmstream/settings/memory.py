@@ -9,9 +9,13 @@ from gmstream.errors import ConfigError
 _SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?)\s*(?:([kmgt])(i?))?b", re.IGNORECASE)
 
 
+def default_memory_limit(streams: int = 1) -> int:
+    return _machine_memory_bytes() // 2 // streams
+
+
 def parse_memory_limit(value: object) -> int:
     if value is None:
-        return _machine_memory_bytes() // 2
+        return default_memory_limit()
     if isinstance(value, str) and (match := _SIZE.fullmatch(value.strip())):
         number, prefix, binary = match.groups("")
         power = " kmgt".index(prefix.lower() or " ")

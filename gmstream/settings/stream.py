@@ -1,7 +1,7 @@
 """Checking the settings of one stream."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC
 from os import PathLike
@@ -12,7 +12,7 @@ import msgspec
 
 from gmstream.errors import ConfigError, InputError
 from gmstream.events import Fields
-from gmstream.settings.memory import parse_memory_limit
+from gmstream.settings.memory import default_memory_limit, parse_memory_limit
 from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
 from gmstream.settings.names import check_known, check_name
 from gmstream.settings.start import Start, parse_from
@@ -54,7 +54,7 @@ _MAX_UNIT_LENGTH = 32
 
 @dataclass(slots=True)
 class Settings:
-    """Nothing changes them but `inherit`."""
+    """Nothing changes them but `inherit` and `share_memory`."""
 
     name: str
     topics: tuple[str, ...]
@@ -78,7 +78,7 @@ class Settings:
     standbys: int
     replication: int | None
     omitted: frozenset[str]
-    """Which of `retention` and `top` were not given."""
+    """The settings that were not given."""
 
     @classmethod
     def parse(cls, name: str, options: Mapping[str, Any]) -> Self:
@@ -125,7 +125,7 @@ class Settings:
             state_dir=_parse_state_dir(given["state_dir"]),
             standbys=_parse_count(given["standbys"], "standbys", _MAX_STANDBYS),
             replication=_parse_replication(given["replication"]),
-            omitted=frozenset(each for each in ("retention", "top") if options.get(each) is None),
+            omitted=frozenset(each for each in _DEFAULTS if options.get(each) is None),
         )
 
     def inherit(self, retention_ms: int, top: int) -> None:
@@ -195,6 +195,13 @@ class Settings:
     def new_panes(self) -> Panes:
         spec, history = self.window_spec, self.grids[1:]
         return Panes(spec, self.k, self.seed, distinct=self.distinct, history=history, top=self.top)
+
+
+def share_memory(streams: Sequence[Settings]) -> None:
+    """Divide the default `memory_limit` equally among the streams that set none."""
+    sharing = [settings for settings in streams if "memory_limit" in settings.omitted]
+    for settings in sharing:
+        settings.memory_limit_bytes = default_memory_limit(len(sharing))
 
 
 def describe_estimator(name: str) -> dict[str, str]:

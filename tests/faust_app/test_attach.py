@@ -185,3 +185,11 @@ def test_attach_refuses_what_cannot_work():
         gmstream.attach(app, "second", retension="1d")
     with pytest.raises(gmstream.ConfigError, match="cannot serve tables"):
         gmstream.attach(faust.App("other", broker="confluent://127.0.0.1:1"), "first")
+
+
+def test_an_apps_streams_share_the_default_memory_limit():
+    app = faust.App("shop", broker="kafka://127.0.0.1:1")
+    limits = {"a": None, "b": "1GB", "c": None}
+    streams = [gmstream.attach(app, name, memory_limit=limit) for name, limit in limits.items()]
+    share = Settings.parse("alone", {}).memory_limit_bytes // 2
+    assert [gatherer_of(s).settings.memory_limit_bytes for s in streams] == [share, 10**9, share]

@@ -39,10 +39,13 @@ class _RankedPane(NamedTuple):
 class PaneCache:
     def __init__(self, assigned: AssignedPartitions, stores: Stores) -> None:
         self._assigned, self._disk, self._stores = assigned, assigned.disk, stores
-        self._limit = assigned.settings.memory_limit_bytes
         self._writing = asyncio.Lock()
         self._may_fold, self._is_tight = asyncio.Event(), asyncio.Event()
         self._may_fold.set()
+
+    @property
+    def _limit(self) -> int:
+        return self._assigned.settings.memory_limit_bytes  # a stream that is added may lower it
 
     async def make_room(self) -> None:
         """Call this before adding sketches. If `is_memory_full` is true after it, add none."""
