@@ -48,6 +48,7 @@ class Worker:
     advertise: str | None
     prefix: str
     session_timeout_ms: int
+    rack: str | None
 
     def run(self) -> None:
         """Work until SIGINT or SIGTERM, then checkpoint. The process must end after this."""
@@ -73,7 +74,7 @@ class Worker:
         api = Api(self.access)
         apps = [self._new_app(settings, folder) for settings in self.streams]
         for app, settings in zip(apps, self.streams, strict=True):
-            add_stream(app, settings, TopicNames(app.conf.id), api)
+            add_stream(app, settings, TopicNames(app.conf.id), api, rack=self.rack)
         async with serving(api, self.host, self.port) as url:
             for app in apps:
                 app.conf.canonical_url = self._advertised(url)
@@ -113,12 +114,14 @@ class Worker:
         return faust.App(
             f"{self.prefix}-{settings.name}",
             broker=[f"kafka://{address}" for address in self.connection.brokers],
+            broker_client_id=self.connection.client_id,
             broker_credentials=_credentials(self.connection.security),
             broker_session_timeout=session_s,
             broker_heartbeat_interval=min(1, session_s / 5),
             broker_rebalance_timeout=max(session_s, 20),
             broker_request_timeout=max(session_s, 90),
             datadir=folder,
+            env={},  # or variables such as BROKER_URL and APP_VERSION would override these
             # Faust's producer sends nothing here, and with no topic it would ask about them all.
             producer_metadata_max_age_ms=_NEVER_MS,
             table_standby_replicas=0,

@@ -55,7 +55,8 @@ def interface():
         value = getattr(gmstream, name)
         yield from members(name, value) if inspect.isclass(value) else [f"{name}{signature(value)}"]
     for name, command in sorted(main.commands.items()):
-        yield from (f"gmstream {name} {flag}" for each in command.params for flag in each.opts)
+        flags = (flag for each in command.params for flag in (*each.opts, *each.secondary_opts))
+        yield from (f"gmstream {name} {flag}" for flag in flags)
     yield from (f"worker setting {name}" for name in WORKER_SETTINGS)
     yield from (f"stream setting {name}" for name in STREAM_SETTINGS)
     yield from (f"alert setting {name}" for name in Rule.__struct_fields__)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gmstream.cli.logs import note
 from gmstream.cli.options import FILE, Command, combine
 from gmstream.errors import ConfigError
 from gmstream.secrets import read_secret
@@ -30,7 +31,19 @@ def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
             required=required,
             help="A Kafka broker, or several with commas between.",
         ),
-        click.option("--tls", is_flag=True, help="Connect with TLS. The next three imply it."),
+        click.option(
+            "--client-id",
+            metavar="NAME",
+            default="gmstream",
+            show_default=True,
+            help="How the broker's logs and quotas name this client.",
+        ),
+        click.option(
+            "--tls/--no-tls",
+            default=None,
+            help="Connect with TLS. The next three imply it. "
+            f"[default: on for PLAIN and {_OAUTH}, unless the broker is on loopback]",
+        ),
         click.option("--tls-ca", type=FILE, help="The authority to trust. [default: the system's]"),
         click.option("--tls-cert", type=FILE, help="A client certificate."),
         click.option("--tls-key", type=FILE, help="Its private key, if that is a separate file."),
@@ -72,7 +85,8 @@ def broker_options(*, required: bool = True) -> Callable[[Command], Command]:
 @dataclass(frozen=True)
 class _Flags:
     broker: str | None
-    tls: bool
+    client_id: str
+    tls: bool | None
     tls_ca: Path | None
     tls_cert: Path | None
     tls_key: Path | None
@@ -87,14 +101,24 @@ class _Flags:
         from gmstream.kafka.connection import Connection, tls_context
 
         self._check()
-        has_tls = self.tls or self.tls_ca or self.tls_cert or self.sasl == _MSK
+        has_tls = self._has_tls(Connection.parse(broker).hosts)
         tls = tls_context(self.tls_ca, self.tls_cert, self.tls_key) if has_tls else None
+        parse = functools.partial(Connection.parse, broker, client_id=self.client_id, tls=tls)
         if self.sasl in (_OAUTH, _MSK):
-            return Connection.parse(broker, tls=tls, sasl=_OAUTH, tokens=self._tokens(broker))
+            return parse(sasl=_OAUTH, tokens=self._tokens(broker))
         password = self._password("--sasl", "password") if self.sasl else None
-        return Connection.parse(
-            broker, tls=tls, sasl=self.sasl, username=self.username, password=password
-        )
+        return parse(sasl=self.sasl, username=self.username, password=password)
+
+    def _has_tls(self, hosts: list[str]) -> bool:
+        if self.tls_ca or self.tls_cert or self.sasl == _MSK:
+            if self.tls is False:
+                note(f"TLS stays on, as --tls-ca, --tls-cert and {_MSK} each imply it")
+            return True
+        if self.tls is None and self.sasl in ("PLAIN", _OAUTH):  # these send the secret itself
+            from gmstream.web.access import is_loopback
+
+            return not all(map(is_loopback, hosts))
+        return bool(self.tls)
 
     def _check(self) -> None:
         if self.tls_key and not self.tls_cert:

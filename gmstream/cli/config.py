@@ -12,6 +12,7 @@ from gmstream.errors import ConfigError
 WORKER_SETTINGS = (
     *BROKER_SETTINGS,
     *("host", "port", "advertise", "token_file", "insecure", "prefix", "session_timeout"),
+    "rack",
 )
 
 

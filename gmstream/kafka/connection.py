@@ -18,7 +18,7 @@ _THINGS_TO_CHECK = {
     "PLAINTEXT": "and whether it needs TLS or SASL",
     "SSL": f"{_CERTIFICATE}, and whether it needs a client certificate or SASL",
     "SASL_PLAINTEXT": "{sign_in}, and whether it needs TLS",
-    "SASL_SSL": f"{_CERTIFICATE}, and {{sign_in}}",
+    "SASL_SSL": f"{_CERTIFICATE}, and {{sign_in}}. If it has no TLS, a command needs --no-tls",
 }
 _ADDRESS = re.compile(r"(?:kafka://)?(\[[0-9A-Fa-f:]+\]|[\w.-]+)(?::([0-9]{1,5}))?")
 
@@ -28,6 +28,7 @@ class Connection:
     brokers: tuple[str, ...]
     security: dict[str, Any] = field(default_factory=dict, repr=False)
     """Keyword arguments that aiokafka and kafka-python share. They can hold a password."""
+    client_id: str = "gmstream"
 
     def __post_init__(self) -> None:
         if "sasl_mechanism" in self.security:
@@ -39,6 +40,7 @@ class Connection:
         cls,
         brokers: str,
         *,
+        client_id: str = client_id,
         tls: ssl.SSLContext | None = None,
         sasl: str | None = None,
         username: str | None = None,
@@ -55,14 +57,22 @@ class Connection:
             security["sasl_plain_username"] = username
             security["sasl_plain_password"] = password
             security["sasl_oauth_token_provider"] = tokens
-        return cls(tuple(map(_parse_address, brokers.split(","))), security)
+        return cls(tuple(map(_parse_address, brokers.split(","))), security, client_id)
 
     def __str__(self) -> str:
         return ",".join(self.brokers)
 
     @property
+    def hosts(self) -> list[str]:
+        return [address.rpartition(":")[0].strip("[]").lower() for address in self.brokers]
+
+    @property
     def options(self) -> dict[str, Any]:
-        return {"bootstrap_servers": list(self.brokers), **self.security}
+        return {
+            "bootstrap_servers": list(self.brokers),
+            "client_id": self.client_id,
+            **self.security,
+        }
 
     def unreachable(self) -> UnavailableError:
         """The error for a failed first contact. Kafka's clients do not say why it failed."""

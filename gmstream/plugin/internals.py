@@ -23,14 +23,14 @@ from gmstream.kafka.failover import health_of
 
 
 def connection_of(app: faust.App) -> Connection:
-    """The brokers and credentials that an app was given."""
+    """The brokers, credentials and client id that an app was given."""
     urls = app.conf.broker_consumer
     if urls[0].scheme not in ("kafka", "aiokafka"):
         raise ConfigError(
             f"the app's broker uses {urls[0].scheme}://, which cannot serve tables: use kafka://"
         )
     security = credentials_to_aiokafka_auth(app.conf.broker_credentials, app.conf.ssl_context)
-    return Connection(tuple(server_list(urls, 9092)), dict(security))
+    return Connection(tuple(server_list(urls, 9092)), dict(security), app.conf.broker_client_id)
 
 
 async def heartbeat(app: faust.App, generation: int) -> bool:

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 MAX_LIMIT = 1000
 
 # A worker's or count's command must work as it is, so these are taken too. Help leaves them out.
-_SERVING = ("host", "port", "token_file", "insecure", "advertise", "prefix", "session_timeout")
+_SERVING = (
+    *("host", "port", "token_file", "insecure", "advertise"),
+    *("prefix", "session_timeout", "rack"),
+)
 _SHAPE = ("window", "hop", "window_timezone", "k", "seed", "estimator", "top")
 _FOLDING = (
     *("retention", "distinct", "results", "result_sketches", "grace", "metric_keys", "unit"),

@@ -1,5 +1,6 @@
 """`gmstream worker`: fold topics into sketches, and answer queries about them."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
     from gmstream.events import Fields
     from gmstream.kafka.connection import Connection
     from gmstream.settings import Settings
+
+# Faust and Mode read these, most of them on import, whatever an app's `env` is.
+_FAUST_VARIABLES = ("DEVLOG", "DJANGO_SETTINGS_MODULE", "NO_CYTHON", "TYPEXPR_DEBUG")
 
 
 def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]:
@@ -99,7 +103,7 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
             "--memory-limit",
             metavar="SIZE",
             help="Move panes to disk when the sketches take this much, such as 4GB. "
-            "[default: half of the machine's memory]",
+            "[default: half of the machine's memory, shared among the streams]",
         ),
         click.option(
             "--state-dir",
@@ -138,6 +142,11 @@ def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]
             show_default=True,
             help="How long a worker may be silent before the others take over.",
         ),
+        click.option(
+            "--rack",
+            metavar="NAME",
+            help="This worker's rack or zone, so that brokers may send it to a replica there.",
+        ),
         click.option("--verbose", is_flag=True, help="Log what Faust and the Kafka client do too."),
     )
 
@@ -156,6 +165,7 @@ def worker(
     advertise: str | None,
     prefix: str,
     session_timeout: str,
+    rack: str | None,
     verbose: bool,
     **stream: Any,
 ) -> None:
@@ -163,6 +173,10 @@ def worker(
 
     Start more workers with the same settings, and they share the partitions.
     """
+    for variable in list(os.environ):
+        if variable in _FAUST_VARIABLES or variable.startswith("FAUST_"):
+            del os.environ[variable]
+
     from gmstream.secrets import read_token
     from gmstream.settings import check_name
     from gmstream.web.access import Access
@@ -179,6 +193,7 @@ def worker(
         advertise=advertise,
         prefix=check_name(prefix, "prefix"),
         session_timeout_ms=parse_length(session_timeout, "session_timeout").ms,
+        rack=rack,
     ).run()
 
 
