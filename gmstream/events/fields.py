@@ -13,7 +13,7 @@ from gmstream.errors import ConfigError
 from gmstream.events.limits import MAX_UNNEST_STEPS
 from gmstream.events.lines.settings import LineSettings
 from gmstream.events.names import EXPRESSION, ID_LENGTH, LITERAL, is_metadata, path_of
-from gmstream.events.times.layouts import UNITS, layouts_for
+from gmstream.events.times.layouts import UNITS, is_pattern, layouts_for
 from gmstream.events.times.zones import find_zone
 from gmstream.sketch.columns import bad_weights
 
@@ -81,7 +81,9 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def lines(self) -> LineSettings:
         columns = None if self.columns is None else _several(self.columns, ())
         settings = self.pattern, self.separator, self.quote, self.comment
-        return LineSettings(columns, *settings, joins_time=self.time_names == ("time",))
+        joins_time = self.time_names == ("time",)
+        states_gmt = self.timezone is not None and not is_pattern(self.time_format)
+        return LineSettings(columns, *settings, joins_time=joins_time, states_gmt=states_gmt)
 
     @property
     def dimensions(self) -> tuple[str, ...]:

@@ -17,11 +17,13 @@ from gmstream.events.lines.settings import LineSettings
 from gmstream.events.lines.text import as_utf8, unescape, unescape_bytes, without_comments
 
 DIRECTIVE = re.compile(
-    rb"#(?:(?:Version|Fields|Software|Date|Start-Date|End-Date|Remark):"
+    rb"#(?:(?:Version|Fields|Software|Date|Start-Date|End-Date|Remark|Time Format):"
     rb"|(?:separator|set_separator|empty_field|unset_field|path|open|close|fields|types)[ \t])"
 )
 _DIRECTIVES = re.compile(rb"\n(?>#.*+\n)++")
 _HEAD = re.compile(rb"(?>(?:#.*+|[ \t]*+)\n)*+")
+_CLOCK = r"(^| )\d\d?:\d\d(:\d\d(\.\d+)?)?$"
+_LOCAL = "#Time Format: Local"
 _SAMPLED_LINES = 10
 _SAMPLED_BYTES = 1 << 14
 
@@ -34,6 +36,8 @@ class DirectiveLog(LineFormat):
     separator: str = "\t"
     unset: str = "-"
     empty: str = "(empty)"
+    is_local: bool = False
+    """W3C times are in GMT, unless a directive says otherwise, as Windows Firewall's does."""
 
     @classmethod
     def detect(
@@ -69,11 +73,18 @@ class DirectiveLog(LineFormat):
 
     def cells(self, text: bytes, places: Sequence[int]) -> Cells:
         columns, lines, bad = self._table.cells(self._table.quoting.regularise(text).text, places)
-        return Cells(list(map(self._zeek_values, columns)) if self.is_zeek else columns, lines, bad)
+        if self.is_zeek:
+            columns = list(map(self._zeek_values, columns))
+        elif self.settings.states_gmt and not self.is_local:
+            times = places_of(self.names, "time")
+            for index in (index for index, place in enumerate(places) if place in times):
+                columns[index] = pc.replace_substring_regex(columns[index], _CLOCK, r"\0 GMT")
+        return Cells(columns, lines, bad)
 
     def as_messages(self, text: bytes) -> list[bytes]:
         """Each line goes below the directives that say how to read it."""
         header = f"#Fields: {(',' if self.separator == ',' else ' ').join(self.columns)}\n"
+        header = f"{_LOCAL}\n" * self.is_local + header
         if self.is_zeek:
             lines = [["#unset_field", self.unset], ["#empty_field", self.empty]]
             header = f"#separator \\x{ord(self.separator):02x}\n" + "".join(
@@ -110,9 +121,11 @@ def _after(log: DirectiveLog, directives: bytes) -> DirectiveLog:
 def _read(log: DirectiveLog, directives: bytes) -> DirectiveLog:
     for line in as_utf8(directives).decode().split("\n"):
         if line.startswith("#Fields:") and (names := line.removeprefix("#Fields:").split()):
-            log = DirectiveLog(log.settings, tuple(names))
+            log = DirectiveLog(log.settings, tuple(names), is_local=log.is_local)
             if all(name.endswith(",") for name in names[:-1]) and "," in names[0]:  # as in Exchange
                 log = replace(log, columns=tuple("".join(names).split(",")), separator=",")
+        elif line.startswith("#Time Format:"):
+            log = replace(log, is_local=line.startswith(_LOCAL))
         elif line.startswith("#separator "):
             separator = unescape_bytes(line.removeprefix("#separator ").encode())
             if len(separator) == 1 and separator.isascii() and separator not in '"\r\n\0':

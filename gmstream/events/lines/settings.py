@@ -31,6 +31,8 @@ class LineSettings(NamedTuple):
     comment: str | None = None
     joins_time: bool = True
     """Whether `time` means the columns date and time together, in text with no header row."""
+    states_gmt: bool = False
+    """Whether a W3C log's times get their zone written out, so that `timezone` leaves them."""
 
     def check(self) -> None:
         mark = self.separator

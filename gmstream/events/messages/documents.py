@@ -27,6 +27,8 @@ class DocumentReader(ABC):
         """The message's records. Raises InvalidMessage."""
         try:
             return self._parse(value, self._record)
+        except InvalidMessage:
+            raise
         except Exception as error:  # Parsers raise nearly every kind for bad bytes.
             raise InvalidMessage.unreadable(self.name, error) from None
 

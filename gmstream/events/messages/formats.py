@@ -47,7 +47,7 @@ class Formats:
         paths = self.expander.paths
         self.record = record = record_type(paths)
         url = fields.schema_registry
-        self.schemas = Schemas(url, "value", fields.format, paths, record) if url else None
+        self.schemas = Schemas(fields, "value", paths, record) if url else None
         self._named = fields.format
         self._describes_lines = bool(fields.columns or fields.pattern)
         self._json = Json(record)

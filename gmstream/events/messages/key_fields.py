@@ -25,7 +25,7 @@ class KeyParser:
         self.record = record_type(paths)
         self.json = Json(self.record)
         url = fields.schema_registry
-        self.schemas = Schemas(url, "key", None, paths, self.record) if url else None
+        self.schemas = Schemas(fields, "key", paths, self.record) if url else None
 
     def parse(self, messages: Messages, topic: str | None) -> "ParsedKeys":
         """Raises SchemaNeeded."""

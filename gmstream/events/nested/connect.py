@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmstream.events.columns import BINARY_DATA, Column, MixedColumn, TypedPart, is_text
+from gmstream.events.columns import BINARY_DATA, Column, MixedColumn, TypedPart, as_string, is_text
 from gmstream.events.nested.decimals import MAX_SCALE, to_numbers
 from gmstream.events.nested.mixed import as_mixed, is_variable_decimal, opaque, replaced, within
 from gmstream.events.raw import PAYLOAD, splits
@@ -20,8 +21,13 @@ from gmstream.events.raw.strings import parse_schema
 from gmstream.events.times.zones import EARLIEST_DAY, LATEST_DAY
 
 _CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium.time."
+AVRO_TIMES = {
+    "timestamp-nanos": pa.timestamp("ns", "UTC"),
+    "local-timestamp-nanos": pa.timestamp("ns"),
+}
+"""Avro's own, which fastavro does not convert."""
 # Connect's timestamp is an instant. Debezium's are of columns with no zone, counted as if in UTC.
-_TIMES = {
+_TIMES = AVRO_TIMES | {
     f"{_CONNECT}Date": pa.date32(),
     f"{_CONNECT}Time": pa.time32("ms"),
     f"{_CONNECT}Timestamp": pa.timestamp("ms", "UTC"),
@@ -33,6 +39,8 @@ _TIMES = {
     f"{_DEBEZIUM}MicroTimestamp": pa.timestamp("us"),
     f"{_DEBEZIUM}NanoTimestamp": pa.timestamp("ns"),
 }
+# These too have no zone, though their text ends in Z.
+_ISO_TIMES = {f"{_DEBEZIUM}Iso{name}" for name in ("Date", "Time", "Timestamp")}
 _PER_DAY = {"ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
 
@@ -44,6 +52,7 @@ class LogicalType(NamedTuple):
 BYTES = LogicalType("bytes")
 DECIMAL = f"{_CONNECT}Decimal"
 VARIABLE_DECIMAL = LogicalType("io.debezium.data.VariableScaleDecimal")
+_NAMES = {*_TIMES, *_ISO_TIMES, VARIABLE_DECIMAL.name}
 
 Types: TypeAlias = dict[LogicalType, NDArray[np.bool_]]
 """For each type in a column, which rows have it."""
@@ -64,8 +73,7 @@ def logical_type(kind: object, name: object, parameters: object) -> LogicalType 
             return LogicalType(DECIMAL, int(scale))
     if kind in ("bytes", "fixed"):
         return BYTES
-    is_known = isinstance(name, str) and (name in _TIMES or name == VARIABLE_DECIMAL.name)
-    return LogicalType(str(name)) if is_known else None
+    return LogicalType(name) if isinstance(name, str) and name in _NAMES else None
 
 
 def unmarked(values: list[Any]) -> tuple[list[Any], Types]:
@@ -156,6 +164,8 @@ def converted(
                 parts.append(opaque(part.where, np.full(len(part.where), BINARY_DATA)))
             elif found.name in _TIMES and part.array.type == pa.int64() and role in ("time", None):
                 parts += _times(part, _TIMES[found.name])
+            elif found.name in _ISO_TIMES and role in ("time", None) and is_text(part.array):
+                parts.append(part._replace(array=pc.ascii_rtrim(as_string(part.array), "Z")))
     return replaced(mixed, parts)
 
 

@@ -97,3 +97,11 @@ def test_names_with_commas_between_them_have_such_rows(mark):
 def test_a_csv_header_outranks_a_comment_that_lists_fields(comment):
     found = read_both(f"#Fields: {comment}\nid,weight,time\na,2,2024-05-06 10:00\n")
     assert (found.ids, found.weights, found.rejected) == (codes("a"), [2], [])
+
+
+@pytest.mark.parametrize("time", [None, ("date", "time")])
+@pytest.mark.parametrize(("directive", "hours"), [("", 0), ("#Time Format: Local\n", 4)])
+def test_w3c_times_are_in_gmt_unless_the_log_says_local(directive, hours, time):
+    text = f"{directive}#Fields: date time id\n2024-05-06 10:00:00 a\n"
+    found = read_both(text, timed=True, time=time, timezone="America/New_York")
+    assert [each[0] for each in found.events] == [TEN + hours * 3_600_000]

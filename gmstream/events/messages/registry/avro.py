@@ -6,10 +6,11 @@ given a copy of the schema with only what decides the encoding.
 """
 
 import json
+import math
 import re
 from collections.abc import Mapping, Set
 from io import BytesIO
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 import fastavro
@@ -18,34 +19,46 @@ import fastavro._read_py
 from gmstream.events.messages.documents import DocumentReader, convert
 from gmstream.events.messages.plans import Plan, Wanted
 from gmstream.events.messages.registry.avro_plan import MARKED, NUMBER, UUID_TEXT, compile_avro
-from gmstream.events.nested.connect import Marked, logical_type
+from gmstream.events.nested.connect import AVRO_TIMES, LogicalType, Marked, logical_type
 from gmstream.events.nested.decimals import to_number
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 _NAMED = ("record", "error", "enum", "fixed")
 _BUILT_IN = frozenset(fastavro.read.LOGICAL_READERS)
+_BIG_DECIMAL = "gmstream-big-decimal"
 
 
 def _read_number(data: bytes, schema: Any, reader_schema: object) -> int | float:
     return to_number(data, schema["scale"])
 
 
+def _read_big_decimal(data: bytes, schema: object, reader_schema: object) -> int | float:
+    """Its bytes hold two more Avro values: the unscaled number's bytes, and the scale."""
+    body, read = BytesIO(data), cast(Any, fastavro.schemaless_reader)
+    try:
+        return to_number(read(body, "bytes"), read(body, "int"))
+    except (EOFError, IndexError, ValueError):
+        return math.inf
+
+
 def _read_marked(value: object, schema: Any, reader_schema: object) -> Marked:
     return Marked(value, schema["mark"])
 
 
-def _read_uuid(text: str, schema: object, reader_schema: object) -> UUID | str:
+def _read_uuid(value: str | bytes, schema: object, reader_schema: object) -> UUID | str | bytes:
     """Java's writers do not check that the text is a UUID."""
     try:
-        return UUID(text)
+        return UUID(value) if isinstance(value, str) else UUID(bytes=value)
     except ValueError:
-        return text
+        return value
 
 
 fastavro.read.LOGICAL_READERS[f"bytes-{NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"fixed-{NUMBER}"] = _read_number
 fastavro.read.LOGICAL_READERS[f"string-{UUID_TEXT}"] = _read_uuid
-for _kind in ("bytes", "fixed", "int", "long"):
+fastavro.read.LOGICAL_READERS[f"fixed-{UUID_TEXT}"] = _read_uuid
+fastavro.read.LOGICAL_READERS[f"bytes-{_BIG_DECIMAL}"] = _read_big_decimal
+for _kind in ("bytes", "fixed", "int", "long", "string"):
     fastavro.read.LOGICAL_READERS[f"{_kind}-{MARKED}"] = _read_marked
 
 
@@ -196,8 +209,12 @@ def _logical_type(schema: Mapping[str, Any]) -> dict[str, Any]:
             scale = str(schema.get("scale", 0))
             is_usable = re.fullmatch(r"-?[0-9]{1,3}", scale)
             return {"logicalType": NUMBER, "scale": int(scale) if is_usable else None}
-        case "uuid" if schema["type"] == "string":
+        case "big-decimal" if schema["type"] == "bytes":
+            return {"logicalType": _BIG_DECIMAL}
+        case "uuid" if schema["type"] in ("string", "fixed"):
             return {"logicalType": UUID_TEXT}
+        case str(name) if name in AVRO_TIMES and schema["type"] == "long":
+            return {"logicalType": MARKED, "mark": LogicalType(name)}
         case str(name) if f"{schema['type']}-{name}" in _BUILT_IN:
             return {"logicalType": name}
     attributes = schema["type"], schema.get("connect.name"), schema.get("connect.parameters")

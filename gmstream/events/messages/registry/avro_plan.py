@@ -120,7 +120,10 @@ class _AvroCompiler:
             return LEAVE
         if schema["type"] == "string":
             is_uuid = logical == UUID_TEXT and place.is_column
-            return _STRING | ({"op": lib.GM_OP_UUID} if is_uuid else {}) | builder.value(place)
+            step = _STRING | ({"op": lib.GM_OP_UUID} if is_uuid else {})
+            return step | builder.value(place, None, schema.get("mark"))
+        if logical == UUID_TEXT and place.is_column:
+            return LEAVE
         step = {"op": lib.GM_OP_BYTES, "least": schema.get("size", -1)}
         if logical != NUMBER or not place.is_column:
             return step | builder.value(place, pa.binary(), schema.get("mark"))

@@ -16,6 +16,7 @@ import re
 from contextlib import suppress
 from http.client import HTTPException
 from time import monotonic
+from typing import Any
 from urllib.parse import quote, urlencode
 from urllib.request import Request
 
@@ -41,7 +42,29 @@ class Reference(msgspec.Struct):
     version: int
 
 
-class Schema(msgspec.Struct, rename={"text": "schema", "kind": "schemaType"}):
+class Rule(msgspec.Struct):
+    name: str | None = None
+    type: str | None = None
+    tags: list[str] | None = None
+    params: dict[str, Any] | None = None
+    disabled: bool | None = None
+
+
+class RuleSet(msgspec.Struct, rename="camel"):
+    domain_rules: list[Rule] | None = None
+    encoding_rules: list[Rule] | None = None
+
+    @property
+    def all(self) -> list[Rule]:
+        return [*(self.encoding_rules or ()), *(self.domain_rules or ())]
+
+
+class SchemaMetadata(msgspec.Struct):
+    tags: dict[str, list[str]] | None = None
+    properties: dict[str, Any] | None = None
+
+
+class Schema(msgspec.Struct, rename={"text": "schema", "kind": "schemaType", "rules": "ruleSet"}):
     """For Protobuf, `text` is a FileDescriptorProto in base 64, or else the .proto file."""
 
     text: str
@@ -49,6 +72,8 @@ class Schema(msgspec.Struct, rename={"text": "schema", "kind": "schemaType"}):
     """None for Avro."""
     references: list[Reference] | None = None
     subject: str | None = None
+    rules: RuleSet | None = None
+    metadata: SchemaMetadata | None = None
 
 
 class _Problem(msgspec.Struct):

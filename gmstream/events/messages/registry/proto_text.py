@@ -4,7 +4,8 @@ Only what decides how a message is read is kept. protoc would not do: it needs t
 custom option, and producers do not register those of Confluent.
 """
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from google.protobuf import text_format
@@ -22,16 +23,24 @@ _SCALARS = {
     for name, number in FieldDescriptorProto.Type.items()
     if name not in ("TYPE_GROUP", "TYPE_MESSAGE", "TYPE_ENUM")
 }
-_FEATURES = ("features.field_presence", "features.message_encoding", "features.enum_type")
+_FEATURES = ("field_presence", "message_encoding", "enum_type", "utf8_validation")
+# What editions added that the parser lacks, and no reader needs. Group 1 is a string or a comment.
+_EDITIONS_SYNTAX = re.compile(
+    r"""("(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|//[^\n]*|/\*.*?\*/)"""
+    r"|\b(?:export|local)(?=\s+(?:message|enum)\s+\w+\s*[{/])"
+    r"|\breserved\s+[A-Za-z_][\w\s,]*;|\bimport\s+option\b[^;]*;",
+    re.S,
+)
 
 
 def parse_proto(text: str) -> FileDescriptorProto:
     """Raises ValueError. The descriptor pool resolves the names of types."""
+    text = _EDITIONS_SYNTAX.sub(lambda found: found[1] or re.sub(".", " ", found[0]), text)
     tree = Parser(setup_lexer=_raise_errors, setup_parser=_raise_errors).parse(text)
     file = FileDescriptorProto(syntax=tree.syntax or "proto2")
     if tree.edition:
         file.syntax, file.edition = "editions", Edition.Value(f"EDITION_{tree.edition}")
-    _set_features(file, tree.file_elements)
+    _set_options(file, tree.file_elements)
     for element in tree.file_elements:
         if isinstance(element, ast.Package):
             file.package = element.name
@@ -48,6 +57,7 @@ def parse_proto(text: str) -> FileDescriptorProto:
 
 def _message(tree: Any, syntax: str) -> DescriptorProto:
     message = DescriptorProto(name=tree.name)
+    _set_options(message, tree.elements)
     implied: list[DescriptorProto] = []
     for element in tree.elements:
         if isinstance(element, ast.Message):
@@ -95,24 +105,42 @@ def _field(tree: Any, implied: list[DescriptorProto], syntax: str) -> FieldDescr
         field.type = _SCALARS[tree.type]
     else:
         field.type_name = tree.type
-    _set_features(field, tree.options)
+    _set_options(field, tree.options)
     return field
 
 
 def _add_enum(parent: FileDescriptorProto | DescriptorProto, tree: Any) -> None:
     enum = parent.enum_type.add(name=tree.name)
-    _set_features(enum, tree.elements)
+    _set_options(enum, tree.elements)
     for value in tree.elements:
         if isinstance(value, ast.EnumValue):
             enum.value.add(name=value.name, number=value.number)
 
 
-def _set_features(descriptor: Any, elements: Iterable[Any]) -> None:
-    for option in elements:
-        if isinstance(option, ast.Option) and option.name in _FEATURES:
-            value = getattr(option.value, "name", option.value)
-            setting = f"{option.name.removeprefix('features.')}: {value}"
+def _set_options(descriptor: Any, elements: Iterable[Any]) -> None:
+    options = (each for each in elements if isinstance(each, ast.Option))
+    for name, value in (pair for each in options for pair in _flat(each.name, each.value)):
+        if name == "map_entry":
+            descriptor.options.map_entry = str(value).lower() == "true"
+        elif name.removeprefix("features.") in _FEATURES:
+            setting = f"{name.removeprefix('features.')}: {value}"
             text_format.Merge(setting, descriptor.options.features)
+        elif name.endswith("field_meta).tags"):
+            tag = descriptor.options.uninterpreted_option.add(string_value=value.encode())
+            tag.name.add(name_part=name, is_extension=True)
+
+
+def _flat(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """An option's single values, each by its dotted name."""
+    if isinstance(value, ast.MessageLiteral):
+        for member in value.elements:
+            if isinstance(member, ast.MessageLiteralField):
+                yield from _flat(f"{name}.{member.name}", member.value)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _flat(name, item)
+    else:
+        yield name, getattr(value, "name", value)
 
 
 class _ErrorRaiser:

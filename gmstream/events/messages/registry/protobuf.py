@@ -2,45 +2,64 @@
 
 import binascii
 import datetime as dt
+import json
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.unknown_fields import UnknownFieldSet
 
+from gmstream.events.batch import Reason
 from gmstream.events.messages.documents import DocumentReader, convert
+from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.messages.headers import zigzag
 from gmstream.events.messages.plans import Plan, Wanted
+from gmstream.events.messages.registry.encryption import TAGS, Encryption, Outline
 from gmstream.events.messages.registry.protobuf_plan import compile_protobuf
 
-# Producers register none of these imports, since every Java reader has them built in.
-_NOT_SHIPPED = ("confluent/", "google/type/")
-_NOT_SHIPPED_TYPES = re.compile(r"\.?(confluent|google\.type)\.")
+# Registries have the files of these packages built in, so producers need not register them.
+_BUILT_IN_TYPES = re.compile(r"\.?(confluent|google\.(?!protobuf)\w+|buf\.validate)\.")
+_FIELD_META, _META_TAGS = 1088, 3  # the numbers of the option confluent.field_meta, and of its tags
 
 
 class Protobuf(DocumentReader):
     name = "Protobuf"
 
     def __init__(
-        self, record: type[Any], wanted: Set[str], text: str, references: Mapping[str, str]
+        self,
+        record: type[Any],
+        wanted: Set[str],
+        text: str,
+        references: Mapping[str, str],
+        encryption: Encryption,
     ) -> None:
         super().__init__(record)
         self._wanted = wanted
         self._pool = descriptor_pool.DescriptorPool()
-        self._added: set[str] = set()
+        self._files: dict[str, descriptor_pb2.FileDescriptorProto] = {}
         for name, reference in references.items():
             self._add(name, _serialised(reference))
         self._classes: dict[bytes, type[Any]] = {}
         self._plans: dict[tuple[type[Any], Wanted], Plan | None] = {}
         file = self._add("(schema)", _serialised(text))
+        while not file.message_type and file.public_dependency:
+            file = self._files[file.dependency[file.public_dependency[0]]]
         self._index(file.message_type, f"{file.package}." if file.package else "", ())
+        self._refusals: dict[type[Any], str | None] = {}
+        if encryption.rules:
+            records = [r for each in self._files.values() for r in _records(each.message_type)]
+            outline = Outline(json.dumps(records), {})
+            for each in self._classes.values():
+                self._refusals[each] = encryption.refusal(outline, each.DESCRIPTOR.name)
 
     def plan(self, body: bytes, wanted: Wanted) -> tuple[Plan | None, int]:
         try:
             message_class, end = self._class_of(body)
-        except (ValueError, IndexError):
+        except (ValueError, IndexError, InvalidMessage):
             return None, 0
         if (message_class, wanted) not in self._plans:
             self._plans[message_class, wanted] = compile_protobuf(message_class.DESCRIPTOR, wanted)
@@ -62,24 +81,27 @@ class Protobuf(DocumentReader):
         message_class = self._classes.get(value[1:end] or b"\0")
         if message_class is None or value[0] & 1:  # odd is negative
             raise ValueError("its message indexes name no type of its schema")
+        if refusal := self._refusals.get(message_class):
+            detail = f"The message has a schema which is unusable: {refusal}."
+            raise InvalidMessage(Reason.UNKNOWN_SCHEMA, detail)
         return message_class, end
 
     def _add(self, name: str, serialised: bytes) -> descriptor_pb2.FileDescriptorProto:
         file = descriptor_pb2.FileDescriptorProto.FromString(serialised)
         file.name = name
         for place, needed in enumerate(file.dependency):
-            if needed in self._added:
+            if needed in self._files:
                 continue
             shipped = re.fullmatch(r"google/protobuf/(\w+)\.proto", needed)
             if shipped and find_spec(module := f"google.protobuf.{shipped[1]}_pb2"):
                 self._add(needed, import_module(module).DESCRIPTOR.serialized_pb)
-            elif needed.startswith(_NOT_SHIPPED):
+            else:  # It may hold only options. If a type is missing, the pool names it.
                 file.dependency[place] = f"(empty)/{needed}"
                 self._add(file.dependency[place], b"")
-                _make_opaque(file.message_type)
-        if name not in self._added:
+                _make_opaque(file.message_type, self._pool, file.package)
+        if name not in self._files:
             self._pool.Add(file)
-            self._added.add(name)
+            self._files[name] = file
         return file
 
     def _index(
@@ -103,14 +125,40 @@ def _serialised(text: str) -> bytes:
         return parse_proto(text).SerializeToString()
 
 
-def _make_opaque(types: Iterable[descriptor_pb2.DescriptorProto]) -> None:
+def _make_opaque(types: Iterable[descriptor_pb2.DescriptorProto], pool: Any, package: str) -> None:
     """Turn the fields whose types are not at hand into bytes, so that the others can be read."""
     for found in types:
         for field in found.field:
-            if _NOT_SHIPPED_TYPES.match(field.type_name):
+            name = field.type_name.removeprefix(".")
+            if not _BUILT_IN_TYPES.match(name) or name.startswith(f"{package}."):
+                continue
+            try:
+                pool.FindFileContainingSymbol(name)
+            except KeyError:
                 field.type = field.TYPE_BYTES
                 field.ClearField("type_name")
-        _make_opaque(found.nested_type)
+        _make_opaque(found.nested_type, pool, package)
+
+
+def _records(types: Iterable[descriptor_pb2.DescriptorProto]) -> Iterator[dict[str, Any]]:
+    """Message types in Avro's form, for an Outline."""
+    for message in types:
+        fields = [{"name": f.name, "type": f.type_name, TAGS: _tags(f)} for f in message.field]
+        if message.options.map_entry:
+            yield {"name": message.name, "fields": [], "values": fields[-1]["type"]}
+        else:
+            yield {"name": message.name, "fields": fields}
+        yield from _records(message.nested_type)
+
+
+def _tags(field: descriptor_pb2.FieldDescriptorProto) -> list[str]:
+    def members(data: bytes, number: int) -> list[bytes]:
+        unknown: Any = UnknownFieldSet(Empty.FromString(data))
+        return [each.data for each in unknown if each.field_number == number]
+
+    meta = b"".join(members(field.options.SerializeToString(), _FIELD_META))
+    written = [option.string_value for option in field.options.uninterpreted_option]  # in text
+    return [tag.decode() for tag in (*members(meta, _META_TAGS), *written)]
 
 
 def _fields(message: Any, wanted: Set[str] | None, *, whole: bool = False) -> dict[str, Any]:

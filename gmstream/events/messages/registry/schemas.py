@@ -14,10 +14,12 @@ import numpy as np
 
 from gmstream.errors import ConfigError, GmstreamError
 from gmstream.events.batch import Reason, RejectedRow
+from gmstream.events.fields import Fields
 from gmstream.events.messages.documents import DocumentReader, Json
 from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded
 from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.client import NotPermitted, NotRegistered, Registry
+from gmstream.events.messages.registry.encryption import Encryption, Outline
 from gmstream.events.raw import steps
 
 _NUMBER_BYTES, _GUID_BYTES = 5, 17  # with the byte before them
@@ -48,13 +50,12 @@ def advise_registry(messages: Messages, rejections: list[RejectedRow]) -> None:
 class Schemas:
     """A reader for each schema that has been fetched, for either keys or values."""
 
-    def __init__(
-        self, url: str, part: str, only: str | None, paths: Sequence[str], record: type[Any]
-    ) -> None:
-        """`part` is "key" or "value". `only` is the one format to accept, if there is one."""
-        self._registry = Registry(url)
+    def __init__(self, fields: Fields, part: str, paths: Sequence[str], record: type[Any]) -> None:
+        """`part` is "key" or "value". The setting `format` limits only values."""
+        self._registry = Registry(fields.schema_registry or "")
+        self._fields = fields
         self._part = part
-        self._format = only
+        self._format = fields.format if part == "value" else None
         self._record = record
         self._wanted = steps(paths)
         self._topic: str | None = None
@@ -121,12 +122,19 @@ class Schemas:
         allowed = (self._format,) if self._format else ("avro", "protobuf", "json")
         if kind not in allowed:
             raise ValueError(f"its type is {kind}, not {' or '.join(allowed)}")
-        if kind == "json":
+        encryption = Encryption(schema, self._fields, self._part)
+        if kind == "json" and not encryption.rules:
             return Json(self._record)
         references = {name: found.text for name, found in self._registry.references(schema).items()}
-        reader: DocumentReader = _reader_type(kind)(
-            self._record, self._wanted, schema.text, references
-        )
+        arguments: list[Any] = [self._record, self._wanted, schema.text, references]
+        if kind == "protobuf":  # whose messages each name one of the schema's types
+            arguments.append(encryption)
+        elif encryption.rules:
+            outline = Outline(schema.text, references)
+            if refusal := encryption.refusal(outline, outline.root):
+                raise ValueError(refusal)
+        reader: DocumentReader
+        reader = Json(self._record) if kind == "json" else _reader_type(kind)(*arguments)
         return reader
 
 

@@ -164,3 +164,40 @@ def test_references_may_be_flawed_and_may_each_define_a_type(registry):
 def test_a_type_that_is_not_defined_is_named(registry):
     batch = registry.decode(framed(registry.add(avro_record("a.Event", id="Gone")), b""))
     assert "it uses the type 'Gone' and does not define it" in batch.rejections[0].detail
+
+
+NEW_YORK = JULY_4 + 4 * 3_600_000
+
+
+def debezium(name):
+    return {"type": "string", "connect.name": f"io.debezium.time.{name}"}
+
+
+@pytest.mark.parametrize("unnest", [None, "items"], ids=["scanned", "parsed"])
+@pytest.mark.parametrize(
+    ("kind", "value", "time"),
+    [
+        ({"type": "long", "logicalType": "timestamp-nanos"}, 5_000_000, 5),
+        ({"type": "long", "logicalType": "local-timestamp-nanos"}, JULY_4 * 10**6, NEW_YORK),
+        (debezium("IsoTimestamp"), "2013-07-04T00:00:00Z", NEW_YORK),
+        (debezium("IsoDate"), "2013-07-04Z", NEW_YORK),
+        (debezium("ZonedTimestamp"), "2013-07-04T00:00:00Z", JULY_4),
+    ],
+)
+def test_only_local_times_are_in_the_timezone(registry, kind, value, time, unnest):
+    schema = avro_record("Event", time=kind, id="long", items={"type": "array", "items": "int"})
+    value = avro(registry.add(schema), schema, {"id": 1, "time": value, "items": [0]})
+    batch = registry.decode(value, timezone="America/New_York", unnest=unnest)
+    assert listed(batch) == [event(1, time=time)]
+
+
+def test_a_uuid_on_a_fixed_and_a_big_decimal(registry):
+    uuid = {"type": "fixed", "name": "Id", "size": 16, "logicalType": "uuid"}
+    schema = avro_record("Event", id=uuid, weight={"type": "bytes", "logicalType": "big-decimal"})
+    schema_id = registry.add(schema)
+    weights = b"\x04\x04\x1a\x04", b"\x04\x04"  # 1050 at scale 2, and one that is cut short
+    values = [avro(schema_id, schema, {"id": UUID(int=7).bytes, "weight": w}) for w in weights]
+    batch = registry.decode(*values)
+    assert listed(batch) == [event(str(UUID(int=7)), weight=10.5)]
+    assert reasons(batch) == [(1, "bad_weight")]
+    assert listed(registry.decode(values[0], weight=1)) == [event(str(UUID(int=7)))]

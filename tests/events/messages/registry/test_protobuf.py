@@ -185,3 +185,54 @@ def test_text_that_is_no_schema_rejects_only_its_messages(registry, capfd, text)
     assert (reasons(batch), len(batch.events)) == ([(0, "unknown_schema")], 1)
     assert "line 1" in batch.rejections[0].detail
     assert capfd.readouterr() == ("", "")
+
+
+JAVA_MAP = """
+    syntax = "proto3";
+    message Hit {
+        repeated LabelsEntry labels = 1;
+        message LabelsEntry { option map_entry = true; string key = 1; string value = 2; }
+    }
+"""
+
+
+def test_a_map_as_the_java_serialiser_registers_it(registry):
+    value = framed(registry.add(JAVA_MAP, "PROTOBUF"), b"\0\x0a\x0c\x0a\x06region\x12\x02eu")
+    batch = registry.decode(value, id="labels.region", where="labels.region = 'eu'")
+    assert listed(batch) == [event("eu")]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        """syntax = "proto3"; import "buf/validate/validate.proto";
+        message A { int32 id = 1 [(buf.validate.field).int32.gte = 0]; }""",
+        """syntax = "proto3"; import "acme/options.proto"; import "google/rpc/status.proto";
+        message A { int32 id = 1 [(acme.unit) = "m"]; google.rpc.Status status = 2; }""",
+        """edition = "2023"; option features = { field_presence: IMPLICIT };
+        message A { reserved old, older; int32 id = 1; enum E { reserved GONE; Z = 0; } }""",
+        """edition = "2024"; import option "acme/options.proto";
+        option features.field_presence = IMPLICIT; // it's reserved for
+        export message A { int32 id = 1; local enum E { Z = 0; } map<string, E> local = 2; }""",
+    ],
+    ids=["validate", "other imports", "2023", "2024"],
+)
+def test_text_with_options_from_elsewhere_or_of_an_edition(registry, text):
+    assert listed(registry.decode(framed(registry.add(text, "PROTOBUF"), b"\0"))) == [event(0)]
+
+
+def test_a_schema_that_only_passes_on_another(registry):
+    registry.add(PLANE_TEXT, "PROTOBUF", subject="plane")
+    text = 'syntax = "proto3"; import public "plane.proto";'
+    schema_id = registry.add(text, "PROTOBUF", references={"plane.proto": "plane"})
+    assert listed(registry.decode(framed(schema_id, b"\0\x0a\x02N1"), id="tail")) == [event("N1")]
+
+
+def test_a_registered_type_is_read_beside_an_import_that_is_not(registry):
+    money = 'syntax = "proto3"; package google.type; message Money { int64 units = 2; }'
+    registry.add(money, "PROTOBUF", subject="money")
+    schema_id = registry.add(
+        ORDER_TEXT, "PROTOBUF", references={"google/type/money.proto": "money"}
+    )
+    value = framed(schema_id, b"\0\x32\x02\x10\x05")
+    assert listed(registry.decode(value, id="price.units")) == [event(5)]
