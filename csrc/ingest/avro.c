@@ -99,6 +99,7 @@ static place read_nested(place at, place end, cursor *c, const gm_step *step, in
     if (depth > MAX_PLAN_DEPTH || --c->records_left < 0) return NULL;
     if (step->op == GM_OP_RECORD) {
         put_number(c, step, GM_BOOLEAN, true);
+        c->values_left -= 1 + (int64_t)step->count;
         for (uint32_t i = 0; at && i < step->count; i++)
             at = read_value(at, end, c, inner++, depth);
         return at;
@@ -108,6 +109,7 @@ static place read_nested(place at, place end, cursor *c, const gm_step *step, in
         if (count < 0 && !(at = read_long(at, end, &size))) return NULL;
         uint64_t items = count < 0 ? -(uint64_t)count : (uint64_t)count;
         if (items > (uint64_t)(end - at)) return NULL;
+        c->values_left -= (int64_t)items;
         while (items--)
             if (!(at = read_value(at, end, c, inner, depth))) return NULL;
     }

@@ -126,6 +126,9 @@ size_t gm_list_json_lines(const uint8_t *text, size_t size, int64_t line, gm_mes
 int64_t gm_split_cells(const uint8_t *text, size_t size, uint8_t separator, bool has_quotes,
                        const gm_column *columns, size_t width);
 
+/* msgpack.c. The count is of the values that arrays and maps announce, and the outermost one. */
+uint64_t gm_count_msgpack(const uint8_t *bytes, size_t size);
+
 /* avro.c and protobuf.c */
 typedef enum {
     GM_OP_LEAVE, /* a message that has this value is left to the full reader */
@@ -173,7 +176,7 @@ typedef struct {
     size_t column_count;
     const uint8_t *prefix; /* the bytes before the body, which name its schema */
     size_t prefix_size;
-    int64_t max_message_bytes;
+    int64_t max_message_bytes, max_message_values;
 } gm_plan;
 
 enum { GM_OTHER_PREFIX = -1, GM_LEFT = 0, GM_TAKEN = 1 };

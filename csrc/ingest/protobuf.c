@@ -100,9 +100,10 @@ INLINE bool take(place at, uint64_t bits, cursor *c, const gm_step *field, int d
     }
 }
 
-static bool is_packed(place at, place end, const gm_step *field) {
+static bool is_packed(place at, place end, cursor *c, const gm_step *field) {
     if (!field->is_repeated || field->op == GM_OP_LEAVE) return false;
-    for (uint64_t bits; at && at < end;) at = read_wire(at, end, WIRE_TYPES[field->op], &bits);
+    for (uint64_t bits; at && at < end; c->values_left--)
+        at = read_wire(at, end, WIRE_TYPES[field->op], &bits);
     return at != NULL;
 }
 
@@ -111,6 +112,7 @@ static bool read_message(place at, place end, cursor *c, const gm_step *message,
     uint64_t seen = 0, tag, bits;
     if (depth > MAX_PLAN_DEPTH) return false;
     put_number(c, message, GM_BOOLEAN, true);
+    c->values_left -= 1 + (int64_t)message->count;
     /* Each wanted field begins as one that is not set. */
     for (uint32_t i = 0; i < message->count; i++) {
         if (fields[i].column < 0) continue;
@@ -132,9 +134,10 @@ static bool read_message(place at, place end, cursor *c, const gm_step *message,
         const gm_step *field = &fields[next];
         if (seen & field->bit) return false;
         seen |= field->bit;
+        c->values_left -= field->is_repeated;
         bool is_valid = (tag & 7) == WIRE_TYPES[field->op]
                             ? take(at, bits, c, field, depth)
-                            : (tag & 7) == SIZED && is_packed(at - bits, at, field);
+                            : (tag & 7) == SIZED && is_packed(at - bits, at, c, field);
         if (!is_valid) return false;
     }
     return true;

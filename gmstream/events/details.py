@@ -52,11 +52,11 @@ def reason_for(role: str, code: ErrorCode) -> Reason:
     )
 
 
-def absent(role: str, name: str, names: tuple[str, ...]) -> str:
+def absent(role: str, name: str, names: tuple[str, ...] | None) -> str:
     return f"{_subject(role, name)} {_is_missing(name, names)}"
 
 
-def absent_input(role: str, name: str, field: str, names: tuple[str, ...]) -> str:
+def absent_input(role: str, name: str, field: str, names: tuple[str, ...] | None) -> str:
     return f"{_subject(role, name)} has no value, and {field!r} {_is_missing(field, names)}"
 
 
@@ -169,8 +169,10 @@ def _subject(role: str, name: str) -> str:
     return f"The {role} field {name!r}"
 
 
-def _is_missing(path: str, names: tuple[str, ...]) -> str:
+def _is_missing(path: str, names: tuple[str, ...] | None) -> str:
     """The phrase also gives the cause, if the path goes into a field that is not an object."""
+    if names is None:
+        return "is missing."
     cause = ""
     for name, rest in splits(path):
         # Names are listed only so deep, and a deeper one may have fields that are not shown.

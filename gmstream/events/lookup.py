@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gmstream.events.columns import Column, MixedColumn
 from gmstream.events.fields import Fields
 from gmstream.events.names import path_of
+from gmstream.events.texts import Budget
 
 if TYPE_CHECKING:
     from gmstream.events.expressions import Computed, Scope
@@ -33,7 +34,9 @@ class Lookup:
         metadata: Callable[[str], Column],
         size: int,
         fields: Fields,
+        budget: Budget | None = None,
     ) -> None:
+        self.budget = budget or Budget()
         found: dict[str, Column | MixedColumn] = {}
 
         def field(name: str) -> "Column | MixedColumn":
@@ -64,5 +67,5 @@ class Lookup:
 
         fields = self._fields
         notation = Notation(fields.decimal, fields.time_format, fields.time_unit, fields.timezone)
-        self._scope = Scope(self.field, self._size, fields.markers, notation)
+        self._scope = Scope(self.field, self._size, fields.markers, notation, self.budget)
         return self._scope

@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from gmstream.events.limits import MAX_MESSAGE_EVENTS
+from gmstream.events.limits import MAX_MESSAGE_VALUES
 
 # Before Python 3.11.5, a possessive repeat of a group matches wrongly unless the group is atomic.
 _STRING = rb'"(?>[^"\\]++|\\.)*+"?'
@@ -25,6 +25,7 @@ _ESCAPE = re.compile(rb"\\x([0189a-fA-F][0-9a-fA-F]|22|5[cC]|7[fF])|\\.|([\0-\x1
 _ASCII_ESCAPE = re.compile(rb'(\\["\\/bfnrt]|\\u00[0-7][0-9a-fA-F])|\\.', re.S)
 # Python's json module writes NaN and Infinity. Group 1 matches strings, which must stay unchanged.
 _NOT_FINITE = re.compile(rb"(%b)|NaN|-?Infinity" % _STRING, re.S)
+_REWRITTEN = bytes(range(32)) + b'"\\NI'  # Each may begin a match, which takes memory.
 _PLACEHOLDER = os.urandom(16).hex()  # so that no input can hold it
 _read_string = msgspec.json.Decoder(str).decode
 
@@ -51,7 +52,9 @@ class InvalidText:
 
 def parse_repaired(value: bytes, parse: Callable[[bytes], Any]) -> Any:
     """What `parse` gives for the JSON once it is repaired."""
-    value = _NEXT_STRING.sub(_repair_string, value, MAX_MESSAGE_EVENTS)
+    if len(value) - len(value.translate(None, _REWRITTEN)) > MAX_MESSAGE_VALUES // 2:
+        raise ValueError("it is not valid, and has too many strings and escapes to repair")
+    value = _NEXT_STRING.sub(_repair_string, value)
     if b"NaN" in value or b"Infinity" in value:
         value = _NOT_FINITE.sub(lambda found: found[1] or b"null", value)
     parsed = parse(value)

@@ -1,5 +1,6 @@
 """Columns of text, and the text of values of other types."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,22 @@ MAX_EXACT_FLOAT = 2**53
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MIN_SECONDS, _MAX_SECONDS = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
+
+
+class OverBudget(Exception):
+    """These events are too many or too large to be computed together."""
+
+
+class Budget:
+    """The bytes that may still be allocated for some events."""
+
+    def __init__(self, limit: float = math.inf) -> None:
+        self._left = limit
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise OverBudget
 
 
 class TextColumn(NamedTuple):
@@ -90,11 +107,12 @@ def read_texts(
 
 
 def join_texts(
-    parts: Sequence[TextColumn], separator: str, max_bytes: int
+    parts: Sequence[TextColumn], separator: str, max_bytes: int, budget: Budget
 ) -> tuple[pa.Array, NDArray[np.bool_]]:
     """Each row's texts joined, and which rows would be too long. Those are left empty."""
     lengths = sum(part.per_row(byte_lengths).astype(np.int64) for part in parts)
     too_long = np.asarray(lengths + len(separator) * (len(parts) - 1) > max_bytes)
+    budget.spend(2 * int(np.sum(lengths, where=~too_long)) + 8 * len(too_long) * len(parts))
     skipped = too_long if too_long.any() else None
     columns = [part.entries.take(pa.array(part.index, mask=skipped)) for part in parts]
     kind = columns[0].type

@@ -1,11 +1,12 @@
 """The one step from raw columns to events, for every kind of message and file."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial, reduce
 from itertools import repeat
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow.compute as pc
@@ -27,11 +28,20 @@ from gmstream.events.columns import (
 from gmstream.events.fields import Fields
 from gmstream.events.ids import canonical_text, read_id_lengths, read_ids
 from gmstream.events.keys import Keys, as_texts, read_keys
-from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
+from gmstream.events.limits import MAX_COMPUTED_BYTES, MAX_ID_BYTES, MAX_KEY_BYTES
 from gmstream.events.lookup import Lookup, RawEvents
 from gmstream.events.names import ID_LENGTH, MESSAGE_TIMESTAMP, path_of
+from gmstream.events.nested import mixed
 from gmstream.events.raw import RawColumns
-from gmstream.events.texts import TextColumn, escape_colons, join_texts, read_texts, spell
+from gmstream.events.texts import (
+    Budget,
+    OverBudget,
+    TextColumn,
+    escape_colons,
+    join_texts,
+    read_texts,
+    spell,
+)
 from gmstream.events.times import TimeReader
 from gmstream.events.weights import read_weights
 from gmstream.sketch.texts import Texts
@@ -40,6 +50,7 @@ if TYPE_CHECKING:
     from gmstream.events.expressions import Computed
 
 _MAX_SHOWN_FIELDS = 8
+_MAX_LISTED_EVENTS = 20
 
 
 def validate(
@@ -56,7 +67,35 @@ def validate(
     file does not have. A file's reader detects the decimal mark and the order of day and
     month beforehand, and passes them in `fields`.
     """
-    return Validation(raw, rows, fields, metadata).run(timed) if len(rows) else Batch()
+    if not len(rows):
+        return Batch()
+    with suppress(OverBudget):
+        return Validation(raw, rows, fields, metadata, Budget(MAX_COMPUTED_BYTES)).run(timed)
+    if len(rows) == 1:
+        detail = f"The event's expressions need over {MAX_COMPUTED_BYTES >> 20} MiB, the limit."
+        return Batch(rejections=[RejectedRow(rows.item(0), Reason.TOO_LARGE, detail)])
+    column_as = raw.column_as if isinstance(raw, RawColumns) else None
+
+    def half(start: int, stop: int) -> Batch:
+        def cut(read: Callable[..., Any]) -> Callable[..., Any]:
+            return cache(lambda *name: _sliced(read(*name), start, stop))
+
+        part = RawColumns(
+            cut(raw.column), lambda where: raw.names(where + start), column_as and cut(column_as)
+        )
+        run = partial(validate, part, rows[start:stop], fields, timed=timed, metadata=cut(metadata))
+        batch = run()
+        # Computed ids are what was too large to hold, so they are computed again if needed.
+        events = replace(batch.events, id_texts=lambda: cast(Any, run().events.id_texts)())
+        return replace(batch, events=events)
+
+    return Batch.join([half(0, len(rows) // 2), half(len(rows) // 2, len(rows))])
+
+
+def _sliced(column: "Column | MixedColumn", start: int, stop: int) -> "Column | MixedColumn":
+    if isinstance(column, MixedColumn):
+        return mixed.take(column, np.arange(start, stop))
+    return None if column is None else column[start:stop]
 
 
 def _kept_id_texts(
@@ -93,11 +132,12 @@ class Validation:
         rows: NDArray[np.int64],
         fields: Fields,
         metadata: Callable[[str], Column],
+        budget: Budget | None = None,
     ) -> None:
         self._raw = raw
         self._rows = rows
         self._fields = fields
-        self._lookup = Lookup(raw.column, metadata, len(rows), fields)
+        self._lookup = Lookup(raw.column, metadata, len(rows), fields, budget)
         self._size = len(rows)
         self._accepted = np.ones(self._size, np.bool_)
         self._failures: list[_Failure] = []
@@ -250,7 +290,7 @@ class Validation:
             parts.append(texts.map(escape_colons) if is_id else texts)
             bad |= errors != ErrorCode.NONE
         separator = ":" if is_id else " "
-        joined, too_long = join_texts(parts, separator, MAX_ID_BYTES)
+        joined, too_long = join_texts(parts, separator, MAX_ID_BYTES, self._lookup.budget)
         named = _Named(
             separator.join(names), pc.if_else(bad, None, joined if is_id else as_string(joined))
         )
@@ -286,9 +326,17 @@ class Validation:
         if code == ErrorCode.TOO_LONG:
             return repeat(details.too_long(role, name))
         if code == ErrorCode.ABSENT:
-            return map(cache(partial(details.absent, role, name)), self._raw.names(where))
+            return map(cache(partial(details.absent, role, name)), self._names(where))
         invalid = cache(partial(details.invalid, role, name, code, self._fields))
         return map(invalid, details.show_values(named.column, where))
+
+    def _names(self, where: NDArray[np.intp]) -> Iterable[tuple[str, ...] | None]:
+        """The fields of these events, or None after the first few of a message."""
+        rows = self._rows[where]
+        is_listed = np.ones(len(rows), np.bool_)
+        is_listed[_MAX_LISTED_EVENTS:] = rows[_MAX_LISTED_EVENTS:] != rows[:-_MAX_LISTED_EVENTS]
+        names = iter(self._raw.names(where[is_listed]))
+        return (next(names) if listed else None for listed in is_listed.tolist())
 
     def _reject_absent_inputs(
         self, role: str, name: str, where: NDArray[np.intp]
@@ -299,7 +347,7 @@ class Validation:
             absent = (presence(self._lookup.field(field), self._size) == ErrorCode.ABSENT)[where]
             if absent.any():
                 sentence = cache(partial(details.absent_input, role, name, field))
-                sentences = map(sentence, self._raw.names(where[absent]))
+                sentences = map(sentence, self._names(where[absent]))
                 self._failures.append(_Failure(where[absent], reason, sentences, is_null=False))
                 where = where[~absent]
         return where

@@ -22,7 +22,7 @@ from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.scanner import ScannedJson, Scanner
 from gmstream.events.nested import Expander
-from gmstream.events.raw import RawColumns, RawRecords, record_type
+from gmstream.events.raw import RawColumns, RawRecords, names_in, record_type
 from gmstream.files import json_rows
 from gmstream.files.input_file import InputFile
 from gmstream.files.table import ParsedPiece
@@ -117,7 +117,5 @@ def _parser(paths: tuple[str, ...]) -> Json:
 
 
 def _names(parser: Json, document: bytes) -> tuple[str, ...]:
-    try:
-        return next(iter(parser.names(document)), ())
-    except InvalidMessage:
-        return ()
+    objects = parser.objects(document)
+    return names_in(objects[0], limit=len(document)) if objects else ()

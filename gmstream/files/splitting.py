@@ -11,10 +11,11 @@ import msgspec
 import numpy as np
 
 from gmstream.errors import InputError
+from gmstream.events.limits import MAX_MESSAGE_EVENTS
 from gmstream.events.raw import splits
 
 MAX_DOCUMENT_BYTES = 1 << 30
-PART_BYTES = 1 << 20
+PART_BYTES = 2 * MAX_MESSAGE_EVENTS  # An element and its comma take two bytes or more.
 # Each part repeats the unused fields up to this size, so that an error can list their names.
 _MAX_UNWANTED_BYTES = 1024
 

@@ -87,7 +87,7 @@ class Concat(Node):
                 texts = TextColumn(entries, np.where(own, len(entries) - 1, texts.index))
                 states = combine(states, own * (own >= FAILED))
             parts.append(texts)
-        joined, too_long = join_texts(parts, "", MAX_ID_BYTES)
+        joined, too_long = join_texts(parts, "", MAX_ID_BYTES, scope.budget)
         failure = Failure(f"concat gives more than the limit of {MAX_ID_BYTES:,} bytes")
         return NodeResult(
             TextColumn.of(joined), scope.fail(states, too_long & (states == OK), failure)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from gmstream.events.columns import Column, ErrorCode, MixedColumn, is_text, mask
 from gmstream.events.expressions.conversions import Notation, Type, convert, gather, to_arrow
 from gmstream.events.names import MESSAGE_TIMESTAMP
-from gmstream.events.texts import TextColumn, read_pooled, spell
+from gmstream.events.texts import Budget, TextColumn, read_pooled, spell
 
 States: TypeAlias = NDArray[np.uint16]
 
@@ -31,6 +31,7 @@ FAILED = 3
 
 _STATES = np.full(len(ErrorCode), MISMATCH, np.uint16)
 _STATES[[ErrorCode.NONE, ErrorCode.ABSENT, ErrorCode.EMPTY]] = OK, NULL, NULL
+_ROW_BYTES = 10  # a number or an index, and a state
 _AMBIGUOUS = "a time that can be read in two ways. Set time_format, or time_unit for an epoch"
 
 
@@ -57,7 +58,9 @@ class Scope:
         size: int,
         markers: tuple[str, ...],
         notation: Notation,
+        budget: Budget | None = None,
     ) -> None:
+        self.budget = budget or Budget()
         self.field = field
         self.size = size
         self.markers = markers
@@ -68,7 +71,9 @@ class Scope:
     def read(self, node: "Node", wanted: Type) -> NodeResult:
         """The node's values as this type, or MISMATCH. They are shared, so never change them."""
         if (node, wanted) not in self._results:
-            self._results[node, wanted] = node.read(self, wanted)
+            values, _ = self._results[node, wanted] = node.read(self, wanted)
+            text_bytes = values.entries.nbytes if isinstance(values, TextColumn) else 0
+            self.budget.spend(_ROW_BYTES * self.size + text_bytes)
         return self._results[node, wanted]
 
     def require(self, node: "Node", wanted: Type) -> NodeResult:

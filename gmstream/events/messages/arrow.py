@@ -1,6 +1,6 @@
 """Arrow IPC messages. Nothing in one is used before it is measured and validated."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,13 @@ from gmstream.events import limits
 from gmstream.events.batch import RejectedRow
 from gmstream.events.columns import byte_lengths, is_text, plain
 from gmstream.events.fields import Fields
-from gmstream.events.messages.errors import InvalidMessage, check_limit
+from gmstream.events.messages.errors import InvalidMessage, check_limit, check_values
 from gmstream.events.messages.ipc import StreamInfo, inspect_stream, joined
 from gmstream.events.names import path_of
 from gmstream.events.nested.mixed import is_variable_decimal
 from gmstream.events.nested.unnest import LISTS
 from gmstream.events.raw import RawTable, locate, names_in_schema, splits, text_holding, type_at
+from gmstream.events.raw.strings import may_hold_json
 
 _MAX_CACHED_PROJECTIONS = 16
 # How much unpacked data is held before it is validated.
@@ -47,6 +48,7 @@ class Arrow:
         self._paths = paths
         self._named = set(fields.paths())
         self._unnested = {name for name, _ in splits(fields.unnest)} if fields.unnest else set()
+        self._entered = self._unnested | {name for p in paths for name, rest in splits(p) if rest}
         # These need a value. An expression may also ask whether a struct or a list is null.
         self._scalar_paths = {
             path_of(name)
@@ -120,6 +122,7 @@ class Arrow:
         # for the whole run, so it is checked against the message with the least room left.
         tightest, shared = min(streams, key=lambda s: _max_bytes(s) - s.unpacked_bytes), 0
         max_elements = limits.MAX_EVENTS_PER_BYTE * sum(s.message_bytes for s in streams)
+        max_elements = min(max_elements, limits.MAX_MESSAGE_VALUES)
         for column in columns:
             if not (_may_share_bytes(column.type) or column.type.num_fields):
                 column.validate(full=True)
@@ -130,8 +133,12 @@ class Arrow:
             _check_unpacked(tightest, shared := shared + sum(map(_viewed_bytes, arrays)))
             column.validate(full=True)
             _check_unpacked(tightest, shared := shared + sum(map(_indexed_bytes, arrays)))
+        unpacked = shared + sum(s.unpacked_bytes for s in streams)
+        if unpacked > limits.MAX_MESSAGE_VALUES:
+            pairs = zip(projection.places, columns, strict=True)
+            check_values(_text_in(column for path, column in pairs if path in self._entered))
         rows = np.repeat(list(run), [stream.events for stream in streams])
-        return Projected(projection, columns, rows, shared + sum(s.unpacked_bytes for s in streams))
+        return Projected(projection, columns, rows, unpacked)
 
     def _project(self, header: bytes, schema: pa.Schema) -> Projection:
         projection = Projection({}, [], names_in_schema(schema))
@@ -201,6 +208,17 @@ def _arrays_in(array: pa.Array) -> Iterator[pa.Array]:
         yield from _arrays_in(array.values)  # A map is a list too.
     elif not _is_scalar(array.type):
         raise ValueError(f"what is to be unnested has a field of type {array.type}")
+
+
+def _text_in(columns: Iterable[pa.ChunkedArray]) -> bytes:
+    """All the text in columns that a path enters, as it may be parsed as JSON."""
+    arrays = (array for column in columns for chunk in column.chunks for array in _arrays_in(chunk))
+    texts = (
+        plain(a.dictionary).take(a.indices) if isinstance(a, pa.DictionaryArray) else plain(a)
+        for a in arrays
+        if may_hold_json(a.type)
+    )
+    return b"".join(text.buffers()[2] or b"" for text in texts)
 
 
 def _is_container(kind: pa.DataType) -> bool:

@@ -9,11 +9,17 @@ from numpy.typing import NDArray
 
 from gmstream.events.batch import Batch, RejectedRow
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_MESSAGE_EVENTS
+from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS, MAX_MESSAGE_VALUES
 from gmstream.events.lookup import RawEvents
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader
-from gmstream.events.messages.errors import InvalidMessage, SchemaId, SchemaNeeded, check_limit
+from gmstream.events.messages.errors import (
+    InvalidMessage,
+    SchemaId,
+    SchemaNeeded,
+    check_limit,
+    check_values,
+)
 from gmstream.events.messages.formats import Formats
 from gmstream.events.messages.ipc import StreamInfo
 from gmstream.events.messages.metadata import Metadata, MetadataReader
@@ -67,6 +73,7 @@ class MessageDecoder:
         unreadable: dict[int, RejectedRow] = {}
         if transcoder := self._transcoders.get(topic or ""):
             packed, unreadable = transcode(packed, transcoder)
+        unreadable |= _too_many_values(packed)
         metadata = self._metadata.read(packed, topic)
         if self._formats.schemas:
             packed = self._formats.schemas.prepare(packed, topic)
@@ -84,6 +91,18 @@ class MessageDecoder:
         """Blocks. Raises UnavailableError in an outage, and ConfigError if a library is missing."""
         for schemas in self._schemas:
             schemas.fetch(needed)
+
+
+def _too_many_values(messages: Messages) -> dict[int, RejectedRow]:
+    """Checked first, since the scanners and the reader of text also leave JSON to be parsed."""
+    rejections, sizes = {}, messages.value_sizes
+    for row in np.flatnonzero(sizes > MAX_MESSAGE_VALUES).tolist():
+        try:
+            check_limit(sizes.item(row), MAX_MESSAGE_BYTES, "bytes")
+            check_values(messages[row].value or b"")
+        except InvalidMessage as error:
+            rejections[row] = RejectedRow(row, error.reason, str(error))
+    return rejections
 
 
 class _Decoding:
@@ -231,22 +250,20 @@ class _Decoding:
 
     def _names(self, rows: NDArray[np.int64], where: NDArray[np.intp]) -> list[tuple[str, ...]]:
         """Only the wanted fields were kept, so these events' messages are parsed again."""
-        wanted = rows[where].tolist()
         distinct = np.unique(rows[where])
         found: list[Any] = self._messages.take(distinct).values()
         read_one = self._formats.single_reader(found, dict)
-        names = {}
-        for row, value in zip(distinct.tolist(), found, strict=True):
-            try:
-                names[row] = [names_in(read_one(value))]
-            except PARSE_ERRORS:
-                reader, body = self._formats.open(value)
-                assert isinstance(reader, DocumentReader)
-                names[row] = reader.names(body)
-            if more := tuple(self._metadata.names(row)):
-                names[row] = [(*own, *more) for own in names[row]]
-        places = (where - np.searchsorted(rows, wanted)).tolist()
-        return [
-            names[row][place] if names[row] else ("(unreadable)",)
-            for row, place in zip(wanted, places, strict=True)
-        ]
+        values = dict(zip(distinct.tolist(), found, strict=True))
+        places = (where - np.searchsorted(rows, rows[where])).tolist()
+        names, last, objects = [], None, list[Any]()
+        for row, place in zip(rows[where].tolist(), places, strict=True):
+            if row != last:
+                try:
+                    objects = [read_one(values[row])]
+                except PARSE_ERRORS:
+                    reader, body = self._formats.open(values[row])
+                    assert isinstance(reader, DocumentReader)
+                    objects = reader.objects(body)
+                last, more = row, tuple(self._metadata.names(row))
+            names.append((*names_in(objects[place]), *more) if objects else ("(unreadable)",))
+        return names

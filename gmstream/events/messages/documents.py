@@ -6,9 +6,11 @@ from typing import Any
 
 import msgspec
 
-from gmstream.events.messages.errors import InvalidMessage
+from gmstream.events._ingest import lib
+from gmstream.events.limits import MAX_MESSAGE_VALUES
+from gmstream.events.messages.errors import InvalidMessage, check_values
 from gmstream.events.messages.plans import Plan, Wanted
-from gmstream.events.raw import for_json, names_in
+from gmstream.events.raw import for_json
 from gmstream.events.repair import parse_repaired
 
 PARSE_ERRORS = (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError)
@@ -32,10 +34,10 @@ class DocumentReader(ABC):
         except Exception as error:  # Parsers raise nearly every kind for bad bytes.
             raise InvalidMessage.unreadable(self.name, error) from None
 
-    def names(self, value: bytes) -> list[tuple[str, ...]]:
-        """The fields of each record of a message, or nothing if it cannot be read in full."""
+    def objects(self, value: bytes) -> list[dict[Any, Any]]:
+        """Each record of a message with all its fields, or nothing if it cannot be read in full."""
         try:
-            return list(map(names_in, self._parse(value, dict)))
+            return self._parse(value, dict)
         except Exception:  # This parses every field, so it can fail where `read` did not.
             return []
 
@@ -89,6 +91,8 @@ class MessagePack(DocumentReader):
         }
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:
+        if len(value) > MAX_MESSAGE_VALUES:
+            check_values(value, lib.gm_count_msgpack(value, len(value)))
         return _listed(self._decoders[kind](value))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gmstream.errors import GmstreamError
 from gmstream.events.batch import Reason
+from gmstream.events.limits import MAX_MESSAGE_VALUES
 
 
 class InvalidMessage(GmstreamError):
@@ -26,6 +27,13 @@ def check_limit(found: int, limit: int, what: str) -> None:
     if found > limit:
         detail = f"The message has {found:,} {what}; its limit is {limit:,}. Send it in parts."
         raise InvalidMessage(Reason.TOO_LARGE, detail)
+
+
+def check_values(data: bytes, own: int = 0) -> None:
+    """The limit on values: a binary format's `own`, and those of any JSON, also inside a text."""
+    if own + len(data) > MAX_MESSAGE_VALUES:
+        marks = len(data) - len(data.translate(None, b",[{}"))
+        check_limit(own + marks, MAX_MESSAGE_VALUES, "values")
 
 
 class SchemaId(NamedTuple):

@@ -13,7 +13,7 @@ from gmstream.errors import ConfigError
 from gmstream.events.batch import Reason
 from gmstream.events.columns import mask
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_VALUES
 from gmstream.events.messages.arrow import Arrow
 from gmstream.events.messages.documents import DocumentReader, Json, MessagePack
 from gmstream.events.messages.errors import InvalidMessage, check_limit
@@ -93,8 +93,8 @@ class Formats:
 
     def single_reader(self, values: list[Any], kind: type[Any]) -> Callable[[Any], Any]:
         """A fast parser for single objects in the first message's format. It raises for others."""
-        # No message may be over the limit. The sum is quicker than the maximum, so try it first.
-        if any(size(map(len, filter(None, values))) <= MAX_MESSAGE_BYTES for size in (sum, max)):
+        # No message may need its values counted. The sum is quicker than the maximum.
+        if any(size(map(len, filter(None, values))) <= MAX_MESSAGE_VALUES for size in (sum, max)):
             match self._named or self._detect(next(filter(None, values), b"")):
                 case "json":
                     return msgspec.json.Decoder(for_json(kind)).decode

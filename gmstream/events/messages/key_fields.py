@@ -1,6 +1,7 @@
 """Message keys that have fields: JSON, or Avro, Protobuf or JSON Schema from a registry."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ import pyarrow as pa
 
 from gmstream.events.batch import Reason, RejectedRow
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_VALUES
 from gmstream.events.messages.documents import PARSE_ERRORS, DocumentReader, Json
-from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_limit
+from gmstream.events.messages.errors import InvalidMessage, SchemaNeeded, check_limit, check_values
 from gmstream.events.messages.packed import Messages
 from gmstream.events.messages.registry.schemas import Schemas, has_schema_id, open_body
 from gmstream.events.names import KEY_FIELD
 from gmstream.events.nested.connect import unmarked
-from gmstream.events.raw import RawRecords, record_type
+from gmstream.events.raw import RawRecords, names_in, record_type
 
 
 class KeyParser:
@@ -35,6 +36,7 @@ class KeyParser:
 
     def open(self, key: bytes) -> tuple[DocumentReader, bytes]:
         check_limit(len(key), MAX_MESSAGE_BYTES, "bytes")
+        check_values(key)
         return open_body(self.schemas, key) if has_schema_id(key) else (self.json, key)
 
 
@@ -48,10 +50,11 @@ class ParsedKeys:
         self.places = encoded.indices.to_numpy().astype(np.intp)
         """Of each message's key, in the lists that `column` gives."""
         self.rejections: list[RejectedRow] = []
-        try:
-            self._records = list(map(parser.json.read_one, self._keys))
-        except PARSE_ERRORS:
-            self._records = self._parse_each()
+        with suppress(*PARSE_ERRORS):
+            if max(map(len, self._keys), default=0) <= MAX_MESSAGE_VALUES:
+                self._records = list(map(parser.json.read_one, self._keys))
+                return
+        self._records = self._parse_each()
 
     def column(self, path: str) -> list[Any]:
         found = RawRecords(self._records, lambda where: []).column(path)
@@ -64,7 +67,7 @@ class ParsedKeys:
             reader, body = self._parser.open(self._keys[self.places[row]])
         except InvalidMessage:
             return []
-        return [KEY_FIELD + name for names in reader.names(body)[:1] for name in names]
+        return [KEY_FIELD + name for key in reader.objects(body)[:1] for name in names_in(key)]
 
     def _parse_each(self) -> list[Any]:
         records = [self._parser.record()] * len(self._keys)  # which lacks every field

@@ -12,10 +12,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmstream.events._ingest import ffi, lib
+from gmstream.events.batch import Reason
 from gmstream.events.columns import Column, MixedColumn
-from gmstream.events.limits import MAX_MESSAGE_BYTES
+from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_VALUES
 from gmstream.events.messages.cells import MAX_TEXT_BYTES, ColumnBuffers
-from gmstream.events.messages.packed import Messages
+from gmstream.events.messages.errors import InvalidMessage
+from gmstream.events.messages.packed import NO_TIMESTAMP, Message, Messages
 
 _MAX_STEPS, _MAX_SYMBOL_BYTES = 100_000, 256
 _MAX_DIGITS = 20
@@ -139,12 +141,12 @@ class Plan:
             return NO_PLAN.scan(messages, prefix)
         columns = {path: ColumnBuffers(count, text_bytes, t) for path, t in self._types.items()}
         start, outcomes = ffi.from_buffer(prefix), np.empty(count, np.int8)
-        members = self._steps, self._text, len(columns), start, len(prefix), MAX_MESSAGE_BYTES
+        members = self._steps, self._text, len(columns), start, len(prefix)
         events = self._scan(
             messages.data,
             ffi.from_buffer("gm_message[]", np.ascontiguousarray(messages.table)),
             count,
-            ffi.new("gm_plan *", members),
+            ffi.new("gm_plan *", (*members, MAX_MESSAGE_BYTES, MAX_MESSAGE_VALUES)),
             ffi.new("gm_column[]", [buffers.pointers() for buffers in columns.values()]),
             ffi.from_buffer("int8_t[]", outcomes),
         )
@@ -153,6 +155,19 @@ class Plan:
             outcomes == lib.GM_OTHER_PREFIX,
             lambda path: columns[path].column(events) if path in columns else None,
             self._marks,
+        )
+
+
+def check_by_plan(body: bytes, values_per_byte: int, plan: Callable[[], Plan | None]) -> None:
+    """The limit on values, for a body that might exceed it. The plan must want no field."""
+    if (len(body) + 1) * values_per_byte <= MAX_MESSAGE_VALUES:
+        return
+    message = Messages.of([Message(0, NO_TIMESTAMP, None, body)])
+    if not (plan() or NO_PLAN).scan(message, b"").is_taken[0]:
+        raise InvalidMessage(
+            Reason.TOO_LARGE,
+            f"The message has over {MAX_MESSAGE_VALUES:,} values, or is too damaged or deep for "
+            "them to be counted. Send it in parts.",
         )
 
 

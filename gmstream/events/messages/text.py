@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.batch import Reason, RejectedRow
-from gmstream.events.columns import mask
+from gmstream.events.columns import byte_lengths, mask
 from gmstream.events.details import listed
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_MESSAGE_EVENTS
+from gmstream.events.limits import MAX_MESSAGE_EVENTS, MAX_TEXT_COLUMNS, MAX_TEXT_SEPARATORS
 from gmstream.events.lines.access import AccessLog, is_access_line
 from gmstream.events.lines.delimited import Delimited
 from gmstream.events.lines.detection import TWO_SEPARATORS, Detected, detect, with_columns
@@ -66,6 +66,8 @@ class TextReader:
     ) -> Iterator[tuple[RawTable, NDArray[np.int64]]]:
         """The events of these messages, and their rows. The unreadable go to `rejections`."""
         values = values.cast(pa.binary())
+        if values.nbytes > MAX_TEXT_SEPARATORS:
+            values, rows = self._within_limit(values, rows, rejections)
         # Most messages are one line of data, and those are read together with no Python for each.
         is_single = mask(pc.match_substring_regex(values, r"^[^#\xef\r\n][^\r\n]*\r?\n?$"))
         singles = self._single_lines(values.filter(is_single), rows[is_single], rejections)
@@ -83,6 +85,21 @@ class TextReader:
             )
             table = pa.RecordBatch.from_arrays(columns, list(places))
             yield RawTable(table, format.names), row_of[lines]
+
+    def _within_limit(
+        self, values: pa.BinaryArray, rows: NDArray[np.int64], rejections: list[RejectedRow]
+    ) -> tuple[pa.BinaryArray, NDArray[np.int64]]:
+        marks = "".join([*SEPARATORS, self._settings.separator or "", '"']).encode()
+        keep = byte_lengths(values) <= MAX_TEXT_SEPARATORS
+        for place in np.flatnonzero(~keep).tolist():
+            text = values[place].as_py()
+            try:
+                count = len(text) - len(text.translate(None, marks))
+                check_limit(count, MAX_TEXT_SEPARATORS, "separators, spaces and quotes")
+                keep[place] = True
+            except InvalidMessage as error:
+                rejections.append(RejectedRow(rows.item(place), error.reason, str(error)))
+        return values.filter(keep), rows[keep]
 
     def _single_lines(
         self, values: pa.BinaryArray, rows: NDArray[np.int64], rejections: list[RejectedRow]
@@ -145,10 +162,16 @@ class TextReader:
         found = None
         if len(first) <= _MAX_CACHED_HEADER_BYTES and self._may_be_header(first):
             found = self._by_first_line(first)
-        found = found or self._detect(text[: text.find(b"\n", _MAX_HEAD_BYTES) + 1 or None])
+        if found is None:
+            end = text.find(b"\n", _MAX_HEAD_BYTES, _MAX_HEAD_BYTES + _MAX_CACHED_HEADER_BYTES)
+            found = self._detect(text[: max(end, _MAX_HEAD_BYTES)].removesuffix(b"\n") + b"\n")
         if found is None:
             raise InvalidMessage(Reason.MALFORMED, self._describe_unknown(text))
         sections, _ = found.format.cut(text.split(b"\n", found.header.stop)[-1])
+        if len(text) > MAX_TEXT_COLUMNS:
+            formats = {section.format for section in sections}
+            check_limit(len(formats), MAX_TEXT_COLUMNS, "headers")
+            check_limit(sum(len(each.names) for each in formats), MAX_TEXT_COLUMNS, "columns")
         for section in sections:
             if unsure := [guess for guess in section.guesses if not guess.as_rows]:
                 raise InvalidMessage(

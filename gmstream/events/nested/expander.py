@@ -13,7 +13,12 @@ from gmstream.events import details
 from gmstream.events.batch import DELETE, Batch, Reason, RejectedRow, Skip
 from gmstream.events.columns import Column, ErrorCode, MixedColumn
 from gmstream.events.fields import Fields
-from gmstream.events.limits import MAX_COPIED_KEY_BYTES, MAX_MESSAGE_EVENTS, MAX_REPEATED_BYTES
+from gmstream.events.limits import (
+    MAX_COPIED_KEY_BYTES,
+    MAX_MESSAGE_EVENTS,
+    MAX_REPEATED_BYTES,
+    MAX_UNPACKED_BYTES,
+)
 from gmstream.events.lookup import RawEvents
 from gmstream.events.names import path_of
 from gmstream.events.nested import mixed
@@ -221,7 +226,7 @@ class _ExpandedEvents:
                     found = mixed.as_mixed(self._written(depth, inner)[0], self._size(depth))
                     sizes += mixed.text_bytes(found)[self._places[depth]]
         repeated = np.bincount(index, sizes, len(distinct))
-        limits = np.maximum(counts * MAX_COPIED_KEY_BYTES, MAX_REPEATED_BYTES)
+        limits = np.clip(counts * MAX_COPIED_KEY_BYTES, MAX_REPEATED_BYTES, MAX_UNPACKED_BYTES)
         for place in np.flatnonzero((counts > MAX_MESSAGE_EVENTS) | (repeated > limits)):
             detail = (
                 f"The array has {counts[place]:,} elements; the limit is {MAX_MESSAGE_EVENTS:,}."

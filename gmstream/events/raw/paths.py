@@ -6,6 +6,7 @@ JSON object is entered like any other object.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ import pyarrow as pa
 from gmstream.events.raw.strings import may_hold_json, parse_text
 
 LISTED_DEPTH = 3
+_LISTED_NAMES = 1000
 _LISTED_LENGTH = 200  # of a parent's name, which is repeated for each of its fields
 
 
@@ -72,16 +74,20 @@ def names_in_schema(members: Iterable[pa.Field], depth: int = LISTED_DEPTH) -> l
     return names
 
 
-def names_in(event: dict[Any, Any], depth: int = LISTED_DEPTH) -> tuple[str, ...]:
-    """The paths of a parsed event's fields."""
+def names_in(
+    event: dict[Any, Any], depth: int = LISTED_DEPTH, limit: int = _LISTED_NAMES
+) -> tuple[str, ...]:
+    """The paths of a parsed event's fields, as far as about `limit`."""
     if depth == 1:
-        return tuple(event)
+        return tuple(islice(event, limit))
     names: list[str] = []
     for name, value in event.items():
         if name == "__faust":  # with which Faust marks a record's type
             continue
         if type(value) is str and value.startswith("{"):
             value = parse_text(value)
-        inner = names_in(value, depth - 1) if type(value) is dict else ()
+        inner = names_in(value, depth - 1, limit) if type(value) is dict else ()
         names += [f"{name!s:.{_LISTED_LENGTH}}.{rest}" for rest in inner] or [name]
+        if len(names) >= limit:
+            break
     return tuple(names)

@@ -5,6 +5,7 @@ import tracemalloc
 import msgspec
 import pytest
 
+from gmstream.events._ingest import lib
 from gmstream.events.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_EVENTS
 from tests.events.decoding import JULY_4, decode, event, listed, reasons
 
@@ -123,3 +124,23 @@ def test_listing_nested_fields_does_not_multiply_a_long_name():
         assert tracemalloc.get_traced_memory()[1] < 100_000_000
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *(None, True, -1, -100, 200, -1000, 2**16, 2**40, -(2**40), 1.5, [[1], {"a": []}]),
+        *("\x9f" * size for size in (1, 20, 200, 40_000)),
+        *(b"\x9f" * size for size in (1, 300, 70_000)),
+        *(msgspec.msgpack.Ext(1, b"\x9f" * size) for size in (1, 2, 3, 4, 8, 16, 300, 70_000)),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_messagepack_values_are_counted_past_every_type(value):
+    data = msgspec.msgpack.encode([value, dict.fromkeys(range(20)), [0] * 70_000])
+    assert lib.gm_count_msgpack(data, len(data)) == 70_044 + 5 * isinstance(value, list)
+
+
+def test_a_large_message_of_ordinary_events_is_counted():
+    events = [{"id": n, "key": "k", "weight": 2, "time": 1_700_000_000} for n in range(100_000)]
+    assert len(decode(events, msgspec.msgpack.encode(events)).events) == 200_000

@@ -9,6 +9,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Set
+from functools import cache, partial
 from io import BytesIO
 from typing import Any, cast
 from uuid import UUID
@@ -17,8 +18,14 @@ import fastavro
 import fastavro._read_py
 
 from gmstream.events.messages.documents import DocumentReader, convert
-from gmstream.events.messages.plans import Plan, Wanted
-from gmstream.events.messages.registry.avro_plan import MARKED, NUMBER, UUID_TEXT, compile_avro
+from gmstream.events.messages.plans import Plan, Wanted, check_by_plan
+from gmstream.events.messages.registry.avro_plan import (
+    MARKED,
+    NUMBER,
+    UUID_TEXT,
+    compile_avro,
+    compile_counter,
+)
 from gmstream.events.nested.connect import AVRO_TIMES, LogicalType, Marked, logical_type
 from gmstream.events.nested.decimals import to_number
 
@@ -77,6 +84,8 @@ class Avro(DocumentReader):
         reader = fastavro._read_py if rewriter.recursive else fastavro
         self._read: Any = reader.schemaless_reader
         self._plans: dict[Wanted, Plan | None] = {}
+        self._values_per_byte = 1 + max(rewriter.implied.values(), default=0)
+        self._counter = cache(partial(compile_counter, self._schema))
 
     def plan(self, body: bytes, wanted: Wanted) -> tuple[Plan | None, int]:
         if wanted not in self._plans:
@@ -84,6 +93,7 @@ class Avro(DocumentReader):
         return self._plans[wanted], 0
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:
+        check_by_plan(value, self._values_per_byte, self._counter)
         body = BytesIO(value)
         parsed = self._read(body, self._schema)
         if body.tell() != len(value):
@@ -104,6 +114,8 @@ class _SchemaRewriter:
         self._empty = {"null"}  # the types that take no bytes
         self._symbols: list[tuple[list[str], list[str]]] = []
         self.recursive = False
+        self.implied: dict[str, int] = {"null": 1}
+        """For each type, the values in it that take no bytes: records and nulls."""
 
     def declare(self, schema: Any, namespace: str = "") -> None:
         """Note the named types of a referenced schema, to be rewritten where they are used."""
@@ -142,7 +154,7 @@ class _SchemaRewriter:
                 return {"type": kind, "values": values}
             case "array":
                 items = self._rewrite(schema["items"], namespace, is_wanted)
-                if self._is_empty(items):
+                if _name(items) in self._empty:
                     # Ten bytes could announce 2^63 of them, and the reader would make each.
                     raise ValueError("it has an array of items that take no bytes")
                 return {"type": kind, "items": items}
@@ -167,6 +179,7 @@ class _SchemaRewriter:
         if schema["type"] == "fixed":
             if (size := int(schema["size"])) <= 0:
                 self._empty.add(name)
+                self.implied[name] = 1
             return {"type": "fixed", "name": name, "size": size} | _logical_type(schema)
         self._open.add(name)
         fields = [
@@ -177,7 +190,8 @@ class _SchemaRewriter:
             for field in schema.get("fields", ())
         ]
         self._open.remove(name)
-        if all(self._is_empty(field["type"]) for field in fields):
+        self.implied[name] = 1 + sum(self.implied.get(_name(f["type"]), 0) for f in fields)
+        if all(_name(field["type"]) in self._empty for field in fields):
             self._empty.add(name)
         return {"type": "record", "name": name, "fields": fields}
 
@@ -196,10 +210,11 @@ class _SchemaRewriter:
                 return self._declared[full_name]
         raise ValueError(f"it uses the type {name!r} and does not define it")
 
-    def _is_empty(self, rewritten: Any) -> bool:
-        if isinstance(rewritten, dict):
-            rewritten = rewritten.get("name", rewritten["type"])
-        return isinstance(rewritten, str) and rewritten in self._empty
+
+def _name(rewritten: Any) -> str:
+    if isinstance(rewritten, dict):
+        rewritten = rewritten.get("name", rewritten["type"])
+    return rewritten if isinstance(rewritten, str) else "union"
 
 
 def _logical_type(schema: Mapping[str, Any]) -> dict[str, Any]:

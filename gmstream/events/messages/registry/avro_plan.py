@@ -36,8 +36,14 @@ def compile_avro(schema: Any, wanted: Wanted) -> Plan | None:
     return Plan.compile(lib.gm_scan_avro, lambda built: _AvroCompiler(built, schema).root(wanted))
 
 
+def compile_counter(schema: Any) -> Plan | None:
+    """A plan that only steps over a body, whatever its values mean."""
+    return Plan.compile(lib.gm_scan_avro, lambda built: _AvroCompiler(built, schema).counter())
+
+
 class _AvroCompiler:
     def __init__(self, builder: PlanBuilder, schema: Any) -> None:
+        self._has_meanings = True
         self._builder, self._schema = builder, schema["fields"][0]["type"]
         self._named = schema["__named_schemas"]
         self._skipped: dict[str, Step] = {}
@@ -52,6 +58,10 @@ class _AvroCompiler:
             return event(self._schema)
         return {"op": lib.GM_OP_UNION} | self._builder.add(list(map(event, self._schema)))
 
+    def counter(self) -> Step:
+        self._has_meanings = False
+        return self._step(self._schema, Place(Wanted(()), None))
+
     def _resolved(self, schema: Any) -> Any:
         if isinstance(schema, list):
             return {"type": "union"}
@@ -62,6 +72,7 @@ class _AvroCompiler:
         if isinstance(schema, list):
             return {"op": lib.GM_OP_UNION} | builder.add([self._step(s, place) for s in schema])
         schema = self._resolved(schema)
+        schema = schema if self._has_meanings else schema | {"logicalType": None}
         match kind := schema["type"]:
             case "null":
                 return {"op": lib.GM_OP_NULL} | builder.column(place)

@@ -17,7 +17,7 @@ from gmstream.events.batch import Reason
 from gmstream.events.messages.documents import DocumentReader, convert
 from gmstream.events.messages.errors import InvalidMessage
 from gmstream.events.messages.headers import zigzag
-from gmstream.events.messages.plans import Plan, Wanted
+from gmstream.events.messages.plans import Plan, Wanted, check_by_plan
 from gmstream.events.messages.registry.encryption import TAGS, Encryption, Outline
 from gmstream.events.messages.registry.protobuf_plan import compile_protobuf
 
@@ -49,9 +49,11 @@ class Protobuf(DocumentReader):
         while not file.message_type and file.public_dependency:
             file = self._files[file.dependency[file.public_dependency[0]]]
         self._index(file.message_type, f"{file.package}." if file.package else "", ())
+        records = [r for each in self._files.values() for r in _records(each.message_type)]
+        # Two bytes make an empty message, which has room for every field.
+        self._values_per_byte = 2 + max((len(r["fields"]) for r in records), default=0) // 2
         self._refusals: dict[type[Any], str | None] = {}
         if encryption.rules:
-            records = [r for each in self._files.values() for r in _records(each.message_type)]
             outline = Outline(json.dumps(records), {})
             for each in self._classes.values():
                 self._refusals[each] = encryption.refusal(outline, each.DESCRIPTOR.name)
@@ -67,6 +69,7 @@ class Protobuf(DocumentReader):
 
     def _parse(self, value: bytes, kind: type[Any]) -> list[Any]:
         message_class, end = self._class_of(value)
+        check_by_plan(value[end:], self._values_per_byte, lambda: self.plan(value, Wanted(()))[0])
         message = message_class.FromString(value[end:])
         return convert(_fields(message, None if kind is dict else self._wanted), kind)
 
