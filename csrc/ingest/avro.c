@@ -96,7 +96,8 @@ INLINE place read_value(place at, place end, cursor *c, const gm_step *step, int
 /* A map is planned as an array of records, each a string and a value. */
 static place read_nested(place at, place end, cursor *c, const gm_step *step, int depth) {
     const gm_step *inner = &c->plan->steps[step->first];
-    if (depth > MAX_PLAN_DEPTH || --c->records_left < 0) return NULL;
+    c->is_too_deep = depth > MAX_PLAN_DEPTH;
+    if (c->is_too_deep || --c->records_left < 0) return NULL;
     if (step->op == GM_OP_RECORD) {
         put_number(c, step, GM_BOOLEAN, true);
         c->values_left -= 1 + (int64_t)step->count;

@@ -179,7 +179,7 @@ typedef struct {
     int64_t max_message_bytes, max_message_values;
 } gm_plan;
 
-enum { GM_OTHER_PREFIX = -1, GM_LEFT = 0, GM_TAKEN = 1 };
+enum { GM_OTHER_PREFIX = -1, GM_LEFT = 0, GM_TAKEN = 1, GM_LEFT_TOO_DEEP = 2 };
 
 /* These return the number of events, one for each message whose outcome is GM_TAKEN. Each column
  * needs room for every message, and its text for their bytes and the longest symbol or 20 digits

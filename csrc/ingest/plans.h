@@ -16,6 +16,7 @@ typedef struct {
     size_t event;
     int64_t records_left; /* Records can be empty, so a message's size does not bound its time. */
     int64_t values_left;  /* of records, their fields whether set or not, and array items */
+    bool is_too_deep;
 } cursor;
 
 typedef place (*body_reader)(place at, place end, cursor *c);
@@ -102,11 +103,12 @@ INLINE int64_t scan_with(body_reader read, const uint8_t *bytes, const gm_messag
             columns[i].offsets[c.event + 1] = columns[i].offsets[c.event];
         }
         c.records_left = 1024 + 8 * size;
+        c.is_too_deep = false;
         c.values_left = plan->max_message_values;
         bool is_taken = size <= plan->max_message_bytes &&
                         read(start + plan->prefix_size, start + size, &c) == start + size &&
                         c.values_left >= 0;
-        outcomes[m] = is_taken ? GM_TAKEN : GM_LEFT;
+        outcomes[m] = is_taken ? GM_TAKEN : c.is_too_deep ? GM_LEFT_TOO_DEEP : GM_LEFT;
         c.event += is_taken;
     }
     return (int64_t)c.event;

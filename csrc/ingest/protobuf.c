@@ -110,7 +110,8 @@ static bool is_packed(place at, place end, cursor *c, const gm_step *field) {
 static bool read_message(place at, place end, cursor *c, const gm_step *message, int depth) {
     const gm_step *fields = &c->plan->steps[message->first];
     uint64_t seen = 0, tag, bits;
-    if (depth > MAX_PLAN_DEPTH) return false;
+    c->is_too_deep = depth > MAX_PLAN_DEPTH;
+    if (c->is_too_deep) return false;
     put_number(c, message, GM_BOOLEAN, true);
     c->values_left -= 1 + (int64_t)message->count;
     /* Each wanted field begins as one that is not set. */

@@ -61,6 +61,7 @@ class Place(NamedTuple):
 
 class Scanned(NamedTuple):
     is_taken: NDArray[np.bool_]
+    is_too_deep: NDArray[np.bool_]
     is_other: NDArray[np.bool_]
     """Which messages do not have the prefix."""
     column: Callable[[str], "Column | MixedColumn"]
@@ -152,6 +153,7 @@ class Plan:
         )
         return Scanned(
             outcomes == lib.GM_TAKEN,
+            outcomes == lib.GM_LEFT_TOO_DEEP,
             outcomes == lib.GM_OTHER_PREFIX,
             lambda path: columns[path].column(events) if path in columns else None,
             self._marks,
@@ -163,12 +165,12 @@ def check_by_plan(body: bytes, values_per_byte: int, plan: Callable[[], Plan | N
     if (len(body) + 1) * values_per_byte <= MAX_MESSAGE_VALUES:
         return
     message = Messages.of([Message(0, NO_TIMESTAMP, None, body)])
-    if not (plan() or NO_PLAN).scan(message, b"").is_taken[0]:
-        raise InvalidMessage(
-            Reason.TOO_LARGE,
-            f"The message has over {MAX_MESSAGE_VALUES:,} values, or is too damaged or deep for "
-            "them to be counted. Send it in parts.",
-        )
+    scanned = (plan() or NO_PLAN).scan(message, b"")
+    if scanned.is_too_deep[0]:
+        raise RecursionError
+    if not scanned.is_taken[0]:
+        detail = f"The message has over {MAX_MESSAGE_VALUES:,} values, or they cannot be counted."
+        raise InvalidMessage(Reason.TOO_LARGE, f"{detail} Send it in parts.")
 
 
 NO_PLAN = Plan(lib.gm_scan_avro, PlanBuilder())

@@ -82,7 +82,7 @@ CASES = {  # the settings, and what makes the message
     "msgpack-empty": ({}, lambda: packed(b"\x80", BYTES - 5)),
     "msgpack-unused": ({}, lambda: b"\x81\xa1y" + packed(b"\x80", BYTES - 9)),
     "msgpack-nested": (UNNEST, lambda: b"\x81\xa1x" + packed(b"\x81\xa0" * 50 + b"\0", 10_300)),
-    "arrow-rejected": ({}, lambda: compressed(id=range(EVENTS), time=long_texts())),
+    "arrow-rejected": ({}, lambda: compressed(id=[True] * EVENTS, time=long_texts())),
     "arrow-keys": ({"id": ("key", "key")}, lambda: compressed(key=long_texts())),
     "arrow-elements": (
         UNNEST,
