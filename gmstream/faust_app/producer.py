@@ -7,6 +7,7 @@ before each commit of the app's offsets, everything that has been added must be 
 import asyncio
 import contextlib
 import logging
+import uuid
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -34,6 +35,8 @@ _BYTES_AN_EVENT = 250  # of memory, beside its key and value
 _MAX_FLUSH_S = 2
 _MAX_WAIT_S = 30
 _NO_OFFSET = -1
+# The stream rejects this, as no format begins so, and its answers then say that they lack an event.
+_STAND_IN = b"\xc1 stands for an added event that this topic refused. See the dead letters."
 _REASONS = {
     Cause.SIZE: Reason.TOO_LARGE,
     Cause.TIMESTAMP: Reason.BAD_TIME,
@@ -211,6 +214,8 @@ class _Queue:
             unwritten = Messages.of(messages, [_NO_OFFSET] * len(messages))
             letters = dead_letters(self._topic, partition, unwritten, rejections)
             await write_letters(self._writer, self._dead_letters, partition, letters)
+            stand_ins = [(uuid.uuid4().hex.encode(), _STAND_IN, None) for _ in letters]
+            await self._writer.write(self._topic, partition, stand_ins)
             log.error(
                 "%d added events are not counted, and are in %s. %s",
                 len(letters),

@@ -43,7 +43,8 @@ def committed(cluster):
 
 
 def ids(cluster, stream):
-    return [json.loads(each.value)["id"] for each in cluster.records(f"{cluster.topic}-{stream}")]
+    values = [each.value for each in cluster.records(f"{cluster.topic}-{stream}")]
+    return [json.loads(value)["id"] for value in values if value.startswith(b"{")]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,11 @@ def test_a_refused_event_is_a_dead_letter_or_an_error_and_the_rest_go_on(
     app.answer("/add", body=calls[0] | {"id": 41})
     assert ids(cluster, "a")[-2:] == [39, 41]
 
-    (letter,) = cluster.records(f"{cluster.topic}-a-dead-letters")
+    wait_until(lambda: app.status("a")["accepted"] == 40, "the stream to read them")
+    answer = app.answer("/v1/streams/a/cardinality").json
+    assert (answer["value"], answer["exact"], answer["left_out"]) == (40, False, {"rejected": 1})
+
+    letter = cluster.records(f"{cluster.topic}-a-dead-letters")[0]
     assert json.loads(letter.value) == {"key": "k", "id": 7, "padding": "x" * calls[7]["padding"]}
     assert dict(letter.headers)["gmstream.reason"] == reason
 
