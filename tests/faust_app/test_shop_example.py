@@ -27,7 +27,7 @@ class Orders(Repeating):
 
     def step(self):
         draw = self._draw
-        for _ in range(2):  # With more, Faust cannot keep up on a busy machine.
+        for _ in range(10):
             order = {
                 "shop": draw.choice(["paris", "lyon"]),
                 "customer": f"c{draw.randrange(self.sent + 1)}",
@@ -93,7 +93,7 @@ def test_it_ends_as_an_offline_run_after_kills_and_refused_writes(local_kafka, t
         with Orders(cluster) as orders:
             for _ in range(2):
                 wait_for_commit(orders.sent + 1)
-                orders.flow(draw.randrange(60))
+                orders.flow(draw.randrange(300))
                 shop.kill()
                 shop = start()
             wait_for_commit(orders.sent)
@@ -101,7 +101,7 @@ def test_it_ends_as_an_offline_run_after_kills_and_refused_writes(local_kafka, t
             cluster.configure("shop-sales", max_message_bytes=1)
             shop.wait_for_log("writing added events: failing.*shop-sales")
             refused_from = orders.sent
-            orders.flow(300)  # time for several commits
+            orders.flow(1500)  # time for several commits
             assert committed() <= refused_from
             shop.kill()
             shop = start()
