@@ -1,4 +1,4 @@
-"""Rounds of faults under traffic. The tests run a few, and benchmarks/soak.py a thousand.
+"""Rounds of faults under traffic. The tests run a few, and benchmarks/soak.py hundreds.
 
 After each round the stream must recover by itself. At the end it must equal an offline run.
 """
