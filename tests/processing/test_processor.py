@@ -43,7 +43,7 @@ def positions(assigned):
     return [source.offsets.position for _, source in assigned.sources()]
 
 
-def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
+def test_a_gap_is_lost_only_where_messages_were_missed(cluster, caplog):
     cluster.send([{"id": 1}] * 3, partition=0)
     cluster.send([{"id": 1}] * 5, partition=2)
     cluster.trim(cluster.topic, {0: 2, 2: 5})
@@ -51,10 +51,12 @@ def test_a_gap_is_logged_only_where_messages_were_missed(cluster, caplog):
     process_until(cluster, assigned, lambda: positions(assigned) == [3, 0, 5])
     gaps = [each.message for each in caplog.records if each.name.startswith("gmstream")]
     assert sorted(gaps) == [
+        f"{cluster.topic}: partition 0 deleted 2 messages before offset 2 that were never read",
         f"{cluster.topic}: partition 1 is shorter than it was; reading all of it",
-        f"{cluster.topic}: partition 2 deleted offsets 1 to 4 before they were read",
+        f"{cluster.topic}: partition 2 deleted 4 messages before offset 5 that were never read",
     ]
-    assert [source.counts.accepted for _, source in assigned.sources()] == [1, 0, 0]
+    counts = [source.counts for _, source in assigned.sources()]
+    assert [(each.accepted, each.lost) for each in counts] == [(1, 2), (0, 0), (0, 4)]
 
 
 def test_dead_letters_and_an_open_transaction_stall_only_their_partitions(cluster, monkeypatch):
