@@ -50,6 +50,7 @@ _CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
 _MAX_STANDBYS = 8
 _MAX_UNIT_LENGTH = 32
+_SET_LATER = ("retention", "top", "memory_limit")
 
 
 @dataclass(slots=True)
@@ -78,7 +79,7 @@ class Settings:
     standbys: int
     replication: int | None
     omitted: frozenset[str]
-    """The settings that were not given."""
+    """Which of `retention`, `top` and `memory_limit` were not given."""
 
     @classmethod
     def parse(cls, name: str, options: Mapping[str, Any]) -> Self:
@@ -125,7 +126,7 @@ class Settings:
             state_dir=_parse_state_dir(given["state_dir"]),
             standbys=_parse_count(given["standbys"], "standbys", _MAX_STANDBYS),
             replication=_parse_replication(given["replication"]),
-            omitted=frozenset(each for each in _DEFAULTS if options.get(each) is None),
+            omitted=frozenset(each for each in _SET_LATER if options.get(each) is None),
         )
 
     def inherit(self, retention_ms: int, top: int) -> None:
