@@ -26,6 +26,7 @@ MONITORING_DEFAULTS: dict[str, Any] = {
 }
 _GRACE_MS = 10_000
 _MAX_METRIC_KEYS = 1_000
+_MAX_RULES = 10_000
 _MAX_BASELINE = 100
 _CONDITIONS = ("above", "below", "rises_by", "falls_by", "similarity_below")
 
@@ -153,7 +154,13 @@ def parse_switch(value: object, setting: str) -> bool:
 def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | None]:
     if not isinstance(value, Sequence) or not all(isinstance(each, Mapping) for each in value):
         raise ConfigError("alerts must be a list of rules; in TOML, [[streams.NAME.alerts]] tables")
+    if len(value) > _MAX_RULES:
+        raise ConfigError(
+            f"alerts has {len(value):,} rules, and the limit is {_MAX_RULES:,}: "
+            "a rule with a prefix, or with no key, watches many keys at once"
+        )
     views: dict[Rule, View | None] = {}
+    names: set[str] = set()
     for position, given in enumerate(value, 1):
         place = f"alert {given.get('name', position)!r}"
         check_known(given, Rule.__struct_fields__, place)
@@ -164,8 +171,9 @@ def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | 
             parsed = parse_view(dimensions, rule.filter, rule.by)
         except (msgspec.ValidationError, QueryError) as error:
             raise ConfigError(f"{place} is invalid: {error}") from None
-        if any(other.name == rule.name for other in views):
+        if rule.name in names:
             raise ConfigError(f"two alerts are named {rule.name!r}: give each its own name")
+        names.add(rule.name)
         views[rule] = parsed
     return views
 

@@ -254,6 +254,15 @@ def test_a_bad_rule_is_named(rule, message):
         Bench(rule)
 
 
+def test_a_stream_has_up_to_10_000_rules_each_with_its_own_name():
+    rules = [{"name": f"rule-{n}", "above": 1} for n in range(10_000)]
+    assert len(Settings.parse("s", {"alerts": rules}).monitoring.rules) == 10_000
+    with pytest.raises(ConfigError, match="two alerts are named 'rule-0'"):
+        Settings.parse("s", {"alerts": [*rules[:-1], {"name": "rule-0", "below": 1}]})
+    with pytest.raises(ConfigError, match="alerts has 10,001 rules, and the limit is 10,000"):
+        Settings.parse("s", {"alerts": [{"name": "refused before any rule is read"}, *rules]})
+
+
 def test_windows_must_outlive_their_grace():
     with pytest.raises(ConfigError, match="expire before they close"):
         Bench(retention="2m", grace="1m")
