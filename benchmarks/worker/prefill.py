@@ -36,7 +36,7 @@ def new_producer(address: str, compression: str | None = None) -> AIOKafkaProduc
 
 
 async def send(producer: AIOKafkaProducer, topic: str, events: Events, packing: str) -> None:
-    pack = {"json": _singly, "lines": _as_lines, "arrow": _as_arrow}.get(
+    pack = {"json": _singly, "lines": as_lines, "arrow": _as_arrow}.get(
         packing, partial(_as_log, packing)
     )
     sent = []
@@ -73,7 +73,7 @@ def _as_log(format: str, events: Events) -> Iterator[Message]:
     return zip(repeat(None), values, events.times_ms.tolist())
 
 
-def _as_lines(events: Events) -> Iterator[Message]:
+def as_lines(events: Events) -> Iterator[Message]:
     starts = np.arange(0, len(events.ids), EVENTS_A_MESSAGE)
     lines = pa.ListArray.from_arrays([*starts, len(events.ids)], _json(events))
     for value, start in zip(pc.binary_join(lines, "\n").cast(pa.binary()), starts, strict=True):

@@ -1,6 +1,5 @@
 """Set expressions whose operands each have a stream, keys and a range."""
 
-import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import Any
 from gmstream import sketch
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, View
+from gmstream.query.admission import admitted, in_thread
 from gmstream.query.answers import Answer, answer
 from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span, When
@@ -67,6 +67,7 @@ def bind_operands(
     return operands
 
 
+@admitted
 async def evaluate(
     expression: Expression, operands: Mapping[str, Operand], confidence: float
 ) -> tuple[Answer, dict[str, Answer]]:
@@ -89,7 +90,7 @@ async def evaluate(
         partial, span = await gatherer.gather(key_sets, Span(start_ms, end_ms))
         return partial, replace(span, truncated=True)
 
-    gathered = dict(zip(together, await asyncio.gather(*map(gather, together)), strict=True))
+    gathered = {group: await gather(group) for group in together}  # one turn is one merge at a time
     # Streams that are asked for one range are compared only where all of them hold it.
     for group, (_, span) in list(gathered.items()):
         others = (
@@ -108,7 +109,7 @@ async def evaluate(
         for position, name in enumerate(together[group]):
             one = sketches[name] = gatherer_of(group[0]).sketch_of(partial, position)
             answers[name] = answer(one.cardinality(confidence, estimator=estimator), span)
-    estimate = await asyncio.to_thread(sketch.evaluate, expression, sketches, confidence, estimator)
+    estimate = await in_thread(sketch.evaluate, expression, sketches, confidence, estimator)
     lags = {stream: span.lag for (stream, *_), (_, span) in gathered.items()}
     lag = None if None in lags.values() else sum(filter(None, lags.values()))
     return answer(estimate, _hull([span for _, span in gathered.values()], lag)), answers

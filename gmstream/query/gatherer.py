@@ -1,5 +1,6 @@
 """A stream's sketches, over the part of a range that every partition still retains."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import msgspec
 
 from gmstream.errors import UnavailableError
 from gmstream.events.dimensions import By, Filter, View, parse_view
+from gmstream.query.admission import HeavyError, take_turn
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import (
     MIN_BUDGET_BYTES,
@@ -55,7 +57,7 @@ class Gatherer:
             max_bytes=max(MIN_BUDGET_BYTES, self.settings.memory_limit_bytes // 8),
         )
         for _ in range(_MAX_ATTEMPTS):
-            partial = await self.source.gather(selection)
+            partial = await self._admit(selection)
             start_ms, end_ms = selection.bounds
             fit_start_ms, fit_end_ms = self._coverage(partial, selection.tier).fit(start_ms, end_ms)
             # One partition may have given panes that another has expired, or holds only in coarser
@@ -127,6 +129,13 @@ class Gatherer:
         Workers send each other only sketches, so they need not agree on that setting.
         """
         return sketch.cardinality(confidence, estimator=self.settings.estimator)
+
+    async def _admit(self, selection: Selection) -> Partial:
+        """Gather at once if that is cheap, and otherwise in the query's turn."""
+        with contextlib.suppress(HeavyError):
+            return await self.source.gather(selection)
+        await take_turn()
+        return await self.source.gather(selection)
 
     def _held(self, asked: Span, partial: Partial, tier: int | None) -> Span:
         """Whole panes, and none that expired or `from` left out."""

@@ -1,10 +1,12 @@
 """Keys as a query names them, and pages of ranked keys."""
 
+import heapq
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import Key, View, key_text
+from gmstream.query.admission import while_wanted
 from gmstream.query.answers import KeyAnswer, Ranking, members
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet, Label, ViewKeys
@@ -41,8 +43,9 @@ class Page:
         self, sketches: Mapping[Label, Sketch], measure: Callable[[Sketch], Estimate], span: Span
     ) -> Ranking:
         """The highest first, and equals in the order of their keys."""
-        measured = [(str(key), measure(sketch)) for key, sketch in sketches.items()]
-        measured.sort(key=lambda entry: (-entry[1].value, entry[0]))
-        page = measured[self.offset : self.offset + self.limit]
+        measured = ((str(key), measure(sketch)) for key, sketch in while_wanted(sketches.items()))
+        end = min(self.offset + self.limit, len(sketches))
+        best = heapq.nsmallest(end, measured, key=lambda entry: (-entry[1].value, entry[0]))
+        page = best[self.offset :]
         answers = [KeyAnswer(**members(estimate, span), key=key) for key, estimate in page]
-        return Ranking(answers, len(measured))
+        return Ranking(answers, len(sketches))

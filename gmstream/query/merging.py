@@ -1,14 +1,13 @@
 """Merging the sketches of the chosen panes into groups, within limits."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate, pairwise
 
 from gmstream.errors import QueryError
+from gmstream.query import admission
 from gmstream.query.choosing import Chosen
-from gmstream.query.reading import keys_to_read, read_in_pieces
+from gmstream.query.reading import bytes_to_read, keys_to_read, read_in_pieces
 from gmstream.query.scan import scan
 from gmstream.query.selection import (
     Grouping,
@@ -23,10 +22,8 @@ from gmstream.sketch.maps import Entries, SketchMap, look_up
 MAX_GROUPS = 200_000
 MAX_SKETCHES = 5_000_000
 _MAX_PAGE_GROUPS, _MAX_PAGE_BYTES = 50_000, 64 * 2**20
-_MERGED_AT_A_TIME = 2_000
+_MERGED_AT_A_TIME, _UNITED_AT_A_TIME = 2_000, 100_000
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
-# Only two, to bound the memory of the results that are being built at once.
-_MERGING_THREADS = ThreadPoolExecutor(2, "gmstream-merge")
 
 
 async def merge_chosen(
@@ -36,19 +33,19 @@ async def merge_chosen(
     keys = keys_to_read(selection)
     stored = sum(pane.count if keys is None else len(keys) for _, pane in chosen.stored)
     check_sketches(stored, selection)
+    admission.check_cheap(bytes_to_read(chosen.stored, keys), admission.MAX_CHEAP_DISK_BYTES)
     merged = await _merge(chosen.labels, chosen.maps, selection, k, seed)
     if not chosen.stored:
         return merged
     chosen.maps.clear()  # they may be evicted meanwhile
-    pieces, loop = read_in_pieces(chosen.stored, keys, k, seed), asyncio.get_running_loop()
-    is_by_key = selection.grouping == Grouping.KEY
+    pieces = read_in_pieces(chosen.stored, keys, k, seed)
     size = sum(sketch.__sizeof__() for sketch in merged.values())
-    while piece := await loop.run_in_executor(_MERGING_THREADS, next, pieces, None):
+    while piece := await admission.in_thread(lambda: next(pieces, None)):
         for label, sketch in (await _merge(*piece, selection, k, seed)).items():
             size -= merged[label].__sizeof__() if label in merged else 0
             merged.setdefault(label, sketch).merge(sketch)
             size += merged[label].__sizeof__()
-        _check_result(len(merged), size if is_by_key else 0, selection)
+        _check_result(len(merged), size, selection)
     return merged
 
 
@@ -62,6 +59,7 @@ async def _merge(
                 f"filter and by would read the keys of more than {MAX_SKETCHES:,} sketches: "
                 "narrow the query with start and end"
             )
+        admission.check_cheap(size, admission.MAX_CHEAP_SKETCHES)
         scanned = scan(labels, maps, selection)
         return await run_merge(lambda: _unite(scanned, selection, k, seed), size)
     key_sets = [keys for keys in selection.key_sets if not isinstance(keys, ViewKeys)]
@@ -78,9 +76,8 @@ async def _merge(
 
 
 async def run_merge(merge: Callable[[], dict[Label, Sketch]], sketches: int) -> dict[Label, Sketch]:
-    if sketches <= _INLINE_SKETCHES:
-        return merge()
-    return await asyncio.get_running_loop().run_in_executor(_MERGING_THREADS, merge)
+    admission.check_cheap(sketches, admission.MAX_CHEAP_SKETCHES)
+    return merge() if sketches <= _INLINE_SKETCHES else await admission.in_thread(merge)
 
 
 def _unite(
@@ -91,11 +88,20 @@ def _unite(
     size = 0
     for label, entries in groups:
         if len(entries):
-            united[label] = entries.union(k, seed)
-            if selection.grouping == Grouping.KEY:
-                size += united[label].__sizeof__()
+            united[label] = _union(entries, k, seed)
+            size += united[label].__sizeof__()
             _check_result(len(united), size, selection)
     return united
+
+
+def _union(entries: Entries, k: int, seed: int) -> Sketch:
+    """In steps, since a call of the kernel cannot be cancelled."""
+    if len(entries) <= _UNITED_AT_A_TIME:
+        return entries.union(k, seed)
+    union = Sketch(k, seed)
+    for first in admission.while_wanted(range(0, len(entries), _UNITED_AT_A_TIME)):
+        union |= entries[first : first + _UNITED_AT_A_TIME].union(k, seed)
+    return union
 
 
 def _by_key(
@@ -108,7 +114,12 @@ def _by_key(
             some = entries[first : first + _MERGED_AT_A_TIME]
             size += merged.merge(some, "" if keys else selection.prefix)
             _check_result(len(merged), size, selection)
-    return dict(merged.items())
+    copies: dict[str, Sketch] = {}
+    entries = merged.entries()
+    for first in admission.while_wanted(range(0, len(entries), _MERGED_AT_A_TIME)):
+        some = entries[first : first + _MERGED_AT_A_TIME]
+        copies.update(zip(some.keys(), some.sketches(), strict=True))
+    return copies
 
 
 def _by_range_and_key(
@@ -128,11 +139,13 @@ def _by_range_and_key(
 
 def _check_result(groups: int, size: int, selection: Selection) -> None:
     """Called while a result grows, so that one which is too large is never built."""
+    admission.check_wanted()
     check_groups(groups)
+    admission.check_cheap(size, admission.MAX_CHEAP_RESULT_BYTES)
     if selection.page:  # One key has a group in each range, and cannot be split.
         if groups > _MAX_PAGE_GROUPS or (size > _MAX_PAGE_BYTES and groups > len(selection.ranges)):
             raise QueryError("the page is too large")
-    elif size > selection.max_bytes:
+    elif size > selection.max_bytes and selection.grouping == Grouping.KEY:
         raise QueryError(
             f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
             "narrow the query with start, end or prefix"
@@ -145,6 +158,7 @@ def check_groups(groups: int) -> None:
             f"the query spans more than {MAX_GROUPS:,} keys or panes: "
             "narrow it with start, end or prefix"
         )
+    admission.check_cheap(groups, admission.MAX_CHEAP_GROUPS)
 
 
 def check_sketches(sketches: int, selection: Selection | None = None) -> None:
@@ -159,15 +173,16 @@ def _group(
     labels: list[int], maps: list[SketchMap], selection: Selection, key_sets: list[StoredKeys]
 ) -> dict[int, Entries]:
     """The sketches to merge, by pane or range if that is asked for and otherwise by key set."""
+    lookups = sum(_count(maps, keys) for keys in key_sets)
+    check_sketches(lookups, selection)
+    admission.check_cheap(lookups, admission.MAX_CHEAP_LOOKUPS)
     if selection.grouping != Grouping.PANE and not selection.ranges:
-        check_sketches(sum(_count(maps, keys) for keys in key_sets))
         return {position: _pick(maps, keys) for position, keys in enumerate(key_sets)}
     by_pane: dict[int, list[SketchMap]] = defaultdict(list)
     for pane, held in zip(labels, maps, strict=True):
         by_pane[pane].append(held)
     (keys,) = key_sets
     check_groups(len(by_pane))
-    check_sketches(_count(maps, keys), selection)
     if keys is None:
         return {pane: _pick(maps, None) for pane, maps in by_pane.items()}
     found = look_up([held for maps in by_pane.values() for held in maps], keys)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from gmstream.query.admission import while_wanted
 from gmstream.query.choosing import PaneChoice
 from gmstream.query.merging import check_groups, merge_chosen, run_merge
 from gmstream.query.selection import (
@@ -81,7 +82,8 @@ async def combine(partials: Sequence[Partial]) -> Partial:
             groups[label].append(sketch)
 
     def merge() -> dict[Label, Sketch]:
-        return {label: functools.reduce(operator.ior, group) for label, group in groups.items()}
+        wanted = while_wanted(groups.items())
+        return {label: functools.reduce(operator.ior, group) for label, group in wanted}
 
     check_groups(len(groups))
     horizons = _latest(partial.horizons for partial in partials)

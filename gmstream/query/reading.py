@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from gmstream.query.selection import Selection
 from gmstream.sketch.maps import SketchMap
 from gmstream.sketch.texts import encode
-from gmstream.windows.parts import StoredPane
+from gmstream.windows.parts import CHUNK_BYTES, StoredPane
 
 _PIECE_BYTES = 2**23
 
@@ -14,6 +14,14 @@ def keys_to_read(selection: Selection) -> list[bytes] | None:
     """None for all of them."""
     named = [keys for keys in selection.key_sets if isinstance(keys, tuple)]
     return list(map(encode, set().union(*named))) if len(named) == len(selection.key_sets) else None
+
+
+def bytes_to_read(panes: Sequence[tuple[int, StoredPane]], keys: Sequence[bytes] | None) -> int:
+    """About how many. Each key costs the chunk that it falls in."""
+    return sum(
+        pane.nbytes if keys is None else min(pane.nbytes, len(keys) * CHUNK_BYTES)
+        for _, pane in panes
+    )
 
 
 def read_in_pieces(

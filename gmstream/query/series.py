@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gmstream.errors import ConfigError, QueryError
+from gmstream.query import admission
 from gmstream.query.answers import Answer, DriftAnswer, answer, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.merging import check_sketches
@@ -72,7 +73,10 @@ class SeriesSketches:
         grid = gatherer.settings.grids[tier]
         # Hopping windows share their parts, so each part is merged once.
         ranges = tuple(pairwise(sorted({bound for window in windows for bound in window})))
-        check_sketches(len(windows) * (request.spec.window.ms // request.spec.grid.length.ms))
+        parts = len(windows) * (request.spec.window.ms // request.spec.grid.length.ms)
+        check_sketches(parts)
+        if len(windows) > admission.MAX_CHEAP_GROUPS or parts > admission.MAX_CHEAP_SKETCHES:
+            await admission.take_turn()  # for the estimates, however few sketches there are
         if grid.is_regular and all(end - start == grid.length.ms for start, end in ranges):
             ranges = ()
         start_ms, end_ms = windows[0].start_ms, windows[-1].end_ms
@@ -111,6 +115,7 @@ class SeriesSketches:
         return answers
 
     def _sketch(self, window: Pane) -> Sketch:
+        admission.check_wanted()
         first, last = (bisect.bisect_left(self._labels, bound) for bound in window)
         parts = [self._partial.sketches[label] for label in self._labels[first:last]]
         return bulk.union(parts, self._gatherer.settings.k, self._gatherer.settings.seed)

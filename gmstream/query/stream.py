@@ -1,11 +1,11 @@
 """The queries of one stream."""
 
-import asyncio
 import functools
 from collections.abc import Sequence
 
 from gmstream.errors import IncompleteError, QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
+from gmstream.query.admission import admitted, in_thread, while_wanted
 from gmstream.query.answers import (
     Answer,
     DistinctAnswer,
@@ -36,8 +36,8 @@ class Stream:
     """The queries of a stream, over all of its partitions. `attach()` returns one.
 
     An answer holds every committed event, or the query raises `UnavailableError`. A query that
-    cannot be answered as it was asked raises `QueryError`. These keywords mean the same in every
-    query that takes them, here and in `Client`.
+    cannot be answered as it was asked raises `QueryError`. A heavy query waits for its turn. These
+    keywords mean the same in every query that takes them, here and in `Client`.
 
     Keyword Args:
         start: Where the range begins: ISO 8601, an epoch, a `date` or `datetime`, or a time before
@@ -63,6 +63,7 @@ class Stream:
         """The stream's name, as routes and topics have it."""
         return self._settings.name
 
+    @admitted
     async def cardinality(
         self,
         *keys: Key,
@@ -86,6 +87,7 @@ class Stream:
         )
         return answer(self._gatherer.total(sketch, confidence), span)
 
+    @admitted
     async def similarity(
         self,
         a: Key,
@@ -110,6 +112,7 @@ class Stream:
         (first, second), span = await self._gatherer.sketches(pair, start, end)
         return answer(first.similarity(second, confidence=confidence), span)
 
+    @admitted
     async def weighted_jaccard(
         self,
         a: Key,
@@ -134,6 +137,7 @@ class Stream:
         (first, second), span = await self._gatherer.sketches(pair, start, end)
         return answer(first.weighted_jaccard(second, confidence=confidence), span)
 
+    @admitted
     async def sketch(
         self, *keys: Key, start: When = None, end: When = None, filter: Filter = None, by: By = None
     ) -> Sketch:
@@ -148,6 +152,7 @@ class Stream:
         (sketch,), _ = await self._gatherer.sketches([self._key_set(keys, filter, by)], start, end)
         return sketch
 
+    @admitted
     async def distinct(
         self,
         *keys: Key,
@@ -174,6 +179,7 @@ class Stream:
         mean = mean_weight(weighted, unweighted, confidence, self._settings.estimator)
         return DistinctAnswer(**members(count, span), mean_weight=mean and span.qualify(mean))
 
+    @admitted
     async def top(
         self,
         *keys: Key,
@@ -197,6 +203,7 @@ class Stream:
         asked, key_set = self._gatherer.range(start, end), self._key_set(keys, filter, by)
         return await gather_top(self._gatherer, key_set, asked, limit, confidence)
 
+    @admitted
     async def series(
         self,
         *keys: Key,
@@ -221,8 +228,9 @@ class Stream:
             An answer for each window, the oldest first, empty ones included.
         """
         windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
-        return await asyncio.to_thread(windows.cardinalities, confidence)
+        return await in_thread(windows.cardinalities, confidence)
 
+    @admitted
     async def drift(
         self,
         *keys: Key,
@@ -247,8 +255,9 @@ class Stream:
             For each window, the oldest first, that similarity and the weight that is new.
         """
         windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
-        return await asyncio.to_thread(windows.drifts, confidence)
+        return await in_thread(windows.drifts, confidence)
 
+    @admitted
     async def keys(
         self,
         *,
@@ -275,7 +284,7 @@ class Stream:
         everything = self._key_set([], filter, by)
         found, span = await self._gatherer.gather([everything], asked, Grouping.KEY, prefix)
         measure = functools.partial(self._gatherer.total, confidence=confidence)
-        return await asyncio.to_thread(page.rank, found.sketches, measure, span)
+        return await in_thread(page.rank, found.sketches, measure, span)
 
     async def values(
         self,
@@ -311,6 +320,7 @@ class Stream:
             by=dimension,
         )
 
+    @admitted
     async def similar(
         self,
         key: Key,
@@ -342,8 +352,9 @@ class Stream:
         own = self._gatherer.sketch_of(found, key_text(key))
         found.sketches.pop(key_text(key), None)
         measure = functools.partial(own.similarity, confidence=confidence)
-        return await asyncio.to_thread(page.rank, found.sketches, measure, span)
+        return await in_thread(page.rank, found.sketches, measure, span)
 
+    @admitted
     async def similarities(
         self,
         *keys: Key,
@@ -369,7 +380,7 @@ class Stream:
         def row(a: Sketch) -> list[Answer]:
             return [answer(a.similarity(b, confidence=confidence), span) for b in sketches]
 
-        return await asyncio.to_thread(list, map(row, sketches))
+        return await in_thread(list, map(row, while_wanted(sketches)))
 
     async def status(self) -> Status:
         """The settings, the range held, and how many events were accepted and rejected."""

@@ -1,7 +1,8 @@
 """The routes, and how errors become replies."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import PartitionStatus, Stream, bind_operands, evaluate, gatherer_of
+from gmstream.query import PartitionStatus, Stream, admission, bind_operands, evaluate, gatherer_of
 from gmstream.query.answers import status_of
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, replies
@@ -23,6 +24,7 @@ from gmstream.web.peers import GATHER_ROUTE, Peers
 from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
 
 _MIN_IDLE_MS, _MAX_IDLE_MS = 10_000, 60_000
+_WATCH_CLIENT_S = 0.1
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -88,7 +90,8 @@ class Api:
 
     async def _ask(self, route: QueryRoute, request: web.Request) -> object:
         stream = self._stream(request)
-        return await route.answer(stream, Parameters(request, *route.parameters))
+        with admission.query(may_be_refused=True):
+            return await route.answer(stream, Parameters(request, *route.parameters))
 
     async def _alerts(self, request: web.Request) -> replies.Alerts:
         return replies.Alerts(await self._stream(request).alerts())
@@ -108,7 +111,8 @@ class Api:
             filter=query.filter,
             by=query.by,
         )
-        answer, parts = await evaluate(expression, operands, query.confidence)
+        with admission.query(may_be_refused=True):
+            answer, parts = await evaluate(expression, operands, query.confidence)
         return replies.QueryAnswer(**asdict(answer), operands=parts)
 
     async def _openapi(self, request: web.Request) -> dict[str, Any]:
@@ -118,7 +122,8 @@ class Api:
         return await outline_of(self._stream(request))
 
     async def _chart(self, request: web.Request) -> Chart:
-        return await chart_of(self._stream(request), Parameters(request, *CHART_PARAMETERS))
+        with admission.query(may_be_refused=True):
+            return await chart_of(self._stream(request), Parameters(request, *CHART_PARAMETERS))
 
     async def _gather(self, request: web.Request) -> web.StreamResponse:
         if (peers := self.peers.get(request.match_info["name"])) is None:
@@ -149,18 +154,44 @@ class Api:
             try:
                 self.access.check(request)
                 with self._metrics.timing(path):
-                    body = await handler(request)
+                    async with _while_connected(request):
+                        body = await handler(request)
                     return body if isinstance(body, web.StreamResponse) else reply(body)
             except web.HTTPClientError as error:
                 return error_reply(error)
             except ConnectionError:
                 return reply(replies.ErrorReply("the request was cut short"), 400)
             except UnavailableError as error:
-                return _try_again(replies.Unavailable(str(error), _missing(error)))
+                is_busy = isinstance(error, admission.BusyError)
+                return _try_again(replies.TryAgain(str(error), _missing(error), is_busy))
             except GmstreamError as error:
                 return reply(replies.ErrorReply(str(error)), 400)
 
         return web.route(method, path, guarded)
+
+
+@contextlib.asynccontextmanager
+async def _while_connected(request: web.Request) -> AsyncIterator[None]:
+    """Cancel the block and raise ConnectionError if the client hangs up.
+
+    aiohttp can cancel handlers only for a whole server, and a Faust app's server is not ours.
+    """
+
+    async def watch() -> None:
+        while request.transport is not None:
+            await asyncio.sleep(_WATCH_CLIENT_S)
+        deadline.reschedule(0)
+
+    deadline, watching = asyncio.timeout(None), asyncio.ensure_future(watch())
+    try:
+        async with deadline:
+            yield
+    except TimeoutError:
+        if deadline.expired():
+            raise ConnectionError from None
+        raise
+    finally:
+        watching.cancel()
 
 
 def _state(statuses: Sequence[PartitionStatus], hop_ms: int) -> replies.State | None:

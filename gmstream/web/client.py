@@ -37,7 +37,8 @@ class Client:
     Args:
         url: The address of a worker or of `gmstream serve`, such as `http://localhost:6066`.
         token: The workers' token, if they have one.
-        timeout: How many seconds to wait for a reply: 90 by default.
+        timeout: How many seconds to wait for a reply: 90 by default. A worker that is busy with
+            heavy queries is asked again for that long, and then `UnavailableError` is raised.
 
     Keyword Args:
         stream: In every query, the name of the stream to ask.

@@ -3,7 +3,9 @@
 import http.client
 import ipaddress
 import json
+import random
 import re
+import time
 import urllib.request
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +23,7 @@ from gmstream.secrets import TOKEN_VARIABLE, fits_header
 from gmstream.terminal import printable
 
 TIMEOUT_S = 90.0  # longer than a worker waits for its peers
+_MIN_ATTEMPT_S = 1.0
 
 
 class Endpoint:
@@ -71,6 +74,7 @@ class Endpoint:
     def _send(
         self, route: str, parameters: Mapping[str, Any] | None = None, body: object = None
     ) -> tuple[int, bytes]:
+        """A busy worker is asked again until the timeout."""
         given = {name: value for name, value in (parameters or {}).items() if value is not None}
         try:
             query = urlencode(given, doseq=True)
@@ -82,9 +86,21 @@ class Endpoint:
         if body is not None:
             request.data = json.dumps(body).encode()
             request.add_header("Content-Type", "application/json")
+        deadline, left_s = time.monotonic() + self._timeout_s, self._timeout_s
+        while True:
+            status, content, retry_after = self._open(request, left_s)
+            if status != 503 or not json_object(content).get("busy"):
+                return status, content
+            # At random, so that clients which were refused together do not return together.
+            wait_s = (int(retry_after) if retry_after.isdecimal() else 1) * random.uniform(1, 2)
+            if (left_s := deadline - time.monotonic() - wait_s) < _MIN_ATTEMPT_S:
+                return status, content
+            time.sleep(wait_s)
+
+    def _open(self, request: urllib.request.Request, timeout_s: float) -> tuple[int, bytes, str]:
         try:
-            with self._opener.open(request, timeout=self._timeout_s) as response:
-                return response.status, response.read()
+            with self._opener.open(request, timeout=timeout_s) as response:
+                return response.status, response.read(), response.headers.get("Retry-After", "")
         except (OSError, http.client.HTTPException) as error:
             raise UnavailableError(
                 f"no answer from {self.url} ({_cause(error)}): check the URL, and that a "

@@ -73,7 +73,8 @@ _ERRORS = {
     403: "No token is set, and the request is not from this machine.",
     404: "No stream has that name.",
     413: "The body is too large.",
-    503: "A partition is recovering or out of reach. Try again after `Retry-After` seconds.",
+    503: "A partition is recovering or out of reach, or the worker is busy. "
+    "Try again after `Retry-After` seconds.",
 }
 _TIMES = ("start", "end", "time", "at")
 
@@ -134,7 +135,7 @@ class _Paths:
         """`reply` is the type of a JSON body, or the media type of another."""
         responses = {"200": self.content(reply) | {"description": "The answer."}}
         for status in sorted(errors):
-            kind = replies.Unavailable if status == 503 else replies.ErrorReply
+            kind = replies.TryAgain if status == 503 else replies.ErrorReply
             responses[str(status)] = self.content(kind) | {"description": _ERRORS[status]}
         operation: Json = {
             "operationId": path.rpartition("/")[2].removesuffix(".json") or "dashboard",

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Callable, Collection, Coroutine, Iterable
 from typing import Annotated, Any, TypeVar
 
 import aiohttp
@@ -13,7 +13,8 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import Partial, Selection, combine
+from gmstream.query import Partial, Selection, admission, combine
+from gmstream.query.admission import HeavyError, Lane
 from gmstream.sketch import Sketch, top
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
@@ -32,6 +33,7 @@ _BODY_TIMEOUT_S = 60.0
 _MAX_SILENCE_S, _KEEP_ALIVE_S, _KEEP_ALIVE = 1.0, 0.2, b"\xc1"
 _AVOIDED_S, _FORGET_S = 3.0, 10.0
 _MAX_CALL_BYTES = 64 * 2**20
+_WRITTEN_AT_A_TIME, _MAX_WRITE_S = 2**18, 10.0
 _INLINE_SKETCHES = 500  # more are encoded and decoded in a thread
 
 T = TypeVar("T")
@@ -41,6 +43,7 @@ class _Call(msgspec.Struct):
     settings: dict[str, Any]
     partitions: Annotated[list[int], msgspec.Meta(min_length=1)]
     selection: Selection
+    lane: Lane
 
 
 class _Reply(msgspec.Struct):
@@ -50,11 +53,23 @@ class _Reply(msgspec.Struct):
     """The query is at fault, and asking again will not help."""
     missing: list[int] = []
     """The partitions that it cannot answer for, if not all."""
+    is_heavy: bool = False
+    """The caller is to ask again when its query has a turn."""
 
 
-_encode = msgspec.msgpack.Encoder(enc_hook=Sketch.to_bytes).encode
-_encode_with_top = msgspec.msgpack.Encoder(enc_hook=top.to_bytes).encode
-_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: top.from_bytes(raw)).decode
+def _while_wanted(convert: Callable[[Any], T]) -> Callable[..., T]:
+    """A hook for msgspec, which gives the value last."""
+
+    def hook(*given: Any) -> T:
+        admission.check_wanted()
+        return convert(given[-1])
+
+    return hook
+
+
+_encode = msgspec.msgpack.Encoder(enc_hook=_while_wanted(Sketch.to_bytes)).encode
+_encode_with_top = msgspec.msgpack.Encoder(enc_hook=_while_wanted(top.to_bytes)).encode
+_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=_while_wanted(top.from_bytes)).decode
 
 
 class Peers:
@@ -91,18 +106,21 @@ class Peers:
         except msgspec.DecodeError as error:
             raise QueryError(f"the body is not a call from another worker: {error}") from None
         response = web.StreamResponse(headers={"Content-Type": "application/msgpack"})
-        with contextlib.suppress(ConnectionError):  # the caller has stopped waiting
+        # A ConnectionError means that the caller has stopped waiting.
+        with contextlib.suppress(ConnectionError), admission.part(call.lane):
             await response.prepare(request)
             body = asyncio.ensure_future(self._encoded_reply(call))
             try:
                 while not (await asyncio.wait([body], timeout=_KEEP_ALIVE_S))[0]:
                     await response.write(_KEEP_ALIVE)
-                await response.write_eof(await body)
+                await _write(request, response, body.result())
             finally:
                 body.cancel()
         return response
 
     async def _encoded_reply(self, call: _Call) -> bytes:
+        if call.lane is Lane.HEAVY:
+            await admission.take_turn()
         reply = await self._reply(call)
         is_large = reply.partial is not None and len(reply.partial.sketches) > _INLINE_SKETCHES
         encode = _encode_with_top if call.selection.with_top else _encode
@@ -116,6 +134,8 @@ class Peers:
             return _Reply(
                 await self._in_stream_loop(self._gather_here(call.selection, call.partitions))
             )
+        except HeavyError:
+            return _Reply(is_heavy=True)
         except IncompleteError as error:
             return _Reply(error=str(error), missing=error.missing)
         except GmstreamError as error:
@@ -150,7 +170,7 @@ class Peers:
                     for url in assigned.urls[number]
                 }
                 by_url[min(ranks, key=ranks.__getitem__)].append(number)
-            await asyncio.gather(*(ask(url, numbers) for url, numbers in by_url.items()))
+            await _all(ask(url, numbers) for url, numbers in by_url.items())
             missing = sorted({*range(max(assigned.total, 1)), *assigned.urls} - answered)
             if not missing:
                 return await combine(partials)
@@ -171,7 +191,7 @@ class Peers:
         assigned = self.assigned
         if url == "":
             return await self._gather_here(selection, numbers)
-        call = _Call(assigned.settings.fixed(), numbers, selection)
+        call = _Call(assigned.settings.fixed(), numbers, selection, admission.current_lane())
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
@@ -184,6 +204,8 @@ class Peers:
             if self._session and self._session.closed:
                 raise UnavailableError("this worker is stopping") from None
             raise UnavailableError(_cause(error)) from None
+        if reply.is_heavy:
+            raise HeavyError
         if reply.is_final:
             raise QueryError(reply.error)
         if reply.partial is None:
@@ -223,6 +245,27 @@ class Peers:
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
 
+async def _all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Raise the first error only when all have ended, so that none outlasts its query's turn."""
+    errors = [error for error in await asyncio.gather(*calls, return_exceptions=True) if error]
+    try:
+        if errors:
+            raise errors[0]
+    finally:
+        errors.clear()  # or they and this frame would form a cycle, which holds the sketches
+
+
+async def _write(request: web.Request, response: web.StreamResponse, body: bytes) -> None:
+    """A caller that has frozen is cut off, or it would keep this worker's turn."""
+    try:
+        for first in range(0, len(body), _WRITTEN_AT_A_TIME):
+            async with asyncio.timeout(_MAX_WRITE_S):
+                await response.write(body[first : first + _WRITTEN_AT_A_TIME])
+    except TimeoutError:
+        if request.transport:
+            request.transport.abort()
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, aiohttp.ClientConnectorError) and isinstance(
         error.os_error, ConnectionRefusedError
@@ -232,4 +275,4 @@ def _cause(error: Exception) -> str:
 
 
 async def _run(convert: Callable[[Any], T], value: object, *, in_thread: bool) -> T:
-    return await asyncio.to_thread(convert, value) if in_thread else convert(value)
+    return await admission.in_thread(convert, value) if in_thread else convert(value)

@@ -93,6 +93,16 @@ class Unavailable:
 
 
 @dataclass(frozen=True)
+class TryAgain(Unavailable):
+    """Why there is no answer now.
+
+    Either the partitions in `missing` gave none, or the worker is `busy` with other heavy queries.
+    """
+
+    busy: bool
+
+
+@dataclass(frozen=True)
 class UnavailableStream(Unavailable):
     """A stream that has no complete status now. `stalls` has only those of this worker."""
 

@@ -1,9 +1,12 @@
 """A real worker frees the partitions that it gives up."""
 
+import itertools
+import json
 import platform
 import re
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -79,3 +82,17 @@ def test_their_memory_goes_back_to_the_system(cluster):
     limit = empty + first.metric("state_bytes") + 10e6
     # The worker's own round comes after a minute, and is not to pass this test.
     wait_until(lambda: resident_bytes(first) < limit, "the memory to be returned", timeout=20)
+
+
+def test_two_workers_that_rank_for_a_crowd_never_wait_for_each_other(cluster):
+    workers = cluster.start_sharing(2)
+    lines = (json.dumps({"key": f"key-{n}", "id": n, "weight": n + 1}) for n in range(12_000))
+    cluster.send("\n".join(itertools.islice(lines, 1000)).encode() for _ in range(12))
+    workers[0].wait_for_events(cluster.topic, 12_000)
+    with ThreadPoolExecutor(40) as threads:
+        asked = [threads.submit(each.get, f"{cluster.routes}/keys") for each in workers * 20]
+        replies = [each.result() for each in asked]
+    answered = [reply.json for reply in replies if reply.status == 200]
+    assert len(answered) >= 20
+    assert {(each["total"], each["keys"][0]["value"]) for each in answered} == {(12_000, 12_000)}
+    assert all(reply.json["busy"] for reply in replies if reply.status != 200)

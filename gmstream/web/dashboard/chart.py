@@ -1,6 +1,5 @@
 """The dashboard's two charts, in the best windows that the held panes can make."""
 
-import asyncio
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from datetime import tzinfo
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events.times.zones import find_zone
 from gmstream.query import Answer, DriftAnswer, Stream, gatherer_of
+from gmstream.query.admission import in_thread
 from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span
 from gmstream.query.series import MisfitError, SeriesRequest, SeriesSketches
@@ -63,9 +63,7 @@ async def chart_of(stream: Stream, given: Parameters) -> Chart:
         for each in dict.fromkeys([zone or own.zone, own.zone]):
             with suppress(MisfitError):
                 request = SeriesRequest(keys, replace(step, zone=each), span)
-                windows = await asyncio.to_thread(
-                    _read, await SeriesSketches.gather(gatherer, request)
-                )
+                windows = await in_thread(_read, await SeriesSketches.gather(gatherer, request))
                 other = None if each == zone else str(each)
                 return Chart(str(step.window), str(step.hop), other, windows)
     raise UnavailableError("panes expire faster than they can be charted")

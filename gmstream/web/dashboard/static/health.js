@@ -21,7 +21,8 @@ const STATES = {
 /** Gives whether there is a stream with events to show. */
 export function drawHealth() {
   const error = statusError() ?? (status()?.start && outline.error);
-  const [label, tone, advice] = error ? (TROUBLES[error.status] ?? ["Error", "bad"]) : calm();
+  const trouble = error?.reply?.busy ? ["Busy", "warn"] : TROUBLES[error?.status];
+  const [label, tone, advice] = error ? (trouble ?? ["Error", "bad"]) : calm();
   patch($("#health"), label);
   $("#health").className = tone;
 
