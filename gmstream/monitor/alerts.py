@@ -18,7 +18,7 @@ from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete
 from gmstream.windows import to_datetime
 
-_MAX_RESOLVED = 100
+MAX_RESOLVED = 100
 _MAX_SHOWN = 1_000
 _MAX_IDS = 10
 
@@ -54,9 +54,10 @@ class AlertTracker:
         self.firing: dict[tuple[str, str], Alert] = {}
         self.firing_keys: dict[str, set[str]] = {name: set() for name in self._rules}
         """By rule. While a window is judged, this is ahead of `firing`."""
-        self.resolved: deque[Alert] = deque(maxlen=_MAX_RESOLVED)
+        self.resolved: deque[Alert] = deque(maxlen=MAX_RESOLVED)
+        self.unsaved_resolved: deque[Alert] = deque(maxlen=MAX_RESOLVED)
         self.unsaved: set[tuple[str, str]] = set()
-        """The rules and keys whose alerts have changed. Whoever saves them clears this."""
+        """The rules and keys whose alerts have changed."""
         self._unrecorded: dict[tuple[str, str], Alert] = {}
         self._obsolete: list[Alert] = []
         for alert in earlier:
@@ -64,7 +65,11 @@ class AlertTracker:
                 self.record([alert])
             elif alert.state == "firing":
                 self._obsolete.append(alert)
+        self.note_saved()
+
+    def note_saved(self) -> None:
         self.unsaved.clear()
+        self.unsaved_resolved.clear()
 
     @property
     def shown(self) -> list[Alert]:
@@ -114,6 +119,7 @@ class AlertTracker:
             else:
                 self.firing.pop((alert.rule, alert.key), None)
                 self.resolved.append(alert)
+                self.unsaved_resolved.append(alert)
 
     def _is_current(self, alert: Alert) -> bool:
         """Whether a stored alert belongs to a rule as it now is."""

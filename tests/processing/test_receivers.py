@@ -23,7 +23,7 @@ FIRING = Alert(
 RESOLVED = replace(FIRING, state="resolved", fired=FIRING)
 
 
-def posted(template, replies, alerts, kind="webhook", firing=()):
+def posted(template, replies, alerts, kind="webhook", firing=(), idles=1):
     """The path, Authorization and body of each request. A reply is a status, or None to hang."""
     requests, replies = [], iter(replies)
 
@@ -50,7 +50,8 @@ def posted(template, replies, alerts, kind="webhook", firing=()):
             (receiver,) = receivers.receivers_of(settings, "topic", "http://worker", lambda: firing)
             for alert in alerts:
                 await receiver.deliver(alert)
-            await receiver.idle()
+            for _ in range(idles):
+                await receiver.idle()
 
     asyncio.run(run())
     return requests
@@ -115,13 +116,22 @@ def test_credentials_come_from_the_environment(monkeypatch):
 
 
 @pytest.mark.parametrize("url", ["http://HOST/am/", "http://HOST/am/api/v2/alerts"])
-def test_alertmanager_is_reminded_and_has_a_brief_alert_for_a_minute(monkeypatch, url):
+def test_alertmanager_is_reminded_of_what_fires_and_of_what_has_resolved(monkeypatch, url):
     monkeypatch.setattr(receivers, "_REPEAT_S", 0)
-    still = replace(FIRING, key="still")
-    requests = posted(url, [], [FIRING, RESOLVED, RESOLVED], "alertmanager", [still])
+    still, old = replace(FIRING, key="still"), replace(RESOLVED, key="old")
+    requests = posted(url, [], [FIRING, RESOLVED, old], "alertmanager", [still], idles=2)
     assert {path for path, *_ in requests} == {"/am/api/v2/alerts"}
-    fired, brief, old, reminder = (body[0] for *_, body in requests)
-    assert "endsAt" not in fired | reminder
-    assert reminder["labels"] == {"alertname": "r", "stream": "s", "key": "still"}
-    ends = [datetime.fromisoformat(each["endsAt"]) - datetime.now(UTC) for each in (brief, old)]
-    assert ends[0] > timedelta(seconds=30) > timedelta(0) > ends[1]
+
+    def minutes_left(alert):
+        left = datetime.fromisoformat(alert["endsAt"]) - datetime.now(UTC)
+        return alert["labels"]["key"], left // timedelta(minutes=1)
+
+    reminder = [("still", 4), ("old", -1)]  # the brief one is left to fire for a minute
+    assert [list(map(minutes_left, body)) for *_, body in requests] == [[("k", 4)], *[reminder] * 2]
+
+
+def test_a_resolution_is_posted_once_between_reminders(monkeypatch):
+    monkeypatch.setattr(receivers, "_MIN_FIRING", timedelta(0))
+    requests = posted("http://HOST", [], [FIRING, RESOLVED], "alertmanager", idles=3)
+    ends = [datetime.fromisoformat(body[0]["endsAt"]) for *_, body in requests]
+    assert [end < datetime.now(UTC) for end in ends] == [False, True]

@@ -64,6 +64,7 @@ def test_one_alert_names_the_objects_through_a_backfill_a_kill_and_an_outage(clu
     pager_url, pages = cluster.enter_context(receiver())
     hook_url, hooked = cluster.enter_context(receiver())
     config = {
+        "global": {"resolve_timeout": "1s"},  # for alerts that do not say when they end
         "route": {"receiver": "pager", "group_by": ["..."], "group_wait": "100ms"},
         "receivers": [{"name": "pager", "webhook_configs": [{"url": pager_url}]}],
     }
@@ -134,3 +135,4 @@ def test_one_alert_names_the_objects_through_a_backfill_a_kill_and_an_outage(clu
         '"/iso/new-2.iso": 3,000,000,000 (42.9%, new)',
     ]
     assert hooked[-1]["fired"]["top"] == hooked[0]["top"]
+    wait_until(lambda: not alertmanager.answer("/api/v2/alerts").json, "its end", timeout=90)

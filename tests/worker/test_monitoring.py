@@ -7,6 +7,7 @@ from datetime import datetime
 
 from tests.traffic import PANE_MS, START_MS, Traffic, event, sketch_of
 from tests.waiting import wait_until
+from tests.worker.watched import Watched
 
 
 def start(cluster, tmp_path, stream):
@@ -113,3 +114,31 @@ def test_an_alert_outlives_its_leader_and_then_resolves(cluster, tmp_path):
     assert [each["state"] for each in notices] == ["firing", "resolved"]
     distinct = cluster.running[0].answer(f"{cluster.routes}/distinct", key="a").json
     assert (distinct["value"], distinct["mean_weight"]["value"]) == (200, 2)
+
+
+def test_a_resolved_alert_is_stored_once_and_the_last_100_outlast_a_restart(cluster, tmp_path):
+    stream = Watched(cluster, tmp_path, '{name = "busy", above = 1}', settings="")
+
+    def flap(minute, keys):
+        """Each key fires in this minute, and resolves in the next."""
+        for key in keys:
+            stream.send(minute, count=2, key=key)
+        stream.send(minute + 1, minute + 2, count=1, key="quiet")
+        stream.run()
+        stream.wait_until_closed(minute + 2)
+        shown = wait_until(lambda: stream.ask(route="alerts")["alerts"], "the alerts")
+        cluster.stop_all()
+        return shown
+
+    keys = [f"key-{n:03}" for n in range(130)]
+    flap(0, keys[:70])
+    shown = flap(3, keys[70:])
+    assert [(each["key"], each["state"]) for each in shown] == [
+        (key, "resolved") for key in reversed(keys[30:])
+    ]
+    assert flap(6, []) == shown
+
+    records = cluster.records(f"gmstream-{cluster.topic}-monitor")
+    assert sum((each.value or b"").count(b'"state":"resolved"') for each in records) == len(keys)
+    compacted = {each.key: each.value for each in records}
+    assert sum(map(bool, compacted.values())) == 1 + 100

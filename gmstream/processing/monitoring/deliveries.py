@@ -37,7 +37,7 @@ class Subscriber(ABC, Generic[T]):
         """Return when the record is done with."""
 
     async def idle(self) -> None:
-        """Called between fetches, several times a second."""
+        """Called between fetches, about once a second or more often."""
 
 
 class Deliveries:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import aiohttp
 import msgspec
@@ -27,8 +28,9 @@ log = logging.getLogger(__name__)
 _TIMEOUT_S = 10
 _FIRST_RETRY_S, _MAX_RETRY_S = 0.5, 15
 _NEVER_ACCEPTED = (400, 409, 413, 422)
-_REPEAT_S = 60  # Alertmanager resolves an alert that it has not heard of for 5 minutes
-_MIN_FIRING = timedelta(minutes=1)  # by default it waits 30 s before it tells anyone
+_REPEAT_S = 60
+_LIFETIME = timedelta(minutes=5)  # of a firing alert that is not repeated, and of a resolution
+_MIN_FIRING = timedelta(minutes=1)  # by default Alertmanager waits 30 s before it tells anyone
 _ALERTS_AT_A_TIME = 64
 _ALERTS_PATH = "/api/v2/alerts"
 
@@ -64,9 +66,9 @@ class Webhook(Subscriber[Alert]):
     async def _post_alert(self, alert: Alert, body_of: Callable[[Alert], object]) -> None:
         """An alert that is refused is tried without its heaviest ids, which are most of it."""
         brief = replace(alert, top=(), fired=alert.fired and replace(alert.fired, top=()))
-        status = await self._post(body_of(alert))
+        status = await self._post(partial(body_of, alert))
         if status in _NEVER_ACCEPTED and brief != alert:
-            status = await self._post(body_of(brief))
+            status = await self._post(partial(body_of, brief))
         if status in _NEVER_ACCEPTED:
             self.dropped += 1
             log.error(
@@ -77,12 +79,15 @@ class Webhook(Subscriber[Alert]):
                 alert.key,
             )
 
-    async def _post(self, body: object) -> int:
-        """Try until the body is accepted, or refused for good. Returns that status."""
-        data, pause_s = msgspec.json.encode(body), _FIRST_RETRY_S
+    async def _post(self, body: Callable[[], object]) -> int:
+        """Try until the body is accepted, or refused for good. Returns that status.
+
+        It is made anew for each attempt, since it may hold the time.
+        """
+        pause_s = _FIRST_RETRY_S
         while True:
             with self._retries.attempt():
-                status = await self._status_of(data)
+                status = await self._status_of(msgspec.json.encode(body()))
                 if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
                     raise UnavailableError(f"it answers {status}")
                 return status
@@ -106,7 +111,10 @@ class Webhook(Subscriber[Alert]):
 
 
 class Alertmanager(Webhook):
-    """Speaks its API, version 2. `firing` gives the alerts to remind it of."""
+    """Speaks its API, version 2. It keeps alerts only in memory, so all are repeated.
+
+    `firing` gives the alerts that are firing. Each says when it ends unless it is repeated.
+    """
 
     def __init__(
         self,
@@ -121,30 +129,52 @@ class Alertmanager(Webhook):
         self._url = self._url.with_path(base + _ALERTS_PATH, encoded=True)
         self._firing, self._repeated_at = firing, time.monotonic()
         self._posted_at: dict[tuple[str, str], datetime] = {}
+        self._resolved: dict[tuple[str, str], tuple[Alert, datetime]] = {}  # and when it ends
+        self._resolved_until = datetime.now(UTC)
 
     async def deliver(self, alert: Alert) -> None:
         if not self._wants(alert):
             return
-        place = alert.rule, alert.key
+        place, now = (alert.rule, alert.key), datetime.now(UTC)
         if alert.state == "firing":
-            await self._post_alert(alert, lambda it: [self._body(it)])
+            self._resolved.pop(place, None)
+            await self._post_one(alert)
             self._posted_at[place] = datetime.now(UTC)
-        else:  # if it ended at once, Alertmanager would never pass it on
-            now = datetime.now(UTC)
+        elif place not in self._resolved:
+            # If it ended at once, Alertmanager would never pass it on. And an end that is still
+            # to come would not replace the later one that it has, so `idle` posts this when due.
             ends_at = max(now, self._posted_at.pop(place, now - _MIN_FIRING) + _MIN_FIRING)
-            await self._post_alert(alert, lambda it: [self._body(it) | {"endsAt": ends_at}])
+            self._resolved[place] = alert, ends_at
 
     async def idle(self) -> None:
+        now, since = datetime.now(UTC), self._resolved_until
+        due: dict[tuple[str, str], tuple[Alert, datetime | None]] = {}
         if time.monotonic() > self._repeated_at + _REPEAT_S:
-            firing = list(filter(self._wants, self._firing()))
-            for first in range(0, len(firing), _ALERTS_AT_A_TIME):
-                alerts = firing[first : first + _ALERTS_AT_A_TIME]
-                if await self._post(list(map(self._body, alerts))) in _NEVER_ACCEPTED:
-                    for alert in alerts:
-                        await self._post_alert(alert, lambda it: [self._body(it)])
-            self._repeated_at = time.monotonic()
+            self._repeated_at, since = time.monotonic(), min(since, now - _LIFETIME)
+            due = {(each.rule, each.key): (each, None) for each in self._firing()}
+        for place, (alert, ends_at) in list(self._resolved.items()):
+            if since <= ends_at <= now:
+                due.setdefault(place, (alert, ends_at))
+            if ends_at < now - _LIFETIME:
+                del self._resolved[place]
+        self._resolved_until = now
+        await self._post_all([each for each in due.values() if self._wants(each[0])])
 
-    def _body(self, alert: Alert) -> dict[str, object]:
+    async def _post_all(self, alerts: Sequence[tuple[Alert, datetime | None]]) -> None:
+        for first in range(0, len(alerts), _ALERTS_AT_A_TIME):
+            some = alerts[first : first + _ALERTS_AT_A_TIME]
+            if await self._post(partial(self._bodies, some)) in _NEVER_ACCEPTED:
+                for alert, ends_at in some:
+                    await self._post_one(alert, ends_at)
+
+    async def _post_one(self, alert: Alert, ends_at: datetime | None = None) -> None:
+        await self._post_alert(alert, lambda it: [self._body(it, ends_at)])
+
+    def _bodies(self, alerts: Sequence[tuple[Alert, datetime | None]]) -> list[dict[str, object]]:
+        return [self._body(*each) for each in alerts]
+
+    def _body(self, alert: Alert, ends_at: datetime | None) -> dict[str, object]:
+        ends_at = ends_at or datetime.now(UTC) + _LIFETIME
         fired = alert.fired or alert
         key = json.dumps(alert.key, ensure_ascii=False)
         annotations = {"summary": f"{alert.stream}, key {key}: {fired.message}"}
@@ -153,7 +183,8 @@ class Alertmanager(Webhook):
         return {
             "labels": {"alertname": alert.rule, "stream": alert.stream, "key": alert.key},
             "annotations": annotations,
-            "startsAt": min(fired.end, datetime.now(UTC)),
+            "startsAt": min(fired.end, ends_at, datetime.now(UTC)),
+            "endsAt": ends_at,
             "generatorURL": self._link(alert),
         }
 

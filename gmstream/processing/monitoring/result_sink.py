@@ -2,8 +2,9 @@
 
 The records of that monitor topic are:
 
-v1/cursor            JSON    the windows closed, the offsets read, recent resolved alerts
+v1/cursor            JSON    the windows closed, and the offsets read and delivered
 v1/alert/[RULE,KEY]  JSON    an alert that is firing
+v1/resolved/N        JSON    a recent resolved alert. N goes round from 0 to 99.
 """
 
 import asyncio
@@ -20,7 +21,7 @@ from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, WindowResult
-from gmstream.monitor.alerts import AlertTracker
+from gmstream.monitor.alerts import MAX_RESOLVED, AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
 from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query import Alert
@@ -31,7 +32,7 @@ from gmstream.windows import Pane
 
 _CURSOR_KEY = b"v1/cursor"
 _ALERT_PREFIX = b"v1/alert/"
-_MAX_RESOLVED_BYTES = 200_000
+_RESOLVED_PREFIX = b"v1/resolved/"
 _AWAY = "away "
 
 _encode = msgspec.json.encode
@@ -40,8 +41,9 @@ _encode = msgspec.json.encode
 class _Saved(msgspec.Struct, omit_defaults=True):
     cursor: Cursor
     changelog_offsets: dict[int, int]
-    resolved: list[Alert]
     delivered: Positions = {}
+    resolved: list[Alert] = []
+    """Only in a cursor of 0.2.0 or before. The next save gives each its own record."""
 
 
 class TopicResultSink:
@@ -60,25 +62,34 @@ class TopicResultSink:
         self._offsets: dict[int, int] = {}
         self.delivered: Positions = {}
         self._saved = b""
+        self._last_slot = -1
+        self._in_old_cursor: list[Alert] = []
 
     async def load(self) -> tuple[Cursor | None, list[Alert]]:
         tp = TopicPartition(self._names.monitor, 0)
         latest: dict[bytes | None, bytes | None] = {}
         self._reader.assign({tp: 0})
         async for _, messages, *_ in self._reader.read_to(await self._reader.end_offsets([tp])):
-            latest.update(zip(messages.keys(), messages.values(), strict=True))
+            for key, value in zip(messages.keys(), messages.values(), strict=True):
+                latest.pop(key, None)  # so that they are in the order of their last writes
+                latest[key] = value
+                if key and key.startswith(_RESOLVED_PREFIX):
+                    self._last_slot = int(key.removeprefix(_RESOLVED_PREFIX))
         self._saved = latest.pop(_CURSOR_KEY, None) or b""
         try:
-            firing = [msgspec.json.decode(each, type=Alert) for each in latest.values() if each]
+            alerts = [msgspec.json.decode(each, type=Alert) for each in latest.values() if each]
             saved = msgspec.json.decode(self._saved or b"null", type=_Saved | None)
         except msgspec.DecodeError as error:
             raise FormatError(
                 f"{tp.topic} holds a damaged record ({error}): delete that topic"
             ) from None
         if saved is None:
-            return None, firing
+            return None, alerts
         self._offsets, self.delivered = saved.changelog_offsets, saved.delivered
-        return saved.cursor, [*saved.resolved, *sorted(firing, key=lambda alert: alert.end)]
+        self._in_old_cursor = saved.resolved
+        resolved = [alert for alert in alerts if alert.state == "resolved"]
+        firing = [alert for alert in alerts if alert.state == "firing"]
+        return saved.cursor, [*saved.resolved, *resolved, *sorted(firing, key=lambda it: it.end)]
 
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
         """Call this before anything is published.
@@ -150,14 +161,15 @@ class TopicResultSink:
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self._begin_write()
         changed = [_firing_record(place, alerts.firing.get(place)) for place in alerts.unsaved]
-        resolved = list(alerts.resolved)
-        while len(_encode(resolved)) > _MAX_RESOLVED_BYTES:
-            del resolved[: len(resolved) // 4 + 1]
-        saved = _encode(_Saved(cursor, self._offsets, resolved, self.delivered))
+        slot = self._last_slot
+        for alert in [*self._in_old_cursor, *alerts.unsaved_resolved]:
+            slot = (slot + 1) % MAX_RESOLVED
+            changed.append((b"%s%d" % (_RESOLVED_PREFIX, slot), _encode(alert), None))
+        saved = _encode(_Saved(cursor, self._offsets, self.delivered))
         if changed or saved != self._saved:
             await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
-            self._saved = saved
-            alerts.unsaved.clear()
+            self._saved, self._last_slot, self._in_old_cursor = saved, slot, []
+            alerts.note_saved()
 
     def _begin_write(self) -> None:
         if not self._assigned.owns(self._first):
