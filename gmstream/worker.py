@@ -1,7 +1,6 @@
 """`gmstream worker`: streams with a Faust app each, behind one HTTP server."""
 
 import asyncio
-import contextlib
 import gc
 import logging
 import os
@@ -20,6 +19,7 @@ from yarl import URL
 from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
+from gmstream.plugin.group_app import GroupApp
 from gmstream.plugin.table import MAX_HAND_OVER_S
 from gmstream.processing.reclaimer import reclaim_regularly, use_one_heap
 from gmstream.settings import Settings
@@ -35,7 +35,6 @@ log = logging.getLogger(__name__)
 _STOPPING_S = MAX_HAND_OVER_S + 20
 _SILENT_STOPPING_S = 2
 _EXITING_S = 4
-_NEVER_MS = 10**12
 
 
 @dataclass(frozen=True)
@@ -101,17 +100,17 @@ class Worker:
         finally:
             await topics.stop()
         log.info("serving %s at %s", settings.name, url)
-        with contextlib.suppress(KafkaError):
+        try:
             await app.start()
             await app.wait(asyncio.Event().wait())
-        if isinstance(app.crash_reason, KafkaError | None):
-            raise UnavailableError(f"lost Kafka at {self.connection}: {app.crash_reason!r}")
-        raise app.crash_reason
+            raise app.crash_reason or UnavailableError(f"{settings.name} has stopped")
+        except KafkaError as error:
+            raise UnavailableError(f"lost Kafka at {self.connection}: {error!r}") from None
 
     def _new_app(self, settings: Settings, folder: str) -> faust.App:
         """A group for each stream lets workers that run different streams share a cluster."""
         session_s = self.session_timeout_ms / 1000
-        return faust.App(
+        return GroupApp(
             f"{self.prefix}-{settings.name}",
             broker=[f"kafka://{address}" for address in self.connection.brokers],
             broker_client_id=self.connection.client_id,
@@ -122,8 +121,6 @@ class Worker:
             broker_request_timeout=max(session_s, 90),
             datadir=folder,
             env={},  # or variables such as BROKER_URL and APP_VERSION would override these
-            # Faust's producer sends nothing here, and with no topic it would ask about them all.
-            producer_metadata_max_age_ms=_NEVER_MS,
             table_standby_replicas=0,
             topic_disable_leader=True,
             web_enabled=False,

@@ -50,20 +50,17 @@ groups:
           summary: "{{ $labels.stream }} rejects {{ $value | humanizePercentage }} of its events"
           description: gmstream query --rejections shows the latest, with their reasons.
 
-      # A partition's count moves with it between workers, so increase() would miss or repeat it.
-      - record: partition:gmstream_messages_lost:max
-        expr: max by (job, stream, topic, partition) (gmstream_messages_lost_total)
-
+      # A loss is often found as a worker starts, so its first scrape counts too.
       - alert: GmstreamMessagesLost
         expr: |
-          sum by (job, stream) (
-            partition:gmstream_messages_lost:max
-            - max_over_time(partition:gmstream_messages_lost:max[7d] offset 1h)
-            or partition:gmstream_messages_lost:max
-          ) > 0
+          count by (job, stream) (
+            increase(gmstream_messages_lost_total[1h]) > 0
+            or gmstream_messages_lost_total > 0
+            unless last_over_time(gmstream_messages_lost_total[1h] offset 1h)
+          )
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.stream }} lost {{ $value | humanize }} messages before it read them"
+          summary: "{{ $labels.stream }} has lost messages before it read them"
           description: Its answers for that time say so in left_out. Lengthen the topic's retention.
 
       - alert: GmstreamWindowsNotClosing

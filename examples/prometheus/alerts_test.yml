@@ -139,7 +139,7 @@ tests:
               summary: worker has not answered a scrape for 5 minutes
               description: Check that the worker runs, and that Prometheus has its token.
 
-  - name: a loss fires for an hour, even on a new worker, and a partition that moves does not
+  - name: a loss fires for an hour, even on a new worker, and an old one does not
     interval: 10m
     input_series:
       - series: gmstream_messages_lost_total{instance="1", stream="a", topic="t", partition="0"}
@@ -147,18 +147,25 @@ tests:
       - series: gmstream_messages_lost_total{instance="2", stream="a", topic="t", partition="0"}
         values: _x12 750x12
       - series: gmstream_messages_lost_total{instance="1", stream="b", topic="t", partition="0"}
-        values: 40x9 stale
+        values: 40x21 90x3
       - series: gmstream_messages_lost_total{instance="2", stream="b", topic="t", partition="0"}
-        values: _x12 40x12
+        values: _x12 0x12
     alert_rule_test:
       - alertname: GmstreamMessagesLost
         eval_time: 121m
         exp_alerts:
           - exp_labels: {severity: critical, stream: a}
             exp_annotations:
-              summary: a lost 750 messages before it read them
+              summary: a has lost messages before it read them
               description: Its answers for that time say so in left_out. Lengthen the topic's retention.
       - {alertname: GmstreamMessagesLost, eval_time: 191m, exp_alerts: []}
+      - alertname: GmstreamMessagesLost
+        eval_time: 231m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: b}
+            exp_annotations:
+              summary: b has lost messages before it read them
+              description: Its answers for that time say so in left_out. Lengthen the topic's retention.
 
   - name: windows that stop closing fire, and long ones do not
     interval: 1m

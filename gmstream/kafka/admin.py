@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,14 +13,14 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
-from gmstream.kafka.internals import send_to_any_broker
+from gmstream.kafka.internals import pooled, send_to_any_broker
 from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.topic_id import topic_id
 
 _BROKER_DEFAULT = -1
 _REQUEST_TIMEOUT_MS = 10_000
 _METADATA_POLL_S = 0.1
+_PATIENCE_S, _PATIENT_POLL_S = 2, 0.25
 _NOT_VISIBLE = (
     errors.UnknownTopicOrPartitionError,
     errors.TopicAuthorizationFailedError,
@@ -43,7 +44,7 @@ class Admin(Lifecycle):
         options = self.connection.options
         self._client = AIOKafkaAdminClient(**options, request_timeout_ms=_REQUEST_TIMEOUT_MS)
         try:
-            await with_failover(self._client).start()
+            await pooled(self._client).start()
         except (errors.KafkaError, OSError):
             raise self.connection.unreachable() from None
 
@@ -64,6 +65,20 @@ class Admin(Lifecycle):
             for code, topic, *_, partitions in reply.topics
             if errors.for_code(code) not in _NOT_VISIBLE
         }
+
+    async def count_expected(
+        self, topics: Collection[str], expected: Collection[str], patience_s: float = _PATIENCE_S
+    ) -> dict[str, int]:
+        """As `count_partitions`, but a topic in `expected` is left out only if it stays missing.
+
+        A broker that has just started may not know of any topic yet.
+        """
+        deadline = time.monotonic() + patience_s
+        while True:
+            sizes = await self.count_partitions(topics)
+            if all(map(sizes.get, expected)) or time.monotonic() > deadline:
+                return sizes
+            await asyncio.sleep(_PATIENT_POLL_S)
 
     async def topic_id(self, topic: str) -> str | None:
         return await topic_id(self._client, topic)

@@ -1,7 +1,6 @@
 """The record batches of a fetch, as the messages that a consumer of committed data sees."""
 
 import contextlib
-import copy
 import struct
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -58,16 +57,15 @@ def unpack(fetch: RawFetch) -> tuple[Iterator[Run], int]:
 
 def before_damage(fetch: RawFetch, offset: int) -> Iterator[Run]:
     """The runs from `offset` up to the first damaged batch, of a fetch that `unpack` failed on."""
-    part, sound = copy.copy(fetch), 0
-    part.offset = offset
+    sound = 0
     with contextlib.suppress(CorruptRecordException, struct.error):
         while (length := struct.unpack_from(">i", fetch.data, sound + 8)[0]) > 0:
-            part.data = fetch.data[sound : sound + 12 + length]
-            runs, next_offset = unpack(part)
+            batch = fetch.data[sound : sound + 12 + length]
+            runs, next_offset = unpack(fetch._replace(data=batch, offset=offset))
             if next_offset > offset:
                 list(runs)
             sound += 12 + length
-    part.data = fetch.data[:sound]
+    part = fetch._replace(data=fetch.data[:sound], offset=offset)
     return (run for run in unpack(part)[0] if run.next_offset > offset)
 
 

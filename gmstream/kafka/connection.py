@@ -9,7 +9,6 @@ from typing import Any, Self
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.sasl.oauth import TokenProvider
 from gmstream.kafka.sasl.redaction import hide_credentials
-from gmstream.kafka.sasl.sessions import renew_sessions
 
 _CERTIFICATE = "that its certificate is trusted and names that host"
 _PASSWORD = "the SASL mechanism, username and password"
@@ -32,7 +31,6 @@ class Connection:
 
     def __post_init__(self) -> None:
         if "sasl_mechanism" in self.security:
-            renew_sessions()
             hide_credentials()
 
     @classmethod

@@ -1,53 +1,321 @@
-"""The private names of aiokafka and kafka-python that the clients use.
+"""Every use of a private name of aiokafka or kafka-python, outside those of a Faust app's group.
 
 Both are pinned for this file's sake. The tests try each use against a real broker.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
-from types import FunctionType, MethodType
-from typing import Any
+import logging
+import math
+import weakref
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from time import monotonic
+from typing import Any, NamedTuple, TypeVar
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
-from aiokafka.consumer.fetcher import READ_COMMITTED, Fetcher, PartitionRecords
-from aiokafka.errors import (
-    NotLeaderForPartitionError,
-    OffsetOutOfRangeError,
-    UnknownError,
-    kafka_errors,
-)
-from aiokafka.protocol.fetch import FetchRequest
+from aiokafka import AIOKafkaClient, ConsumerRecord, TopicPartition, errors
+from aiokafka.client import log as aiokafka_log
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.consumer.fetcher import READ_COMMITTED, PartitionRecords
+from aiokafka.errors import KafkaConnectionError, KafkaError
+from aiokafka.protocol.admin import SaslAuthenticateRequest
+from aiokafka.protocol.commit import OffsetFetchRequest
+from aiokafka.protocol.group import HeartbeatRequest
+from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
 
+from gmstream.errors import GmstreamError
+from gmstream.kafka.frames import Frames
+from gmstream.kafka.health import Address
+from gmstream.kafka.pool import Pool
+from gmstream.kafka.sasl.oauth import TokenProvider
 
-class InvalidRecordError(UnknownError):  # type: ignore[misc]
+log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+
+MAX_REQUEST_BYTES = 1_000_000  # Event Hubs closes the connection at 1,046,528
+_RECEIVE_BYTES = 4 << 20
+_USED_PART = 0.7  # of a SASL session. The rest is for requests that wait in the broker's queue.
+_CONNECTION_OPTIONS = (
+    "client_id",
+    "ssl_context",
+    "security_protocol",
+    "sasl_mechanism",
+    "sasl_plain_username",
+    "sasl_plain_password",
+    "sasl_kerberos_service_name",
+    "sasl_kerberos_domain_name",
+    "sasl_oauth_token_provider",
+)
+
+
+class InvalidRecordError(errors.UnknownError):  # type: ignore[misc]
     """aiokafka lacks this code, and would report it as it does a passing fault of the broker."""
 
     errno, message = 87, "INVALID_RECORD"
 
 
-kafka_errors[InvalidRecordError.errno] = InvalidRecordError
+errors.kafka_errors[InvalidRecordError.errno] = InvalidRecordError
 
 
-class RawFetch:
+class _Link(AIOKafkaConnection):  # type: ignore[misc]
+    """A connection that copies a reply once, and retires before its SASL session expires.
+
+    A broker tells how long a session lasts (KIP-368), and answers the first request after that by
+    closing the connection. Signing in again on the same connection would need the same principal,
+    and a renewed AWS role may be another.
+    """
+
+    _signed_in: set[Address] = set()  # noqa: RUF012
+    """The brokers at which the last attempt to sign in succeeded."""
+    muted_until = -math.inf
+    _retire_at = math.inf
+
+    @classmethod
+    async def open(cls, options: dict[str, Any], address: Address) -> "_Link":
+        link = cls(*address, **options)
+        await link.connect()
+        # The stream still tells when the socket closes. uvloop goes on reading through it.
+        link._protocol.data_received = partial(cls._receive, weakref.ref(link), Frames())
+        if hasattr(transport := link._writer.transport, "max_size"):
+            transport.max_size = _RECEIVE_BYTES
+        return link
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
+
+    @property
+    def answered_at(self) -> float:
+        return float(self._last_action)
+
+    def connected(self) -> bool:
+        return monotonic() < self._retire_at and bool(super().connected())
+
+    async def ask(self, request: Any, timeout_s: float) -> Any:
+        self._request_timeout = timeout_s
+        try:
+            return await self.send(request)
+        except TimeoutError:
+            raise errors.RequestTimedOutError(f"{self.address} did not answer") from None
+        except OSError as error:
+            raise KafkaConnectionError(f"{self.address}: {error!r}") from error
+
+    def abort(self) -> Any:
+        if self._writer:
+            self._writer.transport.abort()
+        return asyncio.shield(self.close())
+
+    def send(self, request: Any, expect_response: bool = True) -> Any:
+        reply = super().send(request, expect_response)
+        return self._read_session(reply) if isinstance(request, SaslAuthenticateRequest) else reply
+
+    @staticmethod
+    def _receive(reference: "weakref.ref[_Link]", frames: Frames, data: bytes) -> None:
+        for reply in frames.feed(data):
+            if (link := reference()) and link._reader:  # unless closed
+                link._handle_frame(reply)
+
+    async def _read_session(self, pending: Any) -> Any:
+        sent, reply = monotonic(), await pending
+        # A token is refused with a challenge (RFC 7628), which aiokafka takes for success.
+        if self._sasl_mechanism == "OAUTHBEARER" and b'"status"' in (reply.sasl_auth_bytes or b""):
+            raise errors.AuthenticationFailedError("the broker refuses the token")
+        if lifetime_ms := getattr(reply, "session_lifetime_ms", 0):
+            self._retire_at = sent + _USED_PART * lifetime_ms / 1000
+        return reply
+
+    async def _do_sasl_handshake(self) -> None:
+        """Callers report any failure to sign in as a broker that is down, so log the cause."""
+        try:
+            await super()._do_sasl_handshake()
+        except (KafkaConnectionError, TimeoutError):
+            raise
+        except KafkaError as error:
+            if isinstance(provider := self._sasl_oauth_token_provider, TokenProvider):
+                provider.tokens.refused()
+            self._log_failure(str(error))
+            raise
+        except Exception as error:
+            # A token provider may raise anything, which would end aiokafka's background tasks.
+            cause = str(error) if isinstance(error, GmstreamError) else type(error).__name__
+            self._log_failure(cause)
+            raise KafkaConnectionError(cause) from None
+        self._signed_in.add(self.address)
+
+    def _log_failure(self, cause: str) -> None:
+        try:
+            self._signed_in.remove(self.address)
+        except KeyError:  # Already logged, or the first attempt, which the caller reports.
+            return
+        log.warning("can no longer sign in to Kafka at %s: %s", self.address, cause)
+
+
+class _AnyBroker(int):
+    """Stands for the id of whichever broker answers."""
+
+
+class Client(AIOKafkaClient):  # type: ignore[misc]
+    """The client inside aiokafka's consumer, producer and admin client, changed in five ways.
+
+    - It has no connections of its own, and uses a `Pool`.
+    - A request that any broker can answer goes to another if the first fails or is slow.
+    - Its requests for metadata create no topic, and cover only the topics that it uses.
+    - A coordinator's error is not taken to mean that a group has committed nothing.
+    - It sends the batches of several partitions in requests of at most `MAX_REQUEST_BYTES`.
+    """
+
+    may_create: Callable[[str], bool] = staticmethod(lambda _: False)
+    lists_all = False
+    last_heartbeat: tuple[int, float] | None = None
+    """The generation of the last heartbeat that a coordinator confirmed, and when it was sent."""
+    _pool: Pool | None = None
+    _sync_task: asyncio.Task[None] | None
+
+    @property
+    def pool(self) -> Pool:
+        if self._pool is None:
+            raise KafkaConnectionError("the client is not open")
+        return self._pool
+
+    async def bootstrap(self) -> None:
+        options = {name: getattr(self, f"_{name}") for name in _CONNECTION_OPTIONS}
+        seeds = [Address(host, port) for host, port, _ in self.hosts]
+        self._pool = Pool.join(self, seeds, tuple(options.values()), partial(_Link.open, options))
+        try:
+            self._take_metadata(self.cluster, await self.send(_AnyBroker(), MetadataRequest([])))
+        except asyncio.CancelledError:
+            await self.close()
+            raise
+        except KafkaError as error:
+            await self.close()
+            message = f"Unable to bootstrap from {self.hosts}: {error!r}"
+            aiokafka_log.error("%s", message)  # which `--verbose` shows
+            raise KafkaConnectionError(message) from error
+        self._sync_task = self._sync_task or asyncio.create_task(self._md_synchronizer())
+
+    async def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool:
+            await pool.leave(self)
+        await super().close()
+
+    def get_random_node(self) -> int:
+        return _AnyBroker()
+
+    async def ready(self, node_id: int, **_: Any) -> bool:
+        try:
+            pool = self.pool
+            pool.give_back(await pool.take(self, self._address(node_id)))
+        except KafkaError:
+            self.force_metadata_update()
+            return False
+        return True
+
+    async def send(self, node_id: int, request: Any, **_: Any) -> Any:
+        if isinstance(request, MetadataRequest) and request._allow_auto_topic_creation is None:
+            request._allow_auto_topic_creation = False
+        if isinstance(node_id, _AnyBroker):
+            return await self.pool.send_to_any(self, request, self._request_timeout_ms / 1000)
+        if isinstance(request, ProduceRequest):
+            first, *rest = [await self._send(node_id, part) for part in _split(request)]
+            for reply in rest:
+                first.topics += reply.topics
+            return first
+        sent_at, reply = monotonic(), await self._send(node_id, request)
+        if isinstance(request, OffsetFetchRequest):
+            _spread_error(request, reply)
+        # A coordinator that is cut off from the cluster goes on accepting heartbeats.
+        elif isinstance(request, HeartbeatRequest):
+            is_confirmed = not (reply.error_code or self.pool.health.is_in_minority)
+            self.last_heartbeat = (request._generation_id, sent_at) if is_confirmed else None
+        return reply
+
+    async def _send(self, node_id: int, request: Any) -> Any:
+        try:
+            address, timeout_s = self._address(node_id), self._request_timeout_ms / 1000
+            return await self.pool.send(self, address, request, timeout_s)
+        except KafkaError as error:
+            aiokafka_log.error("%s", error)
+            self.force_metadata_update()
+            raise
+
+    def _address(self, node_id: int) -> Address:
+        if broker := self.cluster.broker_metadata(node_id):
+            return Address(broker.host, broker.port)
+        raise errors.NodeNotReadyError(f"broker {node_id} is not listed")
+
+    async def _metadata_update(self, cluster: Any, topics: Collection[str] | None) -> bool:
+        asked = None if topics is None or (self.lists_all and not topics) else list(topics)
+        try:
+            reply = await self.send(_AnyBroker(), MetadataRequest(asked))
+            missing = [topic for error, topic, *_ in reply.topics if error]
+            if wanted := list(filter(self.may_create, missing)):
+                await self.send(_AnyBroker(), MetadataRequest(wanted, True))
+            self._take_metadata(cluster, reply)
+        except KafkaError:
+            await asyncio.sleep(self._retry_backoff)  # some callers ask again at once
+            return False
+        return True
+
+    def _take_metadata(self, cluster: Any, reply: Any) -> None:
+        cluster.update_metadata(reply)
+        self.pool.brokers = {Address(host, port): id for id, host, port, *_ in reply.brokers}
+
+
+def pooled(
+    owner: _T, may_create: Callable[[str], bool] = Client.may_create, *, lists_all: bool = False
+) -> _T:
+    """Give a `Client` to a consumer, producer or admin client that has not been started.
+
+    `may_create` names the topics that the broker may still create when the client asks for them.
+    `lists_all` keeps aiokafka's way of fetching the whole cluster's metadata while it has no topic.
+    """
+    client: Any = getattr(owner, "client", None) or owner._client  # type: ignore[attr-defined]
+    client.__class__ = Client  # aiokafka has no hook, and has handed the client around
+    client.may_create, client.lists_all = may_create, lists_all
+    return owner
+
+
+def _split(request: Any) -> Iterator[Any]:
+    """aiokafka puts a batch of every partition in one request. A larger batch goes alone."""
+    new = partial(
+        ProduceRequest, request._transactional_id, request.required_acks, request._timeout
+    )
+    topics: dict[str, list[tuple[int, bytes]]] = {}
+    size = 0
+    for topic, batches in request._topics:
+        for number, batch in batches:
+            if topics and size + len(topic) + len(batch) > MAX_REQUEST_BYTES:
+                yield new(list(topics.items()))
+                topics, size = {}, 0
+            topics.setdefault(topic, []).append((number, batch))
+            size += len(topic) + len(batch)
+    yield new(list(topics.items()))
+
+
+def _spread_error(request: Any, reply: Any) -> None:
+    """Since KIP-88 a group's error comes once, with no partition. aiokafka looks only at those."""
+    if code := getattr(reply, "error_code", 0):
+        # On this error aiokafka looks for the coordinator again, and retries.
+        code = errors.NotCoordinatorError.errno if errors.for_code(code).retriable else code
+        asked = request._partitions or [("", [0])]
+        reply.topics = [(topic, [(n, -1, "", code) for n in numbers]) for topic, numbers in asked]
+
+
+class RawFetch(NamedTuple):
     """What a broker sent for one partition from `offset` on: record batches, maybe cut short."""
 
-    def __init__(
-        self,
-        partition: TopicPartition,
-        records: "_Records",
-        aborted: list[tuple[int, int]] | None,
-        offset: int,
-        *_: object,
-    ) -> None:
-        self.partition, self.data, self.offset = partition, records.data, offset
-        self.aborted = aborted or []
-        """The producer and the first offset of each aborted transaction."""
-        self.next_fetch_offset = offset
+    partition: TopicPartition
+    data: bytes
+    aborted: list[tuple[int, int]]
+    """The producer and the first offset of each aborted transaction."""
+    offset: int
 
-    def __iter__(self) -> Iterator["RawFetch"]:
-        """aiokafka iterates over this to get records, so it gets the whole fetch as one."""
-        yield self
+    @property
+    def has_whole_batch(self) -> bool:
+        return bool(MemoryRecords(self.data).has_next())
 
     def read_slowly(self) -> tuple[list[ConsumerRecord], int]:
         """The records and the next offset by aiokafka's own code, which knows the old formats."""
@@ -57,48 +325,6 @@ class RawFetch:
             self.partition, batches, self.aborted, self.offset, None, None, True, READ_COMMITTED
         )
         return list(records), records.next_fetch_offset
-
-
-class _Records:
-    """MemoryRecords that let their bytes be seen."""
-
-    def __init__(self, data: bytes) -> None:
-        self.data = data
-        self.has_next = MemoryRecords(data).has_next
-
-    def size_in_bytes(self) -> int:
-        """Given bytes but no whole batch, as from a damaged log, aiokafka would skip a message."""
-        return 0
-
-
-def fetch_raw(consumer: AIOKafkaConsumer) -> None:
-    """Make a started consumer's `getmany` give one RawFetch in place of a partition's records.
-
-    The position then stays where it was, until the caller seeks past what it has been given.
-
-    aiokafka has no hook for this. The consumer gets a copy of the method that handles a reply,
-    in which two names mean our classes. Other consumers are as they were.
-    """
-    method = Fetcher._proc_fetch_request
-    names = method.__globals__ | {"MemoryRecords": _Records, "PartitionRecords": RawFetch}
-    fetcher = consumer._fetcher
-    fetcher._proc_fetch_request = MethodType(FunctionType(method.__code__, names), fetcher)
-
-
-def leave_resets_to_leader(consumer: AIOKafkaConsumer) -> None:
-    """Ask the leader for an offset that a follower lacks. aiokafka would reset the position."""
-    client, send = consumer._client, consumer._client.send
-
-    async def checked(node_id: int, request: Any, **options: Any) -> Any:
-        reply = await send(node_id, request, **options)
-        for topic, partitions in reply.topics if isinstance(request, FetchRequest) else ():
-            for index, (number, code, *rest) in enumerate(partitions):
-                leader = client.cluster.leader_for_partition(TopicPartition(topic, number))
-                if code == OffsetOutOfRangeError.errno and node_id != leader:
-                    partitions[index] = number, NotLeaderForPartitionError.errno, *rest
-        return reply
-
-    client.send = checked
 
 
 def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> None:
@@ -113,31 +339,9 @@ def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> No
     consumer._fetcher._parse_fetched_data = parse_rewritten
 
 
-def stop_coordinating(consumer: AIOKafkaConsumer) -> None:
-    """End the task that would keep a started consumer in its group, before the first `assign`.
-
-    That task dies if the assignment changes while it looks for the coordinator, and every later
-    fetch then fails. A consumer that only commits has no use for it: a commit finds the
-    coordinator by itself.
-    """
-    group = consumer._coordinator
-    group._coordination_task.cancel()
-    group._coordination_task = asyncio.create_task(asyncio.wait([group._closing]))
-
-
 def records_of(batch: Any) -> list[Any]:
     """The records of a producer's batch."""
     return list(MemoryRecords(bytes(batch._build())).next_batch())
-
-
-def client_of(consumer: AIOKafkaConsumer) -> Any:
-    return consumer._client
-
-
-def known_position(consumer: AIOKafkaConsumer, tp: TopicPartition) -> Any:
-    """None while a broker is being asked for it. `consumer.position` would wait for the answer."""
-    state = consumer._subscription.subscription.assignment.state_value(tp)
-    return state.position if state.has_valid_position else None
 
 
 async def send_to_any_broker(admin: Any, request: Any) -> Any:

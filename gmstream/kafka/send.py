@@ -12,7 +12,7 @@ from aiokafka.errors import KafkaError, MessageSizeTooLargeError, UnknownError
 from gmstream.errors import ConfigError, InputError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
+from gmstream.kafka.internals import pooled
 from gmstream.kafka.topic_config import NOT_COMPACTED, TopicConfig
 
 _REQUEST_TIMEOUT_MS = 15_000
@@ -71,7 +71,7 @@ class Sender:
             max_batch_size=_MAX_BATCH_BYTES,
             request_timeout_ms=_REQUEST_TIMEOUT_MS,
         )
-        await with_failover(self._producer).start()
+        await pooled(self._producer).start()
 
     async def _stop(self) -> None:
         """The producer flushes before it stops. If the broker is down, do not wait for that."""

@@ -18,15 +18,14 @@ from aiokafka.errors import KafkaError
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
-from gmstream.kafka.internals import InvalidRecordError, records_of
+from gmstream.kafka.internals import InvalidRecordError, pooled, records_of
 from gmstream.kafka.packed_records import PackedRecords, packed_batches
 from gmstream.kafka.timestamps import TimestampLimits
 
 Record = tuple[bytes | None, bytes | None, Sequence[tuple[str, bytes | None]] | None]
 """Key, value and headers. A plain tuple, since records are made by the million."""
 
-_MAX_BATCH_BYTES = 512 * 1024
+_MAX_BATCH_BYTES = 480 * 1024  # two fit in a request
 _MIN_TOO_LARGE_BYTES = 1024  # If a topic refuses less, it is the topic that is at fault.
 _MAX_SHOWN_KEY_BYTES = 200
 _UNCOMPRESSED = 0
@@ -199,7 +198,7 @@ class Writer:
                     max_batch_size=_MAX_BATCH_BYTES,
                 )
                 try:
-                    await with_failover(producer).start()
+                    await pooled(producer).start()
                 except BaseException:
                     await producer.stop()
                     raise

@@ -4,6 +4,8 @@ So Faust is pinned. tests/faust_app and tests/worker try each use.
 """
 
 import asyncio
+import contextlib
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +21,8 @@ from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth, serve
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import health_of
+
+_FRESH_INTERVALS = 1.25
 
 
 def connection_of(app: faust.App) -> Connection:
@@ -33,25 +36,29 @@ def connection_of(app: faust.App) -> Connection:
     return Connection(tuple(server_list(urls, 9092)), dict(security), app.conf.broker_client_id)
 
 
-async def heartbeat(app: faust.App, generation: int) -> bool:
-    """Whether the coordinator confirms that this generation is current and has this member."""
+async def confirmed_at(app: faust.App, generation: int) -> float | None:
+    """When a heartbeat of this generation was sent that the coordinator has accepted.
 
-    async def send(consumer: Any) -> bool:
-        if not app.consumer._active_partitions:  # type: ignore[attr-defined]
-            # With nothing to read Faust never polls, and aiokafka would leave the group.
-            with consumer._subscription.fetch_context():
-                pass
+    The consumer's own heartbeats will do while they succeed. Otherwise this sends one.
+    """
+    consumer = app.consumer._thread._ensure_consumer()  # type: ignore[attr-defined]
+    if not app.consumer._active_partitions:  # type: ignore[attr-defined]
+        # With nothing to read Faust never polls, and aiokafka would leave the group.
+        consumer._subscription._last_fetch_ended = time.monotonic()
+
+    def sent_after(earliest: float) -> float | None:
+        confirmed, sent_at = consumer._client.last_heartbeat or (None, earliest)
+        return sent_at if confirmed == generation and sent_at >= earliest else None
+
+    async def send(consumer: Any) -> None:
         group = consumer._coordinator
-        try:
-            reply = await group._send_req(
-                HeartbeatRequest(group.group_id, generation, group.member_id)
-            )
-        except KafkaError:
-            return False
-        # A coordinator that is cut off from the cluster goes on accepting heartbeats.
-        return reply.error_code == 0 and not health_of(consumer._client).is_in_minority
+        with contextlib.suppress(KafkaError):
+            await group._send_req(HeartbeatRequest(group.group_id, generation, group.member_id))
 
-    return bool(await _in_consumer_thread(app, send))
+    earliest = time.monotonic() - _FRESH_INTERVALS * app.conf.broker_heartbeat_interval
+    if sent_after(earliest) is None:
+        await _in_consumer_thread(app, send)
+    return sent_after(earliest)
 
 
 async def check_group(app: faust.App) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import faust
 from faust.types import TP
 
-from gmstream.kafka.failover import with_failover
+from gmstream.kafka.internals import pooled
 from gmstream.plugin.assignor import StreamAssignor
 
 
@@ -41,7 +41,7 @@ class AppPatches:
     async def _on_first_start(self) -> None:
         """Faust makes these objects on first use, and by now its settings and loop are final."""
         await self._own_first_start()
-        self._use_failover()
+        self._share_connections()
         self._leave_changelogs_unread()
         self._fetch_only_after_seek()
         self._keep_queued_events()
@@ -55,8 +55,8 @@ class AppPatches:
         finally:
             await self._own_stop()
 
-    def _use_failover(self) -> None:
-        """Give failover to the app's clients.
+    def _share_connections(self) -> None:
+        """Have the app's clients use the pool, and so fail over as the streams' own do.
 
         The broker may still create the app's topics when they ask for them. It must not create a
         changelog, which would then lack its settings.
@@ -65,16 +65,15 @@ class AppPatches:
         def may_create(topic: str) -> bool:
             return topic not in self._changelogs
 
-        def failing_over(create: Callable[..., Any], **more: bool) -> Callable[..., Any]:
-            return lambda *given, **named: with_failover(
-                create(*given, **named), may_create, **more
-            )
+        def pooling(create: Callable[..., Any], **more: bool) -> Callable[..., Any]:
+            return lambda *given, **named: pooled(create(*given, **named), may_create, **more)
 
         thread, producer = self._app.consumer._thread, self._app.producer
-        thread._create_consumer = failing_over(thread._create_consumer)
-        if hasattr(producer, "_new_producer"):  # `broker_producer` may name another transport
+        thread._create_consumer = pooling(thread._create_consumer)
+        # `broker_producer` may name another transport. A pool needs a reply to each request.
+        if hasattr(producer, "_new_producer") and producer.acks != 0:
             # Faust looks up the partition of a key in its metadata, even before it first sends.
-            producer._new_producer = failing_over(producer._new_producer, lists_all=True)
+            producer._new_producer = pooling(producer._new_producer, lists_all=True)
 
     def _leave_changelogs_unread(self) -> None:
         """Faust's recovery takes one record at a time, and holds up the app's agents meanwhile."""
@@ -102,7 +101,7 @@ class AppPatches:
         async def perform_seek() -> None:
             nonlocal sought_in
             async with one_at_a_time:
-                if (generation := app.consumer_generation_id) != sought_in:
+                if (generation := app.consumer_generation_id) != sought_in and not app.crashed:
                     await own_seek()
                     sought_in = generation
 

@@ -58,7 +58,7 @@ class SketchTable(faust.Table[Any, Any]):
         patches.before_stop.append(self._hand_over)
         timeout_s = min(app.conf.broker_session_timeout, app.conf.broker_rebalance_timeout)
         self.assigned = assigned = AssignedPartitions(
-            settings, names, Lease(partial(internals.heartbeat, app), timeout_s)
+            settings, names, Lease(partial(internals.confirmed_at, app), timeout_s)
         )
         self.reader = Reader(connection, group=names.offsets_group, rack=rack)
         self.writer = Writer(connection)
@@ -69,8 +69,8 @@ class SketchTable(faust.Table[Any, Any]):
         self._follower = Follower(assigned, self.cache, connection, self.writer)
         self.queries = ReplicaQueries(assigned, self._follower, topics)
         self._survey = Survey(assigned, connection)
-        restorer = Restorer(settings, topics, self._follower, self._survey)
-        self._roles = Roles(assigned, self._stores, restorer, self._spawn)
+        restorer = Restorer(settings, topics, self._follower, self._survey, assigned.worker_counts)
+        self._roles = Roles(assigned, self._stores, restorer, self._spawn, self._wake_readers)
         self._assignor = patches.assignor
         self._assignor.reporters[names.changelog] = self._report
         self._metadata = RetryLog(f"{settings.name}: watching {', '.join(settings.topics)}")
@@ -109,7 +109,7 @@ class SketchTable(faust.Table[Any, Any]):
         declared = [name for topic in self.own_topics for name in topic.topics]
         self.assigned.total = await self._topics.start(declared)
         await self._topics.check_compacted()
-        await asyncio.gather(self.reader.start(), self._follower.start())
+        await asyncio.gather(self.reader.start(), self._follower.reader.start())
         await super().on_start()
         self._spawn(self._survey.run)
         self._spawn(self._follower.run)
@@ -125,9 +125,10 @@ class SketchTable(faust.Table[Any, Any]):
         self.assigned.restored.clear()
         self.assigned.replicas.clear()
         self._stores.stop()
-        clients = self.reader, self.writer, self._topics, self._follower
+        clients = self.reader, self.writer, self._topics, self._follower.reader
         async with give_up_after(_LAST_CHECKPOINT_S / 2):
-            await asyncio.gather(*(client.stop() for client in clients))
+            # aiokafka may raise CancelledError here, on which Faust would leave the rest running.
+            await asyncio.gather(*(client.stop() for client in clients), return_exceptions=True)
 
     async def on_rebalance(
         self, assigned: set[TP], revoked: set[TP], newly_assigned: set[TP], generation_id: int = 0
@@ -158,6 +159,10 @@ class SketchTable(faust.Table[Any, Any]):
                 asked_in = assignment
                 await internals.rejoin(self._faust)
             await asyncio.sleep(_CHECK_HAND_OVER_S)
+
+    def _wake_readers(self) -> None:
+        self.reader.wake()
+        self._follower.reader.wake()
 
     def _report(self) -> Report:
         return self._roles.report(str(self._faust.conf.canonical_url))

@@ -23,7 +23,6 @@ MAX_SEARCHED_MESSAGES = 100_000
 MAX_SEARCHED_BYTES = 64 << 20
 MAX_SEARCH_S = 10
 _TIMEOUT_S = 60
-_WAIT_MS = 20
 
 Item = TypeVar("Item")
 
@@ -101,7 +100,7 @@ async def open_sampler(connection: Connection, settings: Settings) -> AsyncItera
     try:
         async with asyncio.timeout(_TIMEOUT_S):
             tps = await _partitions(connection, settings.topics)
-            async with Reader(connection, wait_ms=_WAIT_MS) as reader:
+            async with Reader(connection) as reader:
                 ends = await reader.end_offsets(tps)
                 if isinstance(settings.start, Start):
                     starts = ends | await reader.offsets_at(tps, settings.start.time_ms)
@@ -123,7 +122,7 @@ async def open_sampler(connection: Connection, settings: Settings) -> AsyncItera
 
 async def _partitions(connection: Connection, topics: Sequence[str]) -> list[TopicPartition]:
     async with Admin(connection) as admin:
-        sizes = await admin.count_partitions(topics)
+        sizes = await admin.count_expected(topics, topics)
         for topic in topics:
             if topic not in sizes:
                 close = difflib.get_close_matches(topic, await admin.list_topics(), n=1)

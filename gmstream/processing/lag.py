@@ -12,7 +12,7 @@ from gmstream.kafka.reader import Reader
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 
-_FRESH_S = 0.5
+_FRESH_S = 1.5  # a quiet reader has a reply each second
 
 
 class EndOffsetPoller:

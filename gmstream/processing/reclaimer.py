@@ -3,6 +3,8 @@
 import asyncio
 import ctypes
 import gc
+import math
+import time
 import weakref
 
 import pyarrow as pa
@@ -10,6 +12,7 @@ import pyarrow as pa
 from gmstream.state.assignment import AssignedPartitions
 
 _RECLAIM_EVERY_S = 60
+_SETTLING_S = 0.9
 _M_ARENA_MAX = -8
 _libc = ctypes.CDLL(None)
 _malloc_trim = getattr(_libc, "malloc_trim", None)  # only glibc has it, or needs it
@@ -40,18 +43,22 @@ async def reclaim_regularly() -> None:
 
 
 class Reclaimer:
-    """Reclaims memory after partitions have come or gone."""
+    """Reclaims memory after partitions have come or gone. Once serves all streams that wait."""
+
+    _reclaimed_at = -math.inf
 
     def __init__(self, assigned: AssignedPartitions) -> None:
         self._assigned = assigned
         self._seen: object = None
-        self._reclaimed: object = None
+        self._settled_at = math.inf
 
     async def check(self) -> None:
-        """Wait until two checks find the same partitions, so that all work has let go of others."""
-        assigned = self._assigned
+        """Wait a moment after a change, so that all work has let go of the old partitions."""
+        assigned, now = self._assigned, time.monotonic()
         held = set(assigned.restored), set(map(weakref.ref, assigned.replicas.values()))
-        if held == self._seen and held != self._reclaimed:
+        if held != self._seen:
+            self._seen, self._settled_at = held, now + _SETTLING_S
+        last = Reclaimer._reclaimed_at
+        if last < self._settled_at <= now and now > last + _SETTLING_S:
             reclaim()
-            self._reclaimed = held
-        self._seen = held
+            Reclaimer._reclaimed_at = time.monotonic()

@@ -3,9 +3,12 @@
 import contextlib
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 
-from gmstream.query import Stall
+from aiokafka import TopicPartition
+
+from gmstream.query import Counts, Stall
 from gmstream.settings import Settings
 from gmstream.state.disk_status import DiskStatus
 from gmstream.state.lease import Lease
@@ -43,6 +46,8 @@ class AssignedPartitions:
         self.checkpointed_at: float = time.monotonic()
         self.disk = DiskStatus()
         self.dropped_deliveries = 0
+        self.worker_counts: dict[TopicPartition, Counts] = defaultdict(Counts)
+        """What this process has read. Unlike a partition's counts, these never go down."""
         self._query_starts: list[float] = []
 
     @property

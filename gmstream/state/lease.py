@@ -15,8 +15,11 @@ class Lease:
     that, the worker commits nothing, and answers only as a standby does.
     """
 
-    def __init__(self, heartbeat: Callable[[int], Awaitable[bool]], timeout_s: float) -> None:
-        self._heartbeat, self._length_s = heartbeat, timeout_s * _MARGIN
+    def __init__(
+        self, confirmed_at: Callable[[int], Awaitable[float | None]], timeout_s: float
+    ) -> None:
+        """`confirmed_at` gives the time of sending of a generation's last accepted heartbeat."""
+        self._confirmed_at, self._length_s = confirmed_at, timeout_s * _MARGIN
         self._generation: int | None = None
         self._until = 0.0
         self.renewed_at = -math.inf
@@ -33,9 +36,9 @@ class Lease:
         self._generation, self._until = None, 0.0
 
     async def renew(self) -> None:
-        generation, sent = self._generation, monotonic()
-        if generation is None:
+        if (generation := self._generation) is None:
             return
-        if await self._heartbeat(generation) and generation == self._generation:
+        sent = await self._confirmed_at(generation)
+        if sent is not None and generation == self._generation:
             self._until = max(self._until, sent + self._length_s)
             self.renewed_at = max(self.renewed_at, sent)

@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from numpy.typing import NDArray
 
 from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
-from gmstream.query import PartitionStatus, Rejected, Stall
+from gmstream.query import Counts, PartitionStatus, Rejected, Stall
 from gmstream.settings import Settings
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
@@ -27,7 +27,13 @@ _BEHIND_MS = 15_000  # a source is behind after this, plus two checkpoint interv
 class SourcePartition:
     """Each has its own stream time, so its events are not late just because it lags the others."""
 
-    def __init__(self, tp: TopicPartition, settings: Settings, progress: SourceProgress) -> None:
+    def __init__(
+        self,
+        tp: TopicPartition,
+        settings: Settings,
+        progress: SourceProgress,
+        worker_counts: Counts | None = None,
+    ) -> None:
         self.tp = tp
         self.topic_id = progress.source_id
         self.first_offset = progress.first_offset
@@ -35,6 +41,7 @@ class SourcePartition:
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
         self.offsets.leader_epoch = progress.leader_epoch
         self.counts = msgspec.structs.replace(progress.counts)
+        self._worker_counts = worker_counts or Counts()
         self._settings = settings
         horizons = stored_horizons(progress, settings.history)
         self.retention = Retention(settings.tiers, progress.time_ms, progress.recent_ms, horizons)
@@ -93,7 +100,8 @@ class SourcePartition:
         rejections = batch.rejections + out_of_range
         accepted = len(times_ms) - len(out_of_range) - too_early
         reasons = Counter(str(rejection.reason) for rejection in rejections)
-        self.counts.add(accepted, batch.skipped, reasons, batch.filtered + too_early)
+        for counts in (self.counts, self._worker_counts):
+            counts.add(accepted, batch.skipped, reasons, batch.filtered + too_early)
         self.left_out.saw_outcome(accepted, reasons[Reason.LATE])
         self._keep_recent(messages, rejections, now_ms)
         return rejections
@@ -101,6 +109,7 @@ class SourcePartition:
     def lose(self, count: int, offset: int, *, is_dated: bool = True) -> None:
         """Messages before `offset` will never be read."""
         self.counts.lost += count
+        self._worker_counts.lost += count
         self.left_out.open_gap(Cause.LOST, count, offset, is_dated=is_dated)
 
     def skip_to(self, log_start: int) -> int:

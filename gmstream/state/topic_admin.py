@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from aiokafka import TopicPartition, errors
 
@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _MAX_CHECK_ATTEMPTS, _RETRY_S = 5, 0.5
 _NEW_TOPIC_S = 10
+_MISSING_S = 10  # before a topic that has been seen is taken for deleted
 
 
 class StreamTopics:
@@ -45,11 +46,13 @@ class StreamTopics:
         return [topic for topic in self._settings.topics if number < self.source_sizes[topic]]
 
     async def count_source_partitions(self) -> None:
-        sizes = await self._admin.count_partitions(self._settings.topics)
+        self._note_sizes(await self._admin.count_partitions(self._settings.topics))
+
+    def _note_sizes(self, sizes: Mapping[str, int]) -> None:
         for topic in self._settings.topics:
             if not sizes.get(topic):
                 raise errors.LeaderNotAvailableError(topic)
-        self.source_sizes = sizes
+        self.source_sizes = {topic: sizes[topic] for topic in self._settings.topics}
 
     async def commits(self, number: int | None = None) -> dict[TopicPartition, tuple[int, str]]:
         """Each committed offset and its metadata, of one of the stream's partitions or of all."""
@@ -61,9 +64,13 @@ class StreamTopics:
     async def align(self) -> int:
         """Give the stream's topics as many partitions as its largest source. Return how many."""
         names, configs = self._names, topic_configs(self._settings, self._names)
-        sizes = await self._admin.count_partitions([*self._settings.topics, *configs])
+        topics = [*self._settings.topics, *configs]
+        if self.ids:
+            sizes = await self._admin.count_expected(topics, self.ids, _MISSING_S)
+        else:
+            sizes = await self._admin.count_expected(topics, self._settings.topics)
         await self._check_not_deleted(sizes)
-        await self.count_source_partitions()
+        self._note_sizes(sizes)
         source, wanted = max(self.source_sizes.items(), key=lambda size: size[1])
         if sizes.get(names.changelog, 0) > wanted:
             raise ConfigError(

@@ -102,6 +102,6 @@ def _sized(settings: Settings, needed: int) -> tuple[dict[str, str], list[Prefer
 
 
 def max_changelog_bytes(settings: Settings) -> int:
-    """The largest write: a batch of 512 KiB or one full sketch, and a key and headers."""
+    """The largest write: a batch of up to 512 KiB or one full sketch, and a key and headers."""
     top_bytes = MAX_LIST_BYTES if settings.top else 0
     return max(2**19, 16 * settings.k + top_bytes) + 8192

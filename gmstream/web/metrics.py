@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from gmstream.events import wall_clock_ms
 from gmstream.monitor import KeyEstimates
-from gmstream.query import Stream
+from gmstream.query import Counts, Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 from gmstream.web.peers import Peers
@@ -48,11 +48,11 @@ _SOURCE_GAUGES: dict[str, tuple[str, Callable[[SourcePartition], float | None]]]
         lambda s: None if (time_ms := s.retention.clock.time_ms) is None else time_ms / 1000,
     ),
 }
-_SOURCE_COUNTERS: dict[str, tuple[str, Callable[[SourcePartition], float | None]]] = {
-    "events_accepted": ("Events folded.", lambda s: s.counts.accepted),
-    "events_filtered": ("Events that `where` or `from` left out.", lambda s: s.counts.filtered),
-    "messages_skipped": ("Null or empty messages, and deletes.", lambda s: s.counts.skipped),
-    "messages_lost": ("Messages that were deleted before they were read.", lambda s: s.counts.lost),
+_COUNTERS: dict[str, tuple[str, Callable[[Counts], int]]] = {
+    "events_accepted": ("Events folded.", lambda c: c.accepted),
+    "events_filtered": ("Events that `where` or `from` left out.", lambda c: c.filtered),
+    "messages_skipped": ("Null or empty messages, and deletes.", lambda c: c.skipped),
+    "messages_lost": ("Messages that were deleted before they were read.", lambda c: c.lost),
 }
 
 
@@ -166,18 +166,28 @@ def _source_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
         for assigned in streams
         for partition, source in assigned.sources()
     ]
-    for name, (text, of_source) in (_SOURCE_GAUGES | _SOURCE_COUNTERS).items():
-        family = GaugeMetricFamily if name in _SOURCE_GAUGES else CounterMetricFamily
-        metric = family(f"gmstream_{name}", text, labels=labels)
+    for name, (text, of_source) in _SOURCE_GAUGES.items():
+        metric = GaugeMetricFamily(f"gmstream_{name}", text, labels=labels)
         for values, source in sources:
             if (value := of_source(source)) is not None:
                 metric.add_metric(values, value)
         yield metric
 
+    read = [
+        ([assigned.settings.name, tp.topic, str(tp.partition)], counts)
+        for assigned in streams
+        for tp, counts in list(assigned.worker_counts.items())
+    ]
+    for name, (text, of_counts) in _COUNTERS.items():
+        counter = CounterMetricFamily(f"gmstream_{name}", text, labels=labels)
+        for values, counts in read:
+            counter.add_metric(values, of_counts(counts))
+        yield counter
+
     rejected = CounterMetricFamily(
         "gmstream_events_rejected", "Events dead-lettered.", labels=[*labels, "reason"]
     )
-    for values, source in sources:
-        for reason, count in source.counts.rejected.items():
+    for values, counts in read:
+        for reason, count in counts.rejected.items():
             rejected.add_metric([*values, reason], count)
     yield rejected

@@ -14,7 +14,7 @@ from gmstream.events._ingest import lib
 from gmstream.events.messages.headers import parse_headers
 from gmstream.kafka import compression
 from gmstream.kafka.batches import RUN_BYTES, before_damage, unpack
-from gmstream.kafka.internals import RawFetch, _Records
+from gmstream.kafka.internals import RawFetch
 
 APPEND_TIME, TRANSACTIONAL, CONTROL = 0x08, 0x10, 0x20
 
@@ -78,7 +78,7 @@ def random_log(rng):
 
 
 def fetch_of(data, offset=0, aborted=None):
-    return RawFetch(TopicPartition("events", 3), _Records(bytes(data)), aborted, offset)
+    return RawFetch(TopicPartition("events", 3), bytes(data), aborted or [], offset)
 
 
 def ours(fetch):

@@ -6,7 +6,7 @@ import time
 import uuid
 
 import pytest
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaProducer, TopicPartition
 from kafka import KafkaAdminClient
 from kafka import TopicPartition as AdminPartition
 
@@ -118,19 +118,5 @@ def test_a_position_that_the_log_no_longer_has(broker, topic):
             admin.delete_records({AdminPartition(name, 0): 2, AdminPartition(name, 2): 5})
         async with reading(broker) as reader:
             assert await read_until(reader, name, [(0, 3), (7, 0), (1, 5)]) == [sent[2:], [], []]
-
-    asyncio.run(run())
-
-
-def test_other_consumers_still_get_records(broker, topic):
-    name = topic(1)
-
-    async def run():
-        async with AIOKafkaProducer(bootstrap_servers=broker) as producer:
-            await send(producer, name, [b"a"])
-        other = AIOKafkaConsumer(bootstrap_servers=broker, auto_offset_reset="earliest")
-        async with reading(broker), other:
-            other.assign([TopicPartition(name, 0)])
-            assert isinstance(await other.getone(), ConsumerRecord)
 
     asyncio.run(run())

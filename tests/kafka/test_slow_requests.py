@@ -5,16 +5,16 @@ import asyncio
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.protocol.fetch import FetchRequest
 
-from gmstream.kafka.failover import client, health, with_failover
+from gmstream.kafka import health
+from gmstream.kafka.internals import pooled
 
 
 def test_a_request_that_is_slow_by_design_is_not_broken(broker, topic, monkeypatch, caplog):
-    for module in (client, health):
-        monkeypatch.setattr(module, "HUNG_S", 3)
+    monkeypatch.setattr(health, "HUNG_S", 3)
     name = topic(partitions=1)
 
     async def wait_for_nothing():
-        async with with_failover(AIOKafkaProducer(bootstrap_servers=broker)) as producer:
+        async with pooled(AIOKafkaProducer(bootstrap_servers=broker)) as producer:
             await producer.send_and_wait(name, b"the only message")
             leader = producer.client.cluster.leader_for_partition(TopicPartition(name, 0))
             fetch = FetchRequest(5_000, 1, 1000, 0, [(name, [(0, 1, 1000)])], rack_id="")

@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 from gmstream.settings import Settings
 from gmstream.state import lease as module
@@ -12,8 +13,9 @@ def test_a_lease_runs_from_when_its_heartbeat_was_sent(monkeypatch):
     monkeypatch.setattr(module, "monotonic", lambda: clock[0])
 
     async def slow_heartbeat(generation):
+        sent_at = clock[0]
         clock[0] += 5
-        return generation == 7
+        return sent_at if generation == 7 else None
 
     lease = Lease(slow_heartbeat, timeout_s=10)
     lease.begin(6)
@@ -30,7 +32,7 @@ def test_a_heartbeat_from_before_a_rebalance_proves_nothing():
     async def overtaken(generation):
         lease.end()
         lease.begin(generation + 1)
-        return True
+        return time.monotonic()
 
     lease = Lease(overtaken, timeout_s=10)
     lease.begin(1)
@@ -40,7 +42,7 @@ def test_a_heartbeat_from_before_a_rebalance_proves_nothing():
 
 def test_a_worker_stays_in_touch_when_a_rebalance_ends_its_first_lease():
     """Otherwise one that is stopped just after it joins would leave without handing over."""
-    lease = Lease(lambda generation: asyncio.sleep(0, True), timeout_s=10)
+    lease = Lease(lambda generation: asyncio.sleep(0, time.monotonic()), timeout_s=10)
     assigned = AssignedPartitions(Settings.parse("s", {}), TopicNames("s"), lease)
     lease.begin(1)
     assert not assigned.is_in_touch

@@ -30,7 +30,7 @@ def exported():
     assigned.restored[0].closed_ms = 0
     ((_, source),) = assigned.sources()
     source.stall = Stall("s", 0, "broker", "", 6)
-    source.counts.add(0, 0, {"late": 1})
+    assigned.worker_counts[source.tp].add(0, 0, {"late": 1})
     families = Metrics({}, {"s": SimpleNamespace(assigned=assigned)}).collect()
     return {each.name: set(each.labels) for family in families for each in family.samples}
 

@@ -96,7 +96,7 @@ def test_a_store_that_is_truncated_or_deleted_under_a_worker_or_between_its_runs
     with Audit(cluster) as audit:
         with Traffic(cluster) as traffic:
             wait_until(lambda: len(stores(cluster)) == 2, "the stores")
-            shutil.rmtree(cluster.settings["state_dir"])
+            shutil.rmtree(cluster.settings["state_dir"], ignore_errors=True)  # it writes meanwhile
             worker.wait_for_log("reading partition . from the changelog again, as .* is damaged")
             wait_until(lambda: len(stores(cluster)) == 2, "new stores")
             traffic.flow()

@@ -14,8 +14,7 @@ from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError
 
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import with_failover
-from gmstream.kafka.internals import client_of
+from gmstream.kafka.internals import pooled
 from gmstream.kafka.reader import Reader
 from tests.brokers import Broker, ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
@@ -109,7 +108,7 @@ def test_a_follower_in_the_rack_is_read_and_only_the_leader_resets_a_position(sc
     async def read():
         connection = Connection.parse(scene.cluster.broker)
         async with asyncio.timeout(60), Reader(connection, rack=f"rack-{follower}") as reader:
-            client = client_of(reader._consumer)
+            client = reader._client
 
             async def noting(node, request, send=client.send, **options):
                 if isinstance(request, FetchRequest):
@@ -121,7 +120,6 @@ def test_a_follower_in_the_rack_is_read_and_only_the_leader_resets_a_position(sc
             assert sum([len(each.messages) async for each in reader.read_to({tp: 1})]) > 0
             assert asked[0] == (leader, 0)
             assert (follower, 0) in asked
-            assert not reader.take_high_watermarks()
             reader.seek(tp, 10**6)
             while not any(each.is_reset for each in await reader.fetch()):
                 pass
@@ -192,7 +190,7 @@ def test_a_coordinator_that_is_left_alone_is_not_believed(scene):
     frozen = [each for each in scene.brokers.values() if each.node_id != coordinator]
 
     async def ask_a_frozen_broker():
-        admin = with_failover(AIOKafkaAdminClient(bootstrap_servers=frozen[0].address))
+        admin = pooled(AIOKafkaAdminClient(bootstrap_servers=frozen[0].address))
         await admin.start()
         try:
             await admin._send_request(MetadataRequest([]), frozen[0].node_id)
@@ -217,7 +215,7 @@ def test_a_coordinator_that_is_left_alone_is_not_believed(scene):
 def test_a_host_app_may_still_have_its_own_topics_created(scene):
     async def ask_for_both():
         producer = AIOKafkaProducer(bootstrap_servers=scene.cluster.broker.split(","))
-        async with with_failover(producer, may_create=lambda topic: topic == "its-own"):
+        async with pooled(producer, may_create=lambda topic: topic == "its-own"):
             await producer.client.set_topics(["its-own", "a-changelog"])
             await producer.partitions_for("its-own")
             return (await producer.client.fetch_all_metadata()).topics()

@@ -12,6 +12,7 @@ from aiokafka.errors import KafkaError
 from gmstream.devkafka import free_port
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
+from tests import traffic
 from tests.cluster import Cluster
 from tests.waiting import wait_until
 from tests.worker.test_alertmanager import receiver
@@ -186,3 +187,18 @@ def test_a_changelog_that_kafka_would_trim_is_refused(cluster):
     worker = cluster.start()
     assert worker.wait() == 2
     assert "cleanup.policy=compact,delete, so Kafka would in time delete" in worker.log
+
+
+def test_a_workers_counters_neither_jump_nor_fall_when_partitions_move(cluster):
+    first = cluster.start()
+    cluster.send(map(traffic.event, range(400)))
+    cluster.wait_for_commits()
+    second = cluster.start()
+    cluster.wait_until_shared()
+    assert [each.metric("events_accepted_total") for each in (first, second)] == [400, 0]
+    cluster.send(map(traffic.event, range(400, 800)))
+    cluster.wait_for_commits()
+    first.kill()
+    cluster.wait_until_shared()
+    assert second.metric("events_accepted_total") == 200
+    assert second.status(cluster.topic)["accepted"] == 800

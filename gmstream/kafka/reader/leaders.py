@@ -1,20 +1,24 @@
 """Asking a partition's leader about its log. Each request goes to one broker, and only once."""
 
-from collections.abc import Collection
-from typing import Any
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 
 from aiokafka import TopicPartition, errors
+from aiokafka.consumer.fetcher import READ_COMMITTED, READ_UNCOMMITTED
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.protocol.types import Array, Int16, Int32, Int64, Schema, String
 
-_CONSUMER, _ANY_EPOCH, _READ_UNCOMMITTED, _LATEST = -1, -1, 0, -1  # as the protocol has them
+from gmstream.kafka.internals import Client
+
+EARLIEST, LATEST = -2, -1  # in place of a time, as the protocol has them
+_CONSUMER, _ANY_EPOCH = -1, -1
 _OFFSET_FOR_LEADER_EPOCH, _VERSION = 23, 3
 _TOPIC = ("topic", String("utf-8"))
 
 
 class Leaders:
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
 
     def of(self, tp: TopicPartition) -> int | None:
@@ -25,21 +29,40 @@ class Leaders:
         """Begin to find out whether partitions have other leaders now."""
         self._client.force_metadata_update()
 
+    async def look_up(self, tps: Iterable[TopicPartition]) -> None:
+        """Ask for the leaders of these partitions, now and at each later refresh."""
+        for topic in {tp.topic for tp in tps}:
+            self._client.add_topic(topic)
+        await self._client.force_metadata_update()
+
     async def high_watermarks(
         self, leader: int, tps: Collection[TopicPartition]
     ) -> dict[TopicPartition, int]:
         """The ends of those partitions that this broker does lead, past any open transaction."""
-        topics = [
-            (topic, [(tp.partition, _LATEST) for tp in tps if tp.topic == topic])
-            for topic in {tp.topic for tp in tps}
-        ]
-        reply = await self._client.send(leader, OffsetRequest(_CONSUMER, _READ_UNCOMMITTED, topics))
+        return await self.offsets(leader, tps, LATEST, READ_UNCOMMITTED)
+
+    async def offsets(
+        self,
+        leader: int,
+        tps: Collection[TopicPartition],
+        time_ms: int,
+        isolation: int = READ_COMMITTED,
+    ) -> dict[TopicPartition, int]:
+        """Each partition's first offset from a time on, or -1. Leaves out those that fail."""
+        topics = defaultdict(list)
+        for tp in tps:
+            topics[tp.topic].append((tp.partition, time_ms))
+        request = OffsetRequest(_CONSUMER, isolation, list(topics.items()))
         return {
             TopicPartition(topic, number): offset
-            for topic, partitions in reply.topics
+            for topic, partitions in (await self._client.send(leader, request)).topics
             for number, error_code, _, offset in partitions
             if not error_code
         }
+
+    def check_access(self, tps: Iterable[TopicPartition]) -> None:
+        for topic in {tp.topic for tp in tps} & self._client.cluster.unauthorized_topics:
+            raise errors.TopicAuthorizationFailedError(topic)
 
     async def end_of_epoch(self, tp: TopicPartition, epoch: int) -> int | None:
         """The offset after all that the log has from this leader epoch and those before it.

@@ -1,33 +1,28 @@
 """A consumer that gives whole fetches, and can pause each partition."""
 
 import asyncio
+import contextlib
 import functools
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import TopicPartition, errors
+from aiokafka.client import CoordinationType
 from aiokafka.errors import CorruptRecordException
+from aiokafka.protocol.commit import OffsetCommitRequest
 
 from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.failover import health_of, with_failover
-from gmstream.kafka.internals import (
-    RawFetch,
-    client_of,
-    fetch_raw,
-    known_position,
-    leave_resets_to_leader,
-    stop_coordinating,
-)
+from gmstream.kafka.internals import Client, RawFetch
 from gmstream.kafka.lifecycle import Lifecycle
-from gmstream.kafka.reader.fetch_replies import FetchReplies
-from gmstream.kafka.reader.leaders import Leaders
+from gmstream.kafka.reader.fetcher import REPLY_BYTES, Fetcher, Reset
+from gmstream.kafka.reader.leaders import EARLIEST, LATEST, Leaders
 
-POLL_MS = 200
-# A partition's part is about 20 ms of folding, and a whole reply is copied and checked in as long.
-_PARTITION_BYTES, _REPLY_BYTES = 4 << 20, 8 << 20
+_TIMEOUT_S, _RETRY_S = 40, 0.1
+_NO_GENERATION, _NO_MEMBER, _BROKERS_RETENTION = -1, "", -1
 
 
 class Fetched(NamedTuple):
@@ -57,91 +52,79 @@ class DamagedBatchError(CorruptRecordException):  # type: ignore[misc]
 class Reader(Lifecycle):
     """A consumer of the partitions that it is given. It joins no group, but may commit under one.
 
-    `wait_ms` is how long a broker may hold a fetch that finds nothing. Any other request to that
-    broker waits behind the fetch, so a reader that often asks for offsets needs a short wait.
-
     With a `rack`, a leader may send its fetches to a follower there (KIP-392). A follower may lag,
     so only the leader is believed about where a partition begins and ends.
     """
 
     def __init__(
-        self,
-        connection: Connection,
-        *,
-        group: str | None = None,
-        wait_ms: int = POLL_MS,
-        rack: str | None = None,
+        self, connection: Connection, *, group: str | None = None, rack: str | None = None
     ) -> None:
-        self._connection, self._group, self._wait_ms = connection, group, wait_ms
-        self._rack = rack
-        self._consumer: Any = None
+        self._connection, self._group, self._rack = connection, group, rack
+        self._client: Client
+        self._fetcher: Fetcher
+        self._is_started = False
+        self._coordinator: int | None = None
         self.positions: dict[TopicPartition, int] = {}
         """For each assigned partition, the offset after all that `fetch` has returned."""
         self.read_bytes: Counter[TopicPartition] = Counter()
         """What has been fetched of each partition, as the broker stores it."""
         self.paused: set[TopicPartition] = set()
         self._received: dict[TopicPartition, Iterator[Fetched]] = {}
-        self._replies = FetchReplies()
 
     async def start(self) -> None:
-        self._consumer = AIOKafkaConsumer(
-            **self._connection.options,
-            group_id=self._group,
-            client_rack=self._rack,
-            enable_auto_commit=False,
-            auto_offset_reset="earliest",
-            isolation_level="read_committed",
-            fetch_max_wait_ms=self._wait_ms,
-            retry_backoff_ms=min(2 * self._wait_ms, 100),
-            fetch_max_bytes=_REPLY_BYTES,
-            max_partition_fetch_bytes=_PARTITION_BYTES,
-        )
-        await with_failover(self._consumer).start()
-        if self._group:
-            stop_coordinating(self._consumer)
-        if self._rack:
-            leave_resets_to_leader(self._consumer)
-        fetch_raw(self._consumer)
+        self._client = Client(**self._connection.options)
+        await self._client.bootstrap()
+        self._fetcher, self._is_started = Fetcher(self._client, self._rack), True
         _keep_reply_buffers()
 
     async def stop(self) -> None:
-        if self._consumer:
-            await self._consumer.stop()
+        if self._is_started:
+            self._is_started = False
+            self._fetcher.stop()
+            await self._client.close()
 
     @property
     def leaders(self) -> Leaders:
-        return Leaders(client_of(self._consumer))
+        return Leaders(self._client)
 
     @property
     def is_in_minority(self) -> bool:
-        return health_of(client_of(self._consumer)).is_in_minority
+        return self._client.pool.health.is_in_minority
 
     def assign(self, positions: Mapping[TopicPartition, int]) -> None:
         """Read these partitions from these offsets, and drop whatever was fetched ahead."""
-        self.positions, self.paused, self._replies = dict(positions), set(), FetchReplies()
-        self._consumer.assign(list(positions))
-        self._seek_to_positions()
+        if not self._is_started:
+            return
+        self._fetcher.stop()
+        self._fetcher = Fetcher(self._client, self._rack)
+        self.positions, self.paused, self._received = {}, set(), {}
+        for tp, position in positions.items():
+            self.seek(tp, position)
 
     def seek(self, tp: TopicPartition, position: int) -> None:
         """Read a partition from this offset, and drop whatever of it was fetched ahead."""
         self.positions[tp] = position
         self._received.pop(tp, None)
-        self._consumer.seek(tp, position)
+        self._fetcher.seek(tp, None if tp in self.paused else position)
 
     def pause(self, tp: TopicPartition, position: int) -> None:
         """Fetch nothing of a partition until `resume`, and then go on from this offset."""
         self.paused.add(tp)
-        self._consumer.pause(tp)
         self.seek(tp, position)
 
     def resume(self, tp: TopicPartition) -> None:
         self.paused.remove(tp)
-        self._consumer.resume(tp)
+        self.seek(tp, self.positions[tp])
+
+    def wake(self) -> None:
+        """Have a `fetch` that waits return now, as when there are other partitions to assign."""
+        if self._is_started:
+            self._fetcher.wake()
 
     async def fetch(self) -> list[Fetched]:
-        """The next messages, or nothing if none come within `POLL_MS`."""
-        if not self.positions:
-            await asyncio.sleep(POLL_MS / 1000)
+        """The next messages, or nothing if none come within 0.2 s, or 1.5 s after a quiet spell."""
+        if not self._is_started:  # A stream's agent starts before its table, and stops after it.
+            await asyncio.sleep(_RETRY_S)
             return []
         try:
             if not (fetched := self._take_received()):
@@ -151,7 +134,8 @@ class Reader(Lifecycle):
             self.seek(error.tp, self.positions[error.tp])
             raise
         except BaseException:
-            self._seek_to_positions()  # the consumer may be past messages that nobody has seen
+            for tp, position in self.positions.items():  # nobody has seen what came after it
+                self.seek(tp, position)
             raise
         self.positions |= {each.tp: each.next_offset for each in fetched}
         return fetched
@@ -164,60 +148,99 @@ class Reader(Lifecycle):
 
     def take_high_watermarks(self) -> dict[TopicPartition, tuple[int, int]]:
         """Where replies since the last call said that partitions end, and when they came, in ms."""
-        return {} if self._rack else self._replies.take_high_watermarks()
+        if not self.positions:
+            return {}
+        taken, self._fetcher.high_watermarks = self._fetcher.high_watermarks, {}
+        return taken
 
     def failing_s(self, tp: TopicPartition) -> float:
         """For how long fetches have got no reply, an error, or none of the messages that wait."""
-        return self._replies.failing_s.get(tp, 0)
+        return self._fetcher.failing_s.get(tp, 0)
 
     def is_at_open_transaction(self, tp: TopicPartition) -> bool:
-        if tp not in self.positions or (stable := self._consumer.last_stable_offset(tp)) is None:
-            return False
-        return bool(stable <= self.positions[tp] < self._consumer.highwater(tp))
+        offsets = self._fetcher.open_transactions.get(tp)
+        return offsets is not None and self.positions[tp] in offsets
 
     async def start_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
-        return dict(await self._consumer.beginning_offsets(list(tps)))
+        return await self._list_offsets(tps, EARLIEST)
 
     async def end_offsets(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
-        return dict(await self._consumer.end_offsets(list(tps))) if tps else {}
+        """Each is before any open transaction."""
+        return await self._list_offsets(tps, LATEST)
 
     async def offsets_at(
         self, tps: Collection[TopicPartition], time_ms: int
     ) -> dict[TopicPartition, int]:
         """The first offset with this timestamp or a later one, in each partition that has one."""
-        found = await self._consumer.offsets_for_times(dict.fromkeys(tps, max(time_ms, 0)))
-        return {tp: each.offset for tp, each in found.items() if each}
+        offsets = await self._list_offsets(tps, max(time_ms, 0))
+        return {tp: offset for tp, offset in offsets.items() if offset >= 0}
 
     async def commit(self, offsets: Mapping[TopicPartition, tuple[int, str]]) -> None:
-        """Commit an offset and its metadata for each of some assigned partitions."""
-        await self._consumer.commit(dict(offsets))
+        """Commit an offset and its metadata for each of some partitions."""
+        topics = defaultdict(list)
+        for tp, commit in offsets.items():
+            topics[tp.topic].append((tp.partition, *commit))
+        request = OffsetCommitRequest(
+            self._group, _NO_GENERATION, _NO_MEMBER, _BROKERS_RETENTION, list(topics.items())
+        )
+        async with asyncio.timeout(_TIMEOUT_S):
+            while True:
+                try:
+                    return await self._commit(request)
+                except errors.KafkaError as error:
+                    self._coordinator = None
+                    if not error.retriable:
+                        raise
+                await asyncio.sleep(_RETRY_S)
+
+    async def _commit(self, request: OffsetCommitRequest) -> None:
+        client, group = self._client, self._group
+        if self._coordinator is None:
+            self._coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
+        for topic, partitions in (await client.send(self._coordinator, request)).topics:
+            for code in filter(None, dict(partitions).values()):
+                raise errors.for_code(code)(f"{topic}, in the group {group}")
+
+    async def _list_offsets(
+        self, tps: Collection[TopicPartition], time_ms: int
+    ) -> dict[TopicPartition, int]:
+        leaders, offsets = self.leaders, dict[TopicPartition, int]()
+
+        async def ask(leader: int) -> None:
+            led = [tp for tp in tps if tp not in offsets and leaders.of(tp) == leader]
+            with contextlib.suppress(errors.KafkaError):
+                offsets.update(await leaders.offsets(leader, led, time_ms))
+
+        async with asyncio.timeout(_TIMEOUT_S):
+            for attempt in itertools.count():
+                nodes = {leaders.of(tp) for tp in tps if tp not in offsets}
+                await asyncio.gather(*(ask(node) for node in nodes if node is not None))
+                if all(tp in offsets for tp in tps):
+                    break
+                await asyncio.sleep(_RETRY_S if attempt else 0)
+                await leaders.look_up(tps)
+                leaders.check_access(tps)
+        return {tp: offsets[tp] for tp in tps}
 
     async def _receive(self) -> None:
-        replies: dict[TopicPartition, list[RawFetch]] = {}
-        try:
-            replies = await self._consumer.getmany(timeout_ms=POLL_MS)
-        finally:
-            fetched = {tp: at for tp, at in self.positions.items() if tp not in self.paused}
-            is_large = sum(len(reply.data) for (reply,) in replies.values()) > _REPLY_BYTES / 2
-            self._replies.note(self._consumer, fetched, served=fetched if is_large else replies)
-        for tp, expected in self.positions.items():
-            (reply,) = replies.get(tp, [None])
-            position = reply.offset if reply else known_position(self._consumer, tp)
-            if position not in (None, expected):
-                # The consumer moves by itself when the log no longer has its position.
-                self._consumer.seek(tp, position)
-                self._received[tp] = iter([Fetched(tp, Messages(), position, is_reset=True)])
-            elif reply:
-                self._received[tp] = self._unpack(reply)
-                self.read_bytes[tp] += len(reply.data)
+        fetcher = self._fetcher
+        for tp, arrived in (await fetcher.receive(may_rest=not self.paused)).items():
+            if isinstance(arrived, Reset):
+                fetcher.seek(tp, arrived.log_start)
+                reset = Fetched(tp, Messages(), arrived.log_start, is_reset=True)
+                self._received[tp] = iter([reset])
+            else:
+                self._received[tp] = self._unpack(arrived)
+                self.read_bytes[tp] += len(arrived.data)
+        if self._received:
+            fetcher.send()  # the next fetch runs while these are used
 
     def _unpack(self, reply: RawFetch) -> Iterator[Fetched]:
         try:
             runs, next_offset = unpack(reply)
         except CorruptRecordException as error:
             return _up_to_damage(reply, reply.offset, error)
-        # Seek now, so that the next fetch starts while these are used.
-        self._consumer.seek(reply.partition, next_offset)
+        self._fetcher.seek(reply.partition, next_offset)
         return _labelled(reply, runs)
 
     def _take_received(self) -> list[Fetched]:
@@ -240,11 +263,6 @@ class Reader(Lifecycle):
                 del self._received[tp]
         return taken
 
-    def _seek_to_positions(self) -> None:
-        self._received.clear()
-        for tp, position in self.positions.items():
-            self._consumer.seek(tp, position)
-
 
 @functools.cache
 def _keep_reply_buffers() -> None:
@@ -253,7 +271,7 @@ def _keep_reply_buffers() -> None:
     Otherwise it returns the copies of each reply to the system, and faults them in again. Only the
     first such block is mapped on its own: each later one would grow the heap.
     """
-    bytes(2 * _REPLY_BYTES)
+    bytes(2 * REPLY_BYTES)
 
 
 def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:

@@ -107,7 +107,7 @@ class MonitorLeader:
                 raise
 
     async def _begin(self, partition: Partition) -> Monitor:
-        self._reader = Reader(self._connection, wait_ms=50)
+        self._reader = Reader(self._connection)
         await self._reader.start()
         sink = TopicResultSink(self._assigned, partition, self._reader, self._writer, self._retries)
         notifier = Notifier(self._assigned.settings, sink.notify) if self._receivers else None

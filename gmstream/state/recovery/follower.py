@@ -17,9 +17,7 @@ from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.records import CLAIM
 from gmstream.state.replica import Replica
-from gmstream.timeouts import give_up_after
 
-_WAIT_MS = 100
 _RETRY_S = 0.25
 
 
@@ -28,9 +26,7 @@ class Follower:
         self, assigned: AssignedPartitions, cache: PaneCache, connection: Connection, writer: Writer
     ) -> None:
         self._assigned, self._cache, self._writer = assigned, cache, writer
-        self._reader = Reader(connection, wait_ms=_WAIT_MS)
-        self.offsets = Reader(connection)
-        """A second client, only for offsets, so that those requests never wait behind a fetch."""
+        self.reader = Reader(connection)
         self._reading: dict[TopicPartition, Replica] = {}
         self._positions: dict[TopicPartition, int] = {}
         self._claiming: dict[TopicPartition, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -38,13 +34,7 @@ class Follower:
         """When the last claim was sent, and its offset."""
         self._awaited: Counter[Replica] = Counter()
         self._gaps: Counter[TopicPartition] = Counter()
-        self._moved, self._has_work = asyncio.Event(), asyncio.Event()
-
-    async def start(self) -> None:
-        await asyncio.gather(self._reader.start(), self.offsets.start())
-
-    async def stop(self) -> None:
-        await asyncio.gather(self._reader.stop(), self.offsets.stop())
+        self._moved = asyncio.Event()
 
     async def run(self) -> None:
         retries = RetryLog(f"{self._assigned.settings.name}: reading the changelog")
@@ -69,7 +59,7 @@ class Follower:
         """
         tps, awaited = [replica.tp for replica in replicas], Counter(replicas)
         self._awaited += awaited
-        self._has_work.set()
+        self.reader.wake()
         try:
             while True:
                 gaps = [self._gaps[tp] for tp in tps]
@@ -106,15 +96,10 @@ class Follower:
         if wanted != self._reading:
             self._reading = wanted
             self._positions = {tp: replica.offset for tp, replica in wanted.items()}
-            self._reader.assign(self._positions)
-        if wanted:
-            fetched = await self._reader.fetch()
-            await self._check_starts(fetched)
-            return fetched
-        self._has_work.clear()
-        async with give_up_after(_RETRY_S):
-            await self._has_work.wait()
-        return []
+            self.reader.assign(self._positions)
+        fetched = await self.reader.fetch()
+        await self._check_starts(fetched)
+        return fetched
 
     async def _check_starts(self, fetched: list[Fetched]) -> None:
         """If a fetch began at another offset than was asked, check whether records were lost.
@@ -128,7 +113,7 @@ class Follower:
         if not (moved := [tp for tp, first in firsts.items() if first != self._positions[tp]]):
             return
         reading, self._reading = self._reading, {}  # if this fails, fetch them again
-        for tp, start in (await self.offsets.start_offsets(moved)).items():
+        for tp, start in (await self.reader.start_offsets(moved)).items():
             replica = reading[tp]
             if start > replica.offset > 0 or firsts[tp] < self._positions[tp]:
                 replica.faults.append(f"{tp.topic} no longer has offset {replica.offset}")

@@ -54,13 +54,13 @@ class ReplicaQueries:
 
     async def probe(self) -> None:
         """Check that Kafka answers. The lease cannot tell, since a rebalance ends it too."""
-        assigned, offsets, began = self._assigned, self._follower.offsets, time.monotonic()
+        assigned, reader, began = self._assigned, self._follower.reader, time.monotonic()
         if not assigned.lease.is_held:
-            if not assigned.urls or offsets.is_in_minority:  # with no URLs, it has yet to join
+            if not assigned.urls or reader.is_in_minority:  # with no URLs, it has yet to join
                 return
             try:
                 async with asyncio.timeout(_PROBE_S):
-                    await offsets.end_offsets([TopicPartition(assigned.names.changelog, 0)])
+                    await reader.end_offsets([TopicPartition(assigned.names.changelog, 0)])
             except (KafkaError, OSError, UnavailableError):
                 return
         assigned.in_touch_at = began
@@ -90,7 +90,7 @@ class ReplicaQueries:
     async def _source_ends(self, tps: Sequence[TopicPartition]) -> dict[TopicPartition, int]:
         with contextlib.suppress(KafkaError, OSError):  # the lag is then unknown
             async with asyncio.timeout(_SOURCE_ENDS_S):
-                return await self._follower.offsets.end_offsets(tps)
+                return await self._follower.reader.end_offsets(tps)
         return {}
 
     def _tps(self, replica: Replica) -> list[TopicPartition]:

@@ -22,10 +22,15 @@ _RETRY_S = 1
 
 class Roles:
     def __init__(
-        self, assigned: AssignedPartitions, stores: Stores, restorer: Restorer, spawn: Spawn
+        self,
+        assigned: AssignedPartitions,
+        stores: Stores,
+        restorer: Restorer,
+        spawn: Spawn,
+        on_change: Callable[[], None],
     ) -> None:
         self._assigned, self._stores, self._restorer = assigned, stores, restorer
-        self._spawn = spawn
+        self._spawn, self._on_change = spawn, on_change
         self.assignment = Assignment()
         self._generation: int | None = None
         self._recoveries: dict[int, asyncio.Future[None]] = {}
@@ -60,6 +65,7 @@ class Roles:
         self.assignment, self._generation = assignment, generation
         assigned.numbers, assigned.urls = assignment.owned, assignment.urls
         self.reconcile()
+        self._on_change()
 
     def release(self, number: int) -> None:
         """Stop folding a partition, and keep its replica if that is complete.
@@ -137,6 +143,7 @@ class Roles:
                 ),
             )
         self.reconcile()
+        self._on_change()
 
     async def _attempt(self, replica: Replica, retries: RetryLog) -> None:
         if not replica.is_warm:

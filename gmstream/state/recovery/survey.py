@@ -52,7 +52,7 @@ class Survey:
     async def _read_all(self) -> list[Progress]:
         changelog, total = self._assigned.names.changelog, self._assigned.total
         tps = [TopicPartition(changelog, number) for number in range(total)]
-        async with Reader(self._connection, wait_ms=50) as reader:
+        async with Reader(self._connection) as reader:
             ends = {tp: end for tp, end in (await reader.end_offsets(tps)).items() if end}
             starts = await reader.start_offsets(ends) if ends else {}
             tails, count = {tp: _Tail() for tp in ends}, _FIRST_RECORDS

@@ -1,12 +1,13 @@
 """Taking over a partition: warm its replica, claim it, and decide where to read each source."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.query import Counts
 from gmstream.settings import Settings
 from gmstream.state import records
 from gmstream.state.partition import Partition
@@ -29,6 +30,7 @@ class Restorer:
     topics: StreamTopics
     follower: Follower
     survey: Survey
+    worker_counts: Mapping[TopicPartition, Counts]
 
     async def warm_up(self, replica: Replica, on_wait: Callable[[], None]) -> None:
         await self.survey.read()
@@ -39,7 +41,7 @@ class Restorer:
         replica.pass_on_settings()
 
     async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> Partition:
-        number, changelog, reader = replica.number, replica.tp, self.follower.offsets
+        number, changelog, reader = replica.number, replica.tp, self.follower.reader
         committed = await self._committed(number)
         tps = list(committed)
         (claim,) = await self.follower.catch_up([replica], on_wait)
@@ -62,7 +64,8 @@ class Restorer:
         for tp in tps:
             first = origin.first_offsets.get(tp, 0)
             reached = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
-            sources.append(source := SourcePartition(tp, self.settings, reached))
+            source = SourcePartition(tp, self.settings, reached, self.worker_counts[tp])
+            sources.append(source)
             source.offsets.end = ends[tp]
             if tp in new and committed[tp] is None and tp not in origin.added_since:
                 _begin_new(source, log_starts[tp])
