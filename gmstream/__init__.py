@@ -5,7 +5,6 @@ imported on first use, so that a program pays only for the parts that it needs.
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
 from gmstream.errors import (
@@ -22,9 +21,10 @@ if TYPE_CHECKING:
     from gmstream.faust_app.attach import attach
     from gmstream.faust_app.stream import AttachedStream
     from gmstream.faust_app.testing import StreamTestContext
-    from gmstream.frames import count, to_frame
     from gmstream.kafka.sasl.oauth import TokenProvider
     from gmstream.monitor import WindowResult
+    from gmstream.offline.counting import count
+    from gmstream.offline.frames import to_frame
     from gmstream.query import (
         Alert,
         Answer,
@@ -50,7 +50,8 @@ if TYPE_CHECKING:
     from gmstream.web.client import Client
 
 _MODULES = {
-    "gmstream.frames": ("count", "to_frame"),
+    "gmstream.offline.counting": ("count",),
+    "gmstream.offline.frames": ("to_frame",),
     "gmstream.faust_app.attach": ("attach",),
     "gmstream.faust_app.stream": ("AttachedStream",),
     "gmstream.faust_app.testing": ("StreamTestContext",),
@@ -117,10 +118,6 @@ __all__ = [
     "sketch_rows",
     "to_frame",
 ]
-
-# A pickle names the module of each class. These modules had public classes and have since moved.
-_FORMER_MODULES = ("gmstream.kafka.changelog", "gmstream.query.notes")
-sys.modules.update(dict.fromkeys(_FORMER_MODULES, sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:

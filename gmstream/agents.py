@@ -16,7 +16,7 @@ from typing import NamedTuple
 import faust
 
 from gmstream.errors import ConfigError
-from gmstream.events.messages.transcoding import Transcoder
+from gmstream.formats.decoder import Transcoder
 from gmstream.plugin.channel import FetchChannel
 from gmstream.plugin.table import SketchTable
 from gmstream.processing.folding import MessageFolder

@@ -120,11 +120,6 @@ size_t gm_count_lines(const uint8_t *text, size_t size);
 /* Lists the whole lines that are not blank, without the spaces and commas around them. Their
  * offsets count from `line`. `messages` must have room for every line. */
 size_t gm_list_json_lines(const uint8_t *text, size_t size, int64_t line, gm_message *messages);
-/* Returns the number of rows, or GM_CORRUPT unless each has `width` cells and ends with a line
- * feed. A column's `offsets` begin with 0 and have room for one row more than there are lines, or
- * are NULL to skip it. If its `text` is NULL it is only measured. */
-int64_t gm_split_cells(const uint8_t *text, size_t size, uint8_t separator, bool has_quotes,
-                       const gm_column *columns, size_t width);
 
 /* msgpack.c. The count is of the values that arrays and maps announce, and the outermost one. */
 uint64_t gm_count_msgpack(const uint8_t *bytes, size_t size);

@@ -89,7 +89,7 @@ def _field_options(flags: dict[str, tuple[str, str]], command: Command) -> Comma
     @functools.wraps(command)
     def with_fields(*args: Any, **options: Any) -> Any:
         with quick_imports():  # Late, since --help should not wait for pyarrow.
-            from gmstream.events import Fields
+            from gmstream.pipeline.fields import Fields
 
         settings = {name: options.pop(name) for name in flags}
         for name in settings.keys() & _REPEATABLE:

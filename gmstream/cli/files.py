@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from gmstream.cli.startup import quick_imports
 from gmstream.errors import InputError
 
 if TYPE_CHECKING:
-    from gmstream.files import Options
+    from gmstream.formats.files.input_file import Options
     from gmstream.offline.summary import Summary
 
 _MAX_NOTES = 40  # Each file of a folder may have the same one.
@@ -33,33 +34,42 @@ output_option = click.option(
 encoding_option = click.option(
     "--encoding",
     metavar="NAME",
-    help="The code page of text with no byte-order mark, such as cp1252. [default: UTF-8]",
+    help="The encoding of text, such as cp1252 or utf-16. [default: UTF-8]",
+)
+totals_option = click.option(
+    "--totals",
+    type=click.Choice(["skip", "count"]),
+    help="What to do with a last row that begins with Total or Sum. [default: stop]",
 )
 
 
-def reading_options(encoding: str | None, **callbacks: Any) -> "Options":
+def reading_options(encoding: str | None, totals: str | None, **callbacks: Any) -> "Options":
     with quick_imports():
-        from gmstream.files import Options
+        from gmstream.formats.files.input_file import Options
 
-    return Options(encoding=encoding, **callbacks)
+    return Options(encoding=encoding, totals=totals, **callbacks)
 
 
 @contextlib.contextmanager
 def progress(
-    paths: Sequence[str], encoding: str | None = None, *, follows: bool = False
+    paths: Sequence[str],
+    encoding: str | None = None,
+    totals: str | None = None,
+    *,
+    follows: bool = False,
 ) -> Iterator["Options"]:
-    """Yield the options for reading files, with a progress bar. Notes are printed after the bar.
+    """Yield the options for reading files, with a progress bar. Each note comes once, after it.
 
     A pipe that the command `follows` may never end. So it gets no bar, and notes come at once.
     """
     with quick_imports():
-        from gmstream.files import find_files
+        from gmstream.formats.files.folders import find_files
 
     notes: list[str] = []
     paths = [each.path for each in find_files(paths)]
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     if follows and not sized:
-        yield reading_options(encoding, note=note, follows=True)
+        yield reading_options(encoding, totals, note=cache(note), follows=True)
         return
     try:
         with click.progressbar(
@@ -70,21 +80,24 @@ def progress(
             file=sys.stderr,
             hidden=not sys.stderr.isatty(),
         ) as bar:
-            yield reading_options(encoding, note=notes.append, progress=bar.update)
+            yield reading_options(encoding, totals, note=notes.append, progress=bar.update)
     finally:
+        notes = list(dict.fromkeys(notes))
         for text in notes[:_MAX_NOTES]:
             note(text)
         if more := notes[_MAX_NOTES:]:
             note(f"{len(more):,} more notes are not shown")
 
 
-def load(paths: Sequence[str], encoding: str | None = None, **settings: Any) -> "Summary":
+def load(
+    paths: Sequence[str], encoding: str | None = None, totals: str | None = None, **settings: Any
+) -> "Summary":
     """Fold the files into a summary, and report rejected rows. `settings` go to the Loader."""
     with quick_imports():
         from gmstream.offline.loading import Loader
-        from gmstream.offline.lookalikes import describe_lookalikes
+        from gmstream.offline.notes import describe_lookalikes
 
-    with progress(paths, encoding) as options:
+    with progress(paths, encoding, totals) as options:
         loader = Loader(options=options, **settings)
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):

@@ -11,7 +11,7 @@ import click
 from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name
 from gmstream.cli.replies import JsonObject, Printer
-from gmstream.errors import GmstreamError, IncompleteError, QueryError
+from gmstream.errors import GmstreamError, QueryError
 from gmstream.terminal import printable
 
 if TYPE_CHECKING:
@@ -229,10 +229,7 @@ class QueryRunner:
 
     def _queried_streams(self) -> list[JsonObject]:
         """The status of the stream that was named, or else of each."""
-        try:
-            statuses, _ = self._streams
-        except IncompleteError:  # a worker of release 0.1 then lists no stream at all
-            return []
+        statuses, _ = self._streams
         return [each for each in statuses if self.flags.get("stream") in (None, each["name"])]
 
     @cached_property

@@ -123,6 +123,8 @@ class Printer:
         for status in statuses:
             if left_out := status.get("left_out"):
                 note(printable(f"{status['name']} is {incomplete(left_out)}"))
+            if unseen := status.get("unseen_fields"):
+                note(printable(f"no event of {status['name']} has had {', '.join(unseen)}"))
 
     def json_lines(self, records: Iterable[JsonObject]) -> None:
         for record in records:
@@ -181,7 +183,7 @@ def _range(record: JsonObject, zone: str | None) -> tuple[str, str]:
 def _time(text: str | None, zone: str | None) -> str:
     if text is None or zone is None:
         return text or "-"
-    from gmstream.events.times.zones import find_zone
+    from gmstream.events.times import find_zone
     from gmstream.windows import format_time
 
     return format_time(round(datetime.fromisoformat(text).timestamp() * 1000), find_zone(zone))

@@ -16,8 +16,9 @@ from gmstream.demo.traffic import TOPIC, Round, Sink
 from gmstream.devkafka import LocalKafka
 from gmstream.devkafka.java import ChildProcess
 from gmstream.errors import UnavailableError
-from gmstream.events import Message, MessageDecoder
-from gmstream.events.messages.packed import NO_TIMESTAMP
+from gmstream.events import Message
+from gmstream.events.messages import NO_TIMESTAMP
+from gmstream.formats.decoder import MessageDecoder
 from gmstream.kafka.connection import Connection
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
@@ -119,7 +120,7 @@ class _MemoryResultSink:
 class _InProcess:
     def __init__(self, url: str) -> None:
         self._settings, self._url = stream_settings(), url
-        self._decoder = MessageDecoder(self._settings.fields)
+        self._decoder = MessageDecoder(self._settings.new_pipeline())
         self._retention = Retention(self._settings.tiers)
         self._sink = _MemoryResultSink()
         self._source = LocalSource(self._settings.new_panes(), statuses=self._statuses)

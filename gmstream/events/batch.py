@@ -1,6 +1,6 @@
 """What reading gives: the accepted events as columns, and a reason for each of the others."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import partial
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gmstream.sketch.texts import Texts
 
 ALL_KEY = ""
-"""The key of events that have none. An empty key is rejected, so no real key can equal it."""
+"""The key of events that have none, or whose key is null or empty."""
 
 
 class Reason(StrEnum):
@@ -40,7 +40,7 @@ class Reason(StrEnum):
     LATE = "late"
 
 
-class RejectedRow(msgspec.Struct, frozen=True, gc=False):
+class Rejection(msgspec.Struct, frozen=True, gc=False):
     """One event, or one unreadable message. A message of many events can have many rejections."""
 
     row: int
@@ -50,6 +50,8 @@ class RejectedRow(msgspec.Struct, frozen=True, gc=False):
     """The event's time, if that could be read."""
     is_null: bool = False
     """Its id or weight is present and null. As in SQL, that leaves nothing to count."""
+    is_ambiguous: bool = False
+    """It can be read in two ways, and `detail` names the setting to choose. A command stops."""
 
 
 DELETE = "a delete or a truncate"
@@ -60,31 +62,6 @@ class Skip(NamedTuple):
 
     rows: NDArray[np.int64]
     why: str
-
-
-class BatchWarning(NamedTuple):
-    """Something that the user should know of a batch, though no event is rejected for it.
-
-    A worker logs it, and the commands that read files print it as a note.
-    """
-
-    cause: str
-    """Warnings with the same cause are repeats of one another."""
-    text: str
-    """Sentences that say what was found and what to do."""
-    events: int = 0
-    """How many events it is about, where that decides whether a file is refused."""
-    once: bool = False
-    """Whether a worker logs it only once, as no setting would put an end to it."""
-
-    @classmethod
-    def join(cls, warnings: Iterable["BatchWarning"]) -> tuple["BatchWarning", ...]:
-        """The first of each cause, with the events of them all."""
-        firsts: dict[str, BatchWarning] = {}
-        for warning in warnings:
-            first = firsts.get(warning.cause, warning._replace(events=0))
-            firsts[warning.cause] = first._replace(events=first.events + warning.events)
-        return tuple(firsts.values())
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -158,7 +135,7 @@ class Batch:
     """Events and rejections, each in the order of their rows, and counts of what was left out."""
 
     events: Events = field(default_factory=Events.empty)
-    rejections: list[RejectedRow] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
     skipped: int = 0
     """Messages that are null or have no events, and the objects in `skips`."""
     filtered: int = 0
@@ -168,7 +145,10 @@ class Batch:
     """The times and rows of those filtered events whose time can be read, in row order."""
     filtered_values: str = ""
     """If events were filtered and none passed, a phrase about what the condition's fields held."""
-    warnings: tuple[BatchWarning, ...] = ()
+    seen: frozenset[str] = frozenset()
+    """The fields that the settings read and some event has."""
+    has_changes: bool = False
+    """Whether it has a change event that deletes or updates a row."""
     skips: tuple[Skip, ...] = ()
 
     @property
@@ -209,10 +189,11 @@ class Batch:
         rejections = [rejection for part in parts for rejection in part.rejections]
         rejections.sort(key=attrgetter("row"))
         events = Events.join([part.events for part in parts])
-        warnings = BatchWarning.join(warning for part in parts for warning in part.warnings)
         skipped = sum(part.skipped for part in parts)
         skips = tuple(skip for part in parts for skip in part.skips)
-        batch = cls(events, rejections, skipped, warnings=warnings, skips=skips)
+        seen = frozenset[str]().union(*(part.seen for part in parts))
+        has_changes = any(part.has_changes for part in parts)
+        batch = cls(events, rejections, skipped, seen=seen, has_changes=has_changes, skips=skips)
         if not (filtering := [part for part in parts if part.filtered]):
             return batch
         rows = np.concatenate([part.filtered_rows for part in filtering])

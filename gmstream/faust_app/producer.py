@@ -16,8 +16,8 @@ from aiokafka.errors import KafkaError
 from aiokafka.partitioner import murmur2
 
 from gmstream.errors import InputError, UnavailableError
-from gmstream.events import Message, Messages, Reason, RejectedRow
-from gmstream.events.messages.headers import encode_headers
+from gmstream.events import Message, Messages, Reason, Rejection
+from gmstream.events.messages import encode_headers
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.kafka.writer import Cause, Record, RefusedError, Writer
 from gmstream.plugin.internals import connection_of
@@ -202,13 +202,13 @@ class _Queue:
             )
         except KafkaError as error:
             raise UnavailableError(f"{self._topic} takes none: {error}") from None
-        numbers, messages, rejections = list(events), list[Message](), list[RejectedRow]()
+        numbers, messages, rejections = list(events), list[Message](), list[Rejection]()
         for refused in refusals:
             if (number := numbers[refused.index]) in self._awaited:
                 self._awaited[number] = refused
                 continue
             (key, value, headers), timestamp_ms = refused.record, timestamps_ms[refused.index]
-            rejections.append(RejectedRow(len(messages), _REASONS[refused.cause], str(refused)))
+            rejections.append(Rejection(len(messages), _REASONS[refused.cause], str(refused)))
             messages.append(Message(0, timestamp_ms, key, value, encode_headers(headers or ())))
         if messages:
             unwritten = Messages.of(messages, [_NO_OFFSET] * len(messages))

@@ -13,13 +13,13 @@ from gmstream.agents import Wiring
 from gmstream.errors import ConfigError, IncompleteError, InputError, QueryError
 from gmstream.events import wall_clock_ms
 from gmstream.events.dimensions import By, Filter, Key
-from gmstream.events.messages.transcoding import Transcoder
-from gmstream.events.names import MESSAGE_TIMESTAMP
 from gmstream.faust_app.handlers import Handler
 from gmstream.faust_app.producer import EventProducer, Outgoing
 from gmstream.faust_app.testing import LocalStream, StreamTestContext, simulated_clock
 from gmstream.faust_app.topics import Headers, TopicCodec, header_pairs
+from gmstream.formats.decoder import Transcoder
 from gmstream.monitor import WindowResult
+from gmstream.pipeline.names import MESSAGE_TIMESTAMP
 from gmstream.query import (
     Alert,
     Answer,
@@ -80,7 +80,7 @@ class AttachedStream(Stream):
         self._subscribers = wiring.leader.subscribers
         self._test: LocalStream | None = None
         fields = assigned.settings.fields
-        self._reads_timestamp = fields.time is None or MESSAGE_TIMESTAMP in fields.metadata()
+        self._reads_timestamp = fields.time is None or MESSAGE_TIMESTAMP in fields.field_names()
 
     async def add(
         self,

@@ -9,12 +9,13 @@ from datetime import datetime, timedelta, tzinfo
 
 from aiokafka import TopicPartition
 
-from gmstream.events import Message, Messages, SchemaNeeded, wall_clock_ms
-from gmstream.events.messages.headers import encode_headers
-from gmstream.events.messages.transcoding import Transcoder
-from gmstream.events.times.epochs import simulated_ms
+from gmstream.events import Message, Messages, wall_clock_ms
+from gmstream.events.messages import encode_headers
+from gmstream.events.times import simulated_ms
 from gmstream.faust_app.handlers import Handler
 from gmstream.faust_app.producer import Outgoing
+from gmstream.formats.decoder import Transcoder
+from gmstream.formats.errors import SchemaNeeded
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.folding import MessageFolder

@@ -12,10 +12,11 @@ from faust.types import TopicT
 from faust.utils import json
 
 from gmstream.errors import ConfigError
-from gmstream.events import Fields, Message
-from gmstream.events.messages.headers import parse_headers
-from gmstream.events.messages.transcoding import Transcoder
-from gmstream.events.names import KEY_FIELD, MESSAGE_KEY
+from gmstream.events import Message
+from gmstream.events.messages import parse_headers
+from gmstream.formats.decoder import Transcoder
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.names import KEY_FIELD, MESSAGE_KEY
 
 _PLAIN_VALUES, _PLAIN_KEYS = ("json", "raw"), ("raw",)
 
@@ -90,7 +91,7 @@ class TopicCodec:
             key = schema.key_serializer or app.conf.key_serializer or "raw"
             self._value_codec = None if value in _PLAIN_VALUES else codecs.get_codec(value)
             self._key_codec = None if key in _PLAIN_KEYS else codecs.get_codec(key)
-        self._reads_key = any(MESSAGE_KEY in name for name in fields.metadata())
+        self._reads_key = any(MESSAGE_KEY in name for name in fields.field_names())
         self._reads_bytes = bool(fields.format or fields.schema_registry)
 
     @property

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gmstream.events import Message, Messages
 from gmstream.events._ingest import ffi, lib
-from gmstream.events.messages.packed import NO_TIMESTAMP, ROW
+from gmstream.events.messages import NO_TIMESTAMP, ROW
 from gmstream.kafka.compression import MAX_BYTES, decompress
 from gmstream.kafka.internals import RawFetch
 

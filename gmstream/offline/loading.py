@@ -12,20 +12,18 @@ from typing import Any
 import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
-from gmstream.events import Fields, RejectedRow
+from gmstream.events import Rejection
 from gmstream.events.batch import Batch
-from gmstream.files import (
-    InputFile,
-    NoRows,
-    Options,
-    Table,
-    find_files,
-    open_input,
-    open_table,
-    read_table,
-)
+from gmstream.formats.files import open_source
+from gmstream.formats.files.folders import find_files
+from gmstream.formats.files.input_file import InputFile, NoRows, Options, open_input
+from gmstream.formats.files.source import Source
+from gmstream.offline.notes import WeightWatch
+from gmstream.offline.reading import Job
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings import Settings
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
 from gmstream.windows.left_out import Cause
@@ -65,6 +63,8 @@ class Loader:
         shape = {name: getattr(self, name) for name in _SHAPE}
         self._requested = Settings.parse("files", shape)
         self._summary: Summary | None = None
+        self._job: Job | None = None
+        self._weights = WeightWatch()
         self._accepted = self._filtered = 0
         self._rejected: Counter[str] = Counter()
         self._skipped: Counter[str] = Counter()
@@ -75,7 +75,7 @@ class Loader:
     def load(self, paths: Iterable[str]) -> Summary:
         for path in paths:
             problem, is_usable = None, False
-            for file_path, folder in find_files([path], self.options.note):
+            for file_path, folder in find_files([path]):
                 try:
                     with open_input(file_path, self.options, folder) as source:
                         self._add(source)
@@ -85,14 +85,17 @@ class Loader:
             self._note_all_filtered()
             if problem and not is_usable:
                 raise problem
-        assert self._summary is not None
-        return self._summary
+        return self._finish()
 
-    def load_table(self, table: Table) -> Summary:
-        """Read a table that is no file."""
+    def load_frame(self, source: Source) -> Summary:
         assert self.fields is not None
-        self._add_events(table, self.fields)
+        self._add_events(source, self.fields)
         self._note_all_filtered()
+        return self._finish()
+
+    def _finish(self) -> Summary:
+        if self._job:
+            self._job.finish()
         assert self._summary is not None
         return self._summary
 
@@ -130,8 +133,8 @@ class Loader:
                 "`gmstream count FILE --save SKETCHES`"
             )
         else:
-            with open_table(source, self.fields) as table:
-                self._add_events(table, self.fields)
+            with open_source(source, self.fields) as rows:
+                self._add_events(rows, self.fields)
 
     def _ensure_summary(
         self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
@@ -153,12 +156,11 @@ class Loader:
             )
         return self._summary
 
-    def _add_events(self, table: Table, fields: Fields) -> None:
+    def _add_events(self, source: Source, fields: Fields) -> None:
         requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
-        first: RejectedRow | None = None
+        first: Rejection | None = None
         any_passed, any_skipped, values_seen = False, False, ""
-        source = table.file
-        has_times = self.keep_times and (fields.time is not None or table.has("time"))
+        has_times = self.keep_times and (fields.time is not None or source.has("time"))
         summary = self._ensure_summary(
             requested.window_spec if has_times else None,
             requested.k,
@@ -167,8 +169,10 @@ class Loader:
         )
         self._merge_fields(summary, source.name, fields.mapping())
         timed = summary.window_spec is not None or fields.time is not None
-        place, marker = f"{source.name}, {table.unit}", _FileMarker(summary)
-        with contextlib.closing(read_table(table, fields, timed=timed)) as batches:
+        zone = summary.window_spec.zone if summary.window_spec else None
+        self._job = self._job or Job(Pipeline(fields, timed=timed, date_zone=zone), self.options)
+        place, marker = f"{source.name}, {source.unit}", _FileMarker(summary)
+        with contextlib.closing(self._job.read(source)) as batches:
             for batch in batches:
                 events = batch.events
                 if summary.window_spec is None:
@@ -176,6 +180,8 @@ class Loader:
                     events = dataclasses.replace(events, times_ms=times_ms)
                 summary.panes.fold(events)
                 marker.add(batch)
+                if text := self._weights.describe(events):
+                    self.options.note(text)
                 rejected = self._count_rejections(place, batch.rejections)
                 summary.counts.add(len(events), batch.skipped, rejected, batch.filtered)
                 for skip in batch.skips:
@@ -194,13 +200,13 @@ class Loader:
         elif not accepted and (first or not any_skipped):
             rows = self._rejected.total() - rejected_before
             raise NoRows(
-                f"{source.name} has no usable row: {rows:,} rejected, the first in {table.unit} "
+                f"{source.name} has no usable row: {rows:,} rejected, the first in {source.unit} "
                 f"{first.row}. {first.detail}"
                 if first
                 else f"{source.name} has no rows"
             )
 
-    def _count_rejections(self, place: str, rejections: list[RejectedRow]) -> dict[str, int]:
+    def _count_rejections(self, place: str, rejections: list[Rejection]) -> dict[str, int]:
         if self.strict and rejections:
             strict = self.options.spell("strict", True)
             raise InputError(f"{place} {rejections[0].row}: {rejections[0].detail} ({strict})")

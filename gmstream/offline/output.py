@@ -60,7 +60,9 @@ def write_csv(summary: Summary, out: TextIO) -> None:
 
 
 def write_table(summary: Summary, out: TextIO) -> None:
-    labels = {key: "(all)" if key == ALL_KEY else printable(key) for key in summary.keys}
+    labels = {key: printable(key) for key in summary.keys}
+    if ALL_KEY in labels:
+        labels[ALL_KEY] = "(empty)" if summary.fields.get("key") or len(labels) > 1 else "(all)"
     spec = summary.window_spec
     time_headings = ("start", "end") if spec else ()
     zone = _zone(summary)

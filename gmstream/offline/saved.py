@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import msgspec
 
 from gmstream.errors import FormatError, GmstreamError, InputError
-from gmstream.files import InputFile
+from gmstream.formats.files.input_file import InputFile
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
 from gmstream.query import Counts
 from gmstream.settings import Settings

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from gmstream.events.times.zones import EARLIEST_MS, LATEST_MS
+from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.query import Counts, TopId
 from gmstream.query.top import top_ids
 from gmstream.settings.stream import describe_estimator

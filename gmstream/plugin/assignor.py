@@ -2,7 +2,7 @@
 
 Faust would move a partition to a new worker at once, and has one number of standbys for a whole
 app. So each stream's report and assignment travel beside Faust's own, which stay as they are.
-A worker of release 0.1 ignores them. While the group has one, Faust's assignment holds.
+While some worker of the group lacks a stream, Faust's assignment holds for it.
 """
 
 import json

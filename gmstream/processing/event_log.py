@@ -1,4 +1,4 @@
-"""Logging events that are not counted or may be misread, without flooding the log."""
+"""Logging events that are not counted, without flooding the log."""
 
 import logging
 import math
@@ -7,25 +7,25 @@ from collections.abc import Sequence
 
 from aiokafka import TopicPartition
 
-from gmstream.events import Batch, Messages, RejectedRow
+from gmstream.events import Batch, Messages, Rejection
+from gmstream.pipeline.changes import CHANGES_NOTE
 from gmstream.query import Counts
 from gmstream.state.assignment import AssignedPartitions
 
 log = logging.getLogger(__name__)
 
 _QUIET_S = 60
-_WARNING_QUIET_S = 3600
 
 
 class EventLog:
-    """Reports each cause in each topic at once, and then at most once a minute or hour."""
+    """Reports each cause in each topic at once, and then at most once a minute."""
 
     def __init__(self, assigned: AssignedPartitions) -> None:
         self._assigned = assigned
         self._quiet_until: dict[tuple[str, str], float] = {}
 
     def report_rejected(
-        self, tp: TopicPartition, messages: Messages, rejections: Sequence[RejectedRow]
+        self, tp: TopicPartition, messages: Messages, rejections: Sequence[Rejection]
     ) -> None:
         for reason, rejection in {each.reason: each for each in reversed(rejections)}.items():
             if self._is_due(tp.topic, reason):
@@ -54,10 +54,10 @@ class EventLog:
                 batch.filtered_values,
             )
 
-    def report_warnings(self, topic: str, batch: Batch) -> None:
-        for warning in batch.warnings:
-            if self._is_due(topic, warning.cause, math.inf if warning.once else _WARNING_QUIET_S):
-                log.warning("%s: in %s: %s", self._assigned.settings.name, topic, warning.text)
+    def report_changes(self, topic: str, batch: Batch) -> None:
+        """Only once, as no setting would put an end to it."""
+        if batch.has_changes and self._is_due(topic, "changes", math.inf):
+            log.warning("%s: in %s: %s", self._assigned.settings.name, topic, CHANGES_NOTE)
 
     def _counts(self, topic: str) -> Counts:
         sources = self._assigned.sources()

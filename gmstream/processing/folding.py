@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from gmstream.events import Batch, MessageDecoder, Messages, SchemaNeeded
-from gmstream.events.messages.transcoding import Transcoder
+from gmstream.events import Batch, Messages
+from gmstream.formats.decoder import MessageDecoder, Transcoder
+from gmstream.formats.errors import SchemaNeeded
 from gmstream.processing.event_log import EventLog
 from gmstream.processing.sketch_messages import SketchBatch, decode_sketches
 from gmstream.state.assignment import AssignedPartitions
@@ -14,10 +15,9 @@ from gmstream.state.source import SourcePartition
 class MessageFolder:
     def __init__(self, assigned: AssignedPartitions, transcoders: Mapping[str, Transcoder]) -> None:
         self._settings, self._log = assigned.settings, EventLog(assigned)
-        fields = self._settings.fields
-        self._decoder = (
-            None if fields.format == "sketch" else MessageDecoder(fields, transcoders=transcoders)
-        )
+        self._decoder = None
+        if self._settings.fields.format != "sketch":
+            self._decoder = MessageDecoder(self._settings.new_pipeline(), transcoders)
 
     def decode(self, messages: Messages, topic: str) -> Batch:
         """Raises SchemaNeeded."""
@@ -43,4 +43,4 @@ class MessageFolder:
         source.advance(int(messages.offsets[-1]) + 1)
         self._log.report_rejected(source.tp, messages, rejections)
         self._log.report_filtered(source.tp.topic, batch)
-        self._log.report_warnings(source.tp.topic, batch)
+        self._log.report_changes(source.tp.topic, batch)

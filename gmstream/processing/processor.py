@@ -7,7 +7,8 @@ from collections.abc import Awaitable, Callable
 
 from aiokafka import TopicPartition
 
-from gmstream.events import Batch, Messages, Reason, RejectedRow, SchemaNeeded
+from gmstream.events import Batch, Messages, Reason, Rejection
+from gmstream.formats.errors import SchemaNeeded
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import DamagedBatchError, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
@@ -29,7 +30,7 @@ Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
 _RETRY_S = 0.25
 _MAX_LOAD_BYTES = 2**25  # from disk for one slice, since room is made only between slices
-BATCH_TOO_LARGE = RejectedRow(
+BATCH_TOO_LARGE = Rejection(
     0,
     Reason.TOO_LARGE,
     f"The record batch that ends here decompresses to more than {MAX_BYTES >> 20} MiB.",

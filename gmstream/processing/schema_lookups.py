@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 from gmstream.errors import UnavailableError
-from gmstream.events import SchemaNeeded
+from gmstream.formats.errors import SchemaNeeded
 from gmstream.state.source import SourcePartition
 
 # A paused partition's messages are fetched again, so wait this long for a registry before pausing.

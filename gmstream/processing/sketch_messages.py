@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gmstream.errors import FormatError
-from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, RejectedRow
+from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, Rejection
 from gmstream.events.limits import MAX_KEY_BYTES
-from gmstream.events.messages.errors import InvalidMessage
-from gmstream.events.messages.packed import NO_TIMESTAMP
+from gmstream.events.messages import NO_TIMESTAMP
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
+from gmstream.formats.errors import InvalidMessage
 from gmstream.settings import Settings
 from gmstream.sketch import Sketch, top
 from gmstream.sketch.texts import Texts
@@ -61,7 +61,7 @@ def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
                 places.append(place)
                 rows.append(row)
         except InvalidMessage as error:
-            rejections.append(RejectedRow(row, error.reason, str(error)))
+            rejections.append(Rejection(row, error.reason, str(error)))
     keys, times_ms = [place.key for place in places], [place.time_ms for place in places]
     events = Events(
         keys=Texts.of(keys),

@@ -1,13 +1,13 @@
 """What queries return."""
 
 from collections import Counter
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
-from gmstream.query.status import TopId, WithLeftOut
+from gmstream.query.status import TopId
 from gmstream.settings import Settings
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete, number
@@ -45,15 +45,6 @@ class Answer(Estimate):
         if self.left_out:
             return f"{number(self.value, self.low == self.high)} ({incomplete(self.left_out)})"
         return super().__str__()
-
-    def __setstate__(self, values: list[object]) -> None:
-        """A pickle lists the values in order, and an older one lacks the last few members."""
-        names = [member.name for member in fields(self)]
-        for name in ("left_out", "lag", "widened")[: len(names) - len(values)]:
-            names.remove(name)
-        object.__setattr__(self, "left_out", {})
-        for name, value in zip(names, values, strict=True):
-            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +108,7 @@ class Ranking:
 
 
 @dataclass(frozen=True)
-class Status(WithLeftOut):
+class Status:
     """A stream's settings, the range that it holds, and what became of its events.
 
     Attributes:
@@ -136,6 +127,8 @@ class Status(WithLeftOut):
         dimensions: The names that `filter` and `by` take, in the order in which a key has them.
         lost: How many messages were deleted before they were read.
         left_out: As in an `Answer`, for all that it holds.
+        unseen_fields: The fields that its settings name and no event has had since the workers
+            took over their partitions. They may be misspelt.
     """
 
     name: str
@@ -153,6 +146,7 @@ class Status(WithLeftOut):
     dimensions: tuple[str, ...] = ()
     lost: int = 0
     left_out: dict[str, int] = field(default_factory=dict)
+    unseen_fields: tuple[str, ...] = ()
 
 
 def answer(estimate: Estimate, span: Span) -> Answer:
@@ -186,9 +180,9 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
     times_ms = [status.time_ms for status in partial.statuses if status.time_ms is not None]
     lags: Counter[str] = Counter()
     for status in partial.statuses:
-        # A worker of release 0.1 names no topic, and has only one.
         lags[status.topic or settings.topics[0]] += status.lag
     start = {} if partial.from_ms is None else {"from": format_time(partial.from_ms)}
+    seen = {name for status in partial.statuses for name in status.seen_fields}
     return Status(
         name=settings.name,
         settings=settings.describe() | start,
@@ -201,6 +195,7 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         dimensions=settings.fields.dimensions,
         filtered=counts.filtered,
         lost=counts.lost,
+        unseen_fields=settings.fields.unseen(seen),
         left_out=span.left_out,
         lag_by_topic=dict(sorted(lags.items())) or None,
         **bounds(span),

@@ -47,9 +47,9 @@ class Grouping(StrEnum):
     """One for each pane of `tier`, or for each of `ranges`, labelled with its start."""
     KEY = "key"
     """One for each key, labelled with that key. With `ranges`, with a range's start and a key."""
-    WITH_UNWEIGHTED = "twin"
+    WITH_UNWEIGHTED = "with_unweighted"
     """A key set's sketch with the label 0, and its unweighted sketch with the label 1."""
-    STATUS = "notes"
+    STATUS = "status"
     """No sketch, but each partition's status."""
 
 
@@ -75,10 +75,10 @@ class Selection(msgspec.Struct, frozen=True):
     key_sets: tuple[KeySet, ...] = ()
     start_ms: int | None = None
     end_ms: int | None = None
-    grouping: Grouping = msgspec.field(default=Grouping.KEY_SET, name="by")
+    grouping: Grouping = Grouping.KEY_SET
     prefix: str = ""
     """In a grouping by key, "all keys" means those that begin with this."""
-    max_bytes: int = msgspec.field(default=MIN_BUDGET_BYTES, name="most_bytes")
+    max_bytes: int = MIN_BUDGET_BYTES
     """The memory that the sketches of a grouping by key may take."""
     tier: int | None = None
     """The one tier to read. By default the fewest panes are read, of any tiers."""
@@ -141,7 +141,7 @@ class Partial(msgspec.Struct, dict=True):
     """The start of their first pane in the selected range."""
     last_ms: int | None = None
     """The start of their last pane in the selected range."""
-    statuses: list[PartitionStatus] = msgspec.field(default_factory=list, name="notes")
+    statuses: list[PartitionStatus] = msgspec.field(default_factory=list)
     end_ms: int | None = None
     """The end of their last pane in the selected range."""
     history_horizons: list[int] = []

@@ -8,13 +8,6 @@ from typing import Literal
 import msgspec
 
 
-class WithLeftOut:
-    """A dataclass with the member `left_out`, which an older pickle lacks."""
-
-    def __setstate__(self, members: dict[str, object]) -> None:
-        vars(self).update({"left_out": {}} | members)
-
-
 @dataclass(frozen=True)
 class TopId:
     """One of the heaviest ids of a range.
@@ -38,7 +31,7 @@ class TopId:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Alert(WithLeftOut):
+class Alert:
     """A rule began or stopped firing for a key, in the window from `start` to `end`.
 
     Attributes:
@@ -89,7 +82,7 @@ class Rejected:
         offset: The offset of its message.
         reason: The kind of error, such as `missing_id` or `late`.
         detail: A sentence that says what was found.
-        topic: The topic of its message. None from a worker of release 0.1.
+        topic: The topic of its message.
     """
 
     at: datetime
@@ -115,7 +108,7 @@ class Stall:
 
 
 class PartitionStatus(msgspec.Struct, kw_only=True):
-    """Workers send this to each other, so its members keep their released names on the wire."""
+    """Workers send this to each other."""
 
     topic: str | None = None
     partition: int = 0
@@ -123,7 +116,7 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     """Stream time as of the last checkpoint, so the changelog has all that led up to it."""
     latest_ms: int | None = None
     """The latest of the last 31 event times, outliers aside."""
-    idle_ms: int = msgspec.field(default=0, name="quiet_ms")
+    idle_ms: int = 0
     """For how long the partition has had no event. It is 0 while it lags."""
     is_read: bool = False
     """Whether it has been read to its end in the last few seconds."""
@@ -135,6 +128,8 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     stall: Stall | None = None
     window_stall: Stall | None = None
     """Why the stream's windows do not close. It comes with partition 0, as the alerts do."""
+    seen_fields: list[str] = []
+    """The fields that the settings read and some event has had, since its owner took over."""
     rejections: list[Rejected] = []
     alerts: list[Alert] | None = []
     """None until they have been loaded."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import tzinfo
 
 from gmstream.errors import QueryError
-from gmstream.events.times.zones import DAY_MS
+from gmstream.events.times import DAY_MS
 from gmstream.query.answers import TopAnswer, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span

@@ -11,7 +11,8 @@ from typing import Any, Literal, Self
 import msgspec
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import Fields
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings.memory import default_memory_limit, parse_memory_limit
 from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
 from gmstream.settings.names import check_known, check_name
@@ -192,6 +193,9 @@ class Settings:
             **({"alerts": rules} if rules else {}),
             **({"unit": self.unit} if self.unit else {}),
         }
+
+    def new_pipeline(self) -> Pipeline:
+        return Pipeline(self.fields, date_zone=self.window_spec.zone)
 
     def new_panes(self) -> Panes:
         spec, history = self.window_spec, self.grids[1:]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, tzinfo
 
 from gmstream.errors import ConfigError
-from gmstream.events.times.zones import DAY_MS, find_zone
+from gmstream.events.times import DAY_MS, find_zone
 from gmstream.windows import Grid, Length, TierSpec, WindowSpec, format_duration, parse_positive
 
 _DEFAULT_PANES = 1440

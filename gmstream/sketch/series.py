@@ -1,15 +1,15 @@
-"""Warnings for a pandas Series whose index says something that `Sketch.update` ignores.
+"""Refuses a pandas Series whose index contradicts what `Sketch.update` would make of it.
 
 A Series is read as a plain column: its values, in their order. pandas is never imported.
 """
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmstream.errors import InputError
 from gmstream.sketch.columns import validate_ids
 
 _ID_NAME = re.compile(r"(?:^|[\W_])(?i:ids?)$|[a-z]I[dD]s?$")
@@ -22,20 +22,20 @@ def is_series(value: object) -> bool:
 
 
 def check_ids(series: Any) -> None:
-    """Warn if a Series that was passed alone looks like weights that are indexed by id."""
+    """Raise if a Series that was passed alone looks like weights that are indexed by id."""
     if series.dtype.kind not in "iuf" or _ID_NAME.search(str(series.name)):
         return
     if _ids_in(series.index) is not None:
         ids = "series.index" + ".get_level_values(-1)" * (series.index.nlevels > 1)
-        _warn(
-            "update() counts the values of this Series as ids, and ignores its index. If they are "
+        raise InputError(
+            "The values of this Series may be ids or weights. If they are "
             f"the weights of the ids in the index, call update({ids}, series). If they are ids, "
             "pass series.to_numpy()."
         )
 
 
 def check_order(ids: Any, codes: NDArray[Any], weights: Any) -> None:
-    """Warn if the index of a Series of weights would pair them with the ids in another way."""
+    """Raise if the index of a Series of weights would pair them with the ids in another way."""
     is_reordered = False
     if is_series(ids) and ids.index.nlevels == weights.index.nlevels:
         if ids.index.equals(weights.index):
@@ -47,7 +47,7 @@ def check_order(ids: Any, codes: NDArray[Any], weights: Any) -> None:
             np.sort(ours), np.sort(theirs)
         )
     if is_reordered:
-        _warn(
+        raise InputError(
             "update() pairs ids and weights by position, but the index of these weights has them "
             "in another order. Reorder them with weights.loc[...], or pass weights.to_numpy() if "
             "the positions are right."
@@ -64,7 +64,3 @@ def _ids_in(index: Any) -> Any:
     else:
         are_ids = labels.inferred_type in _TEXT_TYPES
     return labels if are_ids else None
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=4)  # the caller of `update`

@@ -10,12 +10,11 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.events.times.zones import find_zone
+from gmstream.events.times import find_zone
 from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import rewrite_fetches
 from gmstream.kafka.sasl.oauth import for_kafka_python
-from gmstream.query.status import WithLeftOut
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import BEFORE_ALL_MS, Grid, Length, Pane, parse_positive, to_datetime
@@ -25,7 +24,7 @@ _TIMEOUT_MS = 30_000
 
 
 @dataclass(frozen=True)
-class PaneSketch(WithLeftOut):
+class PaneSketch:
     """The sketch of one key in one pane.
 
     Attributes:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmstream.events import Messages, RejectedRow
-from gmstream.events.messages.headers import NO_HEADERS, Header, parse_headers
-from gmstream.events.messages.packed import NO_TIMESTAMP
+from gmstream.events import Messages, Rejection
+from gmstream.events.messages import NO_HEADERS, NO_TIMESTAMP, Header, parse_headers
 from gmstream.kafka.writer import Cause, Record, RefusedError, Writer
 
 # Together these are within any broker's default limit.
@@ -40,7 +39,7 @@ class DeadLetter(NamedTuple):
 
 
 def dead_letters(
-    topic: str, partition: int, messages: Messages, rejections: Sequence[RejectedRow]
+    topic: str, partition: int, messages: Messages, rejections: Sequence[Rejection]
 ) -> list[DeadLetter]:
     """The original of each message with a rejected event, and headers that say why."""
     if not rejections:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from gmstream.events import Batch, Messages, RejectedRow, wall_clock_ms
+from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
 from gmstream.query import Alert, Counts, LocalSource, PartitionStatus, Stall
 from gmstream.settings import Start
 from gmstream.state.dead_letters import DeadLetter, dead_letters
@@ -61,7 +61,7 @@ class Partition:
         has_moved = any(source.offsets.has_moved for source in self.sources)
         return has_moved and self.state is not State.REBUILDING
 
-    def count(self, source: SourcePartition, messages: Messages, batch: Batch) -> list[RejectedRow]:
+    def count(self, source: SourcePartition, messages: Messages, batch: Batch) -> list[Rejection]:
         """Do what must happen only once for a message: stream time, counts and dead letters.
 
         Returns the rejections, with those of late events. Replayed messages are passed over.

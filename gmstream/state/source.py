@@ -8,7 +8,7 @@ import numpy as np
 from aiokafka import TopicPartition
 from numpy.typing import NDArray
 
-from gmstream.events import Batch, Messages, Reason, RejectedRow, wall_clock_ms
+from gmstream.events import Batch, Messages, Reason, Rejection, wall_clock_ms
 from gmstream.query import Counts, PartitionStatus, Rejected, Stall
 from gmstream.settings import Settings
 from gmstream.state.idle import EndTracker, IdleDetector
@@ -49,6 +49,7 @@ class SourcePartition:
         self.checked_to = progress.checked_to
         self.checkpointed_time_ms = progress.time_ms
         self._rejections: deque[Rejected] = deque(maxlen=_MAX_REJECTIONS)
+        self._seen_fields: set[str] = set()
         self._idle = IdleDetector(wall_clock_ms())
         self._written = EndTracker(0)
         self._after_last_event = 0
@@ -72,13 +73,14 @@ class SourcePartition:
 
     def count(
         self, messages: Messages, batch: Batch, panes: Panes, keep_from_ms: int | None
-    ) -> list[RejectedRow]:
+    ) -> list[Rejection]:
         """Move stream time and count new messages' events. Return the rejections.
 
         Those include the events that are too late or too far ahead for `panes`. Events before its
         `from_ms` count as filtered.
         """
         times_ms, now_ms = batch.events.times_ms, wall_clock_ms()
+        self._seen_fields |= batch.seen
         self.left_out.saw_batch(messages, batch, panes)
         late = self._advance_time(messages, batch, now_ms, keep_from_ms)
         too_early = 0
@@ -86,7 +88,7 @@ class SourcePartition:
             too_early = int((times_ms < panes.from_ms).sum())
             late &= times_ms >= panes.from_ms
         out_of_range = [
-            RejectedRow(
+            Rejection(
                 int(batch.events.rows[index]),
                 reason,
                 f"The time {format_time(int(times_ms[index]))} is {fault}.",
@@ -182,6 +184,7 @@ class SourcePartition:
             is_lag_known=self.offsets.is_end_known,
             is_behind=wall_clock_ms() - self._written.reached_ms > behind_ms,
             stall=self.stall,
+            seen_fields=sorted(self._seen_fields),
             rejections=list(self._rejections),
         )
 
@@ -206,7 +209,7 @@ class SourcePartition:
         return late[: len(batch.events)]
 
     def _keep_recent(
-        self, messages: Messages, rejections: Sequence[RejectedRow], now_ms: int
+        self, messages: Messages, rejections: Sequence[Rejection], now_ms: int
     ) -> None:
         at, (topic, number) = to_datetime(now_ms), self.tp
         self._rejections += (

@@ -448,7 +448,6 @@ class Client:
 
 
 def _view(filter: Filter, by: By) -> dict[str, list[str]]:
-    """Only what was given, so that a worker of release 0.1 can answer every other query."""
     view = {} if filter is None else {"filter": filter_terms(filter)}
     return view if by is None else view | {"by": by_names(by)}
 

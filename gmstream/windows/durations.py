@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import parse_time
-from gmstream.events.times.zones import DAY_MS, EARLIEST_MS, LATEST_MS
+from gmstream.events.times import DAY_MS, EARLIEST_MS, LATEST_MS
+from gmstream.pipeline.times.reader import parse_time
 
 HOUR_MS = 3_600_000
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": HOUR_MS, "m": 60_000, "s": 1000, "ms": 1}

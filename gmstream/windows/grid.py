@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmstream.events.times.zones import DAY_MS, EARLIEST_MS, LATEST_MS
+from gmstream.events.times import DAY_MS, EARLIEST_MS, LATEST_MS
 from gmstream.windows.durations import HOUR_MS, Length, add_months
 
 BEFORE_ALL_MS, AFTER_ALL_MS = -(2**55), 2**55

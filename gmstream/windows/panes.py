@@ -79,8 +79,6 @@ class Panes:
     def fold(self, events: Events) -> None:
         """Add the events whose time some tier holds."""
         left = events.times_ms <= self.until_ms
-        if not self.unweighted:  # an id of weight 0 is still an id
-            left &= events.weights > 0
         if self.from_ms is not None:
             left &= events.times_ms >= self.from_ms
         for level, tier in enumerate(self.tiers):
@@ -100,15 +98,14 @@ class Panes:
         If a coarse sketch brings anything new, the finer tiers lack it. They give up that pane,
         as far as the time when the sketch was made.
         """
-        if sketch == Sketch(self.k, self.seed):
-            return
+        is_empty = sketch == Sketch(self.k, self.seed)  # which says only that the key had events
         if level:
             self.roll_up()
         for target, tier, held in self._holding(self.tiers, level, pane):
             lookup, entries = tier.find_or_create_in(held, Texts.of([key]))
             changed, grown_bytes = entries.merge(sketch)
             tier.nbytes += grown_bytes
-            lookup.mark_changed(entries, np.array([changed]))
+            lookup.mark_changed(entries, np.array([changed or is_empty]))
             if target == 0:
                 break
             self.changes.is_history_due = True
@@ -202,12 +199,15 @@ class Panes:
             pairs, groups = number(pane_index * len(events.keys) + events.key_index[rows])
         pair_panes, pair_keys = np.divmod(pairs, len(events.keys))
 
+        nbytes, weights = tier.nbytes, events.weights[rows]
         lookup, entries = tier.find_or_create(panes, pair_panes, events.keys, pair_keys)
-        top = None
+        has_new_keys, top = tier.nbytes > nbytes, None
         if self.top and events.id_texts:
             texts, places = events.id_texts()
             top = IdTexts(self.top, texts, places[rows])
-        changed, grown_bytes = entries.fold(groups, ids, events.weights[rows], top)
+        changed, grown_bytes = entries.fold(groups, ids, weights, top)
+        if has_new_keys and not weights.all():  # A key whose events weigh 0 has an empty sketch.
+            changed[groups[weights == 0]] = True
         tier.nbytes += grown_bytes
         if self.unweighted:
             tier = self.unweighted[level]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from functools import cached_property
 
-from gmstream.events.times.zones import DAY_MS
+from gmstream.events.times import DAY_MS
 from gmstream.windows.durations import HOUR_MS, Length
 from gmstream.windows.grid import Grid
 

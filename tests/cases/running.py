@@ -12,9 +12,10 @@ from pathlib import Path
 import click
 
 from gmstream.cli.fields import message_field_options
-from gmstream.events import MessageDecoder
-from gmstream.files import read_messages
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.offline.sending import read_messages
 from gmstream.offline.summary import ALL_TIME, Summary
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings import Settings
 from gmstream.windows import Panes, format_time
 from tests.cli import runner
@@ -52,7 +53,7 @@ def sent(name, flags=""):
 
 def decode(messages, flags=""):
     """The Batch of a worker's decoder."""
-    return MessageDecoder(_parse(flags)[0]).decode(list(map(message, messages)))
+    return MessageDecoder(Pipeline(_parse(flags)[0])).decode(list(map(message, messages)))
 
 
 def decoded(messages, flags=""):

@@ -40,7 +40,7 @@ def test_a_delete_is_counted_as_skipped_and_noted_once():
     assert "Skipped 1 of 6 rows: a delete" in notes
     batch = decode(lines("debezium-sample.jsonl"), PAID)
     assert (batch.skipped, batch.filtered) == (2, 3)  # the delete, and the tombstone after it
-    assert [warning.once for warning in batch.warnings] == [True]
+    assert batch.has_changes
 
 
 @pytest.mark.parametrize("stream", ["revenue", "kilos_due", "packed", "shipped"])
@@ -71,4 +71,4 @@ def test_debezium_row_in_avro(registry, weight):  # noqa: F811
         batch = registry.decode(value, weight=weight, time=time)
         assert batch.events.weights.tolist() == [0.55]
         assert format_time(int(batch.events.times_ms[0])) == expected
-        assert batch.warnings == ()
+        assert not batch.has_changes

@@ -12,8 +12,8 @@ ZEEK = "--key id.orig_h --id id.resp_h --weight 1"
 # nginx 1.22 wrote nginx.log for `examples/nginx/run.py --requests 20`, whose client counted these.
 NGINX_TOTALS = {"200": 213_717, "206": 10, "400": 157, "404": 612, "405": 157}
 CASES = [
-    ("tsv-quote.tsv", "", {"a": 150}),
-    ("backslash-quote.csv", "", {"a": 150}),
+    ("tsv-quote.tsv", "--quote none", {"a": 150}),
+    ("backslash-quote.csv", "--quote backslash", {"a": 150}),
     ("comments.csv", "--comment '#'", {"a": 30}),
     ("access.log", ACCESS, {"200": 300}),
     ("access.log", f"{ACCESS} --window 1h", {(TEN, "200"): 300}),
@@ -36,8 +36,8 @@ def test_count_and_a_worker_give_the_right_values(name, flags, values):
 @pytest.mark.parametrize(
     ("name", "flags", "values"),
     [
-        ("tsv-quote.tsv", "--columns key,id,query,weight", {"a": 150}),
-        ("backslash-quote.csv", "--columns key,id,note,weight", {"a": 150}),
+        ("tsv-quote.tsv", "--columns key,id,query,weight --quote none", {"a": 150}),
+        ("backslash-quote.csv", "--columns key,id,note,weight --quote backslash", {"a": 150}),
         ("comments.csv", "--columns key,id,weight --comment '#'", {"a": 30}),
         ("access.log", ACCESS, {"200": 300}),
         (
@@ -53,13 +53,13 @@ def test_each_line_may_be_a_message_and_count_takes_the_same_flags(name, flags, 
     assert counted(name, flags) == values
 
 
-def test_without_the_setting_a_comment_is_a_row_and_gets_a_note():
-    printed = run("comments.csv")
-    assert '"#a"' in printed.stdout
-    assert "line 4: this begins with '#'" in printed.stderr
-    assert "--comment '#'" in printed.stderr
-    assert run("comments.csv", "--comment '#'").stderr == ""
-
-
-def test_a_stray_quote_gets_a_note():
-    assert "line 2: quotes enclose 4 lines that look like rows" in run("tsv-quote.tsv").stderr
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("comments.csv", "line 4: a few rows begin with '#'. Give --comment '#'"),
+        ("tsv-quote.tsv", "line 2: quotes make one row of 4 lines"),
+        ("backslash-quote.csv", "or to backslash"),
+    ],
+)
+def test_without_its_setting_it_stops(name, advice):
+    assert advice in run(name, status=1).stderr

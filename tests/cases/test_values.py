@@ -16,7 +16,6 @@ VALUES = [
     ),
     ("bool-key.jsonl", "--key hit", {"true": 10, "false": 20}),
     ("nginx-escape.jsonl", "", {"": 60}),
-    ("stray-byte.jsonl", "", {"": 60}),
     (
         "hour-number.jsonl",
         "--window 1d --time-format %Y%m%d%H",
@@ -51,20 +50,19 @@ def test_count_and_a_worker_give_the_right_values(name, flags, values):
 @pytest.mark.parametrize(
     ("name", "flags", "advice"),
     [
-        ("hour-number.jsonl", "--window 1d", "(--time-format) to '%Y%m%d%H'"),
-        ("epoch-days.jsonl", DAYS, "(--time-unit) to d"),
+        ("hour-number.jsonl", "--window 1d", "Set time_format"),
+        ("epoch-days.jsonl", DAYS, "time_unit for an epoch"),
     ],
 )
-def test_a_doubtful_time_stops_count_and_gets_a_warning_from_a_worker(name, flags, advice):
+def test_a_doubtful_time_stops_count_and_is_rejected_by_a_worker(name, flags, advice):
     assert advice in run(name, flags, status=1).stderr
     assert advice in runner.run("preview", CASES / name, *flags.split(), "--key=", status=1).stderr
     batch = decode(lines(name), flags)
-    assert (len(batch.events), batch.rejections) == (3, [])
-    assert advice in batch.warnings[0].text
+    assert [advice in each.detail for each in batch.rejections] == [True] * 3
 
 
 @pytest.mark.parametrize(
-    ("name", "advice"), [("zone-name.jsonl", "--timezone"), ("no-year.jsonl", "expr:concat(")]
+    ("name", "advice"), [("zone-name.jsonl", "or timezone"), ("no-year.jsonl", "expr:concat(")]
 )
 def test_an_incomplete_time_is_rejected_with_what_completes_it(name, advice):
     assert advice in run(name, "--window 1h", status=1).stderr
@@ -72,16 +70,32 @@ def test_an_incomplete_time_is_rejected_with_what_completes_it(name, advice):
     assert [advice in each.detail for each in batch.rejections] == [True] * len(lines(name))
 
 
-def test_a_worker_warns_once_of_doubtful_times(cluster):
-    """As seconds, these are in 2034. So until then they are rejected too."""
-    advice = "(--time-format) to '%Y%m%d%H'"
-    cluster.send(lines("hour-number.jsonl"))
+def test_a_worker_rejects_ambiguous_times_and_marks_its_answers(cluster):
+    """As seconds, these would be in 2034."""
+    cluster.send([*lines("hour-number.jsonl"), b'{"id": "good"}'])
     worker = cluster.start()
-    worker.wait_for_events(cluster.topic, 3)
-    worker.wait_for_log(f"in {cluster.topic}: The time field 'time' holds 2024050")
-    cluster.send(lines("hour-number.jsonl"))
-    worker.wait_for_events(cluster.topic, 6)
-    assert worker.log.count(advice) == 1
+    status = worker.wait_for_events(cluster.topic, 4)
+    assert status["rejected_by_reason"] == {"ambiguous_time": 3}
+    assert status["left_out"] == {"rejected": 3}
     flags = "--broker", cluster.broker, "--topic", cluster.topic
-    assert advice in runner.run("preview", *flags, "--id=id").stdout
-    assert advice in runner.run("send", CASES / "hour-number.jsonl", *flags).stderr
+    assert "time_format" in runner.run("preview", *flags, "--id=id").stdout
+
+
+def test_a_worker_shows_the_names_that_no_event_has_had(cluster):
+    cluster.send([b'{"id": 1, "status": 200}'])
+    worker = cluster.start(where="status = 200 and stauts is null")
+    assert worker.wait_for_events(cluster.topic, 1)["unseen_fields"] == ["stauts"]
+
+
+def test_a_stray_byte_in_an_unused_field_needs_an_encoding_only_in_a_file():
+    assert "--encoding" in run("stray-byte.jsonl", status=1).stderr
+    assert counted("stray-byte.jsonl", "--encoding latin-1") == {"": 60}
+    assert decoded(lines("stray-byte.jsonl")) == {"": 60}
+
+
+def test_full_width_digits_are_a_weight_and_a_power_is_not():
+    rows = [
+        f'{{"id": {id}, "weight": "{text}"}}'
+        for id, text in enumerate(["\uff11\uff12\uff0e\uff15", "10\u00b2"])
+    ]
+    assert decode([row.encode() for row in rows]).events.weights.tolist() == [12.5]

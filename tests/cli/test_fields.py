@@ -5,7 +5,7 @@ import click
 import pytest
 
 from gmstream.cli.fields import message_field_options
-from gmstream.events import Fields
+from gmstream.pipeline.fields import Fields
 from tests.cli.runner import error
 
 
@@ -44,10 +44,3 @@ def test_declaring_the_flags_imports_nothing_heavy():
 def test_columns_joined_by_a_comma_get_advice():
     message = error("count", "-", "--key=shop,city", stdin="id,shop,city\n1,a,b\n")
     assert "give --key once for each" in message
-
-
-@pytest.mark.parametrize(("weight", "has_comma"), [("UA", False), ("1,2,3", True)])
-def test_decimal_is_advised_only_for_a_weight_with_a_comma(weight, has_comma):
-    message = error("count", "-", stdin=f'id,weight\n1,"{weight}"\n')
-    assert f"holds '{weight}'" in message
-    assert ("set decimal" in message) == has_comma

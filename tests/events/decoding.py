@@ -3,7 +3,9 @@
 import json
 from typing import NamedTuple
 
-from gmstream.events import Fields, MessageDecoder
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
 
@@ -26,7 +28,7 @@ def message(value):
 
 
 def decode(*values, **settings):
-    return MessageDecoder(Fields(**settings)).decode([message(value) for value in values])
+    return MessageDecoder(Pipeline(Fields(**settings))).decode([message(value) for value in values])
 
 
 def event(id, key="", weight=1.0, time=STAMP, row=0):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gmstream.events import validation
+from gmstream.pipeline import pipeline
 from tests.events.decoding import Message, decode, listed, reasons
 from tests.events.messages.writing import arrow, json_lines
 
@@ -25,12 +25,12 @@ def test_parts_give_what_the_whole_does(monkeypatch, value):
         return listed(batch), batch.rejections, batch.filtered, [list(texts)[n] for n in places]
 
     whole = outcome()
-    monkeypatch.setattr(validation, "MAX_COMPUTED_BYTES", 2000)
+    monkeypatch.setattr(pipeline, "MAX_COMPUTED_BYTES", 2000)
     assert outcome() == whole
     assert len(whole[0]) > 100
 
 
 def test_an_event_that_needs_too_much_by_itself_is_rejected(monkeypatch):
-    monkeypatch.setattr(validation, "MAX_COMPUTED_BYTES", 2000)
+    monkeypatch.setattr(pipeline, "MAX_COMPUTED_BYTES", 2000)
     batch = decode({"a": "x"}, {"a": "x" * 1000}, id="expr:concat(a, a)")
     assert (len(batch.events), reasons(batch)) == (1, [(1, "too_large")])

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from gmstream.errors import ConfigError
-from gmstream.events import Fields
+from gmstream.pipeline.fields import Fields
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_fields_can_be_read_from_toml():
 
 def test_paths_are_the_fields_that_a_parser_must_keep():
     assert Fields().paths() == ["key", "id", "weight", "time"]
-    assert Fields(key="kafka:key", weight="id:length").paths(timed=False) == ["id"]
+    assert Fields(key="kafka:key", weight="id:length").paths() == ["id", "time"]
     assert Fields(key=["a", "id"], weight="field:2013", time="t").paths() == [
         "a",
         "id",
@@ -95,7 +95,7 @@ def test_one_id_or_time_in_a_list_is_stored_as_it_is_alone():
 
 def test_paths_include_what_expressions_read():
     fields = Fields(key="", id=["a", "expr:lower(b.c)"], weight=1, where='kafka:topic = "d e"')
-    assert fields.paths(timed=False) == ["a", "b.c", "d e"]
+    assert fields.paths() == ["a", "b.c", "time", "d e"]
 
 
 @pytest.mark.parametrize(
@@ -116,8 +116,9 @@ def test_dimensions_name_the_parts_of_the_key(key, dimensions):
 
 def test_the_sql_parser_is_loaded_only_for_an_expression():
     program = (
-        "import sys; from gmstream.events import *; "
-        "MessageDecoder(Fields(id=['a', 'b'])).decode([Message(0, 0, None, b'{}')]); "
+        "import sys; from gmstream.events import *; from gmstream.formats import *; "
+        "from gmstream.pipeline import *; "
+        "MessageDecoder(Pipeline(Fields(id=['a', 'b']))).decode([Message(0, 0, None, b'{}')]); "
         "assert 'sqlglot' not in sys.modules; Fields(where='a'); assert 'sqlglot' in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

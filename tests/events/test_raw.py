@@ -1,11 +1,17 @@
+import numpy as np
 import pyarrow as pa
 import pytest
 
 from gmstream.errors import ConfigError
-from gmstream.events.raw import RawTable
+from gmstream.pipeline.table import Table, names_in_schema
 from tests.events.decoding import decode, event, listed, reasons
 
 PLACES = [{"a.b.c": 1}, {"a.b": {"c": 1}}, {"a": {"b.c": 1}}, {"a": {"b": {"c": 1}}}]
+
+
+def table_of(table):
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    return Table.of(range(len(table)), columns, names_in_schema(table.schema))
 
 
 def test_a_dot_is_a_step_or_part_of_a_name():
@@ -14,16 +20,16 @@ def test_a_dot_is_a_step_or_part_of_a_name():
 
 @pytest.mark.parametrize("record", PLACES)
 def test_tables_have_the_same_paths(record):
-    raw = RawTable(pa.Table.from_pylist([record]))
-    assert raw.column("a.b.c").to_pylist() == [1]
-    assert raw.column("a.b.d") is None
-    assert raw.names([0]) == [("a.b.c",)]
+    raw = table_of(pa.Table.from_pylist([record]))
+    assert raw.column("a.b.c").to_list() == [1]
+    assert raw.column("a.b.d").is_absent
+    assert raw.names(np.array([0])) == [("a.b.c",)]
 
 
 def test_the_longest_name_wins():
     record = {"a": {"b": 2}, "a.b": 1}
     assert listed(decode(record, id="a.b")) == [event(1)]
-    assert RawTable(pa.Table.from_pylist([record])).column("a.b").to_pylist() == [1]
+    assert table_of(pa.Table.from_pylist([record])).column("a.b").to_list() == [1]
 
 
 def test_a_path_through_something_else_than_an_object_is_missing():
@@ -33,7 +39,7 @@ def test_a_path_through_something_else_than_an_object_is_missing():
 
 def test_a_null_struct_hides_its_members():
     structs = pa.StructArray.from_arrays([pa.array([1, 2])], ["b"], mask=pa.array([True, False]))
-    assert RawTable(pa.table({"a": structs})).column("a.b").to_pylist() == [None, 2]
+    assert table_of(pa.table({"a": structs})).column("a.b").to_list() == [None, 2]
 
 
 @pytest.mark.parametrize("name", ["@timestamp", "größe", "two words", "class", "kafka:key"])

@@ -8,10 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import parse_time
-from gmstream.events.columns import ErrorCode
-from gmstream.events.times import TimeReader
-from tests.events.decoding import JULY_4, decode, reasons
+from gmstream.pipeline.columns import ErrorCode
+from gmstream.pipeline.times.reader import TimeReader, parse_time
+from tests.events.decoding import JULY_4, Message, decode, reasons
 
 HOUR = 3_600_000
 AT = JULY_4 + 13 * HOUR + 5 * 60_000 + 3000  # 13:05:03
@@ -78,7 +77,7 @@ def test_layouts_that_need_no_setting(text, time):
     "text",
     [
         *("2013-02-29", "2013-13-01", "2013-07-00", "2013-07-04T24:00:00Z", "2013-07-04 13:60"),
-        *("2013-07-04 13:05 PM", "2013-07-04T00:00:00+25:00", "2013-07-04 13:05:03 EST"),
+        *("2013-07-04 13:05 PM", "2013-07-04T00:00:00+25:00"),
         *("0000-12-31", "0001-01-01T00:00:00+01:00", "31/Jun/2013:00:00:00 +0000", "yesterday"),
         *("0x10", "1e30", "9" * 19, "9" * 400, "inf", "2013-07", "13:05:03"),
     ],
@@ -98,15 +97,25 @@ def test_what_is_no_time(text):
         (1_372_896_000_123.9, JULY_4 + 123),
         (1_372_896_000_123_999, JULY_4 + 123),
         (1_372_896_000_123_999_999, JULY_4 + 123),
-        (0, 0),
-        (-1.5, -1500),
-        (10**11 - 1, (10**11 - 1) * 1000),
-        (10**11, 10**11),
     ],
 )
 def test_an_epoch_tells_its_unit_by_size(number, time):
     assert read([number]) == read([number, 5])[:1] == [time]
     assert read_one(str(number)) == parse_time(number) == time
+
+
+@pytest.mark.parametrize("number", [0, -1.5, 19_849, 202405061005, 10**11, 638505828000000000])
+def test_no_unit_is_inferred_for_an_epoch_before_1991_or_far_ahead(number):
+    assert read([number]) == read([str(number)]) == ["AMBIGUOUS"]
+    assert parse_time(number) < 10**13  # which may well be the bound of a range
+
+
+@pytest.mark.parametrize(
+    ("stamp", "time"), [(JULY_4, JULY_4), (JULY_4 // 1000, JULY_4), (5000, 5000)]
+)
+def test_a_kafka_timestamp_in_seconds_is_read_as_such(stamp, time):
+    batch = decode(Message(b'{"id": 1}', timestamp=stamp))
+    assert batch.events.times_ms.tolist() == [time]
 
 
 def test_time_unit_overrides_the_size():
@@ -127,7 +136,7 @@ def test_epoch_days_are_dates():
 def test_an_ambiguous_time_is_refused_with_the_flag_that_settles_it(value):
     batch = decode({"id": 1, "time": value})
     assert reasons(batch) == [(0, "ambiguous_time")]
-    assert "--time-format" in batch.rejections[0].detail
+    assert "Set time_format" in batch.rejections[0].detail
 
 
 @pytest.mark.parametrize(
@@ -200,34 +209,28 @@ def test_a_zone_name_in_each_layout(text, time_format):
 @pytest.mark.parametrize(
     ("text", "timezone", "advice"),
     [
-        ("2024-05-06 03:00:00 PDT", None, "Set timezone (--timezone)"),
-        ("Mon May  6 03:00:00 PDT 2024", None, "Set timezone (--timezone)"),
-        ("2024-05-06 03:00:00 EDT", "America/Los_Angeles", "does not use 'EDT' at that time"),
-        ("2024-05-06 03:00:00 PST", "America/Los_Angeles", "does not use 'PST' at that time"),
-        ("2024-05-06 03:00:00 PDT", "-07:00", "does not use 'PDT'"),
-        ("2014-10-26 01:30:00 MSK", "Europe/Moscow", "'MSK'"),  # both hours had that name
+        ("2024-05-06 03:00:00 PDT", None, "or timezone for a zone's name"),
+        ("Mon May  6 03:00:00 PDT 2024", None, "or timezone for a zone's name"),
+        ("2024-05-06 03:00:00 EDT", "America/Los_Angeles", "a timezone that uses it"),
+        ("2024-05-06 03:00:00 PST", "America/Los_Angeles", "a timezone that uses it"),
+        ("2024-05-06 03:00:00 PDT", "-07:00", "a timezone that uses it"),
+        ("2014-10-26 01:30:00 MSK", "Europe/Moscow", "MSK"),  # both hours had that name
         ("2024-02-30 03:00:00 UTC", "America/Los_Angeles", "not a time in the years"),
         ("2024-02-03 13:00:00 PM", "America/Los_Angeles", "not a time in the years"),
     ],
 )
 def test_a_zone_name_is_never_guessed(text, timezone, advice):
     batch = decode({"id": 1, "time": text}, {"id": 1, "time": "2024-05-06"}, timezone=timezone)
-    assert reasons(batch) == [(0, "bad_time")]
+    assert reasons(batch) == [(0, "bad_time" if timezone else "ambiguous_time")]
     assert advice in batch.rejections[0].detail
 
 
 @pytest.mark.parametrize("text", ["Jul  4 13:05:03", "Jul 04 13:05:03.000", "Jul 4 13:05:03"])
 def test_a_time_with_no_year_is_read_as_its_rejection_advises(text):
     event = {"id": 1, "at": text}
-    assert "has no year" in (detail := decode(event, time="at").rejections[0].detail)
-    assert "expr:concat('2024 ', at)" in detail
+    assert "expr:concat('2024 ', FIELD)" in decode(event, time="at").rejections[0].detail
     for time in ("expr:concat('2013 ', at)", "expr:concat(at, ' 2013')"):
         assert decode(event, time=time).events.times_ms.tolist() == [AT]
-
-
-def test_a_pattern_with_no_zone_is_told_of_the_directive():
-    batch = decode({"id": 1, "time": "2013 10:00 PDT"}, time_format="%Y %H:%M")
-    assert "needs %Z" in batch.rejections[0].detail
 
 
 def test_a_pattern_with_no_year_is_told_how_to_get_one():
@@ -266,7 +269,3 @@ def test_a_text_near_iso_8601_has_one_outcome_on_every_path(text):
 def test_parse_time_raises_only_input_errors(value):
     with pytest.raises(InputError):
         parse_time(value)
-
-
-def test_a_time_of_day_alone_is_advised_to_take_a_date():
-    assert "--time DATE --time TIME" in decode({"id": 1, "time": "10:00:00"}).rejections[0].detail

@@ -7,16 +7,19 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from gmstream.events import ALL_KEY, Fields
+from gmstream.events import ALL_KEY
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
-from gmstream.events.raw import RawTable
-from gmstream.events.validation import validate
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
+from gmstream.pipeline.table import Table
 from tests.events.decoding import JULY_4, STAMP, Message, decode, event, listed, reasons
 
 
 def validate_table(columns, timed=False, **settings):
     table = pa.table(columns)
-    return validate(RawTable(table), np.arange(len(table)), Fields(**settings), timed=timed)
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    events = Table.of(np.arange(len(table)), columns, table.column_names)
+    return Pipeline(Fields(**settings), timed=timed).run([events], [])
 
 
 def test_an_event_with_all_four_fields():
@@ -25,8 +28,8 @@ def test_an_event_with_all_four_fields():
 
 
 def test_absent_defaults_are_decided_for_each_event():
-    batch = decode({"id": 1}, {"id": 2, "key": "a", "weight": 3, "time": 4}, {"id": 3})
-    assert listed(batch) == [event(1, ALL_KEY), event(2, "a", 3, 4000, row=1), event(3, row=2)]
+    batch = decode({"id": 1}, {"id": 2, "key": "a", "weight": 3, "time": JULY_4}, {"id": 3})
+    assert listed(batch) == [event(1, ALL_KEY), event(2, "a", 3, JULY_4, row=1), event(3, row=2)]
 
 
 @pytest.mark.parametrize("role", ["key", "id", "weight", "time"])
@@ -38,7 +41,12 @@ def test_a_named_field_must_be_there_even_under_its_default_name(role):
     )
 
 
-@pytest.mark.parametrize("role", ["key", "id", "weight", "time"])
+@pytest.mark.parametrize("value", [None, "", "NA", "-", "null"])
+def test_a_key_is_its_text_and_a_null_one_is_empty(value):
+    assert listed(decode({"id": 1, "key": value})) == [event(1, value or "")]
+
+
+@pytest.mark.parametrize("role", ["id", "weight", "time"])
 @pytest.mark.parametrize("value", [None, "", "NA", "-", "null"])
 def test_a_field_that_is_there_but_empty_gets_no_default(role, value):
     assert reasons(decode({"id": 1, role: value})) == [(0, f"missing_{role}")]
@@ -55,14 +63,14 @@ def test_the_missing_markers_can_be_changed():
 @pytest.mark.parametrize("role", ["key", "id", "weight", "time"])
 @pytest.mark.parametrize(("value", "shown"), [([1], "an array"), ({}, "an object")])
 def test_only_scalars_are_values(role, value, shown):
-    batch = decode({"id": 1, role: 1}, {"id": 1, role: value}, {"id": 1, role: 1.0})
+    batch = decode({"id": 1, role: 1}, {"id": 1, role: value}, {"id": 1, role: 1.0}, time_unit="s")
     assert reasons(batch) == [(1, f"bad_{role}")]
     assert f"holds {shown}," in batch.rejections[0].detail
 
 
 @pytest.mark.parametrize("role", ["weight", "time"])
 def test_a_boolean_is_no_weight_or_time(role):
-    batch = decode({"id": 1, role: 1}, {"id": 1, role: True}, {"id": 1, role: 1.0})
+    batch = decode({"id": 1, role: 1}, {"id": 1, role: True}, {"id": 1, role: 1.0}, time_unit="s")
     assert reasons(batch) == [(1, f"bad_{role}")]
     assert "holds True," in batch.rejections[0].detail
 
@@ -79,8 +87,21 @@ def test_a_boolean_key_or_id_is_its_text():
     ]
 
 
+def test_an_id_that_pandas_wrote_as_a_float_is_its_integer():
+    ids = ["101.0", "-7.00", "0.0", "01.0", "1.50", "10.0.0.10"]
+    assert listed(decode(*({"id": id} for id in ids))) == [
+        event(id, row=row) for row, id in enumerate([101, -7, 0, *ids[3:]])
+    ]
+
+
+def test_an_id_that_a_spreadsheet_has_rounded_is_in_doubt():
+    for settings in ({}, {"id": ["id", "id"]}):
+        batch = decode({"id": "1.23457E+15"}, {"id": "12e34"}, **settings)
+        assert [(each.row, each.is_ambiguous) for each in batch.rejections] == [(0, True)]
+
+
 def test_one_id_or_key_however_it_is_typed():
-    same, others = [42, "42", 42.0], ["042", "42.0", 2**53, 2**53 + 1, 2**64, 2**64 + 1, -1]
+    same, others = [42, "42", 42.0], ["042", "42.5", 2**53, 2**53 + 1, 2**64, 2**64 + 1, -1]
     events = decode(*({"id": value, "key": value} for value in same + others)).events
     assert len(set(events.ids[:3])) == len(set(events.key_index[:3])) == 1
     assert len(set(events.ids)) == len(events.keys) == 1 + len(others)
@@ -108,7 +129,9 @@ def test_an_integer_is_the_same_id_as_its_text(number):
     ids=lambda array: str(array.type),
 )
 def test_arrow_types_give_what_text_gives(array):
-    batch = validate_table(dict.fromkeys(["key", "id", "weight", "time"], array), timed=True)
+    batch = validate_table(
+        dict.fromkeys(["key", "id", "weight", "time"], array), True, time_unit="s"
+    )
     assert listed(batch) == [event(42, "42", 42, 42_000)]
 
 
@@ -141,8 +164,8 @@ def test_a_key_of_several_fields_keeps_its_parts_apart():
         r"a:b\:c",
         r"a\\:\:c",
         "EWR:7",
+        "x:",
     ]
-    assert reasons(batch) == [(5, "missing_key")]
 
 
 def test_no_key_gives_one_total_even_where_events_have_one():

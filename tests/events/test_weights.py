@@ -1,7 +1,7 @@
 import pyarrow as pa
 import pytest
 
-from gmstream.events.weights import read_weights
+from gmstream.pipeline.values import read_weights
 
 
 def read(values, decimal=None):

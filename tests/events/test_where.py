@@ -6,14 +6,16 @@ import msgspec
 import pyarrow as pa
 import pytest
 
-from gmstream.events import Fields, MessageDecoder
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from tests.events.decoding import JULY_4, STAMP, Message, decode, event, listed, message, reasons
 from tests.events.messages.writing import arrow
 
 
 def test_a_filtered_event_is_counted_and_not_validated():
     rows = [{"ok": 0, "time": 5}, {"ok": 1, "id": 1}, {"weight": "x", "time": "never"}, {"ok": 0}]
-    batch = decode(*rows, where="ok = 1")
+    batch = decode(*rows, where="ok = 1", time_unit="s")
     assert (listed(batch), batch.rejections) == ([event(1, row=1)], [])
     assert (batch.filtered, batch.filtered_values) == (3, "")
     assert batch.filtered_rows.tolist() == [0, 3]
@@ -23,7 +25,7 @@ def test_a_filtered_event_is_counted_and_not_validated():
 def test_filtered_times_are_in_row_order_across_formats():
     rows = [{"id": 1, "time": time} for time in (1, 2, 3)]
     values = arrow(pa.Table.from_pylist(rows[:1])), msgspec.msgpack.encode(rows[1]), rows[2]
-    batch = decode(*values, where="id = 2")
+    batch = decode(*values, where="id = 2", time_unit="s")
     assert batch.filtered_rows.tolist() == [0, 1, 2]
     assert batch.filtered_times_ms.tolist() == [1000, 2000, 3000]
 
@@ -31,8 +33,7 @@ def test_filtered_times_are_in_row_order_across_formats():
 def test_a_batch_with_nothing_passed_says_what_it_held():
     rows = [{"id": 1, "status": value} for value in ("OK", 404, None, "NA", "OK")]
     assert decode(*rows, where="status = 200 or meta.code = 1").filtered_values == (
-        "'status' is 'OK', 404, 'NA' (null), null; 'meta.code' is missing; "
-        "an event has 'id', 'status'"
+        "'status' is 'OK', 404, 'NA', null; 'meta.code' is missing; an event has 'id', 'status'"
     )
     hostile = [{"a": f"\x1b[2J\n{n}" * 99} for n in range(99)]
     phrase = decode(*hostile, where="a = 1").filtered_values
@@ -55,7 +56,7 @@ def test_an_event_that_passes_and_is_then_rejected_has_passed():
         ({"weight": "expr:b - 1"}, "bad_weight", "'b - 1' gives -1.0, which is not 0 or a number"),
         ({"weight": "expr:c * 2"}, "missing_weight", "'c' is missing. The event has 'id', 'a',"),
         ({"key": "expr:lower(d)"}, "bad_key", "'d' holds an array, which is not UTF-8 text"),
-        ({"key": "expr:split_part(a, '/', 2)"}, "missing_key", "is null or empty"),
+        ({"key": "expr:lower(c)"}, "missing_key", "'c' is missing"),
         ({"time": "expr:lower(a)"}, "bad_time", "gives 'x', which is not a time"),
         ({"id": ["id", "c"]}, "missing_id", "The id field 'c' is missing"),
         ({"id": ["id", "d"]}, "bad_id", "The id field 'd' holds an array"),
@@ -97,7 +98,7 @@ def test_the_metadata_of_a_message_are_fields():
         Message(value, b"k2", 5),
         Message(value),
     ]
-    batch = MessageDecoder(fields).decode(messages, topic="eu")
+    batch = MessageDecoder(Pipeline(fields)).decode(messages, topic="eu")
     assert (listed(batch), batch.filtered) == ([event(1, "eu:EU:own")], 3)
     assert reasons(decode({"id": 1}, key="kafka:topic")) == [(0, "missing_key")]
 
@@ -144,5 +145,7 @@ def test_a_time_of_several_fields_is_joined_by_a_space():
 
 
 def test_a_filtered_event_that_lacks_part_of_its_time_has_none():
-    batch = decode({"id": 1, "day": "2013-07-04"}, time=["day", "day2"], where="id = 2")
+    batch = decode(
+        {"id": 1, "day": "2013-07-04"}, time=["day", "day2"], where="id = 2", time_unit="s"
+    )
     assert (batch.filtered, batch.filtered_rows.tolist(), batch.rejections) == (1, [], [])

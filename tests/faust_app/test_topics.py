@@ -11,8 +11,8 @@ from faust.models.fields import StringField
 from faust.serializers import codecs
 
 import gmstream
-from gmstream.events import Fields
 from gmstream.faust_app.topics import TopicCodec
+from gmstream.pipeline.fields import Fields
 
 AT = datetime(2024, 5, 6, 12, tzinfo=UTC)
 pytestmark = pytest.mark.filterwarnings("ignore:.*pickle")

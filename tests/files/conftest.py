@@ -1,6 +1,6 @@
 import pytest
 
-from gmstream.files import input_file, reading
+from gmstream.formats.files import input_file
 
 
 @pytest.fixture(params=[7, None], ids=["tiny blocks", "one block"])
@@ -8,4 +8,4 @@ def any_block_size(request, monkeypatch):
     """With tiny blocks, every row beyond the first 120 bytes straddles some."""
     if request.param:
         monkeypatch.setattr(input_file, "BLOCK_BYTES", request.param)
-        monkeypatch.setattr(reading, "_HEAD_BYTES", 120)
+        monkeypatch.setattr("gmstream.formats.files._HEAD_BYTES", 120)

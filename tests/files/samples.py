@@ -5,8 +5,13 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
-from gmstream.events import Batch, Fields, parse_time
-from gmstream.files import Options, open_input, open_table, read_table
+from gmstream.events import Batch
+from gmstream.formats.files import open_source
+from gmstream.formats.files.input_file import Options, open_input
+from gmstream.offline.reading import Job
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
 
@@ -32,16 +37,19 @@ EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r 
 
 
 def read_file(path, fields, options, *, timed):
-    with open_input(path, options) as file, open_table(file, fields) as table:
-        return Batch.join(list(read_table(table, fields, timed=timed)))
+    with open_input(path, options) as file, open_source(file, fields) as source:
+        job = Job(Pipeline(fields, timed=timed), options)
+        batch = Batch.join(list(job.read(source)))
+        job.finish()
+        return batch
 
 
-def read(content, *, timed=False, encoding=None, **fields):
+def read(content, *, timed=False, encoding=None, totals=None, **fields):
     notes = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sample"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        options = Options(encoding=encoding, note=notes.append)
+        options = Options(encoding=encoding, totals=totals, note=notes.append)
         batch = read_file(path, Fields(**fields), options, timed=timed)
     events = batch.events
     keys = keys_of(events)

@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 from gmstream.errors import InputError
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from tests.files.samples import read
 
 pytestmark = pytest.mark.usefixtures("any_block_size")
@@ -48,7 +48,7 @@ def test_a_point_is_decimal_where_commas_separate():
 @pytest.mark.parametrize(("text", "separator"), [("1,234", ","), ("1.234", ";"), ("1.234", "\t")])
 def test_a_number_that_nothing_settles_is_refused_with_the_flag(text, separator):
     with pytest.raises(
-        InputError, match=rf"'{text}' in line 3, .* --decimal '\.' or --decimal ','"
+        InputError, match=rf"line 3: .* '{text}', .* --decimal '\.' or --decimal ','"
     ):
         weights(["5", text], separator)
     assert weights([text], separator, decimal=text[1]) == [1.234]
@@ -56,7 +56,9 @@ def test_a_number_that_nothing_settles_is_refused_with_the_flag(text, separator)
 
 @pytest.mark.parametrize(("first", "last"), [("1.5", "2,5"), ("2,5", "1.5")])
 def test_two_decimal_marks_are_refused(first, last):
-    with pytest.raises(InputError, match=f"'{first}' in line 2 and '{last}' in line 33"):
+    with pytest.raises(
+        InputError, match=f"(?=.*'{first}' in [^ ]+, line 2)(?=.*'{last}' in [^ ]+, line 33)"
+    ):
         weights([first, *["1"] * 30, last])
 
 
@@ -73,7 +75,7 @@ def test_a_date_that_reads_the_same_both_ways_needs_no_settling():
 
 
 def test_a_date_that_nothing_settles_is_refused_with_the_flag():
-    with pytest.raises(InputError, match=r"'03/04/2013' in line 2, .* --time-format 'day-first'"):
+    with pytest.raises(InputError, match=r"line 2: .*'03/04/2013', .* --time-format 'day-first'"):
         times(["03/04/2013"] * 20)
     assert times(["03/04/2013"], time_format="month-first") == [parse_time("2013-03-04")]
 
@@ -91,32 +93,17 @@ def test_json_is_settled_too():
 
 
 def test_a_spreadsheets_day_numbers_are_not_taken_for_seconds():
-    with pytest.raises(InputError, match=r"a spreadsheet's days.*25569.*time_unit to s"):
+    with pytest.raises(InputError, match=r"line 2: .*time_unit"):
         times(["41459.5", "41460"] * 20)
     assert times(["41459.5"], time_unit="s") == [41_459_500]
-    assert times(["41460"] * 20 + ["0"])[-2:] == [41_460_000, 0]
 
 
 @pytest.mark.parametrize("junk", [[], ["0"], ["2024050699"]])
-def test_digits_that_mostly_spell_dates_are_refused(junk):
+def test_digits_that_may_spell_dates_are_refused(junk):
     texts = [f"20240506{hour:02}" for hour in range(24)] + junk
-    with pytest.raises(InputError, match=r"'2024050600'.*--time-format.*'%Y%m%d%H'.*--time-unit"):
+    with pytest.raises(InputError, match=r"'2024050600'.*time_format.*time_unit"):
         times(texts)
     assert times(texts, time_unit="s") == [int(text) * 1000 for text in texts]
-
-
-def test_epochs_of_which_a_few_spell_dates_are_counted():
-    seconds = range(2_024_050_600, 2_024_050_800)
-    assert times(seconds) == [n * 1000 for n in seconds]
-
-
-@pytest.mark.parametrize(
-    ("texts", "advice"), [([1714989600] * 20 + [2024050610], "%Y%m%d%H"), ([8035, 10591], "to d")]
-)
-def test_a_doubt_that_does_not_stop_the_file_is_a_note(texts, advice):
-    found = read("id,time\n" + "".join(f"a,{text}\n" for text in texts), timed=True)
-    assert found.times == [text * 1000 for text in texts]
-    assert found.notes.count(advice) == 1
 
 
 def test_a_full_disk_is_named(monkeypatch):
@@ -126,3 +113,14 @@ def test_a_full_disk_is_named(monkeypatch):
     monkeypatch.setattr(pickle, "dump", full)
     with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         times(["03/04/2013"])
+
+
+def test_one_doubtful_time_among_epochs_stops_the_file():
+    with pytest.raises(InputError, match="line 22: The time field 'time' holds '2024050610'"):
+        times(["1714989600"] * 20 + ["2024050610"])
+
+
+def test_a_year_of_two_digits_needs_the_setting():
+    with pytest.raises(InputError, match="Set time_format"):
+        times(["17/06/09", "17/06/28"])
+    assert times(["17/06/09"], time_format="%y/%m/%d") == [parse_time("2017-06-09")]

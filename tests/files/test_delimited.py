@@ -7,9 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.files import input_file, reading
-from gmstream.files import lines as line_files
-from gmstream.files import text as text_files
+from gmstream.formats.files import input_file
 from tests.files.samples import CSV, EVENTS, codes, read
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -70,7 +68,7 @@ def test_a_title_as_wide_as_the_table_is_told_by_the_blank_row_below():
 
 
 def test_ids_stay_as_typed():
-    ids = ["007", "7", "7.0", "1e3", "9007199254740993", "true", "2013-07-04"]
+    ids = ["007", "7", "7.5", "1e3", "9007199254740993", "true", "2013-07-04"]
     assert read("id\n" + "\n".join(ids)).ids == codes(*ids)
 
 
@@ -102,14 +100,33 @@ def test_a_row_whose_chosen_cells_are_empty_is_not_blank():
 
 
 @pytest.mark.usefixtures("any_block_size")
-@pytest.mark.parametrize("odd", ['5" disk', '"open', '"Hi" there', 'a""b', '"'])
-def test_a_quote_that_encloses_no_cell_is_text_and_costs_no_other_row(odd):
+@pytest.mark.parametrize("odd", ['5" disk', 'a""b', 'a "b"'])
+def test_a_quote_inside_a_cell_is_text_and_costs_no_other_row(odd):
     found = read("id,weight\n" + "a,1\n" * 40 + f'{odd},2\nb,3\n"c;d",4\n')
     assert (found.ids[40:], found.lines[40:]) == (codes(odd, "b", "c;d"), [42, 43, 44])
 
 
-def test_a_row_of_totals_is_pointed_out():
-    assert "line 3: this looks like a row of totals" in read("id,weight\na,1\nTotal,1\n,\n").notes
+@pytest.mark.usefixtures("any_block_size")
+@pytest.mark.parametrize("odd", ['"open', '"Hi" there', '"', r'"27\" screen"'])
+def test_a_quote_that_encloses_no_cell_stops_the_file_until_it_is_explained(odd):
+    text = "id,weight\n" + "a,1\n" * 40 + f"{odd},2\nb,3\n"
+    with pytest.raises(InputError, match=r"line 42: a quote .* Set quote to none"):
+        read(text)
+    assert read(text, quote="none").ids[40:] == codes(odd, "b")
+
+
+def test_a_backslash_escapes_only_a_quote_or_a_backslash():
+    found = read("id\n" + "\n".join([r'"27\" screen"', r'"C:\dir\\"']), quote="backslash")
+    assert found.ids == codes('27" screen', "C:\\dir\\")
+
+
+@pytest.mark.usefixtures("any_block_size")
+def test_a_row_of_totals_stops_the_file_until_it_is_explained():
+    text = "id,weight\na,1\nTotal,1\n,\n"
+    with pytest.raises(InputError, match="line 3: the last row looks like a row of totals"):
+        read(text)
+    assert [len(read(text, totals=each).ids) for each in ("skip", "count")] == [1, 2]
+    assert len(read("id,weight\na,1\nTotal Energies,1\n").ids) == 2
 
 
 def test_a_misnamed_column_lists_those_there_are():
@@ -129,8 +146,8 @@ def test_of_two_like_names_the_exact_one_is_taken_or_none():
 
 
 def test_an_endless_row_is_refused(monkeypatch):
-    for module in (line_files, text_files):
-        monkeypatch.setattr(module, "MAX_MESSAGE_BYTES", 1 << 20)
+    for module in ("text", "input_file"):
+        monkeypatch.setattr(f"gmstream.formats.files.{module}.MAX_MESSAGE_BYTES", 1 << 20)
     with pytest.raises(InputError, match="line 3: a row is longer than 1 MiB"):
         read("id\na\n" + "x" * (3 << 20))
 
@@ -152,8 +169,8 @@ def test_any_written_table_is_read_back_with_its_lines(rows, quoting, block):
         csv.writer(text, quoting=quoting).writerow(row)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(input_file, "BLOCK_BYTES", block)
-        patch.setattr(reading, "_HEAD_BYTES", 1)
-        found = read(text.getvalue())
+        patch.setattr("gmstream.formats.files._HEAD_BYTES", 1)
+        found = read(text.getvalue(), quote="double")
     numbered = list(zip(lines[1:], rows, strict=True))
     assert list(zip(found.lines, found.keys, found.ids, strict=True)) == [
         (line, row[0], *codes(row[1])) for line, row in numbered if len(row) == 2

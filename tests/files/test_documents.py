@@ -69,9 +69,9 @@ def test_a_lost_quote_in_an_array_names_its_line():
 
 
 def test_a_default_field_in_another_case_is_pointed_out():
-    found = read('{"id": 1, "Weight": 5}')
-    assert found.weights == [1]
-    assert "Give --weight 'Weight'" in found.notes
+    with pytest.raises(InputError, match="Give --weight 'Weight'"):
+        read('{"id": 1, "Weight": 5}')
+    assert read('{"id": 1, "Weight": 5}', weight=1).weights == [1]
 
 
 def test_a_line_that_the_scanner_leaves_changes_no_other():

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 
-from gmstream.files import read_messages
+from gmstream.offline.sending import read_messages
 from tests.cli.runner import count, error, run
 
 
@@ -36,9 +36,9 @@ def test_a_partitioned_data_set_gives_what_its_table_holds(tmp_path, format):
     assert sorted((row["start"][:10], row["key"]) for row in count(tmp_path, *flags)) == [
         ("2024-05-06", "Zürich"),
         ("2024-05-06", "a/b=c"),
+        ("2024-05-07", ""),
         ("2024-05-07", "Zürich"),
     ]
-    assert "1 missing_key" in run("count", tmp_path, *flags).stderr
     assert values(tmp_path, "--where", "dt = '2024-05-06'") == {"": 2}
     assert values(tmp_path, "--id=dt") == {"": 2}
     assert "shop" in run("preview", tmp_path).stdout
@@ -70,9 +70,17 @@ def test_a_file_that_cannot_be_read_is_not_skipped(tmp_path):
     assert "b.csv has no column 'id'" in error("count", tmp_path)
 
 
-def test_a_table_with_a_log_of_deletions_gets_a_note(tmp_path):
-    make(tmp_path, {"a.csv": "id\na\n", "_delta_log/0.json": "{}"})
-    assert "Delta Lake table" in run("count", tmp_path).stderr
+@pytest.mark.parametrize(
+    ("log", "kind"),
+    [
+        ("_delta_log/0.json", "Delta"),
+        (".hoodie/x", "Hudi"),
+        ("metadata/1.metadata.json", "Iceberg"),
+    ],
+)
+def test_a_table_with_a_log_of_deletions_is_refused(tmp_path, log, kind):
+    make(tmp_path, {"a.csv": "id\na\n", log: "{}"})
+    assert f"is a table of {kind}" in run("count", tmp_path, status=1).stderr
 
 
 def test_a_files_own_column_wins_and_a_named_file_gains_no_default(tmp_path):

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gmstream.errors import InputError
-from gmstream.files import parquet
+from gmstream.formats.files import parquet
 from tests.files.samples import EVENTS, ROWS, codes, read
 
 TABLE = pa.Table.from_pylist(ROWS)
@@ -60,7 +60,7 @@ def test_row_groups_with_their_own_dictionaries_keep_their_values_and_rows():
     assert parquet._with_few_texts(pq.ParquetFile(io.BytesIO(file))) == ["key"]
     found = read(file, key="key")
     assert list(zip(found.lines, found.keys, strict=True)) == [
-        (row, key) for row, key in enumerate(keys, 1) if key
+        (row, key or "") for row, key in enumerate(keys, 1)
     ]
 
 

@@ -11,8 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from gmstream.errors import InputError
-from gmstream.events import Fields, MessageDecoder
-from gmstream.files import Options, read_messages
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.formats.files.input_file import Options
+from gmstream.offline.sending import read_messages
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from tests.events_by_hand import keys_of
 from tests.files import test_delimited, test_documents, test_parquet
 from tests.files.samples import CSV, EVENTS
@@ -23,7 +26,6 @@ FORMS = {
     for name, content in module.FORMS.items()
 }
 FORMS["day first"] = re.sub(r"(2013)-(..)-(..)", r"\3.\2.\1", CSV)
-FORMS["utf-16"] = CSV.encode("utf-16")
 
 
 @pytest.fixture
@@ -43,7 +45,7 @@ def test_a_worker_with_the_flags_that_were_advised_reads_the_clean_events(sent, 
     advice = map(shlex.split, re.findall(r"give the worker --(.*)", notes))
     fields = Fields(**{flag.replace("-", "_"): value for flag, value in advice})
     records = [SimpleNamespace(key=None, value=value, timestamp=0) for value in messages]
-    batch = MessageDecoder(fields).decode(records)
+    batch = MessageDecoder(Pipeline(fields)).decode(records)
     events = batch.events
     keys = keys_of(events)
     assert list(zip(events.times_ms, keys, events.ids, events.weights, strict=True)) == EVENTS
@@ -58,13 +60,6 @@ def test_what_nothing_settles_is_left_to_the_user(sent):
     notes = sent("a;b\n1.234;03/04/2013\n")[1]
     assert "if 'a' is the weight, give the worker --decimal '.' or --decimal ','" in notes
     assert "if 'b' is the time, give the worker --time-format 'day-first' or " in notes
-
-
-def test_times_that_a_worker_would_doubt_are_pointed_out(sent):
-    notes = sent("id,bytes,at,order_day\n19849,45000,2024050610,19849\n")[1].splitlines()
-    assert len(notes) == 2
-    assert re.search("if 'at' is the time.*'%Y%m%d%H'", notes[0])
-    assert re.search("if 'order_day' is the time.*--time-unit. to d", notes[1])
 
 
 def test_names_with_capitals_are_kept_and_pointed_out(sent):

@@ -6,7 +6,8 @@ import random
 import pytest
 
 from gmstream.errors import InputError
-from gmstream.files import input_file, json_rows, reading, splitting
+from gmstream.formats.files import input_file, splitting
+from gmstream.formats.files import json as json_files
 from tests.events.nested.test_unnest import random_object
 from tests.files.samples import read
 
@@ -15,9 +16,9 @@ TRAIL = {"Records": [{"id": f'{n}\\"}}', "weight": n} for n in range(300)], "key
 
 def shrink_limits(monkeypatch, block=61):
     monkeypatch.setattr(input_file, "BLOCK_BYTES", block)
-    monkeypatch.setattr(reading, "_HEAD_BYTES", 120)
+    monkeypatch.setattr("gmstream.formats.files._HEAD_BYTES", 120)
     monkeypatch.setattr(splitting, "PART_BYTES", 100)
-    monkeypatch.setattr(json_rows, "MAX_MESSAGE_BYTES", 2000)
+    monkeypatch.setattr(json_files, "MAX_MESSAGE_BYTES", 2000)
 
 
 @pytest.mark.parametrize("block", [7, 61])

@@ -1,6 +1,5 @@
 """Compression, encodings and line ends, which all kinds of text file share."""
 
-import codecs
 import gzip
 import lzma
 import unicodedata
@@ -9,8 +8,8 @@ import pyarrow as pa
 import pytest
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import Fields
-from gmstream.files import Options
+from gmstream.formats.files.input_file import Options
+from gmstream.pipeline.fields import Fields
 from tests.files.samples import CSV, EVENTS, JSONL, read, read_file
 
 pytestmark = pytest.mark.usefixtures("any_block_size")
@@ -30,11 +29,6 @@ FORMS = {
     "zstd": lambda text: zstd(text.encode()),
     "zstd in two frames": lambda text: zstd(text[:30].encode()) + zstd(text[30:].encode()),
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
-    "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
-    "utf-32": lambda text: text.encode("utf-32"),
-    "gzipped utf-16": lambda text: gzip.compress(text.encode("utf-16")),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "mixed line ends": lambda text: text.replace("\n", "\r\n", 2),
@@ -64,7 +58,7 @@ def test_files_joined_end_to_end_are_one(text):
 
 @pytest.mark.parametrize(("text", "line"), [(CSV, 3), (JSONL, 2)], ids=["csv", "jsonl"])
 def test_a_code_page_is_not_guessed(text, line):
-    with pytest.raises(InputError, match=rf"line {line}: the bytes b'\\xfc.*--encoding cp1252"):
+    with pytest.raises(InputError, match=rf"line {line}: this is not UTF-8 .*--encoding cp1252"):
         read(text.encode("cp1252"))
     assert read(text.encode("cp1252"), timed=True, encoding="cp1252").events == EVENTS
 
@@ -74,13 +68,14 @@ def test_a_stray_byte_far_down_names_its_line():
         read(b"id\r\n" + "é\r\n".encode() * 300 + b"\xe9x\r\n")
 
 
-def test_a_byte_order_mark_outranks_the_setting():
-    assert read(CSV.encode("utf-16"), timed=True, encoding="cp1252").events == EVENTS
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_another_form_of_unicode_needs_its_name(encoding):
+    with pytest.raises(InputError, match="--encoding utf-16"):
+        read(CSV.encode(encoding))
+    assert read(CSV.encode(encoding), timed=True, encoding=encoding).events == EVENTS
 
 
-@pytest.mark.parametrize(
-    "key", ["Меси", "叭晦", "👨\u200d💻", "a\0", "\x1b[32mb", "<b>c</b>", "d\te"]
-)
+@pytest.mark.parametrize("key", ["Меси", "叭晦", "👨\u200d💻", "\x1b[32mb", "<b>c</b>", "d\te"])
 def test_text_stays_as_typed(key):
     decomposed = unicodedata.normalize("NFD", "é")
     assert read(f"key,id\n{key},1\n{decomposed},1\n").keys == [key, decomposed]
@@ -101,7 +96,6 @@ def test_a_truncated_file_is_an_error(compress, kept):
         (gzip.compress(b"", mtime=0), "is empty"),
         (b"PK\x03\x04 and so on", "Excel workbook"),
         (lzma.compress(b"id\n1\n"), "xzcat"),
-        (CSV.encode("utf-16")[:-1], "line 4: .* not UTF-16-LE"),
     ],
 )
 def test_what_cannot_be_read_is_named(content, message):

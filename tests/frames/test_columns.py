@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from gmstream import InputError, count
-from gmstream.files.arrow import ArrowPiece
+from gmstream.formats.files.source import ArrowPiece
 from tests.web.local_api import sketch_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -64,17 +64,16 @@ def test_ids_and_keys_are_their_text_and_the_last_is_missing(column, texts):
     last = f"first in the data frame, position {len(texts)}"
     with pytest.warns(UserWarning, match=f" 1 missing_id, {last}"):
         assert count(frame_of("id", column)) == {"": sketch_of(texts)}
-    with pytest.warns(UserWarning, match=f" 1 missing_key, {last}"):
-        assert list(count(frame_of("key", column))) == sorted(texts)
+    assert list(count(frame_of("key", column))) == ["", *sorted(texts)]
 
 
 @pytest.mark.parametrize(
     ("column", "text"),
     [
-        (pd.Series([1, LONG], dtype=float), "a float too large to have kept its digits"),
-        (pd.Series([1, 2**24 + 1], dtype="float32"), "a float too large to have kept its digits"),
+        (pd.Series([1, LONG], dtype=float), "A float has lost digits"),
+        (pd.Series([1, 2**24 + 1], dtype="float32"), "A float has lost digits"),
         (pd.Series([1, 1.5]), "1.5, which is not UTF-8 text or a whole number"),
-        (objects("1", "\ud800"), "invalid text"),
+        (objects("1", "\ud800"), "not UTF-8 text"),
         (objects(1, object()), "<object object"),
         (objects(1, [2]), "an array"),
     ],
@@ -98,8 +97,7 @@ def test_nan_is_null_in_an_expression():
 
 def test_a_piece_of_a_column_with_many_categories():
     frame = frame_of("key", pd.Series(pd.Categorical(["y", None, "b", "y"], list("abcdwxyz"))))
-    with pytest.warns(UserWarning, match="1 missing_key"):
-        assert count(frame) == {"b": sketch_of([2]), "y": sketch_of([0, 3])}
+    assert count(frame) == {"": sketch_of([1]), "b": sketch_of([2]), "y": sketch_of([0, 3])}
 
 
 @pytest.mark.parametrize(
@@ -172,13 +170,12 @@ def test_nested_fields(make):
 
 def test_the_frame_is_left_as_it_was():
     frame = frame_of("key", objects(1, "a", np.nan))
-    with pytest.warns(UserWarning, match="missing_key"):
-        count(frame)
+    count(frame)
     assert frame.key[2] is np.nan
 
 
 def test_a_piece_is_pickled_without_the_rest_of_its_column():
     column = pa.array(np.arange(100_000)).cast(pa.string())
-    pickled = pickle.dumps(ArrowPiece(["id"], [column[5:7]], range(5, 7)))
+    pickled = pickle.dumps(ArrowPiece({"id": column[5:7]}, range(5, 7)))
     assert len(pickled) < 1_000
-    assert pickle.loads(pickled).columns[0].to_pylist() == ["5", "6"]
+    assert pickle.loads(pickled).columns["id"].to_pylist() == ["5", "6"]

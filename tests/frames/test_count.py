@@ -14,10 +14,11 @@ import pytest
 
 import gmstream
 from gmstream import ConfigError, InputError, Sketch, count
-from gmstream.events import MessageDecoder
-from gmstream.frames import tables
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.formats.files import frames
 from gmstream.offline.loading import Loader
 from gmstream.offline.saved import save
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings import Settings
 from gmstream.windows import to_datetime
 from tests import flights
@@ -41,6 +42,8 @@ KINDS = {
     "small batches": lambda table: table.to_reader(max_chunksize=7),
     "DuckDB": lambda table: duckdb.connect().from_arrow(table),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:an id comes with differing weights")
+
 ORDERS = pd.DataFrame(
     {
         "shop": ["paris", "paris", "lyon", "paris"],
@@ -89,11 +92,11 @@ def events():
 def test_the_sketches_are_those_that_a_worker_makes_of_messages(
     monkeypatch, events, kind, settings
 ):
-    monkeypatch.setattr(tables, "_PIECE_ROWS", 450)
+    monkeypatch.setattr(frames, "_PIECE_ROWS", 450)
     settings = settings | {"window": "1d", "k": 32}
     worker = Settings.parse("orders", settings)
     messages = [message(json.dumps(each, default=datetime.isoformat).encode()) for each in events]
-    batch, panes = MessageDecoder(worker.fields).decode(messages), worker.new_panes()
+    batch, panes = MessageDecoder(Pipeline(worker.fields)).decode(messages), worker.new_panes()
     panes.fold(batch.events)
 
     with pytest.warns(UserWarning, match=f"Rejected {len(batch.rejections)} of 2,000 rows"):
@@ -171,15 +174,19 @@ def test_no_rows_give_no_sketches_but_names_are_still_checked(kind):
 
 
 def test_one_warning_tells_of_all_rejected_rows_at_the_callers_line():
-    frame = ORDERS.assign(shop=["paris", "NA", "lyon", None], total=[1, 1, -1, 1])
+    frame = ORDERS.assign(shop=["paris", "NA", "lyon", "lyon"], total=[1, None, -1, None])
     with pytest.warns(UserWarning, match="Rejected 3 of 4 rows") as caught:
         assert list(count(frame, **FIELDS)) == ["paris"]
     (warning,) = caught
-    _, keys, weights = str(warning.message).splitlines()
-    assert "2 missing_key, first in the data frame, position 1: The key field 'shop'" in keys
+    _, nulls, weights = str(warning.message).splitlines()
+    assert "2 missing_weight, first in the data frame, position 1: The weight field" in nulls
     assert "1 bad_weight, first in the data frame, position 2" in weights
     assert warning.filename == __file__
-    assert "NA" in count(frame[:2], **FIELDS, missing=[])
+
+
+def test_ids_that_come_with_differing_weights_are_pointed_out():
+    with pytest.warns(UserWarning, match="differing weights, such as 10 and 15"):
+        count(ORDERS, **FIELDS)
 
 
 def test_filtering_warns_only_if_no_row_is_left():
@@ -194,7 +201,7 @@ def test_keys_that_look_alike_are_warned_of():
 
 
 def test_pieces_wait_until_a_later_row_settles_the_order_of_dates(monkeypatch):
-    monkeypatch.setattr(tables, "_PIECE_ROWS", 1)
+    monkeypatch.setattr(frames, "_PIECE_ROWS", 1)
     frame = pd.DataFrame({"id": [1, "b", 3], "time": ["02/01/2024", "03/01/2024", "13/01/2024"]})
     assert list(count(frame, window="1d")) == [("", day(2)), ("", day(3)), ("", day(13))]
     with pytest.raises(InputError, match="Give time_format='day-first' or time_format='month"):

@@ -11,7 +11,7 @@ from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
 from gmstream.events._ingest import lib
-from gmstream.events.messages.headers import parse_headers
+from gmstream.events.messages import parse_headers
 from gmstream.kafka import compression
 from gmstream.kafka.batches import RUN_BYTES, before_damage, unpack
 from gmstream.kafka.internals import RawFetch

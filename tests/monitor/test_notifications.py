@@ -6,7 +6,7 @@ from urllib.parse import parse_qs
 import pytest
 
 from gmstream import ConfigError
-from gmstream.events.times.epochs import simulated_ms
+from gmstream.events.times import simulated_ms
 from gmstream.monitor import Monitor
 from gmstream.monitor.notifications import Notifier, link
 from gmstream.query import gatherer_of

@@ -40,13 +40,13 @@ def test_each_row_becomes_what_count_makes_of_it(orders):
         ["line 2", "accepted", "paris", "007:1", "12.5"],
         ["line 3", "filtered", "status is 'open'"],
     ]
-    assert shown.tally == "5 rows: 1 accepted, 1 filtered, 0 skipped, 3 rejected."
+    assert shown.tally == "5 rows: 2 accepted, 1 filtered, 0 skipped, 2 rejected."
     assert "Dimensions: shop." in shown.text
     report = run("count", orders, *flags).stderr
-    for place, _, why in shown.outcomes[2:]:
+    for place, _, why in (each for each in shown.outcomes if each[1] == "rejected"):
         reason, sentence = why.split(": ", 1)
         assert f"{reason}, first in {orders}, {place}: {sentence}" in report
-    assert [each["key"] for each in count(orders, *flags)] == ["paris"]
+    assert [each["key"] for each in count(orders, *flags)] == ["paris", ""]
 
 
 def test_defaults_are_said():

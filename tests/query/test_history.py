@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 
 from gmstream import ConfigError, QueryError, Sketch
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.query import Stream
 from gmstream.settings import Settings
 from gmstream.windows import Coverage, format_time

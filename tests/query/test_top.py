@@ -8,7 +8,9 @@ import msgspec
 import pytest
 
 from gmstream import Client, QueryError, TopId, to_frame
-from gmstream.events import Message, MessageDecoder
+from gmstream.events import Message
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.query import LocalSource, Stream
 from gmstream.settings import Settings
 from tests.cli.runner import run
@@ -21,7 +23,10 @@ START = 1_700_006_400_000  # a midnight
 class Local:
     def __init__(self, **options):
         self.settings = Settings.parse("s", {"top": 3, "k": 16} | options)
-        self.panes, self.decoder = self.settings.new_panes(), MessageDecoder(self.settings.fields)
+        self.panes, self.decoder = (
+            self.settings.new_panes(),
+            MessageDecoder(Pipeline(self.settings.fields)),
+        )
         self.stream = Stream(self.settings, LocalSource(self.panes))
 
     def add(self, minute, *events):

@@ -53,23 +53,22 @@ def sketch_of(*arguments):
 
 
 @pytest.mark.parametrize("series", WEIGHTS.values(), ids=WEIGHTS)
-def test_weights_indexed_by_id_get_a_warning_whose_calls_work(series):
-    with pytest.warns(UserWarning, match="as ids") as caught:
-        as_ids = sketch_of(series)
-    assert caught[0].filename == __file__
+def test_weights_indexed_by_id_are_refused_with_calls_that_work(series):
+    with pytest.raises(InputError, match="ids or weights") as caught:
+        sketch_of(series)
     ids = "series.index" + ".get_level_values(-1)" * (series.index.nlevels > 1)
-    assert f"update({ids}, series)" in str(caught[0].message)
+    assert f"update({ids}, series)" in str(caught.value)
     assert sketch_of(series.index.get_level_values(-1), series).cardinality().value == 19
-    assert as_ids == sketch_of(series.to_numpy())
+    assert sketch_of(series.to_numpy()).cardinality().value == 2
 
 
-def test_counts_of_values_get_the_warning():
-    with pytest.warns(UserWarning, match="as ids"):
+def test_counts_of_values_are_refused():
+    with pytest.raises(InputError, match="ids or weights"):
         sketch_of(FRAME["user"].value_counts())
 
 
 @pytest.mark.parametrize("series", IDS.values(), ids=IDS)
-def test_a_series_of_ids_gets_none(series):
+def test_a_series_of_ids_is_read(series):
     assert sketch_of(series) == sketch_of(series.tolist())
 
 
@@ -81,12 +80,12 @@ def test_a_series_of_ids_gets_none(series):
         (["c", "a", "b"], WEIGHTS["from a dict"]),
     ],
 )
-def test_weights_in_another_order_than_their_ids_get_a_warning(ids, weights):
-    with pytest.warns(UserWarning, match="by position"):
-        assert sketch_of(ids, weights) == sketch_of(ids, weights.to_numpy())
+def test_weights_in_another_order_than_their_ids_are_refused(ids, weights):
+    with pytest.raises(InputError, match="by position"):
+        sketch_of(ids, weights)
 
 
-def test_weights_in_the_order_of_their_ids_get_none():
+def test_weights_in_the_order_of_their_ids_are_read():
     some = FRAME.sort_values("bytes")[1:]
     for frame in (FRAME, some, some.set_index("at"), some.set_index("name")):
         assert sketch_of(frame["user"], frame["bytes"]).cardinality().value in (14, 19)

@@ -5,7 +5,9 @@ import json
 import pytest
 
 from gmstream import ConfigError
-from gmstream.events import Message, MessageDecoder, Messages, wall_clock_ms
+from gmstream.events import Message, Messages, wall_clock_ms
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings import Settings, Start
 from gmstream.state import records
 from gmstream.state.replica import Replica
@@ -21,7 +23,7 @@ def feed(partition, events, topic="s"):
     (source,) = (each for each in partition.sources if each.tp.topic == topic)
     offsets = range(source.offsets.position, source.offsets.position + len(events))
     messages = Messages.of([Message(0, 0, None, json.dumps(e).encode()) for e in events], offsets)
-    batch = MessageDecoder(partition.settings.fields).decode(messages, topic)
+    batch = MessageDecoder(Pipeline(partition.settings.fields)).decode(messages, topic)
     partition.count(source, messages, batch)
     partition.panes.fold(batch.events)
     source.advance(offsets.stop)

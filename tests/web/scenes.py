@@ -6,8 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 from gmstream.errors import IncompleteError
-from gmstream.events import Message, MessageDecoder, parse_time
+from gmstream.events import Message
+from gmstream.formats.decoder import MessageDecoder
 from gmstream.monitor import Changes, Monitor
+from gmstream.pipeline.pipeline import Pipeline
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
 from gmstream.settings import Settings
 from gmstream.windows.left_out import Cause, LeftOut
@@ -48,7 +51,9 @@ class Scene:
         """Dicts with the stream's own fields. Their ids keep their names."""
         time_ms = NOON_2013 + minute * MINUTE
         messages = [Message(0, time_ms, None, json.dumps(each).encode()) for each in events]
-        self._local.panes.fold(MessageDecoder(self.settings.fields).decode(messages).events)
+        self._local.panes.fold(
+            MessageDecoder(Pipeline(self.settings.fields)).decode(messages).events
+        )
         self._local.counts.add(len(events), 0, {})
 
     def _fold(self, events):

@@ -8,9 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from gmstream.events import parse_time
-from gmstream.events.times import EARLIEST_MS, LATEST_MS
-from gmstream.events.times.zones import find_zone
+from gmstream.events.times import EARLIEST_MS, LATEST_MS, find_zone
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.windows import Grid, format_time, parse_length
 from tests.events_by_hand import MINUTE
 

@@ -63,10 +63,10 @@ def test_stored_sketches_load_without_counting_as_changes(panes):
     assert panes.take_changes().weighted == {}
 
 
-def test_weight_zero_makes_no_sketch(panes):
-    assert changes(panes, [(0, "a", 1, 0)]) == {}
-    panes.merge(minute(0), "a", Sketch(16, 7))
-    assert not panes.sketches
+def test_a_key_whose_events_weigh_0_is_stored_once(panes):
+    assert changes(panes, [(0, "a", 1, 0)]) == {0: ["a"]}
+    assert changes(panes, [(0, "a", 2, 0)]) == {}
+    assert panes.sketches == {minute(0): {"a": Sketch(16, 7)}}
 
 
 def test_expiry_gives_the_memory_back(panes):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream import ConfigError
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.settings.windows import parse_window_spec, parse_zone
 from gmstream.windows import Length, WindowSpec, format_time, parse_length, parse_when
 

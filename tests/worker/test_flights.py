@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from gmstream import Sketch
-from gmstream.events import Fields
 from gmstream.offline.loading import Loader
+from gmstream.pipeline.fields import Fields
 from gmstream.sketch.ids import id_code
 from gmstream.windows import to_datetime
 from tests import flights

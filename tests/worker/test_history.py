@@ -9,8 +9,8 @@ import pytest
 
 import gmstream
 from gmstream import Sketch
-from gmstream.events import Fields
 from gmstream.offline.loading import Loader
+from gmstream.pipeline.fields import Fields
 from tests.cluster import Cluster
 from tests.events_by_hand import MINUTE
 from tests.waiting import wait_until

@@ -17,6 +17,7 @@ from gmstream.cli.startup import quick_imports
 @file_field_options
 @window_options(default_window="none, one line for each key")
 @files.encoding_option
+@files.totals_option
 @files.strict_option
 @files.output_option
 @click.option("--save", "target", type=FILE, help="Write the sketches to this file too.")

@@ -15,9 +15,9 @@ from gmstream.cli.options import FILE, flag_name
 from gmstream.errors import ConfigError
 
 if TYPE_CHECKING:
-    from gmstream.events import Fields
     from gmstream.kafka.connection import Connection
-    from gmstream.preview.report import Preview
+    from gmstream.offline.preview.report import Preview
+    from gmstream.pipeline.fields import Fields
 
 MAX_LIMIT = 1000
 
@@ -47,6 +47,7 @@ _COUNTING = ("strict", "output", "save")
 )
 @worker_options(needs_broker=False)
 @files.encoding_option
+@files.totals_option
 @files.strict_option
 @files.output_option
 @click.option("--save", type=FILE)
@@ -102,31 +103,33 @@ def _names_events(fields: "Fields") -> bool:
 def _of_files(
     paths: tuple[str, ...], limit: int, fields: "Fields", flags: dict[str, Any]
 ) -> Iterator["Preview"]:
-    from gmstream.files import find_files
+    from gmstream.events.times import find_zone
+    from gmstream.formats.files.folders import find_files
     from gmstream.offline.loading import Loader
-    from gmstream.preview.files import preview_file
+    from gmstream.offline.preview.files import preview_file
 
-    Loader(**{name: flags[name] for name in _SHAPE})  # checks them
-    options = files.reading_options(flags["encoding"], note=note)
-    windowed, with_events = bool(flags["window"]), _names_events(fields)
+    loader = Loader(**{name: flags[name] for name in _SHAPE})  # checks them
+    options = files.reading_options(flags["encoding"], flags["totals"], note=note)
+    zone = find_zone(loader.window_timezone) if loader.window else None
+    with_events = _names_events(fields)
     for path in paths:
-        file, *others = find_files([path], note)
+        file, *others = find_files([path])
         if others:
             note(f"{file.folder!r} has {len(others) + 1:,} files, and the first is shown")
-        yield preview_file(file, fields, options, limit, windowed=windowed, with_events=with_events)
+        yield preview_file(file, fields, options, limit, window_zone=zone, with_events=with_events)
 
 
 def _of_streams(limit: int, fields: "Fields", flags: dict[str, Any]) -> Iterator["Preview"]:
     import asyncio
 
-    from gmstream.preview.topics import preview_stream
+    from gmstream.offline.preview.topics import preview_stream
 
     connection: Connection | None = flags.pop("connection")
     config, name = flags.pop("config"), flags.pop("name")
     if connection is None:
         raise ConfigError("name a FILE, or a topic with --broker and --topic, or give --config")
     configure_logging(verbose=flags.pop("verbose"))
-    for unused in (*_SERVING, *_COUNTING, "encoding"):
+    for unused in (*_SERVING, *_COUNTING, "encoding", "totals"):
         del flags[unused]
     streams = parse_streams(config, None if config else name, fields, flags)
     if config and name is not None:

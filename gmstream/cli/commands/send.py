@@ -13,8 +13,8 @@ from gmstream.cli.signals import interruptible
 from gmstream.terminal import counted
 
 if TYPE_CHECKING:
-    from gmstream.events import Fields
     from gmstream.kafka.connection import Connection
+    from gmstream.pipeline.fields import Fields
 
 
 @click.command(short_help="Load files into a topic.")
@@ -29,12 +29,14 @@ if TYPE_CHECKING:
 )
 @line_options
 @files.encoding_option
+@files.totals_option
 def send(
     paths: tuple[str, ...],
     connection: "Connection",
     topic: str,
     partitions: int | None,
     encoding: str | None,
+    totals: str | None,
     fields: "Fields",
 ) -> None:
     """Write each row of some files to a topic, as one message: JSON, or a log's own line.
@@ -42,14 +44,14 @@ def send(
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet or a log, plain or compressed with gzip
     or zstd, or a folder of those. - is standard input, which is sent as it comes.
     """
-    from gmstream.files import read_messages
     from gmstream.kafka.send import Sender
+    from gmstream.offline.sending import read_messages
     from gmstream.settings import check_name
 
     configure_logging()
     sender = Sender(connection, check_name(topic, "topic"))
     try:
-        with files.progress(paths, encoding, follows=True) as options:
+        with files.progress(paths, encoding, totals, follows=True) as options:
             groups = read_messages(paths, options, fields)
             first = next(groups)  # so that an unreadable file leaves no empty topic behind
             with interruptible():

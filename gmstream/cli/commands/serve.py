@@ -18,6 +18,7 @@ from gmstream.cli.options import server_options, unit_option, window_options
 @window_options(default_window="1m, or that of saved sketches")
 @unit_option
 @files.encoding_option
+@files.totals_option
 @files.strict_option
 @server_options
 def serve(

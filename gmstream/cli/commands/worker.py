@@ -25,8 +25,8 @@ from gmstream.errors import ConfigError
 from gmstream.terminal import printable
 
 if TYPE_CHECKING:
-    from gmstream.events import Fields
     from gmstream.kafka.connection import Connection
+    from gmstream.pipeline.fields import Fields
     from gmstream.settings import Settings
 
 # Faust and Mode read these, most of them on import, whatever an app's `env` is.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.events.times.zones import find_zone
+from gmstream.events.times import find_zone
 from gmstream.query import Answer, DriftAnswer, Stream, gatherer_of
 from gmstream.query.admission import in_thread
 from gmstream.query.keys import key_set

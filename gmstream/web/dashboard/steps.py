@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import count
 
-from gmstream.events.times.zones import DAY_MS
+from gmstream.events.times import DAY_MS
 from gmstream.query.merging import MAX_SKETCHES
 from gmstream.settings import Settings
 from gmstream.windows import Length, WindowSpec, parse_positive

@@ -42,7 +42,7 @@ def test_a_file_whose_passing_rows_are_all_rejected_is_an_error():
         ("--weight=expr:2 * prise", 1, "no column 'prise' for the weight"),
         ('--where=shop = "b"', 1, "Text goes in single quotes"),
         ("--where=kafka:topic = 'a'", 2, "only a message has"),
-        ("--where=price >", 2, "position 8"),
+        ("--where=price >", 2, "position 7"),
     ],
 )
 def test_a_mistake_stops_the_command(flag, status, complaint):
@@ -68,4 +68,4 @@ def test_saved_files_keep_the_count_of_filtered_rows(tmp_path):
 
 def test_a_name_with_a_hyphen_is_not_left_to_look_like_a_subtraction():
     found = error("count", "-", "--where=sc-status = 200", stdin="id,sc-status\na,200\n")
-    assert "A name such as 'sc-status' goes in double quotes" in found
+    assert "a name such as a-b in double quotes" in found

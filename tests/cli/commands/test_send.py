@@ -8,8 +8,8 @@ from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 from kafka.admin import NewTopic
 
 from gmstream.devkafka import free_port
-from gmstream.events import Fields
 from gmstream.offline.loading import Loader
+from gmstream.pipeline.fields import Fields
 from tests import flights
 from tests.cli.runner import error, run, write
 from tests.waiting import wait_until
@@ -93,7 +93,7 @@ def test_what_the_broker_refuses_is_a_failure(broker, topic):
 def test_a_worker_gets_the_sketches_that_count_does_from_a_messy_file(broker, topic, tmp_path):
     rows = "".join(f"{n % 28 + 1}.04.2013; Zürich ;{n:03};1.{n:03}\r\n" for n in range(200))
     text = f"Sales\r\n\r\nTime;Key;Code;Weight\r\n{rows}1.4.2013;Zürich;7;0,5\r\n;;;\r\na;b\r\n"
-    path, name = write(tmp_path / "a.csv", text.encode("utf-16")), topic()
+    path, name = write(tmp_path / "a.csv", text.encode("utf-8-sig")), topic()
     notes = run("send", path, "--broker", broker, "--topic", name).stderr
     assert "--decimal ','" in notes
     assert "--time-format 'day-first'" in notes
@@ -134,15 +134,10 @@ def test_a_pipe_is_sent_while_it_is_open(broker, missing_topic, head, row):
     assert first != second
 
 
-def test_a_row_that_is_taken_for_the_header_is_pointed_out_while_the_pipe_is_open(
-    broker, missing_topic, tmp_path
-):
+def test_a_row_that_may_be_the_header_stops_it_while_the_pipe_is_open(broker, missing_topic):
     command = [*GMSTREAM, "send", "-", "--broker", broker, "--topic", missing_topic]
-    notes = tmp_path / "notes"
-    with (
-        notes.open("wb") as stderr,
-        subprocess.Popen(command, stdin=subprocess.PIPE, stderr=stderr, bufsize=0) as sender,
-    ):
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, bufsize=0, **pipes) as sender:
         sender.stdin.write(b"17,paris\n18,lyon\n19,nice\n")
-        wait_until(lambda: "'17', 'paris' was taken for the header" in notes.read_text(), "a note")
-    assert sender.returncode == 0
+        assert sender.wait(60) == 1
+        assert b"'17', 'paris' may be a header or a row" in sender.stderr.read()

@@ -2,10 +2,12 @@
 
 import pyarrow as pa
 
-from gmstream.events.columns import ABSENT
-from gmstream.events.expressions import Notation, Scope, Type, nodes, parse
-from gmstream.events.fields import MISSING_MARKERS
-from gmstream.events.raw import RawTable
+from gmstream.pipeline.columns import ABSENT, Column
+from gmstream.pipeline.expressions import Type, nodes, parse
+from gmstream.pipeline.expressions.conversions import Notation
+from gmstream.pipeline.fields import MISSING_MARKERS
+from gmstream.pipeline.table import Table
+from gmstream.pipeline.texts import Budget
 
 FAILED = type("Failed", (), {"__repr__": lambda self: "FAILED"})()
 TYPES = {"condition": Type.BOOLEAN, "integer": Type.NUMBER, "time": Type.TIME}
@@ -17,11 +19,16 @@ def values_of(text, events, kind="condition", markers=MISSING_MARKERS, **notatio
 
     def field(name):
         if isinstance(events, pa.Table):
-            return RawTable(events).column(name)
-        return [event.get(name, ABSENT) for event in events]
+            return Table.of(
+                range(len(events)), dict(zip(events.column_names, events.columns, strict=True)), ()
+            ).column(name)
+        return Column.of([event.get(name, ABSENT) for event in events])
 
-    scope = Scope(field, len(events), markers, Notation(**notation))
-    values, states = parse("key", text, TYPES[kind]).evaluate(scope).result
+    values, states = (
+        parse("key", text, TYPES[kind])
+        .evaluate(field, len(events), markers, Notation(**notation), Budget())
+        .result
+    )
     values = values.expand().to_pylist() if kind == "text" else values.tolist()
     special = {nodes.NULL: None}
     return [

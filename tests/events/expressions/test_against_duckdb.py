@@ -35,7 +35,7 @@ def disguise(row, rng):
     event = {}
     for name, value in row.items():
         if value is None and rng.random() < 0.75:
-            event[name] = rng.choice([None, "", "NA"])
+            event[name] = rng.choice([None, ""])
         elif value is not None:
             text = str(value).lower() if isinstance(value, bool) else str(value)
             event[name] = rng.choice([value, text])

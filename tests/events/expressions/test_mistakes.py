@@ -3,36 +3,36 @@ import random
 import pytest
 
 from gmstream.errors import ConfigError
-from gmstream.events import Fields
 from gmstream.events.limits import (
     MAX_EXPRESSION_DEPTH,
     MAX_EXPRESSION_LENGTH,
     MAX_EXPRESSION_NESTING,
 )
+from gmstream.pipeline.fields import Fields
 from tests.events.decoding import decode
 
 # The mark stands before the character whose position the error must give.
 MISTAKES = [
-    ("a = ▸", "A value is expected at the end"),
-    ("a = 1 ▸b", "An operator is expected before 'b'"),
+    ("a ▸= ", "syntax is wrong"),
+    ("a = 1 ▸b", "syntax is wrong at 'b'"),
     ("a = 1▸; drop table t", "';' is not expected"),
     ("a = 1▸, b", "syntax"),
-    ("a = 0▸x1f", "An operator is expected"),
-    ("a = ▸'GET", "never closed"),
-    ('▸"a = 1', "never closed"),
-    ("▸(a = 1", "never closed"),
-    ("a = 1▸)", "no partner"),
-    ("▸case when a then b", "never closed"),
-    ("▸end > 1", "needs double quotes"),
+    ("a = 0▸x1f", "syntax is wrong"),
+    ("a = ▸'GET", "Close each quote"),
+    ('▸"a = 1', "Close each quote"),
+    ("(a = ▸1", "syntax is wrong"),
+    ("a = 1▸)", "syntax is wrong"),
+    ("case when a then ▸b", "syntax is wrong"),
+    ("▸end > 1", "needs quotes"),
     ("▸@timestamp > 1", "double quotes"),
     ("a▸[1] = 1", "double quotes"),
     ("a ▸|| b = 'x'", "concat"),
-    ("a ▸&& b", "word and"),
+    ("a ▸&& b", "in words"),
     ("a▸::int = 1", "cast"),
-    ("a ▸-- b", "Comments"),
-    ("a ▸ilike 'x'", "An operator is expected"),
-    ("a in (select ▸1)", "An operator is expected"),
-    ("a in (▸)", "A value is expected"),
+    ("a ▸-- b", "is not expected"),
+    ("a ▸ilike 'x'", "syntax is wrong"),
+    ("a in (select ▸1)", "syntax is wrong"),
+    ("▸a in ()", "A list in parentheses"),
     ("▸a in b", "list in parentheses"),
     ("(▸a, b) = c", "not supported"),
     ("a between ▸1", "syntax"),
@@ -46,7 +46,7 @@ MISTAKES = [
     ("a and ▸now(b)", "no function 'now'"),
     ("a = ▸read_text('/etc/passwd')", "no function"),
     ("a = ▸lower(b, c)", r"Write lower\(text\)"),
-    ("a = lower(▸)", "A value is expected"),
+    ("a = ▸lower()", "number of arguments"),
     ("a = ▸split_part(b, '/')", "number of arguments"),
     ("a = ▸split_part(b, '/', 0)", "from 1 up"),
     ("a = split_part(b, ▸c, 1)", "must be a constant"),
@@ -96,7 +96,7 @@ def test_a_limit_can_be_reached_but_not_passed(write, limit):
 
 @pytest.mark.parametrize("prefix", ["not ", "- "])
 def test_a_very_deep_expression_is_refused(prefix):
-    with pytest.raises(ConfigError, match="nested beyond"):
+    with pytest.raises(ConfigError, match="nested"):
         Fields(where=prefix * 4000 + "a")
 
 

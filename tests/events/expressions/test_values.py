@@ -72,7 +72,8 @@ def test_booleans_and_their_texts():
     values = [True, "true", "True", False, "FALSE"]
     for condition in ("a", "a = true", "a = 'true'", "a = 'True'", "a <> false"):
         assert each(condition, values) == [True, True, True, False, False]
-    assert each("a", [1, "0", "t", "yes", 2]) == [True, False, True, FAILED, FAILED]
+    assert each("a", [1, "0", "t", "yes", 2]) == [True, False, True, True, FAILED]
+    assert each("a <> true", ["N", "maybe"]) == [True, FAILED]
     assert each("a + 1", [True, "true"], "number") == [FAILED] * 2
 
 
@@ -87,8 +88,10 @@ def test_what_is_null():
     ]
 
 
-def test_a_marker_that_is_asked_for_by_name_is_found():
-    assert each("a in ('NA', 'EU')", ["NA", "EU", "-", "AS"]) == [True, True, None, False]
+def test_a_marker_is_its_text_beside_text_and_otherwise_null():
+    assert each("a in ('NA', 'EU')", ["NA", "EU", "-", "AS"]) == [True, True, False, False]
+    assert each("a < '10'", ["NA"]) == each("a = 1", ["NA"]) == [None]
+    assert each("a is null", ["NA"]) == [True]
     assert each("a <> ''", ["", "x"]) == [None, True]
 
 
@@ -105,7 +108,9 @@ def test_a_field_is_compared_with_a_date_as_a_time():
     assert all(each("a between '2013-07-04' and '2013-07-04 12:00'", [*values, NOON.date()]))
     assert each("a < '2013-07-04 13:00'", [NOON], timezone="Europe/Paris") == [False]
     assert each("a > '2013-07-04'", ["soon", "05/07/2013"]) == [FAILED, FAILED]
-    assert each("a = '2013-07-04'", ["soon", "04/07/2013"]) == [False, FAILED]
+    assert each("a = '2013-07-04'", ["soon", "04/07/2013"]) == [FAILED, FAILED]
+    assert each("a >= '09:00'", ["2013-07-04 08:00:00", "10:00"]) == [FAILED, True]
+    assert each("a >= '2013-07'", ["2013-07-04", "2013-06-30"]) == [True, False]
     assert all(each("a = '2013-07-04'", ["04.07.13", "2013-07-04"], time_format="%d.%m.%y"))
 
 
@@ -170,7 +175,7 @@ def test_no_value_depends_on_its_neighbours():
     cases += [("a = b", "condition"), ("a <= b", "condition"), ("a in (0, 2.5, 'x')", "condition")]
     cases += [
         ("concat(a * b, a)", "text"),
-        ("coalesce(a, b) + 0", "time"),
+        ("coalesce(a, b) + 1372896000", "time"),
         ("coalesce(a, b)", "time"),
     ]
     cases += [("cast(a as integer) - b", "number"), ("cast(a - b as boolean)", "condition")]

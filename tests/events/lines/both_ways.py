@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from gmstream.events.lines.format import places_of
+from gmstream.formats.text.format import places_of
 from tests.events.decoding import decode, listed, reasons
 from tests.files.samples import read
 
@@ -21,6 +21,7 @@ def read_both(text, *, by_line=False, timed=False, **settings):
 def cells(format, text, *names):
     """The rows of some text as tuples, and the numbers of its bad lines."""
     (section,), _ = format.cut(text)
-    found = format.read(section.text, [places_of(format.names, name)[0] for name in names])
-    columns = (column.to_pylist() for column in found.columns)
-    return list(zip(*columns, strict=True)), [each.line for each in found.bad]
+    places, rejections = {name: places_of(format.names, name)[0] for name in names}, []
+    table = format.table(section.text, places, lambda lines: lines, rejections)
+    columns = (table.column(name).to_list() for name in names)
+    return list(zip(*columns, strict=True)), [each.row for each in rejections]

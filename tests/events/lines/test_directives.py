@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.events import parse_time
-from gmstream.files import input_file, reading
+from gmstream.formats.files import input_file
+from gmstream.pipeline.times.reader import parse_time
 from tests.events.decoding import decode
 from tests.events.lines.both_ways import read_both
 from tests.files.samples import codes
@@ -52,7 +52,7 @@ def test_the_columns_may_change_anywhere(write, names, separators, data, block):
     text = "".join(write(order, rows, separator) for order, rows in parts)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(input_file, "BLOCK_BYTES", block)
-        patch.setattr(reading, "_HEAD_BYTES", 120)
+        patch.setattr("gmstream.formats.files._HEAD_BYTES", 120)
         found = read_both(text, timed=True)
     rows = [each for _, rows in parts for each in rows]
     assert found.events == [(TEN, "", *codes(each["id"]), int(each["weight"])) for each in rows]
@@ -70,10 +70,9 @@ def test_a_w3c_string_may_be_quoted():
 
 
 def test_zeek_has_escapes_and_its_own_marks_and_no_quotes():
-    rows = '1.5\t1\t"a\\x09\\xc3\\xa9"\n1.5\t2\t(empty)\n1.5\t3\t?\n'
+    rows = '1.5e9\t1\t"a\\x09\\xc3\\xa9"\n1.5e9\t2\t(empty)\n1.5e9\t3\t?\n'
     found = read_both(ZEEK.replace("field\t-", "field\t?") + rows)
-    assert found.keys == ['"a\té"']
-    assert found.rejected == [(7, "missing_key"), (8, "missing_key")]
+    assert (found.keys, found.rejected) == (['"a\té"', "", ""], [])
 
 
 def test_a_comment_above_a_table_is_no_directive():

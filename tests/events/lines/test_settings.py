@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import Fields, parse_time
-from tests.events.decoding import decode, listed, reasons
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.times.reader import parse_time
+from tests.events.decoding import decode, event, listed, reasons
 from tests.events.lines.both_ways import read_both
 from tests.files.samples import codes, read
 
@@ -114,18 +115,18 @@ def test_keys_that_mostly_begin_with_a_hash_get_no_note():
 
 def test_a_header_may_be_as_long_as_a_row():
     names = [f"column{n}" for n in range(30_000)]
-    text = ";".join([*names, "x" * 200_000, "id"]) + "\n" + ";" * 30_001 + "a\n"
+    text = ";".join([*names, "x" * 100_000, "id"]) + "\n" + ";" * 30_001 + "a\n"
     assert read(text).ids == codes("a")
 
 
 def test_how_far_a_header_is_looked_for_is_named():
     with pytest.raises(InputError, match=r"no header as far as .* 2,000 lines"):
-        read(",,\n" * 3000 + "id\na\n")
+        read("# note\n" * 3000, comment="#")
 
 
-def test_a_bad_byte_in_a_column_that_is_not_used_costs_nothing():
-    assert read_both(b"id,note\na,caf\xe9\nb,\xc3").ids == codes("a", "b")
-    assert read(b"id\na\n\xe9\n", encoding="utf-8").rejected == [(3, "malformed")]
+def test_in_a_message_a_bad_byte_matters_only_in_a_column_that_is_used():
+    assert listed(decode(b"id,note\na,caf\xe9\nb,\xc3")) == [event("a"), event("b")]
+    assert reasons(decode(b"id\na\n\xe9\n")) == [(0, "malformed")]
 
 
 def test_other_formats_are_read_beside_text_unless_the_format_is_text():

@@ -10,8 +10,11 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
-from gmstream.events import Fields, MessageDecoder, SchemaNeeded
-from gmstream.events.messages.registry.credential import OAUTH_URL, PASSWORD, TOKEN, USERNAME
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.formats.errors import SchemaNeeded
+from gmstream.formats.registry.credential import OAUTH_URL, PASSWORD, TOKEN, USERNAME
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from tests.events.decoding import message
 
 FORBIDDEN = 403, {"error_code": 403, "message": "Forbidden"}
@@ -51,7 +54,7 @@ class Registry(HTTPServer):
         return schema_id
 
     def decoder(self, **settings):
-        return MessageDecoder(Fields(schema_registry=self.url, **settings))
+        return MessageDecoder(Pipeline(Fields(schema_registry=self.url, **settings)))
 
     def decode(self, *values, decoder=None, topic=None, **settings):
         """Decode as the worker does."""

@@ -79,7 +79,7 @@ def test_a_stream_is_whole_or_rejected():
 
 
 def test_a_nested_value_is_no_id():
-    assert "'id' is of type list" in refusal(arrow({"id": [[1]]}))
+    assert "'id' holds an array or an object" in refusal(arrow({"id": [[1]]}))
 
 
 def test_contents_are_validated():

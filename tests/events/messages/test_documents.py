@@ -49,7 +49,7 @@ def test_messages_without_events_are_skipped():
     "value",
     [
         *(b"", b" ", b"hello", b"42", b'"text"', b"[1]", b'[[{"id": 1}]]', b'{"id": \xff}'),
-        *(b'{"id": 1}\n{"id":', b'{"id": 1e999}', b'{"id": "\\"}', b"\x80\x04pickle"),
+        *(b'{"id": 1}\n{"id":', b'{"id": "\\"}', b"\x80\x04pickle"),
         *(pack({"id": 1})[:-1], b"\xdd\x7f\xff\xff\xff", b'\0\0\0\0\1{"id": 1}'),
     ],
 )

@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gmstream.events import Batch, Fields
-from gmstream.files import Options
+from gmstream.events import Batch
+from gmstream.formats.files.input_file import Options
+from gmstream.pipeline.fields import Fields
 from gmstream.sketch import Sketch
 from gmstream.windows import Length, Panes, WindowSpec
 from tests import flights

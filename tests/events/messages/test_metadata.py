@@ -6,8 +6,9 @@ import random
 import pytest
 
 from gmstream.errors import ConfigError
-from gmstream.events import Fields, Messages
-from gmstream.events.messages.headers import encode_headers, parse_headers
+from gmstream.events import Messages
+from gmstream.events.messages import encode_headers, parse_headers
+from gmstream.pipeline.fields import Fields
 from tests.events.decoding import JULY_4, Message, decode, event, listed, reasons
 from tests.events.messages import writing
 

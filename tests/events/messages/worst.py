@@ -12,11 +12,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from gmstream.events import Fields, MessageDecoder, SchemaNeeded
 from gmstream.events.limits import MAX_MESSAGE_BYTES as BYTES
 from gmstream.events.limits import MAX_MESSAGE_EVENTS as EVENTS
 from gmstream.events.limits import MAX_MESSAGE_VALUES, MAX_TEXT_SEPARATORS, MAX_UNPACKED_BYTES
-from gmstream.events.messages.headers import zigzag
+from gmstream.events.messages import zigzag
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.formats.errors import SchemaNeeded
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from tests.events.decoding import Message
 from tests.events.messages.writing import arrow, avro_record, framed
 
@@ -130,7 +133,7 @@ def megabytes(name):
 
 def main(path):
     settings, message = pickle.loads(Path(path).read_bytes())
-    decoder = MessageDecoder(Fields(**settings))
+    decoder = MessageDecoder(Pipeline(Fields(**settings)))
     decoder.decode([Message(b"{}"), Message(b"id\n1"), Message(arrow({"id": [1]}))])
     idle = megabytes("VmRSS")
     # Allocators reserve more than they use, so the cap only stops a runaway.

@@ -4,7 +4,9 @@ import msgspec
 import pyarrow as pa
 import pytest
 
-from gmstream.events import Fields, MessageDecoder
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.pipeline import Pipeline
 from tests.events.decoding import decode, event, listed, message, reasons
 from tests.events.messages import writing
 from tests.events.nested.test_unnest import as_parquet
@@ -17,7 +19,7 @@ TRUNCATE = {"source": {"connector": "postgresql"}, "op": "t"}
 
 
 def causes(batch):
-    return [warning.cause for warning in batch.warnings]
+    return ["changes"] * batch.has_changes
 
 
 @pytest.mark.parametrize("write", [msgspec.json.encode, msgspec.msgpack.encode])
@@ -58,7 +60,7 @@ def test_after_extract_new_record_state(true):
 
 
 def test_the_first_delete_after_many_plain_batches():
-    decoder = MessageDecoder(Fields())
+    decoder = MessageDecoder(Pipeline(Fields()))
     for row, skipped in (({}, 0), ({}, 0), ({"__deleted": "true"}, 1), ({}, 0)):
         assert decoder.decode([message({"id": 1} | row)]).skipped == skipped
 

@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import Fields
-from gmstream.events.nested import expander
+from gmstream.pipeline import unnest as unnest_module
+from gmstream.pipeline.fields import Fields
 from tests.events.decoding import Message, decode, event, listed, reasons
 from tests.events.messages import writing
 from tests.events.messages.test_decoder import damage
@@ -174,7 +174,7 @@ def test_a_stream_without_it_stores_what_it_did():
 
 
 def test_too_many_elements_cost_only_their_message(monkeypatch):
-    monkeypatch.setattr(expander, "MAX_MESSAGE_EVENTS", 3)
+    monkeypatch.setattr(unnest_module, "MAX_MESSAGE_EVENTS", 3)
     batch = decode({"r": [1, 2, 3]}, [{"r": [1, 2]}] * 2, {"r": [4]}, unnest="r", id="r")
     assert (batch.events.rows.tolist(), reasons(batch)) == ([0, 0, 0, 2], [(1, "too_large")])
 
@@ -228,10 +228,10 @@ def test_random_documents(seed):
     steps = list("abc"[: 1 + seed % 3])
     documents = [random_object(rng, steps) for _ in range(rng.choice([1, 5, 200]))]
     expected = [
-        event(each["id"], str(each.get("key", "")), each.get("weight", 1), row=row)
+        event(each["id"], str(each.get("key") or ""), each.get("weight", 1), row=row)
         for row, document in enumerate(documents)
         for each in by_hand(document, steps, {})
-        if each.get("id") and each.get("key", 1)
+        if each.get("id")
     ]
     for write in (msgspec.json.encode, msgspec.msgpack.encode):
         assert listed(decode(*map(write, documents), unnest=".".join(steps))) == expected

@@ -5,7 +5,7 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from tests.cluster import Cluster
 from tests.web.dashboard.page_parts import choose, covered, settle
 from tests.workers import GMSTREAM, Process, flags

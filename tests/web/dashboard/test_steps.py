@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from multidict import MultiDict
 
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from gmstream.web.dashboard.chart import CHART_PARAMETERS, chart_of
 from gmstream.web.parameters import Parameters
 from gmstream.windows import format_time, parse_positive

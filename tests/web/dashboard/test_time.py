@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from gmstream.events import parse_time
+from gmstream.pipeline.times.reader import parse_time
 from tests.web.dashboard.page_parts import choose, covered, figure, settle
 from tests.web.scenes import MINUTE, NOON_2013, Scene, archive, shop
 

@@ -5,7 +5,7 @@ from uuid import UUID
 import pytest
 
 from gmstream.errors import UnavailableError
-from gmstream.events.messages.registry import client, credential
+from gmstream.formats.registry import client, credential
 from tests.events.decoding import Message, decode, event, listed, reasons
 from tests.events.messages.writing import avro, avro_record, framed, serialised
 from tests.events.messages.writing import proto_file as proto

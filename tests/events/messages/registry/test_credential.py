@@ -6,7 +6,7 @@ import pytest
 
 from gmstream.auth import tokens
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.events.messages.registry import credential
+from gmstream.formats.registry import credential
 from tests.auth.identity import CLIENT_ID, SECRET, IdentityProvider
 from tests.events.decoding import event, listed
 from tests.events.messages.writing import avro, avro_record

@@ -14,8 +14,8 @@ from uuid import UUID
 import pytest
 from google.protobuf import descriptor_pb2
 
-from gmstream.events.messages.decoder import _Decoding
-from gmstream.events.messages.headers import zigzag
+from gmstream.events.messages import zigzag
+from gmstream.formats.decoder import MessageDecoder
 from tests.events.decoding import listed
 from tests.events.messages.writing import (
     avro,
@@ -241,8 +241,14 @@ def outcome(batch):
 @pytest.fixture
 def compare(registry, monkeypatch):
     """Gives how many of the messages the plans took."""
-    scan, left = _Decoding._scan_by_schema, []
-    monkeypatch.setattr(_Decoding, "_scan_by_schema", lambda *a: left.append(scan(*a)) or left[-1])
+    scan, left = MessageDecoder._scan_by_schema, []
+
+    def noting(decoder, messages, wanted):
+        scanned = list(scan(decoder, messages, wanted))
+        left.append(range(len(messages) - sum(len(rows) for rows, _ in scanned)))
+        return scanned
+
+    monkeypatch.setattr(MessageDecoder, "_scan_by_schema", noting)
 
     def run(values, settings):
         fast, slow = registry.decoder(**settings), registry.decoder(**settings)

@@ -5,8 +5,8 @@ from base64 import b64encode
 import pytest
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.events import SchemaNeeded
-from gmstream.events.messages.registry.credential import PASSWORD, TOKEN, USERNAME
+from gmstream.formats.errors import SchemaNeeded
+from gmstream.formats.registry.credential import PASSWORD, TOKEN, USERNAME
 from tests.events.decoding import event, listed, message, reasons
 from tests.events.messages.writing import avro, avro_record, framed
 
@@ -125,7 +125,7 @@ def test_what_cannot_be_used_is_rejected(registry):
 )
 def test_a_missing_library_gives_the_install_command(registry, monkeypatch, extra, library, kind):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, f"gmstream.events.messages.registry.{extra}", raising=False)
+    monkeypatch.delitem(sys.modules, f"gmstream.formats.registry.{extra}", raising=False)
     command = rf"pip install 'gmstream\[{extra}\]'"
     with pytest.raises(ConfigError, match=command):
         registry.decoder(format=extra)

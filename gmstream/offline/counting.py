@@ -1,0 +1,146 @@
+"""`gmstream.count`: what the command of that name does, for a program or a notebook."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+from gmstream.errors import InputError
+from gmstream.formats.files.frames import open_frame
+from gmstream.formats.files.input_file import NoRows, Options
+from gmstream.offline.incomplete import IncompleteSketch
+from gmstream.offline.loading import Loader
+from gmstream.offline.notes import describe_lookalikes
+from gmstream.offline.output import describe_unlisted
+from gmstream.offline.summary import Summary
+from gmstream.pipeline.fields import Fields
+from gmstream.settings.names import check_known
+from gmstream.sketch import Sketch
+from gmstream.windows import to_datetime
+
+_MESSAGE_SETTINGS = ("format", "schema_registry")
+_SETTINGS = (
+    *(name for name in Fields.__struct_fields__ if name not in _MESSAGE_SETTINGS),
+    *("window", "hop", "window_timezone", "k", "seed", "strict", "encoding", "totals"),
+)
+_MAX_NOTES = 10  # Each file of a folder may have the same one.
+
+
+def count(
+    data: Any,
+    *,
+    key: str | Sequence[str] | None = None,
+    id: str | Sequence[str] | None = None,
+    weight: str | float | None = None,
+    where: str | None = None,
+    time: str | Sequence[str] | None = None,
+    window: str | timedelta | None = None,
+    hop: str | timedelta | None = None,
+    window_timezone: str | None = None,
+    k: int | None = None,
+    seed: int | None = None,
+    strict: bool = False,
+    **settings: Any,
+) -> dict[Any, Sketch]:
+    """A sketch of each key's distinct ids, with the bytes that a worker would give it.
+
+    ```python
+    revenue = gmstream.count(orders, key="shop", id="order", weight="total")
+    revenue["paris"].cardinality()
+    ```
+
+    Args:
+        data: A pandas or polars frame, lazy or not; an Arrow table, or any other table with
+            `__arrow_c_stream__`; or the path of a file or folder, or several paths.
+        key: The column or columns to group by. By default the column `key`, else one total.
+        id: The column or columns whose distinct values are counted. By default `id`.
+        weight: The column with each id's weight, or a constant. An id counts once, with its
+            largest weight. By default the column `weight`, else 1.
+        where: An SQL condition that a row must meet, such as `"status = 200"`. Any column above
+            can be computed in the same language, as in `weight="expr:price * quantity"`.
+        time: The column with each row's time. By default `time`.
+        window: A length such as `1h`, `1d` or `1mo`, for a sketch of each key in each window.
+        hop: How often a window begins. By default, when the last one ends.
+        window_timezone: The zone whose clock the windows follow. By default UTC.
+        k: The registers of each sketch. By default 1,024, for a standard error of 3.1%.
+        seed: Only sketches with the same `k` and `seed` combine. By default 0.
+        strict: Whether a rejected row is an error. Otherwise one warning tells of them all.
+        **settings: The other flags of `gmstream count` that say how to read rows, such as
+            `timezone`, `time_format`, `missing`, `unnest` and `encoding`.
+
+    Returns:
+        The sketches by key, in sorted order. A key is text, as it is on a worker: the values of
+        several columns are joined by colons, and one total has the key "". With `window`, they
+        are by `(key, start)`, where `start` is a datetime in UTC. If a window lacks rejected or
+        deleted rows, the `cardinality` of its sketches is not `exact`, and has `left_out`.
+
+    Raises:
+        InputError: A column is not there, a file cannot be read, or every row was rejected.
+        ConfigError: A setting is invalid.
+    """
+    check_known(settings, _SETTINGS, "count")
+    notes: list[str] = []
+    of_files = {name: settings.pop(name, None) for name in ("encoding", "totals")}
+    options = Options(**of_files, note=notes.append, keywords=True)
+    settings |= {"key": key, "id": id, "weight": weight, "where": where, "time": time}
+    loader = Loader(
+        fields=Fields(**settings),
+        window=window,
+        hop=hop,
+        window_timezone=window_timezone,
+        k=k,
+        seed=seed,
+        strict=strict,
+        options=options,
+    )
+    if (summary := _load(loader, data)) is None:
+        return {}
+    notes[:] = dict.fromkeys(notes)
+    if more := len(notes[_MAX_NOTES:]):
+        notes[_MAX_NOTES:] = [f"{more:,} more notes are not shown"]
+    notes += describe_lookalikes(summary.keys)
+    if loader.has_lost_rows:
+        notes.append("\n".join(loader.report()))
+    for text in [*notes, *describe_unlisted(summary)]:
+        warnings.warn(text, stacklevel=2)
+    return _sketches(summary)
+
+
+def _load(loader: Loader, data: Any) -> Summary | None:
+    """None for a frame with no rows, which is no error: a selection may well be empty."""
+    if (table := open_frame(data, loader.options)) is None:
+        return loader.load(_paths(data))
+    try:
+        return loader.load_frame(table)
+    except NoRows:
+        if loader.has_lost_rows:
+            raise
+        return None
+
+
+def _paths(data: Any) -> list[str]:
+    is_several = isinstance(data, Iterable) and not isinstance(data, str | Mapping | io.IOBase)
+    paths = []
+    for each in data if is_several else [data]:
+        if not isinstance(each, str | os.PathLike):
+            found = type(data).__name__ + (f" of {type(each).__name__}" if is_several else "")
+            raise InputError(
+                f"data has the type {found}: give a pandas, polars or Arrow table, or the path of "
+                "a file, or several paths"
+            )
+        paths.append(os.path.expanduser(each))  # noqa: PTH111 (it never raises)
+    if not paths:
+        raise InputError("data is an empty list of paths: give at least one")
+    return paths
+
+
+def _sketches(summary: Summary) -> dict[Any, Sketch]:
+    found: dict[Any, Sketch] = {}
+    for sketches, start_ms, _, left_out in summary.windows():
+        start = None if start_ms is None else to_datetime(start_ms)
+        for key, sketch in sketches.items():
+            marked = IncompleteSketch.of(sketch.to_bytes(), left_out) if left_out else sketch
+            found[key if start is None else (key, start)] = marked
+    return {key: found[key] for key in sorted(found)}

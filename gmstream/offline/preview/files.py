@@ -1,0 +1,160 @@
+"""The preview of a file: what `count` would make of its first rows."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import tzinfo
+from functools import partial
+from itertools import chain, islice
+from operator import itemgetter
+from typing import Any, cast
+
+import numpy as np
+
+from gmstream.errors import ConfigError, InputError
+from gmstream.events import Batch
+from gmstream.formats.files import open_source
+from gmstream.formats.files.folders import FoundFile
+from gmstream.formats.files.input_file import Options, open_input
+from gmstream.formats.files.source import Source
+from gmstream.offline.preview.outcomes import Outcome, Trace, Verdict
+from gmstream.offline.preview.report import Preview
+from gmstream.offline.preview.survey import names_of
+from gmstream.offline.reading import Expanded, Job, column_for, parse_piece
+from gmstream.offline.saved import MAGIC
+from gmstream.pipeline.fields import Fields
+from gmstream.pipeline.names import LITERAL
+from gmstream.pipeline.pipeline import Pipeline
+from gmstream.pipeline.table import Table
+
+MAX_PIECES = 4
+"""A piece is 2 MiB of text, or 65,536 rows of Parquet."""
+
+
+class _Head:
+    """The first pieces of a file, as a Source."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._pieces = source.pieces(None)
+        self.first = list(islice(self._pieces, 1))
+        self.is_cut = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._source, name)
+
+    def pieces(self, paths: Sequence[str] | None) -> Iterator[Any]:
+        yield from islice(chain(self.first, self._pieces), MAX_PIECES)
+        self.is_cut = next(self._pieces, None) is not None
+
+
+def preview_file(
+    found: FoundFile,
+    fields: Fields,
+    options: Options,
+    limit: int,
+    *,
+    window_zone: tzinfo | None,
+    with_events: bool,
+) -> Preview:
+    """An error that `count` would stop at is kept in the preview, so that the fields are shown.
+
+    `window_zone` is None if there are no windows.
+    """
+    with open_input(found.path, options, found.folder) as file:
+        unit = "event" if fields.unnest else "row"
+        preview = Preview(f"File {file.name}", unit, fields, with_events=with_events)
+        if file.head.startswith(MAGIC):
+            preview.notes.append(
+                "It holds saved sketches and no rows. `gmstream inspect` shows them."
+            )
+            return preview
+        with open_source(file, fields) as source:
+            head = _Head(source)
+            if head.first:
+                _survey(preview, source, head.first[0], limit)
+            try:
+                if with_events:
+                    _add_outcomes(preview, cast(Source, head), limit, window_zone)
+            except (ConfigError, InputError) as error:
+                preview.error = error
+                if head.is_cut:
+                    preview.notes.append(
+                        "Only the head of the file was read. `count` reads on, and later rows "
+                        "may settle what the error below leaves open."
+                    )
+    if not (preview.size or preview.error):
+        preview.notes.append("It has no rows.")
+    return preview
+
+
+def _survey(preview: Preview, source: Source, piece: Any, limit: int) -> None:
+    """The fields of the events. If `unnest` gives none, those of the rows may show why."""
+
+    def parse(unnest: str | None, paths: Sequence[str]) -> list[Table]:
+        pipeline = Pipeline(Fields(unnest=unnest), names=[LITERAL + path for path in paths])
+        tables, left_out = parse_piece(source, pipeline, piece)
+        rows = np.concatenate([np.empty(0, np.int64), *(table.rows[:limit] for table in tables)])
+        rejections = left_out.rejections[:limit]
+        first = sorted([*rows.tolist(), *(each.row for each in rejections)])[:limit]
+        unreadable = [each for each in rejections if each.row <= first[-1]]
+        preview.size = len(first)
+        if not preview.with_events:
+            preview.outcomes = [Outcome.rejected(f"{source.unit} {e.row}", e) for e in unreadable]
+        heads = (it.take(np.flatnonzero(it.rows <= first[-1])[:limit]) for it in tables)
+        return [table for table in heads if len(table.rows)]
+
+    unnest = preview.fields.unnest
+    can_unnest = unnest and (not source.has_columns or column_for(source, unnest))
+    if not (names := names_of(parse(unnest, ())) if can_unnest else []):
+        unnest = None
+        names = (
+            list(dict.fromkeys(source.names)) if source.has_columns else names_of(parse(None, ()))
+        )
+    preview.survey.add_fields(names, partial(parse, unnest))
+
+
+def _add_outcomes(preview: Preview, source: Source, limit: int, window_zone: tzinfo | None) -> None:
+    fields = preview.fields
+    timed = window_zone is not None or fields.time is not None
+    job = Job(Pipeline(fields, timed=timed, date_zone=window_zone), source.options)
+
+    def batches(pieces: Iterator[tuple[Expanded, Fields]]) -> Iterator[Batch]:
+        for (tables, left_out), settled in pieces:
+            room, parts = limit - len(preview.outcomes), [left_out]
+            found = [
+                (each.row, Outcome.rejected(f"{source.unit} {each.row}", each), False)
+                for each in left_out.rejections[:room]
+            ]
+            found += (
+                (row, Outcome(f"{source.unit} {row}", Verdict.SKIPPED, detail=skip.why), False)
+                for skip in left_out.skips
+                for row in skip.rows[:room].tolist()
+            )
+            for table in tables:
+                trace, rows = Trace(job.pipeline, table, settled), table.rows
+                passed = trace.passed()[:limit].tolist()
+                for index, row in enumerate(rows[:room].tolist()):
+                    outcome = trace.outcome(index, f"{source.unit} {row}")
+                    found.append((row, outcome, index in passed))
+                for index in passed[: limit - len(preview.passing)]:
+                    preview.passing.append(trace.outcome(index, f"{source.unit} {rows[index]}"))
+                preview.saw(trace.batch)
+                parts.append(job.pipeline.validate(table, settled))
+                preview.searched += len(rows)
+            for _, outcome, has_passed in sorted(found, key=itemgetter(0))[:room]:
+                preview.add(outcome)
+                preview.any_passed |= has_passed
+            preview.searched += len(left_out.rejections) + left_out.skipped
+            preview.fields, preview.size = settled, len(preview.outcomes)
+            yield Batch.join(parts)
+
+    with ThreadPoolExecutor(1) as pool:
+        for _ in job.checked(source, batches(job.parse(source, pool))):
+            pass
+    for setting in ("decimal", "time_format"):
+        if (value := getattr(preview.fields, setting)) != getattr(fields, setting):
+            preview.notes.append(
+                f"{setting} is {value!r}, as the rows show. A worker must be given that setting."
+            )
+    if not timed:
+        preview.notes.append("No time is read without --window or --time.")
