@@ -3,6 +3,7 @@
 import pytest
 
 from tests.cases.running import counted, run
+from tests.cli import runner
 
 APRIL, MAY = "2024-04-01T00:00:00-04:00", "2024-05-01T00:00:00-04:00"
 
@@ -66,3 +67,11 @@ def test_a_stop(name, flags, way_out):
     result = run(name, flags, status=1)
     assert way_out in result.stderr
     assert not result.stdout
+
+
+@pytest.mark.parametrize("above", [1, 3, 150])
+@pytest.mark.parametrize(("header", "row"), [("key,id", "a,{}"), ("id", "{}")])
+def test_a_table_above_a_wider_one_is_not_taken_for_a_title(header, row, above):
+    rows = [header, *map(row.format, range(above)), "key,id,weight", "b,2,5", "b,3,5"]
+    result = runner.run("count", "-", "--strict", stdin="\n".join(rows), status=1)
+    assert f"lines 1 and {above + 2} are two headers" in result.stderr

@@ -80,7 +80,7 @@ def test_another_separator_can_be_named():
     ("weight", "reason"),
     [
         *((marker, "missing_weight") for marker in ("", "NA", "-", "null", "NaN", " NA ")),
-        *((text, "bad_weight") for text in ("inf", "#DIV/0!", "about 3", "\uff13", "-1", "(kg)")),
+        *((text, "bad_weight") for text in ("inf", "#DIV/0!", "about 3", "\u00b3", "-1", "(kg)")),
     ],
 )
 def test_a_bad_cell_costs_its_row(weight, reason):

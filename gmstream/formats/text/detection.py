@@ -121,8 +121,24 @@ def find_dialect(head: bytes, wanted: Collection[str], settings: LineSettings) -
         even = sum(len(row.cells) == width for row in rows)
         if mark != " " or settings.separator or _is_spaced(header, names, even, len(rows)):
             score = (_found(header, names), width > 1, mark != " ", even, width)
-            readings.append((score, Dialect(mark, header)))
-    return max(readings, key=lambda reading: reading[0])[1] if readings else None
+            readings.append((score, Dialect(mark, header), rows))
+    if not readings:
+        return None
+    _, dialect, rows = max(readings, key=lambda reading: reading[0])
+    _check_title(rows[: rows.index(dialect.header)], dialect.header, names)
+    return dialect
+
+
+def _check_title(title: list[Row], header: Row, wanted: set[str]) -> None:
+    """What stands above the header may be another table, whose rows must not be skipped."""
+    names = set(map(normalise_name, header.cells)) - {""}
+    for row in title[:-1]:
+        is_header = _found(row, names) > max(row.filled / 2, 1)
+        if is_header or (_found(row, wanted) == row.filled and row.filled == len(row.cells)):
+            raise InputError(
+                f"lines {row.first_line} and {header.first_line} are two headers, with other "
+                "columns. Make each table a file of its own"
+            )
 
 
 def choose_separators(lines: pa.StringArray, columns: tuple[str, ...]) -> NDArray[np.intp]:
