@@ -10,9 +10,8 @@ import pyarrow as pa
 import pytest
 
 from gmstream.errors import InputError
-from gmstream.pipeline.values import id_text
 from gmstream.sketch import Sketch
-from gmstream.sketch.columns import bad_weights, validate_ids
+from gmstream.sketch.columns import bad_weights, id_text, validate_ids
 from tests.sketch import oracle
 from tests.sketch.states import sketch_of
 
