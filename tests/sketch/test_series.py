@@ -59,7 +59,7 @@ def test_weights_indexed_by_id_are_refused_with_calls_that_work(series):
     ids = "series.index" + ".get_level_values(-1)" * (series.index.nlevels > 1)
     assert f"update({ids}, series)" in str(caught.value)
     assert sketch_of(series.index.get_level_values(-1), series).cardinality().value == 19
-    assert sketch_of(series.to_numpy()).cardinality().value == 2
+    assert sketch_of(series.to_numpy()).cardinality().value == series.nunique()
 
 
 def test_counts_of_values_are_refused():
