@@ -92,7 +92,8 @@ def read_texts(
         return texts, (byte_lengths(texts) == 0).view(np.uint8)
 
     pool, (index, errors) = read_pooled(column, markers, convert)
-    return TextColumn(pa.concat_arrays(pool or [pa.array([b""])]), index), errors
+    entries = pool[0] if len(pool) == 1 else pa.concat_arrays(pool or [pa.array([b""])])
+    return TextColumn(entries, index), errors
 
 
 def join_texts(
@@ -111,7 +112,10 @@ def join_texts(
 
 def escape_colons(texts: pa.Array) -> pa.Array:
     """For parts to be joined by colons: ("a:b", "c") and ("a", "b:c") must stay distinct."""
-    return pc.replace_substring(pc.replace_substring(texts, "\\", "\\\\"), ":", "\\:")
+    for mark in "\\:":
+        if pc.match_substring(texts, mark).true_count:  # Each replacement makes a copy.
+            texts = pc.replace_substring(texts, mark, "\\" + mark)
+    return texts
 
 
 def spell(array: pa.Array) -> pa.StringArray:

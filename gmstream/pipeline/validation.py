@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
+import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
 from gmstream.events.batch import Batch, Events, Reason, Rejection
@@ -220,7 +220,10 @@ class Validation:
             bad |= errors != ErrorCode.NONE
         separator = ":" if is_id else " "
         joined, too_long = join_texts(parts, separator, MAX_ID_BYTES, self._budget)
-        column = Column.of(pc.if_else(bad, None, joined if is_id else as_string(joined)))
+        parts.clear()
+        joined = joined if is_id else as_string(joined)
+        buffers = [pa.array(~bad).buffers()[1], *joined.buffers()[1:]]  # nulls with no copy
+        column = Column.of(pa.Array.from_buffers(joined.type, len(joined), buffers))
         whole = _Input(separator.join(names), column)
         self._reject(role, whole, too_long * np.uint8(ErrorCode.TOO_LONG))
         return whole

@@ -113,7 +113,7 @@ def test_one_alert_names_the_objects_through_a_backfill_a_kill_and_an_outage(clu
         traffic.more, leader = LARGE, leader_of(cluster)
         leader.wait_for_log("the alertmanager at .*: failing, and will be retried")
         wait_until(lambda: hooked, "the webhook, which does not wait for Alertmanager")
-        assert leader.metric("alerts_firing") == 1
+        wait_until(lambda: leader.metric("alerts_firing") == 1, "the metric")
         leader.kill()
         alertmanager = start_alertmanager()
         wait_until(lambda: pages, "Alertmanager to page")

@@ -86,7 +86,10 @@ CASES = {  # the settings, and what makes the message
     "msgpack-unused": ({}, lambda: b"\x81\xa1y" + packed(b"\x80", BYTES - 9)),
     "msgpack-nested": (UNNEST, lambda: b"\x81\xa1x" + packed(b"\x81\xa0" * 50 + b"\0", 10_300)),
     "arrow-rejected": ({}, lambda: compressed(id=[True] * EVENTS, time=long_texts())),
-    "arrow-keys": ({"id": ("key", "key")}, lambda: compressed(key=long_texts())),
+    "arrow-keys": (
+        {"id": ("key", "key")},
+        lambda: compressed(key=[None, *(":\\" + t[2:] for t in long_texts()[1:])]),
+    ),
     "arrow-elements": (
         UNNEST,
         lambda: compressed(x=pa.ListArray.from_arrays([0, 8 << 20], pa.nulls(8 << 20))),
