@@ -1,4 +1,4 @@
-"""Messages to events. Each message's first bytes choose its reader, so a topic may mix formats."""
+"""Messages to events. Each message's format is detected on its own, so a topic may mix formats."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress

@@ -34,7 +34,7 @@ class Expanded(NamedTuple):
     """The events in a piece of a file, and its rows that give none."""
 
     tables: list[Table]
-    left_out: Batch
+    dropped: Batch
 
 
 class Job:
@@ -54,8 +54,8 @@ class Job:
         """
 
         def validated(settled: tuple[Expanded, Fields]) -> Batch:
-            (tables, left_out), fields = settled
-            return Batch.join([*(self.pipeline.validate(it, fields) for it in tables), left_out])
+            (tables, dropped), fields = settled
+            return Batch.join([*(self.pipeline.validate(it, fields) for it in tables), dropped])
 
         with ThreadPoolExecutor(_THREADS) as pool:
             yield from self.checked(source, _map_ahead(pool, validated, self.parse(source, pool)))
@@ -129,11 +129,9 @@ class Job:
 
 def parse_piece(source: Source, pipeline: Pipeline, piece: Any) -> Expanded:
     rejections: list[Rejection] = []
-    tables = source.parse(piece, _columns(source, pipeline), rejections)
-    expanded = [pipeline.expand(table) for table in tables if len(table.rows)]
-    left_out = Batch.join([*(batch for _, batch in expanded), Batch(rejections=rejections)])
-    tables = (it._replace(column=cache(it.column)) for it, _ in expanded if len(it.rows))
-    return Expanded(list(tables), left_out)
+    parsed = source.parse(piece, _columns(source, pipeline), rejections)
+    tables, dropped = pipeline.expand_all(parsed, rejections)
+    return Expanded([it._replace(column=cache(it.column)) for it in tables], dropped)
 
 
 def _noun(role: str) -> str:

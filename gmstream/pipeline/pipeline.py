@@ -56,9 +56,17 @@ class Pipeline:
     def run(self, tables: Iterable[Table], rejections: list[Rejection]) -> Batch:
         """The reader adds to `rejections` while it yields its tables."""
         batches = []
-        for events, left_out in map(self.expand, tables):
-            batches += [self.validate(events), left_out]
+        for events, dropped in map(self.expand, tables):
+            batches += [self.validate(events), dropped]
         return Batch.join([*batches, Batch(rejections=rejections)])
+
+    def expand_all(
+        self, tables: Iterable[Table], rejections: list[Rejection]
+    ) -> tuple[list[Table], Batch]:
+        """As `run`, but it stops before validation and holds all the tables at once."""
+        expanded = [self.expand(table) for table in tables if len(table.rows)]
+        dropped = Batch.join([*(batch for _, batch in expanded), Batch(rejections=rejections)])
+        return [table for table, _ in expanded if len(table.rows)], dropped
 
     def expand(self, table: Table) -> tuple[Table, Batch]:
         """The events in a table, and the rows that give none. One row may give many."""
@@ -67,14 +75,14 @@ class Pipeline:
         if self.fields.unnest is None:
             events = table._replace(column=partial(typed, table, (), everywhere))
             return self._without_deletes(events, table)
-        is_deleted, left_out = np.zeros(len(everywhere), np.bool_), Batch()
+        is_deleted, dropped = np.zeros(len(everywhere), np.bool_), Batch()
         if self._changes.encloses_array:
-            is_deleted, left_out = self._find_deletes(table)
+            is_deleted, dropped = self._find_deletes(table)
         elements = Elements(table, self.fields.unnest, ~is_deleted, typed)
         events, empty = elements.events(self.named_paths)
         if not self._changes.encloses_array:
-            events, left_out = self._without_deletes(events, events)
-        return events, Batch.join([left_out, empty])
+            events, dropped = self._without_deletes(events, events)
+        return events, Batch.join([dropped, empty])
 
     def validate(self, events: Table, fields: Fields | None = None) -> Batch:
         """Filter, accept or reject each event. `fields` may add what a file's rows have settled."""
@@ -110,8 +118,8 @@ class Pipeline:
         return is_deleted, Batch(skipped=len(rows), skips=skips, has_changes=has_changes)
 
     def _without_deletes(self, events: Table, written: Table) -> tuple[Table, Batch]:
-        is_deleted, left_out = self._find_deletes(written)
-        return events.take(np.flatnonzero(~is_deleted)) if left_out.skipped else events, left_out
+        is_deleted, dropped = self._find_deletes(written)
+        return events.take(np.flatnonzero(~is_deleted)) if dropped.skipped else events, dropped
 
     def _typed(
         self,

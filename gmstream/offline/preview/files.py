@@ -92,9 +92,9 @@ def _survey(preview: Preview, source: Source, piece: Any, limit: int) -> None:
 
     def parse(unnest: str | None, paths: Sequence[str]) -> list[Table]:
         pipeline = Pipeline(Fields(unnest=unnest), names=[LITERAL + path for path in paths])
-        tables, left_out = parse_piece(source, pipeline, piece)
+        tables, dropped = parse_piece(source, pipeline, piece)
         rows = np.concatenate([np.empty(0, np.int64), *(table.rows[:limit] for table in tables)])
-        rejections = left_out.rejections[:limit]
+        rejections = dropped.rejections[:limit]
         first = sorted([*rows.tolist(), *(each.row for each in rejections)])[:limit]
         unreadable = [each for each in rejections if each.row <= first[-1]]
         preview.size = len(first)
@@ -119,15 +119,15 @@ def _add_outcomes(preview: Preview, source: Source, limit: int, window_zone: tzi
     job = Job(Pipeline(fields, timed=timed, date_zone=window_zone), source.options)
 
     def batches(pieces: Iterator[tuple[Expanded, Fields]]) -> Iterator[Batch]:
-        for (tables, left_out), settled in pieces:
-            room, parts = limit - len(preview.outcomes), [left_out]
+        for (tables, dropped), settled in pieces:
+            room, parts = limit - len(preview.outcomes), [dropped]
             found = [
                 (each.row, Outcome.rejected(f"{source.unit} {each.row}", each), False)
-                for each in left_out.rejections[:room]
+                for each in dropped.rejections[:room]
             ]
             found += (
                 (row, Outcome(f"{source.unit} {row}", Verdict.SKIPPED, detail=skip.why), False)
-                for skip in left_out.skips
+                for skip in dropped.skips
                 for row in skip.rows[:room].tolist()
             )
             for table in tables:
@@ -144,7 +144,7 @@ def _add_outcomes(preview: Preview, source: Source, limit: int, window_zone: tzi
             for _, outcome, has_passed in sorted(found, key=itemgetter(0))[:room]:
                 preview.add(outcome)
                 preview.any_passed |= has_passed
-            preview.searched += len(left_out.rejections) + left_out.skipped
+            preview.searched += len(dropped.rejections) + dropped.skipped
             preview.fields, preview.size = settled, len(preview.outcomes)
             yield Batch.join(parts)
 

@@ -60,12 +60,9 @@ class _RawDecoder:
             rejections: list[Rejection] = []
             try:
                 tables = self._decoder.tables(group.messages, group.tp.topic, rejections)
-                expanded = list(map(self._pipeline.expand, tables))
+                return self._pipeline.expand_all(tables, rejections)
             except SchemaNeeded as needed:
                 self._decoder.fetch_schemas(needed)
-                continue
-            left_out = Batch.join([*(batch for _, batch in expanded), Batch(rejections=rejections)])
-            return [table for table, _ in expanded if len(table.rows)], left_out
 
 
 async def preview_stream(
@@ -129,9 +126,9 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
         parts: list[Table] = []
         unreadable: dict[str, str] = {}
         for group in groups:
-            found, left_out = parser.parse(group)
+            found, dropped = parser.parse(group)
             parts += found
-            unreadable |= {group.place(each.row): each.detail for each in left_out.rejections}
+            unreadable |= {group.place(each.row): each.detail for each in dropped.rejections}
         return parts, unreadable
 
     def parse(paths: Sequence[str]) -> list[Table]:
@@ -181,13 +178,13 @@ def _add_outcomes(
     shown: int,
 ) -> None:
     """Of a message's many events, show the first few and the first with each verdict."""
-    parts, left_out = parser.parse(group)
-    unreadable = {each.row: each for each in left_out.rejections}
-    skipped = {row: skip.why for skip in left_out.skips for row in skip.rows.tolist()}
+    parts, dropped = parser.parse(group)
+    unreadable = {each.row: each for each in dropped.rejections}
+    skipped = {row: skip.why for skip in dropped.skips for row in skip.rows.tolist()}
     part_of = {row: n for n, part in enumerate(parts) for row in np.unique(part.rows).tolist()}
     traces = list(map(trace, parts)) if preview.with_events else []
     preview.any_passed |= any(len(each.passed()) for each in traces)
-    for batch in (left_out, *(each.batch for each in traces)):
+    for batch in (dropped, *(each.batch for each in traces)):
         preview.saw(batch)
     for row, message in enumerate(group.messages):
         if row in unreadable:
