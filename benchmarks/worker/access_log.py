@@ -19,7 +19,7 @@ from google.protobuf import descriptor_pb2
 
 from benchmarks.worker.workloads import Events
 from gmstream.sketch.columns import validate_ids
-from tests.events.messages.writing import avro_record, framed, proto_class, serialised
+from tests.formats.messages.writing import avro_record, framed, proto_class, serialised
 
 _VARIANTS = 4096  # of the fields that are not read
 

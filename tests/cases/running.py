@@ -19,7 +19,7 @@ from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings import Settings
 from gmstream.windows import Panes, format_time
 from tests.cli import runner
-from tests.events.decoding import message
+from tests.formats.decoding import message
 
 CASES = Path(__file__).parent
 

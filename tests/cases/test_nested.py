@@ -10,8 +10,8 @@ import pytest
 
 from gmstream.windows import format_time
 from tests.cases.running import CASES, counted, decode, decoded, lines, run
-from tests.events.messages.conftest import registry  # noqa: F401
-from tests.events.messages.writing import avro
+from tests.formats.conftest import registry  # noqa: F401
+from tests.formats.messages.writing import avro
 
 PAID = (
     "--where \"payload.after.status = 'paid'\" --key payload.after.shop --id payload.after.id "

@@ -3,7 +3,7 @@ import asyncio
 from gmstream.events import Messages
 from gmstream.processing import time_slicer
 from gmstream.processing.time_slicer import TimeSlicer, yield_to_queries
-from tests.events.decoding import Message
+from tests.formats.decoding import Message
 
 MESSAGES = Messages.of([Message(bytes(1000))] * 6000)
 

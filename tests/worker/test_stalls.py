@@ -12,7 +12,7 @@ from kafka import KafkaProducer
 
 from tests.brokers import ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
-from tests.events.messages.conftest import registry  # noqa: F401
+from tests.formats.conftest import registry  # noqa: F401
 from tests.waiting import wait_until
 from tests.worker.asking import ask, coordinator_of
 

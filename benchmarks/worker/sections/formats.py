@@ -12,7 +12,7 @@ from benchmarks.worker.bench import Bench
 from benchmarks.worker.contenders import gmstream_worker, programs
 from benchmarks.worker.timing import Run
 from benchmarks.worker.workloads import Workload
-from tests.events.messages.conftest import Registry
+from tests.formats.conftest import Registry
 
 _EVENTS = Workload(events=7_000_000, keys=100, panes=7)
 # A third of this lasts long enough for the JVM to warm up.

@@ -1,3 +1,0 @@
-from tests.events.messages.conftest import registry
-
-__all__ = ["registry"]

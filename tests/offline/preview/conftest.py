@@ -1,0 +1,1 @@
+from tests.formats.conftest import registry  # noqa: F401

@@ -1,0 +1,3 @@
+from tests.formats.conftest import registry
+
+__all__ = ["registry"]

@@ -1,1 +1,0 @@
-from tests.events.messages.conftest import registry  # noqa: F401
