@@ -11,8 +11,9 @@ import numpy as np
 
 from benchmarks.worker import report
 from gmstream.events import Events
-from gmstream.query import LocalSource, Stream, select
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource, select
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.sketch.texts import Texts
 
 _EDGES, _COUNTRIES, _CUSTOMERS = 50, 20, 100

@@ -28,7 +28,7 @@ from benchmarks.worker.workloads import PANE_MS, PARTITIONS, Workload
 from gmstream import Sketch
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.stores import Stores
 from gmstream.state.topics import TopicNames

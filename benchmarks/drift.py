@@ -10,8 +10,9 @@ import numpy as np
 
 from benchmarks.worker import report
 from gmstream.events import Events
-from gmstream.query import LocalSource, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.sketch.texts import Texts
 
 _WINDOWS, _WINDOW_MS, _EVENTS, _ROUNDS = 1440, 60_000, 10_000, 7

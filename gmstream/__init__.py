@@ -25,19 +25,17 @@ if TYPE_CHECKING:
     from gmstream.monitor import WindowResult
     from gmstream.offline.counting import count
     from gmstream.offline.frames import to_frame
-    from gmstream.query import (
-        Alert,
+    from gmstream.query.answers import (
         Answer,
         DistinctAnswer,
         DriftAnswer,
         KeyAnswer,
         Ranking,
-        Rejected,
         Status,
-        Stream,
         TopAnswer,
-        TopId,
     )
+    from gmstream.query.status import Alert, Rejected, TopId
+    from gmstream.query.stream import Stream
     from gmstream.sketch import (
         Estimate,
         LSHIndex,
@@ -58,19 +56,17 @@ _MODULES = {
     "gmstream.monitor": ("WindowResult",),
     "gmstream.kafka.sasl.oauth": ("TokenProvider",),
     "gmstream.state.changelog": ("PaneSketch", "read_changelog"),
-    "gmstream.query": (
-        "Alert",
+    "gmstream.query.answers": (
         "Answer",
         "DistinctAnswer",
         "DriftAnswer",
         "KeyAnswer",
         "Ranking",
-        "Rejected",
         "Status",
-        "Stream",
         "TopAnswer",
-        "TopId",
     ),
+    "gmstream.query.status": ("Alert", "Rejected", "TopId"),
+    "gmstream.query.stream": ("Stream",),
     "gmstream.sketch": (
         "Estimate",
         "LSHIndex",

@@ -23,8 +23,8 @@ from gmstream.processing.folding import MessageFolder
 from gmstream.processing.monitoring.leader import MonitorLeader
 from gmstream.processing.processor import Fetch, SourceProcessor
 from gmstream.processing.reclaimer import Reclaimer
-from gmstream.query import Stream
-from gmstream.settings import Settings, share_memory
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings, share_memory
 from gmstream.state.topics import TopicNames
 from gmstream.web.api import Api
 from gmstream.web.peers import Peers

@@ -22,7 +22,7 @@ from gmstream.kafka.connection import Connection
 from gmstream.plugin.group_app import GroupApp
 from gmstream.plugin.table import MAX_HAND_OVER_S
 from gmstream.processing.reclaimer import reclaim_regularly, use_one_heap
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames
 from gmstream.timeouts import give_up_after

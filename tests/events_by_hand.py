@@ -5,8 +5,9 @@ import asyncio
 import numpy as np
 
 from gmstream.events import Events
-from gmstream.query import LocalSource, Stream, combine
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource, combine
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.sketch.columns import validate_ids
 from gmstream.sketch.texts import Texts
 from gmstream.windows import Pane

@@ -13,7 +13,7 @@ import pytest
 from click.testing import CliRunner
 
 from gmstream.cli import main
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from tests import flights
 from tests.pages import ROOT, WALKTHROUGHS, code_blocks
 from tests.workers import GMSTREAM, Process, start_worker

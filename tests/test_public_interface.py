@@ -15,7 +15,7 @@ import msgspec
 import gmstream
 from gmstream.cli import main
 from gmstream.cli.config import WORKER_SETTINGS
-from gmstream.settings import Rule
+from gmstream.settings.monitoring import Rule
 from gmstream.settings.stream import STREAM_SETTINGS
 from gmstream.web.access import Access
 from gmstream.web.api import Api

@@ -20,7 +20,7 @@ def load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> di
     """Make the file's top-level settings the flags' defaults, and return its streams."""
     if path is None:
         return None
-    from gmstream.settings import check_known
+    from gmstream.settings.names import check_known
 
     try:
         config = tomllib.loads(path.read_text(encoding="utf-8-sig"))

@@ -9,7 +9,7 @@ import click
 
 from gmstream.demo.traffic import FAILING_LINK, TOPIC
 from gmstream.errors import UnavailableError
-from gmstream.query import Alert
+from gmstream.query.status import Alert
 from gmstream.web.client import Client
 
 _POLL_S = 0.5

@@ -22,7 +22,9 @@ from gmstream.formats.decoder import MessageDecoder
 from gmstream.kafka.connection import Connection
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
-from gmstream.query import Alert, LocalSource, PartitionStatus, Stream
+from gmstream.query.partials import LocalSource
+from gmstream.query.status import Alert, PartitionStatus
+from gmstream.query.stream import Stream
 from gmstream.secrets import TOKEN_VARIABLE
 from gmstream.web.access import Access
 from gmstream.web.api import Api

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from gmstream.demo.network import CHAINS
 from gmstream.demo.traffic import LAYERS, TOPIC, WINDOW_MS
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 
 # Retention keeps the sketches of the 60 nodes under 100 MB.
 _OPTIONS = {

@@ -15,8 +15,8 @@ from gmstream.faust_app.producer import EventProducer
 from gmstream.faust_app.stream import AttachedStream
 from gmstream.faust_app.topics import TopicCodec, faust_topics, field_names, topic_names
 from gmstream.plugin.routes import mount_api
-from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.state.topics import TopicNames
 from gmstream.web.api import Api
 

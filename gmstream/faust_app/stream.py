@@ -20,18 +20,13 @@ from gmstream.faust_app.topics import Headers, TopicCodec, header_pairs
 from gmstream.formats.decoder import Transcoder
 from gmstream.monitor import WindowResult
 from gmstream.pipeline.names import MESSAGE_TIMESTAMP
-from gmstream.query import (
-    Alert,
-    Answer,
-    Gatherer,
-    Partial,
-    Selection,
-    SketchSource,
-    Stream,
-    bind_operands,
-    evaluate,
-)
+from gmstream.query.answers import Answer
+from gmstream.query.expressions import bind_operands, evaluate
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import When
+from gmstream.query.selection import Partial, Selection, SketchSource
+from gmstream.query.status import Alert
+from gmstream.query.stream import Stream
 from gmstream.sketch.expression import parse
 from gmstream.sketch.misreadings import warn_of_expression, warn_of_split_key
 

@@ -19,8 +19,10 @@ from gmstream.formats.errors import SchemaNeeded
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.folding import MessageFolder
-from gmstream.query import Alert, Partial, Selection, Stream
-from gmstream.settings import Start
+from gmstream.query.selection import Partial, Selection
+from gmstream.query.status import Alert
+from gmstream.query.stream import Stream
+from gmstream.settings.start import Start
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.state.records import SourceProgress

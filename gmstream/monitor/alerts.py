@@ -12,8 +12,9 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 from gmstream.monitor.window import Window
-from gmstream.query import Alert, TopId
-from gmstream.settings import Rule, Settings
+from gmstream.query.status import Alert, TopId
+from gmstream.settings.monitoring import Rule
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete
 from gmstream.windows import to_datetime

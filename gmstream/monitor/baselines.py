@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from statistics import median
 
 from gmstream.monitor.window import Window
-from gmstream.settings import Rule
+from gmstream.settings.monitoring import Rule
 
 
 class Baselines:

@@ -8,8 +8,8 @@ from gmstream.errors import QueryError, UnavailableError
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.watermark import watermark
 from gmstream.monitor.window import Scope, pages
-from gmstream.query import Stream, gatherer_of
 from gmstream.query.ranges import Span
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimates import exactly
 

@@ -12,9 +12,11 @@ from gmstream.monitor.alerts import AlertTracker, Evidence
 from gmstream.monitor.baselines import Baselines
 from gmstream.monitor.results import WindowResult, results_of
 from gmstream.monitor.window import Page, Scope, pages
-from gmstream.query import Alert, Gatherer, Partial
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
-from gmstream.settings import Rule
+from gmstream.query.selection import Partial
+from gmstream.query.status import Alert
+from gmstream.settings.monitoring import Rule
 from gmstream.windows.left_out import Cause
 
 _MAX_NAMED = 100  # for more keys than these, it is quicker to ask for all

@@ -15,8 +15,10 @@ from gmstream.monitor.evaluation import Evaluation
 from gmstream.monitor.notifications import Notifier, is_notified
 from gmstream.monitor.results import WindowResult
 from gmstream.monitor.watermark import slowest_clock, watermark
-from gmstream.query import Alert, Partial, PartitionStatus, Stream, gatherer_of
 from gmstream.query.ranges import Span
+from gmstream.query.selection import Partial
+from gmstream.query.status import Alert, PartitionStatus
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.windows import BEFORE_ALL_MS, Pane, format_time
 from gmstream.windows.left_out import Cause
 

@@ -12,8 +12,8 @@ from urllib.parse import urlencode
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.cursor import Cursor
 from gmstream.monitor.watermark import idle_after_ms
-from gmstream.query import Alert, PartitionStatus
-from gmstream.settings import Settings
+from gmstream.query.status import Alert, PartitionStatus
+from gmstream.settings.stream import Settings
 from gmstream.windows import WindowSpec, format_time, to_datetime
 
 _OLD_MS = 300_000

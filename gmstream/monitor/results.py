@@ -5,8 +5,8 @@ from datetime import datetime
 import msgspec
 
 from gmstream.monitor.window import Window
-from gmstream.query import TopId
-from gmstream.settings import Settings
+from gmstream.query.status import TopId
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimators import algebra
 from gmstream.sketch.sketch import PrivateView

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from operator import itemgetter
 
-from gmstream.query import PartitionStatus
+from gmstream.query.status import PartitionStatus
 
 _MIN_IDLE_MS = 2_000
 _SLOW_MS = 60_000

@@ -8,9 +8,10 @@ from typing import NamedTuple, Self
 
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import View
-from gmstream.query import Gatherer, Grouping, Selection, TopId
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
-from gmstream.query.selection import KeyRange, ViewKeys
+from gmstream.query.selection import Grouping, KeyRange, Selection, ViewKeys
+from gmstream.query.status import TopId
 from gmstream.query.top import top_ids
 from gmstream.sketch import Sketch
 from gmstream.sketch.estimators.algebra import SketchView

@@ -10,7 +10,14 @@ import pyarrow as pa
 
 from gmstream.errors import InputError
 from gmstream.offline.output import left_out_cell
-from gmstream.query import Answer, DistinctAnswer, DriftAnswer, KeyAnswer, Ranking, TopAnswer
+from gmstream.query.answers import (
+    Answer,
+    DistinctAnswer,
+    DriftAnswer,
+    KeyAnswer,
+    Ranking,
+    TopAnswer,
+)
 from gmstream.sketch import Estimate, Sketch
 
 _TIME = pa.timestamp("us", "UTC")  # Nanoseconds would not reach past the year 2262.

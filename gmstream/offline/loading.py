@@ -24,7 +24,7 @@ from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
 from gmstream.windows.left_out import Cause
 

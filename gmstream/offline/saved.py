@@ -14,8 +14,8 @@ import msgspec
 from gmstream.errors import FormatError, GmstreamError, InputError
 from gmstream.formats.files.input_file import InputFile
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
-from gmstream.query import Counts
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts
+from gmstream.settings.stream import Settings
 from gmstream.sketch import top
 from gmstream.sketch.maps import look_up
 from gmstream.sketch.top import MAX_TOP

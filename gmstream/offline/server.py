@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from gmstream.offline.summary import Summary
-from gmstream.query import LocalSource, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving, stop_signal

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
-from gmstream.query import Counts, TopId
+from gmstream.query.selection import Counts
+from gmstream.query.status import TopId
 from gmstream.query.top import top_ids
 from gmstream.settings.stream import describe_estimator
 from gmstream.sketch import Estimate, Sketch, bulk

@@ -16,7 +16,7 @@ from gmstream.kafka.writer import Writer
 from gmstream.plugin import internals
 from gmstream.plugin.patches import patches_of
 from gmstream.processing.checkpointer import Checkpointer
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.stores import Stores

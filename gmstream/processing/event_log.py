@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 
 from gmstream.events import Batch, Messages, Rejection
 from gmstream.pipeline.changes import CHANGES_NOTE
-from gmstream.query import Counts
+from gmstream.query.selection import Counts
 from gmstream.state.assignment import AssignedPartitions
 
 log = logging.getLogger(__name__)

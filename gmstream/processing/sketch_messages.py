@@ -15,7 +15,7 @@ from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.events.messages import NO_TIMESTAMP
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.formats.errors import InvalidMessage
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch, top
 from gmstream.sketch.texts import Texts
 from gmstream.state import records

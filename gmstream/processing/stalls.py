@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gmstream.kafka.reader import Reader
 from gmstream.processing.pauses import Pauses
-from gmstream.query import Stall
+from gmstream.query.status import Stall
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 

@@ -8,7 +8,7 @@ from typing import Any
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
 from gmstream.query.status import TopId
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete, number
 from gmstream.windows import format_time, to_datetime

@@ -19,7 +19,7 @@ from gmstream.query.selection import (
     Selection,
     SketchSource,
 )
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate, Sketch
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Coverage
 from gmstream.windows.left_out import Cause

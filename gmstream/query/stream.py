@@ -25,7 +25,7 @@ from gmstream.query.selection import Grouping, KeySet, SketchSource
 from gmstream.query.series import SeriesRequest, SeriesSketches
 from gmstream.query.status import Alert, Rejected
 from gmstream.query.top import gather_top
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 
 _MAX_COMPARED = 50

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 from aiokafka import TopicPartition
 
-from gmstream.query import Counts, Stall
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts
+from gmstream.query.status import Stall
+from gmstream.settings.stream import Settings
 from gmstream.state.disk_status import DiskStatus
 from gmstream.state.lease import Lease
 from gmstream.state.offsets import State

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gmstream.events import Batch, Messages, wall_clock_ms
 from gmstream.events.times import EARLIEST_MS
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.records import (
     Gap,
     Progress,

@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
-from gmstream.query import Alert, Counts, LocalSource, PartitionStatus, Stall
-from gmstream.settings import Start
+from gmstream.query.partials import LocalSource
+from gmstream.query.selection import Counts
+from gmstream.query.status import Alert, PartitionStatus, Stall
+from gmstream.settings.start import Start
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.offsets import State
 from gmstream.state.records import Progress, horizon_members

@@ -19,8 +19,8 @@ import msgspec
 
 from gmstream.errors import FormatError
 from gmstream.kafka.writer import Record
-from gmstream.query import Counts
-from gmstream.settings import Start
+from gmstream.query.selection import Counts
+from gmstream.settings.start import Start
 from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
 

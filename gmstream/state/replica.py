@@ -7,7 +7,7 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.state.records import Progress, ProgressKey, SketchKey

@@ -9,8 +9,9 @@ from aiokafka import TopicPartition
 from numpy.typing import NDArray
 
 from gmstream.events import Batch, Messages, Reason, Rejection, wall_clock_ms
-from gmstream.query import Counts, PartitionStatus, Rejected, Stall
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts
+from gmstream.query.status import PartitionStatus, Rejected, Stall
+from gmstream.settings.stream import Settings
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
 from gmstream.state.offsets import Offsets, State

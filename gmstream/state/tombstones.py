@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from gmstream.kafka.writer import Record
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.records import progress_key, sketch_prefix
 from gmstream.windows.changes import Changes, TierPane
 from gmstream.windows.panes import Panes

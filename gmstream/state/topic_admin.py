@@ -9,7 +9,7 @@ from aiokafka import TopicPartition, errors
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.topics import TopicNames, max_changelog_bytes, topic_configs
 from gmstream.timeouts import give_up_after
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from gmstream.kafka.topic_config import NOT_COMPACTED, Preference, TopicConfig
-from gmstream.settings import Settings, check_name
+from gmstream.settings.names import check_name
+from gmstream.settings.stream import Settings
 from gmstream.sketch.top import MAX_LIST_BYTES
 
 _COMPACT = {"cleanup.policy": "compact"}

@@ -11,8 +11,11 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import PartitionStatus, Stream, admission, bind_operands, evaluate, gatherer_of
+from gmstream.query import admission
 from gmstream.query.answers import status_of
+from gmstream.query.expressions import bind_operands, evaluate
+from gmstream.query.status import PartitionStatus
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, replies
 from gmstream.web.access import Access

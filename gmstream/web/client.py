@@ -8,18 +8,10 @@ import msgspec
 
 from gmstream.errors import FormatError, QueryError
 from gmstream.events.dimensions import By, Filter, Key, by_names, filter_terms, key_text
-from gmstream.query import (
-    Alert,
-    Answer,
-    DistinctAnswer,
-    DriftAnswer,
-    Ranking,
-    Rejected,
-    Status,
-    TopAnswer,
-)
+from gmstream.query.answers import Answer, DistinctAnswer, DriftAnswer, Ranking, Status, TopAnswer
 from gmstream.query.keys import key_texts
 from gmstream.query.ranges import When
+from gmstream.query.status import Alert, Rejected
 from gmstream.sketch import Sketch
 from gmstream.sketch.misreadings import warn_of_expression, warn_of_split_key
 from gmstream.web.endpoint import TIMEOUT_S, Endpoint, stream_route

@@ -13,7 +13,8 @@ from prometheus_client.registry import Collector
 
 from gmstream.events import wall_clock_ms
 from gmstream.monitor import KeyEstimates
-from gmstream.query import Counts, Stream
+from gmstream.query.selection import Counts
+from gmstream.query.stream import Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 from gmstream.web.peers import Peers

@@ -13,8 +13,10 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import Partial, Selection, admission, combine
+from gmstream.query import admission
 from gmstream.query.admission import HeavyError, Lane
+from gmstream.query.partials import combine
+from gmstream.query.selection import Partial, Selection
 from gmstream.sketch import Sketch, top
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from gmstream.query import Answer, DistinctAnswer, Ranking, Stream, TopAnswer, gatherer_of
+from gmstream.query.answers import Answer, DistinctAnswer, Ranking, TopAnswer
 from gmstream.query.keys import key_set
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.web.parameters import PAGING, WINDOWS, Parameters
 from gmstream.web.replies import Drift, Series, Similarities
 from gmstream.windows import format_time

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from gmstream.query import Alert, Answer, DriftAnswer, Rejected, Stall, Status
+from gmstream.query.answers import Answer, DriftAnswer, Status
+from gmstream.query.status import Alert, Rejected, Stall
 
 State = Literal["live", "idle", "catching_up", "stalled"]
 

@@ -16,7 +16,7 @@ from gmstream.formats.decoder import MessageDecoder
 from gmstream.offline.sending import read_messages
 from gmstream.offline.summary import ALL_TIME, Summary
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.windows import Panes, format_time
 from tests.cli import runner
 from tests.formats.decoding import message

@@ -12,9 +12,8 @@ import pytest
 
 import gmstream
 from gmstream.devkafka import free_port
-from gmstream.query import gatherer_of
-from gmstream.settings import Settings
-from gmstream.settings.stream import STREAM_SETTINGS
+from gmstream.query.stream import gatherer_of
+from gmstream.settings.stream import STREAM_SETTINGS, Settings
 from tests.cluster import Cluster
 from tests.traffic import PANE_MS, START_MS, event, sketch_of
 from tests.waiting import wait_until

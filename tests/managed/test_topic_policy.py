@@ -13,7 +13,7 @@ from gmstream import ConfigError, Sketch
 from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames
 from tests.cli.runner import run

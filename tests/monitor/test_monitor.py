@@ -9,8 +9,10 @@ import pytest
 from gmstream import ConfigError, Sketch
 from gmstream.events import Events
 from gmstream.monitor import Changes, Monitor
-from gmstream.query import LocalSource, PartitionStatus, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.status import PartitionStatus
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.sketch.texts import Texts
 from tests.events_by_hand import MINUTE, columns
 

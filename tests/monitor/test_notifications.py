@@ -9,8 +9,8 @@ from gmstream import ConfigError
 from gmstream.events.times import simulated_ms
 from gmstream.monitor import Monitor
 from gmstream.monitor.notifications import Notifier, link
-from gmstream.query import gatherer_of
-from gmstream.settings import Settings
+from gmstream.query.stream import gatherer_of
+from gmstream.settings.stream import Settings
 from tests.events_by_hand import MINUTE
 from tests.monitor.test_monitor import Bench
 

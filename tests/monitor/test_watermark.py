@@ -1,7 +1,7 @@
 import pytest
 
 from gmstream.monitor.watermark import watermark
-from gmstream.query import PartitionStatus
+from gmstream.query.status import PartitionStatus
 
 WINDOW, GRACE, NOW = 60_000, 10_000, 10**9
 

@@ -4,7 +4,7 @@ from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 from gmstream.processing.folding import MessageFolder
 from gmstream.processing.processor import SourceProcessor
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
 from tests.state.partitions import partition_of

@@ -12,7 +12,7 @@ from aiohttp.test_utils import TestServer
 
 from gmstream import Alert, ConfigError, TopId
 from gmstream.processing.monitoring import receivers
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from tests.workers import GMSTREAM
 
 AT = datetime(2024, 5, 6, tzinfo=UTC)

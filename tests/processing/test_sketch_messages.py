@@ -4,7 +4,7 @@ from gmstream import Sketch
 from gmstream.events import Message, Messages
 from gmstream.events.times import EARLIEST_MS
 from gmstream.processing.sketch_messages import decode_sketches
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state.records import sketch_prefix
 from gmstream.windows import Pane
 

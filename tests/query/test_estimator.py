@@ -7,8 +7,8 @@ import pytest
 
 from gmstream import ConfigError, Estimate, Sketch
 from gmstream.monitor.estimates import KeyEstimates
-from gmstream.query import Operand, evaluate
-from gmstream.settings import Settings
+from gmstream.query.expressions import Operand, evaluate
+from gmstream.settings.stream import Settings
 from gmstream.sketch.expression import parse
 from tests.cli.commands.test_serve import serve
 from tests.cli.runner import count, error, write

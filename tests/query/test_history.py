@@ -8,8 +8,8 @@ import pytest
 
 from gmstream import ConfigError, QueryError, Sketch
 from gmstream.pipeline.times.reader import parse_time
-from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.windows import Coverage, format_time
 from tests.events_by_hand import MINUTE, Partitions, columns, stream_of
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from gmstream import QueryError, Sketch
-from gmstream.query import Operand, evaluate, merging
+from gmstream.query import merging
+from gmstream.query.expressions import Operand, evaluate
 from gmstream.query.means import mean_weight
 from gmstream.sketch.expression import parse
 from tests.events_by_hand import MINUTE, stream_of

@@ -11,8 +11,9 @@ from gmstream import Client, QueryError, TopId, to_frame
 from gmstream.events import Message
 from gmstream.formats.decoder import MessageDecoder
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.query import LocalSource, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from tests.cli.runner import run
 from tests.web.local_api import served
 

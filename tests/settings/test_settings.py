@@ -3,7 +3,8 @@ from datetime import date
 import pytest
 
 from gmstream import ConfigError
-from gmstream.settings import Settings, Start
+from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 
 
 def test_defaults():

@@ -8,8 +8,8 @@ import pytest
 from aiokafka import TopicPartition
 
 from gmstream import ConfigError
-from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.checkpoint import Checkpoint

@@ -12,8 +12,8 @@ from aiokafka import TopicPartition
 from gmstream import ConfigError, Sketch
 from gmstream.events import Message, Messages
 from gmstream.processing.sketch_messages import decode_sketches
-from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.checkpoint import Checkpoint
 from gmstream.state.partition import Partition

@@ -1,7 +1,7 @@
 import asyncio
 import time
 
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.state import lease as module
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.lease import Lease

@@ -8,7 +8,8 @@ from gmstream import ConfigError
 from gmstream.events import Message, Messages, wall_clock_ms
 from gmstream.formats.decoder import MessageDecoder
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings import Settings, Start
+from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.replica import Replica
 from tests.events_by_hand import MINUTE, minute

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import pytest
 
 from gmstream import ConfigError, FormatError, Sketch
-from gmstream.query import Counts
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.replica import Replica

@@ -5,8 +5,10 @@ import contextlib
 import threading
 from datetime import UTC, datetime
 
-from gmstream.query import Alert, LocalSource, PartitionStatus, Rejected, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.status import Alert, PartitionStatus, Rejected
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.web.access import Access
 from gmstream.web.api import Api

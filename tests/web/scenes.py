@@ -11,8 +11,10 @@ from gmstream.formats.decoder import MessageDecoder
 from gmstream.monitor import Changes, Monitor
 from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.times.reader import parse_time
-from gmstream.query import LocalSource, PartitionStatus, Rejected, Stream
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.status import PartitionStatus, Rejected
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.windows.left_out import Cause, LeftOut
 from tests.events_by_hand import MINUTE, columns
 

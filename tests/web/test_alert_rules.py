@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from gmstream.query import Stall
-from gmstream.settings import Settings
+from gmstream.query.status import Stall
+from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
 from gmstream.web.metrics import Metrics

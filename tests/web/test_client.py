@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from gmstream.errors import ConfigError, FormatError, IncompleteError, QueryError, UnavailableError
-from gmstream.query import Stream
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream
+from gmstream.settings.stream import Settings
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.client import Client

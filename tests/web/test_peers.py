@@ -9,8 +9,8 @@ from aiohttp.test_utils import TestServer
 
 from gmstream import UnavailableError
 from gmstream.errors import IncompleteError
-from gmstream.query import Counts, Partial, Selection
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts, Partial, Selection
+from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
 from gmstream.web import peers as module

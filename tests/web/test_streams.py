@@ -6,7 +6,7 @@ from click.testing import CliRunner
 from gmstream import Client
 from gmstream.cli import main
 from gmstream.errors import IncompleteError
-from gmstream.query import Stall
+from gmstream.query.status import Stall
 from tests.web.local_api import served
 from tests.web.scenes import Scene, shop
 from tests.workers import request

@@ -4,7 +4,7 @@ from collections import defaultdict
 import pytest
 
 from gmstream import Sketch
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from tests.events_by_hand import MINUTE, columns, minute
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.windows import Retention, StreamClock
 from tests.events_by_hand import MINUTE, columns
 

@@ -4,7 +4,7 @@ import os
 
 from faust.types.settings import Settings as FaustSettings
 
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from tests.cli.runner import write
 from tests.workers import GMSTREAM, Process
 

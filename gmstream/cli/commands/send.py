@@ -46,7 +46,7 @@ def send(
     """
     from gmstream.kafka.send import Sender
     from gmstream.offline.sending import read_messages
-    from gmstream.settings import check_name
+    from gmstream.settings.names import check_name
 
     configure_logging()
     sender = Sender(connection, check_name(topic, "topic"))

@@ -39,7 +39,7 @@ def serve(
 
     from gmstream.offline import server
     from gmstream.secrets import read_token
-    from gmstream.settings import check_name
+    from gmstream.settings.names import check_name
     from gmstream.settings.stream import parse_unit
     from gmstream.web.access import Access
 

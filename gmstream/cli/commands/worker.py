@@ -27,7 +27,7 @@ from gmstream.terminal import printable
 if TYPE_CHECKING:
     from gmstream.kafka.connection import Connection
     from gmstream.pipeline.fields import Fields
-    from gmstream.settings import Settings
+    from gmstream.settings.stream import Settings
 
 # Faust and Mode read these, most of them on import, whatever an app's `env` is.
 _FAUST_VARIABLES = ("DEVLOG", "DJANGO_SETTINGS_MODULE", "NO_CYTHON", "TYPEXPR_DEBUG")
@@ -178,7 +178,7 @@ def worker(
             del os.environ[variable]
 
     from gmstream.secrets import read_token
-    from gmstream.settings import check_name
+    from gmstream.settings.names import check_name
     from gmstream.web.access import Access
     from gmstream.windows import parse_length
     from gmstream.worker import Worker
@@ -203,7 +203,7 @@ def parse_streams(
     """The streams of a config file, or else the one that the flags describe."""
     from msgspec.structs import asdict
 
-    from gmstream.settings import Settings
+    from gmstream.settings.stream import Settings
 
     flags |= asdict(fields) | {name: flags[name] or None for name in ("topic", "history")}
     if config is None:

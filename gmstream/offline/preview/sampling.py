@@ -17,7 +17,8 @@ from gmstream.events import Message
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Fetched, Reader
-from gmstream.settings import Settings, Start
+from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 
 MAX_SEARCHED_MESSAGES = 100_000
 MAX_SEARCHED_BYTES = 64 << 20

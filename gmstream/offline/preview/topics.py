@@ -26,7 +26,8 @@ from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.table import Table
 from gmstream.processing.processor import BATCH_TOO_LARGE
 from gmstream.processing.sketch_messages import decode_sketches
-from gmstream.settings import Settings, Start
+from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 from gmstream.terminal import number
 from gmstream.windows import format_time
 

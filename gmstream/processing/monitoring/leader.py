@@ -15,7 +15,8 @@ from gmstream.processing.monitoring.deliveries import Deliveries, Subscriber
 from gmstream.processing.monitoring.receivers import Webhook, receivers_of
 from gmstream.processing.monitoring.result_sink import TopicResultSink
 from gmstream.processing.monitoring.stalls import WindowStalls
-from gmstream.query import Alert, Stream
+from gmstream.query.status import Alert
+from gmstream.query.stream import Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 

@@ -19,9 +19,9 @@ from gmstream.errors import UnavailableError
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.monitor.notifications import link
 from gmstream.processing.monitoring.deliveries import Subscriber
-from gmstream.query import Alert
-from gmstream.settings import Settings
+from gmstream.query.status import Alert
 from gmstream.settings.receivers import Receiver
+from gmstream.settings.stream import Settings
 
 log = logging.getLogger(__name__)
 

@@ -24,7 +24,7 @@ from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import MAX_RESOLVED, AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
 from gmstream.processing.monitoring.shortening import shortened
-from gmstream.query import Alert
+from gmstream.query.status import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition

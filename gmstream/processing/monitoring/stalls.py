@@ -4,7 +4,7 @@ import logging
 import time
 
 from gmstream.kafka.retry_log import RetryLog
-from gmstream.query import PartitionStatus, Stall
+from gmstream.query.status import PartitionStatus, Stall
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.windows import format_duration
 

@@ -7,7 +7,8 @@ from aiokafka import TopicPartition
 
 from gmstream.events import wall_clock_ms
 from gmstream.kafka.reader import Reader
-from gmstream.settings import Settings, Start
+from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.records import Progress
 from gmstream.state.topic_admin import StreamTopics

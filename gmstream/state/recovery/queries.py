@@ -14,7 +14,8 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from gmstream.errors import IncompleteError, UnavailableError
-from gmstream.query import Partial, Selection, select
+from gmstream.query.partials import select
+from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.state.records import SourceProgress

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.query import Counts
-from gmstream.settings import Settings
+from gmstream.query.selection import Counts
+from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress

@@ -7,12 +7,13 @@ from datetime import tzinfo
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events.times import find_zone
-from gmstream.query import Answer, DriftAnswer, Stream, gatherer_of
 from gmstream.query.admission import in_thread
+from gmstream.query.answers import Answer, DriftAnswer
 from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span
 from gmstream.query.series import MisfitError, SeriesRequest, SeriesSketches
-from gmstream.settings import Settings
+from gmstream.query.stream import Stream, gatherer_of
+from gmstream.settings.stream import Settings
 from gmstream.web.dashboard.steps import steps
 from gmstream.web.parameters import Parameters
 from gmstream.windows import WindowSpec

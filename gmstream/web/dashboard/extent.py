@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from gmstream.query import Gatherer, Stream, gatherer_of
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.windows import Coverage, Pane, to_datetime
 
 _OUTER_PANES = 5  # at each end, so that up to four outliers are found there

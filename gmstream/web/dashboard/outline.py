@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gmstream.query import Stream, gatherer_of
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.web.dashboard.extent import Extent, extent_of
 
 

@@ -5,7 +5,7 @@ from itertools import count
 
 from gmstream.events.times import DAY_MS
 from gmstream.query.merging import MAX_SKETCHES
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.windows import Length, WindowSpec, parse_positive
 
 MAX_OWN_WINDOWS = 1_500

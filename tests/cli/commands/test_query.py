@@ -10,8 +10,10 @@ import pytest
 from click.testing import CliRunner
 
 from gmstream.cli import main
-from gmstream.query import LocalSource, PartitionStatus, Stream, TopId, gatherer_of
-from gmstream.settings import Settings
+from gmstream.query.partials import LocalSource
+from gmstream.query.status import PartitionStatus, TopId
+from gmstream.query.stream import Stream, gatherer_of
+from gmstream.settings.stream import Settings
 from tests import events_by_hand
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 from tests.workers import GMSTREAM

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from gmstream.query import Stall
+from gmstream.query.status import Stall
 from gmstream.windows.left_out import Cause
 from tests.cli.runner import run
 from tests.web.local_api import served

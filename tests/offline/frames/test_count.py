@@ -19,7 +19,7 @@ from gmstream.formats.files import frames
 from gmstream.offline.loading import Loader
 from gmstream.offline.saved import save
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings import Settings
+from gmstream.settings.stream import Settings
 from gmstream.windows import to_datetime
 from tests import flights
 from tests.formats.decoding import message

@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from gmstream.query import Stall
+from gmstream.query.status import Stall
 from gmstream.windows.left_out import Cause
 from tests.web.dashboard.page_parts import settle
 from tests.web.scenes import lacking, shop

@@ -4,7 +4,7 @@ import re
 
 from playwright.sync_api import expect
 
-from gmstream.query import Stall
+from gmstream.query.status import Stall
 from tests.web.dashboard.page_parts import figure, settle, total
 from tests.web.scenes import MARKUP, Scene, shop
 
