@@ -33,7 +33,9 @@ class Module(NamedTuple):
 
 
 MODULES = {
-    "gmstream.sketch._kernel": Module([".", "python", "store"], ["kernel.h", "store/map.h"]),
+    "gmstream.sketch._kernel": Module(
+        [".", "python", "store"], ["kernel.h", "store/map.h", "store/array.h"]
+    ),
     "gmstream.events._ingest": Module(["ingest"], ["ingest/ingest.h"]),
 }
 

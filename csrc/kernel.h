@@ -3,6 +3,7 @@
  * A file uses only those listed below it.
  *
  *   python/objects.c ids and weights from Python objects
+ *   store/array.c    sketches merged into groups; store/array.h declares its calls
  *   store/map.c      sketches by key; store/map.h declares its calls
  *   bulk.c           many sketches in one call
  *   contents.c       the ids that a sketch holds, and those it cannot have seen

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "sketch.h"
+#include "xxh64.h"
 
 struct gm_entry {
     gm_sketch sketch;
@@ -14,7 +15,8 @@ struct gm_entry {
 };
 
 typedef struct {
-    uint64_t hash;
+    uint32_t hash;      /* secret, and so another in each process */
+    uint32_t page_hash; /* the same in every process */
     gm_entry *entry;
 } slot;
 
@@ -77,9 +79,37 @@ size_t gm_map_bytes(const gm_map *map) {
     return size;
 }
 
-void gm_map_entries(const gm_map *map, gm_entry **entries) {
-    for (size_t i = 0; i < map->slot_count; i++)
-        if (map->slots[i].entry) *entries++ = map->slots[i].entry;
+size_t gm_map_entries(const gm_map *map, uint32_t first_hash, uint32_t last_hash,
+                      gm_entry **entries) {
+    size_t count = 0;
+    for (size_t i = 0; i < map->slot_count; i++) {
+        entries[count] = map->slots[i].entry; /* with no branch, which could not be predicted */
+        bool is_wanted = map->slots[i].page_hash - first_hash <= last_hash - first_hash;
+        count += is_wanted & (map->slots[i].entry != NULL);
+    }
+    return count;
+}
+
+/* ---- Pages ---- */
+
+static uint32_t page_hash(const char *key, size_t size) { return (uint32_t)gm_xxh64(key, size); }
+
+static uint32_t page_hash_of_parts(const char *key, size_t size, uint64_t parts) {
+    uint32_t hash = 0;
+    for (size_t start = 0, end = 0; parts && start <= size; parts >>= 1, start = ++end) {
+        while (end < size && key[end] != ':') end += key[end] == '\\' && end + 1 < size ? 2 : 1;
+        if (parts & 1) hash = 31 * hash + page_hash(key + start, end - start);
+    }
+    return hash;
+}
+
+void gm_page_hashes(const char *text, const int64_t *starts, size_t count, uint64_t parts,
+                    uint32_t *hashes) {
+    for (size_t i = 0; i < count; i++) {
+        const char *key = text + starts[i];
+        size_t size = (size_t)(starts[i + 1] - starts[i]);
+        hashes[i] = parts ? page_hash_of_parts(key, size, parts) : page_hash(key, size);
+    }
 }
 
 /* ---- Finding ---- */
@@ -110,7 +140,7 @@ static slot *probe(const gm_map *map, uint64_t hash, const char *key, size_t siz
     for (uint64_t place = hash;; place++) {
         slot *found = home_of(map, place);
         if (!found->entry) return found;
-        if (key && found->hash == hash && found->entry->key_size == size &&
+        if (key && found->hash == (uint32_t)hash && found->entry->key_size == size &&
             memcmp(found->entry->key, key, size) == 0)
             return found;
     }
@@ -143,7 +173,7 @@ static gm_entry *find_or_create(gm_map *map, uint64_t hash, const char *key, siz
     if (!entry) return NULL;
     *entry = (gm_entry){.sketch = {.k = map->k, .seed = map->seed}, .key_size = (uint32_t)size};
     memcpy(entry->key, key, size);
-    *found = (slot){hash, entry};
+    *found = (slot){(uint32_t)hash, page_hash(key, size), entry};
     map->count++;
     *grown_bytes += (int64_t)entry_bytes(size);
     return entry;
@@ -185,11 +215,9 @@ static gm_status merge_into(gm_entry *entry, gm_sketch *other, int64_t *grown_by
     return status;
 }
 
-gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, const char *prefix,
-                       size_t prefix_size, int64_t *grown_bytes) {
+gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes) {
     for (size_t i = 0; i < count; i++) {
         gm_entry *theirs = entries[i];
-        if (theirs->key_size < prefix_size || memcmp(theirs->key, prefix, prefix_size)) continue;
         uint64_t hash = hash_key(target, theirs->key, theirs->key_size);
         gm_entry *ours = find_or_create(target, hash, theirs->key, theirs->key_size, grown_bytes);
         gm_status status = ours ? merge_into(ours, &theirs->sketch, grown_bytes) : GM_NO_MEMORY;
@@ -234,6 +262,7 @@ void gm_take_changed(gm_map *map, gm_entry **entries) {
 void gm_keys(gm_entry **entries, size_t count, char *text, int64_t *ends) {
     size_t used = 0;
     for (size_t i = 0; i < count; i++) {
+        if (i + LOOKUPS_AT_A_TIME < count) __builtin_prefetch(entries[i + LOOKUPS_AT_A_TIME]->key);
         if (text) memcpy(text + used, entries[i]->key, entries[i]->key_size);
         used += entries[i]->key_size;
         ends[i] = (int64_t)used;

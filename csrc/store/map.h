@@ -17,16 +17,24 @@ gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret);
 void gm_map_free(gm_map *map);
 size_t gm_map_count(const gm_map *map);
 size_t gm_map_bytes(const gm_map *map);
-void gm_map_entries(const gm_map *map, gm_entry **entries);
+
+/* Lists the entries whose keys' page hashes are in a range, and returns how many those are.
+ * `entries` must have room for one more than the map's count. */
+size_t gm_map_entries(const gm_map *map, uint32_t first_hash, uint32_t last_hash,
+                      gm_entry **entries);
+
+/* The hashes by which keys are cut into pages. If `parts` is not 0, only those of a key's parts
+ * are hashed whose bits it has. Parts end at a colon that no backslash escapes. */
+void gm_page_hashes(const char *text, const int64_t *starts, size_t count, uint64_t parts,
+                    uint32_t *hashes);
 
 /* Looks up key `keys[i]` in `maps[i]`. Key j is the text from starts[j] up to starts[j + 1].
  * A missing key is created if `grown_bytes` is given, and otherwise gives null in `entries`. */
 gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char *text,
                   const int64_t *starts, gm_entry **entries, int64_t *grown_bytes);
 
-/* Merges each entry whose key has the prefix into the target's entry of that key. */
-gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, const char *prefix,
-                       size_t prefix_size, int64_t *grown_bytes);
+/* Merges each entry into the target's entry of that key. */
+gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes);
 
 /* Merges serialised sketch i into entry i, and returns how many succeeded before any failure. */
 size_t gm_merge_serialised(gm_entry **entries, size_t count, const char *bytes,

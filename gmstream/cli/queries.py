@@ -1,4 +1,4 @@
-"""What each mode of `gmstream query` requests from a worker, and how it prints the reply."""
+"""What each question of `gmstream query` requests from a worker, and how it prints the reply."""
 
 import json
 import sys
@@ -12,22 +12,48 @@ from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name
 from gmstream.cli.replies import JsonObject, Printer
 from gmstream.errors import GmstreamError, QueryError
+from gmstream.query.queries import PAGING, QUERIES, TWO_KEYS, UNION
 from gmstream.terminal import printable
 
 if TYPE_CHECKING:
     from gmstream.web.endpoint import Endpoint
 
-PAGE_FLAGS = ("prefix", "limit", "offset")
+BY_VALUE = ("series", "drift", "distinct")
+"""Given --by and no key, these answer for each value, and take a page of those."""
 
 
 @dataclass(frozen=True)
 class QueryRunner:
-    """Has a method for each mode, which takes the command's arguments."""
+    """A query that is printed in a way of its own has a method, which takes the arguments."""
 
     endpoint: "Endpoint"
     flags: dict[str, Any]
     """The flags that the user gave. Their names are also those of the API's parameters."""
     printer: Printer
+
+    def run(self, name: str, arguments: tuple[str, ...]) -> None:
+        if hasattr(self, name):
+            getattr(self, name)(*arguments)
+            return
+        query, flag = QUERIES[name], flag_name(name)
+        keys = [
+            key
+            for it in arguments
+            for key in _keys_of(it, flag, single=query.arguments is not UNION)
+        ]
+        names = query.arguments.names
+        reply = self._get(
+            name,
+            **{"key": keys} if query.arguments.repeats else dict(zip(names, keys, strict=True)),
+        )
+        if query.arguments is TWO_KEYS:
+            label = " and ".join(arguments)
+            self.printer.answers(name.replace("_", " "), [(label, reply)], rounded=True)
+            totals = {it: self._get("cardinality", key=it) for it in keys if not reply["value"]}
+            self._note_empty("", [key for key, total in totals.items() if not total["value"]])
+        else:
+            records = reply[query.member] if query.member else [reply]
+            self.printer.listing(records, list(records[0] if records else ()))
 
     def zone(self) -> str | None:
         """The zone that was asked for, or else that of the stream's windows."""
@@ -55,7 +81,7 @@ class QueryRunner:
                 found.append(f"{name} has filtered every event so far: check its where and from")
         return found
 
-    def weight(self, expression: str | None = None) -> None:
+    def cardinality(self, expression: str | None = None) -> None:
         if expression is None:
             if "operands" in self.flags:
                 raise QueryError("--operands defines the names of an expression: give one")
@@ -101,15 +127,6 @@ class QueryRunner:
         if not (reply["ids"] or reply["truncated"]):
             self._note_empty(expression or "", keys)
 
-    def compare(self, a: str, b: str, *, route: str) -> None:
-        flag = flag_name(route)
-        keys = {"a": _key_of(a, flag), "b": _key_of(b, flag)}
-        reply = self._get(route, **keys)
-        self.printer.answers(route.replace("_", " "), [(f"{a} and {b}", reply)], rounded=True)
-        if not reply["value"]:
-            weights = {key: self._get("cardinality", key=key)["value"] for key in keys.values()}
-            self._note_empty("", [key for key, weight in weights.items() if not weight])
-
     def similarities(self, *names: str) -> None:
         keys = [_key_of(name, "--similarities") for name in names]
         self.printer.matrix(self._get("similarities", key=keys))
@@ -148,7 +165,7 @@ class QueryRunner:
         self, route: str, keys: list[str], measure: str, label: str = "", **style: Any
     ) -> list[JsonObject]:
         """Print the answers for a union, or with only --by, those for each of its values."""
-        unpaged = self._without(*PAGE_FLAGS)
+        unpaged = self._without(*PAGING)
 
         def ask(keys: list[str]) -> list[JsonObject]:
             reply = unpaged._get(route, key=keys)
@@ -213,7 +230,7 @@ class QueryRunner:
             note("no key in this range passes the filter. --by DIMENSION lists the values")
 
     def _total(self) -> JsonObject:
-        return self._without(*PAGE_FLAGS, "every", "timezone")._get("cardinality")
+        return self._without(*PAGING, "every", "timezone")._get("cardinality")
 
     def _without(self, *names: str) -> "QueryRunner":
         flags = {name: value for name, value in self.flags.items() if name not in names}

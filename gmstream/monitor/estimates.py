@@ -7,8 +7,9 @@ import time
 from gmstream.errors import QueryError, UnavailableError
 from gmstream.events import wall_clock_ms
 from gmstream.monitor.watermark import watermark
-from gmstream.monitor.window import Scope, pages
+from gmstream.monitor.window import pages
 from gmstream.query.ranges import Span
+from gmstream.query.selection import KeySet
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimates import exactly
@@ -48,7 +49,7 @@ class KeyEstimates:
             return {}
         named = None if isinstance(keys, int) else keys
         totals = dict.fromkeys(named or (), exactly(0))
-        async for page in pages(self._gatherer, [start_ms], Scope(keys=named)):
+        async for page in pages(self._gatherer, [start_ms], KeySet(keys=named)):
             totals = await asyncio.to_thread(self._heaviest, totals, page[start_ms].sketches)
             self.left_out = page[start_ms].span.left_out
         return totals

@@ -11,10 +11,10 @@ from gmstream.events.dimensions import View
 from gmstream.monitor.alerts import AlertTracker, Evidence
 from gmstream.monitor.baselines import Baselines
 from gmstream.monitor.results import WindowResult, results_of
-from gmstream.monitor.window import Page, Scope, pages
+from gmstream.monitor.window import Page, pages
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
-from gmstream.query.selection import Partial
+from gmstream.query.selection import KeySet, Partial
 from gmstream.query.status import Alert
 from gmstream.settings.monitoring import Rule
 from gmstream.windows.left_out import Cause
@@ -146,7 +146,7 @@ class Evaluation:
                 yield from self._tracker.judge(rule, wanted, evidence)
 
         alerts = []
-        async for page in pages(self._gatherer, starts, Scope(view, named)):
+        async for page in pages(self._gatherer, starts, KeySet(view, named)):
             if keys is not None:
                 page = {each_ms: window.only(keys) for each_ms, window in page.items()}
             if not page[start_ms].span.truncated:
@@ -154,13 +154,13 @@ class Evaluation:
                 await self._publish_results(view, page, [start_ms])
         return alerts
 
-    def _scope(self, view: View | None, rules: list[Rule]) -> Scope:
+    def _scope(self, view: View | None, rules: list[Rule]) -> KeySet:
         if self._has_results(view):
-            return Scope()
+            return KeySet()
         if all(rule.key is not None for rule in rules):
-            return Scope(view, tuple({rule.key or "" for rule in rules}))
+            return KeySet(view, tuple({rule.key or "" for rule in rules}))
         prefixes = [rule.key or rule.prefix for rule in rules]
-        return Scope(view, prefix=os.path.commonprefix(prefixes))  # noqa: RUF071
+        return KeySet(view, prefix=os.path.commonprefix(prefixes))  # noqa: RUF071
 
     def _baseline(self, rule: Rule, start_ms: int) -> list[int]:
         """The last whole windows before one, as many as the rule takes or as are held."""
@@ -181,7 +181,7 @@ class Evaluation:
         lost = (mark for mark in self._state.marks if mark.cause is Cause.LOST)
         return min(m.start_ms for m in lost if m.start_ms < end_ms and start_ms < m.end_ms)
 
-    async def _load(self, rule: Rule, scope: Scope, starts: list[int]) -> None:
+    async def _load(self, rule: Rule, scope: KeySet, starts: list[int]) -> None:
         if missing := [start_ms for start_ms in starts if not self._baselines.has(rule, start_ms)]:
             async for page in pages(self._gatherer, missing, scope):
                 for window in page.values():
@@ -191,7 +191,7 @@ class Evaluation:
         """The keys that rules name in `to`, which every page is compared with."""
         partners: Page = {}
         if keys := tuple({rule.to for rule in rules if rule.to is not None}):
-            async for page in pages(self._gatherer, starts, Scope(view, keys)):
+            async for page in pages(self._gatherer, starts, KeySet(view, keys)):
                 for start_ms, window in page.items():
                     partners.setdefault(start_ms, window).sketches.update(window.sketches)
         return partners

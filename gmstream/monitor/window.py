@@ -1,31 +1,23 @@
 """Windows' sketches, key by key, merged over all partitions. Many keys come a page at a time."""
 
-from collections.abc import AsyncIterator, Iterable, Sequence
+import asyncio
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
-from gmstream.errors import QueryError
-from gmstream.events.dimensions import View
+from gmstream.query import pages as paging
 from gmstream.query.gatherer import Gatherer
+from gmstream.query.groups import parts_of
 from gmstream.query.ranges import Span
-from gmstream.query.selection import Grouping, KeyRange, Selection, ViewKeys
+from gmstream.query.selection import KeySet, Partial
 from gmstream.query.status import TopId
 from gmstream.query.top import top_ids
 from gmstream.sketch import Sketch
 from gmstream.sketch.estimators.algebra import SketchView
 from gmstream.sketch.sketch import PrivateView
-
-_MAX_BITS = 20  # a page this narrow is not refused for its size
-
-
-class Scope(NamedTuple):
-    """Some keys of a view, or all that have a prefix."""
-
-    view: View | None = None
-    keys: tuple[str, ...] | None = None
-    prefix: str = ""
+from gmstream.windows import Pane
 
 
 @dataclass(frozen=True)
@@ -62,53 +54,38 @@ Page = dict[int, Window]
 
 
 async def pages(
-    gatherer: Gatherer, starts: Iterable[int], scope: Scope, published_ms: int | None = None
+    gatherer: Gatherer, starts: Iterable[int], keys: KeySet, published_ms: int | None = None
 ) -> AsyncIterator[Page]:
-    """Each key of the scope is in one page. There is at least one, though it may have no key."""
-    spec = gatherer.settings.window_spec
-    ranges = tuple((start_ms, spec.end(start_ms)) for start_ms in sorted(set(starts)))
-    unread = [KeyRange()]
-    while unread:
-        selection = Selection(
-            (scope.keys if scope.view is None else ViewKeys(scope.view, scope.keys),),
-            ranges[0][0],
-            ranges[-1][1],
-            Grouping.KEY,
-            scope.prefix,
-            tier=0,
-            ranges=ranges,
-            published_ms=published_ms,
-            with_top=gatherer.settings.top > 0,
-            page=(keys := unread.pop()),
-        )
-        try:
-            page = await _gather(gatherer, selection, ranges)
-        except QueryError:
-            if keys.bits >= _MAX_BITS:
-                raise
-            unread += keys.split()
-        else:
-            yield page
-
-
-async def _gather(
-    gatherer: Gatherer, selection: Selection, ranges: Sequence[tuple[int, int]]
-) -> Page:
+    """Each of the keys is in one page. There is at least one, though it may have no key."""
     settings, as_of = gatherer.settings, datetime.now(UTC)
-    partial, empty = await gatherer.select(selection), Sketch(settings.k, settings.seed)
-    page = {
-        bounds[0]: Window(
-            *bounds,
-            {},
-            gatherer.covered(Span(*bounds), partial, 0),
-            empty,
-            as_of,
-            settings.estimator,
-            settings.top,
-        )
-        for bounds in ranges
-    }
-    for label, sketch in partial.sketches.items():
-        assert isinstance(label, tuple)
-        page[label[0]].sketches[label[1]] = sketch
-    return page
+    windows = [
+        Pane(start_ms, settings.window_spec.end(start_ms)) for start_ms in sorted(set(starts))
+    ]
+    selection = gatherer.selection(
+        [keys],
+        Span(windows[0].start_ms, windows[-1].end_ms),
+        by_key=True,
+        tier=0,
+        ranges=parts_of(windows),
+        published_ms=published_ms,
+        with_top=settings.top > 0,
+    )
+
+    def read(partial: Partial) -> Page:
+        groups, empty, page = partial.groups.in_windows(windows), gatherer.empty_sketch(), {}
+        for window in windows:
+            own, span = (
+                groups.starting_at(window.start_ms),
+                gatherer.covered(Span(*window), partial, 0),
+            )
+            sketches = dict(
+                zip(own.row_keys.to_pylist(), own.sketches(gatherer.measure), strict=True)
+            )
+            page[window.start_ms] = Window(
+                *window, sketches, span, empty, as_of, settings.estimator, settings.top
+            )
+        return page
+
+    async for partial in paging.pages(gatherer, selection):
+        yield await asyncio.to_thread(read, partial)
+        as_of = datetime.now(UTC)

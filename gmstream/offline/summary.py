@@ -1,20 +1,23 @@
 """The sketches of some files, and their estimates."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
-from gmstream.query.selection import Counts
+from gmstream.query.choosing import PaneChoice
+from gmstream.query.groups import parts_of
+from gmstream.query.merging import Merge
+from gmstream.query.selection import Counts, KeySet, Selection
 from gmstream.query.status import TopId
 from gmstream.query.top import top_ids
 from gmstream.settings.stream import describe_estimator
-from gmstream.sketch import Estimate, Sketch, bulk
+from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.windows import Length, Pane, Panes, WindowSpec
 from gmstream.windows.left_out import Cause, LeftOut, MarkIndex
 
+_SKETCHES_AT_A_TIME = 20_000
 _MILLENNIUM = Length(365_000 * 86_400_000)
 ALL_TIME = WindowSpec(_MILLENNIUM, _MILLENNIUM)
 """Stands in when there are no windows: one huge pane holds every event, and covers any range."""
@@ -96,25 +99,22 @@ class Summary:
                 start_ms = spec.before(window.start_ms)
                 end_ms = spec.end(start_ms)
                 if start_ms >= first_ms and not marks.count(Cause.REJECTED, start_ms, end_ms):
-                    before = self._merge(self.panes.tiers[0].between(start_ms, end_ms))
+                    (before,) = self._merge([Pane(start_ms, end_ms)])
             yield from self._ranked(window, before)
 
     def windows(self) -> Iterator[WindowSketches]:
         """Each window with events, oldest first."""
-        panes, spec = self.panes.sketches, self.window_spec
-        marks = MarkIndex(self.left_out.marks())
+        spec, marks = self.window_spec, MarkIndex(self.left_out.marks())
         if spec is None:
-            yield WindowSketches(panes.get(ONLY_PANE, {}), None, None, marks.between(*ANY_TIME))
+            (sketches,) = self._merge([ONLY_PANE])
+            yield WindowSketches(sketches, None, None, marks.between(*ANY_TIME))
             return
         tier = self.panes.tiers[0]
-        last_start = None  # hopping windows share panes, so skip those already yielded
-        for pane in sorted(panes):
-            for start in spec.windows(pane.middle_ms, pane.middle_ms + 1):
-                if last_start is None or start > last_start:
-                    last_start, bounds = start, (start, spec.end(start))
-                    merged = self._merge(tier.between(*bounds))
-                    start_ms, end_ms = map(tier.nearest_bound, bounds)
-                    yield WindowSketches(merged, start_ms, end_ms, marks.between(start_ms, end_ms))
+        starts = {ms for it in tier.sketches for ms in spec.windows(it.middle_ms, it.middle_ms + 1)}
+        windows = [Pane(start_ms, spec.end(start_ms)) for start_ms in sorted(starts)]
+        for window, sketches in zip(windows, self._merge(windows), strict=True):
+            start_ms, end_ms = map(tier.nearest_bound, window)
+            yield WindowSketches(sketches, start_ms, end_ms, marks.between(start_ms, end_ms))
 
     def rejected_windows(self) -> list[int]:
         """The starts of the windows that have no events, but rejected rows with a time in them."""
@@ -125,16 +125,20 @@ class Summary:
         starts = {start for pane in dated for start in spec.windows(*pane)}
         return sorted(ms for ms in starts if not self.panes.tiers[0].between(ms, spec.end(ms)))
 
-    def _merge(self, window: list[Pane]) -> Mapping[str, Sketch]:
+    def _merge(self, windows: list[Pane]) -> Iterator[dict[str, Sketch]]:
+        """Each window's sketches by key."""
         panes = self.panes
-        held = [panes.sketches[pane] for pane in window]
-        if len(held) == 1:
-            return held[0]
-        parts = defaultdict(list)
-        for sketches in held:
-            for key, sketch in sketches.items():
-                parts[key].append(sketch)
-        return {key: bulk.union(group, panes.k, panes.seed) for key, group in parts.items()}
+        size = max(_SKETCHES_AT_A_TIME * len(panes.sketches) // max(len(panes), 1), 1)
+        for first in range(0, len(windows), size):
+            some = windows[first : first + size]
+            bounds, parts = (some[0].start_ms, some[-1].end_ms), parts_of(some)
+            selection = Selection((KeySet(),), *bounds, ("cardinality",), by_key=True, ranges=parts)
+            chosen = PaneChoice(selection, panes.grids, ()).choose([panes.tiers])
+            merged = Merge({"cardinality": chosen}, selection, panes.k, panes.seed).run()
+            for batch, groups in merged.in_batches(some):
+                for own in (groups.starting_at(window.start_ms) for window in batch):
+                    keys = own.row_keys.to_pylist()
+                    yield dict(zip(keys, own.sketches("cardinality"), strict=True))
 
     def _ranked(
         self, window: WindowSketches, before: Mapping[str, Sketch] | None

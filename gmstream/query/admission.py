@@ -1,14 +1,14 @@
 """The budget that a process's queries share, and stopping those that nobody waits for.
 
 What a query costs shows only in the partitions, which may be on other workers. So every query
-begins as cheap. If it passes a limit below on any worker, it drops what it has, waits for a turn,
-and selects again as heavy. It holds no sketch while it waits, and keeps its turn to its end.
+begins as cheap. If it passes a limit below on any worker, it drops what it has, waits for a permit,
+and selects again as heavy. It holds no sketch while it waits, and keeps its permit to its end.
 
-A heavy query holds a turn while other workers merge its parts. Parts therefore have turns of their
-own: if they shared those of queries, two workers could each wait for the other. A part waits for
-no other worker and is never refused, as the callers' turns already limit how many there are.
+A heavy query holds a permit while other workers merge its parts. Parts therefore have permits of
+their own: if they shared those of queries, two workers could each wait for the other. A part waits
+for no other worker and is never refused, as the callers' permits already limit how many there are.
 
-The monitor reads a page of limited size at a time, and needs no turn.
+The monitor reads a page of limited size at a time, and needs no permit.
 """
 
 import asyncio
@@ -36,8 +36,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Lane(StrEnum):
-    """Each has its own threads, so that none waits behind another."""
+class Pool(StrEnum):
+    """Pools of threads, so that none waits behind another."""
 
     CHEAP = "cheap"
     HEAVY = "heavy"
@@ -45,19 +45,19 @@ class Lane(StrEnum):
 
 
 class HeavyError(Exception):
-    """A query with no turn has passed a limit. `Gatherer.select` takes one and asks again."""
+    """A query with no permit has passed a limit. `Gatherer.select` takes one and asks again."""
 
 
 class BusyError(UnavailableError):
-    """Every turn is taken, and the queue is full."""
+    """Every permit is taken, and the queue is full."""
 
 
-class _Turns:
+class _Permits:
     """First come, first served. Not a semaphore, since a Faust app may have two event loops."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._queue: dict[_Work, Future[None]] = {}  # the first `MAX_RUNNING` have a turn
+        self._queue: dict[_Work, Future[None]] = {}  # the first `MAX_RUNNING` have a permit
 
     def join(self, work: "_Work") -> Future[None]:
         with self._lock:
@@ -66,9 +66,9 @@ class _Turns:
                     "the worker is busy with other heavy queries: try again, "
                     "or narrow this one with start, end or key"
                 )
-            turn = self._queue[work] = Future()
+            permit = self._queue[work] = Future()
             self._grant()
-            return turn
+            return permit
 
     def leave(self, work: "_Work") -> None:
         with self._lock:
@@ -76,16 +76,16 @@ class _Turns:
                 self._grant()
 
     def _grant(self) -> None:
-        for turn in list(self._queue.values())[:MAX_RUNNING]:
-            if not turn.done() and turn.set_running_or_notify_cancel():
-                turn.set_result(None)
+        for permit in list(self._queue.values())[:MAX_RUNNING]:
+            if not permit.done() and permit.set_running_or_notify_cancel():
+                permit.set_result(None)
 
 
 class _Work:
     """A query, or this worker's part of another's."""
 
-    def __init__(self, lane: Lane, turns: _Turns, *, may_be_refused: bool = False) -> None:
-        self.lane, self.turns, self.may_be_refused = lane, turns, may_be_refused
+    def __init__(self, pool: Pool, permits: _Permits, *, may_be_refused: bool = False) -> None:
+        self.pool, self.permits, self.may_be_refused = pool, permits, may_be_refused
         self.is_over = False
         self._jobs: set[Future[Any]] = set()
 
@@ -102,13 +102,13 @@ class _Work:
         self._leave_if_idle()
 
     def _leave_if_idle(self) -> None:
-        """A thread holds its memory until it notices the end, so the turn lasts as long."""
+        """A thread holds its memory until it notices the end, so the permit lasts as long."""
         if self.is_over and not self._jobs:
-            self.turns.leave(self)
+            self.permits.leave(self)
 
 
-_QUERY_TURNS, _PART_TURNS = _Turns(), _Turns()
-_THREADS = {lane: ThreadPoolExecutor(2, f"gmstream-{lane}") for lane in Lane}
+_QUERY_PERMITS, _PART_PERMITS = _Permits(), _Permits()
+_THREADS = {pool: ThreadPoolExecutor(2, f"gmstream-{pool}") for pool in Pool}
 _current: ContextVar[_Work | None] = ContextVar("gmstream_work", default=None)
 
 
@@ -116,16 +116,16 @@ def query(*, may_be_refused: bool = False) -> contextlib.AbstractContextManager[
     """The block is one query, unless it is within one. What runs outside any is the monitor's."""
     if (outer := _current.get()) and not outer.is_over:
         return contextlib.nullcontext()
-    return _doing(_Work(Lane.CHEAP, _QUERY_TURNS, may_be_refused=may_be_refused))
+    return _doing(_Work(Pool.CHEAP, _QUERY_PERMITS, may_be_refused=may_be_refused))
 
 
-def part(lane: Lane) -> contextlib.AbstractContextManager[None]:
-    """The block answers another worker. If `lane` is heavy, call `take_turn` first."""
-    return _doing(_Work(Lane.CHEAP if lane is Lane.HEAVY else lane, _PART_TURNS))
+def part(pool: Pool) -> contextlib.AbstractContextManager[None]:
+    """The block answers another worker. If `pool` is heavy, call `take_permit` first."""
+    return _doing(_Work(Pool.CHEAP if pool is Pool.HEAVY else pool, _PART_PERMITS))
 
 
 def admitted(ask: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Coroutine[Any, Any, T]]:
-    """Make each call a query. A caller in this process waits its turn, however long the queue."""
+    """Make each call a query. A caller in this process waits, however long the queue is."""
 
     @functools.wraps(ask)
     async def as_query(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -135,27 +135,27 @@ def admitted(ask: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Coroutine[
     return as_query
 
 
-def current_lane() -> Lane:
+def current_pool() -> Pool:
     work = _current.get()
-    return work.lane if work else Lane.MONITOR
+    return work.pool if work else Pool.MONITOR
 
 
 def check_cheap(cost: int, limit: int) -> None:
-    if cost > limit and current_lane() is Lane.CHEAP:
+    if cost > limit and current_pool() is Pool.CHEAP:
         raise HeavyError
 
 
-async def take_turn() -> None:
+async def take_permit() -> None:
     """Make a cheap query heavy, or raise BusyError."""
-    if (work := _current.get()) and work.lane is Lane.CHEAP:
-        await asyncio.wrap_future(work.turns.join(work))
-        work.lane = Lane.HEAVY
+    if (work := _current.get()) and work.pool is Pool.CHEAP:
+        await asyncio.wrap_future(work.permits.join(work))
+        work.pool = Pool.HEAVY
 
 
 async def in_thread(compute: Callable[..., T], *args: object) -> T:
-    """Run in a thread of the query's lane. Long work must call `check_wanted` as it goes."""
+    """Run in the query's pool of threads. Long work must call `check_wanted` as it goes."""
     check_wanted()
-    job = _THREADS[current_lane()].submit(copy_context().run, compute, *args)
+    job = _THREADS[current_pool()].submit(copy_context().run, compute, *args)
     if work := _current.get():
         work.add(job)
     try:

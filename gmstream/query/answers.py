@@ -3,15 +3,18 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
-from gmstream.query.status import TopId
+from gmstream.query.status import PartitionStatus, Stall, TopId
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete, number
 from gmstream.windows import format_time, to_datetime
+
+Activity = Literal["live", "idle", "catching_up", "stalled"]
+_MIN_IDLE_MS, _MAX_IDLE_MS = 10_000, 60_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +132,10 @@ class Status:
         left_out: As in an `Answer`, for all that it holds.
         unseen_fields: The fields that its settings name and no event has had since the workers
             took over their partitions. They may be misspelt.
+        state: `live`, `idle`, `catching_up` or `stalled`. None for a file.
+        lag_known: If False, `lag` and `lag_by_topic` are out of date and may be too low.
+        stalls: The source partitions that cannot advance or hold windows open, each with its
+            `topic`, `partition`, `cause`, `detail` and `seconds`.
     """
 
     name: str
@@ -147,6 +154,9 @@ class Status:
     lost: int = 0
     left_out: dict[str, int] = field(default_factory=dict)
     unseen_fields: tuple[str, ...] = ()
+    state: Activity | None = None
+    lag_known: bool = True
+    stalls: list[Stall] = field(default_factory=list)
 
 
 def answer(estimate: Estimate, span: Span) -> Answer:
@@ -183,6 +193,7 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         lags[status.topic or settings.topics[0]] += status.lag
     start = {} if partial.from_ms is None else {"from": format_time(partial.from_ms)}
     seen = {name for status in partial.statuses for name in status.seen_fields}
+    stalls = [it for status in partial.statuses for it in (status.stall, status.window_stall) if it]
     return Status(
         name=settings.name,
         settings=settings.describe() | start,
@@ -198,5 +209,16 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         unseen_fields=settings.fields.unseen(seen),
         left_out=span.left_out,
         lag_by_topic=dict(sorted(lags.items())) or None,
+        state="stalled" if stalls else _activity(partial.statuses, settings.window_spec.hop.ms),
+        lag_known=all(status.is_lag_known for status in partial.statuses),
+        stalls=sorted(stalls, key=lambda stall: (stall.topic, stall.partition)),
         **bounds(span),
     )
+
+
+def _activity(statuses: list[PartitionStatus], hop_ms: int) -> Activity | None:
+    if any(status.is_behind for status in statuses):
+        return "catching_up"
+    idle_ms = min(max(hop_ms, _MIN_IDLE_MS), _MAX_IDLE_MS)
+    is_live = any(it.latest_ms is not None and it.idle_ms < idle_ms for it in statuses)
+    return "live" if is_live else "idle" if statuses else None

@@ -1,28 +1,29 @@
 """Choosing the panes that a selection is about, among the partitions in this process."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
-from gmstream.query.selection import Grouping, Partial, Selection
+from gmstream.query.selection import Partial, Selection
 from gmstream.sketch.maps import SketchMap
-from gmstream.windows import Coverage, Grid
-from gmstream.windows.coverage import TierRange
-from gmstream.windows.parts import StoredPane
+from gmstream.windows import Coverage, Grid, Pane
+from gmstream.windows.parts import PaneParts
 from gmstream.windows.tier import Tier
 
 
 @dataclass
 class Chosen:
-    """Panes, each with a label, which is its own start or its range's."""
+    """The panes of one measure, each with the start of the range that it is merged into."""
 
-    labels: list[int] = field(default_factory=list)
+    starts_ms: list[int] = field(default_factory=list)
     maps: list[SketchMap] = field(default_factory=list)
-    stored: list[tuple[int, StoredPane]] = field(default_factory=list)
-    """For each pane that is partly or wholly on disk, its label and that part."""
+    stored: list[tuple[int, PaneParts]] = field(default_factory=list)
+    """Those that are partly or wholly on disk."""
 
 
 class PaneChoice:
-    """Its methods take each partition's tiers, of weighted or of unweighted sketches."""
+    """Its methods take each partition's tiers of one measure."""
 
     def __init__(
         self, selection: Selection, grids: Sequence[Grid], horizons: Sequence[int]
@@ -30,6 +31,7 @@ class PaneChoice:
         self._selection, self._grids = selection, grids
         self._coverage = Coverage(grids, horizons, selection.tier)
         self._start_ms, self._end_ms = self._coverage.fit(*selection.bounds)
+        self._runs = self._coverage.fewest(self._start_ms, self._end_ms)
 
     @property
     def bounds(self) -> tuple[int, int]:
@@ -37,17 +39,16 @@ class PaneChoice:
 
     def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
         chosen = Chosen()
-        is_by_pane = self._selection.grouping == Grouping.PANE and not self._selection.ranges
-        for label, (level, start_ms, end_ms) in self._tier_ranges():
+        for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)
-                labels = [pane.start_ms for pane in panes] if is_by_pane else [label] * len(panes)
-                chosen.labels += labels
-                chosen.maps += map(tier.sketches.__getitem__, panes)
+                starts = {pane: ms for pane in panes if (ms := self._start_of(pane)) is not None}
+                chosen.starts_ms += starts.values()
+                chosen.maps += map(tier.sketches.__getitem__, starts)
                 if tier.stored:
-                    tier.use(panes)
-                    pairs = zip(labels, panes, strict=True)
-                    chosen.stored += [(at, tier.stored[p]) for at, p in pairs if p in tier.evicted]
+                    tier.use(starts)
+                    evicted = (pane for pane in starts if pane in tier.evicted)
+                    chosen.stored += [(starts[pane], tier.parts(pane)) for pane in evicted]
         return chosen
 
     def describe(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:
@@ -58,16 +59,15 @@ class PaneChoice:
                 if partial.first_ms is None:
                     partial.first_ms = min(panes[0].start_ms for panes in held)
                 partial.last_ms, partial.end_ms = max(panes[-1] for panes in held)
-        for _, (level, *bounds) in self._tier_ranges():
+        for level, *bounds in self._runs:
             for tiers in () if self._grids[level].is_regular else partitions:
-                moved = {bound: tiers[level].nearest_bound(bound) for bound in bounds}
+                every = chain(bounds, *self._selection.ranges)
+                moved = {bound: tiers[level].nearest_bound(bound) for bound in every}
                 partial.moved |= {bound: to for bound, to in moved.items() if to != bound}
 
-    def _tier_ranges(self) -> list[tuple[int, TierRange]]:
-        selection, start_ms, end_ms = self._selection, self._start_ms, self._end_ms
-        if not selection.ranges:
-            return [(start_ms, part) for part in self._coverage.fewest(start_ms, end_ms)]
-        return [
-            (first_ms, TierRange(selection.tier or 0, max(first_ms, start_ms), last_ms))
-            for first_ms, last_ms in selection.ranges
-        ]
+    def _start_of(self, pane: Pane) -> int | None:
+        """None for a pane that lies between the selection's ranges."""
+        if not (ranges := self._selection.ranges):
+            return pane.start_ms if self._selection.by_pane else 0
+        start_ms, end_ms = ranges[bisect.bisect(ranges, (pane.middle_ms + 1,)) - 1]
+        return start_ms if start_ms <= pane.middle_ms < end_ms else None

@@ -10,9 +10,8 @@ from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, View
 from gmstream.query.admission import admitted, in_thread
 from gmstream.query.answers import Answer, answer
-from gmstream.query.keys import key_set
 from gmstream.query.ranges import Span, When
-from gmstream.query.selection import Partial
+from gmstream.query.selection import KeySet, Partial
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.sketch.expression import Expression
@@ -83,7 +82,7 @@ async def evaluate(
         stream, start, end = group
         gatherer = gatherer_of(stream)
         asked = gatherer.range(start, end)
-        key_sets = [key_set(operands[name].keys, operands[name].view) for name in together[group]]
+        key_sets = [KeySet.of(operands[name].keys, operands[name].view) for name in together[group]]
         if start_ms is None:
             return await gatherer.gather(key_sets, asked)
         end_ms = None if asked.end_ms is None else max(asked.end_ms, start_ms)
@@ -106,8 +105,11 @@ async def evaluate(
     sketches: dict[str, sketch.Sketch] = {}
     answers: dict[str, Answer] = {}
     for group, (partial, span) in gathered.items():
-        for position, name in enumerate(together[group]):
-            one = sketches[name] = gatherer_of(group[0]).sketch_of(partial, position)
+        names = together[group]
+        for name, one in zip(
+            names, gatherer_of(group[0]).sketches_of(partial, len(names)), strict=True
+        ):
+            sketches[name] = one
             answers[name] = answer(one.cardinality(confidence, estimator=estimator), span)
     estimate = await in_thread(sketch.evaluate, expression, sketches, confidence, estimator)
     lags = {stream: span.lag for (stream, *_), (_, span) in gathered.items()}

@@ -3,24 +3,19 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import msgspec
 
 from gmstream.errors import UnavailableError
 from gmstream.events.dimensions import By, Filter, View, parse_view
-from gmstream.query.admission import HeavyError, take_turn
+from gmstream.query.admission import HeavyError, take_permit
+from gmstream.query.groups import Groups
 from gmstream.query.ranges import Span, When, parse_range
-from gmstream.query.selection import (
-    MIN_BUDGET_BYTES,
-    Grouping,
-    KeySet,
-    Label,
-    Partial,
-    Selection,
-    SketchSource,
-)
+from gmstream.query.selection import KeySet, Partial, Selection, SketchSource
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate, Sketch
+from gmstream.sketch.array import Estimates, SketchArray
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Coverage
 from gmstream.windows.left_out import Cause
 
@@ -33,17 +28,16 @@ class Gatherer:
 
     settings: Settings
     source: SketchSource
+    measure: str = "cardinality"
+
+    def selection(self, key_sets: Sequence[KeySet], asked: Span, **more: Any) -> Selection:
+        return Selection(tuple(key_sets), asked.start_ms, asked.end_ms, (self.measure,), **more)
 
     async def gather(
-        self,
-        key_sets: Sequence[KeySet],
-        asked: Span,
-        grouping: Grouping = Grouping.KEY_SET,
-        prefix: str = "",
+        self, key_sets: Sequence[KeySet], asked: Span, **more: Any
     ) -> tuple[Partial, Span]:
-        """The groups of a `Selection`, and the range that they cover."""
-        selection = Selection(tuple(key_sets), asked.start_ms, asked.end_ms, grouping, prefix)
-        partial = await self.select(selection)
+        """A group for each key set that has events, and the range that they cover."""
+        partial = await self.select(self.selection(key_sets, asked, **more))
         return partial, self.covered(asked, partial)
 
     async def select(self, selection: Selection) -> Partial:
@@ -54,7 +48,6 @@ class Gatherer:
             selection,
             start_ms=None if start_ms is None else grid.floor(start_ms),
             end_ms=None if end_ms is None else grid.ceil(end_ms),
-            max_bytes=max(MIN_BUDGET_BYTES, self.settings.memory_limit_bytes // 8),
         )
         for _ in range(_MAX_ATTEMPTS):
             partial = await self._admit(selection)
@@ -91,20 +84,20 @@ class Gatherer:
         return replace(span, left_out=left_out, is_complete=not (left_out or is_trimmed))
 
     async def sketches(
-        self, key_sets: Sequence[KeySet], start: When, end: When
+        self, key_sets: Sequence[KeySet], asked: Span, **more: Any
     ) -> tuple[list[Sketch], Span]:
         """One sketch for each key set, all over the same range."""
-        partial, span = await self.gather(key_sets, self.range(start, end))
-        return [self.sketch_of(partial, position) for position in range(len(key_sets))], span
+        partial, span = await self.gather(key_sets, asked, **more)
+        return self.sketches_of(partial, len(key_sets)), span
 
     async def statuses(self) -> tuple[Partial, Span]:
         """Every partition's status and counts, and the range that is held. No sketch is merged."""
-        partial = await self.select(Selection(grouping=Grouping.STATUS))
+        partial = await self.select(Selection(with_statuses=True))
         return partial, self.covered(Span(None, None), partial)
 
     async def progress(self, published_ms: int | None = None) -> Partial:
         """As `statuses`, for the monitor. Of what is left out, it has only the losses."""
-        selection = Selection(grouping=Grouping.STATUS, published_ms=published_ms, with_marks=False)
+        selection = Selection(with_statuses=True, published_ms=published_ms, with_marks=False)
         return await self.select(selection)
 
     async def pane_range(self, asked: Span, tier: int | None = None) -> Partial:
@@ -118,10 +111,20 @@ class Gatherer:
     def view(self, filter: Filter, by: By, *, inherited: Filter = None) -> View | None:
         return parse_view(self.settings.fields.dimensions, filter, by, inherited=inherited)
 
-    def sketch_of(self, partial: Partial, label: Label) -> Sketch:
-        """The sketch of a group, which is empty if the group had no events."""
-        found = partial.sketches.get(label)
-        return Sketch(self.settings.k, self.settings.seed) if found is None else found
+    def sketches_of(self, partial: Partial, count: int, measure: str = "") -> list[Sketch]:
+        """The sketch of each of `count` key sets, which is empty if that had no events."""
+        groups = partial.groups
+        positions = map(int, groups.row_keys.to_pylist())
+        found = dict(zip(positions, groups.sketches(measure or self.measure), strict=True))
+        return [found[n] if n in found else self.empty_sketch() for n in range(count)]
+
+    def empty_sketch(self) -> Sketch:
+        return Sketch(self.settings.k, self.settings.seed)
+
+    def totals(self, groups: Groups, confidence: float) -> Estimates:
+        column = groups.columns[self.measure]
+        assert isinstance(column, SketchArray)
+        return column.totals(confidence, self.settings.estimator)
 
     def total(self, sketch: Sketch, confidence: float = 0.95) -> Estimate:
         """A merged sketch's cardinality, by the stream's estimator.
@@ -131,10 +134,10 @@ class Gatherer:
         return sketch.cardinality(confidence, estimator=self.settings.estimator)
 
     async def _admit(self, selection: Selection) -> Partial:
-        """Gather at once if that is cheap, and otherwise in the query's turn."""
+        """Gather at once if that is cheap, and otherwise once the query has a permit."""
         with contextlib.suppress(HeavyError):
             return await self.source.gather(selection)
-        await take_turn()
+        await take_permit()
         return await self.source.gather(selection)
 
     def _held(self, asked: Span, partial: Partial, tier: int | None) -> Span:

@@ -1,203 +1,214 @@
-"""Merging the sketches of the chosen panes into groups, within limits."""
+"""Finding a selection's sketches in the chosen panes, and merging them into groups within limits.
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from itertools import accumulate, pairwise
+Sketches are indexed by their whole key alone. Named keys are looked up, and for `filter` or `by`
+the key of every sketch in the range is read.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gmstream.errors import QueryError
+from gmstream.events.dimensions import View
 from gmstream.query import admission
 from gmstream.query.choosing import Chosen
-from gmstream.query.reading import bytes_to_read, keys_to_read, read_in_pieces
-from gmstream.query.scan import scan
-from gmstream.query.selection import (
-    Grouping,
-    Label,
-    Selection,
-    StoredKeys,
-    ViewKeys,
-)
-from gmstream.sketch import Sketch
-from gmstream.sketch.maps import Entries, SketchMap, look_up
+from gmstream.query.groups import UNLIMITED, Column, Groups, array_of
+from gmstream.query.selection import KeySet, Selection
+from gmstream.sketch.array import NoRoomError, SketchArray
+from gmstream.sketch.kernel import Indices
+from gmstream.sketch.maps import ALL_HASHES, Entries, look_up, page_hashes
+from gmstream.sketch.texts import Texts, encode
+from gmstream.windows.parts import CHUNK_BYTES, StoredPane
 
-MAX_GROUPS = 200_000
 MAX_SKETCHES = 5_000_000
-_MAX_PAGE_GROUPS, _MAX_PAGE_BYTES = 50_000, 64 * 2**20
-_MERGED_AT_A_TIME, _UNITED_AT_A_TIME = 2_000, 100_000
+MAX_PAGE_BYTES = 32 * 2**20
+_ROWS_AT_A_TIME, _DISK_BYTES_AT_A_TIME = 2**16, 2**23
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
 
 
-async def merge_chosen(
-    chosen: Chosen, selection: Selection, k: int, seed: int
-) -> dict[Label, Sketch]:
-    """Merge the sketches in memory, and then those on disk, a piece at a time."""
-    keys = keys_to_read(selection)
-    stored = sum(pane.count if keys is None else len(keys) for _, pane in chosen.stored)
-    check_sketches(stored, selection)
-    admission.check_cheap(bytes_to_read(chosen.stored, keys), admission.MAX_CHEAP_DISK_BYTES)
-    merged = await _merge(chosen.labels, chosen.maps, selection, k, seed)
-    if not chosen.stored:
-        return merged
-    chosen.maps.clear()  # they may be evicted meanwhile
-    pieces = read_in_pieces(chosen.stored, keys, k, seed)
-    size = sum(sketch.__sizeof__() for sketch in merged.values())
-    while piece := await admission.in_thread(lambda: next(pieces, None)):
-        for label, sketch in (await _merge(*piece, selection, k, seed)).items():
-            size -= merged[label].__sizeof__() if label in merged else 0
-            merged.setdefault(label, sketch).merge(sketch)
-            size += merged[label].__sizeof__()
-        _check_result(len(merged), size, selection)
+class PageTooLargeError(QueryError):
+    """The caller is to ask for a narrower range of hashes."""
+
+
+class Merge:
+    """Make it in the thread that owns the panes. Any thread may `run` it, once."""
+
+    def __init__(self, chosen: Mapping[str, Chosen], selection: Selection, k: int, seed: int):
+        self._selection, self._parameters = selection, (k, seed)
+        self._sketches = 0
+        self._is_on_disk = any(panes.stored for panes in chosen.values())
+        self._measures = list(chosen)
+        self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
+
+    async def run_admitted(self) -> Groups:
+        is_small = self._sketches <= _INLINE_SKETCHES and not self._is_on_disk
+        return self.run() if is_small else await admission.in_thread(self.run)
+
+    def run(self) -> Groups:
+        """Pieces wait until they are as large as the result, which each merge copies."""
+        columns: dict[str, Column] = {name: SketchArray.join([]) for name in self._measures}
+        merged, waiting = Groups.empty(columns, self._parameters), list[Groups]()
+        rows = nbytes = 0
+        for piece in admission.while_wanted(self._pieces):
+            waiting.append(piece)
+            rows, nbytes = rows + len(piece), nbytes + (piece.nbytes if self._is_on_disk else 0)
+            if rows >= max(len(merged), _ROWS_AT_A_TIME) or nbytes > MAX_PAGE_BYTES:
+                merged = merge_within_limits([merged, *waiting], self._selection)
+                waiting, rows, nbytes = [], 0, 0
+        return merge_within_limits([merged, *waiting], self._selection)
+
+    def _find(self, measure: str, chosen: Chosen) -> Iterator[Groups]:
+        """This call lists the sketches. Its result reads them."""
+        selection, maps, pieces = self._selection, chosen.maps, list[Iterator[Groups]]()
+        starts_ms, resident = np.array(chosen.starts_ms, np.int64), sum(map(len, maps))
+        scanned = dict(enumerate(selection.key_sets))
+        for position, (view, keys, _) in enumerate(selection.key_sets):
+            if view or keys is None or len(keys) * len(maps) > max(resident, _ROWS_AT_A_TIME):
+                continue
+            self._count(len(keys) * len(maps), admission.MAX_CHEAP_LOOKUPS)
+            found = look_up(maps, keys)
+            is_present = found.addresses != 0
+            own = {position: scanned.pop(position)._replace(keys=None)}
+            at_ms = np.repeat(starts_ms, len(keys))[is_present]
+            pieces.append(self._in_memory(measure, own, at_ms, found[is_present]))
+        page = selection.page if selection.page and not selection.paged_parts else ALL_HASHES
+        if scanned:
+            self._count(resident, admission.MAX_CHEAP_SKETCHES)
+            listed = [held.entries(page) for held in maps]
+            at_ms = np.repeat(starts_ms, list(map(len, listed)))
+            pieces.append(self._in_memory(measure, scanned, at_ms, Entries.join(listed)))
+        if chosen.stored:
+            stored = [(ms, held.entries(page), pane) for ms, (held, pane) in chosen.stored if pane]
+            pieces.append(self._on_disk(measure, stored, self._keys_to_read(stored)))
+        return chain(*pieces)
+
+    def _count(self, sketches: int, max_cheap: int) -> None:
+        self._sketches += sketches
+        if not self._selection.by_key:
+            check_sketches(self._sketches // len(self._measures))
+        admission.check_cheap(self._sketches, max_cheap)
+
+    def _keys_to_read(
+        self, stored: Sequence[tuple[int, Entries, StoredPane]]
+    ) -> list[bytes] | None:
+        """None for all of them. Each costs the chunk that it falls in."""
+        named = [
+            keys for view, keys, _ in self._selection.key_sets if not view and keys is not None
+        ]
+        keys = list(map(encode, set().union(*named)))
+        is_named = len(named) == len(self._selection.key_sets)
+        panes = [pane for _, _, pane in stored]
+        self._count(sum(len(keys) if is_named else pane.count for pane in panes), UNLIMITED)
+        most = len(keys) * CHUNK_BYTES if is_named else UNLIMITED
+        nbytes = sum(min(pane.nbytes, most) for pane in panes)
+        admission.check_cheap(nbytes, admission.MAX_CHEAP_DISK_BYTES)
+        return keys if is_named else None
+
+    def _in_memory(
+        self, measure: str, key_sets: dict[int, KeySet], at_ms: NDArray[np.int64], entries: Entries
+    ) -> Iterator[Groups]:
+        for first in range(0, len(entries), _ROWS_AT_A_TIME):
+            rows = slice(first, first + _ROWS_AT_A_TIME)
+            some = entries[rows]
+            yield from self._select(measure, key_sets, at_ms[rows], some.packed_keys, some)
+
+    def _on_disk(
+        self,
+        measure: str,
+        stored: list[tuple[int, Entries, StoredPane]],
+        wanted: Sequence[bytes] | None,
+    ) -> Iterator[Groups]:
+        """A stored sketch is passed over if its key has one in memory, which is newer."""
+        key_sets = dict(enumerate(self._selection.key_sets))
+        at_ms, keys, values, nbytes = list[int](), list[bytes](), list[bytes](), 0
+
+        def piece() -> Iterator[Groups]:
+            sketches = SketchArray.parse(Texts.of(values))
+            starts_ms = np.array(at_ms, np.int64)
+            return self._select(measure, key_sets, starts_ms, lambda: Texts.of(keys), sketches)
+
+        while stored:
+            start_ms, resident, pane = stored.pop()
+            newer = set(resident.encoded_keys())
+            for chunk in admission.while_wanted(pane.read(wanted)):
+                for key, value in zip(*chunk, strict=True):
+                    if key not in newer:
+                        keys.append(key)
+                        values.append(value)
+                at_ms += [start_ms] * (len(keys) - len(at_ms))
+                if (nbytes := nbytes + sum(map(len, chunk[1]))) > _DISK_BYTES_AT_A_TIME:
+                    yield from piece()
+                    at_ms, keys, values, nbytes = [], [], [], 0
+        yield from piece()
+
+    def _select(
+        self,
+        measure: str,
+        key_sets: dict[int, KeySet],
+        at_ms: NDArray[np.int64],
+        get_keys: Callable[[], Texts],
+        sketches: SketchArray,
+    ) -> Iterator[Groups]:
+        """Those of some sketches that are in each key set, under the keys of their groups."""
+        selection, rows, get_keys = self._selection, np.arange(len(at_ms)), cache(get_keys)
+        if selection.page not in (None, ALL_HASHES):
+            assert selection.page is not None
+            rows = rows[selection.page.holds(page_hashes(get_keys(), selection.paged_parts))]
+
+        @cache
+        def in_view(view: View | None) -> tuple[pa.LargeBinaryArray, Indices]:
+            stored = array_of(get_keys())
+            stored = stored if len(rows) == len(stored) else stored.take(rows)
+            if view is None:
+                return stored, np.arange(len(rows))
+            coded = stored.dictionary_encode()  # A key is in many panes, and is split only once.
+            return view.apply(coded.dictionary), coded.indices.to_numpy()
+
+        for position, key_set in key_sets.items():
+            own_rows, index = rows, np.zeros(len(rows), np.intp)
+            keys = pa.array([b"%d" % position], pa.large_binary())
+            if selection.by_key or key_set != KeySet():
+                viewed, places = in_view(key_set.view)
+                is_wanted = _matches(viewed, key_set)
+                kept = is_wanted[places]
+                own_rows, index = rows[kept], index[kept]
+                if selection.by_key:
+                    keys, index = viewed.filter(is_wanted), is_wanted.cumsum()[places[kept]] - 1
+            columns: dict[str, Column] = {measure: sketches[own_rows]}
+            yield Groups(at_ms[own_rows], index, keys, columns, self._parameters)
+
+
+def _matches(keys: pa.LargeBinaryArray, key_set: KeySet) -> NDArray[Any]:
+    found = pc.starts_with(keys, encode(key_set.prefix)).fill_null(False)
+    if key_set.keys is not None:
+        found = pc.is_in(keys, pa.array(map(encode, key_set.keys), pa.large_binary()))
+    return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def merge_within_limits(parts: Sequence[Groups], selection: Selection) -> Groups:
+    """It stops as a result grows, so that one which is too large is never built."""
+    page, room = selection.page, UNLIMITED
+    if page and page.first < page.last:  # One key has a sketch in each range, and cannot be split.
+        one_key = len(selection.ranges) * len(selection.measures) * 16 * parts[0].parameters[0]
+        room = MAX_PAGE_BYTES + one_key
+    is_cheap = admission.current_pool() is admission.Pool.CHEAP
+    try:
+        merged = Groups.merge(parts, admission.MAX_CHEAP_RESULT_BYTES if is_cheap else room)
+    except NoRoomError:
+        raise admission.HeavyError if is_cheap else PageTooLargeError("too many keys") from None
+    admission.check_cheap(len(merged), admission.MAX_CHEAP_GROUPS)
     return merged
 
 
-async def _merge(
-    labels: list[int], maps: list[SketchMap], selection: Selection, k: int, seed: int
-) -> dict[Label, Sketch]:
-    if any(isinstance(keys, ViewKeys) for keys in selection.key_sets):
-        size = _count(maps, None)
-        if size > MAX_SKETCHES and selection.page is None:
-            raise QueryError(
-                f"filter and by would read the keys of more than {MAX_SKETCHES:,} sketches: "
-                "narrow the query with start and end"
-            )
-        admission.check_cheap(size, admission.MAX_CHEAP_SKETCHES)
-        scanned = scan(labels, maps, selection)
-        return await run_merge(lambda: _unite(scanned, selection, k, seed), size)
-    key_sets = [keys for keys in selection.key_sets if not isinstance(keys, ViewKeys)]
-    groups = _group(labels, maps, selection, key_sets)
-
-    def merge() -> dict[Label, Sketch]:
-        if selection.grouping != Grouping.KEY:
-            return _unite(groups.items(), selection, k, seed)
-        if selection.ranges:
-            return _by_range_and_key(groups, selection, k, seed)
-        return dict[Label, Sketch](_by_key(groups.values(), selection, k, seed).items())
-
-    return await run_merge(merge, sum(map(len, groups.values())))
-
-
-async def run_merge(merge: Callable[[], dict[Label, Sketch]], sketches: int) -> dict[Label, Sketch]:
-    admission.check_cheap(sketches, admission.MAX_CHEAP_SKETCHES)
-    return merge() if sketches <= _INLINE_SKETCHES else await admission.in_thread(merge)
-
-
-def _unite(
-    groups: Iterable[tuple[Label, Entries]], selection: Selection, k: int, seed: int
-) -> dict[Label, Sketch]:
-    """One sketch for each group that has any."""
-    united: dict[Label, Sketch] = {}
-    size = 0
-    for label, entries in groups:
-        if len(entries):
-            united[label] = _union(entries, k, seed)
-            size += united[label].__sizeof__()
-            _check_result(len(united), size, selection)
-    return united
-
-
-def _union(entries: Entries, k: int, seed: int) -> Sketch:
-    """In steps, since a call of the kernel cannot be cancelled."""
-    if len(entries) <= _UNITED_AT_A_TIME:
-        return entries.union(k, seed)
-    union = Sketch(k, seed)
-    for first in admission.while_wanted(range(0, len(entries), _UNITED_AT_A_TIME)):
-        union |= entries[first : first + _UNITED_AT_A_TIME].union(k, seed)
-    return union
-
-
-def _by_key(
-    groups: Iterable[Entries], selection: Selection, k: int, seed: int
-) -> dict[str, Sketch]:
-    """Merge each stored key's sketches."""
-    merged, size = SketchMap(k, seed), 0
-    for entries, keys in zip(groups, selection.key_sets, strict=True):
-        for first in range(0, len(entries), _MERGED_AT_A_TIME):
-            some = entries[first : first + _MERGED_AT_A_TIME]
-            size += merged.merge(some, "" if keys else selection.prefix)
-            _check_result(len(merged), size, selection)
-    copies: dict[str, Sketch] = {}
-    entries = merged.entries()
-    for first in admission.while_wanted(range(0, len(entries), _MERGED_AT_A_TIME)):
-        some = entries[first : first + _MERGED_AT_A_TIME]
-        copies.update(zip(some.keys(), some.sketches(), strict=True))
-    return copies
-
-
-def _by_range_and_key(
-    groups: Mapping[int, Entries], selection: Selection, k: int, seed: int
-) -> dict[Label, Sketch]:
-    merged: dict[Label, Sketch] = {}
-    size = 0
-    for start_ms, entries in groups.items():
-        if selection.page and selection.page.bits:
-            entries = entries[selection.page.holds(entries.packed_keys())]
-        for key, sketch in _by_key([entries], selection, k, seed).items():
-            merged[start_ms, key] = sketch
-            size += sketch.__sizeof__()
-        _check_result(len(merged), size, selection)
-    return merged
-
-
-def _check_result(groups: int, size: int, selection: Selection) -> None:
-    """Called while a result grows, so that one which is too large is never built."""
-    admission.check_wanted()
-    check_groups(groups)
-    admission.check_cheap(size, admission.MAX_CHEAP_RESULT_BYTES)
-    if selection.page:  # One key has a group in each range, and cannot be split.
-        if groups > _MAX_PAGE_GROUPS or (size > _MAX_PAGE_BYTES and groups > len(selection.ranges)):
-            raise QueryError("the page is too large")
-    elif size > selection.max_bytes and selection.grouping == Grouping.KEY:
+def check_sketches(sketches: int) -> None:
+    if sketches > MAX_SKETCHES:
         raise QueryError(
-            f"the keys' sketches take more than {selection.max_bytes:,} bytes: "
-            "narrow the query with start, end or prefix"
-        )
-
-
-def check_groups(groups: int) -> None:
-    if groups > MAX_GROUPS:
-        raise QueryError(
-            f"the query spans more than {MAX_GROUPS:,} keys or panes: "
-            "narrow it with start, end or prefix"
-        )
-    admission.check_cheap(groups, admission.MAX_CHEAP_GROUPS)
-
-
-def check_sketches(sketches: int, selection: Selection | None = None) -> None:
-    if sketches > MAX_SKETCHES and not (selection and selection.page):
-        raise QueryError(
-            f"the query would merge more than {MAX_SKETCHES:,} sketches: "
+            f"the query would read more than {MAX_SKETCHES:,} sketches: "
             "narrow it with start, end or key"
         )
-
-
-def _group(
-    labels: list[int], maps: list[SketchMap], selection: Selection, key_sets: list[StoredKeys]
-) -> dict[int, Entries]:
-    """The sketches to merge, by pane or range if that is asked for and otherwise by key set."""
-    lookups = sum(_count(maps, keys) for keys in key_sets)
-    check_sketches(lookups, selection)
-    admission.check_cheap(lookups, admission.MAX_CHEAP_LOOKUPS)
-    if selection.grouping != Grouping.PANE and not selection.ranges:
-        return {position: _pick(maps, keys) for position, keys in enumerate(key_sets)}
-    by_pane: dict[int, list[SketchMap]] = defaultdict(list)
-    for pane, held in zip(labels, maps, strict=True):
-        by_pane[pane].append(held)
-    (keys,) = key_sets
-    check_groups(len(by_pane))
-    if keys is None:
-        return {pane: _pick(maps, None) for pane, maps in by_pane.items()}
-    found = look_up([held for maps in by_pane.values() for held in maps], keys)
-    ends = accumulate((len(maps) * len(keys) for maps in by_pane.values()), initial=0)
-    return {
-        pane: found[start:end].present()
-        for pane, (start, end) in zip(by_pane, pairwise(ends), strict=True)
-    }
-
-
-def _pick(maps: list[SketchMap], keys: StoredKeys) -> Entries:
-    if keys is None:
-        return Entries.join([held.entries() for held in maps])
-    return look_up(maps, keys).present()
-
-
-def _count(maps: list[SketchMap], keys: StoredKeys) -> int:
-    return sum(map(len, maps)) if keys is None else len(maps) * len(keys)

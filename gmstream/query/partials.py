@@ -1,25 +1,21 @@
 """The `Partial` that the partitions in this process give, and joining those of several workers."""
 
-import functools
-import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from gmstream.query.admission import while_wanted
+from gmstream.query.admission import in_thread
 from gmstream.query.choosing import PaneChoice
-from gmstream.query.merging import check_groups, merge_chosen, run_merge
-from gmstream.query.selection import (
-    Counts,
-    Grouping,
-    Label,
-    Partial,
-    Selection,
-)
+from gmstream.query.groups import Groups
+from gmstream.query.merging import Merge, merge_within_limits
+from gmstream.query.selection import Counts, Partial, Selection
 from gmstream.query.status import PartitionStatus
-from gmstream.sketch import Sketch
 from gmstream.windows import BEFORE_ALL_MS, Panes
 from gmstream.windows.left_out import Cause, LeftOut, Mark
+from gmstream.windows.tier import Tier
+
+INLINE_BYTES = 2**20
+"""Larger groups are merged, encoded and decoded in a thread."""
 
 
 @dataclass
@@ -42,15 +38,22 @@ class LocalSource:
 async def select(sources: Sequence[LocalSource], selection: Selection) -> Partial:
     """What some partitions of one stream, all in this process, give for a selection."""
     partitions = [source.panes for source in sources]
-    k, seed, grids = partitions[0].k, partitions[0].seed, partitions[0].grids
+    first = partitions[0]
+
+    def tiers(measure: str) -> list[list[Tier]]:
+        return [
+            panes.tiers if measure == "cardinality" else panes.unweighted for panes in partitions
+        ]
+
     for panes in partitions:
         panes.roll_up()
     horizons = _latest(panes.horizons for panes in partitions)
-    choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
+    choice = PaneChoice(selection, first.grids, horizons)
     bounds = _widest(selection.bounds, choice.bounds) if selection.with_marks else (0, 0)
     marks = _added_up(source.marks(*bounds) for source in sources)
     starts_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
     partial = Partial(
+        page=selection.page,
         marks=marks,
         counts=Counts.total(source.counts for source in sources),
         horizon_ms=next(iter(horizons), None),
@@ -58,37 +61,35 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         from_ms=max(_known(*starts_ms, *(source.from_ms for source in sources)), default=None),
         lag=_total([source.lag for source in sources]),
     )
-    choice.describe(weighted, partial)
-    if selection.grouping == Grouping.STATUS:
+    choice.describe(tiers("cardinality"), partial)
+    if selection.with_statuses:
         partial.statuses = [status for source in sources for status in source.statuses()]
-    if selection.grouping == Grouping.WITH_UNWEIGHTED:
-        # Both are chosen before anything is awaited, during which panes may expire.
-        chosen = [choice.choose(weighted), choice.choose([each.unweighted for each in partitions])]
-        for label, kind in enumerate(chosen):
-            for sketch in (await merge_chosen(kind, selection, k, seed)).values():
-                partial.sketches[label] = sketch
-    elif selection.key_sets:
-        partial.sketches = await merge_chosen(choice.choose(weighted), selection, k, seed)
+    if selection.key_sets:
+        chosen = {name: choice.choose(tiers(name)) for name in selection.measures}
+        merge = Merge(chosen, selection, first.k, first.seed)
+        del chosen  # or it would keep in memory the panes that are evicted meanwhile
+        partial.groups = await merge.run_admitted()
+        partial.merged_bytes = partial.groups.nbytes
     return partial
 
 
-async def combine(partials: Sequence[Partial]) -> Partial:
-    """Join what different workers gave for one selection. This changes their sketches."""
+async def combine(partials: Sequence[Partial], selection: Selection) -> Partial:
+    """Join what different workers gave for one selection."""
     if len(partials) == 1:
         return partials[0]
-    groups: dict[Label, list[Sketch]] = defaultdict(list)
-    for partial in partials:
-        for label, sketch in partial.sketches.items():
-            groups[label].append(sketch)
+    is_summarised = any(partial.is_summarised for partial in partials)
+    merged_bytes = sum(partial.merged_bytes for partial in partials)
 
-    def merge() -> dict[Label, Sketch]:
-        wanted = while_wanted(groups.items())
-        return {label: functools.reduce(operator.ior, group) for label, group in wanted}
+    def merge() -> Groups:
+        parts = [it.groups.summarised() if is_summarised else it.groups for it in partials]
+        return merge_within_limits(parts, selection)
 
-    check_groups(len(groups))
     horizons = _latest(partial.horizons for partial in partials)
     return Partial(
-        await run_merge(merge, sum(map(len, groups.values()))),
+        await in_thread(merge) if merged_bytes > INLINE_BYTES else merge(),
+        is_summarised,
+        selection.page,
+        merged_bytes,
         Counts.total(partial.counts for partial in partials),
         horizon_ms=next(iter(horizons), None),
         history_horizons=horizons[1:],

@@ -5,94 +5,64 @@ Workers send these to each other.
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
-from gmstream.events.dimensions import View
+from gmstream.errors import QueryError
+from gmstream.events.dimensions import Key, View, key_text
+from gmstream.query.groups import Groups
+from gmstream.query.queries import MAX_KEYS
 from gmstream.query.status import PartitionStatus
-from gmstream.sketch import Sketch, kernel
-from gmstream.sketch.texts import Texts
-from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS
+from gmstream.sketch.maps import HashRange
+from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane
 from gmstream.windows.left_out import Mark, MarkIndex
 
-MIN_BUDGET_BYTES = 256 * 2**20
 
-Label = int | str | tuple[int, str]
-StoredKeys = tuple[str, ...] | None
-"""Some keys as they are stored, or None for all keys."""
+class KeySet(NamedTuple):
+    """Some keys as a view has them, or all of them that begin with `prefix`."""
 
+    view: View | None = None
+    keys: tuple[str, ...] | None = None
+    prefix: str = ""
 
-class ViewKeys(msgspec.Struct, frozen=True):
-    """Some keys of a view, or all of them."""
-
-    view: View
-    keys: tuple[str, ...] | None
-
-
-KeySet = StoredKeys | ViewKeys
-"""Keys whose union is wanted."""
-
-
-class Grouping(StrEnum):
-    """Which sketches are merged into one, and the label that it gets."""
-
-    KEY_SET = "set"
-    """One sketch for each key set, labelled with its position."""
-    PANE = "pane"
-    """One for each pane of `tier`, or for each of `ranges`, labelled with its start."""
-    KEY = "key"
-    """One for each key, labelled with that key. With `ranges`, with a range's start and a key."""
-    WITH_UNWEIGHTED = "with_unweighted"
-    """A key set's sketch with the label 0, and its unweighted sketch with the label 1."""
-    STATUS = "status"
-    """No sketch, but each partition's status."""
-
-
-class KeyRange(NamedTuple):
-    """The keys whose hash begins with the `bits` bits of `number`. With no bits, all keys."""
-
-    number: int = 0
-    bits: int = 0
-
-    def split(self) -> list["KeyRange"]:
-        return [KeyRange(4 * self.number + quarter, self.bits + 2) for quarter in range(4)]
-
-    def holds(self, keys: Texts) -> NDArray[np.bool_]:
-        codes, _ = kernel.code_texts(memoryview(keys.data), keys.starts)
-        # The code of a number is that number, so it is mixed.
-        hashes = codes * np.uint64(0x9E3779B97F4A7C15)
-        return np.asarray(hashes >> np.uint64(64 - self.bits) == self.number)
+    @classmethod
+    def of(cls, keys: Iterable[Key], view: View | None = None) -> Self:
+        """No key means all keys."""
+        texts = tuple(dict.fromkeys(map(key_text, keys)))
+        if len(texts) > MAX_KEYS:
+            raise QueryError(f"key is given {len(texts):,} times, and the limit is {MAX_KEYS:,}")
+        return cls(view, texts or None)
 
 
 class Selection(msgspec.Struct, frozen=True):
-    """The sketches of some keys in a range of panes, merged into groups."""
+    """The sketches of some keys in a range of panes, merged into `Groups`."""
 
     key_sets: tuple[KeySet, ...] = ()
     start_ms: int | None = None
     end_ms: int | None = None
-    grouping: Grouping = Grouping.KEY_SET
-    prefix: str = ""
-    """In a grouping by key, "all keys" means those that begin with this."""
-    max_bytes: int = MIN_BUDGET_BYTES
-    """The memory that the sketches of a grouping by key may take."""
+    measures: tuple[str, ...] = ()
+    by_key: bool = False
+    """Whether each key is a group. Otherwise each key set is one, with its position as its key."""
     tier: int | None = None
     """The one tier to read. By default the fewest panes are read, of any tiers."""
-    ranges: tuple[tuple[int, int], ...] = ()
-    """Parts of the range, each of whole panes of `tier`."""
-    published_ms: int | None = None
-    """From the monitor: the windows that begin before this have closed, so panes may expire."""
+    ranges: tuple[Pane, ...] = ()
+    """Parts of the range to keep apart, in order, each of whole panes of `tier`."""
+    by_pane: bool = False
+    """Whether to keep each pane apart. With neither this nor `ranges`, all groups begin at 0."""
+    page: HashRange | None = None
+    """With `by_key`, only these keys. A page is limited by the size of its result alone, so that a
+    narrower one always succeeds."""
+    may_summarise: bool = False
+    """Whether another worker may send the totals of its sketches in their place."""
     with_top: bool = False
     """Whether another worker is to send each sketch's heaviest ids too."""
     with_marks: bool = True
     """False gives only the marks of losses and trimmed starts. The others may be thousands."""
-    page: KeyRange | None = None
-    """In a grouping by key with `ranges`, only these keys. A page is limited by the size of its
-    result alone, so that a smaller one always succeeds."""
+    with_statuses: bool = False
+    published_ms: int | None = None
+    """From the monitor: the windows that begin before this have closed, so panes may expire."""
 
     @property
     def bounds(self) -> tuple[int, int]:
@@ -100,6 +70,12 @@ class Selection(msgspec.Struct, frozen=True):
             BEFORE_ALL_MS if self.start_ms is None else self.start_ms,
             AFTER_ALL_MS if self.end_ms is None else self.end_ms,
         )
+
+    @property
+    def paged_parts(self) -> tuple[int, ...]:
+        """If several stored keys make one group, the dimensions whose hash gives its page."""
+        view = self.key_sets[0].view
+        return view.by if view and len(view.by) < view.width else ()
 
 
 class Counts(msgspec.Struct):
@@ -131,7 +107,11 @@ class Counts(msgspec.Struct):
 class Partial(msgspec.Struct, dict=True):
     """The merged sketches of some partitions, and what those partitions hold."""
 
-    sketches: dict[Label, Sketch] = {}
+    groups: Groups = msgspec.field(default_factory=lambda: Groups.empty({}, (0, 0)))
+    is_summarised: bool = False
+    page: HashRange | None = None
+    merged_bytes: int = 0
+    """What a page took, before it was summarised."""
     counts: Counts = msgspec.field(default_factory=Counts)
     horizon_ms: int | None = None
     """The latest of their horizons. Some partition has expired the panes before it."""

@@ -1,10 +1,9 @@
 """Series: which windows one lists, which tier they are made from, and what it says of each."""
 
-import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, compress, islice, pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,11 +11,13 @@ from gmstream.errors import ConfigError, QueryError
 from gmstream.query import admission
 from gmstream.query.answers import Answer, DriftAnswer, answer, members
 from gmstream.query.gatherer import Gatherer
+from gmstream.query.groups import parts_of
 from gmstream.query.merging import check_sketches
 from gmstream.query.ranges import Span, When, parse_range
-from gmstream.query.selection import Grouping, KeySet, Partial, Selection
+from gmstream.query.selection import KeySet, Partial, Selection
 from gmstream.settings.windows import parse_zone
-from gmstream.sketch import Sketch, bulk
+from gmstream.sketch import Estimate
+from gmstream.sketch.estimates import exactly
 from gmstream.sketch.estimators import algebra
 from gmstream.sketch.expression import DIFFERENCE
 from gmstream.sketch.sketch import Snapshot
@@ -57,55 +58,72 @@ class _Plan(NamedTuple):
     """The first or last window, if stray panes beyond it are in no window."""
 
 
-class SeriesSketches:
-    """The windows that overlap a range, and the sketches that were gathered for them."""
+class Windows:
+    """The windows that overlap a range, and what is held of each."""
 
-    def __init__(self, gatherer: Gatherer, asked: Span, plan: _Plan, partial: Partial) -> None:
-        self._gatherer, self._asked, self._partial = gatherer, asked, partial
-        self._tier, self._windows, self._cut = plan
-        self._labels = sorted(label for label in partial.sketches if isinstance(label, int))
+    def __init__(self, gatherer: Gatherer, request: SeriesRequest, plan: _Plan) -> None:
+        self._gatherer, self._request = gatherer, request
+        self._tier, self.with_earlier, self._cut = plan
+        self.listed = self.with_earlier[1:]
+        """The bounds of each whole window. Its answer leaves out any part that has expired."""
+
+    @classmethod
+    async def plan(cls, gatherer: Gatherer, request: SeriesRequest) -> Self:
+        return cls(gatherer, request, await _plan(gatherer, request))
+
+    async def selection(self, windows: Sequence[Pane], **more: Any) -> Selection:
+        """Of the parts that some of the windows are made of."""
+        spec = self._request.spec
+        parts = len(windows) * (spec.window.ms // spec.grid.length.ms)
+        check_sketches(parts)
+        if len(windows) > admission.MAX_CHEAP_GROUPS or parts > admission.MAX_CHEAP_SKETCHES:
+            await admission.take_permit()  # for the estimates, however few sketches there are
+        bounds = Span(windows[0].start_ms, windows[-1].end_ms)
+        keys, ranges = [self._request.keys], parts_of(windows)
+        return self._gatherer.selection(keys, bounds, tier=self._tier, ranges=ranges, **more)
+
+    def span(self, window: Pane, partial: Partial) -> Span:
+        span = self._gatherer.covered(Span(*window), partial, self._tier)
+        truncated = span.truncated or window in self._cut
+        return replace(span, truncated=truncated, widened=span.exceeds(self._request.asked))
+
+
+class Series(NamedTuple):
+    """The windows of one key set."""
+
+    gatherer: Gatherer
+    windows: Windows
+    partial: Partial
 
     @classmethod
     async def gather(cls, gatherer: Gatherer, request: SeriesRequest) -> Self:
-        plan = tier, windows, _ = await _plan(gatherer, request)
-        if not windows:
-            return cls(gatherer, request.asked, plan, Partial())
-        grid = gatherer.settings.grids[tier]
-        # Hopping windows share their parts, so each part is merged once.
-        ranges = tuple(pairwise(sorted({bound for window in windows for bound in window})))
-        parts = len(windows) * (request.spec.window.ms // request.spec.grid.length.ms)
-        check_sketches(parts)
-        if len(windows) > admission.MAX_CHEAP_GROUPS or parts > admission.MAX_CHEAP_SKETCHES:
-            await admission.take_turn()  # for the estimates, however few sketches there are
-        if grid.is_regular and all(end - start == grid.length.ms for start, end in ranges):
-            ranges = ()
-        start_ms, end_ms = windows[0].start_ms, windows[-1].end_ms
-        partial = await gatherer.select(
-            Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier, ranges=ranges)
-        )
-        return cls(gatherer, request.asked, plan, partial)
+        windows = await Windows.plan(gatherer, request)
+        if not windows.listed:
+            return cls(gatherer, windows, Partial())
+        selection = await windows.selection(windows.with_earlier)
+        return cls(gatherer, windows, await gatherer.select(selection))
 
-    @property
-    def windows(self) -> list[Pane]:
-        """The bounds of each whole window. Its answer leaves out any part that has expired."""
-        return self._windows[1:]
-
-    def cardinalities(self, confidence: float) -> list[Answer]:
+    def totals(self, confidence: float) -> list[Answer]:
+        windows, found = self.windows, dict[int, Estimate]()
+        for _, groups in admission.while_wanted(self.partial.groups.in_batches(windows.listed)):
+            totals = self.gatherer.totals(groups, confidence).to_list()
+            found.update(zip(groups.starts_ms.tolist(), totals, strict=True))
         return [
-            answer(self._gatherer.total(self._sketch(window), confidence), self._span(window))
-            for window in self.windows
+            answer(found.get(window.start_ms, exactly(0.0)), windows.span(window, self.partial))
+            for window in windows.listed
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
         """What the window before lacks, a window's answer lacks too."""
-        estimator = self._gatherer.settings.estimator
-        read = ((Snapshot(self._sketch(window)), window) for window in self._windows)
-        answers = []
-        for (before, earlier), (sketch, window) in pairwise(read):
-            both = self._span(Pane(earlier.start_ms, window.end_ms))
+        estimator, answers = self.gatherer.settings.estimator, []
+        for (earlier, before), (window, sketch) in pairwise(
+            self.sketches(self.windows.with_earlier)
+        ):
+            own = self.windows.span(window, self.partial)
+            both = self.windows.span(Pane(earlier.start_ms, window.end_ms), self.partial)
             span = replace(
-                self._span(window),
-                truncated=both.truncated or window in self._cut,
+                own,
+                truncated=both.truncated or own.truncated,
                 left_out=both.left_out,
                 is_complete=both.is_complete,
             )
@@ -114,16 +132,11 @@ class SeriesSketches:
             answers.append(DriftAnswer(**fields, new=span.qualify(new)))
         return answers
 
-    def _sketch(self, window: Pane) -> Sketch:
-        admission.check_wanted()
-        first, last = (bisect.bisect_left(self._labels, bound) for bound in window)
-        parts = [self._partial.sketches[label] for label in self._labels[first:last]]
-        return bulk.union(parts, self._gatherer.settings.k, self._gatherer.settings.seed)
-
-    def _span(self, window: Pane) -> Span:
-        span = self._gatherer.covered(Span(*window), self._partial, self._tier)
-        truncated = span.truncated or window in self._cut
-        return replace(span, truncated=truncated, widened=span.exceeds(self._asked))
+    def sketches(self, windows: Sequence[Pane]) -> Iterator[tuple[Pane, Snapshot]]:
+        for batch, groups in self.partial.groups.in_batches(windows):
+            for window in admission.while_wanted(batch):
+                found = groups.starting_at(window.start_ms).sketches(self.gatherer.measure)
+                yield window, Snapshot(found[0] if found else self.gatherer.empty_sketch())
 
 
 async def _plan(gatherer: Gatherer, request: SeriesRequest) -> _Plan:
@@ -164,9 +177,10 @@ async def _plan(gatherer: Gatherer, request: SeriesRequest) -> _Plan:
         return _Plan(tier, windows)
     # One wrong timestamp can stretch an open range over years. Leave out a few such panes.
     if None in (asked.start_ms, asked.end_ms):
-        selection = Selection((request.keys,), start_ms, end_ms, Grouping.PANE, tier=tier)
-        labels = (await gatherer.select(selection)).sketches
-        panes = sorted(label for label in labels if isinstance(label, int)) or [start_ms]
+        found, _ = await gatherer.gather(
+            [request.keys], Span(start_ms, end_ms), tier=tier, by_pane=True
+        )
+        panes = found.groups.starts_ms.tolist() or [start_ms]
         first_ms, last_ms = _busiest(panes, (MAX_WINDOWS - 1) * spec.hop.ms - spec.window.ms)
         first_ms = first_ms if asked.start_ms is None else start_ms
         last_ms = grid.pane(last_ms).end_ms if asked.end_ms is None else end_ms

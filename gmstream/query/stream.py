@@ -1,7 +1,8 @@
 """The queries of one stream."""
 
-import functools
 from collections.abc import Sequence
+
+import msgspec
 
 from gmstream.errors import IncompleteError, QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
@@ -18,11 +19,11 @@ from gmstream.query.answers import (
     status_of,
 )
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.keys import Page, key_set
 from gmstream.query.means import mean_weight
-from gmstream.query.ranges import When
-from gmstream.query.selection import Grouping, KeySet, SketchSource
-from gmstream.query.series import SeriesRequest, SeriesSketches
+from gmstream.query.ranges import Span, When
+from gmstream.query.ranking import RankedKeys
+from gmstream.query.selection import KeySet, SketchSource
+from gmstream.query.series import Series, SeriesRequest
 from gmstream.query.status import Alert, Rejected
 from gmstream.query.top import gather_top
 from gmstream.settings.stream import Settings
@@ -82,9 +83,7 @@ class Stream:
             The total, in which each id counts once with its largest weight. A key that was never
             seen gives an exact 0.
         """
-        (sketch,), span = await self._gatherer.sketches(
-            [self._key_set(keys, filter, by)], start, end
-        )
+        (sketch,), span = await self._sketches([self._key_set(keys, filter, by)], start, end)
         return answer(self._gatherer.total(sketch, confidence), span)
 
     @admitted
@@ -109,7 +108,7 @@ class Stream:
             From 0 to 1. It compares proportions, and ignores each key's scale.
         """
         pair = self._each([a, b], filter, by)
-        (first, second), span = await self._gatherer.sketches(pair, start, end)
+        (first, second), span = await self._sketches(pair, start, end)
         return answer(first.similarity(second, confidence=confidence), span)
 
     @admitted
@@ -134,7 +133,7 @@ class Stream:
             From 0 to 1. It is exactly 0 if either key is empty.
         """
         pair = self._each([a, b], filter, by)
-        (first, second), span = await self._gatherer.sketches(pair, start, end)
+        (first, second), span = await self._sketches(pair, start, end)
         return answer(first.weighted_jaccard(second, confidence=confidence), span)
 
     @admitted
@@ -149,7 +148,7 @@ class Stream:
         Returns:
             A sketch that is the caller's own to keep or change.
         """
-        (sketch,), _ = await self._gatherer.sketches([self._key_set(keys, filter, by)], start, end)
+        (sketch,), _ = await self._sketches([self._key_set(keys, filter, by)], start, end)
         return sketch
 
     @admitted
@@ -173,8 +172,12 @@ class Stream:
         if not self._settings.distinct:
             raise QueryError(f"stream {self.name} keeps no distinct counts: set distinct = true")
         key_sets, asked = [self._key_set(keys, filter, by)], self._gatherer.range(start, end)
-        partial, span = await self._gatherer.gather(key_sets, asked, Grouping.WITH_UNWEIGHTED)
-        weighted, unweighted = (self._gatherer.sketch_of(partial, label) for label in (0, 1))
+        measures = "cardinality", "distinct"
+        partial = await self._gatherer.select(
+            msgspec.structs.replace(self._gatherer.selection(key_sets, asked), measures=measures)
+        )
+        span = self._gatherer.covered(asked, partial)
+        (weighted,), (unweighted,) = (self._gatherer.sketches_of(partial, 1, m) for m in measures)
         count = self._gatherer.total(unweighted, confidence)
         mean = mean_weight(weighted, unweighted, confidence, self._settings.estimator)
         return DistinctAnswer(**members(count, span), mean_weight=mean and span.qualify(mean))
@@ -228,7 +231,7 @@ class Stream:
             An answer for each window, the oldest first, empty ones included.
         """
         windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
-        return await in_thread(windows.cardinalities, confidence)
+        return await in_thread(windows.totals, confidence)
 
     @admitted
     async def drift(
@@ -280,11 +283,9 @@ class Stream:
         Returns:
             One page of keys, the heaviest first.
         """
-        page, asked = Page(limit, offset), self._gatherer.range(start, end)
-        everything = self._key_set([], filter, by)
-        found, span = await self._gatherer.gather([everything], asked, Grouping.KEY, prefix)
-        measure = functools.partial(self._gatherer.total, confidence=confidence)
-        return await in_thread(page.rank, found.sketches, measure, span)
+        gatherer = self._gatherer
+        keys, asked = KeySet(gatherer.view(filter, by), None, prefix), gatherer.range(start, end)
+        return await RankedKeys(gatherer, keys, asked, limit, offset).by_total(confidence)
 
     async def values(
         self,
@@ -345,14 +346,11 @@ class Stream:
         Returns:
             One page of keys, the most similar first.
         """
-        page, asked = Page(limit, offset), self._gatherer.range(start, end)
-        view = self._gatherer.view(filter, by)
-        key_sets = [key_set([], view), key_set([key], view)]
-        found, span = await self._gatherer.gather(key_sets, asked, Grouping.KEY, prefix)
-        own = self._gatherer.sketch_of(found, key_text(key))
-        found.sketches.pop(key_text(key), None)
-        measure = functools.partial(own.similarity, confidence=confidence)
-        return await in_thread(page.rank, found.sketches, measure, span)
+        gatherer = self._gatherer
+        view, asked = gatherer.view(filter, by), gatherer.range(start, end)
+        ranked = RankedKeys(gatherer, KeySet(view, None, prefix), asked, limit, offset)
+        (own,), _ = await gatherer.sketches([KeySet.of([key], view)], asked)
+        return await ranked.by_similarity(key_text(key), own, confidence)
 
     @admitted
     async def similarities(
@@ -375,7 +373,7 @@ class Stream:
         if not 1 <= len(keys) <= _MAX_COMPARED:
             raise QueryError(f"key is given {len(keys)} times: give 1 to {_MAX_COMPARED} keys")
         key_sets = self._each(keys, filter, by)
-        sketches, span = await self._gatherer.sketches(key_sets, start, end)
+        sketches, span = await self._sketches(key_sets, start, end)
 
         def row(a: Sketch) -> list[Answer]:
             return [answer(a.similarity(b, confidence=confidence), span) for b in sketches]
@@ -402,16 +400,21 @@ class Stream:
 
     async def _series(
         self, keys: KeySet, start: When, end: When, every: object, timezone: str | None
-    ) -> SeriesSketches:
+    ) -> Series:
         request = SeriesRequest.parse(keys, self._settings.window_spec, start, end, every, timezone)
-        return await SeriesSketches.gather(self._gatherer, request)
+        return await Series.gather(self._gatherer, request)
+
+    async def _sketches(
+        self, key_sets: Sequence[KeySet], start: When, end: When
+    ) -> tuple[list[Sketch], Span]:
+        return await self._gatherer.sketches(key_sets, self._gatherer.range(start, end))
 
     def _key_set(self, keys: Sequence[Key], filter: Filter, by: By) -> KeySet:
-        return key_set(keys, self._gatherer.view(filter, by))
+        return KeySet.of(keys, self._gatherer.view(filter, by))
 
     def _each(self, keys: Sequence[Key], filter: Filter, by: By) -> list[KeySet]:
         view = self._gatherer.view(filter, by)
-        return [key_set([key], view) for key in keys]
+        return [KeySet.of([key], view) for key in keys]
 
 
 def gatherer_of(stream: Stream) -> Gatherer:

@@ -9,7 +9,7 @@ from gmstream.events.times import DAY_MS
 from gmstream.query.answers import TopAnswer, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
-from gmstream.query.selection import KeySet, Partial, Selection
+from gmstream.query.selection import KeySet
 from gmstream.query.status import TopId
 from gmstream.sketch import Sketch, bulk
 from gmstream.sketch.top import heaviest, limit_of
@@ -58,8 +58,8 @@ async def gather_top(
 
 
 async def _gather(gatherer: Gatherer, keys: KeySet, asked: Span) -> tuple[Sketch, Span]:
-    partial = await gatherer.select(Selection((keys,), asked.start_ms, asked.end_ms, with_top=True))
-    return gatherer.sketch_of(partial, 0), gatherer.covered(asked, partial)
+    (sketch,), span = await gatherer.sketches([keys], asked, with_top=True)
+    return sketch, span
 
 
 async def _named_part(
@@ -71,7 +71,7 @@ async def _named_part(
     """
     assert span.start_ms is not None
     assert span.end_ms is not None
-    grid, named = gatherer.settings.grids[0], gatherer.sketch_of(Partial(), 0)
+    grid, named = gatherer.settings.grids[0], gatherer.empty_sketch()
     low_ms, start_ms = span.start_ms, span.end_ms
     while (next_ms := grid.ceil(low_ms + 1)) < start_ms:
         middle_ms = max(next_ms, grid.floor((low_ms + start_ms) // 2))
@@ -91,8 +91,8 @@ async def _before(gatherer: Gatherer, keys: KeySet, start_ms: int, end_ms: int) 
     earlier_ms = _start_before(start_ms, end_ms, gatherer.settings.window_spec.zone)
     if (await gatherer.pane_range(Span(None, earlier_ms + 1))).first_ms is None:
         return None  # the stream had not begun, or has expired all from before then
-    partial, span = await gatherer.gather([keys], Span(earlier_ms, start_ms))
-    return gatherer.sketch_of(partial, 0) if span.has_every_id else None
+    (sketch,), span = await gatherer.sketches([keys], Span(earlier_ms, start_ms))
+    return sketch if span.has_every_id else None
 
 
 def _start_before(start_ms: int, end_ms: int, zone: tzinfo) -> int:

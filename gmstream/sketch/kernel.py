@@ -1,4 +1,4 @@
-"""The C kernel as typed functions. Only this module, maps.py and top.py touch cffi.
+"""The C kernel as typed functions. Only this module, array.py, maps.py and top.py touch cffi.
 
 Every call but `add_plain` releases the interpreter lock. The kernel locks each sketch that it uses.
 Arrays are checked here for type, layout and length, so the kernel never reads out of bounds.
@@ -215,6 +215,11 @@ def may_contain(struct: SketchStruct, codes: Codes, weights: Floats) -> Flags:
     )
     check(status)
     return possible
+
+
+def precise_sum(values: Floats) -> float:
+    """The same on every processor, and in `SketchArray.totals`."""
+    return float(lib.gm_sum(_pointer(values, _FLOATS, len(values)), len(values)))
 
 
 # `getsizeof` of a cffi object leaves out the struct that it holds.

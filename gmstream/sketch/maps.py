@@ -4,22 +4,41 @@ A map belongs to one thread at a time. Its `Entries` may be read from any thread
 """
 
 import secrets
-from collections.abc import ItemsView, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Collection, ItemsView, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.sketch import kernel
 from gmstream.sketch._kernel import ffi, lib
+from gmstream.sketch.array import SketchArray, c_array
 from gmstream.sketch.kernel import Codes, Flags, Floats, IdTexts, Indices
 from gmstream.sketch.sketch import Sketch
-from gmstream.sketch.texts import Texts, encode
-
-Addresses = NDArray[np.uintp]
+from gmstream.sketch.texts import Texts
 
 _SECRET = secrets.randbits(64)
+
+
+class HashRange(NamedTuple):
+    """The keys whose `page_hashes` are from `first` to `last`, both included."""
+
+    first: int
+    last: int
+
+    def holds(self, hashes: NDArray[np.uint32]) -> Flags:
+        return (self.first <= hashes) & (hashes <= self.last)
+
+
+ALL_HASHES = HashRange(0, 2**32 - 1)
+
+
+def page_hashes(keys: Texts, parts: Collection[int] = ()) -> NDArray[np.uint32]:
+    """A hash of each key, or of some of its parts, that is the same in every process."""
+    hashes, mask = np.empty(len(keys), np.uint32), sum(1 << part for part in parts) % 2**64
+    starts = c_array("int64_t[]", keys.starts)
+    lib.gm_page_hashes(keys.data, starts, len(keys), mask, c_array("uint32_t[]", hashes))
+    return hashes
 
 
 class SketchMap(Mapping[str, Sketch]):
@@ -57,15 +76,15 @@ class SketchMap(Mapping[str, Sketch]):
         entries = self.entries()
         return dict(zip(entries.keys(), entries.sketches(), strict=True)).items()
 
-    def entries(self) -> "Entries":
-        addresses = np.empty(len(self), np.uintp)
-        lib.gm_map_entries(self._map, _array("gm_entry *[]", addresses))
-        return Entries(addresses, [self])
+    def entries(self, page: HashRange = ALL_HASHES) -> "Entries":
+        addresses = np.empty(len(self) + 1, np.uintp)
+        count = lib.gm_map_entries(self._map, *page, c_array("gm_entry *[]", addresses))
+        return Entries(addresses[:count].copy(), [self])
 
     def take_changed(self) -> "Entries":
         """The entries marked as changed since the last call, which clears their marks."""
         addresses = np.empty(lib.gm_count_changed(self._map), np.uintp)
-        lib.gm_take_changed(self._map, _array("gm_entry *[]", addresses))
+        lib.gm_take_changed(self._map, c_array("gm_entry *[]", addresses))
         return Entries(addresses, [self])
 
     def load(self, keys: Sequence[bytes], sketches: Sequence[bytes]) -> int:
@@ -75,35 +94,17 @@ class SketchMap(Mapping[str, Sketch]):
         entries, grown_bytes = lookup.find_or_create()
         return grown_bytes + entries.merge_serialised(sketches)
 
-    def merge(self, entries: "Entries", prefix: str = "") -> int:
-        """Merge in other maps' entries whose keys have a prefix. Return the bytes that it grew."""
-        text, grown_bytes = encode(prefix), ffi.new("int64_t *")
-        kernel.check(
-            lib.gm_map_merge(
-                self._map, entries.pointers(), len(entries), text, len(text), grown_bytes
-            )
-        )
+    def merge(self, entries: "Entries") -> int:
+        """Merge in other maps' entries, and return the bytes that it grew."""
+        grown_bytes = ffi.new("int64_t *")
+        kernel.check(lib.gm_map_merge(self._map, entries.pointers(), len(entries), grown_bytes))
         return int(grown_bytes[0])
 
 
-@dataclass(frozen=True, slots=True)
-class Entries:
+class Entries(SketchArray):
     """Pointers to entries of one or more maps. An entry is a key and its sketch."""
 
-    addresses: Addresses
-    owners: Sequence[SketchMap]
-    """Keeps the maps from being freed."""
-
-    @classmethod
-    def join(cls, parts: Sequence["Entries"]) -> Self:
-        addresses = np.concatenate([np.empty(0, np.uintp), *(part.addresses for part in parts)])
-        return cls(addresses, [owner for part in parts for owner in part.owners])
-
-    def __len__(self) -> int:
-        return len(self.addresses)
-
-    def __getitem__(self, which: slice | Flags | Indices) -> "Entries":
-        return Entries(np.ascontiguousarray(self.addresses[which]), self.owners)
+    __slots__ = ()
 
     def __or__(self, other: "Entries") -> "Entries":
         """Each entry of either once. Both must be entries of the same maps."""
@@ -114,7 +115,7 @@ class Entries:
         return self[self.addresses != 0]
 
     def pointers(self, c_type: str = "gm_entry *[]") -> Any:
-        return _array(c_type, self.addresses)
+        return c_array(c_type, self.addresses)
 
     def keys(self) -> list[str]:
         return list(map(bytes.decode, self.encoded_keys()))
@@ -124,38 +125,21 @@ class Entries:
 
     def packed_keys(self) -> Texts:
         bounds = np.zeros(len(self) + 1, np.int64)
-        ends = _array("int64_t[]", bounds[1:])
+        ends = c_array("int64_t[]", bounds[1:])
         lib.gm_keys(self.pointers(), len(self), ffi.NULL, ends)
         text = ffi.new("char[]", int(bounds[-1]) + 1)
         lib.gm_keys(self.pointers(), len(self), text, ends)
         return Texts(ffi.buffer(text)[:], bounds)
 
-    def sketches(self) -> list[Sketch]:
-        """A copy of each entry's sketch."""
-        return list(map(_copy, self._structs()))
-
-    def serialise(self, *, with_top: bool = True) -> list[bytes]:
-        return self.packed_sketches(with_top=with_top).encoded()
-
-    def packed_sketches(self, *, with_top: bool = True) -> Texts:
-        lib.gm_prefetch(self.pointers(), len(self))
-        return kernel.serialise(self._structs(), with_top=with_top)
-
-    def union(self, k: int, seed: int) -> Sketch:
-        """A new sketch of everything in these entries."""
-        result = Sketch(k, seed)
-        kernel.union(result._struct, self._structs())
-        return result
-
     def fold(
         self, groups: Indices, ids: Codes, weights: Floats, top: IdTexts | None = None
     ) -> tuple[Flags, int]:
         """Add event i to entry `groups[i]`. Return which changed, and the bytes that they grew."""
-        return kernel.fold(self._structs(), groups, ids, weights, top)
+        return kernel.fold(self.structs(), groups, ids, weights, top)
 
     def merge(self, sketch: Sketch) -> tuple[bool, int]:
         """Merge a sketch into the one entry. Return whether it changed, and the bytes it grew."""
-        (struct,) = self._structs()
+        (struct,) = self.structs()
         before = kernel.memory_bytes(struct)
         return kernel.merge(struct, sketch._struct), kernel.memory_bytes(struct) - before
 
@@ -165,16 +149,17 @@ class Entries:
             raise ValueError(f"{len(values)} sketches for {len(self)} entries")
         grown_bytes, packed = ffi.new("int64_t *"), Texts.of(values)
         done = lib.gm_merge_serialised(
-            self.pointers(), len(self), packed.data, _array("int64_t[]", packed.starts), grown_bytes
+            self.pointers(),
+            len(self),
+            packed.data,
+            c_array("int64_t[]", packed.starts),
+            grown_bytes,
         )
         if done < len(self):
             # The kernel only says which value failed. Merge that one alone, to raise its error.
             self[done : done + 1].merge(Sketch.from_bytes(values[done]))
             kernel.check(lib.GM_NO_MEMORY)
         return int(grown_bytes[0])
-
-    def _structs(self) -> Any:
-        return self.pointers("gm_sketch *[]")
 
 
 class KeyLookup:
@@ -204,16 +189,16 @@ class KeyLookup:
 
     def mark_changed(self, found: Entries, which: Flags) -> None:
         maps, entries = self._addresses[which], found[which]
-        lib.gm_mark_changed(_array("gm_map *[]", maps), entries.pointers(), len(entries))
+        lib.gm_mark_changed(c_array("gm_map *[]", maps), entries.pointers(), len(entries))
 
     def _find(self, grown_bytes: Any) -> Entries:
         entries = Entries(np.empty(len(self._addresses), np.uintp), self._maps)
         status = lib.gm_find(
-            _array("gm_map *[]", self._addresses),
-            _array("intptr_t[]", self._key_index),
+            c_array("gm_map *[]", self._addresses),
+            c_array("intptr_t[]", self._key_index),
             len(entries),
             self._keys.data,
-            _array("int64_t[]", self._keys.starts),
+            c_array("int64_t[]", self._keys.starts),
             entries.pointers(),
             grown_bytes,
         )
@@ -225,13 +210,3 @@ def look_up(maps: Sequence[SketchMap], keys: Sequence[str]) -> Entries:
     """Each of these keys in the first map, then in the second, and so on."""
     map_index, key_index = np.divmod(np.arange(len(maps) * len(keys)), max(len(keys), 1))
     return KeyLookup(maps, map_index, Texts.of(keys), key_index).find()
-
-
-def _copy(struct: kernel.SketchStruct) -> Sketch:
-    sketch = Sketch(struct.k, struct.seed)
-    kernel.merge(sketch._struct, struct)
-    return sketch
-
-
-def _array(c_type: str, array: NDArray[Any]) -> Any:
-    return ffi.from_buffer(c_type, array)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -12,21 +12,19 @@ from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
 from gmstream.query import admission
-from gmstream.query.answers import status_of
+from gmstream.query.answers import Status
 from gmstream.query.expressions import bind_operands, evaluate
-from gmstream.query.status import PartitionStatus
-from gmstream.query.stream import Stream, gatherer_of
+from gmstream.query.queries import QUERIES
+from gmstream.query.stream import Stream
 from gmstream.sketch.expression import parse
-from gmstream.web import dashboard, openapi, replies
+from gmstream.web import dashboard, openapi, query_routes, replies
 from gmstream.web.access import Access
-from gmstream.web.dashboard.chart import CHART_PARAMETERS, Chart, chart_of
+from gmstream.web.dashboard.chart import CHART, Chart, chart_of
 from gmstream.web.dashboard.outline import Outline, outline_of
 from gmstream.web.metrics import Metrics
-from gmstream.web.parameters import Parameters, read_query
+from gmstream.web.parameters import read_parameters, read_query
 from gmstream.web.peers import GATHER_ROUTE, Peers
-from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
 
-_MIN_IDLE_MS, _MAX_IDLE_MS = 10_000, 60_000
 _WATCH_CLIENT_S = 0.1
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -48,9 +46,7 @@ class Api:
             web.get("/readyz", self._readyz),
             *dashboard.routes(),
             guard("GET", "/v1/streams", self._streams),
-            *(guard("GET", each.path, partial(self._ask, each)) for each in QUERY_ROUTES),
-            guard("GET", "/v1/streams/{name}/alerts", self._alerts),
-            guard("GET", "/v1/streams/{name}/rejections", self._rejections),
+            *(guard("GET", query_routes.path_of(it), partial(self._ask, it)) for it in QUERIES),
             guard("POST", "/v1/query", self._query),
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", self._openapi),
@@ -71,36 +67,22 @@ class Api:
     async def _streams(self, request: web.Request) -> replies.Streams | web.Response:
         """Programs take a 200 to mean that every stream answers. The 503 lists those that do."""
         found = await asyncio.gather(*map(self._status, self.streams.values()))
-        streams = [each for each in found if isinstance(each, replies.StreamStatus)]
+        streams = [each for each in found if isinstance(each, Status)]
         if away := [each for each in found if isinstance(each, replies.UnavailableStream)]:
             return _try_again(replies.SomeStreams(away[0].error, away[0].missing, streams, away))
         return replies.Streams(streams)
 
-    async def _status(self, stream: Stream) -> replies.StreamStatus | replies.UnavailableStream:
-        gatherer = gatherer_of(stream)
+    async def _status(self, stream: Stream) -> Status | replies.UnavailableStream:
         try:
-            partitions, span = await gatherer.statuses()
+            return await stream.status()
         except UnavailableError as error:
             stalls = self.peers[stream.name].assigned.stalls if stream.name in self.peers else []
             return replies.UnavailableStream(str(error), _missing(error), stream.name, stalls)
-        stalls = [s for each in partitions.statuses for s in (each.stall, each.window_stall) if s]
-        return replies.StreamStatus(
-            **vars(status_of(gatherer.settings, partitions, span)),
-            state=_state(partitions.statuses, gatherer.settings.window_spec.hop.ms),
-            lag_known=all(each.is_lag_known for each in partitions.statuses),
-            stalls=sorted(stalls, key=lambda each: (each.topic, each.partition)),
-        )
 
-    async def _ask(self, route: QueryRoute, request: web.Request) -> object:
+    async def _ask(self, name: str, request: web.Request) -> object:
         stream = self._stream(request)
         with admission.query(may_be_refused=True):
-            return await route.answer(stream, Parameters(request, *route.parameters))
-
-    async def _alerts(self, request: web.Request) -> replies.Alerts:
-        return replies.Alerts(await self._stream(request).alerts())
-
-    async def _rejections(self, request: web.Request) -> replies.Rejections:
-        return replies.Rejections(await self._stream(request).rejections())
+            return await query_routes.answer(name, stream, request)
 
     async def _query(self, request: web.Request) -> replies.QueryAnswer:
         query = await read_query(request)
@@ -125,8 +107,9 @@ class Api:
         return await outline_of(self._stream(request))
 
     async def _chart(self, request: web.Request) -> Chart:
+        stream, (keys, keywords) = self._stream(request), read_parameters(request, CHART)
         with admission.query(may_be_refused=True):
-            return await chart_of(self._stream(request), Parameters(request, *CHART_PARAMETERS))
+            return await chart_of(stream, *keys, **keywords)
 
     async def _gather(self, request: web.Request) -> web.StreamResponse:
         if (peers := self.peers.get(request.match_info["name"])) is None:
@@ -195,16 +178,6 @@ async def _while_connected(request: web.Request) -> AsyncIterator[None]:
         raise
     finally:
         watching.cancel()
-
-
-def _state(statuses: Sequence[PartitionStatus], hop_ms: int) -> replies.State | None:
-    if any(each.stall or each.window_stall for each in statuses):
-        return "stalled"
-    if any(each.is_behind for each in statuses):
-        return "catching_up"
-    idle_ms = min(max(hop_ms, _MIN_IDLE_MS), _MAX_IDLE_MS)
-    is_live = any(each.latest_ms is not None and each.idle_ms < idle_ms for each in statuses)
-    return "live" if is_live else "idle" if statuses else None
 
 
 def _missing(error: UnavailableError) -> list[int]:

@@ -4,60 +4,17 @@ import functools
 from typing import Any, get_type_hints
 
 import msgspec
-from aiohttp import web
 
-from gmstream.query.keys import MAX_KEYS
+from gmstream.query.queries import PARAMETERS, QUERIES
+from gmstream.query.stream import Stream
 from gmstream.web import replies
 from gmstream.web.parameters import QueryBody
-from gmstream.web.query_routes import QUERY_ROUTES, QueryRoute
+from gmstream.web.query_routes import path_of
 
 Json = dict[str, Any]
 
 _TEXT = {"type": "string"}
-_TEXTS = {"type": "array", "items": _TEXT}
-_WHEN = "ISO 8601, epoch, `now`, or a time before the wall clock's now such as `-1h`."
-_PARAMETERS: dict[str, tuple[str, Json]] = {
-    "key": ("A key.", _TEXT),
-    "a": ("A key.", _TEXT),
-    "b": ("The key to compare it with.", _TEXT),
-    "dimension": ("One of the stream's `dimensions`.", _TEXT),
-    "filter": (
-        "`DIMENSION=VALUE`: only the keys with that value. Repeats of one dimension mean any of "
-        "them, and different dimensions must all hold.",
-        _TEXTS,
-    ),
-    "by": (
-        "A dimension, which may repeat. The others are merged away, and keys then have only these, "
-        "in this order.",
-        _TEXTS,
-    ),
-    "prefix": ("Only the keys that begin with this.", _TEXT),
-    "limit": (
-        "The most keys to give, by default 100. For `top` it is the most ids.",
-        {"type": "integer", "minimum": 1, "maximum": MAX_KEYS},
-    ),
-    "offset": ("How many keys to pass over.", {"type": "integer", "minimum": 0, "default": 0}),
-    "start": (f"Where the range begins, by default at the first pane held. {_WHEN}", _TEXT),
-    "end": (f"Where the range ends, by default after the last pane held. {_WHEN}", _TEXT),
-    "every": (
-        "The length of the windows, such as `1h`, `1d` or `1mo`, in the place of the stream's own. "
-        "It is refused if the panes that are held do not fit in them.",
-        _TEXT,
-    ),
-    "timezone": (
-        "The zone whose clock the windows follow, such as `Europe/Paris`. `start` and `end` are "
-        "read in it too.",
-        _TEXT,
-    ),
-    "confidence": (
-        "The confidence of the reply's intervals.",
-        {"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1, "default": 0.95},
-    ),
-}
-_KEYS = (
-    "A key, which may repeat. Where it is optional, none means all keys.",
-    _TEXTS,
-)
+_JSON_TYPES = {str: "string", int: "integer", float: "number"}
 _STREAM = {"name": "name", "in": "path", "required": True, "schema": _TEXT}
 _SKETCH_HEADERS = {
     "Gmstream-Start": "Where the covered range begins. Absent if the stream is empty.",
@@ -82,16 +39,11 @@ _TIMES = ("start", "end", "time", "at")
 @functools.cache
 def document() -> Json:
     paths = _Paths()
-    reads, stream = (401, 403, 503), "/v1/streams/{name}"
     summary = "Each stream's settings, range, counts and stalls."
-    responses = paths.add("/v1/streams", summary, replies.Streams, reads)["responses"]
+    responses = paths.add("/v1/streams", summary, replies.Streams, (401, 403, 503))["responses"]
     responses["503"] |= paths.content(replies.SomeStreams)
-    for route in QUERY_ROUTES:
-        paths.add_query_route(route)
-    summary = "The alerts that are firing, then those that resolved lately."
-    paths.add(f"{stream}/alerts", summary, replies.Alerts, (*reads, 404))
-    summary = "The last few rejections, the newest first."
-    paths.add(f"{stream}/rejections", summary, replies.Rejections, (*reads, 404))
+    for name in QUERIES:
+        paths.add_query(name)
     summary = "The weight of a set expression, whose operands have their own keys and ranges."
     paths.add("/v1/query", summary, replies.QueryAnswer, tuple(_ERRORS), body=QueryBody)
 
@@ -150,23 +102,27 @@ class _Paths:
         self.paths[path] = {"post" if body else "get": operation}
         return operation
 
-    def add_query_route(self, route: QueryRoute) -> None:
-        reply = get_type_hints(route.answer)["return"]
-        is_sketch = reply is web.Response
-        operation = self.add(
-            route.path,
-            route.answer.__doc__ or "",
-            "application/octet-stream" if is_sketch else reply,
-            (400, 401, 403, 404, 503),
-        )
-        for name in route.parameters:
-            text, schema = _KEYS if name == "key" and route.repeats_key else _PARAMETERS[name]
+    def add_query(self, name: str) -> None:
+        query, is_sketch = QUERIES[name], name == "sketch"
+        reply = get_type_hints(getattr(Stream, name))["return"]
+        if name == "similarities":
+            reply = replies.Similarities
+        elif query.member:
+            reply = msgspec.defstruct(name.title(), [(query.member, reply)])
+        reply = "application/octet-stream" if is_sketch else reply
+        operation = self.add(path_of(name), query.summary, reply, (400, 401, 403, 404, 503))
+        arguments = query.arguments
+        for parameter in (*arguments.names, *query.keywords):
+            text, _, kind, repeats, bounds = PARAMETERS[parameter]
+            schema = {"type": _JSON_TYPES[kind], **bounds}
+            if repeats or (parameter in arguments.names and arguments.repeats):
+                schema = {"type": "array", "items": schema}
             operation["parameters"].append(
                 {
-                    "name": name,
+                    "name": parameter,
                     "in": "query",
                     "description": text,
-                    "required": name in route.required,
+                    "required": parameter in arguments.names and 0 not in arguments.counts,
                     "schema": schema,
                 }
             )

@@ -6,60 +6,40 @@ import msgspec
 from aiohttp import web
 
 from gmstream.errors import QueryError
+from gmstream.query.queries import PARAMETERS, Query
 from gmstream.sketch.estimators.intervals import check_confidence
 
-PAGING = ("prefix", "limit", "offset")
-WINDOWS = ("every", "timezone")
 
+def read_parameters(request: web.Request, query: Query) -> tuple[list[str], dict[str, Any]]:
+    """The arguments of a query's method, and those of its keywords that were given."""
+    given, (names, counts, _) = request.query, query.arguments
+    for name in given.keys() - {*names, *query.keywords}:
+        known = ", ".join([*names, *query.keywords]) or "none"
+        raise QueryError(f"unknown parameter {name!r}: this route takes {known}")
 
-class Parameters:
-    def __init__(self, request: web.Request, *known: str) -> None:
-        self._query = request.query
-        for name in self._query:
-            if name not in known:
-                raise QueryError(f"unknown parameter {name!r}: this route takes {', '.join(known)}")
+    def one(name: str) -> Any:
+        text, *others = given.getall(name)
+        if others:
+            raise QueryError(f"{name} is given {len(others) + 1} times: give it once")
+        kind = PARAMETERS[name].kind
+        try:
+            return kind(text)
+        except ValueError:
+            wanted = "a whole number" if kind is int else "a number"
+            raise QueryError(f"{name} is {text!r}, which is not {wanted}") from None
 
-    def many(self, name: str) -> list[str]:
-        return self._query.getall(name, [])
-
-    def one(self, name: str) -> str | None:
-        values = self.many(name)
-        if len(values) > 1:
-            raise QueryError(f"{name} is given {len(values)} times: give it once")
-        return values[0] if values else None
-
-    def required(self, name: str) -> str:
-        if (value := self.one(name)) is None:
+    for name in names:
+        if name not in given and 0 not in counts:
             raise QueryError(f"the parameter {name} is missing")
-        return value
-
-    def numbers(self, **kinds: type[int] | type[float]) -> dict[str, Any]:
-        """Those of these parameters that were given, as keyword arguments."""
-        found = {}
-        for name, kind in kinds.items():
-            if (text := self.one(name)) is not None:
-                try:
-                    found[name] = kind(text)
-                except ValueError:
-                    wanted = "a whole number" if kind is int else "a number"
-                    raise QueryError(f"{name} is {text!r}, which is not {wanted}") from None
-        return found
-
-    def page(self) -> dict[str, Any]:
-        return {"prefix": self.one("prefix") or ""} | self.numbers(limit=int, offset=int)
-
-    def windows(self) -> dict[str, Any]:
-        return {name: self.one(name) for name in WINDOWS}
-
-    def range(self) -> dict[str, Any]:
-        return {"start": self.one("start"), "end": self.one("end")}
-
-    def common(self) -> dict[str, Any]:
-        view = {name: self.many(name) for name in ("filter", "by") if name in self._query}
-        level = self.numbers(confidence=float)
-        if level:  # a reply with no estimate in it would never check this
-            check_confidence(**level)
-        return self.range() | level | view
+    arguments = given.getall("key", []) if query.arguments.repeats else list(map(one, names))
+    keywords: dict[str, Any] = {
+        name: given.getall(name) if PARAMETERS[name].repeats else one(name)
+        for name in query.keywords
+        if name in given
+    }
+    if "confidence" in keywords:  # a reply with no estimate in it would never check this
+        check_confidence(keywords["confidence"])
+    return arguments, keywords
 
 
 _Value = str | int | bool

@@ -14,10 +14,11 @@ from aiohttp import web
 
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
 from gmstream.query import admission
-from gmstream.query.admission import HeavyError, Lane
-from gmstream.query.partials import combine
+from gmstream.query.admission import HeavyError, Pool
+from gmstream.query.groups import Groups
+from gmstream.query.merging import PageTooLargeError
+from gmstream.query.partials import INLINE_BYTES, combine
 from gmstream.query.selection import Partial, Selection
-from gmstream.sketch import Sketch, top
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
 
@@ -36,7 +37,6 @@ _MAX_SILENCE_S, _KEEP_ALIVE_S, _KEEP_ALIVE = 1.0, 0.2, b"\xc1"
 _AVOIDED_S, _FORGET_S = 3.0, 10.0
 _MAX_CALL_BYTES = 64 * 2**20
 _WRITTEN_AT_A_TIME, _MAX_WRITE_S = 2**18, 10.0
-_INLINE_SKETCHES = 500  # more are encoded and decoded in a thread
 
 T = TypeVar("T")
 
@@ -45,33 +45,20 @@ class _Call(msgspec.Struct):
     settings: dict[str, Any]
     partitions: Annotated[list[int], msgspec.Meta(min_length=1)]
     selection: Selection
-    lane: Lane
+    pool: Pool
 
 
 class _Reply(msgspec.Struct):
     partial: Partial | None = None
     error: str = ""
-    is_final: bool = False
-    """The query is at fault, and asking again will not help."""
+    kind: str = ""
+    """One of `_FINAL_ERRORS`, if no other worker would do better."""
     missing: list[int] = []
     """The partitions that it cannot answer for, if not all."""
-    is_heavy: bool = False
-    """The caller is to ask again when its query has a turn."""
 
 
-def _while_wanted(convert: Callable[[Any], T]) -> Callable[..., T]:
-    """A hook for msgspec, which gives the value last."""
-
-    def hook(*given: Any) -> T:
-        admission.check_wanted()
-        return convert(given[-1])
-
-    return hook
-
-
-_encode = msgspec.msgpack.Encoder(enc_hook=_while_wanted(Sketch.to_bytes)).encode
-_encode_with_top = msgspec.msgpack.Encoder(enc_hook=_while_wanted(top.to_bytes)).encode
-_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=_while_wanted(top.from_bytes)).decode
+_FINAL_ERRORS = {"heavy": HeavyError, "page": PageTooLargeError, "query": QueryError}
+_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: Groups.decode(raw)).decode
 
 
 class Peers:
@@ -109,7 +96,7 @@ class Peers:
             raise QueryError(f"the body is not a call from another worker: {error}") from None
         response = web.StreamResponse(headers={"Content-Type": "application/msgpack"})
         # A ConnectionError means that the caller has stopped waiting.
-        with contextlib.suppress(ConnectionError), admission.part(call.lane):
+        with contextlib.suppress(ConnectionError), admission.part(call.pool):
             await response.prepare(request)
             body = asyncio.ensure_future(self._encoded_reply(call))
             try:
@@ -121,11 +108,18 @@ class Peers:
         return response
 
     async def _encoded_reply(self, call: _Call) -> bytes:
-        if call.lane is Lane.HEAVY:
-            await admission.take_turn()
+        if call.pool is Pool.HEAVY:
+            await admission.take_permit()
         reply = await self._reply(call)
-        is_large = reply.partial is not None and len(reply.partial.sketches) > _INLINE_SKETCHES
-        encode = _encode_with_top if call.selection.with_top else _encode
+        selection, partial = call.selection, reply.partial
+        is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
+
+        def encode(reply: _Reply) -> bytes:
+            if partial and is_large and selection.may_summarise:
+                partial.groups, partial.is_summarised = partial.groups.summarised(), True
+            with_top = selection.with_top
+            return msgspec.msgpack.encode(reply, enc_hook=lambda it: it.encode(with_top=with_top))
+
         return await _run(encode, reply, in_thread=is_large)
 
     async def _reply(self, call: _Call) -> _Reply:
@@ -136,12 +130,11 @@ class Peers:
             return _Reply(
                 await self._in_stream_loop(self._gather_here(call.selection, call.partitions))
             )
-        except HeavyError:
-            return _Reply(is_heavy=True)
         except IncompleteError as error:
             return _Reply(error=str(error), missing=error.missing)
-        except GmstreamError as error:
-            return _Reply(error=str(error), is_final=isinstance(error, QueryError))
+        except (GmstreamError, HeavyError) as error:
+            kinds = (name for name, kind in _FINAL_ERRORS.items() if isinstance(error, kind))
+            return _Reply(error=str(error), kind=next(kinds, ""))
 
     async def _gather(self, selection: Selection) -> Partial:
         """Ask each partition's owner, and its standbys in turn if that fails."""
@@ -175,7 +168,7 @@ class Peers:
             await _all(ask(url, numbers) for url, numbers in by_url.items())
             missing = sorted({*range(max(assigned.total, 1)), *assigned.urls} - answered)
             if not missing:
-                return await combine(partials)
+                return await combine(partials, selection)
             if any(map(untried, missing)):
                 continue
             if time.monotonic() > deadline:
@@ -193,11 +186,11 @@ class Peers:
         assigned = self.assigned
         if url == "":
             return await self._gather_here(selection, numbers)
-        call = _Call(assigned.settings.fixed(), numbers, selection, admission.current_lane())
+        call = _Call(assigned.settings.fixed(), numbers, selection, admission.current_pool())
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
-            reply = await _run(_decode_reply, body, in_thread=len(body) > 2**20)
+            reply = await _run(_decode_reply, body, in_thread=len(body) > INLINE_BYTES)
         except TimeoutError:
             self._avoid(url)
             raise UnavailableError("it does not answer") from None
@@ -206,10 +199,8 @@ class Peers:
             if self._session and self._session.closed:
                 raise UnavailableError("this worker is stopping") from None
             raise UnavailableError(_cause(error)) from None
-        if reply.is_heavy:
-            raise HeavyError
-        if reply.is_final:
-            raise QueryError(reply.error)
+        if reply.kind:
+            raise _FINAL_ERRORS[reply.kind](reply.error)
         if reply.partial is None:
             raise IncompleteError(reply.error, reply.missing)
         return reply.partial
@@ -226,7 +217,9 @@ class Peers:
         if self._session is None:
             self._session = aiohttp.ClientSession(headers=self._access.headers)
         async with asyncio.timeout(_MAX_SILENCE_S if has_standby else _HEADERS_TIMEOUT_S):
-            response = await self._session.post(url, data=_encode(call), allow_redirects=False)
+            response = await self._session.post(
+                url, data=msgspec.msgpack.encode(call), allow_redirects=False
+            )
         async with response:
             if response.status in (401, 403):
                 raise UnavailableError("it refuses this worker: give all workers the same token")
@@ -248,7 +241,7 @@ class Peers:
 
 
 async def _all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
-    """Raise the first error only when all have ended, so that none outlasts its query's turn."""
+    """Raise the first error only when all have ended, so that none outlasts its query's permit."""
     errors = [error for error in await asyncio.gather(*calls, return_exceptions=True) if error]
     try:
         if errors:
@@ -258,7 +251,7 @@ async def _all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
 
 
 async def _write(request: web.Request, response: web.StreamResponse, body: bytes) -> None:
-    """A caller that has frozen is cut off, or it would keep this worker's turn."""
+    """A caller that has frozen is cut off, or it would keep this worker's permit."""
     try:
         for first in range(0, len(body), _WRITTEN_AT_A_TIME):
             async with asyncio.timeout(_MAX_WRITE_S):

@@ -1,40 +1,14 @@
 """The bodies of replies, where they are more than a query's own answer."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-from gmstream.query.answers import Answer, DriftAnswer, Status
-from gmstream.query.status import Alert, Rejected, Stall
-
-State = Literal["live", "idle", "catching_up", "stalled"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class StreamStatus(Status):
-    """A stream's settings, range and counts, and its source partitions that cannot advance.
-
-    Unless `lag_known`, `lag` and `lag_by_topic` are out of date and may be too low. `state` is
-    null for a file.
-    """
-
-    state: State | None
-    lag_known: bool
-    stalls: list[Stall]
+from gmstream.query.answers import Answer, Status
+from gmstream.query.status import Stall
 
 
 @dataclass(frozen=True)
 class Streams:
-    streams: list[StreamStatus]
-
-
-@dataclass(frozen=True)
-class Series:
-    windows: list[Answer]
-
-
-@dataclass(frozen=True)
-class Drift:
-    windows: list[DriftAnswer]
+    streams: list[Status]
 
 
 @dataclass(frozen=True)
@@ -43,16 +17,6 @@ class Similarities:
 
     keys: list[str]
     rows: list[list[Answer]]
-
-
-@dataclass(frozen=True)
-class Alerts:
-    alerts: list[Alert]
-
-
-@dataclass(frozen=True)
-class Rejections:
-    rejections: list[Rejected]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,5 +79,5 @@ class UnavailableStream(Unavailable):
 class SomeStreams(Unavailable):
     """The streams that have a complete status, and those that do not, with the first's error."""
 
-    streams: list[StreamStatus]
+    streams: list[Status]
     unavailable: list[UnavailableStream]

@@ -189,7 +189,7 @@ def test_pages_of_a_few_keys_give_what_one_page_does(monkeypatch):
         return sorted(bench.published()), bench.alerts
 
     whole = play()
-    monkeypatch.setattr("gmstream.query.merging._MAX_PAGE_GROUPS", 12)
+    monkeypatch.setattr("gmstream.query.merging.MAX_PAGE_BYTES", 2000)
     assert play() == whole
     assert {each.rule for each in whole[1]} == {"fell", "rose", "unlike", "named"}
 

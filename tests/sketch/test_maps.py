@@ -48,10 +48,9 @@ def test_maps_behave_as_dicts_of_sketches(events):
     assert not any(len(each.take_changed()) for each in maps)
 
     merged, united = SketchMap(K, SEED), defaultdict(sketch_of)
-    merged.merge(Entries.join([each.entries() for each in maps]), prefix="a")
+    merged.merge(Entries.join([each.entries() for each in maps]))
     for _, key, id in events:
-        if key.startswith("a"):
-            united[key].add(id)
+        united[key].add(id)
     assert merged == united
 
 
@@ -70,7 +69,9 @@ def test_entries_outlive_the_name_of_their_map():
     entries = look_up(maps, ["a", "b"]).present()
     del maps
     gc.collect()
-    assert entries.union(K, SEED) == sketch_of(1, 2)
+    assert entries.unite(np.zeros(len(entries), int), 1, K, SEED, 2**20).sketches() == [
+        sketch_of(1, 2)
+    ]
     assert entries.serialise() == [sketch_of(1).to_bytes(), sketch_of(2).to_bytes()]
 
 

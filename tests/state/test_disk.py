@@ -171,7 +171,7 @@ async def filled(events, **options):
     ],
 )
 def test_answers_from_disk_are_those_from_memory(ask, monkeypatch):
-    monkeypatch.setattr("gmstream.query.reading._PIECE_BYTES", 3000)
+    monkeypatch.setattr("gmstream.query.merging._DISK_BYTES_AT_A_TIME", 3000)
 
     async def answer(limit):
         worker = await filled(with_more_keys(traffic(0, 30)), memory_limit=limit, key="key")

@@ -9,7 +9,7 @@ import pytest
 from yarl import URL
 
 from gmstream import Client, UnavailableError
-from gmstream.query import admission, keys
+from gmstream.query import admission, pages
 from gmstream.query.admission import MAX_CHEAP_GROUPS, MAX_RUNNING, MAX_WAITING
 from tests.waiting import wait_until
 from tests.web.local_api import stream_of
@@ -26,17 +26,17 @@ def ranking(monkeypatch):
     class Ranking(set):
         may_end = threading.Event()
 
-    def slowly(steps):
+    def slowly(groups, windows):
         threads.add(threading.current_thread())
         try:
             while not threads.may_end.wait(0.01):
                 admission.check_wanted()
         finally:
             threads.remove(threading.current_thread())
-        return steps
+        return [groups]
 
     threads = Ranking()
-    monkeypatch.setattr(keys, "while_wanted", slowly)
+    monkeypatch.setattr(pages, "batches", slowly)
     yield threads
     threads.may_end.set()
 

@@ -1,6 +1,5 @@
 """Answers from sketches that still hold their (id, weight) pairs."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,8 +12,7 @@ Registers = tuple[Floats, Codes]
 
 
 def total(weights: Floats) -> float:
-    """The correctly rounded sum, which no order or processor changes."""
-    return math.fsum(weights.tolist())
+    return kernel.precise_sum(weights)
 
 
 def weights_of(ids: Codes, pairs: Pairs) -> Floats:

@@ -30,7 +30,7 @@ Estimator = Callable[[Registers, int, float], Estimate]
 
 def from_times(registers: Registers, seed: int, confidence: float) -> Estimate:
     y, _ = registers
-    return intervals.total_weight(float(y.sum()), len(y), confidence)
+    return intervals.total_weight(kernel.precise_sum(y), len(y), confidence)
 
 
 def from_weights(registers: Registers, seed: int, confidence: float) -> Estimate:

@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.events.dimensions import By, Filter
 from gmstream.events.times import find_zone
 from gmstream.query.admission import in_thread
 from gmstream.query.answers import Answer, DriftAnswer
-from gmstream.query.keys import key_set
-from gmstream.query.ranges import Span
-from gmstream.query.series import MisfitError, SeriesRequest, SeriesSketches
+from gmstream.query.queries import UNION, Query
+from gmstream.query.ranges import Span, When
+from gmstream.query.selection import KeySet
+from gmstream.query.series import MisfitError, Series, SeriesRequest
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.settings.stream import Settings
 from gmstream.web.dashboard.steps import steps
-from gmstream.web.parameters import Parameters
 from gmstream.windows import WindowSpec
 
-CHART_PARAMETERS = ("key", "filter", "by", "start", "end", "timezone", "moving")
+CHART = Query("The charts.", UNION, ("filter", "by", "start", "end", "timezone", "moving"))
 
 _CONFIDENCE = 0.95
 _MOVING_SLACK = 0.02
@@ -41,7 +42,16 @@ class Chart:
     windows: list[ChartWindow]
 
 
-async def chart_of(stream: Stream, given: Parameters) -> Chart:
+async def chart_of(
+    stream: Stream,
+    *named: str,
+    filter: Filter = None,
+    by: By = None,
+    start: When = None,
+    end: When = None,
+    timezone: str | None = None,
+    moving: str = "",
+) -> Chart:
     """The charts of a range, in the shortest step that the held panes allow.
 
     A `moving` range follows the stream, so its first fine panes may have just expired. Such a chart
@@ -49,9 +59,9 @@ async def chart_of(stream: Stream, given: Parameters) -> Chart:
     """
     gatherer = gatherer_of(stream)
     own = gatherer.settings.window_spec
-    keys = key_set(given.many("key"), gatherer.view(given.many("filter"), given.many("by")))
-    asked = gatherer.range(**given.range())
-    zone = _known_zone(given.one("timezone"))
+    keys = KeySet.of(named, gatherer.view(filter, by))
+    asked = gatherer.range(start, end)
+    zone = _known_zone(timezone)
     state, held = await gatherer.gather([], asked)
     if held.start_ms is not None and held.end_ms is not None and held.start_ms < held.end_ms:
         start_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
@@ -59,12 +69,12 @@ async def chart_of(stream: Stream, given: Parameters) -> Chart:
     else:
         return Chart(str(own.window), str(own.hop), None, [])
 
-    slack = _MOVING_SLACK if given.one("moving") else 0
+    slack = _MOVING_SLACK if moving else 0
     for step, span in _held_steps(gatherer.settings, state.horizons, start_ms, end_ms, slack):
         for each in dict.fromkeys([zone or own.zone, own.zone]):
             with suppress(MisfitError):
                 request = SeriesRequest(keys, replace(step, zone=each), span)
-                windows = await in_thread(_read, await SeriesSketches.gather(gatherer, request))
+                windows = await in_thread(_read, await Series.gather(gatherer, request))
                 other = None if each == zone else str(each)
                 return Chart(str(step.window), str(step.hop), other, windows)
     raise UnavailableError("panes expire faster than they can be charted")
@@ -91,9 +101,9 @@ def _held_steps(
             yield step, Span(horizons[tier], end_ms)
 
 
-def _read(series: SeriesSketches) -> list[ChartWindow]:
-    answers = series.cardinalities(_CONFIDENCE), series.drifts(_CONFIDENCE)
+def _read(series: Series) -> list[ChartWindow]:
+    answers = series.totals(_CONFIDENCE), series.drifts(_CONFIDENCE)
     return [
         ChartWindow(*window, cardinality, drift)
-        for window, cardinality, drift in zip(series.windows, *answers, strict=True)
+        for window, cardinality, drift in zip(series.windows.listed, *answers, strict=True)
     ]

@@ -2,14 +2,11 @@
 
 import asyncio
 import random
-from types import SimpleNamespace
 
 import pytest
-from multidict import MultiDict
 
 from gmstream.pipeline.times.reader import parse_time
-from gmstream.web.dashboard.chart import CHART_PARAMETERS, chart_of
-from gmstream.web.parameters import Parameters
+from gmstream.web.dashboard.chart import chart_of
 from gmstream.windows import format_time, parse_positive
 from tests.web.scenes import MINUTE, NOON_2013, Scene, archive
 
@@ -18,9 +15,8 @@ NO_HISTORY = {"history": [], "retention": "400d"}
 
 
 def chart(scene, start_ms, end_ms=END, **more):
-    query = MultiDict(start=format_time(start_ms), end=format_time(end_ms), **more)
-    given = Parameters(SimpleNamespace(query=query), *CHART_PARAMETERS)
-    return asyncio.run(chart_of(scene.stream, given))
+    bounds = {"start": format_time(start_ms), "end": format_time(end_ms)}
+    return asyncio.run(chart_of(scene.stream, **bounds, **more))
 
 
 def before_end(length):
