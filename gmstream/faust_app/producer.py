@@ -18,7 +18,7 @@ from aiokafka.partitioner import murmur2
 from gmstream.errors import InputError, UnavailableError
 from gmstream.events import Message, Messages, Reason, Rejection
 from gmstream.events.messages import encode_headers
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Cause, Record, RefusedError, Writer
 from gmstream.plugin.internals import connection_of
 from gmstream.plugin.patches import patches_of
@@ -28,7 +28,6 @@ from gmstream.timeouts import give_up_after
 log = logging.getLogger(__name__)
 
 _LINGER_S = 0.2  # Batch events, since each write and its fetch delay the agents by a millisecond.
-_RETRY_S = 0.5
 _CHECK_S = 0.1
 _MAX_UNWRITTEN_BYTES = 32 * 2**20
 _BYTES_AN_EVENT = 250  # of memory, beside its key and value
@@ -104,7 +103,7 @@ class _Queue:
 
     def __init__(self, app: faust.App, writer: Writer, topic: str, dead_letters: str) -> None:
         self._app, self._writer, self._topic, self._dead_letters = app, writer, topic, dead_letters
-        self.retries = RetryLog("writing added events")
+        self.retries = Retry("writing added events")
         self._waiting: list[Outgoing] = []
         self._added = self._acknowledged = self.unwritten_bytes = self._rounds = 0
         self._awaited: dict[int, RefusedError | None] = {}
@@ -183,14 +182,14 @@ class _Queue:
             await self._write_part(partition, parts[partition])
             del parts[partition]
 
-        while True:
-            with self.retries.attempt():
-                parts = parts or await self._partition(events)
-                writes = await asyncio.gather(*map(write, parts), return_exceptions=True)
-                for error in filter(None, writes):
-                    raise error
-                return
-            await asyncio.sleep(_RETRY_S)
+        async def write_rest() -> None:
+            nonlocal parts
+            parts = parts or await self._partition(events)
+            writes = await asyncio.gather(*map(write, parts), return_exceptions=True)
+            for error in filter(None, writes):
+                raise error
+
+        await self.retries.run(write_rest)
 
     async def _write_part(self, partition: int, events: dict[int, Outgoing]) -> None:
         """An event that the topic refuses is a dead letter, unless its caller can be told."""

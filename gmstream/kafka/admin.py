@@ -1,6 +1,5 @@
 """Listing, creating and growing topics."""
 
-import asyncio
 import contextlib
 import time
 from collections.abc import Collection, Mapping
@@ -15,12 +14,12 @@ from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import pooled, send_to_any_broker
 from gmstream.kafka.lifecycle import Lifecycle
+from gmstream.kafka.retry import Backoff
 from gmstream.kafka.topic_id import topic_id
 
 _BROKER_DEFAULT = -1
 _REQUEST_TIMEOUT_MS = 10_000
-_METADATA_POLL_S = 0.1
-_PATIENCE_S, _PATIENT_POLL_S = 2, 0.25
+_PATIENCE_S = 2
 _NOT_VISIBLE = (
     errors.UnknownTopicOrPartitionError,
     errors.TopicAuthorizationFailedError,
@@ -73,12 +72,12 @@ class Admin(Lifecycle):
 
         A broker that has just started may not know of any topic yet.
         """
-        deadline = time.monotonic() + patience_s
+        deadline, backoff = time.monotonic() + patience_s, Backoff()
         while True:
             sizes = await self.count_partitions(topics)
             if all(map(sizes.get, expected)) or time.monotonic() > deadline:
                 return sizes
-            await asyncio.sleep(_PATIENT_POLL_S)
+            await backoff.pause()
 
     async def topic_id(self, topic: str) -> str | None:
         return await topic_id(self._client, topic)
@@ -125,9 +124,10 @@ class Admin(Lifecycle):
 
     async def wait_for_partitions(self, topic: str) -> int:
         """How many a topic has. Brokers learn of a new one a moment after it is created."""
-        while not (found := (await self.count_partitions([topic])).get(topic)):
-            await asyncio.sleep(_METADATA_POLL_S)
-        return found
+        backoff = Backoff()
+        while not (size := (await self.count_partitions([topic])).get(topic)):
+            await backoff.pause()
+        return size
 
     async def grow(self, topic: str, partitions: int) -> None:
         with contextlib.suppress(errors.InvalidPartitionsError):  # another client was first

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
@@ -13,10 +13,10 @@ from gmstream.errors import ConfigError, InputError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import pooled
+from gmstream.kafka.retry import Retry, is_transient
 from gmstream.kafka.topic_config import NOT_COMPACTED, TopicConfig
 
 _REQUEST_TIMEOUT_MS = 15_000
-_RETRY_S = 0.2
 _MAX_OUTAGE_S = 60
 _STOP_TIMEOUT_S = 1
 _MAX_BATCH_BYTES = 256 << 10
@@ -35,7 +35,6 @@ class Sender:
         self.partitions = 0
         self._batch_bytes = _MAX_BATCH_BYTES
         self._producer: Any = None
-        self._last_progress = 0.0
 
     def send(self, groups: Iterable[Sequence[bytes]], partitions: int | None = None) -> None:
         """Create the topic if it is missing, and return once the broker has every message."""
@@ -84,7 +83,6 @@ class Sender:
         """Write one batch to each partition at once, and repeat until no message is left."""
         count, first = self.partitions, self.acknowledged
         unsent = {(first + i) % count: messages[i::count] for i in range(count)}
-        self._last_progress = time.monotonic()
         while unsent := {partition: rest for partition, rest in unsent.items() if rest}:
             # Let every write finish before raising, so that `acknowledged` is right.
             results = await asyncio.gather(
@@ -97,7 +95,25 @@ class Sender:
                 unsent[partition] = unsent[partition][sent:]
 
     async def _send_batch(self, partition: int, messages: Sequence[bytes]) -> int:
-        """Write the first messages that fit in a batch. Returns how many, or 0 to try again."""
+        """As `_try_batch`, but it waits out an outage."""
+        try:
+            return await Retry().run(partial(self._try_batch, partition, messages), _MAX_OUTAGE_S)
+        except UnknownError:
+            # aiokafka reports INVALID_RECORD as this, and drops the broker's explanation.
+            raise self._refused(
+                "the broker rejected a batch, and its log may say why. Check that the topic is "
+                "not compacted, as these messages have no key"
+            ) from None
+        except KafkaError as error:
+            if not is_transient(error):
+                raise
+            raise UnavailableError(
+                f"Kafka at {self._connection} has taken nothing for "
+                f"{_MAX_OUTAGE_S} seconds ({error}): check the broker"
+            ) from None
+
+    async def _try_batch(self, partition: int, messages: Sequence[bytes]) -> int:
+        """Write the first messages that fit in a batch. Returns how many, or 0 to try fewer."""
         batch, size = self._producer.create_batch(), 0
         for message in messages:
             if size and size + len(message) > self._batch_bytes:
@@ -116,24 +132,7 @@ class Sender:
                 ) from None
             self._batch_bytes = min(self._batch_bytes, size // 2)
             return 0
-        except UnknownError:
-            # aiokafka reports INVALID_RECORD as this, and drops the broker's explanation.
-            raise self._refused(
-                "the broker rejected a batch, and its log may say why. Check that the topic is "
-                "not compacted, as these messages have no key"
-            ) from None
-        except KafkaError as error:
-            if not error.retriable:
-                raise
-            if time.monotonic() - self._last_progress > _MAX_OUTAGE_S:
-                raise UnavailableError(
-                    f"Kafka at {self._connection} has taken nothing for "
-                    f"{_MAX_OUTAGE_S} seconds ({error}): check the broker"
-                ) from None
-            await asyncio.sleep(_RETRY_S)
-            return 0
         self.acknowledged += count
-        self._last_progress = time.monotonic()
         return count
 
     def _refused(self, reason: object) -> UnavailableError:

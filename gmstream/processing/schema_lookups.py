@@ -4,22 +4,23 @@ import asyncio
 import time
 from collections.abc import Callable, Set
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gmstream.errors import UnavailableError
 from gmstream.formats.errors import SchemaNeeded
+from gmstream.kafka.retry import Backoff
 from gmstream.state.source import SourcePartition
 
 # A paused partition's messages are fetched again, so wait this long for a registry before pausing.
 _BRIEF_S = 0.5
-_RETRY_S = 1
 
 
 @dataclass(eq=False)
 class _PendingLookup:
     needed: SchemaNeeded
     attempt: Future[None]
-    began: float
+    retry_at: float = 0
+    backoff: Backoff = field(default_factory=Backoff)
     reason: str = "the Schema Registry has not answered. Check that it runs"
 
 
@@ -36,9 +37,7 @@ class SchemaLookups:
         """Whether the schemas came at once. If not, the source has a `reason_to_wait`."""
         lookup = next((x for x in self._waiting.values() if x.needed.ids == needed.ids), None)
         if lookup is None:
-            lookup = _PendingLookup(
-                needed, self._thread.submit(self._fetch, needed), time.monotonic()
-            )
+            lookup = _PendingLookup(needed, self._thread.submit(self._fetch, needed))
             attempt = asyncio.gather(asyncio.wrap_future(lookup.attempt), return_exceptions=True)
             await asyncio.wait([attempt], timeout=_BRIEF_S)
         if _has_succeeded(lookup):
@@ -58,8 +57,9 @@ class SchemaLookups:
         }
         now = time.monotonic()
         for lookup in self._waiting.values():
-            if lookup.attempt.done() and now > lookup.began + _RETRY_S:
-                lookup.attempt, lookup.began = self._thread.submit(self._fetch, lookup.needed), now
+            if lookup.attempt.done() and now > lookup.retry_at:
+                lookup.attempt = self._thread.submit(self._fetch, lookup.needed)
+                lookup.retry_at = now + lookup.backoff.next_s()
 
 
 def _has_succeeded(lookup: _PendingLookup) -> bool:

@@ -14,11 +14,12 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from gmstream.kafka.reader import Fetched, Reader
+from gmstream.kafka.retry import Retry
 from gmstream.state.source import SourcePartition
 
 log = logging.getLogger(__name__)
 
-_TIMEOUT_S, _RETRY_S = 3, 0.25
+_TIMEOUT_S = 3
 
 
 class _Check(NamedTuple):
@@ -83,14 +84,18 @@ class TruncationChecks:
 
     async def _end_of_past_epoch(self, tp: TopicPartition, epoch: int | None) -> int | None:
         """None unless a later epoch has begun. A topic that is made anew starts them again at 0."""
+        if epoch is None:
+            return None
         leaders = self._reader.leaders
-        while epoch is not None:
+
+        async def ask() -> int | None:
             try:
                 async with asyncio.timeout(_TIMEOUT_S):
                     if await leaders.end_of_epoch(tp, epoch + 1) is None:
-                        break
+                        return None
                     return await leaders.end_of_epoch(tp, epoch)
-            except (KafkaError, TimeoutError):  # the pause is reported if it lasts
+            except (KafkaError, TimeoutError):
                 leaders.refresh()
-                await asyncio.sleep(_RETRY_S)
-        return None
+                raise
+
+        return await Retry(f"{tp.topic}: checking partition {tp.partition} for truncation").run(ask)

@@ -1,21 +1,22 @@
 """Creating and growing a stream's own topics, and noticing a topic that has been deleted."""
 
-import asyncio
 import logging
 from collections.abc import Collection, Mapping
+from functools import partial
 
 from aiokafka import TopicPartition, errors
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
+from gmstream.kafka.retry import Retry
 from gmstream.settings.stream import Settings
 from gmstream.state.topics import TopicNames, max_changelog_bytes, topic_configs
 from gmstream.timeouts import give_up_after
 
 log = logging.getLogger(__name__)
 
-_MAX_CHECK_ATTEMPTS, _RETRY_S = 5, 0.5
+_CHECK_S = 2  # a broker may have yet to learn of a new topic
 _NEW_TOPIC_S = 10
 _MISSING_S = 10  # before a topic that has been seen is taken for deleted
 
@@ -95,13 +96,9 @@ class StreamTopics:
 
     async def _check_compacted(self, name: str) -> None:
         needed = max_changelog_bytes(self._settings)
-        for _ in range(_MAX_CHECK_ATTEMPTS):
-            try:
-                settings = await self._admin.topic_settings(name)
-                break
-            except errors.KafkaError:  # such as from a broker that has yet to learn of the topic
-                await asyncio.sleep(_RETRY_S)
-        else:
+        try:
+            settings = await Retry().run(partial(self._admin.topic_settings, name), _CHECK_S)
+        except (errors.KafkaError, OSError):
             return
         policy, limit = settings.get("cleanup.policy"), settings.get("max.message.bytes")
         is_kept = all(settings.get(f"retention.{by}") == "-1" for by in ("ms", "bytes"))

@@ -59,7 +59,7 @@ def posted(template, replies, alerts, kind="webhook", firing=(), idles=1):
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(receivers, "_FIRST_RETRY_S", 0.001)
+    monkeypatch.setattr(receivers, "_MAX_PAUSE_S", 0.001)
     monkeypatch.setattr(receivers, "_TIMEOUT_S", 0.5)
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import functools
-import itertools
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -20,8 +19,10 @@ from gmstream.kafka.internals import Client, RawFetch
 from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.reader.fetcher import REPLY_BYTES, Fetcher, Reset
 from gmstream.kafka.reader.leaders import EARLIEST, LATEST, Leaders
+from gmstream.kafka.retry import Retry
 
-_TIMEOUT_S, _RETRY_S = 40, 0.1
+_TIMEOUT_S = 40
+_UNSTARTED_FETCH_S = 0.1
 _NO_GENERATION, _NO_MEMBER, _BROKERS_RETENTION = -1, "", -1
 
 
@@ -124,7 +125,7 @@ class Reader(Lifecycle):
     async def fetch(self) -> list[Fetched]:
         """The next messages, or nothing if none come within 0.2 s, or 1.5 s after a quiet spell."""
         if not self._is_started:  # A stream's agent starts before its table, and stops after it.
-            await asyncio.sleep(_RETRY_S)
+            await asyncio.sleep(_UNSTARTED_FETCH_S)
             return []
         try:
             if not (fetched := self._take_received()):
@@ -184,22 +185,19 @@ class Reader(Lifecycle):
             self._group, _NO_GENERATION, _NO_MEMBER, _BROKERS_RETENTION, list(topics.items())
         )
         async with asyncio.timeout(_TIMEOUT_S):
-            while True:
-                try:
-                    return await self._commit(request)
-                except errors.KafkaError as error:
-                    self._coordinator = None
-                    if not error.retriable:
-                        raise
-                await asyncio.sleep(_RETRY_S)
+            await Retry().run(functools.partial(self._commit, request))
 
     async def _commit(self, request: OffsetCommitRequest) -> None:
         client, group = self._client, self._group
-        if self._coordinator is None:
-            self._coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
-        for topic, partitions in (await client.send(self._coordinator, request)).topics:
-            for code in filter(None, dict(partitions).values()):
-                raise errors.for_code(code)(f"{topic}, in the group {group}")
+        try:
+            if self._coordinator is None:
+                self._coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
+            for topic, partitions in (await client.send(self._coordinator, request)).topics:
+                for code in filter(None, dict(partitions).values()):
+                    raise errors.for_code(code)(f"{topic}, in the group {group}")
+        except errors.KafkaError:
+            self._coordinator = None
+            raise
 
     async def _list_offsets(
         self, tps: Collection[TopicPartition], time_ms: int
@@ -211,15 +209,20 @@ class Reader(Lifecycle):
             with contextlib.suppress(errors.KafkaError):
                 offsets.update(await leaders.offsets(leader, led, time_ms))
 
+        async def ask_all() -> bool:
+            nodes = {leaders.of(tp) for tp in tps if tp not in offsets}
+            await asyncio.gather(*(ask(node) for node in nodes if node is not None))
+            return all(tp in offsets for tp in tps)
+
+        async def look_up_and_ask() -> None:
+            await leaders.look_up(tps)
+            leaders.check_access(tps)
+            if not await ask_all():
+                raise errors.LeaderNotAvailableError
+
         async with asyncio.timeout(_TIMEOUT_S):
-            for attempt in itertools.count():
-                nodes = {leaders.of(tp) for tp in tps if tp not in offsets}
-                await asyncio.gather(*(ask(node) for node in nodes if node is not None))
-                if all(tp in offsets for tp in tps):
-                    break
-                await asyncio.sleep(_RETRY_S if attempt else 0)
-                await leaders.look_up(tps)
-                leaders.check_access(tps)
+            if not await ask_all():
+                await Retry().run(look_up_and_ask)
         return {tp: offsets[tp] for tp in tps}
 
     async def _receive(self) -> None:

@@ -12,11 +12,9 @@ from aiokafka import TopicPartition
 
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Fetched, Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 
 log = logging.getLogger(__name__)
-
-_RETRY_S = 1
 
 T = TypeVar("T")
 
@@ -64,7 +62,7 @@ class Deliveries:
 
     async def _run(self, subscriber: Subscriber[Any]) -> None:
         positions = self.positions[subscriber.name]
-        retries = RetryLog(f"reading {subscriber.topic} for {subscriber.name}")
+        retries = Retry(f"reading {subscriber.topic} for {subscriber.name}")
         async with contextlib.AsyncExitStack() as stack:
             reader = None
             while True:
@@ -84,8 +82,7 @@ class Deliveries:
                         await _deliver(subscriber, value or b"")
                         positions[tp.partition] = offset + 1
                 await subscriber.idle()
-                if retries.is_failing:
-                    await asyncio.sleep(_RETRY_S)
+                await retries.pause_if_failing()
 
 
 async def _deliver(subscriber: Subscriber[Any], value: bytes) -> None:

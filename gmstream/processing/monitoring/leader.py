@@ -7,7 +7,7 @@ from typing import Any
 from gmstream.errors import IncompleteError, QueryError, UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
 from gmstream.monitor import Monitor
 from gmstream.monitor.notifications import Notifier
@@ -41,7 +41,7 @@ class MonitorLeader:
         self._connection, self._writer, self._own_url = connection, writer, own_url
         self.subscribers: list[Subscriber[Any]] = []
         self._receivers: list[Webhook] | None = None
-        self._retries = RetryLog(f"{stream.name}: closing windows")
+        self._retries = Retry(f"{stream.name}: closing windows")
         self._incomplete_since: float | None = None
         self._partition: Partition | None = None
         self._reader: Reader | None = None

@@ -16,7 +16,7 @@ import msgspec
 from yarl import URL
 
 from gmstream.errors import UnavailableError
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.monitor.notifications import link
 from gmstream.processing.monitoring.deliveries import Subscriber
 from gmstream.query.status import Alert
@@ -26,7 +26,7 @@ from gmstream.settings.stream import Settings
 log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 10
-_FIRST_RETRY_S, _MAX_RETRY_S = 0.5, 15
+_MAX_PAUSE_S = 15
 _NEVER_ACCEPTED = (400, 409, 413, 422)
 _REPEAT_S = 60
 _LIFETIME = timedelta(minutes=5)  # of a firing alert that is not repeated, and of a resolution
@@ -51,7 +51,7 @@ class Webhook(Subscriber[Alert]):
         super().__init__(f"{receiver.kind} {digest}", topic, Alert)
         self._settings, self._receiver, self._base_url = settings, receiver, base_url
         self._place = f"{settings.name}: the {receiver.kind} at {self._url.origin()}"
-        self._retries = RetryLog(self._place)
+        self._retries = Retry(self._place, _MAX_PAUSE_S)
 
     async def deliver(self, alert: Alert) -> None:
         if self._wants(alert):
@@ -84,15 +84,14 @@ class Webhook(Subscriber[Alert]):
 
         It is made anew for each attempt, since it may hold the time.
         """
-        pause_s = _FIRST_RETRY_S
-        while True:
-            with self._retries.attempt():
-                status = await self._status_of(msgspec.json.encode(body()))
-                if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
-                    raise UnavailableError(f"it answers {status}")
-                return status
-            await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, _MAX_RETRY_S)
+
+        async def post() -> int:
+            status = await self._status_of(msgspec.json.encode(body()))
+            if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
+                raise UnavailableError(f"it answers {status}")
+            return status
+
+        return await self._retries.run(post)
 
     async def _status_of(self, data: bytes) -> int:
         try:

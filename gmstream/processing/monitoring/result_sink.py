@@ -18,7 +18,7 @@ from aiokafka import TopicPartition
 
 from gmstream.errors import FormatError, IncompleteError
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import MAX_RESOLVED, AlertTracker
@@ -55,7 +55,7 @@ class TopicResultSink:
         first: Partition,
         reader: Reader,
         writer: Writer,
-        retries: RetryLog,
+        retries: Retry,
     ) -> None:
         self._assigned, self._names, self._first = assigned, assigned.names, first
         self._reader, self._writer, self._retries = reader, writer, retries

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.query.status import PartitionStatus, Stall
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.windows import format_duration
@@ -14,7 +14,7 @@ _MIN_STALL_S = 5
 
 
 class WindowStalls:
-    def __init__(self, assigned: AssignedPartitions, retries: RetryLog) -> None:
+    def __init__(self, assigned: AssignedPartitions, retries: Retry) -> None:
         """`retries` is that of the monitor's steps."""
         self._assigned, self._retries = assigned, retries
         self._since: float | None = None
