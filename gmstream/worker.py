@@ -19,7 +19,7 @@ from yarl import URL
 from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
 from gmstream.kafka.connection import Connection
-from gmstream.plugin.group_app import GroupApp
+from gmstream.plugin.internals import GroupApp
 from gmstream.plugin.table import MAX_HAND_OVER_S
 from gmstream.processing.reclaimer import reclaim_regularly, use_one_heap
 from gmstream.settings.stream import Settings

@@ -17,6 +17,7 @@ from gmstream.events.messages import parse_headers
 from gmstream.formats.decoder import Transcoder
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import KEY_FIELD, MESSAGE_KEY
+from gmstream.plugin.internals import declared_field
 
 _PLAIN_VALUES, _PLAIN_KEYS = ("json", "raw"), ("raw",)
 
@@ -56,7 +57,7 @@ def field_names(setting: str, given: object, topics: Sequence[TopicT]) -> object
     while steps[0].parent:
         # A nested field is a copy, without the options of the one that was declared.
         parent = steps[0].parent
-        steps[:1] = [parent, parent.type._options.descriptors[steps[0].field]]
+        steps[:1] = [parent, declared_field(parent.type, steps[0].field)]
     if any(step.exclude for step in steps):
         raise ConfigError(f"{setting} is {given.ident}, which has exclude=True and is never sent")
     path, model = ".".join(step.input_name for step in steps), steps[0].model

@@ -1,12 +1,14 @@
-"""Every use of a private name of aiokafka or kafka-python, outside those of a Faust app's group.
+"""Every use of a private name of aiokafka or kafka-python.
 
 Both are pinned for this file's sake. The tests try each use against a real broker.
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from time import monotonic
@@ -51,12 +53,9 @@ _CONNECTION_OPTIONS = (
 
 
 class InvalidRecordError(errors.UnknownError):  # type: ignore[misc]
-    """aiokafka lacks this code, and would report it as it does a passing fault of the broker."""
+    """aiokafka lacks this code, and reports it as it does a passing fault of the broker."""
 
     errno, message = 87, "INVALID_RECORD"
-
-
-errors.kafka_errors[InvalidRecordError.errno] = InvalidRecordError
 
 
 class _Link(AIOKafkaConnection):  # type: ignore[misc]
@@ -157,19 +156,22 @@ class _AnyBroker(int):
 
 
 class Client(AIOKafkaClient):  # type: ignore[misc]
-    """The client inside aiokafka's consumer, producer and admin client, changed in five ways.
+    """The client inside aiokafka's consumer, producer and admin client, changed in these ways.
 
     - It has no connections of its own, and uses a `Pool`.
     - A request that any broker can answer goes to another if the first fails or is slow.
     - Its requests for metadata create no topic, and cover only the topics that it uses.
     - A coordinator's error is not taken to mean that a group has committed nothing.
     - It sends the batches of several partitions in requests of at most `MAX_REQUEST_BYTES`.
+    - It keeps the error codes of produce replies, since aiokafka drops those that it lacks.
     """
 
     may_create: Callable[[str], bool] = staticmethod(lambda _: False)
     lists_all = False
     last_heartbeat: tuple[int, float] | None = None
     """The generation of the last heartbeat that a coordinator confirmed, and when it was sent."""
+    produce_codes: dict[TopicPartition, int]
+    """The error code of the last batch that was sent to each partition."""
     _pool: Pool | None = None
     _sync_task: asyncio.Task[None] | None
 
@@ -180,6 +182,7 @@ class Client(AIOKafkaClient):  # type: ignore[misc]
         return self._pool
 
     async def bootstrap(self) -> None:
+        self.produce_codes = {}
         options = {name: getattr(self, f"_{name}") for name in _CONNECTION_OPTIONS}
         seeds = [Address(host, port) for host, port, _ in self.hosts]
         self._pool = Pool.join(self, seeds, tuple(options.values()), partial(_Link.open, options))
@@ -222,6 +225,9 @@ class Client(AIOKafkaClient):  # type: ignore[misc]
             first, *rest = [await self._send(node_id, part) for part in _split(request)]
             for reply in rest:
                 first.topics += reply.topics
+            for topic, partitions in first.topics:
+                for number, code, *_rest in partitions:
+                    self.produce_codes[TopicPartition(topic, number)] = code
             return first
         sent_at, reply = monotonic(), await self._send(node_id, request)
         if isinstance(request, OffsetFetchRequest):
@@ -339,6 +345,43 @@ def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> No
     consumer._fetcher._parse_fetched_data = parse_rewritten
 
 
+class CustomBatch(ABC):
+    """Stands in for aiokafka's BatchBuilder, with the methods that its producer calls."""
+
+    _producer = -1, -1, -1
+
+    @abstractmethod
+    def encode(self, producer_id: int, producer_epoch: int, base_sequence: int) -> bytes:
+        """The whole record batch."""
+
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def record_count(self) -> int: ...
+
+    def closed(self) -> bool:
+        return True
+
+    def _set_producer_state(self, producer_id: int, epoch: int, base_sequence: int) -> None:
+        self._producer = producer_id, epoch, base_sequence
+
+    def _build(self) -> bytes:
+        return self.encode(*self._producer)
+
+
+async def send_batch(producer: Any, batch: Any, tp: TopicPartition) -> int:
+    """The offset that a `pooled` producer's batch is given. It may raise `InvalidRecordError`."""
+    try:
+        sent = await producer.send_batch(batch, tp.topic, partition=tp.partition)
+        return int((await sent).offset)
+    except errors.UnknownError:
+        # A partition has one batch in flight at a time, so the last code is this batch's.
+        if producer.client.produce_codes.get(tp) == InvalidRecordError.errno:
+            raise InvalidRecordError from None
+        raise
+
+
 def records_of(batch: Any) -> list[Any]:
     """The records of a producer's batch."""
     return list(MemoryRecords(bytes(batch._build())).next_batch())
@@ -346,3 +389,38 @@ def records_of(batch: Any) -> list[Any]:
 
 async def send_to_any_broker(admin: Any, request: Any) -> Any:
     return await admin._send_request(request)
+
+
+class GroupMember:
+    """A `pooled` consumer's place in its group. Coroutines must run in the consumer's own loop."""
+
+    def __init__(self, consumer: Any) -> None:
+        self._consumer = consumer
+
+    @property
+    def last_heartbeat(self) -> tuple[int, float] | None:
+        client: Client = self._consumer._client
+        return client.last_heartbeat
+
+    def note_poll(self) -> None:
+        """aiokafka leaves the group if it is not polled for long."""
+        self._consumer._subscription._last_fetch_ended = monotonic()
+
+    def stop_fetching(self) -> None:
+        self._consumer._fetcher._fetch_task.cancel()
+
+    async def send_heartbeat(self, generation: int) -> None:
+        """`last_heartbeat` then tells whether it was confirmed."""
+        group = self._consumer._coordinator
+        with contextlib.suppress(KafkaError):
+            await group._send_req(HeartbeatRequest(group.group_id, generation, group.member_id))
+
+    async def check(self) -> None:
+        """Raise the error that stopped it from joining."""
+        self._consumer._coordinator.check_errors()
+
+    async def rejoin(self) -> None:
+        self._consumer._coordinator.request_rejoin()
+
+    async def refresh_metadata(self) -> None:
+        await self._consumer._client.force_metadata_update()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmstream.events._ingest import ffi, lib
+from gmstream.kafka.internals import CustomBatch
 from gmstream.sketch.texts import Texts
 
 # csrc/ingest/batches.c draws a batch's header. The checksum covers all after the first part.
@@ -25,14 +26,11 @@ class PackedRecords(NamedTuple):
     values: Texts
 
 
-class PackedBatch:
-    """Stands in for aiokafka's BatchBuilder, with the methods that its producer calls."""
-
+class PackedBatch(CustomBatch):
     def __init__(self, room: int) -> None:
         self._bytes = np.empty(room, np.uint8)
         self._used = ffi.new("int64_t *", lib.GM_MIN_BATCH_BYTES)
         self._count, self._time_ms = 0, time.time_ns() // 1_000_000
-        self._producer = -1, -1, -1
 
     def fill(self, records: PackedRecords, first: int) -> int:
         """Add the records from `first` on. Return the index of the first that does not fit."""
@@ -53,16 +51,11 @@ class PackedBatch:
     def record_count(self) -> int:
         return self._count
 
-    def closed(self) -> bool:
-        return True
-
-    def _set_producer_state(self, producer_id: int, epoch: int, base_sequence: int) -> None:
-        self._producer = producer_id, epoch, base_sequence
-
-    def _build(self) -> bytes:
+    def encode(self, producer_id: int, producer_epoch: int, base_sequence: int) -> bytes:
+        producer = producer_id, producer_epoch, base_sequence
         batch, times = self._bytes[: self.size()].data, (self._time_ms, self._time_ms)
         checked = batch[_UNCHECKED.size :]
-        _CHECKED.pack_into(checked, 0, 0, self._count - 1, *times, *self._producer, self._count)
+        _CHECKED.pack_into(checked, 0, 0, self._count - 1, *times, *producer, self._count)
         crc = lib.gm_crc32c(ffi.from_buffer("uint8_t[]", checked), len(checked))
         _UNCHECKED.pack_into(batch, 0, 0, len(batch) - _UNCOUNTED_BYTES, -1, _FORMAT, crc)
         return bytes(batch)

@@ -18,7 +18,7 @@ from aiokafka.errors import KafkaError
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.internals import InvalidRecordError, pooled, records_of
+from gmstream.kafka.internals import InvalidRecordError, pooled, records_of, send_batch
 from gmstream.kafka.packed_records import PackedRecords, packed_batches
 from gmstream.kafka.timestamps import TimestampLimits
 
@@ -168,8 +168,7 @@ class Writer:
         try:
             if tp.partition not in await _partitions(producer, tp.topic, expected=tp.partition):
                 raise KafkaError(f"{tp.topic} has no partition {tp.partition} yet")
-            sent = await producer.send_batch(batch, tp.topic, partition=tp.partition)
-            offset: int = (await sent).offset
+            offset = await send_batch(producer, batch, tp)
         except KafkaError:
             # A refused batch leaves a gap in the producer's sequence numbers, and the broker would
             # refuse every later one. So close it, and let the next batch open a new one.

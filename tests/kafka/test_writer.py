@@ -8,7 +8,7 @@ from kafka import KafkaConsumer
 
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
-from gmstream.kafka.writer import Writer
+from gmstream.kafka.writer import Cause, Writer
 from tests.waiting import wait_until
 
 
@@ -51,6 +51,24 @@ def test_a_topic_that_took_nothing_gets_whole_batches_once_it_is_mended(cluster)
         return last_batch
 
     assert asyncio.run(write()) == cluster.ends(cluster.topic)[0] - len(records)
+
+
+def test_an_invalid_record_is_refused_alone_though_its_request_holds_others(broker, topic):
+    name, refusals = topic(4, cleanup_policy="compact"), []
+
+    async def write():
+        writer = Writer(Connection.parse(broker))
+        await writer.write(name, 0, [(b"key", b"opens the producer", None)])
+        writes = (
+            writer.write(name, number, [(key, b"value", None)], substitute=refusals.append)
+            for number, key in enumerate([b"key", None, b"key", b"key"])
+        )
+        offsets = await asyncio.gather(*writes)
+        await writer.stop()
+        return offsets
+
+    assert asyncio.run(write()) == [1, -1, 0, 0]
+    assert [(each.record[0], each.cause) for each in refusals] == [(None, Cause.INVALID)]
 
 
 def is_taken(cluster):
