@@ -11,9 +11,8 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.errors import ConfigError
-from gmstream.kafka.connection import Connection
+from gmstream.kafka.connection import Connection, Lifecycle
 from gmstream.kafka.internals import pooled, send_to_any_broker
-from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.retry import Backoff
 from gmstream.kafka.topic_id import topic_id
 

@@ -1,7 +1,8 @@
-"""How to reach a Kafka cluster, in the form that both Kafka clients and Faust take."""
+"""How to reach a Kafka cluster, in the form that Kafka's clients take, and their life cycle."""
 
 import re
 import ssl
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -83,6 +84,28 @@ class Connection:
             f"cannot connect to Kafka at {self} ({protocol}): "
             f"check the address and that the broker is running, {things}"
         )
+
+
+class Lifecycle(ABC):
+    """A client runs from `start` to `stop`, or for the length of an `async with` block."""
+
+    @abstractmethod
+    async def start(self) -> None: ...
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """Also called after a `start` that failed part of the way."""
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self.start()
+        except BaseException:
+            await self.stop()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:

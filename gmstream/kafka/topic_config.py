@@ -1,4 +1,4 @@
-"""Creating a topic with as many of its settings as the broker allows.
+"""Creating a topic with as many of its settings as the broker allows, and reading its limits.
 
 Managed services forbid some settings, or some values of them. A refusal does not say which in any
 standard way, so each choice of settings is tried, the fullest first.
@@ -7,12 +7,21 @@ standard way, so each choice of settings is tried, the fullest first.
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.admin import Admin, PolicyError
+from gmstream.kafka.connection import Connection
 
 log = logging.getLogger(__name__)
+
+_UNLIMITED_MS = 2**63
+_MARGIN_MS = 30_000  # for the broker's clock, and for the write to arrive
+_KAFKA_DEFAULTS = {
+    "retention.ms": 7 * 86_400_000,
+    "message.timestamp.before.max.ms": _UNLIMITED_MS,
+    "message.timestamp.after.max.ms": 3_600_000,
+}
 
 
 class Preference(NamedTuple):
@@ -66,6 +75,29 @@ class TopicConfig(NamedTuple):
     def _omissions(self) -> Iterator[tuple[Preference, ...]]:
         for count in range(len(self.preferred) + 1):
             yield from combinations(self.preferred, count)
+
+
+class TimestampLimits(NamedTuple):
+    """How far before and after the present a topic accepts a timestamp, and would keep it."""
+
+    before_ms: int
+    after_ms: int
+
+    @classmethod
+    async def of(cls, connection: Connection, topic: str) -> Self:
+        """Kafka's defaults stand for the settings that this client may not see."""
+        async with Admin(connection) as admin:
+            settings = await admin.topic_settings(topic)
+        retention, before, after = [
+            int(settings.get(name) or default) for name, default in _KAFKA_DEFAULTS.items()
+        ]
+        # Retention counts from a record's timestamp. An old one would be deleted at once, and a
+        # future one would keep its whole segment.
+        half = _UNLIMITED_MS if retention < 0 else retention // 2
+        return cls(min(before - _MARGIN_MS, half), min(max(after - _MARGIN_MS, 0), half))
+
+    def allow(self, timestamp_ms: int, now_ms: int) -> bool:
+        return timestamp_ms >= 0 and -self.before_ms <= timestamp_ms - now_ms <= self.after_ms
 
 
 def _listed(settings: Mapping[str, str]) -> str:

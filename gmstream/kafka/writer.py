@@ -20,7 +20,7 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.internals import InvalidRecordError, pooled, records_of, send_batch
 from gmstream.kafka.packed_records import PackedRecords, packed_batches
-from gmstream.kafka.timestamps import TimestampLimits
+from gmstream.kafka.topic_config import TimestampLimits
 
 Record = tuple[bytes | None, bytes | None, Sequence[tuple[str, bytes | None]] | None]
 """Key, value and headers. A plain tuple, since records are made by the million."""

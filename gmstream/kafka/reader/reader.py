@@ -14,9 +14,8 @@ from aiokafka.protocol.commit import OffsetCommitRequest
 
 from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
-from gmstream.kafka.connection import Connection
+from gmstream.kafka.connection import Connection, Lifecycle
 from gmstream.kafka.internals import Client, RawFetch
-from gmstream.kafka.lifecycle import Lifecycle
 from gmstream.kafka.reader.fetcher import REPLY_BYTES, Fetcher, Reset
 from gmstream.kafka.reader.leaders import EARLIEST, LATEST, Leaders
 from gmstream.kafka.retry import Retry
