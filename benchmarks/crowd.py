@@ -9,7 +9,6 @@ import asyncio
 import contextlib
 import itertools
 import random
-import signal
 import time
 from collections import Counter
 
@@ -17,11 +16,12 @@ import aiohttp
 import numpy as np
 import psutil
 
+from benchmarks.comparison import Program, parse_with_peer
 from benchmarks.worker import prefill, report
 from benchmarks.worker.workloads import Workload
 from tests.brokers import any_broker
 from tests.cluster import Cluster
-from tests.workers import GMSTREAM, Process
+from tests.workers import Process
 
 _ROUND = Workload(events=2_000_000, keys=20_000, panes=1)
 _CLIENTS, _MAX_PATIENCE_S = 50, 10
@@ -32,10 +32,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.crowd", description=__doc__)
     parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--rounds", type=int, default=90, help="of 2 million events in the backlog")
-    parser.add_argument("--peer", help="another gmstream program to measure, such as a release's")
-    options = parser.parse_args()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # leave no worker running
-    programs = {"this tree": GMSTREAM} | ({"peer": (options.peer,)} if options.peer else {})
+    options, programs = parse_with_peer(parser)
     with any_broker() as broker, Cluster(broker, **_DEFAULTS) as cluster:
         asyncio.run(_fill(cluster, options.rounds))
         figures = [_measure(cluster, each, options.seconds) for each in programs.values()]
@@ -49,7 +46,7 @@ async def _fill(cluster: Cluster, rounds: int) -> None:
             await producer.send(cluster.topic, value, partition=number % cluster.partitions)
 
 
-def _measure(cluster: Cluster, program: tuple[str, ...], seconds: int) -> dict[str, str]:
+def _measure(cluster: Cluster, program: Program, seconds: int) -> dict[str, str]:
     name = f"{cluster.topic}-{len(cluster.workers)}"
     workers = cluster.start_sharing(2, program=program, name=name)
     before, began = workers[0].wait_for_events(name, _ROUND.events), time.monotonic()

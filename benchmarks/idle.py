@@ -7,7 +7,6 @@ is also timed from its start until it is ready, and from an event until that is 
 import argparse
 import json
 import os
-import signal
 import statistics
 import tempfile
 import time
@@ -15,11 +14,12 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.comparison import Program, parse_with_peer
 from benchmarks.worker import report
 from tests.brokers import any_broker
 from tests.cluster import Cluster
 from tests.waiting import wait_until
-from tests.workers import GMSTREAM, Process
+from tests.workers import Process
 
 _SETTLING_S = 15
 
@@ -29,16 +29,13 @@ def main() -> None:
     parser.add_argument("--streams", type=int, default=50)
     parser.add_argument("--partitions", type=int, default=4)
     parser.add_argument("--seconds", type=int, default=60, help="how long each is watched")
-    parser.add_argument("--peer", help="another gmstream program to measure, such as a release's")
-    options = parser.parse_args()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # leave no worker running
-    programs = {"this tree": GMSTREAM} | ({"peer": (options.peer,)} if options.peer else {})
+    options, programs = parse_with_peer(parser)
     with any_broker() as broker:
         rows = [[name, *_measure(broker, each, options)] for name, each in programs.items()]
     report.table(["", "CPU", "sockets", "threads", "MB", "start, s", "event to answer, ms"], rows)
 
 
-def _measure(broker: str, program: tuple[str, ...], options: argparse.Namespace) -> list[str]:
+def _measure(broker: str, program: Program, options: argparse.Namespace) -> list[str]:
     with Cluster(broker, 1) as cluster, tempfile.TemporaryDirectory() as folder:
         topics = [f"{cluster.topic}-{number}" for number in range(options.streams)]
         sizes = {topic: {"num_partitions": options.partitions} for topic in topics}
