@@ -11,7 +11,7 @@ import faust
 from faust.types import TP
 
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
 from gmstream.plugin import internals
 from gmstream.plugin.patches import patches_of
@@ -73,7 +73,7 @@ class SketchTable(faust.Table[Any, Any]):
         self._roles = Roles(assigned, self._stores, restorer, self._spawn, self._wake_readers)
         self._assignor = patches.assignor
         self._assignor.reporters[names.changelog] = self._report
-        self._metadata = RetryLog(f"{settings.name}: watching {', '.join(settings.topics)}")
+        self._metadata = Retry(f"{settings.name}: watching {', '.join(settings.topics)}")
         self._timers: list[tuple[float, Callable[[], Awaitable[None]]]] = []
         self.own_topics: list[faust.TopicT] = []
         """The source topics that the app declares, and so creates."""

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from aiokafka import TopicPartition
 
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
 from gmstream.processing import pacing
 from gmstream.state.assignment import AssignedPartitions
@@ -40,7 +40,7 @@ class Checkpointer:
         """When each partition was last known to have all its state in the changelog."""
         self._renewed_at = time.monotonic()
         self._one_at_a_time = asyncio.Lock()
-        self._retries = RetryLog(f"{assigned.settings.name}: checkpoints")
+        self._retries = Retry(f"{assigned.settings.name}: checkpoints")
 
     async def checkpoint_due(self) -> None:
         """The timer's work: leave out the partitions whose checkpoint is to wait."""

@@ -1,6 +1,5 @@
 """From the source topics to the sketches: fetch, decode and fold."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
@@ -11,7 +10,7 @@ from gmstream.events import Batch, Messages, Reason, Rejection
 from gmstream.formats.errors import SchemaNeeded
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import DamagedBatchError, Fetched, Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.processing.folding import MessageFolder
 from gmstream.processing.lag import EndOffsetPoller
 from gmstream.processing.pauses import Pauses
@@ -28,7 +27,6 @@ log = logging.getLogger(__name__)
 
 Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
-_RETRY_S = 0.25
 _MAX_LOAD_BYTES = 2**25  # from disk for one slice, since room is made only between slices
 BATCH_TOO_LARGE = Rejection(
     0,
@@ -50,7 +48,7 @@ class SourceProcessor:
         self._assigned, self._reader, self._make_room = assigned, reader, make_room
         self._folder, name = folder, assigned.settings.name
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
-        self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
+        self._fetch_retries = Retry(f"{name}: reading {', '.join(assigned.settings.topics)}")
         self._lookups = SchemaLookups(folder.fetch_schemas)
         self._truncation = TruncationChecks(reader)
         self._pauses = Pauses(assigned, self._lookups, self._truncation)
@@ -71,8 +69,7 @@ class SourceProcessor:
                 self._follow_pauses()
                 if fetch := await self._poll():
                     return fetch
-            if self._fetch_retries.is_failing:
-                await asyncio.sleep(_RETRY_S)
+            await self._fetch_retries.pause_if_failing()
 
     async def process(
         self, partition: Partition, source: SourcePartition, fetched: Fetched

@@ -10,7 +10,7 @@ from aiokafka import TopicPartition
 from gmstream.errors import FormatError, UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Fetched, Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.cache import PaneCache
@@ -18,7 +18,7 @@ from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.records import CLAIM
 from gmstream.state.replica import Replica
 
-_RETRY_S = 0.25
+_CHECK_MEMORY_S = 0.25
 
 
 class Follower:
@@ -37,7 +37,7 @@ class Follower:
         self._moved = asyncio.Event()
 
     async def run(self) -> None:
-        retries = RetryLog(f"{self._assigned.settings.name}: reading the changelog")
+        retries = Retry(f"{self._assigned.settings.name}: reading the changelog")
         while True:
             fetched: list[Fetched] = []
             with retries.attempt():
@@ -46,8 +46,7 @@ class Follower:
                 await self._apply(fetched.pop(0))
             self._moved.set()
             self._moved = asyncio.Event()
-            if retries.is_failing:
-                await asyncio.sleep(_RETRY_S)
+            await retries.pause_if_failing()
 
     async def catch_up(
         self, replicas: Sequence[Replica], on_wait: Callable[[], None] = lambda: None
@@ -144,7 +143,7 @@ class Follower:
             and self._assigned.holds(replica)
             and not replica.is_warm
         ):
-            await asyncio.sleep(_RETRY_S)
+            await asyncio.sleep(_CHECK_MEMORY_S)
         if not self._assigned.holds(replica):
             return
         self._gaps[tp] += self._positions[tp] + len(messages) < fetched.next_offset

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.stores import Stores
 from gmstream.state.recovery.placement import Assignment, Report
@@ -16,8 +16,6 @@ from gmstream.state.replica import Replica
 log = logging.getLogger(__name__)
 
 Spawn = Callable[[Callable[[], Awaitable[None]]], asyncio.Future[None]]
-
-_RETRY_S = 1
 
 
 class Roles:
@@ -120,14 +118,9 @@ class Roles:
     async def _recover(self, number: int) -> None:
         assigned, began = self._assigned, time.monotonic()
         replica = assigned.replicas[number]
-        retries = RetryLog(f"{assigned.settings.name}: restoring partition {number}")
+        retries = Retry(f"{assigned.settings.name}: restoring partition {number}")
         first_offset = replica.offset
-        while True:
-            with retries.attempt():
-                await self._attempt(replica, retries)
-            if not retries.is_failing:
-                break
-            await asyncio.sleep(_RETRY_S)
+        await retries.run(partial(self._attempt, replica, retries))
         if partition := assigned.restored.get(number):
             log.info(
                 "%s: restored partition %d in %.1f s (sketches: %s; changelog offsets %d to %d); "
@@ -145,7 +138,7 @@ class Roles:
         self.reconcile()
         self._on_change()
 
-    async def _attempt(self, replica: Replica, retries: RetryLog) -> None:
+    async def _attempt(self, replica: Replica, retries: Retry) -> None:
         if not replica.is_warm:
             await self._restorer.warm_up(replica, retries.saw_progress)
         if replica.number in self._assigned.numbers and not replica.faults:

@@ -9,14 +9,13 @@ from aiokafka import TopicPartition
 from gmstream.errors import FormatError
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
-from gmstream.kafka.retry_log import RetryLog
+from gmstream.kafka.retry import Retry
 from gmstream.sketch import top
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.records import Progress, ProgressKey, SketchKey
 
 _FIRST_RECORDS = 16
-_RETRY_S = 1
 
 
 class Survey:
@@ -29,12 +28,7 @@ class Survey:
 
     async def run(self) -> None:
         """Also a worker that is given no partition answers queries by those settings."""
-        retries = RetryLog(f"{self._assigned.settings.name}: reading the stored settings")
-        while True:
-            with retries.attempt():
-                await self.read()
-                return
-            await asyncio.sleep(_RETRY_S)
+        await Retry(f"{self._assigned.settings.name}: reading the stored settings").run(self.read)
 
     async def read(self, *, if_new: bool = False) -> list[Progress]:
         """Read once, or with `if_new` again for as long as the stream has stored nothing."""

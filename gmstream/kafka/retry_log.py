@@ -1,5 +1,0 @@
-"""The name under which some loops import `Retry`."""
-
-from gmstream.kafka.retry import Retry
-
-RetryLog = Retry
