@@ -12,11 +12,10 @@ from pathlib import Path
 import pytest
 
 import gmstream
-from tests.test_public_interface import PINNED
 
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
-# `Class.member(parameters)`, with either part optional. The other lines are flags and routes.
-LINES = re.findall(r"^((\w+)(?:\.(\w+))?)(\(.*\))?(?: < .*)?$", PINNED.read_text(), re.M)
+# The library makes these itself, so their constructors are its own business.
+NOT_CONSTRUCTED = {"AttachedStream", "Stream", "StreamTestContext", "TokenProvider", "WindowResult"}
 
 
 def entries(documented, section):
@@ -25,19 +24,15 @@ def entries(documented, section):
     return set(re.findall(r"^    \*{0,2}(\w+): \S", found[1], re.M)) if found else set()
 
 
-def is_field(owner, member):
+def fields_of(owner):
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
-    return member in (*(field.name for field in fields), *getattr(owner, "__struct_fields__", ()))
+    return {*(field.name for field in fields), *getattr(owner, "__struct_fields__", ())}
 
 
-def undocumented(name, member, parameters):
-    owner = getattr(gmstream, name)
-    if is_field(owner, member):
-        return {member}.difference(*(entries(base, "Attributes") for base in owner.__mro__))
-    value = getattr(owner, member) if member else owner
+def undocumented(owner, value):
     if not (value.__doc__ or "").strip():
         return {"its docstring"}
-    if not parameters:
+    if isinstance(value, property):
         return set()
     shared = entries(owner, "Keyword Args")
     if owner in (gmstream.Client, gmstream.AttachedStream):
@@ -45,9 +40,17 @@ def undocumented(name, member, parameters):
     return set(inspect.signature(value).parameters) - {"self"} - entries(value, "Args") - shared
 
 
-def test_every_member_and_parameter_is_documented():
-    assert {name for _, name, _, _ in LINES} == set(gmstream.__all__)
-    lacking = {title: undocumented(*line) for title, *line in LINES}
+@pytest.mark.parametrize("name", gmstream.__all__)
+def test_every_member_and_parameter_is_documented(name):
+    owner, lacking = getattr(gmstream, name), {}
+    is_error = inspect.isclass(owner) and issubclass(owner, Exception)
+    if fields := fields_of(owner):
+        lacking[name] = fields.difference(*(entries(base, "Attributes") for base in owner.__mro__))
+    elif not is_error and name not in NOT_CONSTRUCTED:
+        lacking[name] = undocumented(owner, owner)
+    for member, value in inspect.getmembers(owner) if not is_error else ():
+        if member[0] != "_" and (inspect.isroutine(value) or isinstance(value, property)):
+            lacking[member] = undocumented(owner, value)
     assert {title: names for title, names in lacking.items() if names} == {}
 
 

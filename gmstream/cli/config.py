@@ -6,22 +6,16 @@ from typing import Any
 
 import click
 
-from gmstream.cli.broker import BROKER_SETTINGS
 from gmstream.errors import ConfigError
-
-WORKER_SETTINGS = (
-    *BROKER_SETTINGS,
-    *("host", "port", "advertise", "token_file", "insecure", "prefix", "session_timeout"),
-    "rack",
-)
+from gmstream.settings.names import check_known
+from gmstream.settings.schema import WorkerOptions
+from gmstream.settings.setting import settings_of
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> dict[str, Any] | None:
     """Make the file's top-level settings the flags' defaults, and return its streams."""
     if path is None:
         return None
-    from gmstream.settings.names import check_known
-
     try:
         config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -38,7 +32,7 @@ def load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> di
         streams and isinstance(streams, dict) and all(isinstance(s, dict) for s in streams.values())
     ):
         raise ConfigError(f"{path} has no streams: give each a table, headed [streams.NAME]")
-    check_known(config, [*WORKER_SETTINGS, "streams"], f"the top level of {path}")
+    check_known(config, [*settings_of(WorkerOptions), "streams"], f"the top level of {path}")
     for name, value in config.items():
         if not isinstance(value, str | int):
             raise ConfigError(f"{name} in {path} is {value!r}: give one value, as for its flag")

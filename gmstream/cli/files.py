@@ -3,7 +3,7 @@
 import contextlib
 import io
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,8 @@ import click
 from gmstream.cli.logs import note
 from gmstream.cli.startup import quick_imports
 from gmstream.errors import InputError
+from gmstream.settings.schema import FileOptions
+from gmstream.settings.setting import select
 
 if TYPE_CHECKING:
     from gmstream.formats.files.input_file import Options
@@ -23,7 +25,6 @@ _MAX_NOTES = 40  # Each file of a folder may have the same one.
 paths_argument = click.argument(
     "paths", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True)
 )
-strict_option = click.option("--strict", is_flag=True, help="Stop at the first rejected row.")
 output_option = click.option(
     "--output",
     type=click.Choice(["table", "json", "csv"]),
@@ -31,32 +32,18 @@ output_option = click.option(
     show_default=True,
     help="How to print the estimates. json is JSON Lines.",
 )
-encoding_option = click.option(
-    "--encoding",
-    metavar="NAME",
-    help="The encoding of text, such as cp1252 or utf-16. [default: UTF-8]",
-)
-totals_option = click.option(
-    "--totals",
-    type=click.Choice(["skip", "count"]),
-    help="What to do with a last row that begins with Total or Sum. [default: stop]",
-)
 
 
-def reading_options(encoding: str | None, totals: str | None, **callbacks: Any) -> "Options":
+def reading_options(given: Mapping[str, Any], **callbacks: Any) -> "Options":
     with quick_imports():
         from gmstream.formats.files.input_file import Options
 
-    return Options(encoding=encoding, totals=totals, **callbacks)
+    return Options(**select(given, FileOptions), **callbacks)
 
 
 @contextlib.contextmanager
 def progress(
-    paths: Sequence[str],
-    encoding: str | None = None,
-    totals: str | None = None,
-    *,
-    follows: bool = False,
+    paths: Sequence[str], given: Mapping[str, Any], *, follows: bool = False
 ) -> Iterator["Options"]:
     """Yield the options for reading files, with a progress bar. Each note comes once, after it.
 
@@ -69,7 +56,7 @@ def progress(
     paths = [each.path for each in find_files(paths)]
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     if follows and not sized:
-        yield reading_options(encoding, totals, note=cache(note), follows=True)
+        yield reading_options(given, note=cache(note), follows=True)
         return
     try:
         with click.progressbar(
@@ -80,7 +67,7 @@ def progress(
             file=sys.stderr,
             hidden=not sys.stderr.isatty(),
         ) as bar:
-            yield reading_options(encoding, totals, note=notes.append, progress=bar.update)
+            yield reading_options(given, note=notes.append, progress=bar.update)
     finally:
         notes = list(dict.fromkeys(notes))
         for text in notes[:_MAX_NOTES]:
@@ -89,16 +76,14 @@ def progress(
             note(f"{len(more):,} more notes are not shown")
 
 
-def load(
-    paths: Sequence[str], encoding: str | None = None, totals: str | None = None, **settings: Any
-) -> "Summary":
-    """Fold the files into a summary, and report rejected rows. `settings` go to the Loader."""
+def load(paths: Sequence[str], given: Mapping[str, Any], **modes: bool) -> "Summary":
+    """Fold the files into a summary, and report rejected rows. `modes` go to the Loader."""
     with quick_imports():
         from gmstream.offline.loading import Loader
         from gmstream.offline.notes import describe_lookalikes
 
-    with progress(paths, encoding, totals) as options:
-        loader = Loader(options=options, **settings)
+    with progress(paths, given) as options:
+        loader = Loader(given, options, **modes)
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):
         note(text)

@@ -1,14 +1,17 @@
-"""Groups of flags that several commands share."""
+"""Flags, made from the schema of settings."""
 
 import functools
+import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gmstream.cli.logs import note
+from gmstream.settings.schema import ServerOptions
+from gmstream.settings.setting import Setting, settings_of, without_links
 
 Command = Callable[..., Any]
 
@@ -40,66 +43,66 @@ def combine(*options: Callable[[Command], Command]) -> Callable[[Command], Comma
     return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
 
 
-window_timezone_option = click.option(
-    "--window-timezone",
-    metavar="ZONE",
-    help="The zone whose clock and calendar windows follow, such as Europe/Paris. [default: UTC]",
-)
+def setting_options(
+    *groups: type,
+    only: Collection[str] | None = None,
+    required: Collection[str] = (),
+    defaults: Mapping[str, str] | None = None,
+) -> Callable[[Command], Command]:
+    """Adds a flag for each setting of some groups. The command gets None for one not given.
 
-
-def window_options(default_window: str) -> Callable[[Command], Command]:
-    """Adds `window`, `hop`, `window_timezone`, `k`, `seed`, `estimator` and `top`, or None."""
+    `defaults` has the help's text for each default that differs in this command.
+    """
     return combine(
-        click.option(
-            "--window",
-            metavar="DURATION",
-            help=f"The length of a window, such as 30s, 1d or 1mo. [default: {default_window}]",
-        ),
-        click.option("--hop", metavar="DURATION", help="How often one begins. [default: window]"),
-        window_timezone_option,
-        click.option(
-            "--k", type=int, help="Registers in a sketch. [default: 1024, for 3.1% error]"
-        ),
-        click.option(
-            "--seed", type=int, help="Only sketches of one k and seed combine. [default: 0]"
-        ),
-        click.option(
-            "--estimator",
-            metavar="paper|weights",
-            help="With weights, totals have less error where some ids are heavy. [default: paper]",
-        ),
-        click.option(
-            "--top",
-            type=int,
-            metavar="N",
-            help="Keep the N heaviest ids of each key by name, up to 100. [default: 0]",
-        ),
+        *(
+            _option(
+                name, setting, name in required, (defaults or {}).get(name, setting.shown_default)
+            )
+            for name, setting in settings_of(*groups).items()
+            if setting.has_flag and (only is None or name in only)
+        )
     )
 
 
-unit_option = click.option(
-    "--unit",
-    metavar="WORD",
-    help="What weights measure, for the dashboard: bytes, a currency such as EUR, or any word.",
-)
+def _option(
+    name: str, setting: Setting, required: bool, default: str
+) -> Callable[[Command], Command]:
+    flag, types = flag_name(name), setting.types
+    text = setting.help + " It can be repeated." * setting.repeats
+    if default:
+        text += f" [default: {default}]"
+    kind: dict[str, Any] = {"metavar": setting.metavar}
+    if bool in types:
+        kind = {"is_flag": True, "default": None}
+        flag += f"/--no-{flag[2:]}" if setting.default is None else ""
+    elif setting.choices:  # Names in capitals are taken in any case.
+        kind["type"] = click.Choice(setting.choices, not setting.choices[0].isupper())
+    elif int in types and str not in types:
+        kind = {"type": int, "metavar": setting.metavar or "N"}
+    elif Path in types:
+        kind["type"] = FILE
+    elif setting.metavar == "FOLDER":
+        kind["shell_complete"] = click.Path(file_okay=False).shell_complete
+    return click.option(
+        flag,
+        name,
+        help=without_links(text).replace("`", ""),
+        required=required,
+        multiple=setting.repeats,
+        callback=_as_setting,
+        **kind,
+    )
 
-token_option = click.option(
-    "--token-file", type=FILE, help="A file with the bearer token. [default: $GMSTREAM_TOKEN]"
-)
 
-server_options = combine(
-    click.option(
-        "--host", default="127.0.0.1", show_default=True, help="The address to listen on."
-    ),
-    click.option(
-        "--port",
-        type=click.IntRange(0, 65535),
-        metavar="PORT",
-        default=6066,
-        show_default=True,
-        help="The port to listen on.",
-    ),
-    token_option,
-    click.option("--insecure", is_flag=True, help="Listen beyond loopback with no token."),
-)
-"""Adds the parameters `host`, `port`, `token_file` and `insecure`."""
+def _as_setting(_: click.Context, option: click.Parameter, value: Any) -> Any:
+    """A flag's value as TOML would give it."""
+    if value is None or value == ():
+        return None
+    if option.name == "columns":
+        return ",".join(value)
+    if option.name == "weight" and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", value):
+        return float(value)
+    return value
+
+
+token_option = setting_options(ServerOptions, only=["token_file"])

@@ -15,16 +15,11 @@ from gmstream.offline.loading import Loader
 from gmstream.offline.notes import describe_lookalikes
 from gmstream.offline.output import describe_unlisted
 from gmstream.offline.summary import Summary
-from gmstream.pipeline.fields import Fields
-from gmstream.settings.names import check_known
+from gmstream.settings.schema import CountOptions, FileOptions
+from gmstream.settings.setting import check, select
 from gmstream.sketch import Sketch
 from gmstream.windows import to_datetime
 
-_MESSAGE_SETTINGS = ("format", "schema_registry")
-_SETTINGS = (
-    *(name for name in Fields.__struct_fields__ if name not in _MESSAGE_SETTINGS),
-    *("window", "hop", "window_timezone", "k", "seed", "strict", "encoding", "totals"),
-)
 _MAX_NOTES = 10  # Each file of a folder may have the same one.
 
 
@@ -80,21 +75,11 @@ def count(
         InputError: A column is not there, a file cannot be read, or every row was rejected.
         ConfigError: A setting is invalid.
     """
-    check_known(settings, _SETTINGS, "count")
+    settings |= select(locals(), CountOptions)
+    check(CountOptions, settings, "count")
     notes: list[str] = []
-    of_files = {name: settings.pop(name, None) for name in ("encoding", "totals")}
-    options = Options(**of_files, note=notes.append, keywords=True)
-    settings |= {"key": key, "id": id, "weight": weight, "where": where, "time": time}
-    loader = Loader(
-        fields=Fields(**settings),
-        window=window,
-        hop=hop,
-        window_timezone=window_timezone,
-        k=k,
-        seed=seed,
-        strict=strict,
-        options=options,
-    )
+    options = Options(**select(settings, FileOptions), note=notes.append, keywords=True)
+    loader = Loader(settings, options)
     if (summary := _load(loader, data)) is None:
         return {}
     notes[:] = dict.fromkeys(notes)

@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from datetime import UTC, timedelta
+from collections.abc import Iterable, Mapping
+from datetime import UTC
 from operator import attrgetter
 from typing import Any
 
@@ -22,46 +21,41 @@ from gmstream.offline.notes import WeightWatch
 from gmstream.offline.reading import Job
 from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
-from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings.stream import Settings
+from gmstream.settings.schema import FieldOptions, LineOptions, SummaryOptions
+from gmstream.settings.setting import select
+from gmstream.settings.stream import Settings, fixed_fields
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
 from gmstream.windows.left_out import Cause
 
-_SHAPE = ("window", "hop", "window_timezone", "k", "seed", "estimator", "top")
 
-
-@dataclass(kw_only=True)
 class Loader:
     """Reads files into one `Summary`, and counts the rows that it filters or rejects.
 
-    `window`, `hop`, `window_timezone`, `k` and `seed` are the user's flags. One that is None takes
-    its value from the first file if that holds saved sketches, and otherwise its default.
+    A setting of windows or sketches that is not `given` takes its value from the first file if that
+    holds saved sketches, and otherwise its default. With `keep_times` and no `window`, the summary
+    has the first file's windows, or the default ones if that file has times.
     """
 
-    fields: Fields | None = None
-    """None to take only saved sketches."""
-    window: str | timedelta | None = None
-    hop: str | timedelta | None = None
-    window_timezone: str | None = None
-    k: int | None = None
-    seed: int | None = None
-    estimator: str | None = None
-    top: int | None = None
-    keep_times: bool = False
-    """With no `window`: use the first file's windows, or the default ones if it has times."""
-    strict: bool = False
-    options: Options = field(default_factory=Options)
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        given: Mapping[str, Any],
+        options: Options | None = None,
+        *,
+        keep_times: bool = False,
+        only_saved: bool = False,
+    ) -> None:
+        self.options = options or Options()
+        self._keep_times, self._only_saved = keep_times, only_saved
+        self._given = select(given, FieldOptions, LineOptions, SummaryOptions)
+        self._strict = given.get("strict")
         spell = self.options.spell
         advice = f"give {spell('window')} too"
-        if self.hop and not self.window:
+        if "hop" in self._given and "window" not in self._given:
             raise ConfigError(f"{spell('hop')} is how often a window begins: {advice}")
-        if self.window_timezone and not self.window:
+        if "window_timezone" in self._given and "window" not in self._given:
             raise ConfigError(f"{spell('window_timezone')} is the zone of windows: {advice}")
-        shape = {name: getattr(self, name) for name in _SHAPE}
-        self._requested = Settings.parse("files", shape)
+        self.requested = Settings.parse("files", self._given)
         self._summary: Summary | None = None
         self._job: Job | None = None
         self._weights = WeightWatch()
@@ -88,8 +82,7 @@ class Loader:
         return self._finish()
 
     def load_frame(self, source: Source) -> Summary:
-        assert self.fields is not None
-        self._add_events(source, self.fields)
+        self._add_events(source)
         self._note_all_filtered()
         return self._finish()
 
@@ -127,47 +120,49 @@ class Loader:
     def _add(self, source: InputFile) -> None:
         if source.head.startswith(MAGIC):
             self._add_saved(source.name, read_saved(source))
-        elif self.fields is None:
+        elif self._only_saved:
             raise InputError(
                 f"{source.name} holds no saved sketches: make them with "
                 "`gmstream count FILE --save SKETCHES`"
             )
         else:
-            with open_source(source, self.fields) as rows:
-                self._add_events(rows, self.fields)
+            with open_source(source, self.requested.fields) as rows:
+                self._add_events(rows)
 
     def _ensure_summary(
         self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
     ) -> Summary:
         """The summary. The first call creates it from the flags and that file's settings."""
         if self._summary is None:
-            if self.window:
-                requested = self._requested.window_spec
-                zone = requested.zone if self.window_timezone or spec is None else spec.zone
+            if "window" in self._given:
+                requested = self.requested.window_spec
+                has_zone = "window_timezone" in self._given
+                zone = requested.zone if has_zone or spec is None else spec.zone
                 spec = dataclasses.replace(requested, zone=zone)
-            elif spec is None or not self.keep_times:
+            elif spec is None or not self._keep_times:
                 spec = ALL_TIME
-            k = k if self.k is None else self._requested.k
-            seed = seed if self.seed is None else self._requested.seed
+            k = self.requested.k if "k" in self._given else k
+            seed = self.requested.seed if "seed" in self._given else seed
             self._summary = Summary(
-                Panes(spec, k, seed, top=self._requested.top),
+                Panes(spec, k, seed, top=self.requested.top),
                 fields,
-                estimator=self._requested.estimator,
+                estimator=self.requested.estimator,
             )
         return self._summary
 
-    def _add_events(self, source: Source, fields: Fields) -> None:
-        requested, accepted, rejected_before = self._requested, 0, self._rejected.total()
+    def _add_events(self, source: Source) -> None:
+        fields = self.requested.fields
+        requested, accepted, rejected_before = self.requested, 0, self._rejected.total()
         first: Rejection | None = None
         any_passed, any_skipped, values_seen = False, False, ""
-        has_times = self.keep_times and (fields.time is not None or source.has("time"))
+        has_times = self._keep_times and (fields.time is not None or source.has("time"))
         summary = self._ensure_summary(
             requested.window_spec if has_times else None,
             requested.k,
             requested.seed,
-            fields.mapping(),
+            fixed_fields(fields),
         )
-        self._merge_fields(summary, source.name, fields.mapping())
+        self._merge_fields(summary, source.name, fixed_fields(fields))
         timed = summary.window_spec is not None or fields.time is not None
         zone = summary.window_spec.zone if summary.window_spec else None
         self._job = self._job or Job(Pipeline(fields, timed=timed, date_zone=zone), self.options)
@@ -207,7 +202,7 @@ class Loader:
             )
 
     def _count_rejections(self, place: str, rejections: list[Rejection]) -> dict[str, int]:
-        if self.strict and rejections:
+        if self._strict and rejections:
             strict = self.options.spell("strict", True)
             raise InputError(f"{place} {rejections[0].row}: {rejections[0].detail} ({strict})")
         counts = Counter(map(attrgetter("reason"), rejections))
@@ -242,22 +237,23 @@ class Loader:
 
     def _merge_top(self, name: str, ours: Panes, theirs: Panes, *, is_first: bool) -> None:
         """Without the flag, as many ids are kept by name as all the saved files have."""
-        if self.top is not None and theirs.top < self.top:
+        top = self._given.get("top")
+        if top is not None and theirs.top < top:
             raise IncompatibleError(
                 f"{name} has {theirs.top or 'no'} ids by name for each key: count its events "
-                f"again with --top {self.top}"
+                f"again with --top {top}"
             )
-        if self.top is None and not is_first and theirs.top != ours.top:
+        if top is None and not is_first and theirs.top != ours.top:
             self.options.note(
                 f"{name} has {theirs.top} ids by name for each key, and the files before it have "
                 f"{ours.top}"
             )
         ours.top = theirs.top = (
-            theirs.top if self.top is None and is_first else min(ours.top, theirs.top)
+            theirs.top if top is None and is_first else min(ours.top, theirs.top)
         )
 
     def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
-        if self.keep_times and not self.window and theirs != ours:
+        if self._keep_times and "window" not in self._given and theirs != ours:
             advice = "give a --window that both divide" if ours and theirs else "count one again"
             raise IncompatibleError(
                 f"{name} has {_describe_windows(theirs)}, and the files before it have "

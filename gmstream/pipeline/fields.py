@@ -3,7 +3,7 @@ and how to read them.
 """
 
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 import msgspec
@@ -22,13 +22,12 @@ from gmstream.pipeline.names import (
     is_metadata,
     path_of,
 )
-from gmstream.pipeline.times.layouts import UNITS, is_pattern, layouts_for
+from gmstream.pipeline.times.layouts import is_pattern, layouts_for
 from gmstream.sketch.columns import bad_weights
 
 if TYPE_CHECKING:
     from gmstream.pipeline.expressions import SqlExpression
 
-FORMATS = ("json", "msgpack", "arrow", "avro", "protobuf", "text", "sketch")
 MISSING_MARKERS = ("NA", "N/A", "#N/A", "-", "null", "NULL", "\\N", "NaN")
 
 
@@ -164,18 +163,6 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         """Those of them that are in the events."""
         return list(dict.fromkeys(filter(None, map(path_of, self.field_names()))))
 
-    def mapping(self) -> dict[str, Any]:
-        """The named settings that decide what is counted, as JSON would give them back.
-
-        The format, the separator and the registry are left out: a topic may change its encoding,
-        and a registry its address, while the events stay the same.
-        """
-        return {
-            name: list(value) if isinstance(value, tuple) else value
-            for name, value in msgspec.structs.asdict(self).items()
-            if value is not None and name not in ("format", "separator", "schema_registry")
-        }
-
     def _normalise(self) -> None:
         """Check the types, and give equal settings one spelling so that they compare equal."""
         for member in msgspec.structs.fields(self):
@@ -243,11 +230,6 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                 )
 
     def _check_values(self) -> None:
-        for setting, choices in (("format", FORMATS), ("time_unit", UNITS), ("decimal", ".,")):
-            value = getattr(self, setting)
-            if value is not None and value not in tuple(choices):
-                listed = ", ".join(map(repr, choices))
-                raise ConfigError(f"{setting} is {value!r}. Use one of {listed}.")
         if (self.columns or self.pattern) and self.format not in (None, "text"):
             raise ConfigError(f"format is {self.format!r}, and columns or pattern is for text.")
         layouts_for(self.time_format)

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from gmstream.errors import ConfigError
 from gmstream.events.limits import MAX_PATTERN_LENGTH
 
-QUOTES = ("double", "backslash", "none")
 MORE_COLUMNS = "..."
 """As the last of `columns`, it lets a row have further cells."""
 
@@ -38,10 +37,6 @@ class LineSettings(NamedTuple):
         mark = self.separator
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0'):
             raise ConfigError(f"separator is {mark!r}: give one ASCII character, such as ';'")
-        if self.quote not in (None, *QUOTES):
-            raise ConfigError(
-                f"quote is {self.quote!r}. Use one of {', '.join(map(repr, QUOTES))}."
-            )
         if self.comment and not (self.comment.isprintable() and self.comment[0] not in ' "'):
             raise ConfigError(
                 f"comment is {self.comment!r}. Give the text that comments begin with, such as '#'."

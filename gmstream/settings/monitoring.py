@@ -12,19 +12,9 @@ from gmstream.errors import ConfigError, QueryError
 from gmstream.events.dimensions import View, by_names, filter_terms, parse_view
 from gmstream.settings.names import check_known
 from gmstream.settings.receivers import Receiver, check_url, parse_receivers
+from gmstream.settings.schema import MonitoringOptions
 from gmstream.windows import format_duration, parse_length
 
-MONITORING_DEFAULTS: dict[str, Any] = {
-    "results": False,
-    "result_sketches": False,
-    "grace": None,
-    "alerts": (),
-    "webhook": None,
-    "alertmanager": None,
-    "dashboard_url": None,
-    "metric_keys": 10,
-}
-_GRACE_MS = 10_000
 _MAX_METRIC_KEYS = 1_000
 _MAX_RULES = 10_000
 _MAX_BASELINE = 100
@@ -119,18 +109,16 @@ class Monitoring:
                 raise ConfigError(f"alert {rule!r}: {error}") from None
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], dimensions: Sequence[str], max_grace_ms: int) -> Self:
+    def parse(cls, given: MonitoringOptions, dimensions: Sequence[str], max_grace_ms: int) -> Self:
         """`max_grace_ms` is the time from a window's end until its first pane expires."""
-        with_sketches = parse_switch(given["result_sketches"], "result_sketches")
         views = _parse_rules(given["alerts"], dimensions)
         shared, url = parse_receivers(given), given["dashboard_url"]
         if shared and not views:
             raise ConfigError(f"{shared[0].kind} is set, but there is no rule: add some to alerts")
-        grace = given["grace"]
         monitoring = cls(
-            results=parse_switch(given["results"], "results") or with_sketches,
-            result_sketches=with_sketches,
-            grace_ms=_GRACE_MS if grace is None else parse_length(grace, "grace").ms,
+            results=given["results"] or given["result_sketches"],
+            result_sketches=given["result_sketches"],
+            grace_ms=parse_length(given["grace"], "grace").ms,
             rules=tuple(views),
             views=views,
             receivers={r.name: parse_receivers(msgspec.structs.asdict(r), shared) for r in views},
@@ -143,12 +131,6 @@ class Monitoring:
                 "before they close: make retention longer than window and grace together"
             )
         return monitoring
-
-
-def parse_switch(value: object, setting: str) -> bool:
-    if not isinstance(value, bool):
-        raise ConfigError(f"{setting} is {value!r}: it must be true or false")
-    return value
 
 
 def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | None]:

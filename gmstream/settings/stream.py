@@ -14,44 +14,20 @@ from gmstream.errors import ConfigError, InputError
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings.memory import default_memory_limit, parse_memory_limit
-from gmstream.settings.monitoring import MONITORING_DEFAULTS, Monitoring, parse_switch
-from gmstream.settings.names import check_known, check_name
+from gmstream.settings.monitoring import Monitoring
+from gmstream.settings.names import check_name
+from gmstream.settings.schema import FieldOptions, LineOptions, MessageOptions, StreamOptions
+from gmstream.settings.setting import check, select, settings_of
 from gmstream.settings.start import Start, parse_from
 from gmstream.settings.windows import parse_tiers, parse_window_spec, parse_zone
-from gmstream.sketch import Sketch
-from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR, estimator_named
-from gmstream.sketch.top import MAX_TOP
+from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.windows import Grid, Panes, TierSpec, WindowSpec, format_duration, parse_positive
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS: dict[str, Any] = {
-    "topic": None,
-    "from": "earliest",
-    "window": "1m",
-    "hop": None,
-    "window_timezone": None,
-    "retention": None,
-    "history": (),
-    "k": 1024,
-    "seed": 0,
-    "estimator": DEFAULT_ESTIMATOR,
-    "distinct": False,
-    "top": 0,
-    "unit": None,
-    "checkpoint_interval": None,
-    "memory_limit": None,
-    "state_dir": None,
-    "standbys": 1,
-    "replication": None,
-    **MONITORING_DEFAULTS,
-}
-STREAM_SETTINGS = (*_DEFAULTS, *Fields.__struct_fields__)
 _CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
-_MAX_STANDBYS = 8
 _MAX_UNIT_LENGTH = 32
-_SET_LATER = ("retention", "top", "memory_limit")
 
 
 @dataclass(slots=True)
@@ -59,16 +35,14 @@ class Settings:
     """Nothing changes them but `inherit` and `share_memory`."""
 
     name: str
+    options: StreamOptions
+    """Every setting, as it was given or by default. The members below are parsed from these."""
     topics: tuple[str, ...]
     start: Start | Literal["latest"] | None
     fields: Fields
     window_spec: WindowSpec
     tiers: list[TierSpec]
     """The stream's own panes, then those of `history`."""
-    k: int
-    seed: int
-    estimator: str
-    distinct: bool
     top: int
     unit: str | None
     monitoring: Monitoring
@@ -77,27 +51,16 @@ class Settings:
     """Large checkpoints may be this far apart. A `checkpoint_interval` that is given sets both."""
     memory_limit_bytes: int
     state_dir: Path | None
-    standbys: int
-    replication: int | None
     omitted: frozenset[str]
-    """Which of `retention`, `top` and `memory_limit` were not given."""
+    """The settings that were not given."""
 
     @classmethod
-    def parse(cls, name: str, options: Mapping[str, Any]) -> Self:
-        """Check what a user wrote. An option that is None takes its default."""
-        reading = Fields.__struct_fields__
-        check_known(options, STREAM_SETTINGS, f"stream {name!r}")
-        given = _DEFAULTS | {
-            option: value for option, value in options.items() if value is not None
-        }
+    def parse(cls, name: str, written: Mapping[str, Any]) -> Self:
+        """Check what a user wrote. A setting that is None takes its default."""
+        given = check(StreamOptions, written, f"stream {name!r}")
         zone = parse_zone(given["window_timezone"], "window_timezone")
         spec = parse_window_spec(given["window"], given["hop"], zone)
-        try:
-            fields = msgspec.convert({f: given[f] for f in reading if f in given}, Fields)
-            empty = Sketch(given["k"], given["seed"])
-            estimator_named(given["estimator"])
-        except (msgspec.ValidationError, InputError) as error:
-            raise ConfigError(str(error)) from None
+        fields = parse_fields(given)
         if given["distinct"] and fields.format == "sketch":
             raise ConfigError("distinct needs each event's id, which format = 'sketch' lacks")
         tiers = parse_tiers(given["retention"], given["history"], spec)
@@ -107,16 +70,13 @@ class Settings:
         )
         return cls(
             name=check_name(name, "name"),
+            options=given,
             topics=_parse_topics(name if given["topic"] is None else given["topic"]),
-            start=parse_from(given["from"], zone),
+            start=parse_from(given["from_"], zone),
             fields=fields,
             window_spec=spec,
             tiers=list(tiers),
-            k=empty.k,
-            seed=empty.seed,
-            estimator=given["estimator"],
-            distinct=parse_switch(given["distinct"], "distinct"),
-            top=_parse_count(given["top"], "top", MAX_TOP),
+            top=given["top"] or 0,
             unit=parse_unit(given["unit"]),
             monitoring=Monitoring.parse(
                 given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
@@ -125,9 +85,7 @@ class Settings:
             max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,
             memory_limit_bytes=parse_memory_limit(given["memory_limit"]),
             state_dir=_parse_state_dir(given["state_dir"]),
-            standbys=_parse_count(given["standbys"], "standbys", _MAX_STANDBYS),
-            replication=_parse_replication(given["replication"]),
-            omitted=frozenset(each for each in _SET_LATER if options.get(each) is None),
+            omitted=frozenset(settings_of(StreamOptions).keys() - select(written, StreamOptions)),
         )
 
     def inherit(self, retention_ms: int, top: int) -> None:
@@ -150,6 +108,30 @@ class Settings:
             log.info(text, self.name, "retention", kept)
 
     @property
+    def k(self) -> int:
+        return self.options["k"]
+
+    @property
+    def seed(self) -> int:
+        return self.options["seed"]
+
+    @property
+    def estimator(self) -> str:
+        return self.options["estimator"]
+
+    @property
+    def distinct(self) -> bool:
+        return self.options["distinct"]
+
+    @property
+    def standbys(self) -> int:
+        return self.options["standbys"]
+
+    @property
+    def replication(self) -> int | None:
+        return self.options["replication"]
+
+    @property
     def retention_ms(self) -> int:
         return self.tiers[0].retention_ms
 
@@ -168,6 +150,9 @@ class Settings:
         The exceptions are that `topic` may gain topics, and `history` tiers.
         """
         is_local = any(grid.zone is not UTC for grid in self.grids)
+        unparsed = {
+            name: value for name, value in self.options.items() if not hasattr(self.fields, name)
+        }
         return {
             "topic": list(self.topics) if len(self.topics) > 1 else self.topics[0],
             "k": self.k,
@@ -175,8 +160,8 @@ class Settings:
             "pane": str(self.window_spec.grid.length),
             **({"window_timezone": str(self.window_spec.zone)} if is_local else {}),
             **({"history": self.history} if self.history else {}),
-            **({"distinct": True} if self.distinct else {}),
-            **self.fields.mapping(),
+            **_fixed(unparsed),
+            **fixed_fields(self.fields),
         }
 
     def describe(self) -> dict[str, Any]:
@@ -200,6 +185,32 @@ class Settings:
     def new_panes(self) -> Panes:
         spec, history = self.window_spec, self.grids[1:]
         return Panes(spec, self.k, self.seed, distinct=self.distinct, history=history, top=self.top)
+
+
+def parse_fields(given: Mapping[str, Any]) -> Fields:
+    """The settings among these that say how to read events. `check` or click has seen them."""
+    try:
+        return Fields(**select(given, FieldOptions, LineOptions, MessageOptions))
+    except InputError as error:
+        raise ConfigError(str(error)) from None
+
+
+def fixed_fields(fields: Fields) -> dict[str, Any]:
+    """The named settings that decide what is counted, as changelogs and saved files hold them."""
+    return _fixed(msgspec.structs.asdict(fields))
+
+
+def _fixed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The fixed settings among these, as JSON would give them back.
+
+    Defaults are left out, so that a new setting does not change what existing streams store.
+    """
+    defaults = {s.keyword: s.default for s in settings_of(StreamOptions).values() if s.fixed}
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in values.items()
+        if name in defaults and value != defaults[name]
+    }
 
 
 def share_memory(streams: Sequence[Settings]) -> None:
@@ -244,15 +255,3 @@ def _parse_state_dir(value: object) -> Path | None:
     if not isinstance(value, str | PathLike) or value == "" or "\0" in str(value):
         raise ConfigError(f"state_dir is {value!r}: give a folder, such as /var/lib/gmstream")
     return Path(value).absolute()
-
-
-def _parse_count(value: object, setting: str, limit: int) -> int:
-    if type(value) is int and 0 <= value <= limit:
-        return value
-    raise ConfigError(f"{setting} is {value!r}: give a number from 0 to {limit}")
-
-
-def _parse_replication(value: object) -> int | None:
-    if value is None or (type(value) is int and 1 <= value <= 100):
-        return value
-    raise ConfigError(f"replication is {value!r}: give a number of replicas, such as 3")

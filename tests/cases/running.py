@@ -11,12 +11,13 @@ from pathlib import Path
 
 import click
 
-from gmstream.cli.fields import message_field_options
+from gmstream.cli.options import setting_options
 from gmstream.formats.decoder import MessageDecoder
 from gmstream.offline.sending import read_messages
 from gmstream.offline.summary import ALL_TIME, Summary
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings.stream import Settings
+from gmstream.settings.schema import StreamOptions
+from gmstream.settings.stream import Settings, parse_fields
 from gmstream.windows import Panes, format_time
 from tests.cli import runner
 from tests.formats.decoding import message
@@ -75,9 +76,8 @@ def _place(start, key):
 
 def _parse(flags):
     @click.command()
-    @message_field_options
-    @click.option("--window")
-    def worker(fields, window):
-        return fields, window
+    @setting_options(StreamOptions)
+    def worker(**given):
+        return parse_fields(given), given["window"]
 
     return worker.main(shlex.split(flags), standalone_mode=False)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gmstream.cli.broker import _Flags
+from gmstream.kafka.connection import Connection
 from tests.cli.runner import run, write
 
 PLAIN = ("--sasl=PLAIN", "--username=alice")
@@ -16,10 +16,13 @@ class StopError(Exception):
 @pytest.fixture
 def protocol(monkeypatch):
     """`protocol(*arguments)` is the security protocol that a command would use."""
-    connection = _Flags.connection
+    parse = Connection.parse
 
-    def stop(*arguments):
-        raise StopError(connection(*arguments).options["security_protocol"])
+    def stop(broker, **settings):
+        connection = parse(broker, **settings)
+        if settings:  # The first call only finds the hosts.
+            raise StopError(connection.options["security_protocol"])
+        return connection
 
     def choose(*arguments):
         with pytest.raises(StopError) as stopped:
@@ -27,7 +30,7 @@ def protocol(monkeypatch):
         return str(stopped.value)
 
     monkeypatch.setenv("GMSTREAM_KAFKA_PASSWORD", "hunter2")
-    monkeypatch.setattr(_Flags, "connection", stop)
+    monkeypatch.setattr(Connection, "parse", stop)
     return choose
 
 

@@ -1,6 +1,5 @@
 """`attach()` as a guest in a Faust app that is run with Faust's own command."""
 
-import inspect
 import os
 import re
 import sys
@@ -13,7 +12,8 @@ import pytest
 import gmstream
 from gmstream.devkafka import free_port
 from gmstream.query.stream import gatherer_of
-from gmstream.settings.stream import STREAM_SETTINGS, Settings
+from gmstream.settings.schema import StreamOptions
+from gmstream.settings.stream import Settings
 from tests.cluster import Cluster
 from tests.traffic import PANE_MS, START_MS, event, sketch_of
 from tests.waiting import wait_until
@@ -167,10 +167,8 @@ def test_a_mistake_ends_the_app_with_one_message(cluster):
 
 
 def test_every_setting_is_a_documented_keyword_with_the_usual_default():
-    parameters = inspect.signature(gmstream.attach).parameters
-    assert {name.rstrip("_") for name in parameters} >= set(STREAM_SETTINGS)
-    documented = re.findall(r"^ {8}\**([a-z_]+): ", gmstream.attach.__doc__, re.M)
-    assert set(documented) == set(parameters)
+    documented = re.findall(r"^ {4}([a-z_]+): ", gmstream.attach.__doc__, re.M)
+    assert set(documented) == {"app", "name", "insecure", *StreamOptions.__annotations__}
     stream = gmstream.attach(faust.App("defaults"), "s")
     assert gatherer_of(stream).settings == Settings.parse("s", {})
 

@@ -7,6 +7,7 @@ import pytest
 
 from gmstream.errors import ConfigError
 from gmstream.pipeline.fields import Fields
+from gmstream.settings.stream import fixed_fields
 
 
 @pytest.mark.parametrize(
@@ -30,10 +31,7 @@ from gmstream.pipeline.fields import Fields
         ({"weight": -1}, "constant weight"),
         ({"weight": float("nan")}, "constant weight"),
         ({"key": "id:length"}, "only weight"),
-        ({"format": "xml"}, "'json', 'msgpack'"),
         ({"format": "avro"}, "set schema_registry"),
-        ({"time_unit": "days"}, "'s', 'ms'"),
-        ({"decimal": ".,"}, "decimal is"),
         ({"timezone": "Mars/Olympus"}, "not known"),
         ({"timezone": "../../etc/passwd"}, "not known"),
         ({"time_format": "%Y %Q"}, "'%Q'"),
@@ -66,9 +64,9 @@ def test_equal_settings_compare_equal_however_they_are_spelt():
 
 def test_the_mapping_holds_what_decides_the_counts_and_survives_json():
     fields = Fields(key=["a", "b"], weight=2, format="avro", schema_registry="http://localhost")
-    assert fields.mapping() == {"key": ["a", "b"], "weight": 2.0}
-    assert json.loads(json.dumps(fields.mapping())) == fields.mapping()
-    assert Fields(format="sketch").mapping() == {}
+    assert fixed_fields(fields) == {"key": ["a", "b"], "weight": 2.0}
+    assert json.loads(json.dumps(fixed_fields(fields))) == fixed_fields(fields)
+    assert fixed_fields(Fields(format="sketch")) == {}
 
 
 def test_fields_can_be_read_from_toml():
@@ -89,8 +87,8 @@ def test_paths_are_the_fields_that_a_parser_must_keep():
 
 
 def test_one_id_or_time_in_a_list_is_stored_as_it_is_alone():
-    assert Fields(id=["a"], time=["t"]).mapping() == {"id": "a", "time": "t"}
-    assert Fields(id=["a", "b"], where="c").mapping() == {"id": ["a", "b"], "where": "c"}
+    assert fixed_fields(Fields(id=["a"], time=["t"])) == {"id": "a", "time": "t"}
+    assert fixed_fields(Fields(id=["a", "b"], where="c")) == {"id": ["a", "b"], "where": "c"}
 
 
 def test_paths_include_what_expressions_read():
@@ -110,7 +108,7 @@ def test_paths_include_what_expressions_read():
     ],
 )
 def test_dimensions_name_the_parts_of_the_key(key, dimensions):
-    stored = json.loads(json.dumps(Fields(key=key, missing="").mapping()))
+    stored = json.loads(json.dumps(fixed_fields(Fields(key=key, missing=""))))
     assert Fields(key=key).dimensions == Fields(key=stored.get("key")).dimensions == dimensions
 
 

@@ -11,7 +11,6 @@ import pytest
 
 from gmstream import Sketch
 from gmstream.offline.loading import Loader
-from gmstream.pipeline.fields import Fields
 from gmstream.sketch.ids import id_code
 from gmstream.windows import to_datetime
 from tests import flights
@@ -144,7 +143,7 @@ def test_new_york_days_and_months_are_the_librarys_byte_for_byte(year, flights_c
     expected = new_york_sketches(window)
     assert len(expected) == 3 * {"1d": 365, "1mo": 12}[window]
     local = {"window": window, "window_timezone": str(NEW_YORK)}
-    counted = Loader(fields=Fields(**flights.FIELDS), **local).load([str(flights_csv)])
+    counted = Loader(flights.FIELDS | local).load([str(flights_csv)])
     assert expected == {
         (to_datetime(pane.start_ms).astimezone(NEW_YORK).date(), key): sketch
         for pane, held in counted.panes.sketches.items()

@@ -10,7 +10,6 @@ import pytest
 import gmstream
 from gmstream import Sketch
 from gmstream.offline.loading import Loader
-from gmstream.pipeline.fields import Fields
 from tests.cluster import Cluster
 from tests.events_by_hand import MINUTE
 from tests.waiting import wait_until
@@ -68,7 +67,7 @@ def test_a_year_takes_few_panes_and_each_tier_equals_an_offline_run(broker, tmp_
         assert [600 < worker.metric("sketches") < 700 for worker in workers] == [True, True]
         assert workers[0].status(cluster.topic)["accepted"] == len(events)
         for length, kept in [("1m", 2 * HOUR), ("1h", 7 * DAY), ("1d", 365 * DAY)]:
-            offline = Loader(fields=Fields(), window=length, k=16).load([str(path)]).panes.sketches
+            offline = Loader({"window": length, "k": 16}).load([str(path)]).panes.sketches
             history = None if length == "1m" else length
             stored = {
                 (ms(each.start), ms(each.end)): each.sketch

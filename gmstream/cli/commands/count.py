@@ -6,22 +6,18 @@ from typing import Any
 import click
 
 from gmstream.cli import files
-from gmstream.cli.fields import file_field_options
-from gmstream.cli.options import FILE, window_options
+from gmstream.cli.options import FILE, setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.cli.startup import quick_imports
+from gmstream.settings.schema import CountOptions, SummaryOptions
 
 
 @click.command(short_help="Estimate each key's distinct weight in some files.")
 @files.paths_argument
-@file_field_options
-@window_options(default_window="none, one line for each key")
-@files.encoding_option
-@files.totals_option
-@files.strict_option
+@setting_options(CountOptions, SummaryOptions, defaults={"window": "none, one line for each key"})
 @files.output_option
 @click.option("--save", "target", type=FILE, help="Write the sketches to this file too.")
-def count(paths: tuple[str, ...], output: str, target: Path | None, **settings: Any) -> None:
+def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any) -> None:
     """Print the total weight of the distinct ids of each key in some files.
 
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet, a log or saved sketches, plain or
@@ -32,7 +28,7 @@ def count(paths: tuple[str, ...], output: str, target: Path | None, **settings: 
 
     if target:
         check_target(target)
-    summary = files.load(paths, **settings)
+    summary = files.load(paths, given)
     if target:
         with interruptible():
             save(summary, target)

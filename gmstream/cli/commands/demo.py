@@ -2,16 +2,15 @@
 
 import logging
 import sys
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
-from gmstream.cli.broker import broker_options
+from gmstream.cli.broker import parse_connection
+from gmstream.cli.options import setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.errors import ConfigError
-
-if TYPE_CHECKING:
-    from gmstream.kafka.connection import Connection
+from gmstream.settings.schema import BrokerOptions
 
 
 @click.command(short_help="Stream a sensor network through Kafka, with a dashboard.")
@@ -22,8 +21,8 @@ if TYPE_CHECKING:
     metavar="PORT",
     help="The port to answer on, at 127.0.0.1. [default: 6066, or a free one]",
 )
-@broker_options(required=False)
-def demo(then_exit: bool, port: int | None, connection: "Connection | None") -> None:
+@setting_options(BrokerOptions)
+def demo(then_exit: bool, port: int | None, **given: Any) -> None:
     """Stream a sensor network, and compare estimates with the truth.
 
     It starts a throwaway Kafka and a worker. A link of the network fails, and an alert fires. It
@@ -35,6 +34,7 @@ def demo(then_exit: bool, port: int | None, connection: "Connection | None") -> 
     """
     from gmstream.demo.run import run_everything, run_producer
 
+    connection = None if given["broker"] is None else parse_connection(given)
     if connection and port is not None:
         raise ConfigError("with --broker the demo starts no worker, so --port has no use: omit it")
     # Show gmstream's messages, such as a download starting. Libraries would log every retry.

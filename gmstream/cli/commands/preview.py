@@ -8,30 +8,21 @@ import click
 from click.core import ParameterSource
 
 from gmstream.cli import files
+from gmstream.cli.broker import parse_connection
 from gmstream.cli.commands.count import count
 from gmstream.cli.commands.worker import parse_streams, worker, worker_options
 from gmstream.cli.logs import configure_logging, note
-from gmstream.cli.options import FILE, flag_name
+from gmstream.cli.options import FILE, flag_name, setting_options
+from gmstream.cli.startup import quick_imports
 from gmstream.errors import ConfigError
+from gmstream.settings import schema
+from gmstream.settings.setting import select, settings_of
 
 if TYPE_CHECKING:
-    from gmstream.kafka.connection import Connection
     from gmstream.offline.preview.report import Preview
-    from gmstream.pipeline.fields import Fields
 
 MAX_LIMIT = 1000
 
-# A worker's or count's command must work as it is, so these are taken too. Help leaves them out.
-_SERVING = (
-    *("host", "port", "token_file", "insecure", "advertise"),
-    *("prefix", "session_timeout", "rack"),
-)
-_SHAPE = ("window", "hop", "window_timezone", "k", "seed", "estimator", "top")
-_FOLDING = (
-    *("retention", "distinct", "results", "result_sketches", "grace", "metric_keys", "unit"),
-    *("checkpoint_interval", "memory_limit", "state_dir", "standbys", "replication", "history"),
-    *_SHAPE[1:],
-)
 _COUNTING = ("strict", "output", "save")
 
 
@@ -46,21 +37,18 @@ _COUNTING = ("strict", "output", "save")
     help="How many messages or rows to show.",
 )
 @worker_options(needs_broker=False)
-@files.encoding_option
-@files.totals_option
-@files.strict_option
+@setting_options(schema.FileOptions)
+@setting_options(schema.CountOptions, only=["strict"])
 @files.output_option
 @click.option("--save", type=FILE)
-def preview(paths: tuple[str, ...], limit: int, fields: "Fields", **flags: Any) -> None:
+def preview(paths: tuple[str, ...], limit: int, **given: Any) -> None:
     """Show the fields of some messages or rows, and the event that each becomes or why not.
 
     Put `preview` in the place of `worker` or `count` in any command. With --config, --name chooses
     one stream. With no field flags it shows only the fields. Nothing is created or committed.
     """
     _check_flags(has_files=bool(paths))
-    previews = (
-        _of_files(paths, limit, fields, flags) if paths else _of_streams(limit, fields, flags)
-    )
+    previews = _of_files(paths, limit, given) if paths else _of_streams(limit, given)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     for number, each in enumerate(previews):
@@ -73,9 +61,22 @@ def preview(paths: tuple[str, ...], limit: int, fields: "Fields", **flags: Any) 
             raise each.error
 
 
-for _parameter in preview.params:
-    if isinstance(_parameter, click.Option) and _parameter.name in _SERVING + _FOLDING + _COUNTING:
-        _parameter.hidden = True
+def _hide_flags() -> None:
+    """A worker's or count's command must work as it is. Help shows only what bears on a preview."""
+    shown = settings_of(
+        schema.BrokerOptions,
+        schema.SourceOptions,
+        schema.FieldOptions,
+        schema.LineOptions,
+        schema.MessageOptions,
+    )
+    unused = settings_of(schema.WorkerOptions, schema.StreamOptions).keys() - {*shown, "window"}
+    for parameter in preview.params:
+        if isinstance(parameter, click.Option):
+            parameter.hidden = parameter.name in {*unused, *_COUNTING}
+
+
+_hide_flags()
 
 
 def _check_flags(*, has_files: bool) -> None:
@@ -95,23 +96,16 @@ def _check_flags(*, has_files: bool) -> None:
             note(f"{flag} has no effect on a preview")
 
 
-def _names_events(fields: "Fields") -> bool:
-    """Whether a setting is given beyond those that only find the fields in a line."""
-    return bool(fields.mapping().keys() - fields.lines._fields)
-
-
-def _of_files(
-    paths: tuple[str, ...], limit: int, fields: "Fields", flags: dict[str, Any]
-) -> Iterator["Preview"]:
-    from gmstream.events.times import find_zone
+def _of_files(paths: tuple[str, ...], limit: int, given: dict[str, Any]) -> Iterator["Preview"]:
+    with quick_imports():
+        from gmstream.offline.loading import Loader
     from gmstream.formats.files.folders import find_files
-    from gmstream.offline.loading import Loader
     from gmstream.offline.preview.files import preview_file
 
-    loader = Loader(**{name: flags[name] for name in _SHAPE})  # checks them
-    options = files.reading_options(flags["encoding"], flags["totals"], note=note)
-    zone = find_zone(loader.window_timezone) if loader.window else None
-    with_events = _names_events(fields)
+    settings = Loader(given).requested
+    options = files.reading_options(given, note=note)
+    zone = settings.window_spec.zone if given["window"] else None
+    fields, with_events = settings.fields, bool(select(given, schema.FieldOptions))
     for path in paths:
         file, *others = find_files([path])
         if others:
@@ -119,25 +113,24 @@ def _of_files(
         yield preview_file(file, fields, options, limit, window_zone=zone, with_events=with_events)
 
 
-def _of_streams(limit: int, fields: "Fields", flags: dict[str, Any]) -> Iterator["Preview"]:
+def _of_streams(limit: int, given: dict[str, Any]) -> Iterator["Preview"]:
     import asyncio
 
-    from gmstream.offline.preview.topics import preview_stream
+    with quick_imports():
+        from gmstream.offline.preview.topics import preview_stream
 
-    connection: Connection | None = flags.pop("connection")
-    config, name = flags.pop("config"), flags.pop("name")
-    if connection is None:
+    config, name = given["config"], given["name"]
+    if given["broker"] is None:
         raise ConfigError("name a FILE, or a topic with --broker and --topic, or give --config")
-    configure_logging(verbose=flags.pop("verbose"))
-    for unused in (*_SERVING, *_COUNTING, "encoding", "totals"):
-        del flags[unused]
-    streams = parse_streams(config, None if config else name, fields, flags)
+    connection = parse_connection(given)
+    configure_logging(verbose=given["verbose"])
+    streams = parse_streams(config, None if config else name, given)
     if config and name is not None:
         if name not in config:
             raise ConfigError(
                 f"--name is {name!r}, and the config's streams are {', '.join(config)}"
             )
         streams = [each for each in streams if each.name == name]
-    with_events = bool(config) or _names_events(fields)
+    with_events = bool(config or select(given, schema.FieldOptions))
     for settings in streams:
         yield asyncio.run(preview_stream(connection, settings, limit, with_events=with_events))

@@ -6,24 +6,21 @@ from typing import Any
 import click
 
 from gmstream.cli import files
-from gmstream.cli.options import FILE, window_timezone_option
+from gmstream.cli.options import FILE, setting_options
 from gmstream.cli.signals import interruptible
+from gmstream.settings.schema import WindowOptions
 
 
 @click.command(short_help="Combine files of saved sketches.")
 @files.paths_argument
 @click.option("--save", "target", type=FILE, required=True, help="The file to write.")
-@click.option(
-    "--window", metavar="DURATION", help="Longer windows to merge into. [default: the files']"
-)
-@click.option("--hop", metavar="DURATION", help="How often one begins. [default: window]")
-@window_timezone_option
-def merge(paths: tuple[str, ...], target: Path, **windows: Any) -> None:
+@setting_options(WindowOptions, defaults={"window": "the files'; a longer one merges them"})
+def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
     """Combine files of saved sketches, as if their events had been counted together."""
     from gmstream.offline.saved import check_target, save
 
     check_target(target)
-    summary = files.load(paths, keep_times=True, **windows)
+    summary = files.load(paths, given, keep_times=True, only_saved=True)
     with interruptible():
         save(summary, target)
     click.echo(f"Saved {len(summary.panes):,} sketches to {target}.", err=True)
@@ -36,5 +33,5 @@ def inspect(path: str, output: str) -> None:
     """Show the settings and the estimates in a file of saved sketches."""
     from gmstream.offline.output import describe
 
-    summary = files.load([path], keep_times=True)
+    summary = files.load([path], {}, keep_times=True, only_saved=True)
     files.print_summary(summary, output, [*describe(summary), ""] if output == "table" else [])

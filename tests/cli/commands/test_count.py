@@ -185,7 +185,7 @@ def test_the_flights_give_the_librarys_sketches(flights_table, flights_saved):
     for origin, sketch in expected.items():
         rows = flights_table.filter(pa.compute.field("origin") == origin).drop_null()
         sketch.update(rows["tailnum"], rows["seats"])
-    (found,) = Loader().load([flights_saved]).panes.sketches.values()
+    (found,) = Loader({}).load([flights_saved]).panes.sketches.values()
     assert found == expected
 
 

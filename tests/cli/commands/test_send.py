@@ -9,7 +9,6 @@ from kafka.admin import NewTopic
 
 from gmstream.devkafka import free_port
 from gmstream.offline.loading import Loader
-from gmstream.pipeline.fields import Fields
 from tests import flights
 from tests.cli.runner import error, run, write
 from tests.waiting import wait_until
@@ -98,7 +97,7 @@ def test_a_worker_gets_the_sketches_that_count_does_from_a_messy_file(broker, to
     assert "--decimal ','" in notes
     assert "--time-format 'day-first'" in notes
     shape = {"window": "1d", "k": 64}
-    counted = Loader(fields=Fields(id="code"), **shape).load([path])
+    counted = Loader({"id": "code", **shape}).load([path])
     advised = {"id": "Code", "decimal": ",", "time_format": "day-first"}
     with start_worker(broker, name, session_timeout=None, **advised, **shape) as it:
         assert it.wait_for_events(name, 202)["accepted"] == counted.counts.accepted == 201

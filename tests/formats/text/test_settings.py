@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from gmstream.errors import ConfigError, InputError
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.times.reader import parse_time
+from gmstream.settings.stream import fixed_fields
 from tests.formats.decoding import decode, event, listed, reasons
 from tests.formats.files.samples import codes, read
 from tests.formats.text.both_ways import read_both
@@ -89,7 +90,6 @@ def test_a_pattern_that_would_backtrack_for_ever_ends():
         ({"columns": "id,id"}, "'id' twice"),
         ({"columns": "id", "format": "json"}, "for text"),
         ({"comment": "\n"}, "comment is"),
-        ({"quote": "'"}, "'backslash'"),
     ],
 )
 def test_a_bad_setting_is_refused(setting, message):
@@ -99,7 +99,7 @@ def test_a_bad_setting_is_refused(setting, message):
 
 def test_only_settings_that_decide_what_is_counted_are_stored():
     fields = Fields(columns="a, id", separator=r"\t", format="text")
-    assert (fields.mapping(), fields.separator) == ({"columns": ["a", "id"]}, "\t")
+    assert (fixed_fields(fields), fields.separator) == ({"columns": ["a", "id"]}, "\t")
 
 
 def test_a_comment_may_hold_quotes_and_stand_anywhere():

@@ -160,8 +160,7 @@ def test_paths_of_files_folders_and_saved_sketches(tmp_path, monkeypatch):
     ORDERS[2:].to_parquet(tmp_path / "b.parquet")
     for data in (tmp_path, "~", tmp_path.iterdir(), ["~/a.csv", tmp_path / "b.parquet"]):
         assert count(data, **FIELDS, encoding="cp1252") == BY_SHOP
-    fields = Settings.parse("orders", FIELDS).fields
-    save(Loader(fields=fields, k=64).load([str(tmp_path)]), tmp_path / "saved")
+    save(Loader({**FIELDS, "k": 64}).load([str(tmp_path)]), tmp_path / "saved")
     assert count(tmp_path / "saved") == count(ORDERS, **FIELDS, k=64)
 
 

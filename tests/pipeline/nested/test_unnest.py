@@ -10,6 +10,7 @@ import pytest
 from gmstream.errors import ConfigError, InputError
 from gmstream.pipeline import unnest as unnest_module
 from gmstream.pipeline.fields import Fields
+from gmstream.settings.stream import fixed_fields
 from tests.formats.decoding import Message, decode, event, listed, reasons
 from tests.formats.files.samples import codes, read
 from tests.formats.messages import writing
@@ -169,8 +170,8 @@ def test_what_is_no_path(path):
 
 
 def test_a_stream_without_it_stores_what_it_did():
-    assert Fields(id="a").mapping() == {"id": "a"}
-    assert Fields(unnest="r").mapping() == {"unnest": "r"}
+    assert fixed_fields(Fields(id="a")) == {"id": "a"}
+    assert fixed_fields(Fields(unnest="r")) == {"unnest": "r"}
 
 
 def test_too_many_elements_cost_only_their_message(monkeypatch):

@@ -1,24 +1,18 @@
-import subprocess
-import sys
-
 import click
 import pytest
 
-from gmstream.cli.fields import message_field_options
+from gmstream.cli import main
+from gmstream.cli.options import setting_options
 from gmstream.pipeline.fields import Fields
-from tests.cli.runner import error
+from gmstream.settings.schema import FieldOptions, LineOptions
+from gmstream.settings.stream import parse_fields
+from tests.cli.runner import error, run
 
 
 @click.command()
-@message_field_options
-@click.option("--other", default="kept")
-def command(fields, other):
-    assert other == "kept"
-    return fields
-
-
-def test_every_member_has_a_flag():
-    assert {option.name for option in command.params} == {*Fields.__struct_fields__, "other"}
+@setting_options(FieldOptions, LineOptions)
+def command(**given):
+    return parse_fields(given)
 
 
 @pytest.mark.parametrize(
@@ -29,6 +23,7 @@ def test_every_member_has_a_flag():
         (["--key", "a", "--key", "b"], Fields(key=("a", "b"))),
         (["--key", "", "--missing", ""], Fields(key=(), missing=())),
         (["--weight", "2.5"], Fields(weight=2.5)),
+        (["--columns", "a,b", "--columns", "c"], Fields(columns="a,b,c")),
         (["--weight", "inf"], Fields(weight="inf")),
     ],
 )
@@ -36,9 +31,11 @@ def test_flags_become_fields(flags, fields):
     assert command.main(flags, standalone_mode=False) == fields
 
 
-def test_declaring_the_flags_imports_nothing_heavy():
-    code = "import sys, gmstream.cli.fields; sys.exit('pyarrow' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+@pytest.mark.parametrize("name", main.commands)
+def test_help_has_no_markdown(name):
+    options = run(name, "--help").stdout.partition("Options:")[2]
+    assert "](" not in options
+    assert options.count("default:") == options.count("[default:")
 
 
 def test_columns_joined_by_a_comma_get_advice():
