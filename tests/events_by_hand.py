@@ -45,7 +45,9 @@ class Partitions:
                 source.counts.add(len(events), 0, {})
 
     async def gather(self, selection):
-        return await combine(await asyncio.gather(*(s.gather(selection) for s in self.sources)))
+        return await combine(
+            await asyncio.gather(*(s.gather(selection) for s in self.sources)), selection
+        )
 
 
 def stream_of(*partitions, name="test", horizons=(), **options):

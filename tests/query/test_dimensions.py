@@ -125,11 +125,8 @@ def test_a_key_with_other_parts_is_not_guessed_at():
         run(stream.keys(by="x"))
 
 
-@pytest.mark.parametrize(
-    ("limit", "message"),
-    [("MAX_SKETCHES", "read the keys of more than 2"), ("MAX_GROUPS", "2 keys")],
-)
-def test_limits(stream, monkeypatch, limit, message):
-    monkeypatch.setattr(merging, limit, 2)
-    with pytest.raises(QueryError, match=message):
-        run(stream.keys(by="edge"))
+def test_a_total_by_a_filter_is_limited_and_a_ranking_is_not(stream, monkeypatch):
+    monkeypatch.setattr(merging, "MAX_SKETCHES", 2)
+    with pytest.raises(QueryError, match="read more than 2 sketches"):
+        run(stream.cardinality(filter="edge=cdg"))
+    assert run(stream.keys(by="edge")).total == 3

@@ -93,7 +93,7 @@ def test_count_and_serve_use_it_on_sketches_that_were_saved_without(tmp_path):
     with serve(saved, "--estimator=weights") as server:
         assert server.answer("/v1/streams/a/cardinality").json["value"] == OF_A.value
         assert server.status("a")["settings"]["estimator"] == "weights"
-    assert "give 'paper' or 'weights'" in error("count", path, "--estimator=best", status=2)
+    assert "'paper', 'weights'" in error("count", path, "--estimator=best", status=2)
 
 
 def test_it_is_checked_and_may_change():

@@ -168,19 +168,22 @@ def test_a_bad_question_names_its_fault(stream, ask, message):
 
 def test_a_query_over_too_much_is_refused(stream, monkeypatch):
     monkeypatch.setattr(merging, "MAX_SKETCHES", 2)
-    monkeypatch.setattr(merging, "MAX_GROUPS", 1)
     with pytest.raises(QueryError, match="more than 2 sketches"):
         run(stream.cardinality())
-    with pytest.raises(QueryError, match="more than 1 keys or panes"):
-        run(stream.keys(start=180))
 
 
-def test_a_ranking_that_would_take_too_much_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("gmstream.query.gatherer.MIN_BUDGET_BYTES", 0)
-    stream = stream_of([(0, f"k{n % 100}", n, 1) for n in range(1000)], memory_limit="80kB")
-    with pytest.raises(QueryError, match="more than 10,000 bytes"):
-        run(stream.keys())
-    assert run(stream.keys(prefix="k9")).total == 11
+def test_a_ranking_in_many_pages_is_that_in_one(monkeypatch):
+    events = [(n % 3, f"k{n % 300}", n % 700, 1 + n % 7) for n in range(3000)]
+    stream = stream_of(events)
+
+    def ask():
+        return run(stream.keys(limit=7, offset=5)), run(stream.similar("k3", limit=9))
+
+    whole = ask()
+    monkeypatch.setattr(merging, "MAX_PAGE_BYTES", 4000)
+    monkeypatch.setattr("gmstream.query.admission.MAX_CHEAP_RESULT_BYTES", 0)
+    assert ask() == whole
+    assert [ranking.total for ranking in whole] == [300, 299]
 
 
 def test_drift_compares_each_window_with_the_one_before():

@@ -71,8 +71,6 @@ class Options:
     """Whether a slow pipe's rows are wanted as they come, and not in full blocks."""
 
     def __post_init__(self) -> None:
-        if self.totals not in (None, "skip", "count"):
-            raise ConfigError(f"totals is {self.totals!r}: use 'skip' or 'count'")
         try:
             "".encode(self.encoding or "utf-8").decode(self.encoding or "utf-8")
         except (LookupError, ValueError):
