@@ -251,7 +251,7 @@ def _compare(stream, folder):
         start_ms = truth.workload.start_ms + number * PANE_MS
         expected = [(b"key-%d" % key, truth.sketch(key, number).to_bytes()) for key in range(_KEYS)]
         for replica in replicas:
-            chunks = replica.panes.tiers[0].stored[Pane(start_ms, start_ms + PANE_MS)].read()
+            chunks = replica.panes.first.tiers[0].stored[Pane(start_ms, start_ms + PANE_MS)].read()
             found = {key: value for chunk in chunks for key, value in zip(*chunk, strict=True)}
             if found != dict(expected[replica.number :: PARTITIONS]):
                 raise RuntimeError(f"pane {number} differs from the library's")

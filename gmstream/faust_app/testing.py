@@ -111,11 +111,12 @@ class LocalStream:
         return await self._partition.for_query().gather(selection)
 
     async def changes(self, before_ms: int | None) -> Changes:
-        panes, changes = self._partition.panes, defaultdict(set)
-        for (level, pane), sketches in panes.take_changes().weighted.items():
-            if level == 0 and before_ms is not None and pane.middle_ms < before_ms:
-                changes[pane.middle_ms] = set(map(bytes.decode, sketches.entries.encoded_keys()))
-        panes.changes.acknowledge()
+        changes: dict[int, set[str]] = defaultdict(set)
+        for measure in self._partition.panes.measures.values():
+            for (level, pane), sketches in measure.take_changes().sketches.items():
+                if level == 0 and before_ms is not None and pane.middle_ms < before_ms:
+                    changes[pane.middle_ms].update(sketches.entries.keys())
+            measure.changes.acknowledge()
         return Changes(changes, self._partition.take_marked())
 
     async def publish(self, results: Sequence[WindowResult], alerts: Sequence[Alert]) -> None:

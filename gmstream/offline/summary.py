@@ -96,7 +96,7 @@ class Summary:
                 start_ms = spec.before(window.start_ms)
                 end_ms = spec.end(start_ms)
                 if start_ms >= first_ms and not marks.count(Cause.REJECTED, start_ms, end_ms):
-                    before = self._merge(self.panes.tiers[0].between(start_ms, end_ms))
+                    before = self._merge(self.panes.first.tiers[0].between(start_ms, end_ms))
             yield from self._ranked(window, before)
 
     def windows(self) -> Iterator[WindowSketches]:
@@ -106,7 +106,7 @@ class Summary:
         if spec is None:
             yield WindowSketches(panes.get(ONLY_PANE, {}), None, None, marks.between(*ANY_TIME))
             return
-        tier = self.panes.tiers[0]
+        tier = self.panes.first.tiers[0]
         last_start = None  # hopping windows share panes, so skip those already yielded
         for pane in sorted(panes):
             for start in spec.windows(pane.middle_ms, pane.middle_ms + 1):
@@ -123,7 +123,9 @@ class Summary:
         panes = (Pane(mark.start_ms, mark.end_ms) for mark in self.left_out.kept())
         dated = (pane for pane in panes if pane == spec.grid.pane(pane.middle_ms))
         starts = {start for pane in dated for start in spec.windows(*pane)}
-        return sorted(ms for ms in starts if not self.panes.tiers[0].between(ms, spec.end(ms)))
+        return sorted(
+            ms for ms in starts if not self.panes.first.tiers[0].between(ms, spec.end(ms))
+        )
 
     def _merge(self, window: list[Pane]) -> Mapping[str, Sketch]:
         panes = self.panes

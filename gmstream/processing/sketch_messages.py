@@ -20,6 +20,7 @@ from gmstream.sketch import Sketch, top
 from gmstream.sketch.texts import Texts
 from gmstream.state import records
 from gmstream.windows import Panes, format_duration
+from gmstream.windows.measure import CARDINALITY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +102,7 @@ def _place(message: Message, settings: Settings) -> _Destination | None:
         if time_ms == NO_TIMESTAMP:
             raise InvalidMessage(Reason.BAD_TIME, "The message has no timestamp.") from None
     else:
-        if not isinstance(record, records.SketchKey) or record.unweighted:
+        if not isinstance(record, records.SketchKey) or record.measure != CARDINALITY:
             return None
         key, (time_ms, end_ms) = record.key, record.pane
         fits = [time_ms < end_ms <= grid.pane(time_ms).end_ms for grid in settings.grids]

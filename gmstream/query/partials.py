@@ -46,7 +46,8 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     for panes in partitions:
         panes.roll_up()
     horizons = _latest(panes.horizons for panes in partitions)
-    choice, weighted = PaneChoice(selection, grids, horizons), [each.tiers for each in partitions]
+    choice = PaneChoice(selection, grids, horizons)
+    weighted = [each.first.tiers for each in partitions]
     bounds = _widest(selection.bounds, choice.bounds) if selection.with_marks else (0, 0)
     marks = _added_up(source.marks(*bounds) for source in sources)
     starts_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
@@ -63,7 +64,8 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         partial.statuses = [status for source in sources for status in source.statuses()]
     if selection.grouping == Grouping.WITH_UNWEIGHTED:
         # Both are chosen before anything is awaited, during which panes may expire.
-        chosen = [choice.choose(weighted), choice.choose([each.unweighted for each in partitions])]
+        distinct = [each.measures["distinct"].tiers for each in partitions]
+        chosen = [choice.choose(weighted), choice.choose(distinct)]
         for label, kind in enumerate(chosen):
             for sketch in (await merge_chosen(kind, selection, k, seed)).values():
                 partial.sketches[label] = sketch

@@ -19,6 +19,7 @@ from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import BEFORE_ALL_MS, Grid, Length, Pane, parse_positive, to_datetime
 from gmstream.windows.left_out import Cause, MarkIndex
+from gmstream.windows.measure import CARDINALITY
 
 _TIMEOUT_MS = 30_000
 
@@ -50,7 +51,7 @@ def read_changelog(
     """Read a stream's sketches from its changelog topic, with no worker.
 
     It reads the topic to its end, holding the state in memory, before it yields anything.
-    Unweighted sketches are left out, and so are panes that any partition has expired.
+    The sketches of `distinct` are left out, and so are panes that any partition has expired.
 
     Args:
         broker: `HOST:PORT`, or several with commas between.
@@ -79,7 +80,7 @@ def read_changelog(
             tier.add_progress(progress := records.parse_progress(value))
             if number not in latest or key.epoch >= latest[number][0]:
                 latest[number] = key.epoch, progress
-        elif not key.unweighted and tier.is_made_of(key.tier):
+        elif key.measure == CARDINALITY and tier.is_made_of(key.tier):
             tier.add(key.pane, key.key, Sketch.from_bytes(value))
     if history is not None and tier.grid is None:
         raise ConfigError(f"{topic} has no history of {history}: give one of its stream's tiers")

@@ -7,13 +7,16 @@ nothing: the next owner reads the source again from the last commit.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
 from gmstream.state.dead_letters import write_letters
 from gmstream.state.partition import Partition
 from gmstream.state.records import encode_progress, progress_key
+from gmstream.state.tombstones import Tombstones
 from gmstream.state.topics import TopicNames
+from gmstream.windows.parts import Sketches
 
 
 class Checkpoint:
@@ -22,19 +25,21 @@ class Checkpoint:
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
         self.positions = {source: source.offsets.position for source in partition.sources}
-        tracker, epoch = partition.replica.tombstones, partition.epoch
-        changes = partition.panes.take_changes(lambda place: tracker.is_crowded(place, epoch))
+        replica, epoch = partition.replica, partition.epoch
+        # The sketches are serialised later and may by then hold later events, which is harmless.
+        self._runs: list[tuple[bytes, Sketches]] = []
+        superseded = replica.take_earlier_progress(epoch)
+        for name, measure in partition.panes.measures.items():
+            tracker = replica.tombstones[name]
+            changes = measure.take_changes(partial(tracker.is_crowded, epoch=epoch))
+            for place, sketches in changes.sketches.items():
+                self._runs.append((tracker.prefix(place, epoch), sketches))
+            superseded += tracker.take_due(changes, epoch)
+        self._tombstones = Tombstones(superseded)
         self.progress = partition.progress()
         partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
-        # The sketches are serialised later and may by then hold later events, which is harmless.
-        self._runs = [
-            (tracker.prefix(place, epoch, unweighted=kind is changes.unweighted), sketches)
-            for kind in (changes.weighted, changes.unweighted)
-            for place, sketches in kind.items()
-        ]
-        self._tombstones = tracker.take_due(changes, partition.panes, epoch)
         self._end = 0
 
     async def write(

@@ -110,7 +110,7 @@ class Partition:
         return Progress(
             settings=self.settings.fixed(),
             sources={source.tp.topic: source.progress() for source in self.sources},
-            sketches=self.panes.stored_count,
+            sketches=self.panes.first.stored_count,
             start=self.start,
             retention_ms=[tier.retention_ms for tier in self.settings.tiers],
             top=self.panes.top,

@@ -1,8 +1,8 @@
 """The changelog's records, as docs/changelog-topic.md specifies them.
 
     v1/claim                          {}            marks the log's end, and gives an epoch
-    v1/sketch/EPOCH/START/END/KEY     a sketch
-    v1/unit/EPOCH/START/END/KEY       the same ids with weight 1, if `distinct` is set
+    v1/sketch/EPOCH/START/END/KEY     a sketch      of the measure `cardinality`
+    v1/unit/EPOCH/START/END/KEY       a sketch      of the measure `distinct`, if the stream has it
     v1/progress/EPOCH                 JSON          how much of each source the sketches hold
 
 A coarser tier's records have `v1/note/history/LENGTH/` in the place of `v1/`. A program that merges
@@ -23,22 +23,23 @@ from gmstream.query.selection import Counts
 from gmstream.settings.start import Start
 from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
+from gmstream.windows.measure import CARDINALITY, DISTINCT
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
 _HISTORY = b"v1/note/history/"
 _MAX_DIGITS = 18
-_FIRST_MEMBERS = ("settings", "offset", "counts", "sketches", "horizon_ms")
-_OPTIONAL_OF_A_SOURCE = (
-    *("first_offset", "history", "left_out", "gaps", "marked"),
-    *("timestamp_ms", "backdated", "checked_to", "has_upstream"),
-)
+_KIND_OF_MEASURE = {CARDINALITY: b"sketch", DISTINCT: b"unit"}
+_MEASURE_OF_KIND = {kind: measure for measure, kind in _KIND_OF_MEASURE.items()}
+# The members that a progress record has even at their defaults.
+_ALWAYS = {"sketches": 0, "horizon_ms": None}
+_ALWAYS_OF_A_SOURCE = {"offset": 0, "horizon_ms": None, "time_ms": None, "recent_ms": ()}
 
 
 class SketchKey(NamedTuple):
     epoch: int
     pane: Pane
     key: str
-    unweighted: bool
+    measure: str
     tier: str = ""
     """The length of a `history` tier's panes, or empty for the stream's own."""
 
@@ -61,7 +62,7 @@ class Gap(msgspec.Struct, rename={"total": "count"}):
         return Mark(self.cause, self.start_ms, self.end_ms, self.total)
 
 
-class SourceProgress(msgspec.Struct, kw_only=True):
+class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """How much of one source topic's partition the sketches hold."""
 
     offset: int = 0
@@ -90,12 +91,13 @@ class SourceProgress(msgspec.Struct, kw_only=True):
     """The source is another stream's changelog, and a progress record of it has been read."""
 
 
-class Progress(msgspec.Struct, kw_only=True, rename={"start": "from"}):
+class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start": "from"}):
     """Written once the broker has acknowledged the sketches of all that `sources` has read."""
 
     settings: dict[str, Any]
     sources: dict[str, SourceProgress] = {}
     sketches: int = 0
+    """How many the first measure has stored."""
     horizon_ms: int | None = None
     start: Start | None = None
     history: dict[str, int] = {}
@@ -113,10 +115,10 @@ class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
     first_offset: int = 0
 
 
-def sketch_prefix(epoch: int, pane: Pane, tier: str = "", *, unweighted: bool = False) -> bytes:
+def sketch_prefix(epoch: int, pane: Pane, tier: str = "", measure: str = CARDINALITY) -> bytes:
     """A sketch record's key up to the event key, which follows in UTF-8."""
     head = b"%b%b/" % (_HISTORY, tier.encode()) if tier else b"v1/"
-    return b"%b%b/%d/%d/%d/" % (head, b"unit" if unweighted else b"sketch", epoch, *pane)
+    return b"%b%b/%d/%d/%d/" % (head, _KIND_OF_MEASURE[measure], epoch, *pane)
 
 
 def progress_key(epoch: int) -> bytes:
@@ -131,9 +133,9 @@ def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
         rest = b"v1/" + rest
     try:
         match rest.split(b"/", 5):
-            case [b"v1", b"sketch" | b"unit" as kind, epoch, start, end, key]:
-                pane = Pane(_number(start), _number(end))
-                return SketchKey(_number(epoch), pane, key.decode(), kind == b"unit", tier.decode())
+            case [b"v1", kind, epoch, start, end, key] if kind in _MEASURE_OF_KIND:
+                pane, measure = Pane(_number(start), _number(end)), _MEASURE_OF_KIND[kind]
+                return SketchKey(_number(epoch), pane, key.decode(), measure, tier.decode())
             case [b"v1", b"progress", epoch]:
                 return ProgressKey(_number(epoch))
             case [b"v1", b"claim"] | [b"v1", b"note", *_]:
@@ -162,26 +164,21 @@ def check_keys(keys: Iterable[bytes]) -> None:
 
 def encode_progress(progress: Progress) -> bytes:
     """A stream of one topic has that source's members at the top, and no `sources`."""
-    members = msgspec.to_builtins(progress)
-    for source in members["sources"].values():
-        _drop_unused(source, *_OPTIONAL_OF_A_SOURCE)
-        if source["leader_epoch"] is None:
-            del source["leader_epoch"]
-        _drop_unused(source["counts"], "filtered", "lost")
-    _drop_unused(members, "from", "history", "retention_ms", "top", "partitions")
+    members = _ALWAYS | msgspec.to_builtins(progress)
+    members["sources"] = {
+        topic: _source_members(source) for topic, source in progress.sources.items()
+    }
     if isinstance(topic := progress.settings["topic"], str):
         members = members.pop("sources")[topic] | members
-    return msgspec.json.encode(dict(sorted(members.items(), key=_place_in_record)))
+    return msgspec.json.encode(members)
 
 
-def _drop_unused(members: dict[str, Any], *names: str) -> None:
-    for name in names:
-        if not members[name]:
-            del members[name]
-
-
-def _place_in_record(member: tuple[str, Any]) -> int:
-    return _FIRST_MEMBERS.index(member[0]) if member[0] in _FIRST_MEMBERS else len(_FIRST_MEMBERS)
+def _source_members(source: SourceProgress) -> dict[str, Any]:
+    members: dict[str, Any] = _ALWAYS_OF_A_SOURCE | msgspec.to_builtins(source)
+    for name in ("filtered", "lost"):  # present only if there are any
+        if not members["counts"][name]:
+            del members["counts"][name]
+    return members
 
 
 def parse_progress(raw: bytes) -> Progress:

@@ -11,7 +11,7 @@ from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.state.records import Progress, ProgressKey, SketchKey
-from gmstream.state.tombstones import TombstoneTracker
+from gmstream.state.tombstones import Run, TombstoneTracker
 from gmstream.state.topics import TopicNames
 from gmstream.windows import format_duration
 
@@ -27,12 +27,17 @@ class Replica:
         self.number, self.settings = number, settings
         self.tp = TopicPartition(names.changelog, number)
         self.panes = settings.new_panes()
-        self.tombstones = TombstoneTracker(settings)
+        self.tombstones = {
+            name: TombstoneTracker(name, measure, settings.history)
+            for name, measure in self.panes.measures.items()
+        }
         self.offset = 0
         """It holds every record before this offset, except those that a former owner wrote late."""
         self._fixed = settings.fixed()
         self.progress = Progress(settings=self._fixed)
         self.progress_epoch = -1
+        self.progress_epochs: set[int] = set()
+        """The epochs whose progress record is live."""
         self.max_epoch = -1
         self.is_warm = False
         """Whether it has once been at the changelog's end."""
@@ -60,7 +65,14 @@ class Replica:
         self.offset = max(self.offset, offset)
         self.progress, self.progress_epoch, self.is_trimmed = progress, epoch, False
         self.commits = {}
-        self.panes.changes.acknowledge()
+        for measure in self.panes.measures.values():
+            measure.changes.acknowledge()
+
+    def take_earlier_progress(self, epoch: int) -> list[Run]:
+        """The progress records to delete once this epoch has written its own."""
+        earlier = {writer for writer in self.progress_epochs if writer < epoch}
+        self.progress_epochs = self.progress_epochs - earlier | {epoch}
+        return [(records.progress_key(writer), [b""]) for writer in earlier]
 
     def has_lost_records(self) -> bool:
         """Whether the log has fewer sketches than its progress record says were written."""
@@ -69,7 +81,7 @@ class Replica:
         # New sketches written after the progress record could make up the count and hide a loss.
         # But after compaction a healthy log may also have a sketch only after that record. So
         # count only the sketches before it if the log's start is known to have been deleted.
-        found = self._sketches_at_progress if self.is_trimmed else self.panes.stored_count
+        found = self._sketches_at_progress if self.is_trimmed else self.panes.first.stored_count
         return found < self.progress.sketches
 
     def apply(self, batch: Iterable[tuple[bytes | None, bytes | None]]) -> None:
@@ -89,9 +101,9 @@ class Replica:
                     case ProgressKey(epoch):
                         self.max_epoch = max(self.max_epoch, epoch)
                         if value is None:
-                            self.tombstones.progress_epochs.discard(epoch)
+                            self.progress_epochs.discard(epoch)
                         else:
-                            self.tombstones.progress_epochs.add(epoch)
+                            self.progress_epochs.add(epoch)
                             self.apply_progress(epoch, records.parse_progress(value))
             if run:
                 values[raw_key[len(prefix) :]] = value
@@ -100,14 +112,18 @@ class Replica:
     def apply_progress(self, epoch: int, progress: Progress) -> None:
         self._check_settings(progress.settings)
         self.panes.expire(self._horizons_of(progress))
-        self.tombstones.saw_expiry(self.panes.take_expired())
+        for name, expired in self.panes.take_expired().items():
+            self.tombstones[name].saw_expiry(expired)
         if epoch >= self.progress_epoch:
             self.progress, self.progress_epoch = progress, epoch
             if self.is_warm:
                 self.pass_on_settings()
-            self.panes.changes.saw_written_history(self._horizons_of(progress))
+            measures = self.panes.measures.values()
+            for measure in measures:
+                measure.changes.saw_written_history(self._horizons_of(progress))
             if self.is_trimmed:
-                self._sketches_at_progress = self.panes.stored_count
+                # Every measure has the same keys, but one's records may be older than another's.
+                self._sketches_at_progress = min(measure.stored_count for measure in measures)
 
     def pass_on_settings(self) -> None:
         """Another worker may have been given a longer `retention` or `top` since this one began."""
@@ -125,17 +141,16 @@ class Replica:
         if run.tier and run.tier not in self.settings.history:
             raise self._mismatch("history", [run.tier])
         level = self.settings.history.index(run.tier) + 1 if run.tier else 0
-        if run.unweighted and not self.settings.distinct:
-            raise self._mismatch("distinct", True)
-        if not run.unweighted and len(live) < len(values):
-            self.tombstones.saw_tombstone((level, run.pane), run.epoch)
-        if not run.unweighted and live:
-            gone = self.panes.tiers[level].has_expired(run.pane)
-            self.tombstones.saw_records((level, run.pane), run.epoch, list(live), has_expired=gone)
+        if run.measure not in self.panes.measures:
+            raise self._mismatch(run.measure, True)
+        tracker = self.tombstones[run.measure]
+        if len(live) < len(values):
+            tracker.saw_tombstone((level, run.pane), run.epoch)
         if live:
-            self._check_sketches(run, level, Sketch.from_bytes(next(iter(live.values()))))
-            sketches = list(live.values())
-            self.panes.load(level, run.pane, list(live), sketches, unweighted=run.unweighted)
+            keys, sketches = list(live), list(live.values())
+            tracker.saw_records((level, run.pane), run.epoch, keys)
+            self._check_sketches(run, level, Sketch.from_bytes(sketches[0]))
+            self.panes.measures[run.measure].load(level, run.pane, keys, sketches)
 
     def _horizons_of(self, progress: Progress) -> list[int]:
         return records.stored_horizons(progress, self.settings.history)

@@ -4,48 +4,44 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from gmstream.kafka.writer import Record
-from gmstream.settings.stream import Settings
-from gmstream.state.records import progress_key, sketch_prefix
+from gmstream.state.records import sketch_prefix
 from gmstream.windows.changes import Changes, TierPane
-from gmstream.windows.panes import Panes
+from gmstream.windows.measure import MeasurePanes
 
 _MAX_EPOCHS_OF_A_PANE = 2
+
+Run = tuple[bytes, Iterable[bytes]]
+"""The prefix that some records' keys share, and the rest of each key."""
 
 
 class Tombstones:
     """Tombstone records. They can be iterated again, if writing them fails."""
 
-    def __init__(self) -> None:
-        self.runs: list[tuple[bytes, Iterable[bytes]]] = []
-        """The prefix that some records' keys share, and the rest of each key."""
+    def __init__(self, runs: Sequence[Run]) -> None:
+        self.runs = runs
 
     def __iter__(self) -> Iterator[Record]:
         return ((prefix + key, None, None) for prefix, keys in self.runs for key in keys)
 
 
 class TombstoneTracker:
-    """A record's key has its writer's epoch, so a new owner never overwrites an old one's records.
+    """Tracks the records of one measure.
 
+    A record's key has its writer's epoch, so a new owner never overwrites an old one's records.
     It deletes them when their pane expires. And if a pane already has records of two other epochs,
     it writes all of that pane itself and then deletes those. A list of the keys that each epoch
     wrote would not fit in memory, so every key of the pane gets a tombstone.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, name: str, measure: MeasurePanes, history: Sequence[str]) -> None:
+        self._name, self._measure, self._lengths = name, measure, ["", *history]
         self.epochs: dict[TierPane, set[int]] = {}
-        self.progress_epochs: set[int] = set()
-        """The epochs whose progress record is live."""
         self._expired: dict[tuple[TierPane, int], list[Iterable[bytes]]] = defaultdict(list)
         """The event keys of records that are still live, by their expired pane and their epoch."""
-        self._tiers = ["", *settings.history]
-        # The unweighted sketch is written second and deleted first, so that a crash never leaves
-        # it without its weighted one.
-        self._unweighted_first = (True, False) if settings.distinct else (False,)
 
-    def saw_records(
-        self, place: TierPane, epoch: int, keys: Sequence[bytes], *, has_expired: bool
-    ) -> None:
-        if has_expired:
+    def saw_records(self, place: TierPane, epoch: int, keys: Sequence[bytes]) -> None:
+        level, pane = place
+        if self._measure.tiers[level].has_expired(pane):
             self._expired[place, epoch].append(keys)
         else:
             self.epochs.setdefault(place, set()).add(epoch)
@@ -67,27 +63,23 @@ class TombstoneTracker:
         """Whether this epoch is to write all of a pane, and delete the records of the others."""
         return len(self.epochs.get(place, set()) | {epoch}) > _MAX_EPOCHS_OF_A_PANE
 
-    def prefix(self, place: TierPane, epoch: int, *, unweighted: bool) -> bytes:
+    def prefix(self, place: TierPane, epoch: int) -> bytes:
         level, pane = place
-        return sketch_prefix(epoch, pane, self._tiers[level], unweighted=unweighted)
+        return sketch_prefix(epoch, pane, self._lengths[level], self._name)
 
-    def take_due(self, changes: Changes, panes: Panes, epoch: int) -> Tombstones:
-        """The tombstones to write once this epoch's checkpoint has been acknowledged."""
-        self.saw_expiry(panes.take_expired())
+    def take_due(self, changes: Changes, epoch: int) -> list[Run]:
+        """The records to delete once this epoch's checkpoint has been acknowledged."""
+        self.saw_expiry(self._measure.take_expired())
         due, self._expired = self._expired, defaultdict(list)
-        for place in changes.weighted:
+        for place in changes.sketches:
             epochs = self.epochs.setdefault(place, set())
             if place in changes.whole and (earlier := {e for e in epochs if e < epoch}):
-                keys = panes.tiers[place[0]].parts(place[1]).keys()
-                due |= {(place, each): [keys] for each in earlier}
+                keys = self._measure.tiers[place[0]].parts(place[1]).keys()
+                due |= {(place, writer): [keys] for writer in earlier}
                 epochs -= earlier
             epochs.add(epoch)
-
-        tombstones, earlier = Tombstones(), {each for each in self.progress_epochs if each < epoch}
-        tombstones.runs += [(progress_key(each), [b""]) for each in earlier]
-        self.progress_epochs = self.progress_epochs - earlier | {epoch}
-        for (place, writer), runs in due.items():
-            for unweighted in self._unweighted_first:
-                prefix = self.prefix(place, writer, unweighted=unweighted)
-                tombstones.runs += [(prefix, keys) for keys in runs]
-        return tombstones
+        return [
+            (self.prefix(place, writer), keys)
+            for (place, writer), runs in due.items()
+            for keys in runs
+        ]

@@ -1,4 +1,4 @@
-"""Which of a partition's sketches the changelog may lack."""
+"""Which of a measure's sketches the changelog may lack."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,8 +14,7 @@ TierPane = tuple[int, Pane]
 class Changes(NamedTuple):
     """What a checkpoint must write."""
 
-    weighted: dict[TierPane, Sketches]
-    unweighted: dict[TierPane, Sketches]
+    sketches: dict[TierPane, Sketches]
     whole: set[TierPane]
     """The panes that are written in full, changed or not."""
 
@@ -26,8 +25,8 @@ class ChangeTracker:
     None may be forgotten: folding an event again changes nothing, and so would not mark it again.
     """
 
-    def __init__(self, tiers: Sequence[Tier], unweighted: Sequence[Tier]) -> None:
-        self._tiers, self._unweighted = tiers, unweighted
+    def __init__(self, tiers: Sequence[Tier]) -> None:
+        self._tiers = tiers
         self._rolled_up: dict[Pane, Entries] = {}
         """Changes to tier 0 whose marks a roll-up has taken."""
         self.unmarked: set[TierPane] = set()
@@ -76,19 +75,13 @@ class ChangeTracker:
         self.unmarked, self.rebuilt = self.unmarked - whole, self.rebuilt - whole
         self.in_flight, self.is_history_due = marked.keys() | whole, False
 
-        weighted, unweighted = {}, {}
+        sketches = {}
         for level, pane in sorted(self.in_flight):
-            place = level, pane
-            others = [tier for tier in self._unweighted[level:][:1] if pane in tier.sketches]
-            if place in whole:
-                weighted[place] = tiers[level].parts(pane).sketches()
-                for tier in others:
-                    unweighted[place] = tier.parts(pane).sketches()
+            if (level, pane) in whole:
+                sketches[level, pane] = tiers[level].parts(pane).sketches()
             else:
-                weighted[place] = Sketches(marked[place])
-                for tier in others:
-                    unweighted[place] = Sketches(tier.find(pane, marked[place].packed_keys()))
-        return Changes(weighted, unweighted, whole)
+                sketches[level, pane] = Sketches(marked[level, pane])
+        return Changes(sketches, whole)
 
     def acknowledge(self) -> None:
         self.in_flight = set()

@@ -61,8 +61,8 @@ class Bench:
         return found
 
     async def changes(self, before_ms):
-        changed = self.panes.take_changes().weighted.items()
-        self.panes.changes.acknowledge()
+        changed = self.panes.first.take_changes().sketches.items()
+        self.panes.first.changes.acknowledge()
         keys = {pane.middle_ms: set(each.entries.keys()) for (_, pane), each in changed}
         return Changes({ms: found for ms, found in keys.items() if ms < (before_ms or 0)})
 

@@ -58,8 +58,12 @@ class Worker:
         replica.offset, replica.is_warm = self.log.end, True
         assert replica.is_complete
 
+    def release(self):
+        for measure in self.panes.measures.values():
+            measure.changes.abandon()
+
     def take_over(self):
-        self.panes.changes.abandon()
+        self.release()
         self.follow()
         progress = self.replica.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
@@ -78,7 +82,7 @@ class Worker:
         await checkpoint.finish(self.log, NAMES)
 
     def load_all(self):
-        for tier in (*self.panes.tiers, *self.panes.unweighted):
+        for tier in self.panes.all_tiers:
             for pane in list(tier.evicted):
                 count = tier.count_in(pane)
                 for some in tier.stored[pane].read():
@@ -131,7 +135,7 @@ def test_the_changelog_and_every_replica_end_right_whatever_happens(seed, tmp_pa
                 worker.stores.stop()
                 workers[name], has_failed = start(name), has_failed or worker is owner
             if has_failed or draw.random() < 0.1:
-                owner.panes.changes.abandon()
+                owner.release()
                 owner = workers[draw.choice("ab")].take_over()
         await owner.checkpoint()
         log.compact()
@@ -175,7 +179,7 @@ def test_answers_from_disk_are_those_from_memory(ask, monkeypatch):
 
     async def answer(limit):
         worker = await filled(with_more_keys(traffic(0, 30)), memory_limit=limit, key="key")
-        assert any(tier.evicted for tier in worker.panes.tiers) == (limit != "1GB")
+        assert any(tier.evicted for tier in worker.panes.all_tiers) == (limit != "1GB")
         return await ask(Stream(worker.settings, worker.partition.for_query()))
 
     assert asyncio.run(answer("1B")) == asyncio.run(answer("20kB")) == asyncio.run(answer("1GB"))
@@ -186,7 +190,7 @@ def test_the_chunks_of_expired_and_rewritten_panes_are_deleted(tmp_path):
         worker = await filled(traffic(0), memory_limit="1B", state_dir=tmp_path)
         await worker.stores.sweep(worker.replica)
         worker.stores.stop()
-        tiers = *worker.panes.tiers, *worker.panes.unweighted
+        tiers = worker.panes.all_tiers
         return {id for tier in tiers for each in tier.stored.values() for id in each.ids if id}
 
     used = asyncio.run(run())

@@ -80,20 +80,20 @@ def traffic(seed, hours=100):
     ]
 
 
-def sketches(events, tier, *, unweighted=False):
+def sketches(events, tier, measure="cardinality"):
     found = defaultdict(lambda: defaultdict(lambda: Sketch(16)))
     for event in events:
         if event["time"] >= tier.horizon_ms:
-            weight = 1 if unweighted else event["weight"]
+            weight = 1 if measure == "distinct" else event["weight"]
             found[tier.grid.pane(event["time"])][event["key"]].add(event["id"], weight)
     return found
 
 
 def assert_every_tier_is_right(panes, events):
     panes.roll_up()
-    for tier, unweighted in zip(panes.tiers, panes.unweighted, strict=True):
-        assert tier.sketches == sketches(events, tier)
-        assert unweighted.sketches == sketches(events, tier, unweighted=True)
+    for measure in ("cardinality", "distinct"):
+        for tier in panes.measures[measure].tiers:
+            assert tier.sketches == sketches(events, tier, measure)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -123,7 +123,9 @@ def test_every_tier_is_right_through_crashes_and_compaction(seed):
     owner.checkpoint()
     owner.compact()
     for key in (records.parse_key(raw) for raw, _ in owner.log if b"/progress/" not in raw):
-        assert key.pane in panes.tiers[["", "1h", "1d"].index(key.tier)].sketches
+        assert (
+            key.pane in panes.measures[key.measure].tiers[["", "1h", "1d"].index(key.tier)].sketches
+        )
 
 
 def test_a_coarse_pane_is_written_once_and_where_no_reader_of_minutes_looks():
@@ -145,7 +147,7 @@ def test_golden_records_of_tiers_open_whole():
     owner.log = [(key.encode(), bytes.fromhex(value)) for key, value in golden["records"].items()]
     owner.restart()
     assert_every_tier_is_right(owner.partition.panes, golden["events"])
-    assert [len(tier.sketches) for tier in owner.partition.panes.tiers] == [2, 3, 2]
+    assert [len(tier.sketches) for tier in owner.partition.panes.first.tiers] == [2, 3, 2]
 
 
 def test_history_is_built_from_the_panes_that_are_held():
@@ -228,7 +230,7 @@ def test_a_compacted_changelog_with_tiers_feeds_another_stream(options):
     batch = decode_sketches(messages, settings)
     assert batch.rejections == []
     batch.merge_into(panes)
-    panes.expire([owner.partition.panes.horizons[-1]] * len(panes.tiers))
-    for tier in panes.tiers:
+    panes.expire([owner.partition.panes.horizons[-1]] * len(panes.first.tiers))
+    for tier in panes.first.tiers:
         assert tier.sketches == sketches(events, tier)
-    assert len(panes.tiers[-1].sketches) == 4
+    assert len(panes.first.tiers[-1].sketches) == 4

@@ -1,6 +1,7 @@
 """Restoring and tombstones, over changelog records written out by hand."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.replica import Replica
+from gmstream.state.tombstones import Tombstones
 from tests.events_by_hand import MINUTE, minute
 from tests.state.partitions import NAMES
 
 SETTINGS = Settings.parse("s", {"id": "user"})
+DISTINCT = Settings.parse("s", {"id": "user", "distinct": True})
 GOLDEN = Path(__file__).with_name("golden") / "changelog-v1.json"
 
 
@@ -38,9 +41,13 @@ def sketch(epoch, number, *ids):
     return Record(key(epoch, number), sketch_of(*ids).to_bytes())
 
 
-def progress(epoch, offset=0, **values):
+def unit(epoch, number, *ids):
+    return Record(key(epoch, number).replace(b"/sketch/", b"/unit/"), sketch_of(*ids).to_bytes())
+
+
+def progress(epoch, offset=0, settings=SETTINGS, **values):
     value = Progress(
-        settings=SETTINGS.fixed(), sources={"s": SourceProgress(offset=offset)}, **values
+        settings=settings.fixed(), sources={"s": SourceProgress(offset=offset)}, **values
     )
     return Record(records.progress_key(epoch), records.encode_progress(value))
 
@@ -53,10 +60,13 @@ def restore(*log, settings=SETTINGS, is_trimmed=False):
 
 
 def due_tombstones(state, epoch=99):
-    tracker, panes = state.tombstones, state.panes
-    changes = panes.take_changes(lambda place: tracker.is_crowded(place, epoch))
-    panes.changes.acknowledge()
-    return {raw_key for raw_key, _, _ in tracker.take_due(changes, panes, epoch)}
+    runs = state.take_earlier_progress(epoch)
+    for name, measure in state.panes.measures.items():
+        tracker = state.tombstones[name]
+        changes = measure.take_changes(partial(tracker.is_crowded, epoch=epoch))
+        measure.changes.acknowledge()
+        runs += tracker.take_due(changes, epoch)
+    return {raw_key for raw_key, _, _ in Tombstones(runs)}
 
 
 def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():
@@ -107,6 +117,34 @@ def test_a_sketch_that_is_missing_before_its_progress_is_noticed():
     assert has_lost(sketch(0, 1, 1), progress(0, sketches=2), sketch(0, 2, 1)) == [True, False]
     assert has_lost(sketch(0, 1, 1), progress(0, sketches=2)) == [True, True]
     assert has_lost() == [True, False]
+
+
+def test_each_measure_deletes_the_records_that_it_has():
+    log = sketch(0, 0, 1), unit(0, 0, 1), sketch(3, 0, 1), unit(5, 0, 1, 2)
+    state = restore(*log, Record(log[1].key, None), settings=DISTINCT)
+    state.panes.expire([MINUTE])
+    assert due_tombstones(state) == {log[0].key, log[2].key, log[3].key}
+
+
+def test_a_trimmed_log_that_lacks_only_a_later_measure_is_noticed():
+    log = unit(0, 0, 1), sketch(0, 0, 1), progress(0, settings=DISTINCT, sketches=1)
+    assert not restore(*log, settings=DISTINCT, is_trimmed=True).has_lost_records()
+    assert restore(*log[1:], settings=DISTINCT, is_trimmed=True).has_lost_records()
+
+
+def test_records_of_a_measure_that_the_stream_lacks_are_refused():
+    with pytest.raises(ConfigError, match=r"distinct is unset, but .* with True"):
+        restore(unit(0, 0, 1))
+
+
+def test_progress_has_its_documented_members_even_at_their_defaults():
+    counts = {"accepted": 0, "skipped": 0, "rejected": {}}
+    source = {"offset": 0, "counts": counts, "horizon_ms": None, "time_ms": None, "recent_ms": []}
+    top = {"settings": SETTINGS.fixed(), "sketches": 0, "horizon_ms": None}
+    assert json.loads(progress(0).value) == top | source
+    both = Settings.parse("s", {"topic": ["s", "t"]})
+    written = json.loads(progress(0, settings=both).value)
+    assert written == top | {"settings": both.fixed(), "sources": {"s": source}}
 
 
 def test_the_highest_epoch_is_known_so_that_a_new_one_outranks_a_copied_changelogs():
@@ -190,5 +228,6 @@ def test_golden_records_open_whole_and_are_still_what_is_written():
         horizon_ms=start_ms - 1440 * MINUTE,
     )
     assert log[0] == records.CLAIM[:2]
-    assert Record(records.progress_key(4), records.encode_progress(state.progress)) in log
+    golden_progress = json.loads(dict(log)[records.progress_key(4)])
+    assert json.loads(records.encode_progress(state.progress)) == golden_progress
     assert Record(key(4, start_ms // MINUTE, "a/b ü"), sketch_of("x", "y", 42).to_bytes()) in log

@@ -30,8 +30,8 @@ def test_each_event_reaches_the_sketch_of_its_pane_and_key(panes, keys, minutes)
 
 def changes(panes, events):
     panes.fold(columns(events))
-    changed = panes.take_changes().weighted.items()
-    panes.changes.acknowledge()
+    changed = panes.first.take_changes().sketches.items()
+    panes.first.changes.acknowledge()
     return {pane.start_ms: sorted(sketches.entries.keys()) for (_, pane), sketches in changed}
 
 
@@ -42,25 +42,33 @@ def test_only_real_changes_are_reported(panes):
     assert changes(panes, again) == {MINUTE: ["b"]}
 
 
-def test_both_kinds_of_sketch_are_reported_together():
+def test_each_measure_reports_its_own_changes():
     panes = Settings.parse("s", {"distinct": True}).new_panes()
-    for weight in (5, 6):
-        panes.fold(columns([(0, "a", 1, weight)]))
-        values = [
-            kind[0, minute(0)].entries.sketches()[0].cardinality().value
-            for kind in panes.take_changes()[:2]
-        ]
-        assert values == [weight, 1]
+
+    def changed(id, weight):
+        panes.fold(columns([(0, "a", id, weight)]))
+        values = {}
+        for name, measure in panes.measures.items():
+            for sketches in measure.take_changes().sketches.values():
+                values[name] = sketches.entries.sketches()[0].cardinality().value
+            measure.changes.acknowledge()
+        return values
+
+    assert list(panes.measures) == ["cardinality", "distinct"]
+    assert changed(1, 5) == {"cardinality": 5, "distinct": 1}
+    assert changed(1, 6) == {"cardinality": 6}
+    assert changed(2, 0) == {"distinct": 2}
+    assert len(panes) == 1
 
 
 def test_stored_sketches_load_without_counting_as_changes(panes):
     first, second = Sketch(16, 7), Sketch(16, 7)
     first.update(range(5))
     second.update(range(100))
-    panes.load(0, minute(0), ["ü".encode(), b""], [first.to_bytes()] * 2)
-    panes.load(0, minute(0), [b""], [second.to_bytes()])
+    panes.first.load(0, minute(0), ["ü".encode(), b""], [first.to_bytes()] * 2)
+    panes.first.load(0, minute(0), [b""], [second.to_bytes()])
     assert panes.sketches == {minute(0): {"ü": first, "": second}}
-    assert panes.take_changes().weighted == {}
+    assert panes.first.take_changes().sketches == {}
 
 
 def test_a_key_whose_events_weigh_0_is_stored_once(panes):
@@ -80,7 +88,7 @@ def test_expiry_gives_the_memory_back(panes):
     assert panes.nbytes > sum(len(sketch.to_bytes()) for sketch in sketches)
 
     panes.expire([MINUTE])
-    changed, expired = panes.take_changes().weighted, panes.take_expired()
+    changed, expired = panes.first.take_changes().sketches, panes.take_expired()["cardinality"]
     assert sorted(expired[0, minute(0)]) == [b"k0", b"k1", b"k2", b"other"]
     assert list(changed) == [(0, minute(1))]
     panes.expire([0])  # a horizon never moves back

@@ -16,6 +16,7 @@ from gmstream.state.disk.stores import Stores
 from gmstream.state.replica import Replica
 from gmstream.timeouts import give_up_after
 from gmstream.windows import Pane
+from gmstream.windows.measure import MeasurePanes
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class _RankedPane(NamedTuple):
     rank: tuple[bool, int, int]
     """A standby's panes leave memory first, then the least recently used, then the oldest."""
     replica: Replica
+    measure: MeasurePanes
     level: int
     pane: Pane
 
@@ -109,42 +111,42 @@ class PaneCache:
 
     async def _evict_pane(self, ranked: _RankedPane) -> bool:
         """Returns False if a checkpoint is writing the pane, so evicting it would free nothing."""
-        _, replica, level, pane = ranked
-        panes = replica.panes
-        if not any(tier.sketches[pane] for tier in panes.holders(level, pane)):
+        _, replica, measure, level, pane = ranked
+        tier = measure.tiers[level]
+        if not tier.sketches.get(pane):
             return True
         try:
-            for tier in panes.holders(level, pane):
-                if pane in tier.unstored:
-                    await self._stores.store(replica, tier, pane)
-                    self._saw_write()
+            if pane in tier.unstored:
+                await self._stores.store(replica, tier, pane)
+                self._saw_write()
         except DiskFullError:
             raise
         except UnavailableError:  # its replica is being dropped
             return True
-        if (level, pane) in panes.changes.in_flight:
+        if (level, pane) in measure.changes.in_flight:
             return False
-        panes.evict(level, pane)
+        measure.evict(level, pane)
         return True
 
     async def _load(self) -> None:
         """Bring back the panes that were used last, while there is room."""
         assigned, deadline = self._assigned, time.monotonic() + _LOAD_S
         room = _LOAD_TO * self._limit - assigned.nbytes
-        tiers = (tier for each in assigned.replicas.values() for tier in each.panes.tiers)
+        tiers = (tier for each in assigned.replicas.values() for tier in each.panes.all_tiers)
         if room <= 0 or not any(tier.evicted for tier in tiers):
             return
-        for _, replica, level, pane in sorted(self._ranked_panes(), key=_rank, reverse=True):
-            for tier in replica.panes.holders(level, pane):
-                if (stored := tier.parts(pane).stored) is None:
-                    continue
-                if time.monotonic() > deadline or (room := room - stored.nbytes) < 0:
-                    return
-                chunks = stored.read()
-                with contextlib.suppress(UnavailableError):  # the replica is to be dropped
-                    while some := await asyncio.to_thread(list, islice(chunks, _CHUNKS_AT_A_TIME)):
-                        for chunk in some if pane in tier.evicted else ():
-                            tier.bring_back(pane, chunk)
+        for _, _, measure, level, pane in sorted(self._ranked_panes(), key=_rank, reverse=True):
+            tier = measure.tiers[level]
+            if pane not in tier.evicted:
+                continue
+            stored = tier.stored[pane]
+            if time.monotonic() > deadline or (room := room - stored.nbytes) < 0:
+                return
+            chunks = stored.read()
+            with contextlib.suppress(UnavailableError):  # the replica is to be dropped
+                while some := await asyncio.to_thread(list, islice(chunks, _CHUNKS_AT_A_TIME)):
+                    for chunk in some if pane in tier.evicted else ():
+                        tier.bring_back(pane, chunk)
 
     async def _sweep(self) -> None:
         for replica in list(self._assigned.replicas.values()):
@@ -154,10 +156,11 @@ class PaneCache:
     def _ranked_panes(self) -> Iterator[_RankedPane]:
         for number, replica in self._assigned.replicas.items():
             is_owned = number in self._assigned.numbers
-            for level, tier in enumerate(() if replica.faults else replica.panes.tiers):
-                for pane in tier.sketches:
-                    rank = is_owned, tier.last_use.get(pane, 0), pane.end_ms
-                    yield _RankedPane(rank, replica, level, pane)
+            for measure in () if replica.faults else replica.panes.measures.values():
+                for level, tier in enumerate(measure.tiers):
+                    for pane in tier.sketches:
+                        rank = is_owned, tier.last_use.get(pane, 0), pane.end_ms
+                        yield _RankedPane(rank, replica, measure, level, pane)
 
     @contextlib.contextmanager
     def _writing_to_disk(self) -> Iterator[None]:

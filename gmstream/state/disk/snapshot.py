@@ -15,7 +15,7 @@ from gmstream.state.disk.chunks import ChunkedPane, PaneWriter
 from gmstream.state.replica import Replica
 from gmstream.windows import Pane
 
-_VERSION = 1
+_VERSION = 2
 
 
 class _Header(msgspec.Struct):
@@ -28,12 +28,17 @@ class _Header(msgspec.Struct):
 class _PaneRow(msgspec.Struct, array_like=True):
     level: int
     pane: Pane
-    is_unweighted: bool
     firsts: bytes
     ids: bytes
     count: int
     nbytes: int
     epochs: set[int]
+
+
+class _Measure(msgspec.Struct):
+    panes: list[_PaneRow]
+    unwritten: set[tuple[int, Pane]]
+    rebuilt: set[tuple[int, Pane]]
 
 
 class _Root(_Header):
@@ -43,9 +48,7 @@ class _Root(_Header):
     max_epoch: int
     progress_epochs: set[int]
     horizons: tuple[int, ...]
-    panes: list[_PaneRow]
-    unwritten: set[tuple[int, Pane]]
-    rebuilt: set[tuple[int, Pane]]
+    measures: dict[str, _Measure]
     chunk_ids: bytes
 
 
@@ -56,18 +59,17 @@ def encode(
 
     Keep those panes until the next snapshot, or their chunks will be swept.
     """
-    panes, rows, used = replica.panes, [], []
-    for tiers in (panes.tiers, panes.unweighted):
-        for level, tier in enumerate(tiers):
+    measures, used = {}, []
+    for name, measure in replica.panes.measures.items():
+        rows = []
+        for level, tier in enumerate(measure.tiers):
             for pane, stored in tier.stored.items():
                 assert isinstance(stored, ChunkedPane)
                 arrays = stored.firsts.tobytes(), stored.ids.tobytes()
-                epochs = replica.tombstones.epochs.get((level, pane), set())
-                kind = tiers is panes.unweighted
-                rows.append(
-                    _PaneRow(level, pane, kind, *arrays, stored.count, stored.nbytes, epochs)
-                )
+                epochs = replica.tombstones[name].epochs.get((level, pane), set())
+                rows.append(_PaneRow(level, pane, *arrays, stored.count, stored.nbytes, epochs))
                 used.append(stored)
+        measures[name] = _Measure(rows, measure.changes.unwritten(), measure.changes.rebuilt)
     snapshot = _Root(
         version=_VERSION,
         changelog_id=changelog_id,
@@ -77,11 +79,9 @@ def encode(
         progress=records.encode_progress(replica.progress),
         progress_epoch=replica.progress_epoch,
         max_epoch=replica.max_epoch,
-        progress_epochs=replica.tombstones.progress_epochs,
-        horizons=panes.horizons,
-        panes=rows,
-        unwritten=panes.changes.unwritten(),
-        rebuilt=panes.changes.rebuilt,
+        progress_epochs=replica.progress_epochs,
+        horizons=replica.panes.horizons,
+        measures=measures,
         chunk_ids=b"".join(each.tobytes() for each in writer.ids),
     )
     return msgspec.msgpack.encode(snapshot), used
@@ -97,18 +97,20 @@ def restore(
     except msgspec.DecodeError:
         raise FormatError("it is from another release") from None
     writer.ids = [np.frombuffer(snapshot.chunk_ids, np.int64)]
-    panes, used = replica.panes, []
-    panes.expire(snapshot.horizons)
-    for row in snapshot.panes:
-        arrays = np.frombuffer(row.firsts, np.uint32), np.frombuffer(row.ids, np.int64)
-        used.append(writer.track(ChunkedPane(writer.store, *arrays, row.count, row.nbytes)))
-        tier = (panes.unweighted if row.is_unweighted else panes.tiers)[row.level]
-        tier.stored[row.pane] = used[-1]
-        tier.evict(row.pane)
-        replica.tombstones.epochs[row.level, row.pane] = row.epochs
-    panes.changes.unmarked, panes.changes.rebuilt = snapshot.unwritten, snapshot.rebuilt
+    replica.panes.expire(snapshot.horizons)
+    used = []
+    for name, measure in replica.panes.measures.items():
+        saved = snapshot.measures[name]
+        for row in saved.panes:
+            arrays = np.frombuffer(row.firsts, np.uint32), np.frombuffer(row.ids, np.int64)
+            used.append(writer.track(ChunkedPane(writer.store, *arrays, row.count, row.nbytes)))
+            tier = measure.tiers[row.level]
+            tier.stored[row.pane] = used[-1]
+            tier.evict(row.pane)
+            replica.tombstones[name].epochs[row.level, row.pane] = row.epochs
+        measure.changes.unmarked, measure.changes.rebuilt = saved.unwritten, saved.rebuilt
     replica.offset, replica.max_epoch = snapshot.offset, snapshot.max_epoch
-    replica.tombstones.progress_epochs = snapshot.progress_epochs
+    replica.progress_epochs = snapshot.progress_epochs
     replica.apply_progress(snapshot.progress_epoch, records.parse_progress(snapshot.progress))
     return used
 

@@ -107,7 +107,7 @@ class Stores:
 
     async def store_all(self, replica: Replica) -> None:
         replica.panes.roll_up()
-        for tier in (*replica.panes.tiers, *replica.panes.unweighted):
+        for tier in replica.panes.all_tiers:
             for pane in sorted(tier.unstored):
                 await self.store(replica, tier, pane)
 
@@ -116,8 +116,7 @@ class Stores:
 
     async def write_snapshot(self, replica: Replica) -> None:
         """Nothing may fold into the replica meanwhile, or this might never end."""
-        panes = replica.panes
-        while any(tier.unstored for tier in (*panes.tiers, *panes.unweighted)):
+        while any(tier.unstored for tier in replica.panes.all_tiers):
             if replica not in self._open:
                 return
             await self.store_all(replica)

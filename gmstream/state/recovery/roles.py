@@ -78,7 +78,8 @@ class Roles:
         if partition := assigned.restored.get(number):
             is_complete = assigned.is_complete(partition.replica)
             del assigned.restored[number]
-            partition.panes.changes.abandon()
+            for measure in partition.panes.measures.values():
+                measure.changes.abandon()
             if not is_complete:
                 self._drop(number)
 

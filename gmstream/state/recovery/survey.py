@@ -14,6 +14,7 @@ from gmstream.sketch import top
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.records import Progress, ProgressKey, SketchKey
+from gmstream.windows.measure import CARDINALITY
 
 _FIRST_RECORDS = 16
 _RETRY_S = 1
@@ -91,7 +92,7 @@ class _Tail:
                 key = records.parse_key(raw_key) if value else None
             except FormatError:  # the restore will say which partition has it
                 continue
-            if value and key and not (isinstance(key, SketchKey) and key.unweighted):
+            if value and key and not (isinstance(key, SketchKey) and key.measure != CARDINALITY):
                 self._newest[type(key)] = value
 
     def result(self) -> Progress | None:
