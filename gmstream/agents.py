@@ -19,7 +19,7 @@ from gmstream.errors import ConfigError
 from gmstream.formats.decoder import Transcoder
 from gmstream.plugin.channel import FetchChannel
 from gmstream.plugin.table import SketchTable
-from gmstream.processing.folding import MessageFolder
+from gmstream.processing.folding import Aggregator
 from gmstream.processing.monitoring.leader import MonitorLeader
 from gmstream.processing.processor import Fetch, SourceProcessor
 from gmstream.processing.reclaimer import Reclaimer
@@ -52,8 +52,8 @@ def add_stream(
     if settings.name in api.streams:
         raise ConfigError(f"there is already a stream named {settings.name!r}: choose another name")
     table = SketchTable(app, settings, names, rack)
-    folder = MessageFolder(table.assigned, transcoders or {})
-    processor = SourceProcessor(table.assigned, table.reader, folder, table.cache.make_room)
+    aggregator = Aggregator(table.assigned, transcoders or {})
+    processor = SourceProcessor(table.assigned, table.reader, aggregator, table.cache.make_room)
     app.tables.add(table)
 
     @app.agent(FetchChannel(app, processor.fetch), name=f"gmstream.{settings.name}")

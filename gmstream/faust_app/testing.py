@@ -18,12 +18,13 @@ from gmstream.formats.decoder import Transcoder
 from gmstream.formats.errors import SchemaNeeded
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
-from gmstream.processing.folding import MessageFolder
+from gmstream.processing.folding import Aggregator
 from gmstream.query.selection import Partial, Selection
 from gmstream.query.status import Alert
 from gmstream.query.stream import Stream
 from gmstream.settings.start import Start
 from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.records import SourceProgress
 from gmstream.state.replica import Replica
@@ -50,10 +51,13 @@ class LocalStream:
         start = Start("latest", wall_clock_ms()) if settings.start == "latest" else settings.start
         assert not isinstance(start, str)
         replica = Replica(0, settings, live.names)
-        self._partition = Partition(replica, list(self._sources.values()), 0, start)
+        sources = list(self._sources.values())
+        self._partition = Partition(0, settings, replica.panes, sources, 0, start)
+        replica.move_to(State.STANDBY)
+        replica.move_to(State.RUNNING, self._partition)
         assigned = AssignedPartitions(settings, live.names, live.lease)
-        assigned.restored[0] = self._partition
-        self._folder = MessageFolder(assigned, transcoders)
+        assigned.replicas[0] = replica
+        self._aggregator = Aggregator(assigned, transcoders)
         is_monitored = settings.monitoring.is_on
         self._monitor = Monitor(Stream(settings, self), self, None) if is_monitored else None
         self._stepping = asyncio.Lock()
@@ -80,11 +84,11 @@ class LocalStream:
         messages = Messages.of([message], [source.offsets.position])
         while True:
             try:
-                batch = self._folder.decode(messages, event.topic)
+                batch = self._aggregator.decode(messages, event.topic)
                 break
             except SchemaNeeded as needed:
-                self._folder.fetch_schemas(needed)
-        self._folder.fold(self._partition, source, messages, batch)
+                self._aggregator.fetch_schemas(needed)
+        self._aggregator.fold(self._partition, source, messages, batch)
         await self.step()
 
     async def step(self) -> None:

@@ -21,6 +21,7 @@ from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.stores import Stores
 from gmstream.state.lease import Lease
+from gmstream.state.lifecycle import State
 from gmstream.state.recovery.follower import Follower
 from gmstream.state.recovery.placement import Report
 from gmstream.state.recovery.queries import ReplicaQueries
@@ -89,7 +90,7 @@ class SketchTable(faust.Table[Any, Any]):
         with self._metadata.attempt():
             await internals.check_group(self._faust)
             assigned.total = await self._topics.align()
-            for number, partition in list(assigned.restored.items()):
+            for number, partition in assigned.restored.items():
                 if len(self._topics.sources_of(number)) > len(partition.sources):
                     self._roles.release(number)  # a smaller topic has grown to have it too
             if len(assigned.urls) < assigned.total:
@@ -122,8 +123,8 @@ class SketchTable(faust.Table[Any, Any]):
         await asyncio.wait([self._spawn(self.cache.write_snapshots)], timeout=_LAST_CHECKPOINT_S)
         for task in self._background:
             task.cancel()
-        self.assigned.restored.clear()
-        self.assigned.replicas.clear()
+        while self.assigned.replicas:
+            self.assigned.replicas.popitem()[1].move_to(State.CLOSED)
         self._stores.stop()
         clients = self.reader, self.writer, self._topics, self._follower.reader
         async with give_up_after(_LAST_CHECKPOINT_S / 2):

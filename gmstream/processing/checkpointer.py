@@ -90,7 +90,7 @@ class Checkpointer:
         """None if the partition's store turns out to be damaged, so that it is to be dropped."""
         self._began[partition] = self._totals(partition)
         try:
-            return Checkpoint(partition)
+            return Checkpoint(self._assigned.replicas[partition.number])
         except DamagedStoreError:
             return None
 

@@ -12,7 +12,9 @@ from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
 
 
-class MessageFolder:
+class Aggregator:
+    """Decodes a stream's messages, and adds their events to a partition."""
+
     def __init__(self, assigned: AssignedPartitions, transcoders: Mapping[str, Transcoder]) -> None:
         self._settings, self._log = assigned.settings, EventLog(assigned)
         self._decoder = None

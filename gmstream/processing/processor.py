@@ -12,7 +12,7 @@ from gmstream.formats.errors import SchemaNeeded
 from gmstream.kafka.compression import MAX_BYTES
 from gmstream.kafka.reader import DamagedBatchError, Fetched, Reader
 from gmstream.kafka.retry_log import RetryLog
-from gmstream.processing.folding import MessageFolder
+from gmstream.processing.folding import Aggregator
 from gmstream.processing.lag import EndOffsetPoller
 from gmstream.processing.pauses import Pauses
 from gmstream.processing.schema_lookups import SchemaLookups
@@ -44,14 +44,14 @@ class SourceProcessor:
         self,
         assigned: AssignedPartitions,
         reader: Reader,
-        folder: MessageFolder,
+        aggregator: Aggregator,
         make_room: Callable[[], Awaitable[None]],
     ) -> None:
         self._assigned, self._reader, self._make_room = assigned, reader, make_room
-        self._folder, name = folder, assigned.settings.name
+        self._aggregator, name = aggregator, assigned.settings.name
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
         self._fetch_retries = RetryLog(f"{name}: reading {', '.join(assigned.settings.topics)}")
-        self._lookups = SchemaLookups(folder.fetch_schemas)
+        self._lookups = SchemaLookups(aggregator.fetch_schemas)
         self._truncation = TruncationChecks(reader)
         self._pauses = Pauses(assigned, self._lookups, self._truncation)
         self._ends = EndOffsetPoller(assigned, reader)
@@ -106,7 +106,7 @@ class SourceProcessor:
         if (
             batch is None
             or self._assigned.disk.is_memory_full
-            or not self._assigned.is_current(partition)
+            or not self._assigned.state_of(partition).is_taken_over
         ):
             return False
         if len(some) > 1 and partition.panes.bytes_to_bring_back(batch.events) > _MAX_LOAD_BYTES:
@@ -115,7 +115,7 @@ class SourceProcessor:
                     return False
             return True
         try:
-            self._folder.fold(partition, source, some, batch)
+            self._aggregator.fold(partition, source, some, batch)
         except DamagedStoreError:
             return False
         self._slicer.learn(some, time.thread_time() - began)
@@ -150,7 +150,7 @@ class SourceProcessor:
         """None if the source has to wait for a schema."""
         while True:
             try:
-                return self._folder.decode(messages, source.tp.topic)
+                return self._aggregator.decode(messages, source.tp.topic)
             except SchemaNeeded as needed:
                 if not await self._lookups.look_up(source, needed):
                     return None

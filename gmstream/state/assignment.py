@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from aiokafka import TopicPartition
 
@@ -13,7 +13,7 @@ from gmstream.query.status import Stall
 from gmstream.settings.stream import Settings
 from gmstream.state.disk_status import DiskStatus
 from gmstream.state.lease import Lease
-from gmstream.state.offsets import State
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
@@ -36,8 +36,6 @@ class AssignedPartitions:
         """The partitions that this worker owns."""
         self.replicas: dict[int, Replica] = {}
         """One for each partition that it owns or follows."""
-        self.restored: dict[int, Partition] = {}
-        """The owned partitions whose takeover is done."""
         self.urls: dict[int, list[str]] = {}
         """The workers that have each partition, the owner first. This one's URL is empty."""
         self.has_warmed_up = False
@@ -52,6 +50,14 @@ class AssignedPartitions:
         self._query_starts: list[float] = []
 
     @property
+    def restored(self) -> Mapping[int, Partition]:
+        """The owned partitions whose takeover is done, as they are now."""
+        replicas = list(self.replicas.values())  # /metrics may call this from another thread
+        return {
+            replica.number: partition for replica in replicas if (partition := replica.partition)
+        }
+
+    @property
     def nbytes(self) -> int:
         return sum(replica.panes.nbytes for replica in list(self.replicas.values()))
 
@@ -63,41 +69,29 @@ class AssignedPartitions:
     @property
     def standbys(self) -> list[Replica]:
         """The warm replicas of partitions that other workers own."""
-        replicas = list(self.replicas.values())
-        return [each for each in replicas if each.is_warm and each.number not in self.numbers]
+        followed = (r for r in list(self.replicas.values()) if r.number not in self.numbers)
+        return [replica for replica in followed if replica.state is State.STANDBY]
 
     @property
     def stalls(self) -> list[Stall]:
         stalls = [source.stall for _, source in self.sources()]
-        stalls += [partition.window_stall for partition in list(self.restored.values())]
+        stalls += [partition.window_stall for partition in self.restored.values()]
         return list(filter(None, stalls))
 
     def sources(self) -> list[tuple[Partition, SourcePartition]]:
-        partitions = list(self.restored.values())  # /metrics may call this from another thread
+        partitions = self.restored.values()
         return [(partition, source) for partition in partitions for source in partition.sources]
 
-    def is_current(self, partition: Partition) -> bool:
-        """Whether this object is still in use. A partition that moves back gets a new one."""
-        return self.restored.get(partition.number) is partition and not partition.replica.faults
+    def state_of(self, partition: Partition) -> State:
+        """CLOSED once it has been released. A partition that moves back gets a new object."""
+        replica = self.replicas.get(partition.number)
+        return replica.state if replica and replica.partition is partition else State.CLOSED
 
-    def owns(self, partition: Partition) -> bool:
-        return self.lease.is_held and self.is_current(partition)
-
-    def holds(self, replica: Replica) -> bool:
-        """False once a replica has been dropped, or has a fault for which it will be."""
-        return self.replicas.get(replica.number) is replica and not replica.faults
-
-    def writes(self, replica: Replica) -> bool:
-        """Whether this worker has taken a replica's partition over, and holds the lease."""
-        partition = self.restored.get(replica.number)
-        return partition is not None and partition.replica is replica and self.owns(partition)
-
-    def is_complete(self, replica: Replica) -> bool:
-        """Whether a replica holds every event that was committed when it reached its offset."""
-        if not self.holds(replica):
-            return False
-        partition = self.restored.get(replica.number)
-        return replica.is_complete if partition is None else partition.state >= State.REPLAYING
+    def owns(self, partition: Partition | None) -> bool:
+        """Whether this worker has taken a partition over, and holds the lease."""
+        return (
+            partition is not None and self.lease.is_held and self.state_of(partition).is_taken_over
+        )
 
     @contextlib.contextmanager
     def querying(self) -> Iterator[None]:
@@ -130,7 +124,7 @@ class AssignedPartitions:
         return next(filter(None, map(self.unavailable_reason, sorted(self.numbers))), None)
 
     def unavailable_reason(self, number: int) -> str | None:
-        if (replica := self.replicas.get(number)) and self.is_complete(replica):
+        if (replica := self.replicas.get(number)) and replica.is_complete:
             return None
         if number not in self.numbers:
             return f"it has no warm standby of partition {number}"

@@ -12,8 +12,8 @@ from functools import partial
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
 from gmstream.state.dead_letters import write_letters
-from gmstream.state.partition import Partition
 from gmstream.state.records import encode_progress, progress_key
+from gmstream.state.replica import Replica
 from gmstream.state.tombstones import Tombstones
 from gmstream.state.topics import TopicNames
 from gmstream.windows.parts import Sketches
@@ -22,10 +22,11 @@ from gmstream.windows.parts import Sketches
 class Checkpoint:
     """What a partition had changed at one instant. If writing it fails, write it again."""
 
-    def __init__(self, partition: Partition) -> None:
-        self.partition = partition
+    def __init__(self, replica: Replica) -> None:
+        partition = replica.partition
+        assert partition is not None
+        self._replica, self.partition, epoch = replica, partition, partition.epoch
         self.positions = {source: source.offsets.position for source in partition.sources}
-        replica, epoch = partition.replica, partition.epoch
         # The sketches are serialised later and may by then hold later events, which is harmless.
         self._runs: list[tuple[bytes, Sketches]] = []
         superseded = replica.take_earlier_progress(epoch)
@@ -61,8 +62,8 @@ class Checkpoint:
 
         Call this after `write`, and only if the worker still owns the partition.
         """
-        partition, replica = self.partition, self.partition.replica
-        replica.saw_checkpoint(partition.epoch, self.progress, self._end)
+        partition = self.partition
+        self._replica.saw_checkpoint(partition.epoch, self.progress, self._end)
         for source, position in self.positions.items():
             source.offsets.checkpointed = position
             source.checkpointed_time_ms = self.progress.sources[source.tp.topic].time_ms

@@ -2,35 +2,10 @@
 
 import time
 from dataclasses import dataclass, field
-from enum import IntEnum
+
+from gmstream.state.lifecycle import State
 
 _MAX_END_AGE_S = 4
-
-
-class State(IntEnum):
-    """What a worker is doing with an assigned partition. It moves down this list, and may skip.
-
-    ===========  ======================================  ===========  ===================
-    state        when                                    checkpoints  answers and commits
-    ===========  ======================================  ===========  ===================
-    RESTORING    the changelog is being read             no           as a standby
-    REBUILDING   position < rebuild_to and < counted     no           no
-    CATCHING_UP  counted <= position < rebuild_to        yes          no
-    REPLAYING    rebuild_to <= position < counted        yes          yes
-    RUNNING      otherwise                               yes          yes
-    ===========  ======================================  ===========  ===================
-    """
-
-    RESTORING = 0
-    REBUILDING = 1
-    """The changelog lost sketches, and their messages are being folded again. A checkpoint now
-    would make the next restore take half-built sketches for complete ones."""
-    CATCHING_UP = 2
-    """The changelog was deleted, and the worker is not yet back at the committed offset."""
-    REPLAYING = 3
-    """The committed offset was behind the changelog. Messages are folded again, which changes no
-    sketch, and are not counted again."""
-    RUNNING = 4
 
 
 @dataclass(kw_only=True)

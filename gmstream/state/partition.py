@@ -7,10 +7,10 @@ from gmstream.query.partials import LocalSource
 from gmstream.query.selection import Counts
 from gmstream.query.status import Alert, PartitionStatus, Stall
 from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
-from gmstream.state.offsets import State
+from gmstream.state.lifecycle import State
 from gmstream.state.records import Progress, horizon_members
-from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes
 from gmstream.windows.clock import SKEW_MS
@@ -25,18 +25,18 @@ class Partition:
 
     def __init__(
         self,
-        replica: Replica,
+        number: int,
+        settings: Settings,
+        panes: Panes,
         sources: Sequence[SourcePartition],
         epoch: int,
         start: Start | None = None,
         first_sizes: Mapping[str, int] | None = None,
     ) -> None:
         """`first_sizes` has the partitions that each topic had when the stream began to read it."""
-        self.replica, self.sources, self.epoch, self.start = replica, sources, epoch, start
+        self.number, self.settings, self.panes = number, settings, panes
+        self.sources, self.epoch, self.start = sources, epoch, start
         self._first_sizes = dict(first_sizes or {})
-        self.number = number = replica.number
-        self.settings = settings = replica.settings
-        self.panes: Panes = replica.panes
         self.panes.top = settings.top
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms

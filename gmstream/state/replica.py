@@ -10,6 +10,8 @@ from gmstream.errors import ConfigError
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.state import records
+from gmstream.state.lifecycle import MOVES, State
+from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, ProgressKey, SketchKey
 from gmstream.state.tombstones import Run, TombstoneTracker
 from gmstream.state.topics import TopicNames
@@ -39,26 +41,57 @@ class Replica:
         self.progress_epochs: set[int] = set()
         """The epochs whose progress record is live."""
         self.max_epoch = -1
-        self.is_warm = False
-        """Whether it has once been at the changelog's end."""
         self.is_trimmed = False
         """Whether the changelog's first records had been deleted before they were read."""
         self.commits: dict[str, int] = {}
         """Each source's committed offset when reading began. It is removed once it is reached."""
         self.faults: list[str] = []
         """Why it must be dropped and read anew. Its store adds to this, from any thread."""
+        self.partition: Partition | None = None
+        """It has one from its takeover until it is released or closed."""
+        self._moved_to = State.RESTORING
         self._sketches_at_progress = -1
 
     @property
+    def state(self) -> State:
+        is_damaged = self.faults and self._moved_to is not State.CLOSED
+        return State.DAMAGED if is_damaged else self._undamaged_state
+
+    def move_to(self, state: State, partition: Partition | None = None) -> None:
+        """Make one of the moves that `State` draws. A takeover gives the partition and its state.
+
+        Raises RuntimeError on any other, which is a bug.
+        """
+        before = self._undamaged_state
+        fits = state is partition.state if partition else not state.is_taken_over
+        if state not in MOVES[before] or not fits:
+            raise RuntimeError(
+                f"partition {self.number} cannot move from {before.name} to {state.name}"
+            )
+        if before.is_taken_over:  # a checkpoint that is being written will not be acknowledged
+            for measure in self.panes.measures.values():
+                measure.changes.abandon()
+        self._moved_to, self.partition = state, partition
+
+    @property
+    def _undamaged_state(self) -> State:
+        return partition.state if (partition := self.partition) else self._moved_to
+
+    @property
     def is_complete(self) -> bool:
-        """False while the changelog, after a deletion, lacks events that have been committed."""
+        """Whether it holds every event that was committed when it reached its offset.
+
+        A standby does not while its changelog, after a deletion, lacks some of them.
+        """
+        if (state := self.state).is_taken_over:
+            return state in (State.REPLAYING, State.RUNNING)
         sources = self.progress.sources
         self.commits = {
             topic: offset
             for topic, offset in self.commits.items()
             if topic not in sources or sources[topic].offset < offset
         }
-        return self.is_warm and not (self.faults or self.commits or self.has_lost_records())
+        return state is State.STANDBY and not (self.commits or self.has_lost_records())
 
     def saw_checkpoint(self, epoch: int, progress: Progress, offset: int) -> None:
         """This worker has written a checkpoint, and `offset` comes just after its last record."""
@@ -116,7 +149,7 @@ class Replica:
             self.tombstones[name].saw_expiry(expired)
         if epoch >= self.progress_epoch:
             self.progress, self.progress_epoch = progress, epoch
-            if self.is_warm:
+            if self.state.is_warm:
                 self.pass_on_settings()
             measures = self.panes.measures.values()
             for measure in measures:

@@ -14,7 +14,8 @@ from gmstream.query.status import PartitionStatus, Rejected, Stall
 from gmstream.settings.stream import Settings
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
-from gmstream.state.offsets import Offsets, State
+from gmstream.state.lifecycle import State
+from gmstream.state.offsets import Offsets
 from gmstream.state.records import SourceProgress, horizon_members, stored_horizons
 from gmstream.windows import Panes, Retention, format_time, to_datetime
 from gmstream.windows.clock import is_credible

@@ -7,7 +7,7 @@ from gmstream.state import source as source_module
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
 from tests.events_by_hand import MINUTE
-from tests.state.partitions import partition_of
+from tests.state.partitions import running_replica
 from tests.state.test_partition import feed, settings_of
 
 MB = 1_000_000
@@ -18,7 +18,7 @@ def held(total=12, **options):
     """A worker's one partition, with events since its checkpoint at 15 s of stream time."""
     settings = settings_of(**options)
     assigned = AssignedPartitions(settings, TopicNames("s"), lease=None)
-    assigned.total, assigned.restored[0] = total, partition_of(settings)
+    assigned.total, assigned.replicas[0] = total, running_replica(settings)
     source = feed_at(assigned, 15_000)
     source.offsets.checkpointed, source.checkpointed_time_ms = source.offsets.position, 15_000
     feed_at(assigned, 16_000)

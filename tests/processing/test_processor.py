@@ -2,19 +2,19 @@ import asyncio
 
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
-from gmstream.processing.folding import MessageFolder
+from gmstream.processing.folding import Aggregator
 from gmstream.processing.processor import SourceProcessor
 from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
-from tests.state.partitions import partition_of
+from tests.state.partitions import running_replica
 
 
 def assigned_at(cluster, offsets):
     settings = Settings.parse(cluster.topic, {})
     assigned = AssignedPartitions(settings, TopicNames("stem"), lease=None)
     for number, offset in enumerate(offsets):
-        assigned.restored[number] = partition_of(settings, number, offset=offset)
+        assigned.replicas[number] = running_replica(settings, number, offset=offset)
     return assigned
 
 
@@ -27,7 +27,7 @@ def process_until(cluster, assigned, condition):
     async def run():
         async with asyncio.timeout(60), Reader(Connection.parse(cluster.broker)) as reader:
             processor = SourceProcessor(
-                assigned, reader, MessageFolder(assigned, {}), lambda: asyncio.sleep(0)
+                assigned, reader, Aggregator(assigned, {}), lambda: asyncio.sleep(0)
             )
             agent = asyncio.create_task(process(processor))
             while not condition():

@@ -2,6 +2,7 @@
 
 from aiokafka import TopicPartition
 
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.records import SourceProgress
 from gmstream.state.replica import Replica
@@ -11,12 +12,24 @@ from gmstream.state.topics import TopicNames
 NAMES = TopicNames("stem")
 
 
-def partition_of(settings, number=0, *, offset=0, start=None):
+def partition_over(replica, *, offset=0, start=None):
+    number, settings = replica.number, replica.settings
     sources = [
         SourcePartition(TopicPartition(topic, number), settings, SourceProgress(offset=offset))
         for topic in settings.topics
     ]
-    return Partition(Replica(number, settings, NAMES), sources, 0, start)
+    return Partition(number, settings, replica.panes, sources, 0, start)
+
+
+def running_replica(settings, number=0, **options):
+    replica = Replica(number, settings, NAMES)
+    replica.move_to(State.STANDBY)
+    replica.move_to(State.RUNNING, partition_over(replica, **options))
+    return replica
+
+
+def partition_of(settings, number=0, **options):
+    return running_replica(settings, number, **options).partition
 
 
 class FakeWriter:

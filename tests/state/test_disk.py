@@ -17,6 +17,7 @@ from gmstream.state.disk import chunks
 from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.disk.stores import Stores
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
 from tests.state.partitions import NAMES, FakeWriter
@@ -55,20 +56,21 @@ class Worker:
     def follow(self):
         replica = self.replica
         replica.apply(each for at, each in self.log.records.items() if at >= replica.offset)
-        replica.offset, replica.is_warm = self.log.end, True
+        replica.offset = self.log.end
+        if replica.state is State.RESTORING:
+            replica.move_to(State.STANDBY)
         assert replica.is_complete
 
     def release(self):
-        for measure in self.panes.measures.values():
-            measure.changes.abandon()
+        self.replica.move_to(State.STANDBY)
 
     def take_over(self):
-        self.release()
         self.follow()
         progress = self.replica.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
         self.log.end += 1  # the claim
-        self.partition = Partition(self.replica, [self.source], self.log.end)
+        self.partition = Partition(0, self.settings, self.panes, [self.source], self.log.end)
+        self.replica.move_to(State.RUNNING, self.partition)
         return self
 
     async def read(self, events, count=None):
@@ -77,7 +79,7 @@ class Worker:
             feed(self.partition, some)
 
     async def checkpoint(self):
-        checkpoint = Checkpoint(self.partition)
+        checkpoint = Checkpoint(self.replica)
         await checkpoint.write(self.log, NAMES)
         await checkpoint.finish(self.log, NAMES)
 
@@ -251,7 +253,7 @@ def test_a_damaged_file_is_never_believed(tmp_path):
             worker.follow()
             assert_every_tier_is_right(worker.load_all(), traffic(0, 10))
         except DamagedStoreError:
-            assert worker.replica.faults
+            assert worker.replica.state is State.DAMAGED
             noticed += 1
         worker.stores.stop()
     assert noticed > 60

@@ -16,6 +16,7 @@ from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.checkpoint import Checkpoint
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.replica import Replica
 from gmstream.state.source import SourcePartition
@@ -40,12 +41,14 @@ class Owner(FakeWriter):
     def restart(self, **options):
         self.settings = Settings.parse("s", BASE | options) if options else self.settings
         self.epoch += 1
-        state = Replica(0, self.settings, NAMES)
+        self.replica = state = Replica(0, self.settings, NAMES)
         state.apply(self.log)
         assert not state.has_lost_records()
         progress = state.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
-        self.partition = Partition(state, [self.source], self.epoch)
+        self.partition = Partition(0, self.settings, state.panes, [self.source], self.epoch)
+        state.move_to(State.STANDBY)
+        state.move_to(State.RUNNING, self.partition)
 
     def read(self, events, count=None):
         position = self.source.offsets.position
@@ -53,7 +56,7 @@ class Owner(FakeWriter):
             feed(self.partition, some)
 
     def checkpoint(self):
-        checkpoint = Checkpoint(self.partition)
+        checkpoint = Checkpoint(self.replica)
         run(checkpoint.write(self, NAMES))
         run(checkpoint.finish(self, NAMES))
 

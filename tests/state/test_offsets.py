@@ -1,6 +1,7 @@
 import pytest
 
-from gmstream.state.offsets import Offsets, State
+from gmstream.state.lifecycle import State
+from gmstream.state.offsets import Offsets
 
 
 def states(offsets):

@@ -14,7 +14,7 @@ from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
 from gmstream.web.metrics import Metrics
-from tests.state.partitions import partition_of
+from tests.state.partitions import running_replica
 
 RULES = Path(__file__).parents[2] / "examples/prometheus/alerts.yml"
 RULE_TESTS = RULES.with_name("alerts_test.yml")
@@ -26,7 +26,7 @@ def exported():
     assigned = AssignedPartitions(
         settings, TopicNames("stem"), SimpleNamespace(is_held=True, renewed_at=0)
     )
-    assigned.restored[0] = partition_of(settings)
+    assigned.replicas[0] = running_replica(settings)
     assigned.restored[0].closed_ms = 0
     ((_, source),) = assigned.sources()
     source.stall = Stall("s", 0, "broker", "", 6)

@@ -84,7 +84,7 @@ class PaneCache:
             async with self._writing:
                 last = self._stores.snapshot_offset(replica)
                 is_new = last is None or (last != replica.offset and not only_first)
-                if is_new and replica.progress.sources and assigned.is_complete(replica):
+                if is_new and replica.progress.sources and replica.is_complete:
                     with self._writing_to_disk():
                         await self._write_snapshot(replica)
 
@@ -156,7 +156,7 @@ class PaneCache:
     def _ranked_panes(self) -> Iterator[_RankedPane]:
         for number, replica in self._assigned.replicas.items():
             is_owned = number in self._assigned.numbers
-            for measure in () if replica.faults else replica.panes.measures.values():
+            for measure in replica.panes.measures.values() if replica.state.is_usable else ():
                 for level, tier in enumerate(measure.tiers):
                     for pane in tier.sketches:
                         rank = is_owned, tier.last_use.get(pane, 0), pane.end_ms

@@ -15,6 +15,7 @@ from gmstream.kafka.writer import Writer
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.store import DamagedStoreError
+from gmstream.state.lifecycle import State
 from gmstream.state.records import CLAIM
 from gmstream.state.replica import Replica
 
@@ -87,7 +88,7 @@ class Follower:
         return claim
 
     def _has_read(self, replica: Replica, offset: int) -> bool:
-        if not self._assigned.holds(replica):
+        if not replica.state.is_usable:
             raise UnavailableError(f"partition {replica.number} has been dropped")
         return replica.offset > offset
 
@@ -126,26 +127,27 @@ class Follower:
         Cold standbys wait until the worker's own partitions are warm.
         """
         assigned = self._assigned
-        replicas = [each for each in assigned.replicas.values() if not each.faults]
-        is_restoring = any(not r.is_warm and r.number in assigned.numbers for r in replicas)
+        replicas = [replica for replica in assigned.replicas.values() if replica.state.is_usable]
+        is_restoring = any(
+            r.state is State.RESTORING and r.number in assigned.numbers for r in replicas
+        )
         return {
-            each.tp: each
-            for each in replicas
-            if (each.is_warm and not assigned.writes(each))
-            or (each in self._awaited and (each.number in assigned.numbers or not is_restoring))
+            replica.tp: replica
+            for replica in replicas
+            if (replica.state.is_warm and not assigned.owns(replica.partition))
+            or (
+                replica in self._awaited
+                and (replica.number in assigned.numbers or not is_restoring)
+            )
         }
 
     async def _apply(self, fetched: Fetched) -> None:
         await asyncio.sleep(0)
         await self._cache.make_room()
         tp, messages, replica = fetched.tp, fetched.messages, self._reading[fetched.tp]
-        while (
-            self._assigned.disk.is_memory_full
-            and self._assigned.holds(replica)
-            and not replica.is_warm
-        ):
+        while self._assigned.disk.is_memory_full and replica.state is State.RESTORING:
             await asyncio.sleep(_RETRY_S)
-        if not self._assigned.holds(replica):
+        if not replica.state.is_usable:
             return
         self._gaps[tp] += self._positions[tp] + len(messages) < fetched.next_offset
         self._positions[tp] = fetched.next_offset

@@ -44,7 +44,7 @@ class ReplicaQueries:
                 partition.saw_published(selection.published_ms)
         replicas = self._complete_replicas(numbers)
         ends: dict[TopicPartition, int] = {}
-        if unproven := [each for each in replicas if not assigned.writes(each)]:
+        if unproven := [each for each in replicas if not assigned.owns(each.partition)]:
             tps = [tp for each in unproven if not self._own_view(each) for tp in self._tps(each)]
             _, ends = await asyncio.gather(self._catch_up(unproven), self._source_ends(tps))
             if self._complete_replicas(numbers) != replicas:
@@ -77,7 +77,7 @@ class ReplicaQueries:
         reading = asyncio.ensure_future(self._follower.catch_up(replicas))
         try:
             while not (await asyncio.wait([reading], timeout=_CHECK_S))[0]:
-                if all(map(self._assigned.writes, replicas)):
+                if all(self._assigned.owns(replica.partition) for replica in replicas):
                     return
                 if time.monotonic() > deadline or not self._assigned.is_in_touch:
                     raise UnavailableError("Kafka does not answer")
@@ -101,7 +101,7 @@ class ReplicaQueries:
 
     def _own_view(self, replica: Replica) -> Partition | None:
         """This worker's own `Partition`, unless a later owner has written newer counts."""
-        partition = self._assigned.restored.get(replica.number)
+        partition = replica.partition
         return partition if partition and partition.epoch >= replica.progress_epoch else None
 
     def _standby_view(self, replica: Replica, ends: dict[TopicPartition, int]) -> Partition:
@@ -112,4 +112,5 @@ class ReplicaQueries:
             source.offsets.end_seen_at = -math.inf
             if tp in ends:
                 source.offsets.saw_end(ends[tp])
-        return Partition(replica, sources, replica.progress_epoch, replica.progress.start)
+        epoch, start = replica.progress_epoch, replica.progress.start
+        return Partition(replica.number, replica.settings, replica.panes, sources, epoch, start)

@@ -9,6 +9,7 @@ from functools import partial
 from gmstream.kafka.retry_log import RetryLog
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.disk.stores import Stores
+from gmstream.state.lifecycle import State
 from gmstream.state.recovery.placement import Assignment, Report
 from gmstream.state.recovery.takeover import Restorer
 from gmstream.state.replica import Replica
@@ -72,15 +73,12 @@ class Roles:
 
         If the worker still owns the partition, `reconcile` takes it over again.
         """
-        assigned = self._assigned
         if recovery := self._recoveries.pop(number, None):
             recovery.cancel()
-        if partition := assigned.restored.get(number):
-            is_complete = assigned.is_complete(partition.replica)
-            del assigned.restored[number]
-            for measure in partition.panes.measures.values():
-                measure.changes.abandon()
-            if not is_complete:
+        if (replica := self._assigned.replicas.get(number)) and replica.partition:
+            if replica.is_complete:
+                replica.move_to(State.STANDBY)
+            else:
                 self._drop(number)
 
     def reconcile(self) -> None:
@@ -89,12 +87,12 @@ class Roles:
         followed = self.assignment.followed if assigned.disk.has_room_for_standbys else set()
         wanted = assigned.numbers | followed
         for number, replica in list(assigned.replicas.items()):
-            if replica.faults:
+            if is_damaged := replica.state is State.DAMAGED:
                 text = "%s: reading partition %d from the changelog again, as %s"
                 log.warning(text, name, number, replica.faults[0])
             elif number in self.assignment.followed - wanted:
                 log.warning("%s: dropping the standby of partition %d, to make room", name, number)
-            if replica.faults or number not in wanted:
+            if is_damaged or number not in wanted:
                 self.release(number)
                 self._drop(number)
         for number in wanted - self._recoveries.keys():
@@ -112,10 +110,12 @@ class Roles:
         return is_due
 
     def _warm(self) -> set[int]:
-        return {number for number, each in list(self._assigned.replicas.items()) if each.is_warm}
+        replicas = list(self._assigned.replicas.values())
+        return {replica.number for replica in replicas if replica.state.is_warm}
 
     def _drop(self, number: int) -> None:
-        self._assigned.replicas.pop(number, None)
+        if replica := self._assigned.replicas.pop(number, None):
+            replica.move_to(State.CLOSED)
         self._stores.delete(number)
 
     async def _recover(self, number: int) -> None:
@@ -129,7 +129,7 @@ class Roles:
             if not retries.is_failing:
                 break
             await asyncio.sleep(_RETRY_S)
-        if partition := assigned.restored.get(number):
+        if partition := replica.partition:
             log.info(
                 "%s: restored partition %d in %.1f s (sketches: %s; changelog offsets %d to %d); "
                 "reading from %s",
@@ -147,8 +147,7 @@ class Roles:
         self._on_change()
 
     async def _attempt(self, replica: Replica, retries: RetryLog) -> None:
-        if not replica.is_warm:
+        if replica.state is State.RESTORING:
             await self._restorer.warm_up(replica, retries.saw_progress)
-        if replica.number in self._assigned.numbers and not replica.faults:
-            partition = await self._restorer.take_over(replica, retries.saw_progress)
-            self._assigned.restored[replica.number] = partition
+        if replica.number in self._assigned.numbers and replica.state is State.STANDBY:
+            await self._restorer.take_over(replica, retries.saw_progress)

@@ -10,6 +10,7 @@ from gmstream.errors import ConfigError, UnavailableError
 from gmstream.query.selection import Counts
 from gmstream.settings.stream import Settings
 from gmstream.state import records
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.recovery.follower import Follower
@@ -37,10 +38,10 @@ class Restorer:
         committed = await self._committed(replica.number)
         replica.commits = {tp.topic: offset for tp, offset in committed.items() if offset}
         await self.follower.catch_up([replica], on_wait)
-        replica.is_warm = True
+        replica.move_to(State.STANDBY)
         replica.pass_on_settings()
 
-    async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> Partition:
+    async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> None:
         number, changelog, reader = replica.number, replica.tp, self.follower.reader
         committed = await self._committed(number)
         tps = list(committed)
@@ -77,10 +78,12 @@ class Restorer:
             _check_same_topic(source, self.topics.ids[tp.topic], log_starts[tp])
         # An epoch is a claim's offset, but in a copied topic offsets may have started again.
         epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
-        partition = Partition(replica, sources, epoch, origin.start, origin.first_sizes)
+        partition = Partition(
+            number, self.settings, replica.panes, sources, epoch, origin.start, origin.first_sizes
+        )
         _report_shortening(self.settings, number, progress)
         partition.apply_retention()
-        return partition
+        replica.move_to(partition.state, partition)
 
     async def _committed(self, number: int) -> dict[TopicPartition, int | None]:
         await self.topics.count_source_partitions()  # the last owner may have seen more of them
