@@ -109,7 +109,7 @@ class Summary:
             (sketches,) = self._merge([ONLY_PANE])
             yield WindowSketches(sketches, None, None, marks.between(*ANY_TIME))
             return
-        tier = self.panes.tiers[0]
+        tier = self.panes.first.tiers[0]
         starts = {ms for it in tier.sketches for ms in spec.windows(it.middle_ms, it.middle_ms + 1)}
         windows = [Pane(start_ms, spec.end(start_ms)) for start_ms in sorted(starts)]
         for window, sketches in zip(windows, self._merge(windows), strict=True):
@@ -123,7 +123,9 @@ class Summary:
         panes = (Pane(mark.start_ms, mark.end_ms) for mark in self.left_out.kept())
         dated = (pane for pane in panes if pane == spec.grid.pane(pane.middle_ms))
         starts = {start for pane in dated for start in spec.windows(*pane)}
-        return sorted(ms for ms in starts if not self.panes.tiers[0].between(ms, spec.end(ms)))
+        return sorted(
+            ms for ms in starts if not self.panes.first.tiers[0].between(ms, spec.end(ms))
+        )
 
     def _merge(self, windows: list[Pane]) -> Iterator[dict[str, Sketch]]:
         """Each window's sketches by key."""
@@ -133,7 +135,7 @@ class Summary:
             some = windows[first : first + size]
             bounds, parts = (some[0].start_ms, some[-1].end_ms), parts_of(some)
             selection = Selection((KeySet(),), *bounds, ("cardinality",), by_key=True, ranges=parts)
-            chosen = PaneChoice(selection, panes.grids, ()).choose([panes.tiers])
+            chosen = PaneChoice(selection, panes.grids, ()).choose([panes.first.tiers])
             merged = Merge({"cardinality": chosen}, selection, panes.k, panes.seed).run()
             for batch, groups in merged.in_batches(some):
                 for own in (groups.starting_at(window.start_ms) for window in batch):

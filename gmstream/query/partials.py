@@ -41,9 +41,7 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     first = partitions[0]
 
     def tiers(measure: str) -> list[list[Tier]]:
-        return [
-            panes.tiers if measure == "cardinality" else panes.unweighted for panes in partitions
-        ]
+        return [panes.measures[measure].tiers for panes in partitions]
 
     for panes in partitions:
         panes.roll_up()

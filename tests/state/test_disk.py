@@ -17,6 +17,7 @@ from gmstream.state.disk import chunks
 from gmstream.state.disk.cache import PaneCache
 from gmstream.state.disk.store import DamagedStoreError
 from gmstream.state.disk.stores import Stores
+from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.source import SourcePartition
 from tests.state.partitions import NAMES, FakeWriter
@@ -55,16 +56,21 @@ class Worker:
     def follow(self):
         replica = self.replica
         replica.apply(each for at, each in self.log.records.items() if at >= replica.offset)
-        replica.offset, replica.is_warm = self.log.end, True
+        replica.offset = self.log.end
+        if replica.state is State.RESTORING:
+            replica.move_to(State.STANDBY)
         assert replica.is_complete
 
+    def release(self):
+        self.replica.move_to(State.STANDBY)
+
     def take_over(self):
-        self.panes.changes.abandon()
         self.follow()
         progress = self.replica.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
         self.log.end += 1  # the claim
-        self.partition = Partition(self.replica, [self.source], self.log.end)
+        self.partition = Partition(0, self.settings, self.panes, [self.source], self.log.end)
+        self.replica.move_to(State.RUNNING, self.partition)
         return self
 
     async def read(self, events, count=None):
@@ -73,12 +79,12 @@ class Worker:
             feed(self.partition, some)
 
     async def checkpoint(self):
-        checkpoint = Checkpoint(self.partition)
+        checkpoint = Checkpoint(self.replica)
         await checkpoint.write(self.log, NAMES)
         await checkpoint.finish(self.log, NAMES)
 
     def load_all(self):
-        for tier in (*self.panes.tiers, *self.panes.unweighted):
+        for tier in self.panes.all_tiers:
             for pane in list(tier.evicted):
                 count = tier.count_in(pane)
                 for some in tier.stored[pane].read():
@@ -131,7 +137,7 @@ def test_the_changelog_and_every_replica_end_right_whatever_happens(seed, tmp_pa
                 worker.stores.stop()
                 workers[name], has_failed = start(name), has_failed or worker is owner
             if has_failed or draw.random() < 0.1:
-                owner.panes.changes.abandon()
+                owner.release()
                 owner = workers[draw.choice("ab")].take_over()
         await owner.checkpoint()
         log.compact()
@@ -175,7 +181,7 @@ def test_answers_from_disk_are_those_from_memory(ask, monkeypatch):
 
     async def answer(limit):
         worker = await filled(with_more_keys(traffic(0, 30)), memory_limit=limit, key="key")
-        assert any(tier.evicted for tier in worker.panes.tiers) == (limit != "1GB")
+        assert any(tier.evicted for tier in worker.panes.all_tiers) == (limit != "1GB")
         return await ask(Stream(worker.settings, worker.partition.for_query()))
 
     assert asyncio.run(answer("1B")) == asyncio.run(answer("20kB")) == asyncio.run(answer("1GB"))
@@ -186,7 +192,7 @@ def test_the_chunks_of_expired_and_rewritten_panes_are_deleted(tmp_path):
         worker = await filled(traffic(0), memory_limit="1B", state_dir=tmp_path)
         await worker.stores.sweep(worker.replica)
         worker.stores.stop()
-        tiers = *worker.panes.tiers, *worker.panes.unweighted
+        tiers = worker.panes.all_tiers
         return {id for tier in tiers for each in tier.stored.values() for id in each.ids if id}
 
     used = asyncio.run(run())
@@ -247,7 +253,7 @@ def test_a_damaged_file_is_never_believed(tmp_path):
             worker.follow()
             assert_every_tier_is_right(worker.load_all(), traffic(0, 10))
         except DamagedStoreError:
-            assert worker.replica.faults
+            assert worker.replica.state is State.DAMAGED
             noticed += 1
         worker.stores.stop()
     assert noticed > 60
