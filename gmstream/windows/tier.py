@@ -131,15 +131,6 @@ class Tier:
             self._need(pane, Texts.of(keys), np.arange(len(keys)))
         self.nbytes += self.sketches[pane].load(keys, sketches)
 
-    def find(self, pane: Pane, keys: Texts) -> Entries:
-        """The sketches of those of the keys that a pane has."""
-        if pane not in self.sketches:
-            return Entries.join([])
-        index = np.arange(len(keys))
-        if pane in self.evicted:
-            self._need(pane, keys, index)
-        return self._look_up(pane, keys, index).present()
-
     def bytes_to_bring_back(self, times_ms: NDArray[np.int64]) -> int:
         """About the most that events at these times can bring back."""
         if not self.evicted or not len(times_ms := times_ms[times_ms < max(self.evicted).end_ms]):
