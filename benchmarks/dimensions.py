@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.worker import report
 from gmstream.events import Events
+from gmstream.events.batch import Values
 from gmstream.query.partials import LocalSource, select
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
@@ -43,7 +44,13 @@ class Partitions:
             times_ms = random.integers(panes * _PANE_MS, size=size)
             key_index = random.integers(_KEYS, size=size)
             source.panes.fold(
-                Events(keys, key_index, ids, 1.0 + ids % 1000, times_ms, np.arange(size))
+                Events(
+                    keys,
+                    key_index,
+                    times_ms,
+                    np.arange(size),
+                    {"cardinality": Values(1.0 + ids % 1000, ids)},
+                )
             )
 
     async def gather(self, selection):

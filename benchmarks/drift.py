@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.worker import report
 from gmstream.events import Events
+from gmstream.events.batch import Values
 from gmstream.query.partials import LocalSource
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
@@ -30,7 +31,13 @@ def filled(weigh) -> Stream:
         ids = np.exp(random.random(_EVENTS) * np.log(1e6)).astype(np.uint64)  # Zipf
         times_ms = np.full(_EVENTS, window * _WINDOW_MS)
         source.panes.fold(
-            Events(keys, key_index, ids, weigh(ids, random), times_ms, np.arange(_EVENTS))
+            Events(
+                keys,
+                key_index,
+                times_ms,
+                np.arange(_EVENTS),
+                {"cardinality": Values(weigh(ids, random), ids)},
+            )
         )
     return Stream(settings, source)
 

@@ -6,10 +6,19 @@
  *   +------+---------+-------+---+-------+------+-----------+--------------+----------+
  *
  * Version 2 has the heaviest ids before the checksum, as top.h lays them out.
- * The form is canonical: each sketch has exactly one, and the parser rejects any other bytes. */
+ * The form is canonical: each sketch has exactly one, and the parser rejects any other bytes.
+ *
+ * A counter, which docs/changelog-topic.md specifies:
+ *
+ *   0      4         8       12
+ *   +------+---------+-------+----------------------------------+----------+
+ *   | GMCT | version | count | count tallies: log, offset, sum  | checksum |
+ *   +------+---------+-------+----------------------------------+----------+ */
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "counter.h"
 #include "sketch.h"
 #include "xxh64.h"
 
@@ -28,7 +37,27 @@ static size_t serialised_size(size_t count) {
     return sizeof(header) + count * ENTRY_BYTES + CHECKSUM_BYTES;
 }
 
+typedef struct {
+    char magic[4];
+    uint32_t version, count;
+} counter_header;
+
+#define COUNTER_MAGIC {'G', 'M', 'C', 'T'}
+
+static size_t counter_size(size_t count) {
+    return sizeof(counter_header) + count * sizeof(gm_tally) + CHECKSUM_BYTES;
+}
+
 /* ---- Writing ---- */
+
+static void write_counter(char *bytes, const gm_sketch *counter) {
+    counter_header head = {COUNTER_MAGIC, VERSION, counter->count};
+    size_t size = counter_size(counter->count) - CHECKSUM_BYTES;
+    memcpy(bytes, &head, sizeof head);
+    if (counter->count) memcpy(bytes + sizeof head, tallies_of(counter), size - sizeof head);
+    uint64_t checksum = gm_xxh64(bytes, size);
+    memcpy(bytes + size, &checksum, sizeof checksum);
+}
 
 static void write_sketch(char *bytes, const gm_sketch *sketch, const gm_top *top) {
     header head = {MAGIC,
@@ -55,14 +84,17 @@ char *gm_serialise(gm_sketch **sketches, size_t sketch_count, bool with_top, siz
     for (size_t i = 0; bytes && i < sketch_count; used = ends[i++]) {
         gm_lock(sketches[i]);
         const gm_top *top = with_top ? sketches[i]->top : NULL;
-        ends[i] = used + serialised_size(sketches[i]->count) + top_bytes(top);
+        size_t count = sketches[i]->count;
+        bool counts = is_counter(sketches[i]);
+        ends[i] = used + (counts ? counter_size(count) : serialised_size(count) + top_bytes(top));
         if (ends[i] > room) {
             room = ends[i] > 2 * room ? ends[i] : 2 * room;
             char *larger = realloc(bytes, room);
             if (!larger) free(bytes);
             bytes = larger;
         }
-        if (bytes) write_sketch(bytes + used, sketches[i], top);
+        if (bytes && counts) write_counter(bytes + used, sketches[i]);
+        if (bytes && !counts) write_sketch(bytes + used, sketches[i], top);
         gm_unlock(sketches[i]);
     }
     return bytes;
@@ -142,4 +174,33 @@ gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size, bool
     }
     *sketch = parsed;
     return GM_PARSED;
+}
+
+static gm_parse_status parse_tallies(gm_sketch *counter, const char *bytes, size_t count) {
+    gm_tally tally = {0};
+    for (size_t i = 0; i < count; i++) {
+        uint64_t last_log = tally.log;
+        memcpy(&tally, bytes + i * sizeof tally, sizeof tally);
+        if (i && tally.log <= last_log) return GM_UNSORTED_IDS;
+        if (tally.offset <= 0 || !isfinite(tally.sum)) return GM_WRONG_WEIGHT;
+        if (gm_put_tally(counter, tally) < 0) return GM_PARSE_NO_MEMORY;
+    }
+    return GM_PARSED;
+}
+
+gm_parse_status gm_parse_stored(gm_sketch *sketch, const char *bytes, size_t size) {
+    counter_header head = {.magic = COUNTER_MAGIC};
+    if (size < sizeof head.magic || memcmp(bytes, head.magic, sizeof head.magic) != 0)
+        return gm_parse(sketch, bytes, size, true);
+    if (size < counter_size(0)) return GM_TRUNCATED;
+    memcpy(&head, bytes, sizeof head);
+    if (head.version != VERSION) return GM_UNKNOWN_VERSION;
+    if (size != counter_size(head.count))
+        return size < counter_size(head.count) ? GM_TRUNCATED : GM_OVERSIZED;
+    uint64_t checksum;
+    memcpy(&checksum, bytes + size - CHECKSUM_BYTES, sizeof checksum);
+    if (checksum != gm_xxh64(bytes, size - CHECKSUM_BYTES)) return GM_WRONG_CHECKSUM;
+    gm_parse_status status = parse_tallies(sketch, bytes + sizeof head, head.count);
+    if (status != GM_PARSED) gm_clear(sketch);
+    return status;
 }

@@ -7,7 +7,9 @@
  *   store/map.c      sketches by key; store/map.h declares its calls
  *   bulk.c           many sketches in one call
  *   contents.c       the ids that a sketch holds, and those it cannot have seen
- *   format.c         the serialised form
+ *   format.c         the serialised forms
+ *   merge.c          merging a sketch or a counter into another
+ *   counter.c        an exact count or sum, with the offsets that it has reached
  *   sketch.c         a sketch: exact or estimating, and a lock
  *   top.c            its heaviest ids, with their text
  *   exact.c          the exact form: up to k sorted (id, weight) pairs
@@ -46,7 +48,7 @@ typedef enum {
 
 typedef struct gm_top gm_top;
 
-/* With k and seed set and the rest zero, this is an empty sketch. */
+/* With k and seed set and the rest zero, this is an empty sketch. With k = 0 it is a counter. */
 typedef struct {
     uint64_t seed;
     uint32_t k;
@@ -73,11 +75,23 @@ typedef struct {
 gm_status gm_add(gm_sketch *sketch, uint64_t id, double weight);
 gm_status gm_update(gm_sketch *sketch, const uint64_t *ids, const double *weights, size_t count,
                     bool integers);
-gm_status gm_merge(gm_sketch *target, gm_sketch *other);
 bool gm_equal(gm_sketch *a, gm_sketch *b);
 gm_status gm_copy_registers(gm_sketch *sketch, double *y, uint64_t *s);
 size_t gm_allocated_bytes(gm_sketch *sketch);
 void gm_clear(gm_sketch *sketch);
+
+/* merge.c */
+gm_status gm_merge(gm_sketch *target, gm_sketch *other);
+
+/* counter.c. Only one thread at a time may change a counter, or call these on it.
+ * gm_count adds values[i] to counter groups[i], unless that has passed offsets[i] of the log. The
+ * offsets must not descend. gm_add_counters adds each source to its target, log by log. */
+gm_status gm_count(gm_sketch **counters, size_t counter_count, const intptr_t *groups,
+                   const double *values, const int64_t *offsets, size_t count, uint64_t log,
+                   bool *changed, int64_t *grown_bytes);
+gm_status gm_add_counters(gm_sketch **targets, gm_sketch **sources, size_t count,
+                          int64_t *grown_bytes);
+int64_t gm_latest_offset(gm_sketch **counters, size_t count, uint64_t log);
 
 /* bulk.c. If memory runs out, some of the sketches may already have been updated.
  * With null `texts`, gm_fold drops the heaviest ids of the sketches that it is given. */
@@ -125,6 +139,8 @@ char *gm_serialise(gm_sketch **sketches, size_t sketch_count, bool with_top, siz
 void gm_free(char *bytes);
 /* `sketch` must be zeroed and not yet visible to other threads. */
 gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size, bool with_top);
+/* As gm_parse with its heaviest ids, but the bytes may also be a counter's. */
+gm_parse_status gm_parse_stored(gm_sketch *sketch, const char *bytes, size_t size);
 
 /* ids.c */
 uint64_t gm_code_text(const char *text, size_t size);

@@ -26,13 +26,13 @@ void gm_lock(gm_sketch *sketch) {
 void gm_unlock(gm_sketch *sketch) { __atomic_clear(&sketch->locked, __ATOMIC_RELEASE); }
 
 /* In order of address, so that two threads which name a pair in opposite orders cannot deadlock. */
-static void lock_both(gm_sketch *a, gm_sketch *b) {
+void gm_lock_both(gm_sketch *a, gm_sketch *b) {
     bool a_first = (uintptr_t)a < (uintptr_t)b;
     gm_lock(a_first ? a : b);
     gm_lock(a_first ? b : a);
 }
 
-static void unlock_both(gm_sketch *a, gm_sketch *b) {
+void gm_unlock_both(gm_sketch *a, gm_sketch *b) {
     gm_unlock(a);
     gm_unlock(b);
 }
@@ -123,27 +123,14 @@ gm_status gm_update(gm_sketch *sketch, const uint64_t *ids, const double *weight
     return status;
 }
 
-gm_status gm_merge(gm_sketch *target, gm_sketch *other) {
-    if (target == other) return GM_UNCHANGED;
-    if (!compatible(target, other)) return GM_INCOMPATIBLE;
-    lock_both(target, other);
-    gm_top *top = NULL;
-    gm_status status = GM_UNCHANGED;
-    if (target->top || other->top)
-        status = gm_top_with_sketch(target->top, !target->count, other, &top);
-    if (status >= 0) status = gm_replace_top(target, top, gm_add_sketch(target, other));
-    unlock_both(target, other);
-    return status;
-}
-
 bool gm_equal(gm_sketch *a, gm_sketch *b) {
     if (a == b) return true;
-    lock_both(a, b);
+    gm_lock_both(a, b);
     size_t size = a->count * sizeof *a->ids;
     bool equal = compatible(a, b) && a->estimating == b->estimating && a->count == b->count &&
                  (size == 0 || (memcmp(a->ids, b->ids, size) == 0 &&
                                 memcmp(values_of(a), values_of(b), size) == 0));
-    unlock_both(a, b);
+    gm_unlock_both(a, b);
     return equal;
 }
 

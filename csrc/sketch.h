@@ -19,6 +19,8 @@ static inline bool try_lock(gm_sketch *sketch) {
 
 void gm_lock(gm_sketch *sketch);
 void gm_unlock(gm_sketch *sketch);
+void gm_lock_both(gm_sketch *a, gm_sketch *b);
+void gm_unlock_both(gm_sketch *a, gm_sketch *b);
 
 /* The caller must hold the lock of every sketch that it passes. */
 gm_status gm_add_event(gm_sketch *sketch, pair event);

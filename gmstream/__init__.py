@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from gmstream.offline.frames import to_frame
     from gmstream.query.answers import (
         Answer,
+        CohortAnswer,
         DistinctAnswer,
         DriftAnswer,
         KeyAnswer,
@@ -58,6 +59,7 @@ _MODULES = {
     "gmstream.state.changelog": ("PaneSketch", "read_changelog"),
     "gmstream.query.answers": (
         "Answer",
+        "CohortAnswer",
         "DistinctAnswer",
         "DriftAnswer",
         "KeyAnswer",
@@ -83,6 +85,7 @@ __all__ = [
     "Answer",
     "AttachedStream",
     "Client",
+    "CohortAnswer",
     "ConfigError",
     "DistinctAnswer",
     "DriftAnswer",

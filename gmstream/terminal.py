@@ -1,9 +1,13 @@
 """Formats text, numbers and tables for a terminal."""
 
+import re
 import unicodedata
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 _MAX_COLUMN_WIDTH = 60
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]+")  # all but tabs and line ends
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
 def printable(text: str) -> str:
@@ -58,3 +62,14 @@ def table(
             padding = " " * (size - width(cell))
             cells.append(padding + cell if column in right else cell + padding)
         yield "  ".join(cells).rstrip()
+
+
+def csv_cell(text: str) -> str:
+    """A spreadsheet would run text such as =A1 as a formula. An apostrophe makes it text."""
+    text = _CONTROLS.sub(lambda controls: printable(controls[0]), text)
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def left_out_cell(left_out: Mapping[str, int]) -> str:
+    """For CSV and data frames, such as `rejected=3 deletes=1`. Empty if nothing is left out."""
+    return " ".join(f"{cause}={count}" for cause, count in left_out.items())

@@ -4,7 +4,7 @@ import asyncio
 
 import numpy as np
 
-from gmstream.events import Events
+from gmstream.events.batch import Events, Values
 from gmstream.query.partials import LocalSource, combine
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
@@ -23,14 +23,20 @@ def columns(events):
     """Each event is (time in ms, key, id, weight)."""
     times, keys, ids, weights = zip(*events, strict=True)
     distinct = list(dict.fromkeys(keys))
+    codes = validate_ids(list(ids))[0]
     return Events(
         keys=Texts.of(distinct),
         key_index=np.array([distinct.index(key) for key in keys], np.intp),
-        ids=validate_ids(list(ids))[0],
-        weights=np.array(weights, np.float64),
+        measures={
+            "cardinality": Values(
+                np.array(weights, np.float64),
+                codes,
+                lambda: (Texts.of(list(map(str, ids))), np.arange(len(ids))),
+            ),
+            "distinct": Values(np.ones(len(codes)), codes),
+        },
         times_ms=np.array(times, np.int64),
         rows=np.arange(len(times)),
-        id_texts=lambda: (Texts.of(list(map(str, ids))), np.arange(len(ids))),
     )
 
 

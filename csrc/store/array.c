@@ -1,5 +1,6 @@
 #include "array.h"
 
+#include "counter.h"
 #include "sketch.h"
 
 enum { AHEAD = 8, LANES = 4 };
@@ -21,7 +22,7 @@ gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, 
 size_t gm_parse_all(gm_sketch *targets, size_t count, const char *bytes, const int64_t *starts) {
     for (size_t i = 0; i < count; i++) {
         size_t size = (size_t)(starts[i + 1] - starts[i]);
-        if (gm_parse(&targets[i], bytes + starts[i], size, true) != GM_PARSED) return i;
+        if (gm_parse_stored(&targets[i], bytes + starts[i], size) != GM_PARSED) return i;
     }
     return count;
 }
@@ -60,6 +61,13 @@ double gm_sum(const double *values, size_t count) {
     return sum + error;
 }
 
+static double sum_of(const gm_sketch *sketch) {
+    if (!is_counter(sketch)) return gm_sum(values_of(sketch), sketch->count);
+    double sum = 0;
+    for (uint32_t i = 0; i < sketch->count; i++) sum += tallies_of(sketch)[i].sum;
+    return sum;
+}
+
 void gm_sum_all(gm_sketch **sketches, size_t count, double *sums, bool *estimating) {
     for (size_t i = 0; i < count; i++) {
         if (i + 2 * (size_t)AHEAD < count) {
@@ -67,7 +75,7 @@ void gm_sum_all(gm_sketch **sketches, size_t count, double *sums, bool *estimati
             __builtin_prefetch(__atomic_load_n(&sketches[i + AHEAD]->ids, __ATOMIC_RELAXED));
         }
         gm_lock(sketches[i]);
-        sums[i] = gm_sum(values_of(sketches[i]), sketches[i]->count);
+        sums[i] = sum_of(sketches[i]);
         estimating[i] = sketches[i]->estimating;
         gm_unlock(sketches[i]);
     }

@@ -180,7 +180,7 @@ static gm_entry *find_or_create(gm_map *map, uint64_t hash, const char *key, siz
 }
 
 gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char *text,
-                  const int64_t *starts, gm_entry **entries, int64_t *grown_bytes) {
+                  const int64_t *starts, gm_entry **entries, bool *created, int64_t *grown_bytes) {
     uint64_t hashes[LOOKUPS_AT_A_TIME];
     for (size_t first = 0; first < count; first += LOOKUPS_AT_A_TIME) {
         size_t end = count - first < LOOKUPS_AT_A_TIME ? count : first + LOOKUPS_AT_A_TIME;
@@ -199,7 +199,9 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
                 entries[i] = probe(maps[i], hashes[i - first], key, size)->entry;
                 continue;
             }
+            size_t before = maps[i]->count;
             entries[i] = find_or_create(maps[i], hashes[i - first], key, size, grown_bytes);
+            created[i] = maps[i]->count > before;
             if (!entries[i]) return GM_NO_MEMORY;
         }
     }
@@ -231,7 +233,7 @@ size_t gm_merge_serialised(gm_entry **entries, size_t count, const char *bytes,
     for (size_t i = 0; i < count; i++) {
         gm_sketch parsed = {0};
         size_t size = (size_t)(starts[i + 1] - starts[i]);
-        if (gm_parse(&parsed, bytes + starts[i], size, true) != GM_PARSED) return i;
+        if (gm_parse_stored(&parsed, bytes + starts[i], size) != GM_PARSED) return i;
         gm_status status = merge_into(entries[i], &parsed, grown_bytes);
         gm_clear(&parsed);
         if (status < 0) return i;

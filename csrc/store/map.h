@@ -31,7 +31,7 @@ void gm_page_hashes(const char *text, const int64_t *starts, size_t count, uint6
 /* Looks up key `keys[i]` in `maps[i]`. Key j is the text from starts[j] up to starts[j + 1].
  * A missing key is created if `grown_bytes` is given, and otherwise gives null in `entries`. */
 gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char *text,
-                  const int64_t *starts, gm_entry **entries, int64_t *grown_bytes);
+                  const int64_t *starts, gm_entry **entries, bool *created, int64_t *grown_bytes);
 
 /* Merges each entry into the target's entry of that key. */
 gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes);

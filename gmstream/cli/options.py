@@ -77,7 +77,7 @@ def _option(
         flag += f"/--no-{flag[2:]}" if setting.default is None else ""
     elif setting.choices:  # Names in capitals are taken in any case.
         kind["type"] = click.Choice(setting.choices, not setting.choices[0].isupper())
-    elif int in types and str not in types:
+    elif int in types and str not in types and not setting.repeats:
         kind = {"type": int, "metavar": setting.metavar or "N"}
     elif Path in types:
         kind["type"] = FILE

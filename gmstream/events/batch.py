@@ -1,6 +1,6 @@
 """What reading gives: the accepted events as columns, and a reason for each of the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import partial
@@ -64,6 +64,27 @@ class Skip(NamedTuple):
     why: str
 
 
+IdTextsMaker = Callable[[], tuple[Texts, NDArray[np.intp]]]
+"""Makes the texts of some ids, and each event's place in them. Few streams need those."""
+
+
+class Values(NamedTuple):
+    """What each event gives one measure. A weight of 0 leaves the measure alone."""
+
+    weights: NDArray[np.float64]
+    ids: NDArray[np.uint64] | None = None
+    """None for a counter, whose weights are the terms of its sum."""
+    id_texts: IdTextsMaker | None = None
+
+    @classmethod
+    def join(cls, parts: Sequence["Values"], order: Any) -> "Values":
+        weights = np.concatenate([part.weights for part in parts])[order]
+        if not (ids := [part.ids for part in parts if part.ids is not None]):
+            return cls(weights)
+        id_texts = partial(_join_id_texts, [part.id_texts for part in parts], order)
+        return cls(weights, np.concatenate(ids)[order], id_texts)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Events:
     """Validated events. `key_index` gives each one's place in `keys`, and every key has an event.
@@ -74,26 +95,17 @@ class Events:
 
     keys: Texts
     key_index: NDArray[np.intp]
-    ids: NDArray[np.uint64]
-    weights: NDArray[np.float64]
     times_ms: NDArray[np.int64]
     rows: NDArray[np.int64]
-    id_texts: Callable[[], tuple[Texts, NDArray[np.intp]]] | None = None
-    """Makes the texts of the ids, and each event's place in them. Few streams need those."""
+    measures: Mapping[str, Values]
+    """By the name of each stored measure. It may be empty if there are no events."""
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.rows)
 
     @classmethod
     def empty(cls) -> "Events":
-        return cls(
-            keys=Texts.of([]),
-            key_index=np.empty(0, np.intp),
-            ids=np.empty(0, np.uint64),
-            weights=np.empty(0, np.float64),
-            times_ms=np.empty(0, np.int64),
-            rows=np.empty(0, np.int64),
-        )
+        return cls(Texts.of([]), np.empty(0, np.intp), _NO_NUMBERS, _NO_NUMBERS, {})
 
     @classmethod
     def join(cls, parts: Sequence["Events"]) -> "Events":
@@ -111,11 +123,12 @@ class Events:
         return cls(
             keys=Texts.of(list(places)),
             key_index=np.concatenate(key_indexes)[order],
-            ids=np.concatenate([part.ids for part in parts])[order],
-            weights=np.concatenate([part.weights for part in parts])[order],
             times_ms=np.concatenate([part.times_ms for part in parts])[order],
             rows=rows[order],
-            id_texts=partial(_join_id_texts, [part.id_texts for part in parts], order),
+            measures={
+                name: Values.join([part.measures[name] for part in parts], order)
+                for name in parts[0].measures
+            },
         )
 
 

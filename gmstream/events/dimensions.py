@@ -37,7 +37,7 @@ class View(msgspec.Struct, frozen=True):
     def apply(self, keys: pa.LargeBinaryArray) -> pa.LargeBinaryArray:
         """The key that each stored key has in this view, or null if the filter leaves it out."""
         is_joined = self.width > 1
-        parts = self._split(keys) if is_joined else [keys]
+        parts = _split(keys, self.width) if is_joined else [keys]
         result = _join([parts[place] for place in self.by]) if is_joined and self.by else keys
         for place, values in self.filter:
             wanted = pa.array(values, pa.large_binary())
@@ -46,16 +46,12 @@ class View(msgspec.Struct, frozen=True):
             result = pc.if_else(pc.is_in(parts[place], wanted), result, None)
         return result
 
-    def _split(self, keys: pa.LargeBinaryArray) -> list[pa.LargeBinaryArray]:
-        hidden = _replace(keys, (b"\\\\", _BACKSLASH), (b"\\:", _COLON))
-        lists = pc.split_pattern(hidden, ":")
-        if len(wrong := np.flatnonzero(np.diff(lists.offsets) != self.width)):
-            key = keys[wrong[0]].as_py().decode()
-            raise QueryError(
-                f"the key {key[:100]!r} does not have the stream's {self.width} dimensions, so "
-                "filter and by cannot be used"
-            )
-        return [pc.list_element(lists, place) for place in range(self.width)]
+
+def split_keys(keys: pa.LargeBinaryArray, width: int) -> list[pa.LargeBinaryArray]:
+    """The value of each dimension, in keys that have `width` of them."""
+    if width < 2:
+        return [keys] * width
+    return [_join([part]) for part in _split(keys, width)]
 
 
 def parse_view(
@@ -64,6 +60,7 @@ def parse_view(
     """None if nothing is given. `inherited` filters the dimensions that `filter` does not name."""
     values = _parse_filter(dimensions, inherited) | _parse_filter(dimensions, filter)
     places = tuple(dict.fromkeys(_place(dimensions, name) for name in by_names(by)))
+    places = () if places == tuple(range(len(dimensions))) else places
     if not (values or places):
         return None
     wanted = tuple((place, tuple(sorted(texts))) for place, texts in sorted(values.items()))
@@ -141,3 +138,15 @@ def _replace(texts: pa.LargeBinaryArray, *pairs: tuple[bytes, bytes]) -> pa.Larg
     for old, new in pairs:
         texts = pc.replace_substring(texts, old, new)
     return texts
+
+
+def _split(keys: pa.LargeBinaryArray, width: int) -> list[pa.LargeBinaryArray]:
+    hidden = _replace(keys, (b"\\\\", _BACKSLASH), (b"\\:", _COLON))
+    lists = pc.split_pattern(hidden, ":")
+    if len(wrong := np.flatnonzero(np.diff(lists.offsets) != width)):
+        key = keys[wrong[0]].as_py().decode()
+        raise QueryError(
+            f"the key {key[:100]!r} does not have the stream's {width} dimensions, so "
+            "filter and by cannot be used"
+        )
+    return [pc.list_element(lists, place) for place in range(width)]

@@ -10,6 +10,8 @@ MAX_EXPRESSION_LENGTH = 16_384
 MAX_EXPRESSION_NESTING = 16  # of parentheses and case
 MAX_EXPRESSION_DEPTH = 64  # of operators. A run of `and` or of `or` counts as one.
 
+MAX_MEASURES = 64
+
 MAX_MESSAGE_BYTES = 16 << 20
 MAX_MESSAGE_EVENTS = 250_000
 # A parser makes an object of each value, so they are counted first. Without a schema a value takes

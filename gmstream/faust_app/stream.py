@@ -156,6 +156,7 @@ class AttachedStream(Stream):
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
         """The weight of a set expression, such as `(paris & lyon) - nice`.
 
@@ -166,15 +167,22 @@ class AttachedStream(Stream):
         Args:
             expression: Names joined by `|`, `&` and `-`, with parentheses. A name is a key, and
                 needs quotes if it has a hyphen or a space.
-            operands: Gives a name its own `keys`, `start`, `end`, `filter` and `by`, or its own
-                `stream`, which is another stream of the app or that stream's name.
+            operands: Gives a name its own `keys`, `start`, `end`, `filter`, `by` and `measure`,
+                or its own `stream`, which is another stream of the app or that stream's name.
 
         Returns:
             The weight of the set that the expression gives.
         """
         parsed = parse(expression)
         bound = bind_operands(
-            parsed, operands or {}, self._stream_of, start=start, end=end, filter=filter, by=by
+            parsed,
+            operands or {},
+            self._stream_of,
+            start=start,
+            end=end,
+            filter=filter,
+            by=by,
+            measure=measure,
         )
         answer, parts = await evaluate(parsed, bound, confidence)
         warn_of_split_key(expression, [name for name, part in parts.items() if not part.value])
@@ -188,6 +196,7 @@ class AttachedStream(Stream):
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
         """The total weight of the distinct ids of some keys. For an expression, use `query`.
 
@@ -199,7 +208,13 @@ class AttachedStream(Stream):
             seen gives an exact 0.
         """
         answer = await super().cardinality(
-            *keys, start=start, end=end, confidence=confidence, filter=filter, by=by
+            *keys,
+            start=start,
+            end=end,
+            confidence=confidence,
+            filter=filter,
+            by=by,
+            measure=measure,
         )
         warn_of_expression(() if answer.value else keys)
         return answer

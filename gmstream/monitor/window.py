@@ -79,7 +79,7 @@ async def pages(
                 gatherer.covered(Span(*window), partial, 0),
             )
             sketches = dict(
-                zip(own.row_keys.to_pylist(), own.sketches(gatherer.measure), strict=True)
+                zip(own.row_keys.to_pylist(), own.sketches(gatherer.measure.name), strict=True)
             )
             page[window.start_ms] = Window(
                 *window, sketches, span, empty, as_of, settings.estimator, settings.top

@@ -9,27 +9,28 @@ from typing import Any, Literal
 import pyarrow as pa
 
 from gmstream.errors import InputError
-from gmstream.offline.output import left_out_cell
 from gmstream.query.answers import (
     Answer,
+    CohortAnswer,
     DistinctAnswer,
     DriftAnswer,
     KeyAnswer,
     Ranking,
     TopAnswer,
 )
+from gmstream.query.table import TIME
 from gmstream.sketch import Estimate, Sketch
+from gmstream.terminal import left_out_cell
 
-_TIME = pa.timestamp("us", "UTC")  # Nanoseconds would not reach past the year 2262.
 _ESTIMATE = {"value": pa.float64(), "low": pa.float64(), "high": pa.float64(), "exact": pa.bool_()}
-_RANGE = {"start": _TIME, "end": _TIME}
+_RANGE = {"start": TIME, "end": TIME}
 _CAVEATS = {"truncated": pa.bool_(), "widened": pa.bool_(), "lag": pa.int64()}
 _TOP_ID = {"id": pa.string(), "weight": pa.float64(), "share": pa.float64(), "new": pa.bool_()}
-_INNER_ESTIMATES = {DriftAnswer: "new", DistinctAnswer: "mean_weight"}
+_INNER_ESTIMATES = {DriftAnswer: "new", DistinctAnswer: "mean_weight", CohortAnswer: "share"}
 
 
 def to_frame(
-    answers: Ranking | TopAnswer | Iterable[Answer] | Mapping[Any, Sketch | Estimate],
+    answers: pa.Table | Ranking | TopAnswer | Iterable[Answer] | Mapping[Any, Sketch | Estimate],
     library: Literal["pandas", "polars", "pyarrow"] = "pandas",
 ) -> Any:
     """A data frame with a row for each answer, and times in UTC.
@@ -39,7 +40,7 @@ def to_frame(
     ```
 
     Args:
-        answers: A ranking, a series or another list of answers, from a `Client` or a `Stream`.
+        answers: A table, a ranking or a list of answers, from a `Client` or a `Stream`.
             Or a mapping to estimates, or to sketches as `count` gives it, which stand for their
             cardinalities. An answer of `top` gives a row for each id instead.
         library: Whose kind of frame to make. Only that one need be installed.
@@ -52,7 +53,7 @@ def to_frame(
     if library not in ("pandas", "polars", "pyarrow"):
         raise InputError(f"library is {library!r}: give 'pandas', 'polars' or 'pyarrow'")
     module = importlib.import_module(library)
-    table = pa.table(_columns(answers))
+    table = answers if isinstance(answers, pa.Table) else pa.table(_columns(answers))
     if library == "pandas":
         return table.to_pandas()
     return module.from_arrow(table) if library == "polars" else table
@@ -89,7 +90,7 @@ def _key_columns(keys: list[Any], others: Mapping[str, object]) -> dict[str, pa.
     """`count` gives each key with its window's start, if there are windows."""
     if keys and "start" not in others and all(map(_has_start, keys)):
         names, starts = zip(*keys, strict=True)
-        return {"key": pa.array(names), "start": pa.array(starts, _TIME)}
+        return {"key": pa.array(names), "start": pa.array(starts, TIME)}
     try:
         return {"key": pa.array(keys, None if keys else pa.string())}
     except (pa.ArrowException, OverflowError):
@@ -103,6 +104,7 @@ def _has_start(key: object) -> bool:
 def _estimate_columns(rows: Sequence[Estimate], kind: type) -> dict[str, pa.Array]:
     is_answer = issubclass(kind, Answer)
     columns = _members(rows, {"key": pa.string()} if kind is KeyAnswer else {})
+    columns |= _members(rows, {"cohort_start": TIME} if kind is CohortAnswer else {})
     columns |= _members(rows, _RANGE | _ESTIMATE if is_answer else _ESTIMATE)
     if name := _INNER_ESTIMATES.get(kind):
         for member, column in _members(list(map(attrgetter(name), rows)), _ESTIMATE).items():

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gmstream.events.batch import Events
+from gmstream.events.measures import CARDINALITY
 from gmstream.pipeline.details import show
 
 _WATCHED_EVENTS = 100_000
@@ -18,10 +19,12 @@ class WeightWatch:
         self._left = _WATCHED_EVENTS
 
     def describe(self, events: Events) -> str | None:
+        if (values := events.measures.get(CARDINALITY)) is None or values.ids is None:
+            return None
         some = slice(self._left)
         self._left = max(self._left - len(events), 0)
-        order = np.lexsort((events.ids[some], events.key_index[some]))
-        ids, keys, weights = events.ids[order], events.key_index[order], events.weights[order]
+        order = np.lexsort((values.ids[some], events.key_index[some]))
+        ids, keys, weights = values.ids[order], events.key_index[order], values.weights[order]
         differ = (ids[1:] == ids[:-1]) & (keys[1:] == keys[:-1]) & (weights[1:] != weights[:-1])
         if not differ.any():
             return None

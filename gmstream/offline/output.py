@@ -2,7 +2,6 @@
 
 import csv
 import json
-import re
 from collections.abc import Iterator, Mapping
 from datetime import tzinfo
 from functools import lru_cache
@@ -11,7 +10,16 @@ from typing import Any, TextIO
 from gmstream.events import ALL_KEY
 from gmstream.offline.summary import ANY_TIME, Summary, WindowEstimate
 from gmstream.sketch import Estimate
-from gmstream.terminal import column_width, counted, incomplete, number, printable, table
+from gmstream.terminal import (
+    column_width,
+    counted,
+    csv_cell,
+    incomplete,
+    left_out_cell,
+    number,
+    printable,
+    table,
+)
 from gmstream.windows import format_time
 from gmstream.windows.left_out import MarkIndex
 
@@ -20,8 +28,6 @@ _ID_COLUMNS = ("id", "weight", "share", "new")
 _FLAGS = {True: "true", False: "false", None: ""}
 _VALUE_WIDTH = 15
 _MAX_WINDOWS_NAMED = 5
-_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]+")  # all but tabs and line ends
-_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(['\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 _time = lru_cache(maxsize=4)(format_time)
 
@@ -44,9 +50,7 @@ def write_csv(summary: Summary, out: TextIO) -> None:
     quoting = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL)
 
     def cell(text: str) -> str:
-        """A spreadsheet would run text such as =A1 as a formula. An apostrophe makes it text."""
-        text = printable(text) if on_terminal else _CONTROLS.sub(_escaped, text)
-        return f"'{text}" if _FORMULA.match(text) else text
+        return csv_cell(printable(text) if on_terminal else text)
 
     writer.writerow([*_COLUMNS, *(_ID_COLUMNS if summary.panes.top else ()), "left_out"])
     for row in summary.estimates():
@@ -91,11 +95,6 @@ def write_table(summary: Summary, out: TextIO) -> None:
 WRITERS = {"table": write_table, "json": write_json, "csv": write_csv}
 
 
-def left_out_cell(left_out: Mapping[str, int]) -> str:
-    """For CSV and data frames, such as `rejected=3 deletes=1`. Empty if nothing is left out."""
-    return " ".join(f"{cause}={count}" for cause, count in left_out.items())
-
-
 def describe_unlisted(summary: Summary) -> Iterator[str]:
     """A note of what is left out where there is no estimate to say so."""
     marks, spec = MarkIndex(summary.left_out.marks()), summary.panes.window_spec
@@ -126,10 +125,6 @@ def describe(summary: Summary) -> Iterator[str]:
     width = max(12, *map(len, facts))
     for name, value in facts.items():
         yield printable(f"{name:<{width}} {value}")
-
-
-def _escaped(match: re.Match[str]) -> str:
-    return printable(match[0])
 
 
 def _interval(estimate: Estimate, left_out: Mapping[str, int]) -> str:

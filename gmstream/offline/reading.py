@@ -184,7 +184,7 @@ def _open_conventions(pipeline: Pipeline, options: Options) -> list[Convention]:
         if expression := fields.expression(role, name):
             numbers += expression.number_fields
             times += expression.time_fields
-        elif role == "weight":
+        elif role in ("weight", "value"):
             numbers.append(name)
         elif role == "time" and name == fields.time_names[0]:  # The date comes first.
             times.append(name)

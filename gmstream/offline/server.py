@@ -23,7 +23,7 @@ class _FileSettings(Settings):
     described: dict[str, Any]
 
     def describe(self) -> dict[str, Any]:
-        unit = {"unit": self.unit} if self.unit else {}
+        unit = self._describe_each("unit", self.units)
         return {"topic": None, **self.described, "retention": None, **unit}
 
 
@@ -33,7 +33,7 @@ def default_name(paths: Sequence[str]) -> str:
     return re.sub(r"[^A-Za-z0-9._]+", "-", stem).strip("-.")[:249] or "events"
 
 
-def as_stream(name: str, summary: Summary, unit: str | None = None) -> Stream:
+def as_stream(name: str, summary: Summary, unit: object = None) -> Stream:
     panes = summary.panes
     sketches = {"k": panes.k, "seed": panes.seed, "estimator": summary.estimator, "top": panes.top}
     plain = Settings.parse(name, {**sketches, "key": summary.fields.get("key"), "unit": unit})

@@ -33,6 +33,7 @@ _AMBIGUOUS = {
 def reason_for(role: str, code: ErrorCode) -> Reason:
     if code == ErrorCode.AMBIGUOUS and role == "time":
         return Reason.AMBIGUOUS_TIME
+    role = "weight" if role == "value" else role
     return Reason(
         f"missing_{role}" if code in (ErrorCode.ABSENT, ErrorCode.EMPTY) else f"bad_{role}"
     )

@@ -3,6 +3,7 @@ and how to read them.
 """
 
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from gmstream.errors import ConfigError
 from gmstream.events.limits import MAX_UNNEST_STEPS
+from gmstream.events.measures import CARDINALITY, DISTINCT, Measure
 from gmstream.events.times import find_zone
 from gmstream.pipeline.line_settings import LineSettings
 from gmstream.pipeline.names import (
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 MISSING_MARKERS = ("NA", "N/A", "#N/A", "-", "null", "NULL", "\\N", "NaN")
 
 
-class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
     """How to read events. None means that the user did not name the setting.
 
     An event that lacks a named field is rejected. One that lacks an unnamed `key`, `weight` or
@@ -42,6 +44,8 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     id: str | tuple[str, ...] | None = None
     weight: str | float | None = None
     time: str | tuple[str, ...] | None = None
+    measure: str | tuple[str, ...] | None = None
+    distinct: bool = False
     where: str | None = None
     unnest: str | None = None
     time_format: str | None = None
@@ -59,6 +63,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     def __post_init__(self) -> None:
         self._normalise()
+        self._check_measures()
         self._check_names()
         self._check_unnest()
         self._check_expressions()
@@ -102,12 +107,34 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             for name in self.key_names
         )
 
+    @cached_property
+    def measures(self) -> dict[str, Measure]:
+        """By name. The first is the default."""
+        implied = []
+        if self.id is not None or not self.measure:
+            weight = "weight" if self.weight is None else self.weight
+            implied.append(Measure(CARDINALITY, id=self.id_names, value=weight))
+            implied += [Measure(DISTINCT, id=self.id_names)] * self.distinct
+        if not self.measure:
+            return {measure.name: measure for measure in implied}
+        from gmstream.pipeline.measures import parse_measures  # late, as in `expression`
+
+        return parse_measures(_several(self.measure, ()), implied, self.dimensions)
+
+    @cached_property
+    def stored_measures(self) -> dict[str, Measure]:
+        """All but the formulas."""
+        return {name: it for name, it in self.measures.items() if it.formula is None}
+
     def names(self, *, timed: bool = True) -> Iterator[tuple[str, str]]:
         """Each field or expression to read, with its setting. The unnamed defaults are included."""
         yield from (("key", name) for name in self.key_names)
-        yield from (("id", name) for name in self.id_names)
-        if not isinstance(self.weight, float) and self.weight != ID_LENGTH:
-            yield "weight", "weight" if self.weight is None else self.weight
+        for measure in self.stored_measures.values():
+            yield from (("id", name) for name in measure.id)
+            if isinstance(measure.value, str) and measure.value != ID_LENGTH:
+                yield "value" if measure.definition else "weight", measure.value
+            if measure.condition is not None:
+                yield "where", measure.condition
         if timed:
             yield from (("time", name) for name in self.time_names)
         if self.where is not None:
@@ -120,7 +147,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         # Imported late, since the SQL parser takes longer to load than all of this package.
         from gmstream.pipeline.expressions import Type, parse
 
-        types = {"where": Type.BOOLEAN, "weight": Type.NUMBER}
+        types = {"where": Type.BOOLEAN, "weight": Type.NUMBER, "value": Type.NUMBER}
         if len(self.time_names) == 1:
             types["time"] = Type.TIME
         return parse(setting, name.removeprefix(EXPRESSION), types.get(setting, Type.TEXT))
@@ -132,7 +159,8 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     def copied_metadata(self) -> list[str]:
         """A message's key and headers that are in an expression, or joined to other fields."""
-        joined = {"id": len(self.id_names) > 1, "time": len(self.time_names) > 1}
+        has_joined_id = any(len(measure.id) > 1 for measure in self.measures.values())
+        joined = {"id": has_joined_id, "time": len(self.time_names) > 1}
         inputs = (
             field
             for setting, name in self.names()
@@ -152,7 +180,7 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def named(self, *, timed: bool = True) -> Iterator[tuple[str, str]]:
         """Each field that the user has named, or that has no default, with its setting."""
         for setting, name in self.names(timed=timed):
-            if setting == "id" or getattr(self, setting) is not None:
+            if setting not in ("key", "weight", "time") or getattr(self, setting) is not None:
                 yield from ((setting, field) for field in self.inputs(setting, name))
 
     def unseen(self, seen: Collection[str]) -> tuple[str, ...]:
@@ -179,12 +207,24 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                     value = value[0] or ()
             elif member.name in ("id", "time") and isinstance(value, tuple) and len(value) < 2:
                 value = value[0] if value else ""
+            elif member.name == "measure":
+                value = _several(value, ()) or None
             elif member.name == "columns" and value is not None:
                 names = value.split(",") if isinstance(value, str) else value
                 value = tuple(name.strip() for name in names)
             elif member.name == "separator" and value == r"\t":
                 value = "\t"
             msgspec.structs.force_setattr(self, member.name, value)
+
+    def _check_measures(self) -> None:
+        if self.format == "sketch" and (self.measure or self.distinct):
+            setting = "measure" if self.measure else "distinct"
+            raise ConfigError(f"{setting} needs each event's fields, which format = 'sketch' lacks")
+        if self.measure and self.id is None and (self.weight is not None or self.distinct):
+            raise ConfigError(
+                "weight and distinct go with id. Give that too, or write a measure such as "
+                "'sum_distinct(id, weight) as total'."
+            )
 
     def _check_names(self) -> None:
         for setting, name in self.names():

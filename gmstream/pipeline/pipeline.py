@@ -98,10 +98,16 @@ class Pipeline:
             def run() -> Batch:
                 return self.validate(events.take(places), fields)
 
+            def id_texts(name: str) -> Any:
+                return cast(Any, run().events.measures[name].id_texts)()
+
             batch = run()
             # Computed ids are what was too large to hold, so they are computed again if needed.
-            held = replace(batch.events, id_texts=lambda: cast(Any, run().events.id_texts)())
-            return replace(batch, events=held)
+            measures = {
+                name: values._replace(id_texts=partial(id_texts, name))
+                for name, values in batch.events.measures.items()
+            }
+            return replace(batch, events=replace(batch.events, measures=measures))
 
         events = events._replace(column=cache(events.column))
         return Batch.join(list(map(half, np.array_split(all_rows(size), 2))))

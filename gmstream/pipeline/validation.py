@@ -1,6 +1,6 @@
 """Filters, accepts or rejects each event on its own: by `where`, then id, key, weight and time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import tzinfo
 from functools import cache, partial, reduce
@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
-from gmstream.events.batch import Batch, Events, Reason, Rejection
+from gmstream.events.batch import Batch, Events, IdTextsMaker, Reason, Rejection, Values
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
+from gmstream.events.measures import Measure
 from gmstream.pipeline import details
 from gmstream.pipeline.arrays import as_string, byte_lengths
 from gmstream.pipeline.columns import ArrayReader, Column, ErrorCode, ReadResult
@@ -21,7 +22,7 @@ from gmstream.pipeline.connect import in_role
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import ID_LENGTH, MESSAGE_TIMESTAMP
 from gmstream.pipeline.table import Table
-from gmstream.pipeline.texts import Budget, TextColumn, escape_colons, join_texts, read_texts, spell
+from gmstream.pipeline.texts import Budget, escape_colons, join_texts, read_texts, spell
 from gmstream.pipeline.times.epochs import read_kafka_timestamps
 from gmstream.pipeline.times.reader import TimeReader
 from gmstream.pipeline.values import (
@@ -55,6 +56,16 @@ class _Input(NamedTuple):
         return self.column.read(reader, dtype, self.markers)
 
 
+class _Ids(NamedTuple):
+    given: _Input
+    codes: NDArray[np.uint64]
+    is_null: NDArray[np.bool_] | None
+    """None if no id is."""
+
+    def kept(self, keep: Any) -> tuple[NDArray[np.uint64], IdTextsMaker]:
+        return self.codes[keep], partial(_kept_texts, self.given.column, self.given.markers, keep)
+
+
 class _Failure(NamedTuple):
     """Some events that are rejected for one reason, and a sentence for each."""
 
@@ -66,7 +77,11 @@ class _Failure(NamedTuple):
 
 
 class Validation:
-    """The work on one table. After `run`, `id_texts` tells what the ids were read as."""
+    """The work on one table. An id or a number that several measures use is read once.
+
+    A measure's arguments are checked only in the events that pass its filter. With the setting
+    `measure`, a null argument leaves that measure alone. Without it, the event is rejected.
+    """
 
     def __init__(
         self,
@@ -82,20 +97,24 @@ class Validation:
         self._size = len(table.rows)
         self._accepted = np.ones(self._size, np.bool_)
         self._failures: list[_Failure] = []
-        self.id_texts: Callable[[], TextColumn]
+        self._measures = fields.stored_measures.values()
+        self._passing = cache(self._passes)
+        self._numbers = cache(self._read_numbers)
 
     def run(self) -> Batch:
         rows, filtered = self._table.rows, self._filter()
-        id_input = self._joined("id", self._fields.id_names)
-        self.id_texts = partial(_id_texts, id_input.column, id_input.markers)
-        ids, errors = id_input.read(read_ids, np.uint64)
-        self._reject("id", id_input, errors)
-        keys, weights = self._keys(), self._weights(id_input)
+        ids = {it.id: self._ids(it.id) for it in self._measures if it.id}
+        keys = self._keys()
+        weights = {it.name: self._weights(it, ids.get(it.id)) for it in self._measures}
         times, errors = self._times() if self._timed else ReadResult.failed(self._size, np.int64)
         keep = np.flatnonzero(self._accepted) if self._failures or len(filtered) else slice(None)
         texts, index = Keys(keys.texts, keys.index[keep]).distinct()
-        id_texts = partial(_kept_texts, self.id_texts, keep)
-        events = Events(texts, index, ids[keep], weights[keep], times[keep], rows[keep], id_texts)
+        kept_ids = {names: it.kept(keep) for names, it in ids.items()}
+        measures = {
+            it.name: Values(weights[it.name][keep], *kept_ids.get(it.id, ()))
+            for it in self._measures
+        }
+        events = Events(texts, index, times[keep], rows[keep], measures)
         names = self._fields.field_names(timed=self._timed)
         seen = frozenset(name for name in names if not self.field(name).is_absent)
         batch = Batch(events, self._rejections(times, errors), seen=seen)
@@ -160,19 +179,64 @@ class Validation:
         self._reject("key", _Input(":".join(names), Column.absent(0)), errors[keys.index])
         return keys
 
-    def _weights(self, id_input: _Input) -> NDArray[np.float64]:
-        name = self._fields.weight
-        if name == ID_LENGTH:
-            return id_input.read(read_id_lengths, np.float64).values
-        if name is not None and not isinstance(name, str):
-            return np.full(self._size, name)
-        weight_input = self._find("weight", name or "weight")
-        reader = partial(read_weights, decimal=self._fields.decimal)
-        weights, errors = weight_input.read(reader, np.float64)
-        if name is None and (absent := errors == ErrorCode.ABSENT).any():
-            weights[absent], errors[absent] = 1, ErrorCode.NONE
-        self._reject("weight", weight_input, errors)
-        return weights
+    def _passes(self, condition: str | None) -> NDArray[np.bool_] | None:
+        """Which events pass a measure's filter. None if it has none."""
+        if condition is None:
+            return None
+        computed = self._compute("where", condition)
+        assert computed is not None
+        self._reject("where", _Input(condition, Column.absent(0), (), computed), computed.errors)
+        return computed.is_true
+
+    def _ids(self, names: tuple[str, ...]) -> _Ids:
+        passing = [self._passing(it.condition) for it in self._measures if it.id == names]
+        used = None if any(it is None for it in passing) else np.any(np.array(passing), axis=0)
+        given = self._joined("id", names, used)
+        codes, errors = given.read(read_ids, np.uint64)
+        self._reject_used("id", given, errors, used)
+        return _Ids(given, codes, errors != 0 if errors.any() else None)
+
+    def _weights(self, measure: Measure, ids: _Ids | None) -> NDArray[np.float64]:
+        """0 where an event leaves the measure alone."""
+        used, name = self._passing(measure.condition), measure.value
+        if ids and ids.is_null is not None:
+            used = ~ids.is_null if used is None else used & ~ids.is_null
+        if not isinstance(name, str):
+            weights = np.full(self._size, name)
+        elif ids and name == ID_LENGTH:
+            weights = ids.given.read(read_id_lengths, np.float64).values
+        else:
+            role = "value" if measure.definition else "weight"
+            given, (weights, errors) = self._numbers(role, name)
+            if errors.any() or (ids and weights.min() < 0):
+                if role == "weight" and self._fields.weight is None:
+                    is_absent = errors == ErrorCode.ABSENT
+                    weights, errors = np.where(is_absent, 1, weights), errors * ~is_absent
+                if ids:  # Only a sum may have negative terms.
+                    errors = np.where((errors == 0) & (weights < 0), ErrorCode.BAD, errors)
+                self._reject_used("weight" if ids else role, given, errors, used)
+                weights = np.where(errors, 0, weights)
+        return weights if used is None else np.where(used, weights, 0)
+
+    def _read_numbers(self, role: str, name: str) -> tuple[_Input, ReadResult]:
+        given = self._find(role, name)
+        reader = partial(read_weights, decimal=self._fields.decimal, signed=role == "value")
+        return given, given.read(reader, np.float64)
+
+    def _reject_used(
+        self, role: str, given: _Input, errors: NDArray[Any], used: NDArray[np.bool_] | None
+    ) -> None:
+        if not errors.any():
+            return
+        errors = errors if used is None else errors * used
+        if self._fields.measure and role != "time":
+            is_null = errors == ErrorCode.EMPTY
+            if given.computed:
+                self._reject_absent_inputs(
+                    role, given.name, np.flatnonzero(is_null & self._accepted)
+                )
+            errors = errors * ~is_null
+        self._reject(role, given, errors)
 
     def _times(self) -> ReadResult:
         fields = self._fields
@@ -202,9 +266,15 @@ class Validation:
         if computed := self._compute(role, name):
             # No markers, since an expression may give 'N/A' on purpose.
             return _Input(name, computed.column(), (), computed)
-        return _Input(name, in_role(self.field(name), role), self._fields.markers)
+        return _Input(
+            name,
+            in_role(self.field(name), "weight" if role == "value" else role),
+            self._fields.markers,
+        )
 
-    def _joined(self, role: str, names: tuple[str, ...]) -> _Input:
+    def _joined(
+        self, role: str, names: tuple[str, ...], used: NDArray[np.bool_] | None = None
+    ) -> _Input:
         """An id's parts joined by colons, or a time's by spaces. It is null where one is bad."""
         if len(names) == 1:
             return self._find(role, names[0])
@@ -215,7 +285,7 @@ class Validation:
             texts, errors = read_texts(part.column, part.markers, id_text if is_id else spell)
             if is_id and len(rounded := are_rounded(texts.entries)):
                 errors[np.isin(texts.index, rounded) & (errors == 0)] = ErrorCode.AMBIGUOUS
-            self._reject(role, part, errors)
+            self._reject_used(role, part, errors, used)
             parts.append(texts.map(escape_colons) if is_id else texts)
             bad |= errors != ErrorCode.NONE
         separator = ":" if is_id else " "
@@ -225,7 +295,7 @@ class Validation:
         buffers = [pa.array(~bad).buffers()[1], *joined.buffers()[1:]]  # nulls with no copy
         column = Column.of(pa.Array.from_buffers(joined.type, len(joined), buffers))
         whole = _Input(separator.join(names), column)
-        self._reject(role, whole, too_long * np.uint8(ErrorCode.TOO_LONG))
+        self._reject_used(role, whole, too_long * np.uint8(ErrorCode.TOO_LONG), used)
         return whole
 
     def _reject(self, role: str, given: _Input, errors: NDArray[Any]) -> None:
@@ -285,10 +355,8 @@ class Validation:
         return places
 
 
-def _id_texts(column: Column, markers: tuple[str, ...]) -> TextColumn:
-    return read_texts(column, markers, id_text)[0]
-
-
-def _kept_texts(texts: Callable[[], TextColumn], keep: Any) -> tuple[Texts, NDArray[np.intp]]:
-    entries, index = texts().take(keep)
+def _kept_texts(
+    column: Column, markers: tuple[str, ...], keep: Any
+) -> tuple[Texts, NDArray[np.intp]]:
+    entries, index = read_texts(column, markers, id_text)[0].take(keep)
     return as_texts(entries), index

@@ -164,7 +164,7 @@ _CURRENCY = r"^\s*(-?)\p{Sc}[\s\pZ]*(.*)$|^(.*\d)[\s\pZ]*\p{Sc}\s*$"
 _GROUP_MARKS = " \u00a0\u202f'\u2019"
 
 
-def read_weights(array: pa.Array, decimal: str | None = None) -> ReadResult:
+def read_weights(array: pa.Array, decimal: str | None = None, signed: bool = False) -> ReadResult:
     """Text may use thousands separators only when `decimal` says which mark is not one."""
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         weights = array.to_numpy().astype(np.float64, copy=False)
@@ -175,7 +175,7 @@ def read_weights(array: pa.Array, decimal: str | None = None) -> ReadResult:
         weights = parse_numbers(texts, decimal)
     else:
         return ReadResult.failed(len(array), np.float64)
-    return ReadResult(weights, bad_weights(weights).astype(np.uint8))
+    return ReadResult(weights, bad_weights(np.abs(weights) if signed else weights).astype(np.uint8))
 
 
 def parse_numbers(texts: pa.StringArray, decimal: str | None) -> NDArray[np.float64]:

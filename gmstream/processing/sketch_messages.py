@@ -12,6 +12,7 @@ import numpy as np
 from gmstream.errors import FormatError
 from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, Rejection
 from gmstream.events.limits import MAX_KEY_BYTES
+from gmstream.events.measures import CARDINALITY
 from gmstream.events.messages import NO_TIMESTAMP
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.formats.errors import InvalidMessage
@@ -20,7 +21,6 @@ from gmstream.sketch import Sketch, top
 from gmstream.sketch.texts import Texts
 from gmstream.state import records
 from gmstream.windows import Panes, format_duration
-from gmstream.windows.measure import CARDINALITY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +67,7 @@ def decode_sketches(messages: Messages, settings: Settings) -> SketchBatch:
     events = Events(
         keys=Texts.of(keys),
         key_index=np.arange(len(keys)),
-        ids=np.zeros(len(keys), np.uint64),
-        weights=np.zeros(len(keys)),
+        measures={},
         times_ms=np.array(times_ms, np.int64),
         rows=np.array(rows, np.int64),
     )

@@ -84,6 +84,21 @@ class DriftAnswer(Answer):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CohortAnswer(Answer):
+    """How much of a cohort, the ids of one window, came back in the window from `start` to `end`.
+
+    Attributes:
+        cohort_start: When the cohort's own window begins. If that is `start`, `value` is its size.
+        cohort_end: When that window ends.
+        share: `value` over the cohort's size. None if the cohort is empty.
+    """
+
+    cohort_start: datetime
+    cohort_end: datetime
+    share: Estimate | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class TopAnswer(Answer):
     """A range's cardinality and its heaviest ids, the heaviest first. That list is exact.
 
@@ -132,6 +147,7 @@ class Status:
         left_out: As in an `Answer`, for all that it holds.
         unseen_fields: The fields that its settings name and no event has had since the workers
             took over their partitions. They may be misspelt.
+        measures: The names that `measure` takes. The first is the default.
         state: `live`, `idle`, `catching_up` or `stalled`. None for a file.
         lag_known: If False, `lag` and `lag_by_topic` are out of date and may be too low.
         stalls: The source partitions that cannot advance or hold windows open, each with its
@@ -154,6 +170,7 @@ class Status:
     lost: int = 0
     left_out: dict[str, int] = field(default_factory=dict)
     unseen_fields: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()
     state: Activity | None = None
     lag_known: bool = True
     stalls: list[Stall] = field(default_factory=list)
@@ -204,6 +221,7 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         rejected=sum(counts.rejected.values()),
         rejected_by_reason=counts.rejected,
         dimensions=settings.fields.dimensions,
+        measures=tuple(settings.measures),
         filtered=counts.filtered,
         lost=counts.lost,
         unseen_fields=settings.fields.unseen(seen),

@@ -16,6 +16,7 @@ from gmstream.windows.tier import Tier
 class Chosen:
     """The panes of one measure, each with the start of the range that it is merged into."""
 
+    is_counter: bool
     starts_ms: list[int] = field(default_factory=list)
     maps: list[SketchMap] = field(default_factory=list)
     stored: list[tuple[int, PaneParts]] = field(default_factory=list)
@@ -23,7 +24,7 @@ class Chosen:
 
 
 class PaneChoice:
-    """Its methods take each partition's tiers of one measure."""
+    """Chooses the fewest panes that cover a selection, from each partition's tiers of a measure."""
 
     def __init__(
         self, selection: Selection, grids: Sequence[Grid], horizons: Sequence[int]
@@ -38,7 +39,7 @@ class PaneChoice:
         return self._start_ms, self._end_ms
 
     def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
-        chosen = Chosen()
+        chosen = Chosen(partitions[0][0].is_counter)
         for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)
@@ -51,7 +52,7 @@ class PaneChoice:
                     chosen.stored += [(starts[pane], tier.parts(pane)) for pane in evicted]
         return chosen
 
-    def describe(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:
+    def fill_bounds(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:
         """Set the partial's first and last pane, each from the finest tier that holds it."""
         for level, start_ms, end_ms in self._coverage.finest(self._start_ms, self._end_ms):
             held = [found for t in partitions if (found := t[level].between(start_ms, end_ms))]

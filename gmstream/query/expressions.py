@@ -24,10 +24,11 @@ class Operand:
     start: When = None
     end: When = None
     view: View | None = None
+    measure: str | None = None
 
 
-_Group = tuple[Stream, When, When]
-_OPERAND_MEMBERS = ("stream", "keys", "start", "end", "filter", "by")
+_Group = tuple[Stream, str | None, When, When]
+_OPERAND_MEMBERS = ("stream", "keys", "start", "end", "filter", "by", "measure")
 
 
 def bind_operands(
@@ -39,6 +40,7 @@ def bind_operands(
     end: When,
     filter: Filter,
     by: By,
+    measure: str | None = None,
 ) -> dict[str, Operand]:
     """A name that is not in `given` is a key. Other operands take their defaults from the query.
 
@@ -62,6 +64,9 @@ def bind_operands(
             own.get("start", start),
             own.get("end", end),
             gatherer_of(stream).view(own.get("filter"), own.get("by", by), inherited=filter),
+            gatherer_of(stream)
+            .of_sketches(own.get("measure", measure), "an expression")
+            .measure.name,
         )
     return operands
 
@@ -76,11 +81,11 @@ async def evaluate(
     together: dict[_Group, list[str]] = defaultdict(list)
     for name in expression.names:
         operand = operands[name]
-        together[operand.stream, operand.start, operand.end].append(name)
+        together[operand.stream, operand.measure, operand.start, operand.end].append(name)
 
     async def gather(group: _Group, start_ms: int | None = None) -> tuple[Partial, Span]:
-        stream, start, end = group
-        gatherer = gatherer_of(stream)
+        stream, measure, start, end = group
+        gatherer = gatherer_of(stream).of(measure)
         asked = gatherer.range(start, end)
         key_sets = [KeySet.of(operands[name].keys, operands[name].view) for name in together[group]]
         if start_ms is None:
@@ -93,7 +98,7 @@ async def evaluate(
     # Streams that are asked for one range are compared only where all of them hold it.
     for group, (_, span) in list(gathered.items()):
         others = (
-            p for other, (p, _) in gathered.items() if other != group and other[1:] == group[1:]
+            p for other, (p, _) in gathered.items() if other != group and other[2:] == group[2:]
         )
         whole_ms = max((ms for partial in others for ms in partial.whole_from), default=None)
         if whole_ms is not None and span.start_ms is not None and span.start_ms < whole_ms:
@@ -107,7 +112,7 @@ async def evaluate(
     for group, (partial, span) in gathered.items():
         names = together[group]
         for name, one in zip(
-            names, gatherer_of(group[0]).sketches_of(partial, len(names)), strict=True
+            names, gatherer_of(group[0]).of(group[1]).sketches_of(partial, len(names)), strict=True
         ):
             sketches[name] = one
             answers[name] = answer(one.cardinality(confidence, estimator=estimator), span)

@@ -3,19 +3,22 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import msgspec
 
-from gmstream.errors import UnavailableError
+from gmstream.errors import QueryError, UnavailableError
 from gmstream.events.dimensions import By, Filter, View, parse_view
+from gmstream.events.measures import Measure
 from gmstream.query.admission import HeavyError, take_permit
 from gmstream.query.groups import Groups
+from gmstream.query.measuring import estimate
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import KeySet, Partial, Selection, SketchSource
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate, Sketch
-from gmstream.sketch.array import Estimates, SketchArray
+from gmstream.sketch.array import Estimates
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Coverage
 from gmstream.windows.left_out import Cause
 
@@ -28,10 +31,43 @@ class Gatherer:
 
     settings: Settings
     source: SketchSource
-    measure: str = "cardinality"
+    names: tuple[str, ...] = ()
+    """The measures that it gathers. By default, the stream's first."""
+
+    def of(self, *names: str | None) -> Self:
+        """One for other measures. None stands for the stream's first."""
+        known = self.settings.measures
+        for name in names:
+            if name is not None and not (isinstance(name, str) and name in known):
+                raise QueryError(f"there is no measure {name!r}: the stream has {', '.join(known)}")
+        return replace(self, names=tuple(dict.fromkeys(it or next(iter(known)) for it in names)))
+
+    def of_sketches(self, name: str | None, purpose: str) -> Self:
+        """As `of`, for a question about the ids themselves."""
+        if not (gatherer := self.of(name)).measure.is_sketch:
+            able = ", ".join(it.name for it in self.settings.measures.values() if it.is_sketch)
+            raise QueryError(
+                f"{purpose} needs a measure of distinct ids, which {gatherer.measure.name} is not: "
+                + (f"give measure, as one of {able}" if able else "add a count(distinct ...)")
+            )
+        return gatherer
+
+    @property
+    def measures(self) -> list[Measure]:
+        known = self.settings.measures
+        return [known[name] for name in self.names or list(known)[:1]]
+
+    @property
+    def measure(self) -> Measure:
+        return self.measures[0]
+
+    @cached_property
+    def parts(self) -> tuple[str, ...]:
+        """The stored measures that its own are computed from."""
+        return tuple(dict.fromkeys(part for measure in self.measures for part in measure.parts))
 
     def selection(self, key_sets: Sequence[KeySet], asked: Span, **more: Any) -> Selection:
-        return Selection(tuple(key_sets), asked.start_ms, asked.end_ms, (self.measure,), **more)
+        return Selection(tuple(key_sets), asked.start_ms, asked.end_ms, self.parts, **more)
 
     async def gather(
         self, key_sets: Sequence[KeySet], asked: Span, **more: Any
@@ -68,6 +104,9 @@ class Gatherer:
     def covered(self, asked: Span, partial: Partial, tier: int | None = None) -> Span:
         """What a reply covers of a range, and what it leaves out of that."""
         span = self._held(asked, partial, tier)
+        added_ms = (partial.added_ms[name] for name in self.parts if name in partial.added_ms)
+        if span.start_ms is not None and span.start_ms < max(added_ms, default=span.start_ms):
+            span = replace(span, truncated=True, is_complete=False)
         if not partial.marks:
             return span
         # An open range reaches beyond the panes that have events, to those that should have.
@@ -81,7 +120,9 @@ class Gatherer:
         if late and bounds[0] < (horizon_ms or 0):
             left_out["rejected"] = left_out.get("rejected", 0) + late
         is_trimmed = index.count(Cause.TRIMMED, span.start_ms or 0, span.end_ms or 0)
-        return replace(span, left_out=left_out, is_complete=not (left_out or is_trimmed))
+        return replace(
+            span, left_out=left_out, is_complete=span.is_complete and not (left_out or is_trimmed)
+        )
 
     async def sketches(
         self, key_sets: Sequence[KeySet], asked: Span, **more: Any
@@ -115,16 +156,18 @@ class Gatherer:
         """The sketch of each of `count` key sets, which is empty if that had no events."""
         groups = partial.groups
         positions = map(int, groups.row_keys.to_pylist())
-        found = dict(zip(positions, groups.sketches(measure or self.measure), strict=True))
+        found = dict(zip(positions, groups.sketches(measure or self.measure.name), strict=True))
         return [found[n] if n in found else self.empty_sketch() for n in range(count)]
 
     def empty_sketch(self) -> Sketch:
         return Sketch(self.settings.k, self.settings.seed)
 
+    def no_groups(self) -> Groups:
+        counters = {name: self.settings.measures[name].is_counter for name in self.parts}
+        return Groups.empty(counters, (self.settings.k, self.settings.seed))
+
     def totals(self, groups: Groups, confidence: float) -> Estimates:
-        column = groups.columns[self.measure]
-        assert isinstance(column, SketchArray)
-        return column.totals(confidence, self.settings.estimator)
+        return estimate(self.measure, groups, confidence, self.settings.estimator)
 
     def total(self, sketch: Sketch, confidence: float = 0.95) -> Estimate:
         """A merged sketch's cardinality, by the stream's estimator.

@@ -4,7 +4,7 @@ All merging is `Groups.merge`: of a worker's panes, of the workers' replies, and
 windows share.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -42,8 +42,13 @@ class Groups:
         """The `k` and `seed` of its sketches."""
 
     @classmethod
-    def empty(cls, columns: dict[str, Column], parameters: tuple[int, int]) -> Self:
+    def empty(cls, counters: Mapping[str, bool], parameters: tuple[int, int]) -> Self:
+        """`counters` says of each measure whether it is one."""
         no_rows = np.empty(0, np.int64), np.empty(0, np.intp), pa.array([], pa.large_binary())
+        columns: dict[str, Column] = {
+            name: np.empty(0) if is_counter else SketchArray.join([])
+            for name, is_counter in counters.items()
+        }
         return cls(*no_rows, columns, parameters)
 
     @staticmethod
@@ -97,11 +102,19 @@ class Groups:
         return column.sketches()
 
     def starting_at(self, start_ms: int) -> "Groups":
-        """Some rows of groups that have been merged."""
+        """The rows that begin at a time. Rows must be in order of start, as `merge` leaves them."""
         return self[slice(*self.starts_ms.searchsorted([start_ms, start_ms + 1]))]
 
+    def padded(self, starts_ms: Sequence[int]) -> "Groups":
+        """The groups of one key set, with an empty one for each of these starts that has none."""
+        if len(self) == len(starts_ms):
+            return self
+        starts, key = np.array(starts_ms, np.int64), pa.array([b"0"], pa.large_binary())
+        blank = Groups(starts, np.zeros(len(starts), np.intp), key, {}, self.parameters)
+        return Groups.merge([self, blank])
+
     def summarised(self) -> "Groups":
-        """With each sketch's total in its place. Merged, those are upper bounds."""
+        """Replace each sketch with its total. Their sum bounds a union's, but for chance."""
         totals: dict[str, Column] = {
             name: column.totals().value if isinstance(column, SketchArray) else column
             for name, column in self.columns.items()
@@ -122,7 +135,7 @@ class Groups:
         return Groups.merge([copies])
 
     def in_batches(self, windows: Sequence[Pane]) -> Iterator[tuple[Sequence[Pane], "Groups"]]:
-        """As `in_windows`, for so few windows at a time that they take no more room than this."""
+        """As `in_windows`, in batches of windows that each take about as much room as `self`."""
         starts_ms, ends_ms = np.array(windows, np.int64).reshape(-1, 2).T
         overlap = (starts_ms.searchsorted(ends_ms) - np.arange(len(windows))).max(initial=1)
         size = max(len(windows) // int(overlap), 1)
@@ -155,7 +168,7 @@ class Groups:
             return np.bincount(groups, np.concatenate(sources), len(self)).astype(np.float64)
         sketches = SketchArray.join(sources)
         if len(groups) == len(self) and np.bincount(groups, minlength=len(self)).all():
-            order = np.empty_like(groups)  # Each is a group by itself, and need not be copied.
+            order = np.empty_like(groups)  # Each is a group by itself: point at it, with no copy.
             order[groups] = np.arange(len(groups))
             return sketches[order]
         return sketches.unite(groups, len(self), *self.parameters, room)

@@ -42,8 +42,12 @@ class Merge:
     def __init__(self, chosen: Mapping[str, Chosen], selection: Selection, k: int, seed: int):
         self._selection, self._parameters = selection, (k, seed)
         self._sketches = 0
+        self._stored_page = (
+            ALL_HASHES if selection.page is None or selection.paged_parts else selection.page
+        )
+        """The hashes of the stored keys that can be in the page."""
         self._is_on_disk = any(panes.stored for panes in chosen.values())
-        self._measures = list(chosen)
+        self._counters = {name: panes.is_counter for name, panes in chosen.items()}
         self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
 
     async def run_admitted(self) -> Groups:
@@ -51,9 +55,8 @@ class Merge:
         return self.run() if is_small else await admission.in_thread(self.run)
 
     def run(self) -> Groups:
-        """Pieces wait until they are as large as the result, which each merge copies."""
-        columns: dict[str, Column] = {name: SketchArray.join([]) for name in self._measures}
-        merged, waiting = Groups.empty(columns, self._parameters), list[Groups]()
+        """Buffer pieces until they match the result's size, because each merge copies it."""
+        merged, waiting = Groups.empty(self._counters, self._parameters), list[Groups]()
         rows = nbytes = 0
         for piece in admission.while_wanted(self._pieces):
             waiting.append(piece)
@@ -64,7 +67,7 @@ class Merge:
         return merge_within_limits([merged, *waiting], self._selection)
 
     def _find(self, measure: str, chosen: Chosen) -> Iterator[Groups]:
-        """This call lists the sketches. Its result reads them."""
+        """List the sketches now, in the panes' thread. Any thread may consume the iterator."""
         selection, maps, pieces = self._selection, chosen.maps, list[Iterator[Groups]]()
         starts_ms, resident = np.array(chosen.starts_ms, np.int64), sum(map(len, maps))
         scanned = dict(enumerate(selection.key_sets))
@@ -72,26 +75,30 @@ class Merge:
             if view or keys is None or len(keys) * len(maps) > max(resident, _ROWS_AT_A_TIME):
                 continue
             self._count(len(keys) * len(maps), admission.MAX_CHEAP_LOOKUPS)
-            found = look_up(maps, keys)
-            is_present = found.addresses != 0
+            entries = look_up(maps, keys)
+            is_present = entries.addresses != 0
             own = {position: scanned.pop(position)._replace(keys=None)}
             at_ms = np.repeat(starts_ms, len(keys))[is_present]
-            pieces.append(self._in_memory(measure, own, at_ms, found[is_present]))
-        page = selection.page if selection.page and not selection.paged_parts else ALL_HASHES
+            pieces.append(self._in_memory(measure, own, at_ms, entries[is_present]))
+        page = self._stored_page
         if scanned:
             self._count(resident, admission.MAX_CHEAP_SKETCHES)
-            listed = [held.entries(page) for held in maps]
+            listed = [sketch_map.entries(page) for sketch_map in maps]
             at_ms = np.repeat(starts_ms, list(map(len, listed)))
             pieces.append(self._in_memory(measure, scanned, at_ms, Entries.join(listed)))
         if chosen.stored:
-            stored = [(ms, held.entries(page), pane) for ms, (held, pane) in chosen.stored if pane]
+            stored = [
+                (ms, sketch_map.entries(page), pane)
+                for ms, (sketch_map, pane) in chosen.stored
+                if pane
+            ]
             pieces.append(self._on_disk(measure, stored, self._keys_to_read(stored)))
         return chain(*pieces)
 
     def _count(self, sketches: int, max_cheap: int) -> None:
         self._sketches += sketches
         if not self._selection.by_key:
-            check_sketches(self._sketches // len(self._measures))
+            check_sketches(self._sketches // len(self._counters))
         admission.check_cheap(self._sketches, max_cheap)
 
     def _keys_to_read(
@@ -115,8 +122,10 @@ class Merge:
     ) -> Iterator[Groups]:
         for first in range(0, len(entries), _ROWS_AT_A_TIME):
             rows = slice(first, first + _ROWS_AT_A_TIME)
-            some = entries[rows]
-            yield from self._select(measure, key_sets, at_ms[rows], some.packed_keys, some)
+            chunk = entries[rows]
+            yield from self._select(
+                measure, key_sets, at_ms[rows], chunk.packed_keys, chunk.__getitem__
+            )
 
     def _on_disk(
         self,
@@ -129,14 +138,16 @@ class Merge:
         at_ms, keys, values, nbytes = list[int](), list[bytes](), list[bytes](), 0
 
         def piece() -> Iterator[Groups]:
-            sketches = SketchArray.parse(Texts.of(values))
+            def parse(rows: Indices) -> SketchArray:
+                return SketchArray.parse(Texts.of([values[row] for row in rows.tolist()]))
+
             starts_ms = np.array(at_ms, np.int64)
-            return self._select(measure, key_sets, starts_ms, lambda: Texts.of(keys), sketches)
+            return self._select(measure, key_sets, starts_ms, lambda: Texts.of(keys), parse)
 
         while stored:
             start_ms, resident, pane = stored.pop()
             newer = set(resident.encoded_keys())
-            for chunk in admission.while_wanted(pane.read(wanted)):
+            for chunk in admission.while_wanted(pane.read(wanted, self._stored_page)):
                 for key, value in zip(*chunk, strict=True):
                     if key not in newer:
                         keys.append(key)
@@ -153,9 +164,9 @@ class Merge:
         key_sets: dict[int, KeySet],
         at_ms: NDArray[np.int64],
         get_keys: Callable[[], Texts],
-        sketches: SketchArray,
+        take: Callable[[Indices], SketchArray],
     ) -> Iterator[Groups]:
-        """Those of some sketches that are in each key set, under the keys of their groups."""
+        """For each key set, yield the matching sketches under the keys of their groups."""
         selection, rows, get_keys = self._selection, np.arange(len(at_ms)), cache(get_keys)
         if selection.page not in (None, ALL_HASHES):
             assert selection.page is not None
@@ -174,21 +185,22 @@ class Merge:
             own_rows, index = rows, np.zeros(len(rows), np.intp)
             keys = pa.array([b"%d" % position], pa.large_binary())
             if selection.by_key or key_set != KeySet():
-                viewed, places = in_view(key_set.view)
+                viewed, key_index = in_view(key_set.view)
                 is_wanted = _matches(viewed, key_set)
-                kept = is_wanted[places]
+                kept = is_wanted[key_index]
                 own_rows, index = rows[kept], index[kept]
                 if selection.by_key:
-                    keys, index = viewed.filter(is_wanted), is_wanted.cumsum()[places[kept]] - 1
-            columns: dict[str, Column] = {measure: sketches[own_rows]}
-            yield Groups(at_ms[own_rows], index, keys, columns, self._parameters)
+                    keys, index = viewed.filter(is_wanted), is_wanted.cumsum()[key_index[kept]] - 1
+            taken = take(own_rows)
+            column: Column = taken.totals().value if self._counters[measure] else taken
+            yield Groups(at_ms[own_rows], index, keys, {measure: column}, self._parameters)
 
 
 def _matches(keys: pa.LargeBinaryArray, key_set: KeySet) -> NDArray[Any]:
-    found = pc.starts_with(keys, encode(key_set.prefix)).fill_null(False)
+    is_match = pc.starts_with(keys, encode(key_set.prefix)).fill_null(False)
     if key_set.keys is not None:
-        found = pc.is_in(keys, pa.array(map(encode, key_set.keys), pa.large_binary()))
-    return np.asarray(found.to_numpy(zero_copy_only=False))
+        is_match = pc.is_in(keys, pa.array(map(encode, key_set.keys), pa.large_binary()))
+    return np.asarray(is_match.to_numpy(zero_copy_only=False))
 
 
 def merge_within_limits(parts: Sequence[Groups], selection: Selection) -> Groups:

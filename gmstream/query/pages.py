@@ -1,6 +1,6 @@
 """Gathering any number of keys in bounded memory: a range of their hashes at a time."""
 
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gmstream.events.measures import Measure
 from gmstream.query import merging
 from gmstream.query.admission import in_thread, while_wanted
 from gmstream.query.gatherer import Gatherer
@@ -18,10 +19,14 @@ from gmstream.windows import Pane
 
 _MAX_STEP = 8  # by how many times a page may be wider or narrower than the last
 _STANDARD_ERRORS = 6
+_ROWS_FOR_EACH_KEPT, _MAX_PRUNED = 4, 100_000  # with fewer or more, most would be asked for again
 
 
 async def pages(gatherer: Gatherer, selection: Selection) -> AsyncIterator[Partial]:
-    """A selection by key, with each key in one page. There is at least one, maybe with no key."""
+    """Each key of a selection is in one page. There is at least one, maybe with no key."""
+    if not selection.by_key:
+        yield await gatherer.select(selection)
+        return
     first, last = selection.page or ALL_HASHES
     width = last - first + 1
     while first <= last:
@@ -38,9 +43,16 @@ async def pages(gatherer: Gatherer, selection: Selection) -> AsyncIterator[Parti
         del partial
 
 
-def batches(groups: Groups, windows: Sequence[Pane]) -> Iterable[Groups]:
-    """A page's groups in some windows, or with no windows as they are."""
-    return (batch for _, batch in while_wanted(groups.in_batches(windows))) if windows else [groups]
+def batches(
+    groups: Groups, windows: Sequence[Pane], *, is_padded: bool = False
+) -> Iterator[Groups]:
+    """A page's groups in some windows, or with no windows as they are.
+
+    With `is_padded` they are of one key set, and each window gets a row even if it is empty.
+    """
+    whole = [([Pane(0, 0)], groups)]
+    for batch, merged in while_wanted(groups.in_batches(windows) if windows else whole):
+        yield merged.padded([window.start_ms for window in batch]) if is_padded else merged
 
 
 @dataclass
@@ -58,22 +70,30 @@ class Ranker:
     _threshold: float = -np.inf
     """A row with less is not among the first."""
 
-    async def rank(self, gatherer: Gatherer, selection: Selection, measure: str = "") -> pa.Table:
-        """If `order` is the total of a `measure`, other workers first send only their totals.
+    async def rank(
+        self, gatherer: Gatherer, selection: Selection, measure: Measure | None
+    ) -> pa.Table:
+        """If `order` is the total of a stored `measure`, other workers first send only totals.
 
         A union weighs no more than its parts together. So only the keys whose totals add up to
         the threshold are asked for again, for their sketches.
         """
-        summarising = msgspec.structs.replace(selection, may_summarise=bool(measure))
+        is_stored = measure is not None and measure.formula is None
+        is_worth_it = is_stored and selection.by_key and self.count < _MAX_PRUNED
+        most = _ROWS_FOR_EACH_KEPT * self.count if is_worth_it else None
+        summarising = msgspec.structs.replace(selection, summarise_over=most)
         async for partial in pages(gatherer, summarising):
             if not partial.is_summarised:
-                self.total += await in_thread(self._add, partial)
+                self.total += await in_thread(self._add, partial, not selection.by_key)
                 continue
+            assert measure is not None
             totals = await in_thread(Groups.merge, list(batches(partial.groups, self.windows)))
             self.total += len(totals)
-            bounds = totals.columns[measure]
+            bounds = totals.columns[measure.name]
             assert isinstance(bounds, np.ndarray)
-            bounds = bounds + np.abs(bounds) * _slack(totals.parameters[0])
+            bounds = bounds + np.abs(bounds) * (
+                _slack(totals.parameters[0]) if measure.is_sketch else 0
+            )
             is_read = np.zeros(len(totals.keys), np.bool_)
             # The most promising keys come first, to raise the threshold.
             for rows in (np.argsort(-bounds)[: self.count], np.arange(len(totals))):
@@ -91,13 +111,12 @@ class Ranker:
         async for page in pages(gatherer, named):
             await in_thread(self._add, page)
 
-    def _add(self, partial: Partial) -> int:
+    def _add(self, partial: Partial, is_padded: bool = False) -> int:
         added = 0
-        for groups in batches(partial.groups, self.windows):
+        for groups in batches(partial.groups, self.windows, is_padded=is_padded):
             rows = self.rows_of(groups, partial)
             added += len(rows)
-            values = pc.fill_null(rows[self.order].cast(pa.float64(), safe=False), -np.inf)
-            values = values.to_numpy()
+            values = np.fmax(rows[self.order].to_numpy(), -np.inf)  # null comes last
             if len(values) >= self.count:
                 self._threshold = max(
                     self._threshold, np.partition(values, -self.count)[-self.count]
@@ -105,12 +124,11 @@ class Ranker:
             self._kept.append(rows.filter(values >= self._threshold))
             if sum(map(len, self._kept)) >= self.count:
                 self._kept = [best := self._best()]
-                if (last := best[self.order][-1].as_py()) is not None:
-                    self._threshold = last
+                self._threshold = np.fmax(best[self.order][-1:].to_numpy()[0], self._threshold)
         return added
 
     def _best(self) -> pa.Table:
-        rows = pa.concat_tables(self._kept)
+        rows = pa.concat_tables(self._kept).combine_chunks()
         order = [(self.order, "descending"), *((name, "ascending") for name in self.ties)]
         return rows.take(pc.sort_indices(rows, order)[: self.count])
 

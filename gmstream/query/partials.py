@@ -1,7 +1,7 @@
 """The `Partial` that the partitions in this process give, and joining those of several workers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gmstream.query.admission import in_thread
@@ -30,6 +30,8 @@ class LocalSource:
     """The messages that are not yet in the sketches, or None if that is not known."""
     marks: Callable[[int, int], list[Mark]] = field(default_factory=lambda: LeftOut().marks)
     """Gives what is left out of a range."""
+    added_ms: Mapping[str, int] = field(default_factory=dict)
+    """As in a `Partial`."""
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -49,17 +51,20 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     choice = PaneChoice(selection, first.grids, horizons)
     bounds = _widest(selection.bounds, choice.bounds) if selection.with_marks else (0, 0)
     marks = _added_up(source.marks(*bounds) for source in sources)
-    starts_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
+    trimmed_until_ms = [mark.end_ms for mark in marks if mark.cause is Cause.TRIMMED]
     partial = Partial(
         page=selection.page,
         marks=marks,
         counts=Counts.total(source.counts for source in sources),
         horizon_ms=next(iter(horizons), None),
         history_horizons=horizons[1:],
-        from_ms=max(_known(*starts_ms, *(source.from_ms for source in sources)), default=None),
+        from_ms=max(
+            _known(*trimmed_until_ms, *(source.from_ms for source in sources)), default=None
+        ),
+        added_ms=_latest_of_each(source.added_ms for source in sources),
         lag=_total([source.lag for source in sources]),
     )
-    choice.describe(tiers("cardinality"), partial)
+    choice.fill_bounds([each for name in first.measures for each in tiers(name)], partial)
     if selection.with_statuses:
         partial.statuses = [status for source in sources for status in source.statuses()]
     if selection.key_sets:
@@ -97,6 +102,7 @@ async def combine(partials: Sequence[Partial], selection: Selection) -> Partial:
         statuses=[status for partial in partials for status in partial.statuses],
         end_ms=max(partials, key=_last_pane).end_ms,
         moved={bound: to for partial in partials for bound, to in partial.moved.items()},
+        added_ms=_latest_of_each(partial.added_ms for partial in partials),
         lag=_total([partial.lag for partial in partials]),
         marks=_added_up(partial.marks for partial in partials),
     )
@@ -123,8 +129,12 @@ def _latest(horizons: Iterable[Sequence[int]]) -> list[int]:
     return list(map(max, zip(*filter(None, horizons), strict=True)))
 
 
+def _latest_of_each(parts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    return dict(sorted(pair for times_ms in parts for pair in times_ms.items()))
+
+
 def _last_pane(partial: Partial) -> int:
-    return partial.end_ms or partial.last_ms or BEFORE_ALL_MS
+    return BEFORE_ALL_MS if partial.end_ms is None else partial.end_ms
 
 
 def _total(lags: Sequence[int | None]) -> int | None:

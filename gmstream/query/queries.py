@@ -46,6 +46,14 @@ PARAMETERS = {
         "DIMENSION",
         repeats=True,
     ),
+    "measure": Parameter(
+        "One of the stream's measures, by default its first. In a table it repeats, and the "
+        "default is all.",
+        "NAME",
+    ),
+    "window": Parameter("For rolling windows in a table: how long each lasts.", "DURATION"),
+    "order": Parameter("A measure by which to sort a table, the largest first.", "NAME"),
+    "format": Parameter("json, csv, arrow or parquet. By default json."),
     "confidence": Parameter(
         "The level of the intervals, by default 0.95.",
         "LEVEL",
@@ -54,7 +62,10 @@ PARAMETERS = {
     ),
     "prefix": Parameter("In a list of keys, only those that begin with this."),
     "limit": Parameter(
-        "How many keys or ids to list. By default 100 keys.", "N", int, bounds={"minimum": 1}
+        "How many keys, ids or rows to list. By default 100 keys, or all rows.",
+        "N",
+        int,
+        bounds={"minimum": 1},
     ),
     "moving": Parameter("For the dashboard's charts: the range follows the stream."),
     "offset": Parameter("How many keys to skip.", "N", int, bounds={"minimum": 0}),
@@ -88,10 +99,15 @@ class Query(NamedTuple):
     member: str = ""
     """If its method gives a list, the member of the reply that holds it."""
     has_flag: bool = True
+    repeated: tuple[str, ...] = ()
+    """The keywords that repeat only here."""
+
+    def repeats(self, keyword: str) -> bool:
+        return PARAMETERS[keyword].repeats or keyword in self.repeated
 
 
 PAGING = ("prefix", "limit", "offset")
-_RANGE = ("start", "end", "filter", "by")
+_RANGE = ("start", "end", "filter", "by", "measure")
 _ESTIMATE = (*_RANGE, "confidence")
 _WINDOWS = (*_ESTIMATE, "every", "timezone")
 _RANKING = (*_ESTIMATE, *PAGING)
@@ -100,6 +116,14 @@ QUERIES = {
     "cardinality": Query("The total weight of the distinct ids.", UNION, _ESTIMATE, has_flag=False),
     "series": Query("The total in each window, the oldest first.", UNION, _WINDOWS, "windows"),
     "drift": Query("How each window compares with the one before.", UNION, _WINDOWS, "windows"),
+    "table": Query(
+        "Measures by dimensions and windows.",
+        NOTHING,
+        (*_WINDOWS, "window", "order", "limit", "format"),
+        "rows",
+        repeated=("measure",),
+    ),
+    "cohorts": Query("How much of each window's ids came back later.", UNION, _WINDOWS, "cohorts"),
     "distinct": Query("The plain number of ids, and their mean weight.", UNION, _ESTIMATE),
     "top": Query("The heaviest ids by name.", UNION, (*_ESTIMATE, "limit")),
     "similarity": Query("How alike two keys are, from 0 to 1.", TWO_KEYS, _ESTIMATE),

@@ -1,4 +1,4 @@
-"""One page of a ranking of keys."""
+"""Ranking keys, and giving those from `offset` up to a `limit`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gmstream.errors import QueryError
+from gmstream.events.measures import Measure
 from gmstream.query.answers import KeyAnswer, Ranking, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.groups import Groups
@@ -43,13 +44,16 @@ class RankedKeys:
         """The keys other than `key`, whose sketch is given."""
 
         def similarities(groups: Groups) -> Estimates:
-            others = groups.sketches(self.gatherer.measure)
+            others = groups.sketches(self.gatherer.measure.name)
             return Estimates.of([sketch.similarity(it, confidence=confidence) for it in others])
 
         return await self._rank(similarities, but=key)
 
     async def _rank(
-        self, score: Callable[[Groups], Estimates], measure: str = "", but: str | None = None
+        self,
+        score: Callable[[Groups], Estimates],
+        measure: Measure | None = None,
+        but: str | None = None,
     ) -> Ranking:
         spans: list[Span] = []
 

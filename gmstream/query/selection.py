@@ -54,8 +54,8 @@ class Selection(msgspec.Struct, frozen=True):
     page: HashRange | None = None
     """With `by_key`, only these keys. A page is limited by the size of its result alone, so that a
     narrower one always succeeds."""
-    may_summarise: bool = False
-    """Whether another worker may send the totals of its sketches in their place."""
+    summarise_over: int | None = None
+    """Another worker that has more groups than this may send totals in the place of sketches."""
     with_top: bool = False
     """Whether another worker is to send each sketch's heaviest ids too."""
     with_marks: bool = True
@@ -117,6 +117,8 @@ class Partial(msgspec.Struct, dict=True):
     """The latest of their horizons. Some partition has expired the panes before it."""
     from_ms: int | None = None
     """The time at which the stream began, if it passed over earlier messages."""
+    added_ms: dict[str, int] = {}
+    """For each measure that was added to the stream later, the time from which it is whole."""
     first_ms: int | None = None
     """The start of their first pane in the selected range."""
     last_ms: int | None = None

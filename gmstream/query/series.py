@@ -13,15 +13,14 @@ from gmstream.query.answers import Answer, DriftAnswer, answer, members
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.groups import parts_of
 from gmstream.query.merging import check_sketches
+from gmstream.query.pages import batches
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import KeySet, Partial, Selection
-from gmstream.settings.windows import parse_zone
-from gmstream.sketch import Estimate
-from gmstream.sketch.estimates import exactly
+from gmstream.settings.windows import parse_window_spec, parse_zone
 from gmstream.sketch.estimators import algebra
 from gmstream.sketch.expression import DIFFERENCE
 from gmstream.sketch.sketch import Snapshot
-from gmstream.windows import Pane, WindowSpec, format_time, parse_positive
+from gmstream.windows import Pane, WindowSpec, format_time
 
 MAX_WINDOWS = 10_000
 _MAX_STRAY_PANES = 10
@@ -38,15 +37,26 @@ class SeriesRequest(NamedTuple):
 
     @classmethod
     def parse(
-        cls, keys: KeySet, own: WindowSpec, start: When, end: When, every: object, timezone: object
+        cls,
+        keys: KeySet,
+        own: WindowSpec,
+        start: When,
+        end: When,
+        every: object,
+        timezone: object,
+        window: object = None,
     ) -> Self:
-        """`every` and `timezone` replace the length and the zone of the stream's own windows."""
+        """`every` and `timezone` replace the length and the zone of the stream's own windows.
+
+        With `window` too, they last that long and begin `every` so often.
+        """
         try:
             zone = own.zone if timezone is None else parse_zone(timezone, "timezone")
-            length = None if every is None else parse_positive(every, "every")
+            spec = WindowSpec(own.window, own.hop, zone)
+            if (every, window) != (None, None):
+                spec = parse_window_spec(every if window is None else window, every, zone, "every")
         except ConfigError as error:
             raise QueryError(str(error)) from None
-        spec = WindowSpec(length or own.window, length or own.hop, zone)
         return cls(keys, spec, parse_range(start, end, zone))
 
 
@@ -97,20 +107,24 @@ class Series(NamedTuple):
 
     @classmethod
     async def gather(cls, gatherer: Gatherer, request: SeriesRequest) -> Self:
-        windows = await Windows.plan(gatherer, request)
+        return await cls.of(gatherer, await Windows.plan(gatherer, request))
+
+    @classmethod
+    async def of(cls, gatherer: Gatherer, windows: Windows) -> Self:
         if not windows.listed:
-            return cls(gatherer, windows, Partial())
+            return cls(gatherer, windows, Partial(gatherer.no_groups()))
         selection = await windows.selection(windows.with_earlier)
         return cls(gatherer, windows, await gatherer.select(selection))
 
     def totals(self, confidence: float) -> list[Answer]:
-        windows, found = self.windows, dict[int, Estimate]()
-        for _, groups in admission.while_wanted(self.partial.groups.in_batches(windows.listed)):
-            totals = self.gatherer.totals(groups, confidence).to_list()
-            found.update(zip(groups.starts_ms.tolist(), totals, strict=True))
+        windows = self.windows.listed
+        padded = batches(self.partial.groups, windows, is_padded=True) if windows else ()
+        totals = (
+            it for groups in padded for it in self.gatherer.totals(groups, confidence).to_list()
+        )
         return [
-            answer(found.get(window.start_ms, exactly(0.0)), windows.span(window, self.partial))
-            for window in windows.listed
+            answer(total, self.windows.span(window, self.partial))
+            for window, total in zip(windows, totals, strict=True)
         ]
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
@@ -135,7 +149,7 @@ class Series(NamedTuple):
     def sketches(self, windows: Sequence[Pane]) -> Iterator[tuple[Pane, Snapshot]]:
         for batch, groups in self.partial.groups.in_batches(windows):
             for window in admission.while_wanted(batch):
-                found = groups.starting_at(window.start_ms).sketches(self.gatherer.measure)
+                found = groups.starting_at(window.start_ms).sketches(self.gatherer.measure.name)
                 yield window, Snapshot(found[0] if found else self.gatherer.empty_sketch())
 
 

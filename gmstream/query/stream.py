@@ -1,14 +1,16 @@
 """The queries of one stream."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-import msgspec
+import pyarrow as pa
 
 from gmstream.errors import IncompleteError, QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
+from gmstream.events.measures import CARDINALITY
 from gmstream.query.admission import admitted, in_thread, while_wanted
 from gmstream.query.answers import (
     Answer,
+    CohortAnswer,
     DistinctAnswer,
     DriftAnswer,
     Ranking,
@@ -18,6 +20,7 @@ from gmstream.query.answers import (
     members,
     status_of,
 )
+from gmstream.query.cohorts import gather_cohorts
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.means import mean_weight
 from gmstream.query.ranges import Span, When
@@ -25,6 +28,7 @@ from gmstream.query.ranking import RankedKeys
 from gmstream.query.selection import KeySet, SketchSource
 from gmstream.query.series import Series, SeriesRequest
 from gmstream.query.status import Alert, Rejected
+from gmstream.query.table import TableQuery
 from gmstream.query.top import gather_top
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
@@ -50,6 +54,8 @@ class Stream:
             "DE"]}`. Several values of one field mean any of them.
         by: One or more of the key's fields. The others are merged away, so with `by="edge"` a key
             is a value of `edge`.
+        measure: The name of one of the stream's measures. By default, its first. A formula that
+            divides by 0 is NaN.
     """
 
     def __init__(self, settings: Settings, source: SketchSource) -> None:
@@ -73,8 +79,9 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
-        """The total weight of the distinct ids.
+        """The total weight of the distinct ids, or the value of another `measure`.
 
         Args:
             *keys: The keys whose union to take. With none, all keys.
@@ -83,8 +90,10 @@ class Stream:
             The total, in which each id counts once with its largest weight. A key that was never
             seen gives an exact 0.
         """
-        (sketch,), span = await self._sketches([self._key_set(keys, filter, by)], start, end)
-        return answer(self._gatherer.total(sketch, confidence), span)
+        gatherer, key_set = self._gatherer.of(measure), self._key_set(keys, filter, by)
+        partial, span = await gatherer.gather([key_set], gatherer.range(start, end))
+        (total,) = gatherer.totals(partial.groups.padded([0]), confidence).to_list()
+        return answer(total, span)
 
     @admitted
     async def similarity(
@@ -97,6 +106,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
         """The probability Jaccard similarity of two keys.
 
@@ -108,7 +118,7 @@ class Stream:
             From 0 to 1. It compares proportions, and ignores each key's scale.
         """
         pair = self._each([a, b], filter, by)
-        (first, second), span = await self._sketches(pair, start, end)
+        (first, second), span = await self._sketches(pair, start, end, measure)
         return answer(first.similarity(second, confidence=confidence), span)
 
     @admitted
@@ -122,6 +132,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
         """The weight of two keys' intersection over that of their union.
 
@@ -133,12 +144,18 @@ class Stream:
             From 0 to 1. It is exactly 0 if either key is empty.
         """
         pair = self._each([a, b], filter, by)
-        (first, second), span = await self._sketches(pair, start, end)
+        (first, second), span = await self._sketches(pair, start, end, measure)
         return answer(first.weighted_jaccard(second, confidence=confidence), span)
 
     @admitted
     async def sketch(
-        self, *keys: Key, start: When = None, end: When = None, filter: Filter = None, by: By = None
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        filter: Filter = None,
+        by: By = None,
+        measure: str | None = None,
     ) -> Sketch:
         """The merged sketch of some keys.
 
@@ -148,7 +165,7 @@ class Stream:
         Returns:
             A sketch that is the caller's own to keep or change.
         """
-        (sketch,), _ = await self._sketches([self._key_set(keys, filter, by)], start, end)
+        (sketch,), _ = await self._sketches([self._key_set(keys, filter, by)], start, end, measure)
         return sketch
 
     @admitted
@@ -160,8 +177,9 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> DistinctAnswer:
-        """The plain number of distinct ids. The stream needs `distinct = true`.
+        """The plain number of distinct ids. It needs `distinct = true` or a `count(distinct)`.
 
         Args:
             *keys: The keys whose union to take. With none, all keys.
@@ -169,17 +187,15 @@ class Stream:
         Returns:
             The number, and the ids' mean weight.
         """
-        if not self._settings.distinct:
-            raise QueryError(f"stream {self.name} keeps no distinct counts: set distinct = true")
-        key_sets, asked = [self._key_set(keys, filter, by)], self._gatherer.range(start, end)
-        measures = "cardinality", "distinct"
-        partial = await self._gatherer.select(
-            msgspec.structs.replace(self._gatherer.selection(key_sets, asked), measures=measures)
-        )
-        span = self._gatherer.covered(asked, partial)
-        (weighted,), (unweighted,) = (self._gatherer.sketches_of(partial, 1, m) for m in measures)
-        count = self._gatherer.total(unweighted, confidence)
-        mean = mean_weight(weighted, unweighted, confidence, self._settings.estimator)
+        counted, weighted = _count_and_weights(self._gatherer.of(measure), measure)
+        gatherer = self._gatherer.of(counted, weighted or counted)
+        key_set = self._key_set(keys, filter, by)
+        partial, span = await gatherer.gather([key_set], gatherer.range(start, end))
+        (ids,), mean = gatherer.sketches_of(partial, 1), None
+        count = gatherer.total(ids, confidence)
+        if weighted:
+            (weights,) = gatherer.sketches_of(partial, 1, weighted)
+            mean = mean_weight(weights, ids, confidence, self._settings.estimator)
         return DistinctAnswer(**members(count, span), mean_weight=mean and span.qualify(mean))
 
     @admitted
@@ -192,6 +208,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> TopAnswer:
         """The heaviest ids by name. The stream needs `top`.
 
@@ -204,7 +221,9 @@ class Stream:
             The range's total, and each id with its share and whether it is new.
         """
         asked, key_set = self._gatherer.range(start, end), self._key_set(keys, filter, by)
-        return await gather_top(self._gatherer, key_set, asked, limit, confidence)
+        return await gather_top(
+            self._gatherer.of_sketches(measure, "top"), key_set, asked, limit, confidence
+        )
 
     @admitted
     async def series(
@@ -215,6 +234,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
         every: str | None = None,
         timezone: str | None = None,
     ) -> list[Answer]:
@@ -230,7 +250,8 @@ class Stream:
         Returns:
             An answer for each window, the oldest first, empty ones included.
         """
-        windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
+        request = self._request(self._key_set(keys, filter, by), start, end, every, timezone)
+        windows = await Series.gather(self._gatherer.of(measure), request)
         return await in_thread(windows.totals, confidence)
 
     @admitted
@@ -242,6 +263,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
         every: str | None = None,
         timezone: str | None = None,
     ) -> list[DriftAnswer]:
@@ -257,8 +279,73 @@ class Stream:
         Returns:
             For each window, the oldest first, that similarity and the weight that is new.
         """
-        windows = await self._series(self._key_set(keys, filter, by), start, end, every, timezone)
+        request = self._request(self._key_set(keys, filter, by), start, end, every, timezone)
+        windows = await Series.gather(self._gatherer.of_sketches(measure, "drift"), request)
         return await in_thread(windows.drifts, confidence)
+
+    @admitted
+    async def cohorts(
+        self,
+        *keys: Key,
+        start: When = None,
+        end: When = None,
+        confidence: float = 0.95,
+        filter: Filter = None,
+        by: By = None,
+        measure: str | None = None,
+        every: str | None = None,
+        timezone: str | None = None,
+    ) -> list[CohortAnswer]:
+        """Retention: how much of each window's ids came back in each later window.
+
+        Args:
+            *keys: The keys whose union to take. With none, all keys.
+            every: The length of the windows, as in `series`. There can be up to 200.
+            timezone: The zone whose clock they follow.
+
+        Returns:
+            For each window, the oldest first, an answer about itself and one about each later one.
+        """
+        request = self._request(self._key_set(keys, filter, by), start, end, every, timezone)
+        return await gather_cohorts(
+            self._gatherer.of_sketches(measure, "cohorts"), request, confidence
+        )
+
+    @admitted
+    async def table(
+        self,
+        *,
+        measure: str | Iterable[str] | None = None,
+        by: By = None,
+        filter: Filter = None,
+        start: When = None,
+        end: When = None,
+        every: str | None = None,
+        window: str | None = None,
+        timezone: str | None = None,
+        order: str | None = None,
+        limit: int | None = None,
+        confidence: float = 0.95,
+    ) -> pa.Table:
+        """Some measures, with a row for each group of keys in each window.
+
+        Args:
+            measure: One name or several. By default, all.
+            by: The dimensions to group by. With none, all keys are one group.
+            every: How often a window begins, such as `1h`. With neither this nor `window`, the
+                range is one window.
+            window: How long each lasts, if that is longer than `every`.
+            timezone: The zone whose clock the windows follow.
+            order: A measure by which to sort the rows, the largest first.
+            limit: How many rows to give, by `order` or else by the first measure. By default, all.
+
+        Returns:
+            An Arrow table of the dimensions, `start` and `end`, each measure as `NAME`, `NAME_low`
+            and `NAME_high`, and `truncated`, `widened` and `left_out`. `to_frame` takes it.
+        """
+        given = {name: value for name, value in locals().items() if name != "self"}
+        query = TableQuery.parse(self._gatherer, **given)
+        return pa.concat_tables([piece async for piece in query.pieces()])
 
     @admitted
     async def keys(
@@ -272,6 +359,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Ranking:
         """Rank the keys by cardinality.
 
@@ -283,7 +371,7 @@ class Stream:
         Returns:
             One page of keys, the heaviest first.
         """
-        gatherer = self._gatherer
+        gatherer = self._gatherer.of(measure)
         keys, asked = KeySet(gatherer.view(filter, by), None, prefix), gatherer.range(start, end)
         return await RankedKeys(gatherer, keys, asked, limit, offset).by_total(confidence)
 
@@ -298,6 +386,7 @@ class Stream:
         end: When = None,
         confidence: float = 0.95,
         filter: Filter = None,
+        measure: str | None = None,
     ) -> Ranking:
         """Rank the values of one dimension by cardinality.
 
@@ -319,6 +408,7 @@ class Stream:
             confidence=confidence,
             filter=filter,
             by=dimension,
+            measure=measure,
         )
 
     @admitted
@@ -334,6 +424,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Ranking:
         """Rank the other keys by their similarity to one.
 
@@ -346,7 +437,7 @@ class Stream:
         Returns:
             One page of keys, the most similar first.
         """
-        gatherer = self._gatherer
+        gatherer = self._gatherer.of_sketches(measure, "similar")
         view, asked = gatherer.view(filter, by), gatherer.range(start, end)
         ranked = RankedKeys(gatherer, KeySet(view, None, prefix), asked, limit, offset)
         (own,), _ = await gatherer.sketches([KeySet.of([key], view)], asked)
@@ -361,6 +452,7 @@ class Stream:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> list[list[Answer]]:
         """The similarity of each of some keys to each.
 
@@ -373,7 +465,7 @@ class Stream:
         if not 1 <= len(keys) <= _MAX_COMPARED:
             raise QueryError(f"key is given {len(keys)} times: give 1 to {_MAX_COMPARED} keys")
         key_sets = self._each(keys, filter, by)
-        sketches, span = await self._sketches(key_sets, start, end)
+        sketches, span = await self._sketches(key_sets, start, end, measure)
 
         def row(a: Sketch) -> list[Answer]:
             return [answer(a.similarity(b, confidence=confidence), span) for b in sketches]
@@ -398,16 +490,16 @@ class Stream:
         found.sort(key=lambda each: (each.at, each.offset), reverse=True)
         return found[:_MAX_REJECTIONS]
 
-    async def _series(
+    def _request(
         self, keys: KeySet, start: When, end: When, every: object, timezone: str | None
-    ) -> Series:
-        request = SeriesRequest.parse(keys, self._settings.window_spec, start, end, every, timezone)
-        return await Series.gather(self._gatherer, request)
+    ) -> SeriesRequest:
+        return SeriesRequest.parse(keys, self._settings.window_spec, start, end, every, timezone)
 
     async def _sketches(
-        self, key_sets: Sequence[KeySet], start: When, end: When
+        self, key_sets: Sequence[KeySet], start: When, end: When, measure: str | None
     ) -> tuple[list[Sketch], Span]:
-        return await self._gatherer.sketches(key_sets, self._gatherer.range(start, end))
+        gatherer = self._gatherer.of_sketches(measure, "this query")
+        return await gatherer.sketches(key_sets, gatherer.range(start, end))
 
     def _key_set(self, keys: Sequence[Key], filter: Filter, by: By) -> KeySet:
         return KeySet.of(keys, self._gatherer.view(filter, by))
@@ -415,6 +507,23 @@ class Stream:
     def _each(self, keys: Sequence[Key], filter: Filter, by: By) -> list[KeySet]:
         view = self._gatherer.view(filter, by)
         return [KeySet.of([key], view) for key in keys]
+
+
+def _count_and_weights(gatherer: Gatherer, given: str | None) -> tuple[str, str | None]:
+    """The measure that counts another's ids, and the one that weighs them, if there is one."""
+    own, measures = gatherer.measure, gatherer.settings.measures.values()
+    if given is None and not own.is_sketch:
+        own = next((it for it in measures if it.is_sketch), own)
+    alike = [
+        it for it in (own, *measures) if it.id and (it.id, it.condition) == (own.id, own.condition)
+    ]
+    counts = [it.name for it in alike if it.is_count and it.name != CARDINALITY]
+    if not counts:
+        advice = "add a count(distinct ...) of its ids" if own.definition else "set distinct = true"
+        raise QueryError(
+            f"stream {gatherer.settings.name} keeps no distinct counts of {own.name}: {advice}"
+        )
+    return counts[0], next((it.name for it in alike if it.name not in counts), None)
 
 
 def gatherer_of(stream: Stream) -> Gatherer:

@@ -38,9 +38,10 @@ def top_ids(sketch: Sketch, limit: int, total: float, before: Sketch | None) -> 
 async def gather_top(
     gatherer: Gatherer, keys: KeySet, asked: Span, limit: int | None, confidence: float
 ) -> TopAnswer:
-    name, kept = gatherer.settings.name, gatherer.settings.top
+    name, kept = gatherer.settings.name, gatherer.settings.tops.get(gatherer.measure.name, 0)
     if not kept:
-        raise QueryError(f"stream {name} keeps no ids by name: set top, such as top = 20")
+        own = f" for {gatherer.measure.name}" if gatherer.measure.definition else ""
+        raise QueryError(f"stream {name} keeps no ids by name{own}: set top, such as top = 20")
     if limit is not None and not (type(limit) is int and 1 <= limit <= kept):
         raise QueryError(f"limit is {limit!r}, and the stream has top = {kept}: give 1 to {kept}")
 

@@ -62,6 +62,11 @@ class FieldOptions(TypedDict, total=False):
         default_text="`time`, else a message's Kafka timestamp",
         metavar="FIELD", repeats=True, fixed=True,
     )]
+    measure: Annotated[str | Sequence[str] | None, Setting(
+        "[Something to count](measures.md), such as `count(*) as requests`, `sum(bytes) as sent` "
+        "or `count(distinct client) as clients`, or a formula over those.",
+        default_text="only `cardinality`, of `id` and `weight`", metavar="SQL", repeats=True,
+    )]
     where: Annotated[str | None, Setting(
         "Count only the events that meet this [SQL condition](expressions.md), such as "
         "`status = 200`. A key, id, weight or time can be computed in the same language: "
@@ -171,9 +176,10 @@ class SummaryOptions(WindowOptions, SketchOptions, total=False):
         "With `weights`, [totals have less error](#the-estimator) where some ids are heavy.",
         default="paper",
     )]
-    top: Annotated[int | None, Setting(
-        "Keep this many of each sketch's [heaviest ids](top.md) by name, up to 100.",
-        default_text="[as before](#changing-settings); at first 0", limits=(0, 100),
+    top: Annotated[int | Mapping[str, int] | None, Setting(
+        "Keep this many of each sketch's [heaviest ids](top.md) by name, up to 100. "
+        "`MEASURE=N` is for [one measure](measures.md#units-and-heaviest-ids).",
+        default_text="[as before](#changing-settings); at first 0", metavar="N", repeats=True,
     )]
 
 
@@ -195,10 +201,10 @@ class StateOptions(TypedDict, total=False):
         "the state.",
         default=False, fixed=True,
     )]
-    unit: Annotated[str | None, Setting(
+    unit: Annotated[str | Mapping[str, str] | None, Setting(
         "What weights measure, for the [dashboard](dashboard.md#names-and-units): `bytes`, a "
-        "currency such as `EUR`, or any word.",
-        more="`gmstream serve` takes it too.", metavar="WORD",
+        "currency such as `EUR`, or any word. `MEASURE=WORD` is for one measure.",
+        more="`gmstream serve` takes it too.", metavar="WORD", repeats=True,
     )]
     checkpoint_interval: Annotated[Duration | None, Setting(
         "The pause between writes to the changelog.",

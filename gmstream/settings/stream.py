@@ -11,8 +11,10 @@ from typing import Any, Literal, Self
 import msgspec
 
 from gmstream.errors import ConfigError, InputError
+from gmstream.events.measures import CARDINALITY, Measure
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
+from gmstream.settings.measures import parse_tops, parse_units
 from gmstream.settings.memory import default_memory_limit, parse_memory_limit
 from gmstream.settings.monitoring import Monitoring
 from gmstream.settings.names import check_name
@@ -27,7 +29,6 @@ log = logging.getLogger(__name__)
 
 _CHECKPOINT_MS, _MAX_CHECKPOINT_MS = 1_000, 30_000
 _MAX_TOPICS = 100
-_MAX_UNIT_LENGTH = 32
 
 
 @dataclass(slots=True)
@@ -43,8 +44,9 @@ class Settings:
     window_spec: WindowSpec
     tiers: list[TierSpec]
     """The stream's own panes, then those of `history`."""
-    top: int
-    unit: str | None
+    tops: dict[str, int]
+    """How many of its heaviest ids a measure keeps by name, where that is given or inherited."""
+    units: dict[str, str]
     monitoring: Monitoring
     checkpoint_ms: int
     max_checkpoint_ms: int
@@ -61,8 +63,6 @@ class Settings:
         zone = parse_zone(given["window_timezone"], "window_timezone")
         spec = parse_window_spec(given["window"], given["hop"], zone)
         fields = parse_fields(given)
-        if given["distinct"] and fields.format == "sketch":
-            raise ConfigError("distinct needs each event's id, which format = 'sketch' lacks")
         tiers = parse_tiers(given["retention"], given["history"], spec)
         interval = given["checkpoint_interval"]
         interval_ms = (
@@ -76,8 +76,8 @@ class Settings:
             fields=fields,
             window_spec=spec,
             tiers=list(tiers),
-            top=given["top"] or 0,
-            unit=parse_unit(given["unit"]),
+            tops=parse_tops(given["top"], fields.measures),
+            units=parse_units(given["unit"], fields.measures),
             monitoring=Monitoring.parse(
                 given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
             ),
@@ -91,8 +91,8 @@ class Settings:
     def inherit(self, retention_ms: int, top: int) -> None:
         """Take the stream's stored values for settings that were left out, so that nothing goes."""
         text = "%s: %s is not set, so it stays %s, as the stream had it"
-        if "top" in self.omitted and top != self.top:
-            self.top = top
+        if "top" in self.omitted and top != self.top and CARDINALITY in self.measures:
+            self.tops[CARDINALITY] = top
             log.info(text, self.name, "top", top)
         needed_ms = self.window_spec.window.ms + self.monitoring.is_on * (
             self.monitoring.grace_ms + 1
@@ -108,6 +108,16 @@ class Settings:
             log.info(text, self.name, "retention", kept)
 
     @property
+    def measures(self) -> dict[str, Measure]:
+        """By name. The first is the default."""
+        return self.fields.measures
+
+    @property
+    def top(self) -> int:
+        """The most ids that any measure keeps by name."""
+        return max(self.tops.values(), default=0)
+
+    @property
     def k(self) -> int:
         return self.options["k"]
 
@@ -118,10 +128,6 @@ class Settings:
     @property
     def estimator(self) -> str:
         return self.options["estimator"]
-
-    @property
-    def distinct(self) -> bool:
-        return self.options["distinct"]
 
     @property
     def standbys(self) -> int:
@@ -174,30 +180,45 @@ class Settings:
             "retention": format_duration(self.retention_ms),
             **({"history": history} if history else {}),
             **describe_estimator(self.estimator),
-            **({"top": self.top} if self.top else {}),
+            **({"measure": list(self.fields.measure)} if self.fields.measure else {}),
+            **self._describe_each("top", {name: n for name, n in self.tops.items() if n}),
             **({"alerts": rules} if rules else {}),
-            **({"unit": self.unit} if self.unit else {}),
+            **self._describe_each("unit", self.units),
         }
+
+    def _describe_each(self, setting: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        is_plain = not self.fields.measure and values.keys() == {CARDINALITY}
+        return {setting: values[CARDINALITY] if is_plain else dict(values)} if values else {}
 
     def new_pipeline(self) -> Pipeline:
         return Pipeline(self.fields, date_zone=self.window_spec.zone)
 
     def new_panes(self) -> Panes:
-        spec, history = self.window_spec, self.grids[1:]
-        return Panes(spec, self.k, self.seed, distinct=self.distinct, history=history, top=self.top)
+        measures, history = self.fields.stored_measures.values(), self.grids[1:]
+        panes = Panes(self.window_spec, self.k, self.seed, measures=measures, history=history)
+        self.apply_tops(panes)
+        return panes
+
+    def apply_tops(self, panes: Panes) -> None:
+        for name, measure in panes.measures.items():
+            measure.top = self.tops.get(name, 0)
 
 
 def parse_fields(given: Mapping[str, Any]) -> Fields:
     """The settings among these that say how to read events. `check` or click has seen them."""
     try:
-        return Fields(**select(given, FieldOptions, LineOptions, MessageOptions))
+        return Fields(
+            **select(given, FieldOptions, LineOptions, MessageOptions),
+            distinct=bool(given.get("distinct")),
+        )
     except InputError as error:
         raise ConfigError(str(error)) from None
 
 
 def fixed_fields(fields: Fields) -> dict[str, Any]:
     """The named settings that decide what is counted, as changelogs and saved files hold them."""
-    return _fixed(msgspec.structs.asdict(fields))
+    stored = {name: it.definition for name, it in fields.stored_measures.items() if it.definition}
+    return _fixed(msgspec.structs.asdict(fields)) | ({"measure": stored} if stored else {})
 
 
 def _fixed(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -232,21 +253,6 @@ def _parse_topics(value: object) -> tuple[str, ...]:
     if not 1 <= len(topics) <= _MAX_TOPICS:
         raise ConfigError(f"topic names {len(topics)} topics: give 1 to {_MAX_TOPICS}")
     return tuple(topics)
-
-
-def parse_unit(value: object) -> str | None:
-    if value is None:
-        return None
-    if (
-        isinstance(value, str)
-        and value.isprintable()
-        and 0 < len(value.strip()) <= _MAX_UNIT_LENGTH
-    ):
-        return value.strip()
-    raise ConfigError(
-        f"unit is {value!r}: give bytes, a currency such as EUR, or a word of up to "
-        f"{_MAX_UNIT_LENGTH} characters"
-    )
 
 
 def _parse_state_dir(value: object) -> Path | None:

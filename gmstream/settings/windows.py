@@ -19,20 +19,25 @@ def parse_zone(value: object, setting: str) -> tzinfo:
     return find_zone(value, setting)
 
 
-def parse_window_spec(window: object, hop: object, zone: tzinfo = UTC) -> WindowSpec:
+def parse_window_spec(
+    window: object, hop: object, zone: tzinfo = UTC, hop_name: str = "hop"
+) -> WindowSpec:
+    step = None if hop is None else parse_positive(hop, hop_name)
     length = parse_positive(window, "window")
-    spec = WindowSpec(length, length if hop is None else parse_positive(hop, "hop"), zone)
+    spec = WindowSpec(length, step or length, zone)
     if spec.hop.ms > (length.ms if spec.hop.months else _shortest_ms(length)):
         raise ConfigError(
-            f"hop ({hop}) is longer than window ({window}), so some events would be in no "
-            "window: shorten hop or lengthen window"
+            f"{hop_name} ({hop}) is longer than window ({window}), so some events would be in no "
+            f"window: shorten {hop_name} or lengthen window"
         )
     if length.months and spec.hop.ms % DAY_MS:
-        raise ConfigError(f"window ({window}) is in months, so hop ({hop}) must be whole days")
+        raise ConfigError(
+            f"window ({window}) is in months, so {hop_name} ({hop}) must be whole days"
+        )
     if (panes := length.ms // spec.grid.length.ms) > _MAX_PANES_PER_WINDOW:
         raise ConfigError(
-            f"window ({window}) and hop ({hop}) cut a window into {panes:,} panes, "
-            f"and the limit is {_MAX_PANES_PER_WINDOW:,}: choose a longer hop that divides window"
+            f"window ({window}) and {hop_name} ({hop}) cut a window into {panes:,} panes, "
+            f"and the limit is {_MAX_PANES_PER_WINDOW:,}: lengthen {hop_name} to a divisor of it"
         )
     return spec
 

@@ -56,13 +56,14 @@ class SketchArray:
 
     @staticmethod
     def parse(values: Texts) -> "SketchArray":
-        """Raises FormatError if one of the values is no serialised sketch."""
+        """Raises FormatError if one of the values is no serialised sketch or counter."""
         block, array = _allocate(len(values))
         done = lib.gm_parse_all(
             block, len(values), values.data, c_array("int64_t[]", values.starts)
         )
         if done < len(values):
-            Sketch.from_bytes(values.encoded()[done])
+            failed = values.encoded()[done]
+            kernel.check_parsed(lib.gm_parse_stored(block + done, failed, len(failed)), failed)
             kernel.check(lib.GM_NO_MEMORY)
         return array
 
@@ -106,7 +107,7 @@ class SketchArray:
         return united
 
     def totals(self, confidence: float = 0.95, estimator: str = DEFAULT_ESTIMATOR) -> Estimates:
-        """Each sketch's `cardinality`."""
+        """Each sketch's `cardinality`, or each counter's value."""
         check_confidence(confidence)
         sums, estimating = np.empty(len(self)), np.empty(len(self), np.bool_)
         outputs = c_array("double[]", sums), c_array("bool[]", estimating)

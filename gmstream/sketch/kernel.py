@@ -277,6 +277,34 @@ def fold(
     return changed, grown_bytes[0]
 
 
+class LogOffsets(NamedTuple):
+    """Where some events stand in a log. The offsets never descend."""
+
+    log: int
+    """64 bits that tell this log from every other."""
+    offsets: Integers
+
+
+def count(
+    structs: Sequence[SketchStruct], groups: Indices, values: Floats, log: LogOffsets
+) -> tuple[Flags, int]:
+    size = len(values)
+    changed, grown_bytes = np.zeros(len(structs), np.bool_), ffi.new("int64_t *")
+    status = lib.gm_count(
+        structs,
+        len(structs),
+        _pointer(groups, _INDICES, size),
+        _pointer(values, _FLOATS, size),
+        _pointer(log.offsets, _INTEGERS, size),
+        size,
+        log.log,
+        _pointer(changed, _FLAGS, len(structs)),
+        grown_bytes,
+    )
+    check(status)
+    return changed, grown_bytes[0]
+
+
 def union(target: SketchStruct, structs: Sequence[SketchStruct]) -> None:
     status = lib.gm_union(target, structs, len(structs))
     if status == lib.GM_INCOMPATIBLE:
@@ -332,9 +360,13 @@ def serialise(structs: Sequence[SketchStruct], *, with_top: bool = False) -> Tex
 
 def parse(data: bytes, *, with_top: bool = False) -> SketchStruct:
     struct: SketchStruct = ffi.new(_STRUCT)
-    status = lib.gm_parse(struct, data, len(data), with_top)
+    check_parsed(lib.gm_parse(struct, data, len(data), with_top), data)
+    return struct
+
+
+def check_parsed(status: int, data: bytes) -> None:
     if not status:
-        return struct
+        return
     if status == lib.GM_PARSE_NO_MEMORY:
         check(lib.GM_NO_MEMORY)
     raise FormatError(f"These {len(data)} bytes are not a sketch: {_PARSE_ERRORS[status]}.")

@@ -17,6 +17,8 @@ from gmstream.sketch.kernel import Codes, Flags, Floats, IdTexts, Indices
 from gmstream.sketch.sketch import Sketch
 from gmstream.sketch.texts import Texts
 
+COUNTERS = (0, 0)
+
 _SECRET = secrets.randbits(64)
 
 
@@ -42,7 +44,10 @@ def page_hashes(keys: Texts, parts: Collection[int] = ()) -> NDArray[np.uint32]:
 
 
 class SketchMap(Mapping[str, Sketch]):
-    """A hash table from key to sketch (csrc/store/map.c). Reading it gives copies."""
+    """A hash table from key to sketch (csrc/store/map.c). Reading it gives copies.
+
+    With the `k` and `seed` of `COUNTERS` it holds counters, which only its `entries` can read.
+    """
 
     __slots__ = ("_map", "address", "k", "seed")
 
@@ -137,6 +142,24 @@ class Entries(SketchArray):
         """Add event i to entry `groups[i]`. Return which changed, and the bytes that they grew."""
         return kernel.fold(self.structs(), groups, ids, weights, top)
 
+    def count(self, groups: Indices, values: Floats, log: kernel.LogOffsets) -> tuple[Flags, int]:
+        """As `fold`, for counters. An event is passed over if its counter has reached it."""
+        return kernel.count(self.structs(), groups, values, log)
+
+    def add(self, counters: SketchArray) -> int:
+        """Add a counter to each of these, log by log. Return the bytes that they grew."""
+        if len(counters) != len(self):
+            raise ValueError(f"{len(counters)} counters for {len(self)} entries")
+        grown_bytes = ffi.new("int64_t *")
+        kernel.check(
+            lib.gm_add_counters(self.structs(), counters.structs(), len(self), grown_bytes)
+        )
+        return int(grown_bytes[0])
+
+    def latest_offset(self, log: int) -> int:
+        """The furthest that any of these counters has read a log."""
+        return int(lib.gm_latest_offset(self.structs(), len(self), log))
+
     def merge(self, sketch: Sketch) -> tuple[bool, int]:
         """Merge a sketch into the one entry. Return whether it changed, and the bytes it grew."""
         (struct,) = self.structs()
@@ -157,7 +180,8 @@ class Entries(SketchArray):
         )
         if done < len(self):
             # The kernel only says which value failed. Merge that one alone, to raise its error.
-            self[done : done + 1].merge(Sketch.from_bytes(values[done]))
+            failed = SketchArray.parse(Texts.of(values[done : done + 1]))
+            kernel.merge(self.structs()[done], failed.structs()[0])
             kernel.check(lib.GM_NO_MEMORY)
         return int(grown_bytes[0])
 
@@ -178,6 +202,8 @@ class KeyLookup:
         self._key_index = np.arange(len(keys))[key_index]  # raises if an index is out of bounds
         if self._key_index.shape != self._addresses.shape:
             raise ValueError("each pair needs a map and a key")
+        self.created = np.zeros(len(self._addresses), np.bool_)
+        """Which entries `find_or_create` has made."""
 
     def find(self) -> Entries:
         return self._find(ffi.NULL)
@@ -200,6 +226,7 @@ class KeyLookup:
             self._keys.data,
             c_array("int64_t[]", self._keys.starts),
             entries.pointers(),
+            c_array("bool[]", self.created),
             grown_bytes,
         )
         kernel.check(status)

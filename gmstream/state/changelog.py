@@ -10,6 +10,7 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
 from gmstream.errors import ConfigError, UnavailableError
+from gmstream.events.measures import CARDINALITY
 from gmstream.events.times import find_zone
 from gmstream.kafka.batches import uncompressed
 from gmstream.kafka.connection import Connection
@@ -19,7 +20,6 @@ from gmstream.sketch import Sketch
 from gmstream.state import records
 from gmstream.windows import BEFORE_ALL_MS, Grid, Length, Pane, parse_positive, to_datetime
 from gmstream.windows.left_out import Cause, MarkIndex
-from gmstream.windows.measure import CARDINALITY
 
 _TIMEOUT_MS = 30_000
 

@@ -37,7 +37,7 @@ class Partition:
         self.number, self.settings, self.panes = number, settings, panes
         self.sources, self.epoch, self.start = sources, epoch, start
         self._first_sizes = dict(first_sizes or {})
-        self.panes.top = settings.top
+        settings.apply_tops(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
         self.alerts: list[Alert] | None = None if number == 0 and settings.monitoring.rules else []

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import msgspec
 
 from gmstream.errors import FormatError
+from gmstream.events.measures import CARDINALITY, DISTINCT
 from gmstream.kafka.writer import Record
 from gmstream.query.selection import Counts
 from gmstream.settings.start import Start
 from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
-from gmstream.windows.measure import CARDINALITY, DISTINCT
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
 _HISTORY = b"v1/note/history/"

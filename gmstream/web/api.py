@@ -95,6 +95,7 @@ class Api:
             end=query.end,
             filter=query.filter,
             by=query.by,
+            measure=query.measure,
         )
         with admission.query(may_be_refused=True):
             answer, parts = await evaluate(expression, operands, query.confidence)
@@ -200,9 +201,5 @@ def reply(body: Any, status: int = 200, headers: Mapping[str, str] | None = None
         body=msgspec.json.encode(body),
         status=status,
         content_type="application/json",
-        headers={
-            "X-Content-Type-Options": "nosniff",
-            "Cache-Control": "no-store",
-            **(headers or {}),
-        },
+        headers={**replies.HEADERS, **(headers or {})},
     )

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_type_hints
 
 import msgspec
+import pyarrow as pa
 
 from gmstream.errors import FormatError, QueryError
 from gmstream.events.dimensions import By, Filter, by_names, filter_terms, key_text
@@ -41,6 +43,9 @@ def _over_http(
         given = {it: _WRITERS.get(it, _plain)(given[it]) for it in given if given[it] is not None}
         if keys:
             given["key"] = KeySet.of(keys).keys if query.arguments is UNION else _texts(keys)
+        if kind is pa.Table:
+            data = client._endpoint.fetch(route, given | {"format": "arrow"})
+            return pa.ipc.open_stream(data).read_all()
         if kind is Sketch:
             return Sketch.from_bytes(client._endpoint.fetch(route, given))
         reply = client._endpoint.json(route, given)
@@ -97,6 +102,8 @@ class Client:
     if TYPE_CHECKING:  # The loop at the end of this file adds them.
         cardinality = _over_http(Stream.cardinality)
         series = _over_http(Stream.series)
+        table = _over_http(Stream.table)
+        cohorts = _over_http(Stream.cohorts)
         drift = _over_http(Stream.drift)
         distinct = _over_http(Stream.distinct)
         top = _over_http(Stream.top)
@@ -121,6 +128,7 @@ class Client:
         confidence: float = 0.95,
         filter: Filter = None,
         by: By = None,
+        measure: str | None = None,
     ) -> Answer:
         """The weight of a set expression, such as `(EWR & JFK) - LGA`.
 
@@ -131,7 +139,8 @@ class Client:
         Args:
             expression: Names joined by `|`, `&` and `-`, with parentheses. A name is a key, and
                 needs quotes if it has a hyphen or a space.
-            operands: Gives a name its own `stream`, `keys`, `start`, `end`, `filter` and `by`.
+            operands: Gives a name its own `stream`, `keys`, `start`, `end`, `filter`, `by` and
+                `measure`.
             stream: The stream to ask. It may be left out if the worker has only one.
 
         Returns:
@@ -144,6 +153,7 @@ class Client:
             "start": _plain(start),
             "end": _plain(end),
             "confidence": confidence,
+            "measure": measure,
         } | _view(filter, by)
         reply = self._endpoint.json("/v1/query", body=body)
         answer, parts = self._typed(reply, Answer), reply.get("operands", {})
@@ -152,9 +162,22 @@ class Client:
 
     def _typed(self, reply: object, kind: type[T]) -> T:
         try:
-            return msgspec.convert(reply, kind)
+            return msgspec.convert(_with_floats(reply), kind)
         except msgspec.ValidationError as error:
             raise FormatError(f"cannot read the reply of {self._endpoint.url}: {error}") from None
+
+
+def _with_floats(reply: Any) -> Any:
+    """JSON has null for a formula's value or bound that is no finite number."""
+    if isinstance(reply, list):
+        return list(map(_with_floats, reply))
+    if not isinstance(reply, dict):
+        return reply
+    if "exact" not in reply:
+        return {name: _with_floats(member) for name, member in reply.items()}
+    unbounded = math.nan if reply.get("value") is None else math.inf
+    floats = {"value": math.nan, "low": -unbounded, "high": unbounded}
+    return reply | {name: floats[name] for name in floats if reply.get(name) is None}
 
 
 def _view(filter: Filter, by: By) -> dict[str, list[str]]:
@@ -181,6 +204,7 @@ _WRITERS: dict[str, Callable[[Any], object]] = {
     **dict.fromkeys(["key", "a", "b"], key_text),
     "filter": filter_terms,
     "by": by_names,
+    "measure": lambda names: names if isinstance(names, str) else list(names),
 }
 
 for _name in QUERIES:

@@ -7,6 +7,7 @@ import msgspec
 
 from gmstream.query.queries import PARAMETERS, QUERIES
 from gmstream.query.stream import Stream
+from gmstream.query.table_formats import MEDIA_TYPES
 from gmstream.web import replies
 from gmstream.web.parameters import QueryBody
 from gmstream.web.query_routes import path_of
@@ -33,7 +34,8 @@ _ERRORS = {
     503: "A partition is recovering or out of reach, or the worker is busy. "
     "Try again after `Retry-After` seconds.",
 }
-_TIMES = ("start", "end", "time", "at")
+_TIMES = ("start", "end", "time", "at", "cohort_start", "cohort_end")
+_BOUNDS = ("value", "low", "high")
 
 
 @functools.cache
@@ -105,7 +107,9 @@ class _Paths:
     def add_query(self, name: str) -> None:
         query, is_sketch = QUERIES[name], name == "sketch"
         reply = get_type_hints(getattr(Stream, name))["return"]
-        if name == "similarities":
+        if name == "table":
+            reply = msgspec.defstruct("Table", [("rows", list[dict[str, Any]])])
+        elif name == "similarities":
             reply = replies.Similarities
         elif query.member:
             reply = msgspec.defstruct(name.title(), [(query.member, reply)])
@@ -113,9 +117,9 @@ class _Paths:
         operation = self.add(path_of(name), query.summary, reply, (400, 401, 403, 404, 503))
         arguments = query.arguments
         for parameter in (*arguments.names, *query.keywords):
-            text, _, kind, repeats, bounds = PARAMETERS[parameter]
+            text, _, kind, _, bounds = PARAMETERS[parameter]
             schema = {"type": _JSON_TYPES[kind], **bounds}
-            if repeats or (parameter in arguments.names and arguments.repeats):
+            if query.repeats(parameter) or (parameter in arguments.names and arguments.repeats):
                 schema = {"type": "array", "items": schema}
             operation["parameters"].append(
                 {
@@ -126,6 +130,11 @@ class _Paths:
                     "schema": schema,
                 }
             )
+        if name == "table":
+            content = operation["responses"]["200"]["content"]
+            content |= {
+                it.partition(";")[0]: {} for it in MEDIA_TYPES.values() if it not in content
+            }
         if is_sketch:
             operation["responses"]["200"]["headers"] = {
                 name: {"description": text, "schema": _TEXT}
@@ -151,5 +160,7 @@ def _tighten(schema: Json) -> None:
         schema["description"] = schema["description"].partition("\n\n")[0]
     for name, member in schema["properties"].items():
         member.pop("default", None)
+        if name in _BOUNDS and member.get("type") == "number":
+            member["type"] = ["number", "null"]  # as a formula is that divides by 0
         if name in _TIMES:
             member["format"] = "date-time"

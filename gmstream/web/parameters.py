@@ -33,7 +33,7 @@ def read_parameters(request: web.Request, query: Query) -> tuple[list[str], dict
             raise QueryError(f"the parameter {name} is missing")
     arguments = given.getall("key", []) if query.arguments.repeats else list(map(one, names))
     keywords: dict[str, Any] = {
-        name: given.getall(name) if PARAMETERS[name].repeats else one(name)
+        name: given.getall(name) if query.repeats(name) else one(name)
         for name in query.keywords
         if name in given
     }
@@ -58,6 +58,7 @@ class OperandBody(msgspec.Struct, forbid_unknown_fields=True):
     end: str | float | None = None
     filter: _Filter | None = None
     by: list[str] | str | None = None
+    measure: str | None = None
 
 
 class QueryBody(msgspec.Struct, forbid_unknown_fields=True):
@@ -71,6 +72,7 @@ class QueryBody(msgspec.Struct, forbid_unknown_fields=True):
     confidence: float = 0.95
     filter: _Filter | None = None
     by: list[str] | str | None = None
+    measure: str | None = None
 
 
 async def read_query(request: web.Request) -> QueryBody:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Coroutine, Iterable
@@ -21,6 +22,7 @@ from gmstream.query.partials import INLINE_BYTES, combine
 from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
+from gmstream.web.replies import write_or_cut
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,6 @@ _BODY_TIMEOUT_S = 60.0
 _MAX_SILENCE_S, _KEEP_ALIVE_S, _KEEP_ALIVE = 1.0, 0.2, b"\xc1"
 _AVOIDED_S, _FORGET_S = 3.0, 10.0
 _MAX_CALL_BYTES = 64 * 2**20
-_WRITTEN_AT_A_TIME, _MAX_WRITE_S = 2**18, 10.0
 
 T = TypeVar("T")
 
@@ -102,7 +103,7 @@ class Peers:
             try:
                 while not (await asyncio.wait([body], timeout=_KEEP_ALIVE_S))[0]:
                     await response.write(_KEEP_ALIVE)
-                await _write(request, response, body.result())
+                await write_or_cut(request, response, body.result())
             finally:
                 body.cancel()
         return response
@@ -115,7 +116,11 @@ class Peers:
         is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
 
         def encode(reply: _Reply) -> bytes:
-            if partial and is_large and selection.may_summarise:
+            if (
+                partial
+                and is_large
+                and len(partial.groups) > (selection.summarise_over or math.inf)
+            ):
                 partial.groups, partial.is_summarised = partial.groups.summarised(), True
             with_top = selection.with_top
             return msgspec.msgpack.encode(reply, enc_hook=lambda it: it.encode(with_top=with_top))
@@ -248,17 +253,6 @@ async def _all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
             raise errors[0]
     finally:
         errors.clear()  # or they and this frame would form a cycle, which holds the sketches
-
-
-async def _write(request: web.Request, response: web.StreamResponse, body: bytes) -> None:
-    """A caller that has frozen is cut off, or it would keep this worker's permit."""
-    try:
-        for first in range(0, len(body), _WRITTEN_AT_A_TIME):
-            async with asyncio.timeout(_MAX_WRITE_S):
-                await response.write(body[first : first + _WRITTEN_AT_A_TIME])
-    except TimeoutError:
-        if request.transport:
-            request.transport.abort()
 
 
 def _cause(error: Exception) -> str:

@@ -1,9 +1,27 @@
 """The bodies of replies, where they are more than a query's own answer."""
 
+import asyncio
 from dataclasses import dataclass
+
+from aiohttp import web
 
 from gmstream.query.answers import Answer, Status
 from gmstream.query.status import Stall
+
+HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+_WRITTEN_AT_A_TIME, _MAX_WRITE_S = 2**18, 10.0
+
+
+async def write_or_cut(request: web.Request, response: web.StreamResponse, body: bytes) -> None:
+    """A caller that has stopped reading is cut off, or it would keep its query's permit."""
+    try:
+        for first in range(0, len(body), _WRITTEN_AT_A_TIME):
+            async with asyncio.timeout(_MAX_WRITE_S):
+                await response.write(body[first : first + _WRITTEN_AT_A_TIME])
+    except TimeoutError:
+        if request.transport:
+            request.transport.abort()
+        raise ConnectionError(f"its client read nothing for {_MAX_WRITE_S:g} s") from None
 
 
 @dataclass(frozen=True)

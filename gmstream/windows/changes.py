@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gmstream.sketch.maps import Entries
-from gmstream.windows.grid import Pane
+from gmstream.windows.grid import AFTER_ALL_MS, Pane
 from gmstream.windows.parts import Sketches
 from gmstream.windows.tier import Tier
 
@@ -25,8 +25,9 @@ class ChangeTracker:
     None may be forgotten: folding an event again changes nothing, and so would not mark it again.
     """
 
-    def __init__(self, tiers: Sequence[Tier]) -> None:
-        self._tiers = tiers
+    def __init__(self, tiers: Sequence[Tier], *, defers_history: bool) -> None:
+        """With `defers_history`, a coarse pane is due only once its finer ones begin to expire."""
+        self._tiers, self._defers_history = tiers, defers_history
         self._rolled_up: dict[Pane, Entries] = {}
         """Changes to tier 0 whose marks a roll-up has taken."""
         self.unmarked: set[TierPane] = set()
@@ -68,8 +69,9 @@ class ChangeTracker:
         tiers, fine = self._tiers, self._rolled_up | self._tiers[0].take_changes()
         marked, self._rolled_up = {(0, pane): entries for pane, entries in fine.items()}, {}
         for level, finer in enumerate(tiers[:-1] if self.is_history_due else (), 1):
-            if finer.horizon_ms is not None:
-                changes = tiers[level].take_changes(finer.horizon_ms)
+            before_ms = finer.horizon_ms if self._defers_history else AFTER_ALL_MS
+            if before_ms is not None:
+                changes = tiers[level].take_changes(before_ms)
                 marked |= {(level, pane): entries for pane, entries in changes.items()}
         whole = {*filter(self._is_due, self.unmarked | self.rebuilt), *filter(wants_whole, marked)}
         self.unmarked, self.rebuilt = self.unmarked - whole, self.rebuilt - whole
@@ -92,5 +94,7 @@ class ChangeTracker:
 
     def _is_due(self, place: TierPane) -> bool:
         level, pane = place
-        finer_ms = self._tiers[level - 1].horizon_ms if level else pane.end_ms
+        finer_ms = (
+            self._tiers[level - 1].horizon_ms if level and self._defers_history else pane.end_ms
+        )
         return finer_ms is not None and pane.start_ms < finer_ms

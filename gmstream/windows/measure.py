@@ -8,6 +8,9 @@ the merge of its fine ones:
 - An event too late for tier 0 is folded into each tier that still holds its time.
 - A coarse pane need not be stored while a restore can build it from the tier below. So it is
   reported as changed only once that tier's horizon has passed its start, which is usually once.
+
+None of that holds for counters, which a roll-up would add twice. Events are folded into each of
+their tiers, and each tier is stored.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -17,17 +20,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmstream.events.batch import Values
 from gmstream.sketch import Sketch
-from gmstream.sketch.kernel import IdTexts
+from gmstream.sketch.kernel import IdTexts, LogOffsets
 from gmstream.sketch.texts import Texts
 from gmstream.windows.changes import Changes, ChangeTracker, TierPane
 from gmstream.windows.grid import BEFORE_ALL_MS, Grid, Pane
 from gmstream.windows.tier import Tier
 
-CARDINALITY = "cardinality"
-"""The measure of a stream's ids with their weights."""
-DISTINCT = "distinct"
-"""The measure of the same ids, each with weight 1."""
+Rows = slice | NDArray[np.bool_]
 
 
 class Pairs(NamedTuple):
@@ -49,37 +50,41 @@ class MeasurePanes:
     def __init__(self, grids: Sequence[Grid], k: int, seed: int) -> None:
         self.tiers = [Tier(grid, k, seed) for grid in grids]
         """The finest first. A tier's index is its `level`."""
-        self.changes = ChangeTracker(self.tiers)
+        self.is_counter = self.tiers[0].is_counter
+        self.top = 0
+        """How many of its heaviest ids each sketch keeps by name."""
+        self.changes = ChangeTracker(self.tiers, defers_history=not self.is_counter)
         self._expired: dict[TierPane, Iterable[bytes]] = {}
 
     @property
     def stored_count(self) -> int:
         """The number of sketches, without the coarse ones that need not be stored."""
+        if self.is_counter:
+            return sum(tier.count() for tier in self.tiers)
         return self.tiers[0].count() + sum(
             tier.count(finer.horizon_ms)
             for finer, tier in pairwise(self.tiers)
             if finer.horizon_ms is not None
         )
 
-    def fold(
-        self,
-        level: int,
-        pairs: Pairs,
-        ids: NDArray[np.uint64],
-        weights: NDArray[np.float64],
-        top: IdTexts | None,
-    ) -> None:
-        """Add events to one tier. Every pair gets a sketch, even if its events add nothing."""
-        tier, nbytes = self.tiers[level], self.tiers[level].nbytes
+    def fold(self, level: int, pairs: Pairs, values: Values, rows: Rows, log: LogOffsets) -> None:
+        """Add some rows of a batch to one tier. Each pair gets an entry, if only an empty one."""
+        tier = self.tiers[level]
         lookup, entries = tier.find_or_create(
             pairs.panes, pairs.pane_index, pairs.keys, pairs.key_index
         )
-        has_new_keys = tier.nbytes > nbytes
-        changed, grown_bytes = entries.fold(pairs.groups, ids, weights, top)
-        if has_new_keys and not weights.all():  # A key whose events weigh 0 has an empty sketch.
-            changed[pairs.groups[weights == 0]] = True
+        if values.ids is None:
+            own = log._replace(offsets=log.offsets[rows])
+            changed, grown_bytes = entries.count(pairs.groups, values.weights[rows], own)
+        else:
+            top = None
+            if self.top and values.id_texts:
+                texts, text_index = values.id_texts()
+                top = IdTexts(self.top, texts, text_index[rows])
+            ids, weights = values.ids[rows], values.weights[rows]
+            changed, grown_bytes = entries.fold(pairs.groups, ids, weights, top)
         tier.nbytes += grown_bytes
-        lookup.mark_changed(entries, changed)
+        lookup.mark_changed(entries, changed | lookup.created)
         self.changes.is_history_due |= level > 0
 
     def merge(self, level: int, pane: Pane, key: str, sketch: Sketch) -> bool:
@@ -110,7 +115,7 @@ class MeasurePanes:
 
     def roll_up(self) -> None:
         """Bring the coarser tiers up to date."""
-        if len(self.tiers) == 1:
+        if len(self.tiers) == 1 or self.is_counter:
             return
         for pane, fine in self.tiers[0].take_changes().items():
             keys, every = fine.packed_keys(), np.ones(len(fine), np.bool_)
@@ -151,9 +156,10 @@ class MeasurePanes:
 
     def _enclosing(self, level: int, pane: Pane, skip: int = 0) -> list[tuple[int, Tier, Pane]]:
         """A pane of one tier and the coarser panes around it, without those that have expired."""
+        end = level + 1 if self.is_counter else None
         panes = (
             (target, tier, pane if target == level else tier.grid.pane(pane.middle_ms))
-            for target, tier in enumerate(self.tiers[level + skip :], level + skip)
+            for target, tier in enumerate(self.tiers[level + skip : end], level + skip)
         )
         return [
             (target, tier, outer) for target, tier, outer in panes if not tier.has_expired(outer)

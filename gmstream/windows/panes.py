@@ -1,17 +1,20 @@
 """The sketches of one partition or file: one for each measure, pane and key."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+import secrets
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.events import Events
+from gmstream.events.measures import CARDINALITY, Measure
 from gmstream.sketch import Sketch
-from gmstream.sketch.kernel import IdTexts
-from gmstream.sketch.maps import SketchMap
+from gmstream.sketch.kernel import LogOffsets
+from gmstream.sketch.maps import COUNTERS, SketchMap
 from gmstream.windows.changes import TierPane
 from gmstream.windows.grid import AFTER_ALL_MS, Grid, Pane, number
-from gmstream.windows.measure import CARDINALITY, DISTINCT, MeasurePanes, Pairs
+from gmstream.windows.measure import MeasurePanes, Pairs, Rows
 from gmstream.windows.spec import WindowSpec
 from gmstream.windows.tier import Tier
 
@@ -29,18 +32,20 @@ class Panes:
         k: int,
         seed: int,
         *,
-        distinct: bool = False,
+        measures: Iterable[Measure] = (Measure(CARDINALITY, id=("id",)),),
         history: Sequence[Grid] = (),
         top: int = 0,
     ) -> None:
         self.window_spec, self.k, self.seed = spec, k, seed
-        self.top = top
-        """How many of its heaviest ids each sketch of the first measure keeps by name."""
         self.grids = (spec.grid, *history)
-        names = [CARDINALITY, DISTINCT] if distinct else [CARDINALITY]
-        self.measures = {name: MeasurePanes(self.grids, k, seed) for name in names}
-        self.first = self.measures[names[0]]
+        self.measures = {
+            it.name: MeasurePanes(self.grids, *(COUNTERS if it.is_counter else (k, seed)))
+            for it in measures
+        }
+        self.first = next(iter(self.measures.values()))
         """The measure that `len`, `sketches` and `merge` are about."""
+        self.first.top = top
+        self._own_log, self._batches = secrets.randbits(64), itertools.count()
         self.from_ms: int | None = None
         self.until_ms = AFTER_ALL_MS
         """Events before `from_ms` or after `until_ms` are left out."""
@@ -48,6 +53,14 @@ class Panes:
     def __len__(self) -> int:
         """The number of the first measure's sketches."""
         return sum(tier.count() for tier in self.first.tiers)
+
+    @property
+    def top(self) -> int:
+        return self.first.top
+
+    @top.setter
+    def top(self, top: int) -> None:
+        self.first.top = top
 
     @property
     def all_tiers(self) -> list[Tier]:
@@ -68,19 +81,30 @@ class Panes:
         """Each tier's horizon, or none before the first expiry."""
         return tuple(tier.horizon_ms for tier in self.first.tiers if tier.horizon_ms is not None)
 
-    def fold(self, events: Events) -> None:
-        """Add the events whose time some tier holds."""
-        left = events.times_ms <= self.until_ms
+    def fold(self, events: Events, log: LogOffsets | None = None) -> None:
+        """Add the events whose time some tier holds.
+
+        `log` says where each stands in its source, so that counters take it only once. Without it
+        every event is new, and this object's batches make a log of their own.
+        """
+        if not len(events):
+            return
+        if log is None:
+            log = LogOffsets(self._own_log, np.broadcast_to(next(self._batches), len(events)))
+        wanted = events.times_ms <= self.until_ms
         if self.from_ms is not None:
-            left &= events.times_ms >= self.from_ms
+            wanted &= events.times_ms >= self.from_ms
+        counters = [name for name, measure in self.measures.items() if measure.is_counter]
+        sketches = [name for name in self.measures if name not in counters]
+        late = wanted
         for level, tier in enumerate(self.first.tiers):
-            rows = left if tier.horizon_ms is None else left & (events.times_ms >= tier.horizon_ms)
-            if rows.all():
-                self._fold(level, events, slice(None))
-            elif rows.any():
-                self._fold(level, events, rows)
-            if level == 0 and not (left := left & ~rows).any():
-                break
+            held = True if tier.horizon_ms is None else events.times_ms >= tier.horizon_ms
+            if level == 0:
+                self._fold(self.measures, level, events, wanted & held, log)
+                late = wanted & np.logical_not(held)
+            else:
+                self._fold(counters, level, events, wanted & held, log)
+                self._fold(sketches, level, events, late & held, log)
 
     def merge(
         self, pane: Pane, key: str, sketch: Sketch, level: int = 0, made_ms: int = AFTER_ALL_MS
@@ -114,19 +138,22 @@ class Panes:
     def bytes_to_bring_back(self, events: Events) -> int:
         return sum(tier.bytes_to_bring_back(events.times_ms) for tier in self.all_tiers)
 
-    def _fold(self, level: int, events: Events, rows: slice | NDArray[np.bool_]) -> None:
-        if not len(ids := events.ids[rows]):
-            return
-        pairs, top = _locate(self.grids[level], events, rows), None
-        if self.top and events.id_texts:
-            texts, text_index = events.id_texts()
-            top = IdTexts(self.top, texts, text_index[rows])
-        for name, measure in self.measures.items():
-            weights = np.ones(len(ids)) if name == DISTINCT else events.weights[rows]
-            measure.fold(level, pairs, ids, weights, top if measure is self.first else None)
+    def _fold(
+        self,
+        names: Collection[str],
+        level: int,
+        events: Events,
+        wanted: NDArray[np.bool_],
+        log: LogOffsets,
+    ) -> None:
+        if names and wanted.any():
+            rows = slice(None) if wanted.all() else wanted
+            pairs = _locate(self.grids[level], events, rows)
+            for name in names:
+                self.measures[name].fold(level, pairs, events.measures[name], rows, log)
 
 
-def _locate(grid: Grid, events: Events, rows: slice | NDArray[np.bool_]) -> Pairs:
+def _locate(grid: Grid, events: Events, rows: Rows) -> Pairs:
     panes, pane_index = grid.locate(times_ms := events.times_ms[rows])
     if len(panes) == 1 and len(times_ms) == len(events):  # Every key has an event in that pane.
         codes, groups = np.arange(len(events.keys)), events.key_index

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, compress
 from typing import NamedTuple, Protocol
 
-from gmstream.sketch.maps import Entries, SketchMap
+from gmstream.sketch.maps import ALL_HASHES, Entries, HashRange, SketchMap
 from gmstream.sketch.texts import Texts
 
 Serialised = tuple[list[bytes], list[bytes]]
@@ -21,8 +21,13 @@ class StoredPane(Protocol):
     nbytes: int
     """About as much memory as they would take."""
 
-    def read(self, keys: Sequence[bytes] | None = None) -> Iterator[Serialised]:
-        """The sketches of those of the keys that it has, or of all. Any thread may call this."""
+    def read(
+        self, keys: Sequence[bytes] | None = None, page: HashRange = ALL_HASHES
+    ) -> Iterator[Serialised]:
+        """The sketches of those of the keys that it has, or else of at least all in a page.
+
+        Any thread may call this.
+        """
 
     def read_chunks(self, keys: Sequence[bytes]) -> Iterator[Serialised]:
         """Every sketch of the chunks that these keys fall in."""
@@ -53,7 +58,7 @@ class Sketches(NamedTuple):
     def serialise(self) -> Iterator[tuple[Texts, Texts]]:
         """Some keys and their sketches' bytes at a time."""
         k = max((owner.k for owner in self.entries.owners), default=1)
-        step = _REGISTERS_AT_A_TIME // k
+        step = _REGISTERS_AT_A_TIME // max(k, 16)  # a counter has no registers
         for first in range(0, len(self.entries), step):
             some = self.entries[first : first + step]
             yield some.packed_keys(), some.packed_sketches()

@@ -9,7 +9,7 @@ from operator import attrgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from gmstream.sketch.maps import Entries, KeyLookup, SketchMap
+from gmstream.sketch.maps import COUNTERS, Entries, KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 from gmstream.windows.grid import Grid, Pane
 from gmstream.windows.parts import CHUNK_BYTES, PaneParts, Serialised, StoredPane
@@ -42,6 +42,10 @@ class Tier:
         self.last_use: dict[Pane, int] = {}
         self._order: list[Pane] = []
         self._touched: set[Pane] = set()
+
+    @property
+    def is_counter(self) -> bool:
+        return (self._k, self._seed) == COUNTERS
 
     def count(self, before_ms: int | None = None) -> int:
         """The number of sketches, or of those in panes that begin before a time."""

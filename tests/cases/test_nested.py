@@ -69,6 +69,6 @@ def test_debezium_row_in_avro(registry, weight):  # noqa: F811
     value = avro(registry.add(schema), schema, row)
     for time, expected in (("day", "2024-05-06T00:00:00Z"), ("at", "2024-05-06T10:00:00Z")):
         batch = registry.decode(value, weight=weight, time=time)
-        assert batch.events.weights.tolist() == [0.55]
+        assert batch.events.measures["cardinality"].weights.tolist() == [0.55]
         assert format_time(int(batch.events.times_ms[0])) == expected
         assert not batch.has_changes

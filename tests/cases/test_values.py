@@ -98,4 +98,6 @@ def test_full_width_digits_are_a_weight_and_a_power_is_not():
         f'{{"id": {id}, "weight": "{text}"}}'
         for id, text in enumerate(["\uff11\uff12\uff0e\uff15", "10\u00b2"])
     ]
-    assert decode([row.encode() for row in rows]).events.weights.tolist() == [12.5]
+    assert decode([row.encode() for row in rows]).events.measures[
+        "cardinality"
+    ].weights.tolist() == [12.5]

@@ -36,11 +36,16 @@ def event(id, key="", weight=1.0, time=STAMP, row=0):
     return (row, key, int(validate_ids([id])[0][0]), weight, time)
 
 
+def ids_and_weights(events):
+    values = events.measures.get("cardinality")
+    return (values.ids.tolist(), values.weights.tolist()) if values else ([], [])
+
+
 def listed(batch):
     events = batch.events
     keys = keys_of(events)
     assert sorted(set(keys)) == sorted(events.keys)
-    columns = (events.ids.tolist(), events.weights.tolist(), events.times_ms.tolist())
+    columns = *ids_and_weights(events), events.times_ms.tolist()
     return list(zip(events.rows.tolist(), keys, *columns, strict=True))
 
 

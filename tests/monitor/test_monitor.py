@@ -8,6 +8,7 @@ import pytest
 
 from gmstream import ConfigError, Sketch
 from gmstream.events import Events
+from gmstream.events.batch import Values
 from gmstream.monitor import Changes, Monitor
 from gmstream.query.partials import LocalSource
 from gmstream.query.status import PartitionStatus
@@ -230,7 +231,13 @@ def test_noise_raises_no_alert_in_a_thousand_steady_windows():
         own = np.arange(ids, dtype=np.uint64) + minute * ids // 2
         zeros = np.zeros(ids, np.intp)
         bench.fold(
-            Events(Texts.of(["a"]), zeros, own, np.tile(weights, 2), zeros + minute * MINUTE, zeros)
+            Events(
+                Texts.of(["a"]),
+                zeros,
+                zeros + minute * MINUTE,
+                zeros,
+                {"cardinality": Values(np.tile(weights, 2), own)},
+            )
         )
     bench.reach(1000)
     assert bench.alerts == []

@@ -21,7 +21,7 @@ def test_parts_give_what_the_whole_does(monkeypatch, value):
     def outcome():
         settings = {"id": 'expr:concat(a, "kafka:key", a)', "weight": "b", "where": "key <> '1'"}
         batch = decode(Message(value, b"k"), Message(value, b"l"), **settings)
-        texts, places = batch.events.id_texts()
+        texts, places = batch.events.measures["cardinality"].id_texts()
         return listed(batch), batch.rejections, batch.filtered, [list(texts)[n] for n in places]
 
     whole = outcome()

@@ -103,8 +103,8 @@ def test_an_id_that_a_spreadsheet_has_rounded_is_in_doubt():
 def test_one_id_or_key_however_it_is_typed():
     same, others = [42, "42", 42.0], ["042", "42.5", 2**53, 2**53 + 1, 2**64, 2**64 + 1, -1]
     events = decode(*({"id": value, "key": value} for value in same + others)).events
-    assert len(set(events.ids[:3])) == len(set(events.key_index[:3])) == 1
-    assert len(set(events.ids)) == len(events.keys) == 1 + len(others)
+    assert len(set(events.measures["cardinality"].ids[:3])) == len(set(events.key_index[:3])) == 1
+    assert len(set(events.measures["cardinality"].ids)) == len(events.keys) == 1 + len(others)
     assert sorted(events.keys) == sorted(map(str, [42, *others]))
 
 
@@ -150,7 +150,7 @@ def test_bytes_that_are_not_utf8_are_an_id_but_not_a_key():
 def test_each_chunk_may_have_a_dictionary_of_its_own():
     chunks = [pa.array(texts).dictionary_encode() for texts in (["1", None], ["x", "2", "y"])]
     batch = validate_table({"id": [1] * 5, "weight": pa.chunked_array(chunks)})
-    assert batch.events.weights.tolist() == [1, 2]
+    assert batch.events.measures["cardinality"].weights.tolist() == [1, 2]
     assert reasons(batch) == [(1, "missing_weight"), (2, "bad_weight"), (4, "bad_weight")]
     assert "holds 'y'" in batch.rejections[2].detail
 
@@ -182,8 +182,13 @@ def test_keys_and_ids_have_a_longest_length():
 
 def test_the_weight_can_be_a_constant_or_the_length_of_the_id():
     values = [{"id": value, "weight": "ignored"} for value in ("é", 100, "100", 100.0)]
-    assert decode(*values, weight=2.5).events.weights.tolist() == [2.5] * 4
-    assert decode(*values, weight="id:length").events.weights.tolist() == [2, 3, 3, 3]
+    assert decode(*values, weight=2.5).events.measures["cardinality"].weights.tolist() == [2.5] * 4
+    assert decode(*values, weight="id:length").events.measures["cardinality"].weights.tolist() == [
+        2,
+        3,
+        3,
+        3,
+    ]
 
 
 def test_fields_can_come_from_the_message_key_and_timestamp():

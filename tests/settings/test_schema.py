@@ -12,7 +12,6 @@ from gmstream.settings.stream import Settings
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.sketch.kernel import MAX_K, MIN_K
 from gmstream.sketch.sketch import MAX_SEED
-from gmstream.sketch.top import MAX_TOP
 from tests.settings import reference
 
 STREAM = settings_of(schema.StreamOptions)
@@ -28,7 +27,6 @@ def test_the_manual_has_the_tables_of_the_schema():
 def test_limits_and_choices_are_those_of_the_code():
     assert STREAM["k"].limits == (MIN_K, MAX_K)
     assert STREAM["seed"].limits == (0, MAX_SEED)
-    assert STREAM["top"].limits == (0, MAX_TOP)
     assert STREAM["time_unit"].choices == UNITS
     assert STREAM["estimator"].default == DEFAULT_ESTIMATOR
     reading = settings_of(schema.FieldOptions, schema.LineOptions, schema.MessageOptions)
@@ -63,4 +61,4 @@ def test_what_is_stored():
     free = {"separator": ";", "format": "text", "top": 3, "standbys": 2, "estimator": "weights"}
     stored = Settings.parse("s", free | fixed).fixed()
     always = {"topic": "s", "k": 1024, "seed": 0, "pane": "1m"}
-    assert list(stored.items()) == list((always | fixed).items())
+    assert stored == always | fixed

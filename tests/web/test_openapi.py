@@ -32,6 +32,10 @@ GOOD = {
     "filter": "key=north",
     "by": "key",
     "dimension": "key",
+    "measure": "cardinality",
+    "window": "1w",
+    "order": "cardinality",
+    "format": "json",
 }
 QUERY = {"expression": "north - before", "stream": "shop", "operands": {"before": {"end": "now"}}}
 

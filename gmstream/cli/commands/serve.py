@@ -7,7 +7,6 @@ import click
 from gmstream.cli import files
 from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import setting_options
-from gmstream.cli.startup import quick_imports
 from gmstream.settings.schema import CountOptions, ServerOptions, StateOptions, SummaryOptions
 from gmstream.settings.setting import check
 
@@ -23,8 +22,6 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
 
     A FILE is anything that `count` takes, saved sketches included.
     """
-    with quick_imports():
-        from gmstream.settings.stream import parse_unit
     import asyncio
 
     from gmstream.offline import server
@@ -34,7 +31,7 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
 
     configure_logging()
     name = check_name(server.default_name(paths) if name is None else name, "name")
-    unit, flags = parse_unit(given["unit"]), check(ServerOptions, given)
+    unit, flags = given["unit"], check(ServerOptions, given)
     host, port = flags["host"], flags["port"]
     access = Access(read_token(flags["token_file"]), flags["insecure"])
     access.check_bind(host)

@@ -14,7 +14,6 @@ from gmstream.pipeline.columns import ABSENT, all_rows
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.table import Table
-from gmstream.pipeline.texts import TextColumn
 from gmstream.terminal import number
 from gmstream.windows import format_time
 
@@ -97,8 +96,8 @@ class Trace:
         event = Event(
             time_ms if self._timed else None,
             self._keys[events.key_index[at]],
-            self._ids.entries[self._ids.index[index]].as_py().decode(errors="backslashreplace"),
-            number(events.weights[at], exact=True),
+            self._ids[at].decode(errors="backslashreplace"),
+            number(events.measures["cardinality"].weights[at], exact=True),
             tuple(
                 setting
                 for setting in unnamed
@@ -112,8 +111,12 @@ class Trace:
         return list(self.batch.events.keys)
 
     @cached_property
-    def _ids(self) -> TextColumn:
-        return self._validation.id_texts()
+    def _ids(self) -> list[bytes]:
+        id_texts = self.batch.events.measures["cardinality"].id_texts
+        assert id_texts is not None
+        texts, index = id_texts()
+        encoded = texts.encoded()
+        return [encoded[place] for place in index.tolist()]
 
     def _value(self, name: str, index: int) -> object:
         return values_in(self._validation.field(name), index, index + 1)[0]

@@ -1,6 +1,7 @@
 """A parsed expression, and its values for one batch."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
@@ -65,16 +66,27 @@ class SqlExpression:
 
 @lru_cache(maxsize=256)
 def parse(setting: str, text: str, wanted: Type) -> SqlExpression:
-    """Raises ConfigError, with the position of the mistake counted from 1."""
-    try:
-        if len(text) > MAX_EXPRESSION_LENGTH:
-            limit = f"{MAX_EXPRESSION_LENGTH:,} characters"
-            raise Mistake(MAX_EXPRESSION_LENGTH, f"It is longer than the limit of {limit}")
-        try:
-            text.encode()
-        except UnicodeEncodeError as error:
-            raise Mistake(error.start, "This is not UTF-8 text") from None
+    """Raises ConfigError."""
+    with placing_mistakes(setting, text):
+        check_text(text)
         return SqlExpression(*parse_tree(text, wanted, named=setting == "key"), wanted, setting)
+
+
+def check_text(text: str) -> None:
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        limit = f"{MAX_EXPRESSION_LENGTH:,} characters"
+        raise Mistake(MAX_EXPRESSION_LENGTH, f"It is longer than the limit of {limit}")
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise Mistake(error.start, "This is not UTF-8 text") from None
+
+
+@contextmanager
+def placing_mistakes(setting: str, text: str) -> Iterator[None]:
+    """Turn a Mistake into a ConfigError, with its position counted from 1."""
+    try:
+        yield
     except Mistake as mistake:
         start, end = max(mistake.start - _SHOWN_AROUND, 0), mistake.start + _SHOWN_AROUND
         shown = "..." * (start > 0) + text[start:end] + "..." * (end < len(text))

@@ -52,14 +52,14 @@ _CASTS = {
     "timestamp": Type.TIME,
 }
 _PART = r'(?:[^\W\d]\w*|"(?:[^"]|"")+")'
-_WORD = re.compile(
+WORD = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<text>'(?>[^']|'')*+')"
     rf"|(?P<name>(?:(?:int:)?kafka:)?{_PART}(?:\.{_PART})*)(?P<call>(?=\s*\())?"
     r"|<>|[<>!=]=|\|\||&&|--|/\*|::|\S"
 )
 _COMPARISONS = {"=", "==", "<>", "!=", "<", "<=", ">", ">="}
-_GRAMMAR = {
+GRAMMAR = {
     *("and", "or", "not", "in", "between", "like", "escape", "is", "null", "true", "false"),
     *("case", "when", "then", "else", "end", "as", *"+-*/%(),", *_COMPARISONS),
 }
@@ -111,17 +111,17 @@ class ParseTree(NamedTuple):
 
 def parse_tree(text: str, wanted: Type, *, named: bool) -> ParseTree:
     """Raises Mistake. With `named`, the text may end in `as NAME`."""
-    words, alias = list(_WORD.finditer(text)), None
+    words, alias = list(WORD.finditer(text)), None
     if len(words) > 2 and words[-2][0].lower() == "as" and words[-1]["name"]:
         if not named:
             raise Mistake(words[-2].start(), "Only a key takes a name. Remove it")
         words, alias, text = words[:-2], _unquoted(words[-1][0]), text[: words[-2].start()]
     builder = _Builder(words)
-    root = builder.operand(_parse_sql(words), wanted)
+    root = builder.operand(parse_sql(words), wanted)
     return ParseTree(root, text.strip(), alias, dict(builder.fields))
 
 
-def _parse_sql(words: list[re.Match[str]]) -> Any:
+def parse_sql(words: list[re.Match[str]]) -> Any:
     try:
         return sqlglot.parse_one("\n".join(_lines(words)), into=exp.Condition)
     except RecursionError:
@@ -158,7 +158,7 @@ def _lines(words: list[re.Match[str]]) -> Iterator[str]:
         if before == "as" and bare not in _CASTS:
             raise Mistake(word.start(), f"There is no type {bare!r}. Use {', '.join(_CASTS)}")
         is_cast = word["call"] is not None and bare in ("cast", "try_cast")
-        if word["number"] or bare in _GRAMMAR or before == "as" or is_cast:
+        if word["number"] or bare in GRAMMAR or before == "as" or is_cast:
             yield bare
         elif word["text"]:
             yield f"'{number}'"

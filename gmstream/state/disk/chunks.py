@@ -5,17 +5,17 @@ key. A chunk is never changed, so a query or a snapshot can go on reading the pa
 """
 
 import sys
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from weakref import WeakSet
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from gmstream.sketch.maps import SketchMap
+from gmstream.sketch.maps import ALL_HASHES, HashRange, SketchMap, page_hashes
+from gmstream.sketch.texts import Texts
 from gmstream.state.disk.store import Store
 from gmstream.windows.parts import CHUNK_BYTES, Serialised, Sketches
 
@@ -37,9 +37,13 @@ class ChunkedPane:
     count: int
     nbytes: int
 
-    def read(self, keys: Sequence[bytes] | None = None) -> Iterator[Serialised]:
+    def read(
+        self, keys: Sequence[bytes] | None = None, page: HashRange = ALL_HASHES
+    ) -> Iterator[Serialised]:
         if keys is None:
-            yield from map(self.chunk, self.ids[self.ids != _EMPTY].tolist())
+            first, last = self.firsts.searchsorted(page, "right") - 1
+            ids = self.ids[first : last + 1]
+            yield from map(self.chunk, ids[ids != _EMPTY].tolist())
             return
         for place, rows in _by_chunk(self.firsts, keys):
             held = dict(zip(*self.chunk(self.ids.item(place)), strict=True))
@@ -136,7 +140,7 @@ def _by_chunk(
     firsts: NDArray[np.uint32], keys: Sequence[bytes]
 ) -> Iterator[tuple[int, NDArray[np.intp]]]:
     """The place of each chunk that has some of the keys, and which keys those are."""
-    hashes = np.fromiter(map(zlib.crc32, keys), np.uint32, len(keys))
+    hashes = page_hashes(Texts.of(keys))
     places = firsts.searchsorted(hashes, "right") - 1
     order = np.argsort(places)
     edges = np.flatnonzero(np.diff(places[order], prepend=-1, append=-1)).tolist()
@@ -147,10 +151,10 @@ def _by_chunk(
 def _encode(first: int, chunk: dict[bytes, bytes]) -> Iterator[tuple[int, bytes]]:
     """A chunk's first hash and bytes. One that has grown too large is split into several."""
     value = msgspec.msgpack.encode((list(chunk), list(chunk.values())))
-    hashes = sorted(set(map(zlib.crc32, chunk))) if len(value) > 4 * CHUNK_BYTES else []
-    if len(hashes) < 2:
+    hashes = page_hashes(Texts.of(list(chunk) if len(value) > 4 * CHUNK_BYTES else []))
+    if len(distinct := np.unique(hashes)) < 2:
         yield first, value
         return
-    middle = hashes[len(hashes) // 2]
-    yield from _encode(first, {k: v for k, v in chunk.items() if zlib.crc32(k) < middle})
-    yield from _encode(middle, {k: v for k, v in chunk.items() if zlib.crc32(k) >= middle})
+    middle = distinct.item(len(distinct) // 2)
+    yield from _encode(first, dict(compress(chunk.items(), hashes < middle)))
+    yield from _encode(middle, dict(compress(chunk.items(), hashes >= middle)))

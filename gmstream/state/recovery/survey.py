@@ -7,6 +7,7 @@ import time
 from aiokafka import TopicPartition
 
 from gmstream.errors import FormatError
+from gmstream.events.measures import CARDINALITY
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry import Retry
@@ -14,7 +15,6 @@ from gmstream.sketch import top
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.records import Progress, ProgressKey, SketchKey
-from gmstream.windows.measure import CARDINALITY
 
 _FIRST_RECORDS = 16
 

@@ -14,6 +14,7 @@ from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.times.reader import parse_time
 from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
+from tests.formats.decoding import ids_and_weights
 
 CSV = """\
 time,key,id,weight
@@ -53,7 +54,7 @@ def read(content, *, timed=False, encoding=None, totals=None, **fields):
         batch = read_file(path, Fields(**fields), options, timed=timed)
     events = batch.events
     keys = keys_of(events)
-    times, ids, weights = events.times_ms.tolist(), events.ids.tolist(), events.weights.tolist()
+    times, (ids, weights) = events.times_ms.tolist(), ids_and_weights(events)
     return SimpleNamespace(
         events=list(zip(times, keys, ids, weights, strict=True)),
         times=times,

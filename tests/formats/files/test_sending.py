@@ -48,7 +48,18 @@ def test_a_worker_with_the_flags_that_were_advised_reads_the_clean_events(sent, 
     batch = MessageDecoder(Pipeline(fields)).decode(records)
     events = batch.events
     keys = keys_of(events)
-    assert list(zip(events.times_ms, keys, events.ids, events.weights, strict=True)) == EVENTS
+    assert (
+        list(
+            zip(
+                events.times_ms,
+                keys,
+                events.measures["cardinality"].ids,
+                events.measures["cardinality"].weights,
+                strict=True,
+            )
+        )
+        == EVENTS
+    )
     assert (len(messages), batch.rejections) == (3, [])
 
 

@@ -46,7 +46,9 @@ def test_narrow_dictionaries_of_many_messages_do_not_overflow():
         texts = [str(number) for number in range(start, start + 100)]
         return arrow({"id": pa.DictionaryArray.from_arrays(np.arange(100, dtype=np.int8), texts)})
 
-    assert decode(value(0), value(100)).events.ids.tolist() == list(range(200))
+    assert decode(value(0), value(100)).events.measures["cardinality"].ids.tolist() == list(
+        range(200)
+    )
 
 
 def test_nested_fields_and_the_envelope():

@@ -232,7 +232,9 @@ def damaged(draw, value):
 
 
 def outcome(batch):
-    texts, places = batch.events.id_texts() if len(batch.events) else ((), ())
+    texts, places = (
+        batch.events.measures["cardinality"].id_texts() if len(batch.events) else ((), ())
+    )
     ids = texts and [texts.encoded()[place] for place in places]
     counts = batch.skipped, batch.filtered, batch.filtered_rows.tolist()
     return listed(batch), ids, [(each.row, each.reason) for each in batch.rejections], counts
@@ -305,4 +307,7 @@ def test_a_debezium_envelope_is_scanned_whole(registry, compare):
     settings = {"key": "after.shop", "id": "after.id", "weight": "after.price", "time": "after.at"}
     assert compare(values, settings) == 3
     batch = registry.decode(*values, **settings)
-    assert (batch.events.weights.tolist(), batch.skipped) == ([9.99, 9.99], 1)
+    assert (batch.events.measures["cardinality"].weights.tolist(), batch.skipped) == (
+        [9.99, 9.99],
+        1,
+    )

@@ -118,7 +118,7 @@ def test_a_line_that_does_not_match_is_rejected_at_its_number(by_line):
 def test_a_bad_byte_costs_its_line_only_in_a_field_that_is_used(by_line):
     text = (line(rest='200 1 "-" "é"') + line("GET /é HTTP/1.1")).encode("latin-1")
     batch = decode(*(text.splitlines() if by_line else [text]), id="path")
-    assert batch.events.ids.tolist() == codes("/a")
+    assert batch.events.measures["cardinality"].ids.tolist() == codes("/a")
     assert "'path' holds '/\ufffd', not UTF-8" in batch.rejections[0].detail
 
 

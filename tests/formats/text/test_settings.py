@@ -132,9 +132,12 @@ def test_in_a_message_a_bad_byte_matters_only_in_a_column_that_is_used():
 def test_other_formats_are_read_beside_text_unless_the_format_is_text():
     values = b'{"id": "a"}', msgspec.msgpack.encode({"id": "a"}), b"[b]", b"null", None, b""
     batch = decode(*values, pattern="(?P<id>.+)")
-    assert (batch.events.ids.tolist(), batch.skipped) == (codes("a", "a", "[b]"), 3)
+    assert (batch.events.measures["cardinality"].ids.tolist(), batch.skipped) == (
+        codes("a", "a", "[b]"),
+        3,
+    )
     batch = decode(values[0], pattern="(?P<id>.+)", format="text")
-    assert batch.events.ids.tolist() == codes('{"id": "a"}')
+    assert batch.events.measures["cardinality"].ids.tolist() == codes('{"id": "a"}')
     assert reasons(decode(b"id\na\n", format="json")) == [(0, "malformed")]
 
 

@@ -9,7 +9,7 @@ import pytest
 from gmstream.pipeline import json_strings
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.times.reader import parse_time
-from tests.formats.decoding import STAMP, Message, decode, event, listed, reasons
+from tests.formats.decoding import STAMP, Message, decode, event, ids_and_weights, listed, reasons
 from tests.formats.files.samples import read
 from tests.formats.messages import writing
 from tests.formats.messages.test_decoder import damage
@@ -59,7 +59,9 @@ def test_random_decimals(registry):
     weight = "expr:case when payload.x < 0 then -payload.x else payload.x end"
     for values, field in ((fixed, "x"), (variable, "x"), (variable, "x.value")):
         settings = {"id": "payload.id", "weight": weight.replace(".x", f".{field}")}
-        assert decode(*values, **settings).events.weights.tolist() == list(map(abs, expected))
+        assert decode(*values, **settings).events.measures["cardinality"].weights.tolist() == list(
+            map(abs, expected)
+        )
         assert read(writing.json_lines(values), **settings).weights == list(map(abs, expected))
         negative = decode(*values, id="payload.id", where=f"payload.{field} < 0")
         assert negative.events.rows.tolist() == [n for n, x in enumerate(expected) if x < 0]
@@ -78,7 +80,7 @@ def test_base64_that_spells_a_number_is_not_read_as_one():
 )
 def test_a_decimal_that_is_not_in_base64(value, weight):
     batch = decode(connect(decimal(2), value), id="payload.id", weight="payload.x")
-    assert batch.events.weights.tolist() == [weight] * bool(weight)
+    assert ids_and_weights(batch.events)[1] == [weight] * bool(weight)
 
 
 TIMES = [
@@ -161,7 +163,9 @@ def test_types_in_arrays_and_maps():
     batch = decode(message, unnest="payload.x", weight="price")
     assert listed(batch) == [event(1, weight=19.99), event(1, weight=0.55)]
     message = connect({"type": "map", "values": decimal(2)}, {"net": "B88="})
-    assert decode(message, id="payload.id", weight="payload.x.net").events.weights == [19.99]
+    assert decode(message, id="payload.id", weight="payload.x.net").events.measures[
+        "cardinality"
+    ].weights == [19.99]
 
 
 @pytest.mark.parametrize("value", ["B88=", "AMNQ", {"scale": 2, "value": "Nw=="}])
@@ -175,7 +179,10 @@ def test_a_bad_byte_elsewhere_in_the_schema():
     text = json.dumps(connect(decimal(2) | {"doc": "HERE"}, "B88=")).encode()
     values = [text.replace(b"HERE", bad) for bad in (b"caf\xe9", b"a\ttab")]
     assert (
-        decode(*values, id="payload.id", weight="payload.x").events.weights.tolist() == [19.99] * 2
+        decode(*values, id="payload.id", weight="payload.x")
+        .events.measures["cardinality"]
+        .weights.tolist()
+        == [19.99] * 2
     )
 
 
