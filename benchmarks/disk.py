@@ -64,16 +64,11 @@ class _Truth:
         events = self.workload.between(own, first + _EVENTS_A_PANE, _KEYS)
         if offset is not None:
             turn = self.workload.between(first, first + _KEYS).partitions == partition
-            places = turn[: own - first].sum() + turn.sum() * np.arange(
-                len(events.measures["cardinality"].ids)
-            )
+            places = turn[: own - first].sum() + turn.sum() * np.arange(len(events.ids))
             messages = offset - (self.ends[pane - 1, partition] if pane else 0)
             events = events.where(places < messages * EVENTS_A_MESSAGE)
         sketch = Sketch()
-        sketch.update(
-            np.ascontiguousarray(events.measures["cardinality"].ids),
-            events.measures["cardinality"].weights,
-        )
+        sketch.update(np.ascontiguousarray(events.ids), events.weights)
         return sketch
 
 

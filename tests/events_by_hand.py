@@ -1,11 +1,17 @@
 """Events written out in a test, as the columns that a decoder would give."""
 
 import asyncio
+import json
 
+import msgspec
 import numpy as np
 
+from gmstream.events import Message, Messages
 from gmstream.events.batch import Events, Values
-from gmstream.query.partials import LocalSource, combine
+from gmstream.formats.decoder import MessageDecoder
+from gmstream.query.groups import Groups
+from gmstream.query.partials import LocalSource, combine, encode
+from gmstream.query.selection import Partial
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
 from gmstream.sketch.columns import validate_ids
@@ -13,6 +19,7 @@ from gmstream.sketch.texts import Texts
 from gmstream.windows import Pane
 
 MINUTE = 60_000
+decode = msgspec.msgpack.Decoder(Partial, dec_hook=lambda _, raw: Groups.decode(raw)).decode
 
 
 def minute(number):
@@ -51,9 +58,26 @@ class Partitions:
                 source.counts.add(len(events), 0, {})
 
     async def gather(self, selection):
-        return await combine(
-            await asyncio.gather(*(s.gather(selection) for s in self.sources)), selection
-        )
+        """All but the first answer as another worker would."""
+        first, *others = await asyncio.gather(*(s.gather(selection) for s in self.sources))
+        sent = [decode(encode(partial, partial, selection)) for partial in others]
+        return await combine([first, *sent], selection)
+
+
+def events_of(rows, settings):
+    messages = Messages.of([Message(0, 0, None, json.dumps(row).encode()) for row in rows])
+    batch = MessageDecoder(settings.new_pipeline(), {}).decode(messages, "topic")
+    assert not batch.rejections
+    return batch.events
+
+
+def stream_of_rows(rows, partitions=1, name="test", **options):
+    """Each row is a JSON message, and the partitions take turns."""
+    settings = Settings.parse(name, options)
+    source = Partitions(settings, [[]] * partitions)
+    for number, partition in enumerate(source.sources):
+        partition.panes.fold(events_of(rows[number::partitions], settings))
+    return Stream(settings, source)
 
 
 def stream_of(*partitions, name="test", horizons=(), **options):

@@ -52,7 +52,7 @@ _TYPES = {"time": int, "host": str, "path": str, "bytes": int} | {
 
 def counted(events: Events) -> Events:
     """The events with their paths' codes as ids."""
-    distinct, index = np.unique(events.measures["cardinality"].ids, return_inverse=True)
+    distinct, index = np.unique(events.ids, return_inverse=True)
     return events._replace(ids=validate_ids(list(map(_path, distinct.tolist())))[0][index])
 
 
@@ -139,15 +139,8 @@ def _encoded(format: str, name: str, number: int) -> bytes:
 
 
 def values(format: str, events: Events) -> pa.Array:
-    columns = {
-        "time": events.times_ms,
-        "host": events.keys,
-        "path": events.measures["cardinality"].ids,
-    }
-    columns |= {
-        "bytes": events.measures["cardinality"].weights,
-        "others": (events.times_ms + events.measures["cardinality"].ids) % _VARIANTS,
-    }
+    columns = {"time": events.times_ms, "host": events.keys, "path": events.ids}
+    columns |= {"bytes": events.weights, "others": (events.times_ms + events.ids) % _VARIANTS}
     parts = []
     for name, numbers in columns.items():
         distinct, index = np.unique(numbers, return_inverse=True)

@@ -74,10 +74,8 @@ def _as_log(format: str, events: Events) -> Iterator[Message]:
 
 
 def as_lines(events: Events) -> Iterator[Message]:
-    starts = np.arange(0, len(events.measures["cardinality"].ids), EVENTS_A_MESSAGE)
-    lines = pa.ListArray.from_arrays(
-        [*starts, len(events.measures["cardinality"].ids)], _json(events)
-    )
+    starts = np.arange(0, len(events.ids), EVENTS_A_MESSAGE)
+    lines = pa.ListArray.from_arrays([*starts, len(events.ids)], _json(events))
     for value, start in zip(pc.binary_join(lines, "\n").cast(pa.binary()), starts, strict=True):
         yield None, value.as_py(), int(events.times_ms[start])
 
@@ -85,12 +83,7 @@ def as_lines(events: Events) -> Iterator[Message]:
 def _as_arrow(events: Events) -> Iterator[Message]:
     times = pa.array(events.times_ms, pa.timestamp("ms", "UTC"))
     table = pa.record_batch(
-        {
-            "key": _keys(events),
-            "id": events.measures["cardinality"].ids,
-            "weight": events.measures["cardinality"].weights,
-            "time": times,
-        }
+        {"key": _keys(events), "id": events.ids, "weight": events.weights, "time": times}
     )
     for start in range(0, len(table), EVENTS_A_MESSAGE):
         value = pa.BufferOutputStream()
@@ -105,8 +98,8 @@ def _keys(events: Events) -> pa.Array:
 
 def _json(events: Events) -> pa.Array:
     return _joined(
-        *('{"key":"key-', events.keys, '","id":', events.measures["cardinality"].ids),
-        *(',"weight":', events.measures["cardinality"].weights, ',"time":', events.times_ms, "}"),
+        *('{"key":"key-', events.keys, '","id":', events.ids),
+        *(',"weight":', events.weights, ',"time":', events.times_ms, "}"),
     )
 
 

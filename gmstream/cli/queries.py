@@ -24,7 +24,7 @@ BY_VALUE = ("series", "drift", "distinct")
 
 @dataclass(frozen=True)
 class QueryRunner:
-    """A query that is printed in a way of its own has a method, which takes the arguments."""
+    """A query that is printed in a way of its own has a method `show_NAME`."""
 
     endpoint: "Endpoint"
     flags: dict[str, Any]
@@ -32,8 +32,8 @@ class QueryRunner:
     printer: Printer
 
     def run(self, name: str, arguments: tuple[str, ...]) -> None:
-        if hasattr(self, name):
-            getattr(self, name)(*arguments)
+        if special := getattr(self, f"show_{name}", None):
+            special(*arguments)
             return
         query, flag = QUERIES[name], flag_name(name)
         keys = [
@@ -81,7 +81,7 @@ class QueryRunner:
                 found.append(f"{name} has filtered every event so far: check its where and from")
         return found
 
-    def cardinality(self, expression: str | None = None) -> None:
+    def show_cardinality(self, expression: str | None = None) -> None:
         if expression is None:
             if "operands" in self.flags:
                 raise QueryError("--operands defines the names of an expression: give one")
@@ -96,62 +96,85 @@ class QueryRunner:
         body = self.flags | {"expression": expression, "operands": operands}
         reply = self.endpoint.json("/v1/query", body=body)
         answers, parts = [(expression, reply)], reply["operands"]
-        if len(parts) > 1 and not self.printer.as_json:
+        if len(parts) > 1 and self.printer.is_for_people:
             answers += [(f"  {name}", part) for name, part in parts.items()]
         self.printer.answers("expression", answers)
         self._note_empty(expression, [name for name, part in parts.items() if not part["value"]])
 
-    def series(self, expression: str | None = None) -> None:
+    def show_series(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--series")
         windows = self._answers("series", keys, "value")
         if not any(window["value"] for window in windows):
             self._note_empty(expression or "", keys)
 
-    def drift(self, expression: str | None = None) -> None:
+    def show_drift(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--drift")
         windows = self._answers("drift", keys, "similarity", beside="new", rounded=True)
         if not any(window["value"] or window["new"]["value"] for window in windows):
             self._note_empty(expression or "", keys)
 
-    def distinct(self, expression: str | None = None) -> None:
+    def show_table(self) -> None:
+        output = self.printer.output
+        if output in ("table", "json"):
+            rows = self._get("table")["rows"]
+            self.printer.rows(rows)
+        elif output != "csv" and sys.stdout.isatty():
+            raise QueryError(f"{output} is binary: send it to a file with `> FILE`")
+        else:
+            self.endpoint.fetch(*self._request("table", format=output), into=sys.stdout.buffer)
+            return
+        if not rows:
+            total = self._without("window", "order", "measure")._total()
+            self.printer.caveats(total)
+            self._note_empty_range(total)
+            self._note_unmatched_filter(0)
+
+    def show_cohorts(self, expression: str | None = None) -> None:
+        keys = _keys_of(expression, "--cohorts")
+        cohorts = self._get("cohorts", key=keys)["cohorts"]
+        self.printer.cohorts(cohorts)
+        if not any(answer["value"] for answer in cohorts):
+            self._note_empty(expression or "", keys)
+
+    def show_distinct(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--distinct")
         label = expression or self._all_keys
         answers = self._answers("distinct", keys, "distinct", label, beside="mean_weight")
         if not any(answer["value"] for answer in answers):
             self._note_empty(expression or "", keys)
 
-    def top(self, expression: str | None = None) -> None:
+    def show_top(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--top")
         reply = self._get("top", key=keys)
         self.printer.top(expression or self._all_keys, reply)
         if not (reply["ids"] or reply["truncated"]):
             self._note_empty(expression or "", keys)
 
-    def similarities(self, *names: str) -> None:
+    def show_similarities(self, *names: str) -> None:
         keys = [_key_of(name, "--similarities") for name in names]
         self.printer.matrix(self._get("similarities", key=keys))
 
-    def similar(self, name: str) -> None:
+    def show_similar(self, name: str) -> None:
         self._ranking(self._get("similar", key=_key_of(name, "--similar")), "similarity")
 
-    def sketch(self, expression: str | None = None) -> None:
+    def show_sketch(self, expression: str | None = None) -> None:
         if sys.stdout.isatty():
             raise QueryError("a sketch is binary: send it to a file with `> FILE`")
         request = self._request("sketch", key=_keys_of(expression, "--sketch"))
         click.echo(self.endpoint.fetch(*request), nl=False)
         self.printer.caveats(self._total())
 
-    def keys(self) -> None:
+    def show_keys(self) -> None:
         self._ranking(self._get("keys"), "value")
 
-    def alerts(self) -> None:
+    def show_alerts(self) -> None:
         self.printer.alerts(self._get("alerts")["alerts"])
 
-    def rejections(self) -> None:
+    def show_rejections(self) -> None:
         columns = ("at", "topic", "partition", "offset", "reason", "detail")
         self.printer.listing(self._get("rejections")["rejections"], columns)
 
-    def streams(self) -> None:
+    def show_streams(self) -> None:
         statuses, errors = self._streams
         if statuses or not errors:
             self.printer.streams(statuses)

@@ -1,30 +1,38 @@
-"""Prints a worker's replies, as tables or as JSON Lines."""
+"""Prints a worker's replies, as tables, JSON Lines or CSV."""
 
+import csv
+import io
 import json
 import sys
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain, product
 from typing import Any
 
 import click
 
 from gmstream.cli.logs import note
-from gmstream.terminal import incomplete, number, printable, table
+from gmstream.terminal import csv_cell, incomplete, left_out_cell, number, printable, table
 
 JsonObject = dict[str, Any]
 
+_BOUNDS = ("", "_low", "_high")
 _TOP_HEADINGS = ("id", "weight", "share", "new")
 
 
 @dataclass
 class Printer:
-    as_json: bool
+    output: str
     confidence: float
     zone: str | None = None
     """In which tables show times. JSON has them as the worker gave them, in UTC."""
     has_times: bool = True
     """False for a file with no times, whose one pane has bounds that mean nothing."""
+
+    @property
+    def is_for_people(self) -> bool:
+        return self.output == "table"
 
     def answers(
         self,
@@ -40,8 +48,8 @@ class Printer:
         `beside` names a second estimate in each answer, which gets two more columns.
         `rounded` is for similarities, whose digits run on even when they are exact.
         """
-        if self.as_json:
-            self.json_lines(answer for _, answer in answers)
+        if not self.is_for_people:
+            self.records([answer for _, answer in answers], but="operands")
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [[heading, "start", "end", measure, interval]]
@@ -58,8 +66,9 @@ class Printer:
 
     def top(self, label: str, reply: JsonObject) -> None:
         """The total, and under it the heaviest ids."""
-        if self.as_json:
-            self.json_lines([reply])
+        if not self.is_for_people:
+            rows = [reply | each for each in reply["ids"]]
+            self.records(rows if self.output == "csv" else [reply], but="ids")
             return
         self.answers("expression", [(label, reply)])
         click.echo()
@@ -67,18 +76,53 @@ class Printer:
 
     def matrix(self, reply: JsonObject) -> None:
         """A table of each key's similarity to each. It has no room for the intervals."""
-        if self.as_json:
-            self.json_lines([reply])
+        if not self.is_for_people:
+            pairs = zip(product(reply["keys"], repeat=2), chain(*reply["rows"]), strict=True)
+            rows = [{"a": a, "b": b} | answer for (a, b), answer in pairs]
+            self.records(rows if self.output == "csv" else [reply])
             return
         labels = list(map(_label, reply["keys"]))
-        rows = [
+        cells = [
             [label, *(f"{answer['value']:.3f}" for answer in answers)]
             for label, answers in zip(labels, reply["rows"], strict=True)
         ]
-        _print_table([["", *labels], *rows], numeric=range(1, len(labels) + 1))
+        _print_table([["", *labels], *cells], numeric=range(1, len(labels) + 1))
         if left_out := reply["rows"][0][0].get("left_out"):
             click.echo(printable(incomplete(left_out)))
         self._note_coverage(reply["rows"][0])
+
+    def rows(self, rows: Sequence[JsonObject]) -> None:
+        """Those of `--table`. An estimate has its margin beside it."""
+        if not (self.is_for_people and rows):
+            self.records(rows)
+            return
+        names = list(rows[0])
+        dimensions, measures = names[: names.index("start")], names[names.index("end") + 1 : -3 : 3]
+        notes = ["notes"] if any(row["left_out"] or row["truncated"] for row in rows) else []
+        lines = [[*dimensions, "start", "end", *measures, *notes]]
+        for row in rows:
+            covered = _range(row, self.zone) if self.has_times else ("-", "-")
+            lines.append([*(_label(row[name]) for name in dimensions), *covered])
+            lines[-1] += (_with_margin(*(row[name + end] for end in _BOUNDS)) for name in measures)
+            lacks = (
+                incomplete(row["left_out"]) if row["left_out"] else "truncated" * row["truncated"]
+            )
+            lines[-1] += [lacks] * len(notes)
+        _print_table(lines, numeric=range(len(dimensions) + 2, len(lines[0]) - len(notes)))
+        self._note_coverage(sorted(rows, key=lambda row: row["start"] or ""))
+
+    def cohorts(self, answers: Sequence[JsonObject]) -> None:
+        if not self.is_for_people:
+            self.records(answers)
+            return
+        interval = f"{100 * self.confidence:g}% interval"
+        rows = [["cohort", "start", "end", "value", interval, "share", interval]]
+        for each in answers:
+            share, cohort = each["share"], _time(each["cohort_start"], self.zone)
+            rows.append([cohort, *_range(each, self.zone), *_estimate(each, each)])
+            rows[-1] += _estimate(share, each, rounded=True)
+        _print_table(rows, numeric=(3, 5))
+        self._note_coverage(answers)
 
     def caveats(self, answer: JsonObject) -> None:
         """Notes on the range of an answer, beside output that has no place for them."""
@@ -87,8 +131,8 @@ class Printer:
         self._note_coverage([answer])
 
     def listing(self, records: Sequence[JsonObject], members: Sequence[str]) -> None:
-        if self.as_json:
-            self.json_lines(records)
+        if not self.is_for_people:
+            self.records(records)
             return
         _print_table(
             [members, *([_label(str(each.get(name, "-"))) for name in members] for each in records)]
@@ -102,13 +146,13 @@ class Printer:
             for alert in alerts
             for each in alert.get("top", ())
         ]
-        if rows and not self.as_json:
+        if rows and self.is_for_people:
             click.echo()
             _print_table([("rule", "key", *_TOP_HEADINGS), *rows], numeric=(3, 4))
 
     def streams(self, statuses: Sequence[JsonObject]) -> None:
-        if self.as_json:
-            self.json_lines(statuses)
+        if not self.is_for_people:
+            self.records(statuses)
             return
         settings = ("window", "retention")
         counts = ("accepted", "rejected", "skipped", "lag", "filtered", "lost")
@@ -126,9 +170,17 @@ class Printer:
             if unseen := status.get("unseen_fields"):
                 note(printable(f"no event of {status['name']} has had {', '.join(unseen)}"))
 
-    def json_lines(self, records: Iterable[JsonObject]) -> None:
-        for record in records:
-            click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
+    def records(self, records: Sequence[JsonObject], but: str = "") -> None:
+        """As JSON Lines, or as CSV without the member `but`."""
+        if self.output != "csv":
+            for record in records:
+                click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
+        elif rows := [_cells({it: each[it] for it in each if it != but}) for each in records]:
+            names, text = list(dict.fromkeys(chain(*rows))), io.StringIO()
+            writer = csv.DictWriter(text, names)  # Its line end has it quote a cell with \r too.
+            writer.writeheader()
+            writer.writerows(rows)
+            click.echo(text.getvalue().encode(), nl=False)
 
     def _note_coverage(self, answers: Sequence[JsonObject]) -> None:
         if any(answer["truncated"] for answer in answers):
@@ -162,8 +214,10 @@ def _estimate(
     estimate: JsonObject | None, answer: JsonObject, rounded: bool = False
 ) -> tuple[str, str]:
     """The cells of a value and its interval. `estimate` is the answer, or a second one in it."""
-    if estimate is None:
+    if estimate is None or estimate["value"] is None:
         return "-", "-"
+    if None in (estimate["low"], estimate["high"]):
+        return number(estimate["value"], False), "unbounded"
     is_unsampled = estimate["low"] == estimate["high"]
     in_full = is_unsampled and not rounded
     value, low, high = (number(estimate[name], in_full) for name in ("value", "low", "high"))
@@ -174,6 +228,31 @@ def _estimate(
     # With no `left_out`, a range lacks events if its topic was trimmed before the stream began.
     lacks_events = answer.get("left_out") or (answer["truncated"] and is_unsampled)
     return value, "incomplete" if lacks_events else f"{low} to {high}"
+
+
+def _with_margin(value: float | None, low: float | None, high: float | None) -> str:
+    if value is None:
+        return "-"
+    if low == high == value:
+        return number(value, value == round(value, 6))
+    margin = "?" if low is None or high is None else number(max(high - value, value - low), False)
+    return f"{number(value, False)} ±{margin}"
+
+
+def _cells(record: JsonObject) -> dict[str, object]:
+    """A record as a row of CSV. An estimate in it gets a column for each of its members."""
+    cells: dict[str, object] = {}
+    for name, value in record.items():
+        if isinstance(value, dict) and "exact" in value:
+            own = _cells(value).items()
+            cells |= {name if it == "value" else f"{name}_{it}": cell for it, cell in own}
+        elif name == "left_out":
+            cells[name] = left_out_cell(value)
+        elif isinstance(value, str):
+            cells[name] = csv_cell(value)
+        else:
+            cells[name] = "" if value is None else json.dumps(value)
+    return cells
 
 
 def _range(record: JsonObject, zone: str | None) -> tuple[str, str]:

@@ -91,9 +91,9 @@ class Gatherer:
             fit_start_ms, fit_end_ms = self._coverage(partial, selection.tier).fit(start_ms, end_ms)
             # One partition may have given panes that another has expired, or holds only in coarser
             # ones. Then ask again, for the range that all of them can give.
-            if fit_end_ms > end_ms:
+            if selection.end_ms is not None and fit_end_ms > end_ms:
                 selection = msgspec.structs.replace(selection, end_ms=fit_end_ms)
-            elif fit_start_ms < start_ms or (
+            elif (selection.start_ms is not None and fit_start_ms < start_ms) or (
                 partial.first_ms is not None and max(start_ms, partial.first_ms) < fit_start_ms
             ):
                 selection = msgspec.structs.replace(selection, start_ms=fit_start_ms)

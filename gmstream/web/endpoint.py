@@ -8,7 +8,7 @@ import re
 import time
 import urllib.request
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import quote, urlencode, urlsplit
 
 from gmstream.auth.http import json_object
@@ -63,16 +63,27 @@ class Endpoint:
         return reply["streams"], errors
 
     def fetch(
-        self, route: str, parameters: Mapping[str, Any] | None = None, body: object = None
+        self,
+        route: str,
+        parameters: Mapping[str, Any] | None = None,
+        body: object = None,
+        into: BinaryIO | None = None,
     ) -> bytes:
-        """GET, or with a `body` POST. A parameter that is None is left out, and a list repeats."""
-        status, content = self._send(route, parameters, body)
+        """GET, or with a `body` POST. A parameter that is None is left out, and a list repeats.
+
+        With `into`, the reply is written there as it comes.
+        """
+        status, content = self._send(route, parameters, body, into)
         if status != 200:
             raise self._error(status, json_object(content))
         return content
 
     def _send(
-        self, route: str, parameters: Mapping[str, Any] | None = None, body: object = None
+        self,
+        route: str,
+        parameters: Mapping[str, Any] | None = None,
+        body: object = None,
+        into: BinaryIO | None = None,
     ) -> tuple[int, bytes]:
         """A busy worker is asked again until the timeout."""
         given = {name: value for name, value in (parameters or {}).items() if value is not None}
@@ -88,7 +99,7 @@ class Endpoint:
             request.add_header("Content-Type", "application/json")
         deadline, left_s = time.monotonic() + self._timeout_s, self._timeout_s
         while True:
-            status, content, retry_after = self._open(request, left_s)
+            status, content, retry_after = self._open(request, left_s, into)
             if status != 503 or not json_object(content).get("busy"):
                 return status, content
             # At random, so that clients which were refused together do not return together.
@@ -97,11 +108,19 @@ class Endpoint:
                 return status, content
             time.sleep(wait_s)
 
-    def _open(self, request: urllib.request.Request, timeout_s: float) -> tuple[int, bytes, str]:
+    def _open(
+        self, request: urllib.request.Request, timeout_s: float, into: BinaryIO | None
+    ) -> tuple[int, bytes, str]:
         try:
             with self._opener.open(request, timeout=timeout_s) as response:
+                while into and response.status == 200 and (chunk := response.read(2**18)):
+                    into.write(chunk)
                 return response.status, response.read(), response.headers.get("Retry-After", "")
+        except http.client.IncompleteRead:
+            raise UnavailableError(f"the reply of {self.url} was cut short: ask again") from None
         except (OSError, http.client.HTTPException) as error:
+            if into and isinstance(error, BrokenPipeError):  # as when `head` has read enough
+                raise
             raise UnavailableError(
                 f"no answer from {self.url} ({_cause(error)}): check the URL, and that a "
                 "worker is running there"

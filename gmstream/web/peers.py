@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Coroutine, Iterable
@@ -18,7 +17,7 @@ from gmstream.query import admission
 from gmstream.query.admission import HeavyError, Pool
 from gmstream.query.groups import Groups
 from gmstream.query.merging import PageTooLargeError
-from gmstream.query.partials import INLINE_BYTES, combine
+from gmstream.query.partials import INLINE_BYTES, combine, encode
 from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
@@ -112,20 +111,10 @@ class Peers:
         if call.pool is Pool.HEAVY:
             await admission.take_permit()
         reply = await self._reply(call)
-        selection, partial = call.selection, reply.partial
-        is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
-
-        def encode(reply: _Reply) -> bytes:
-            if (
-                partial
-                and is_large
-                and len(partial.groups) > (selection.summarise_over or math.inf)
-            ):
-                partial.groups, partial.is_summarised = partial.groups.summarised(), True
-            with_top = selection.with_top
-            return msgspec.msgpack.encode(reply, enc_hook=lambda it: it.encode(with_top=with_top))
-
-        return await _run(encode, reply, in_thread=is_large)
+        is_large = reply.partial is not None and reply.partial.merged_bytes > INLINE_BYTES
+        return await _run(
+            lambda it: encode(it, it.partial, call.selection), reply, in_thread=is_large
+        )
 
     async def _reply(self, call: _Call) -> _Reply:
         assigned = self.assigned

@@ -11,11 +11,13 @@ from benchmarks.worker.sections import (
     growth,
     history,
     keys,
+    measures,
     memory,
     packing,
     profile,
     queries,
     recovery,
+    table,
     top,
 )
 
@@ -28,6 +30,8 @@ SECTIONS = {
         formats,
         expressions,
         top,
+        measures,
+        table,
         memory,
         eviction,
         recovery,

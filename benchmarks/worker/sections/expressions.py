@@ -12,8 +12,8 @@ _SETTINGS = {"where": "weight >= 1000 and key <> 'key-7'", "weight": "expr:weigh
 
 
 def _counted(events: Events) -> Events:
-    events = events.where((events.measures["cardinality"].weights >= 1000) & (events.keys != 7))
-    return events._replace(weights=events.measures["cardinality"].weights * 8 + 40)
+    events = events.where((events.weights >= 1000) & (events.keys != 7))
+    return events._replace(weights=events.weights * 8 + 40)
 
 
 def run(bench: Bench) -> None:

@@ -24,7 +24,7 @@ def run(bench: Bench) -> None:
     workloads = {name: bench.sized(each) for name, each in (workloads | {"Avro": _AVRO}).items()}
     schema, _ = access_log.FORMATS["Avro"].schema
     rival = replace(programs.STREAMS_PROCESSOR, arguments=(json.dumps(schema),))
-    with _registry() as url:
+    with registry() as url:
         runs = bench.interleave(
             {name: _worker(bench, workload, url) for name, workload in workloads.items()}
             | {rival.name: partial(rival.run, bench, workloads["Avro"])}
@@ -42,7 +42,7 @@ def _worker(bench: Bench, workload: Workload, registry_url: str) -> Callable[[],
 
 
 @contextlib.contextmanager
-def _registry() -> Iterator[str]:
+def registry() -> Iterator[str]:
     with Registry() as registry:
         threading.Thread(target=registry.serve_forever, daemon=True).start()
         for each in access_log.FORMATS.values():

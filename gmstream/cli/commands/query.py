@@ -18,12 +18,16 @@ from gmstream.query.queries import PAGING, PARAMETERS, QUERIES, UNION, Query
 
 _QUESTIONS = {name: it for name, it in QUERIES.items() if it.has_flag}
 _QUESTIONS["streams"] = Query("The streams.")
-_KEYWORDS = {name for question in _QUESTIONS.values() for name in question.keywords}
+_KEYWORDS = {name for question in _QUESTIONS.values() for name in question.keywords} - {"format"}
 _MADE_FLAGS = [
     *(click.Option([flag_name(n)], is_flag=True, help=it.summary) for n, it in _QUESTIONS.items()),
     *(
         click.Option(
-            [flag_name(n)], help=it.help, metavar=it.metavar, type=it.kind, multiple=it.repeats
+            [flag_name(n)],
+            help=it.help,
+            metavar=it.metavar,
+            type=it.kind,
+            multiple=it.repeats or n == "measure",
         )
         for n, it in PARAMETERS.items()
         if n in _KEYWORDS
@@ -45,8 +49,9 @@ _MADE_FLAGS = [
 @click.option("--stream", metavar="NAME", help="The stream to ask. [default: the only one]")
 @click.option(
     "--output",
-    type=click.Choice(["table", "json"]),
-    help="json is JSON Lines, with the members of the HTTP reply. [default: table]",
+    type=click.Choice(["table", "json", "csv", "arrow", "parquet"]),
+    help="json is JSON Lines, with the members of the HTTP reply. The last two are for --table. "
+    "[default: table]",
 )
 def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **flags: Any) -> None:
     """Ask a worker what the distinct ids of a set expression weigh.
@@ -59,6 +64,8 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
       gmstream query '(EWR & JFK) - LGA' --start 2013-07-01 --end 2013-08-01
       gmstream query '"edge-1" | "edge-2"' --series --start -1h
       gmstream query --every 1d --timezone Europe/Paris --start -7d
+      gmstream query --table --by edge --every 1h --output csv
+      gmstream query --cohorts --every 1mo --measure users
       gmstream query --top JFK --start -1h
       gmstream query --similarity EWR JFK
       gmstream query --similar JFK --limit 5
@@ -77,7 +84,7 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
         chosen = ["keys"]
     name = _choose(chosen, given, expressions)
     has_range = name in QUERIES and "start" in QUERIES[name].keywords
-    printer = Printer(given.pop("output", None) == "json", given.get("confidence", 0.95))
+    printer = Printer(given.pop("output", "table"), given.get("confidence", 0.95))
     runner = QueryRunner(Endpoint(url, read_token(token_file)), given, printer)
     # Check for lag before the query. Afterwards the worker may have caught up, hiding a low answer.
     caveats = runner.caveats() if has_range else []
@@ -106,11 +113,18 @@ def _choose(chosen: list[str], given: dict[str, Any], expressions: tuple[str, ..
             f"--by has no meaning for {shown} of all keys: name a value, as in "
             f"{shown} VALUE --by DIMENSION"
         )
+    output = given.get("output", "table")
     own = {"stream": name != "streams", "output": name != "sketch", "operands": not chosen}
     for flag in given:
         if not (flag in keywords or own.get(flag) or (is_by_value and flag in PAGING)):
             advice = ", or give --by and no key" if name in BY_VALUE and flag in PAGING else ""
             raise QueryError(f"--{flag} has no meaning for {shown}: leave it out{advice}")
-    if name == "similarities" and "confidence" in given and given.get("output") != "json":
+    if name == "similarities" and "confidence" in given and output == "table":
         raise QueryError(f"--confidence has no meaning for the table of {shown}: add --output json")
+    if name != "table" and output in ("arrow", "parquet"):
+        raise QueryError(f"--output {output} is only for --table: give json or csv")
+    if name != "table" and "measure" in given:
+        given["measure"], *others = given["measure"]
+        if others:
+            raise QueryError(f"{shown} takes one --measure. For several, use --table")
     return name

@@ -1,0 +1,58 @@
+"""Five measures of an access log in one stream, against one of them, and against no `measure`."""
+
+from dataclasses import replace
+from functools import partial
+
+from benchmarks.worker import access_log, report, truth
+from benchmarks.worker.bench import Bench
+from benchmarks.worker.contenders import gmstream_worker
+from benchmarks.worker.sections.formats import registry
+from benchmarks.worker.timing import Run, poll
+from benchmarks.worker.workloads import PANE_MS, Workload
+
+_ONE = ["sum_distinct(path, bytes) as working_set"]
+_FIVE = [
+    *_ONE,
+    "count(*) as requests",
+    "count(*) filter (where status >= 400) as errors",
+    "sum(bytes) as sent",
+    "count(distinct client) as clients",
+    "1 - working_set / sent as best_hit_ratio",
+]
+_STREAMS = {"one sum_distinct": _ONE, "five measures and a formula": _FIVE, "id and weight": None}
+_EVENTS = Workload(events=7_000_000, keys=100, panes=7)
+
+
+def run(bench: Bench) -> None:
+    with registry() as url:
+        for format, keys in (("JSON", 100), ("Avro", 100), ("JSON", 100_000)):
+            workload = bench.sized(replace(_EVENTS, log_format=format, keys=keys))
+            runs = {name: partial(_run, bench, workload, url, it) for name, it in _STREAMS.items()}
+            results = bench.interleave(runs)
+            print(f"{format} at {keys:,} keys.\n")
+            report.rates(results)
+
+
+def _run(bench: Bench, workload: Workload, url: str, measures: list[str] | None) -> Run:
+    settings = access_log.FORMATS[workload.log_format].settings() | {"schema_registry": url}
+    settings |= {"id": None, "weight": None, "measure": measures} if measures else {}
+    with gmstream_worker.new_stream(bench.broker, workload) as worker, worker.start(**settings):
+        span = worker.stopwatch().time_span(bench.plan.span_s)
+        error = worker.check(workload, pane=0, counted=access_log.counted)
+        if measures is _FIVE:
+            _check_counters(worker, workload)
+        return Run(span, error)
+
+
+def _check_counters(worker: gmstream_worker.Worker, workload: Workload) -> None:
+    events, pane = (
+        workload.pane(0),
+        {"start": workload.start_ms, "end": workload.start_ms + PANE_MS},
+    )
+
+    def row() -> dict:
+        return worker.process.get(f"{worker.routes}/table", **pane).json["rows"][0]
+
+    poll(worker.process, lambda: row()["requests"] >= len(events.ids), "the first pane", 0.05)
+    if (row()["requests"], row()["sent"]) != (len(events.ids), events.total_weight()):
+        raise truth.WrongAnswers(f"the counters are {row()}")
