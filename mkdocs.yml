@@ -47,7 +47,7 @@ nav:
   - Installing: docs/install.md
   - Tutorial: docs/tutorial.md
   - Recipes:
-      - A CDN's working set: docs/recipes/working-set.md
+      - A CDN's capacity: docs/recipes/working-set.md
       - Orders from Debezium: docs/recipes/debezium.md
       - Audience overlap and retention: docs/recipes/audiences.md
       - Loss in a pipeline: docs/recipes/pipeline-loss.md
@@ -66,6 +66,7 @@ nav:
       - Kafka Connect and Debezium: docs/connect.md
       - Time: docs/time.md
   - Ask:
+      - Measures and the table: docs/measures.md
       - HTTP API: docs/http-api.md
       - Dashboard: docs/dashboard.md
       - Heaviest ids: docs/top.md

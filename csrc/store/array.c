@@ -3,7 +3,16 @@
 #include "counter.h"
 #include "sketch.h"
 
-enum { AHEAD = 8, LANES = 4 };
+enum { AHEAD = 12, LINE_BYTES = 64, LANES = 4 };
+
+/* Starts to load a later sketch, and the pairs of a nearer one. `left` are in the array. */
+static void prefetch_ahead(gm_sketch **sketches, size_t left) {
+    if (left <= 2 * (size_t)AHEAD) return;
+    __builtin_prefetch(sketches[2 * (size_t)AHEAD]);
+    const uint64_t *pairs = __atomic_load_n(&sketches[AHEAD]->ids, __ATOMIC_RELAXED);
+    __builtin_prefetch(pairs);
+    __builtin_prefetch((const void *)((uintptr_t)pairs + LINE_BYTES));
+}
 
 gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, gm_sketch **sources,
                    const intptr_t *ends, int64_t *room) {
@@ -11,6 +20,8 @@ gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, 
     intptr_t start = 0;
     for (size_t g = 0; status >= 0 && *room >= 0 && g < count; start = ends[g++]) {
         size_t size = (size_t)(ends[g] - start);
+        for (intptr_t i = start; size <= AHEAD && i < ends[g]; i++)
+            prefetch_ahead(sources + i, (size_t)(ends[count - 1] - i));
         targets[g] = (gm_sketch){.k = k, .seed = seed};
         status = size == 1 ? gm_merge(&targets[g], sources[start])
                            : gm_union(&targets[g], sources + start, size);
@@ -70,10 +81,7 @@ static double sum_of(const gm_sketch *sketch) {
 
 void gm_sum_all(gm_sketch **sketches, size_t count, double *sums, bool *estimating) {
     for (size_t i = 0; i < count; i++) {
-        if (i + 2 * (size_t)AHEAD < count) {
-            __builtin_prefetch(sketches[i + 2 * (size_t)AHEAD]);
-            __builtin_prefetch(__atomic_load_n(&sketches[i + AHEAD]->ids, __ATOMIC_RELAXED));
-        }
+        prefetch_ahead(sketches + i, count - i);
         gm_lock(sketches[i]);
         sums[i] = sum_of(sketches[i]);
         estimating[i] = sketches[i]->estimating;

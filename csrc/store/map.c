@@ -120,15 +120,15 @@ static uint64_t mix(uint64_t a, uint64_t b) {
 }
 
 /* Keys come from outside. The secret keeps a producer from choosing ones that collide. */
-static uint64_t hash_key(const gm_map *map, const char *key, size_t size) {
+static uint64_t hash_key(uint64_t secret, const char *key, size_t size) {
     const uint64_t odd = 0x9E3779B97F4A7C15;
-    uint64_t hash = map->secret ^ size, word;
+    uint64_t hash = secret ^ size, word;
     for (; size >= sizeof word; key += sizeof word, size -= sizeof word) {
         memcpy(&word, key, sizeof word);
-        hash = mix(hash ^ word, odd) + map->secret;
+        hash = mix(hash ^ word, odd) + secret;
     }
     for (word = 0; size; size--) word = word << 8 | (unsigned char)*key++;
-    return mix(mix(hash ^ word, odd) + map->secret, odd);
+    return mix(mix(hash ^ word, odd) + secret, odd);
 }
 
 static slot *home_of(const gm_map *map, uint64_t hash) {
@@ -186,7 +186,8 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
         size_t end = count - first < LOOKUPS_AT_A_TIME ? count : first + LOOKUPS_AT_A_TIME;
         for (size_t i = first; i < end; i++) {
             const int64_t *span = &starts[keys[i]];
-            hashes[i - first] = hash_key(maps[i], text + span[0], (size_t)(span[1] - span[0]));
+            hashes[i - first] =
+                hash_key(maps[i]->secret, text + span[0], (size_t)(span[1] - span[0]));
             __builtin_prefetch(home_of(maps[i], hashes[i - first]));
         }
         for (size_t i = first; i < end; i++)
@@ -208,6 +209,39 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
     return GM_UNCHANGED;
 }
 
+intptr_t gm_number_keys(const char *text, const int64_t *starts, size_t count, uint64_t secret,
+                        intptr_t *numbers, intptr_t *firsts) {
+    size_t mask = FIRST_SLOTS - 1, distinct = 0;
+    while (mask < count + count / 2) mask = 2 * mask + 1;
+    struct {
+        uint32_t hash, number; /* counted from 1 */
+    } *slots = count < UINT32_MAX ? calloc(mask + 1, sizeof *slots) : NULL;
+    if (!slots) return GM_NO_MEMORY;
+    for (size_t i = 0; i < count; i++)
+        numbers[i] =
+            (intptr_t)hash_key(secret, text + starts[i], (size_t)(starts[i + 1] - starts[i]));
+    for (size_t i = 0; i < count; i++) {
+        if (i + LOOKUPS_AT_A_TIME < count)
+            __builtin_prefetch(&slots[(size_t)numbers[i + LOOKUPS_AT_A_TIME] >> 32 & mask]);
+        size_t size = (size_t)(starts[i + 1] - starts[i]), at = (size_t)numbers[i] >> 32 & mask;
+        for (; slots[at].number; at = (at + 1) & mask) {
+            if (slots[at].hash != (uint32_t)numbers[i]) continue;
+            const int64_t *other = &starts[firsts[slots[at].number - 1]];
+            if ((size_t)(other[1] - other[0]) == size &&
+                !memcmp(text + *other, text + starts[i], size))
+                break;
+        }
+        if (!slots[at].number) {
+            firsts[distinct++] = (intptr_t)i;
+            slots[at].hash = (uint32_t)numbers[i];
+            slots[at].number = (uint32_t)distinct;
+        }
+        numbers[i] = slots[at].number - 1;
+    }
+    free(slots);
+    return (intptr_t)distinct;
+}
+
 /* ---- Merging ---- */
 
 static gm_status merge_into(gm_entry *entry, gm_sketch *other, int64_t *grown_bytes) {
@@ -220,7 +254,7 @@ static gm_status merge_into(gm_entry *entry, gm_sketch *other, int64_t *grown_by
 gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes) {
     for (size_t i = 0; i < count; i++) {
         gm_entry *theirs = entries[i];
-        uint64_t hash = hash_key(target, theirs->key, theirs->key_size);
+        uint64_t hash = hash_key(target->secret, theirs->key, theirs->key_size);
         gm_entry *ours = find_or_create(target, hash, theirs->key, theirs->key_size, grown_bytes);
         gm_status status = ours ? merge_into(ours, &theirs->sketch, grown_bytes) : GM_NO_MEMORY;
         if (status < 0) return status;

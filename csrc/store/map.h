@@ -33,6 +33,11 @@ void gm_page_hashes(const char *text, const int64_t *starts, size_t count, uint6
 gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char *text,
                   const int64_t *starts, gm_entry **entries, bool *created, int64_t *grown_bytes);
 
+/* Numbers the distinct keys in order of appearance: key i is the same as key firsts[numbers[i]].
+ * Returns how many there are, or GM_NO_MEMORY. */
+intptr_t gm_number_keys(const char *text, const int64_t *starts, size_t count, uint64_t secret,
+                        intptr_t *numbers, intptr_t *firsts);
+
 /* Merges each entry into the target's entry of that key. */
 gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes);
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from gmstream.sketch import Sketch
 from gmstream.sketch.array import NoRoomError, SketchArray
 from gmstream.sketch.kernel import Flags, Floats, Indices
+from gmstream.sketch.maps import number_keys
 from gmstream.sketch.texts import Texts
 from gmstream.windows import Pane
 from gmstream.windows.grid import number
@@ -57,14 +58,18 @@ class Groups:
 
         Raises NoRoomError if that takes more than `room` bytes.
         """
-        coded = pa.concat_arrays([part.keys for part in parts]).dictionary_encode()
-        codes, keys = coded.indices.to_numpy(), coded.dictionary
+        keys = pa.concat_arrays([part.keys for part in parts])
+        codes, distinct = number_keys(texts_of(keys))
+        keys = keys if len(distinct) == len(keys) else keys.take(distinct)
         firsts = np.cumsum([0, *(len(part.keys) for part in parts)])
         key_index = np.concatenate([p.key_index + n for p, n in zip(parts, firsts, strict=False)])
         starts_ms = pairs = groups = np.concatenate([part.starts_ms for part in parts])
         if len(starts_ms):
-            starts_ms, start_index = number(starts_ms)
-            pairs, groups = number(start_index * len(keys) + codes[key_index])
+            groups = codes[key_index]
+            if starts_ms.min() < starts_ms.max():
+                starts_ms, start_index = number(starts_ms)
+                groups += start_index * len(keys)
+            pairs, groups = number(groups)
         start_index, key_index = np.divmod(pairs, max(len(keys), 1))
         merged = Groups(starts_ms[start_index], key_index, keys, {}, parts[0].parameters)
         groups_of = np.split(groups, np.cumsum(list(map(len, parts))))

@@ -27,7 +27,8 @@ from gmstream.sketch.texts import Texts, encode
 from gmstream.windows.parts import CHUNK_BYTES, StoredPane
 
 MAX_SKETCHES = 5_000_000
-MAX_PAGE_BYTES = 32 * 2**20
+MAX_PAGE_BYTES, MAX_PAGE_KEYS = 32 * 2**20, 160_000
+_MIN_SUMMARISED_KEYS, _MAX_SUMMARISED_PANES = 10_000, 16
 _ROWS_AT_A_TIME, _DISK_BYTES_AT_A_TIME = 2**16, 2**23
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
 
@@ -48,6 +49,8 @@ class Merge:
         """The hashes of the stored keys that can be in the page."""
         self._is_on_disk = any(panes.stored for panes in chosen.values())
         self._counters = {name: panes.is_counter for name, panes in chosen.items()}
+        self.is_summarised = self._is_quicker_in_totals(chosen)
+        self._is_number = {name: self.is_summarised or it for name, it in self._counters.items()}
         self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
 
     async def run_admitted(self) -> Groups:
@@ -56,15 +59,27 @@ class Merge:
 
     def run(self) -> Groups:
         """Buffer pieces until they match the result's size, because each merge copies it."""
-        merged, waiting = Groups.empty(self._counters, self._parameters), list[Groups]()
+        merged, waiting = Groups.empty(self._is_number, self._parameters), list[Groups]()
         rows = nbytes = 0
+        least = _ROWS_AT_A_TIME * (8 if all(self._is_number.values()) else 1)  # which merge quickly
         for piece in admission.while_wanted(self._pieces):
             waiting.append(piece)
             rows, nbytes = rows + len(piece), nbytes + (piece.nbytes if self._is_on_disk else 0)
-            if rows >= max(len(merged), _ROWS_AT_A_TIME) or nbytes > MAX_PAGE_BYTES:
+            if rows >= max(len(merged), least) or nbytes > MAX_PAGE_BYTES:
                 merged = merge_within_limits([merged, *waiting], self._selection)
                 waiting, rows, nbytes = [], 0, 0
         return merge_within_limits([merged, *waiting], self._selection)
+
+    def _is_quicker_in_totals(self, chosen: Mapping[str, Chosen]) -> bool:
+        """With many keys in a few panes, adding totals saves the unions and is nearly as tight."""
+        selection = self._selection
+        if not selection.summarise_over or selection.paged_parts or all(self._counters.values()):
+            return False
+        maps, least = (
+            next(iter(chosen.values())).maps,
+            max(selection.summarise_over, _MIN_SUMMARISED_KEYS),
+        )
+        return len(maps) <= _MAX_SUMMARISED_PANES and any(len(it) > least for it in maps)
 
     def _find(self, measure: str, chosen: Chosen) -> Iterator[Groups]:
         """List the sketches now, in the panes' thread. Any thread may consume the iterator."""
@@ -84,7 +99,14 @@ class Merge:
         if scanned:
             self._count(resident, admission.MAX_CHEAP_SKETCHES)
             listed = [sketch_map.entries(page) for sketch_map in maps]
-            at_ms = np.repeat(starts_ms, list(map(len, listed)))
+            sizes = list(map(len, listed))
+            if (
+                page.first < page.last
+                and page is selection.page
+                and max(sizes, default=0) > MAX_PAGE_KEYS
+            ):
+                raise PageTooLargeError("too many keys")
+            at_ms = np.repeat(starts_ms, sizes)
             pieces.append(self._in_memory(measure, scanned, at_ms, Entries.join(listed)))
         if chosen.stored:
             stored = [
@@ -192,7 +214,7 @@ class Merge:
                 if selection.by_key:
                     keys, index = viewed.filter(is_wanted), is_wanted.cumsum()[key_index[kept]] - 1
             taken = take(own_rows)
-            column: Column = taken.totals().value if self._counters[measure] else taken
+            column: Column = taken.totals().value if self._is_number[measure] else taken
             yield Groups(at_ms[own_rows], index, keys, {measure: column}, self._parameters)
 
 

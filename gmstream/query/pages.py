@@ -18,6 +18,7 @@ from gmstream.sketch.maps import ALL_HASHES, HashRange
 from gmstream.windows import Pane
 
 _MAX_STEP = 8  # by how many times a page may be wider or narrower than the last
+_FULLNESS = 0.6  # of its limits, which a page aims at
 _STANDARD_ERRORS = 6
 _ROWS_FOR_EACH_KEPT, _MAX_PRUNED = 4, 100_000  # with fewer or more, most would be asked for again
 
@@ -37,8 +38,12 @@ async def pages(gatherer: Gatherer, selection: Selection) -> AsyncIterator[Parti
             width = max((page.last - first + 1) // _MAX_STEP, 1)
             continue
         # Hashes are spread evenly, so this page shows how wide the next can be.
-        growth = merging.MAX_PAGE_BYTES / 2 / max(partial.merged_bytes, 1)
-        first, width = page.last + 1, max(int(width * min(growth, _MAX_STEP)), 1)
+        sizes = (
+            partial.merged_bytes / merging.MAX_PAGE_BYTES,
+            len(partial.groups.keys) / merging.MAX_PAGE_KEYS,
+        )
+        growth = _FULLNESS / max(*sizes, _FULLNESS / _MAX_STEP)
+        first, width = page.last + 1, max(int(width * growth), 1)
         yield partial
         del partial
 
@@ -73,7 +78,7 @@ class Ranker:
     async def rank(
         self, gatherer: Gatherer, selection: Selection, measure: Measure | None
     ) -> pa.Table:
-        """If `order` is the total of a stored `measure`, other workers first send only totals.
+        """If `order` is the total of a stored `measure`, workers may first give only totals.
 
         A union weighs no more than its parts together. So only the keys whose totals add up to
         the threshold are asked for again, for their sketches.
@@ -87,7 +92,9 @@ class Ranker:
                 self.total += await in_thread(self._add, partial, not selection.by_key)
                 continue
             assert measure is not None
-            totals = await in_thread(Groups.merge, list(batches(partial.groups, self.windows)))
+            totals = partial.groups
+            if self.windows:
+                totals = await in_thread(Groups.merge, list(batches(totals, self.windows)))
             self.total += len(totals)
             bounds = totals.columns[measure.name]
             assert isinstance(bounds, np.ndarray)
@@ -96,8 +103,11 @@ class Ranker:
             )
             is_read = np.zeros(len(totals.keys), np.bool_)
             # The most promising keys come first, to raise the threshold.
-            for rows in (np.argsort(-bounds)[: self.count], np.arange(len(totals))):
-                wanted = np.unique(totals.key_index[rows[bounds[rows] >= self._threshold]])
+            is_known = self._threshold > -np.inf or len(bounds) <= self.count
+            for least in ([] if is_known else [np.partition(bounds, -self.count)[-self.count]]) + [
+                -np.inf
+            ]:
+                wanted = np.unique(totals.key_index[bounds >= max(least, self._threshold)])
                 if len(wanted := wanted[~is_read[wanted]]):
                     is_read[wanted] = True
                     await self._read(gatherer, selection, partial, totals.keys.take(wanted))

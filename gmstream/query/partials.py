@@ -75,7 +75,7 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         merge = Merge(chosen, selection, first.k, first.seed)
         del chosen  # or it would keep in memory the panes that are evicted meanwhile
         partial.groups = await merge.run_admitted()
-        partial.merged_bytes = partial.groups.nbytes
+        partial.merged_bytes, partial.is_summarised = partial.groups.nbytes, merge.is_summarised
     return partial
 
 

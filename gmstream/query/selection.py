@@ -55,7 +55,7 @@ class Selection(msgspec.Struct, frozen=True):
     """With `by_key`, only these keys. A page is limited by the size of its result alone, so that a
     narrower one always succeeds."""
     summarise_over: int | None = None
-    """Another worker that has more groups than this may send totals in the place of sketches."""
+    """A worker that has more groups than this may give totals in the place of sketches."""
     with_top: bool = False
     """Whether another worker is to send each sketch's heaviest ids too."""
     with_marks: bool = True

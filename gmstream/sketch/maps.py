@@ -43,6 +43,16 @@ def page_hashes(keys: Texts, parts: Collection[int] = ()) -> NDArray[np.uint32]:
     return hashes
 
 
+def number_keys(keys: Texts) -> tuple[Indices, Indices]:
+    """Each key's number among the distinct keys, and where each of those first comes."""
+    numbers, firsts = np.empty((2, len(keys)), np.intp)
+    outputs = c_array("intptr_t[]", numbers), c_array("intptr_t[]", firsts)
+    starts = c_array("int64_t[]", keys.starts)
+    count = lib.gm_number_keys(keys.data, starts, len(keys), _SECRET, *outputs)
+    kernel.check(count)
+    return numbers, firsts[:count]
+
+
 class SketchMap(Mapping[str, Sketch]):
     """A hash table from key to sketch (csrc/store/map.c). Reading it gives copies.
 

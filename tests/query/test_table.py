@@ -111,6 +111,8 @@ def found(table, by, has_windows=True):
 def small_pages(monkeypatch):
     """Also, another worker's every page is large enough to be summarised."""
     monkeypatch.setattr(merging, "MAX_PAGE_BYTES", 40_000)
+    monkeypatch.setattr(merging, "MAX_PAGE_KEYS", 200)
+    monkeypatch.setattr(merging, "_MIN_SUMMARISED_KEYS", 8)
     monkeypatch.setattr(partials, "INLINE_BYTES", 0)
     monkeypatch.setattr("gmstream.query.admission.MAX_CHEAP_RESULT_BYTES", 0)
 
@@ -345,3 +347,20 @@ def test_cohorts_are_the_intersections_of_windows():
     ]
     with pytest.raises(QueryError, match="240 windows, and the limit for cohorts is 200"):
         run(stream.cohorts(start=START_S, end=START_S + 4 * 3600))
+
+
+def test_counters_are_exact_in_any_range_of_any_tiers():
+    stream = stream_of_rows(ROWS, partitions=2, **CDN | {"history": ["10m:2d", "1h:3d"]})
+    for source, minutes in zip(gatherer_of(stream).source.sources, (125, 137), strict=True):
+        source.panes.expire([(START_S + 60 * n) * 1000 for n in (minutes, minutes // 20 * 10, 0)])
+    draw = Random(1)
+    for _ in range(200):
+        start, end = sorted(draw.sample(range(START_S - 600, START_S + 4 * 3600), 2))
+        (row,) = run(stream.table(start=start, end=end + 1)).to_pylist()
+        inside = [
+            it for it in ROWS if row["start"].timestamp() <= it["time"] < row["end"].timestamp()
+        ]
+        assert (row["requests"], row["balance"]) == (
+            len(inside),
+            sum(it["change"] for it in inside),
+        )
