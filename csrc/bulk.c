@@ -94,14 +94,15 @@ gm_status gm_union(gm_sketch *target, gm_sketch **sketches, size_t sketch_count)
     for (size_t i = 0; status >= 0 && i < sketch_count; i++) {
         gm_sketch *sketch = sketches[i];
         gm_lock(sketch);
-        if (target->top || sketch->top) {
+        if (sketch->compact && !target->compact) status = gm_compact(target);
+        if (status >= 0 && (target->top || sketch->top)) {
             gm_top *top;
             status = gm_top_with_sketch(target->top, !target->count && !pooled, sketch, &top);
             if (status >= 0) gm_replace_top(target, top, status);
         }
         if (status >= 0 && sketch->estimating) {
             status = gm_add_sketch(target, sketch);
-        } else if (sketch->count) {
+        } else if (status >= 0 && sketch->count) {
             memcpy(ids + pooled, sketch->ids, sketch->count * sizeof *ids);
             memcpy(weights + pooled, values_of(sketch), sketch->count * sizeof *weights);
             pooled += sketch->count;

@@ -88,6 +88,15 @@ static bool wins_a_register(replay *r, gm_registers registers, pair event) {
     return false;
 }
 
+static bool lowers_a_level(replay *r, const gm_sketch *sketch, pair event) {
+    const gm_levels *levels = levels_of(sketch);
+    double scale = scale_of(event.weight);
+    start_id(r, event.id);
+    while (next_arrival(r) && level_of(r->sum * scale) < sketch->latest)
+        if (level_of(r->sum * scale) < (uint64_t)levels->base + levels->offsets[r->j]) return true;
+    return false;
+}
+
 gm_status gm_may_contain(gm_sketch *sketch, const uint64_t *ids, const double *weights,
                          size_t count, bool *possible) {
     replay r = new_replay(sketch->k, sketch->seed);
@@ -100,6 +109,8 @@ gm_status gm_may_contain(gm_sketch *sketch, const uint64_t *ids, const double *w
             possible[i] = true;
         else if (!weight_counts(event.weight))
             status = GM_BAD_WEIGHT;
+        else if (has_levels(sketch))
+            possible[i] = !lowers_a_level(&r, sketch, event);
         else if (sketch->estimating)
             possible[i] = !wins_a_register(&r, registers_of(sketch), event);
         else

@@ -110,7 +110,8 @@ double gm_stored_weight(const gm_sketch *sketch, uint64_t id) {
 static bool reserve(gm_sketch *sketch, size_t needed) {
     if (needed <= sketch->capacity) return true;
     size_t capacity = sketch->capacity + sketch->capacity / 4 + 2;
-    capacity = capacity < needed ? needed : capacity < sketch->k ? capacity : sketch->k;
+    size_t most = most_pairs(sketch);
+    capacity = capacity < needed ? needed : capacity < most ? capacity : most;
     uint64_t *ids = realloc(sketch->ids, capacity * ENTRY_BYTES);
     if (!ids) return false;
     memmove(ids + capacity, ids + sketch->capacity, sketch->count * sizeof(double));
@@ -140,7 +141,7 @@ static gm_status merge_pairs(gm_sketch *sketch, const pair *pairs, uint32_t *ran
         ranks[i] = rank(sketch->ids, stored, pairs[i].id);
         new_ids += ranks[i] == stored || sketch->ids[ranks[i]] != pairs[i].id;
     }
-    *overflows = stored + new_ids > sketch->k;
+    *overflows = stored + new_ids > most_pairs(sketch);
     if (*overflows) return GM_UNCHANGED;
     if (!reserve(sketch, stored + new_ids)) return GM_NO_MEMORY;
 
@@ -172,7 +173,7 @@ static gm_status merge_pairs(gm_sketch *sketch, const pair *pairs, uint32_t *ran
 }
 
 gm_status gm_add_pairs(gm_sketch *sketch, gm_events events, bool *overflows) {
-    size_t k = sketch->k, room = events.count <= k ? events.count : k + 1;
+    size_t k = most_pairs(sketch), room = events.count <= k ? events.count : k + 1;
     pair few[2 * FEW], *pairs = room <= FEW ? few : malloc(2 * room * sizeof *pairs);
     if (!pairs) return GM_NO_MEMORY;
     _Static_assert(SLOTS_PER_PAIR * sizeof(uint32_t) <= sizeof(pair), "the spare half holds slots");

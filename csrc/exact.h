@@ -3,7 +3,7 @@
 
 #include "events.h"
 
-/* Adds events to an exact sketch. If they would bring it to more than k ids, it sets `overflows`
+/* Adds events to an exact sketch. If they would bring it past most_pairs, it sets `overflows`
  * and changes nothing. */
 gm_status gm_add_pairs(gm_sketch *sketch, gm_events events, bool *overflows);
 

@@ -276,6 +276,18 @@ INLINE void stream_loop(pass *p, gm_events events) {
 }
 ON_EVERY_PATH(stream, (pass *p, gm_events events), (p, events))
 
+bool gm_drop_late_events(gm_events *events, uint32_t k, uint64_t seed, double limit) {
+    double factor = k * limit * FILTER_MARGIN;
+    uint64_t salt = salt_of(seed);
+    /* A long batch is left to filter_span, which is worth its set-up there. */
+    for (; events->count && events->count < SPAN; events->count--, events->ids++) {
+        pair next = pair_at(*events, 0);
+        if (first_uniform_floor(salt, next.id) < next.weight * factor) break;
+        if (events->weights) events->weights++;
+    }
+    return events->count > 0;
+}
+
 /* ---- A single event, which is not worth the set-up of a pass ---- */
 
 gm_status gm_fastgm_one(gm_registers *registers, pair event) {

@@ -9,6 +9,9 @@
 gm_status gm_fastgm(gm_registers *registers, const gm_events *batches, size_t batch_count,
                     double total_weight);
 
+/* Drops the first events, up to one that may arrive before `limit`. Returns whether any is left. */
+bool gm_drop_late_events(gm_events *events, uint32_t k, uint64_t seed, double limit);
+
 /* Adds one event, whose weight counts. */
 gm_status gm_fastgm_one(gm_registers *registers, pair event);
 

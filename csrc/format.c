@@ -5,6 +5,7 @@
  *   | GMSK | version | flags | k | count | seed | count ids | count values | checksum |
  *   +------+---------+-------+---+-------+------+-----------+--------------+----------+
  *
+ * A compact sketch that is estimating has its levels in place of the ids and values.
  * Version 2 has the heaviest ids before the checksum, as top.h lays them out.
  * The form is canonical: each sketch has exactly one, and the parser rejects any other bytes.
  *
@@ -31,10 +32,11 @@ typedef struct {
 _Static_assert(sizeof(header) == 24, "the header has no padding");
 
 #define MAGIC {'G', 'M', 'S', 'K'}
-enum { VERSION = 1, VERSION_WITH_TOP = 2, ESTIMATING = 1, CHECKSUM_BYTES = 8 };
+enum { VERSION = 1, VERSION_WITH_TOP = 2, ESTIMATING = 1, COMPACT = 2, CHECKSUM_BYTES = 8 };
+enum { FRAME_BYTES = sizeof(header) + CHECKSUM_BYTES };
 
-static size_t serialised_size(size_t count) {
-    return sizeof(header) + count * ENTRY_BYTES + CHECKSUM_BYTES;
+static size_t body_size(const gm_sketch *sketch) {
+    return has_levels(sketch) ? levels_size(sketch->k) : sketch->count * (size_t)ENTRY_BYTES;
 }
 
 typedef struct {
@@ -62,13 +64,15 @@ static void write_counter(char *bytes, const gm_sketch *counter) {
 static void write_sketch(char *bytes, const gm_sketch *sketch, const gm_top *top) {
     header head = {MAGIC,
                    top ? VERSION_WITH_TOP : VERSION,
-                   sketch->estimating ? ESTIMATING : 0,
+                   (sketch->estimating ? ESTIMATING : 0) | (sketch->compact ? COMPACT : 0),
                    sketch->k,
                    sketch->count,
                    sketch->seed};
-    size_t column = sketch->count * sizeof *sketch->ids, size = sizeof head + 2 * column;
+    size_t column = sketch->count * sizeof *sketch->ids, size = sizeof head + body_size(sketch);
     memcpy(bytes, &head, sizeof head);
-    if (column) {
+    if (has_levels(sketch)) {
+        memcpy(bytes + sizeof head, levels_of(sketch), body_size(sketch));
+    } else if (column) {
         memcpy(bytes + sizeof head, sketch->ids, column);
         memcpy(bytes + sizeof head + column, values_of(sketch), column);
     }
@@ -79,14 +83,14 @@ static void write_sketch(char *bytes, const gm_sketch *sketch, const gm_top *top
 }
 
 char *gm_serialise(gm_sketch **sketches, size_t sketch_count, bool with_top, size_t *ends) {
-    size_t used = 0, room = 1 + sketch_count * serialised_size(8);
+    size_t used = 0, room = 1 + sketch_count * (FRAME_BYTES + 8 * ENTRY_BYTES);
     char *bytes = malloc(room);
     for (size_t i = 0; bytes && i < sketch_count; used = ends[i++]) {
         gm_lock(sketches[i]);
         const gm_top *top = with_top ? sketches[i]->top : NULL;
-        size_t count = sketches[i]->count;
         bool counts = is_counter(sketches[i]);
-        ends[i] = used + (counts ? counter_size(count) : serialised_size(count) + top_bytes(top));
+        ends[i] = used + (counts ? counter_size(sketches[i]->count)
+                                 : FRAME_BYTES + body_size(sketches[i]) + top_bytes(top));
         if (ends[i] > room) {
             room = ends[i] > 2 * room ? ends[i] : 2 * room;
             char *larger = realloc(bytes, room);
@@ -104,21 +108,24 @@ void gm_free(char *bytes) { free(bytes); }
 
 /* ---- Reading ---- */
 
-static gm_parse_status check_frame(const header *head, const char *bytes, size_t size) {
+static gm_parse_status check_frame(const header *head, const gm_sketch *sketch, const char *bytes,
+                                   size_t size) {
     bool has_top = head->version == VERSION_WITH_TOP;
     if (head->version != VERSION && !has_top) return GM_UNKNOWN_VERSION;
-    if (head->flags & ~ESTIMATING) return GM_UNKNOWN_FLAGS;
+    if (head->flags & ~(ESTIMATING | COMPACT)) return GM_UNKNOWN_FLAGS;
     if (head->k < GM_MIN_K || head->k > GM_MAX_K) return GM_WRONG_K;
-    if (head->flags & ESTIMATING ? head->count != head->k : head->count > head->k)
+    if (sketch->estimating ? head->count != head->k : head->count > most_pairs(sketch))
         return GM_WRONG_COUNT;
-    if (size < serialised_size(head->count)) return GM_TRUNCATED;
-    if (size > serialised_size(head->count) && !has_top) return GM_OVERSIZED;
+    if (size < FRAME_BYTES + body_size(sketch)) return GM_TRUNCATED;
+    if (size > FRAME_BYTES + body_size(sketch) && !has_top) return GM_OVERSIZED;
     uint64_t checksum;
     memcpy(&checksum, bytes + size - CHECKSUM_BYTES, sizeof checksum);
     return checksum == gm_xxh64(bytes, size - CHECKSUM_BYTES) ? GM_PARSED : GM_WRONG_CHECKSUM;
 }
 
 static gm_parse_status check_entries(const gm_sketch *sketch) {
+    if (has_levels(sketch))
+        return gm_are_valid_levels(levels_of(sketch), sketch->k) ? GM_PARSED : GM_WRONG_TIME;
     const double *values = values_of(sketch);
     for (uint32_t i = 0; i < sketch->count; i++) {
         if (sketch->estimating) {
@@ -132,7 +139,7 @@ static gm_parse_status check_entries(const gm_sketch *sketch) {
 }
 
 static gm_parse_status parse_top(gm_sketch *sketch, const char *bytes, size_t size) {
-    size_t top_size = size - serialised_size(sketch->count);
+    size_t top_size = size - FRAME_BYTES - body_size(sketch);
     if (!sketch->count || !top_size) return GM_WRONG_TOP;
     if (!(sketch->top = malloc(top_size))) return GM_PARSE_NO_MEMORY;
     memcpy(sketch->top, bytes + size - CHECKSUM_BYTES - top_size, top_size);
@@ -143,20 +150,21 @@ gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size, bool
     header head = {.magic = MAGIC};
     if (size >= sizeof head.magic && memcmp(bytes, head.magic, sizeof head.magic) != 0)
         return GM_WRONG_MAGIC;
-    if (size < serialised_size(0)) return GM_TRUNCATED;
+    if (size < FRAME_BYTES) return GM_TRUNCATED;
     memcpy(&head, bytes, sizeof head);
-    gm_parse_status status = check_frame(&head, bytes, size);
-    if (status != GM_PARSED) return status;
-
     gm_sketch parsed = {.k = head.k,
                         .seed = head.seed,
-                        .capacity = head.count,
                         .count = head.count,
-                        .estimating = head.flags & ESTIMATING};
+                        .estimating = head.flags & ESTIMATING,
+                        .compact = head.flags & COMPACT};
+    gm_parse_status status = check_frame(&head, &parsed, bytes, size);
+    if (status != GM_PARSED) return status;
+
     if (head.count) {
-        parsed.ids = malloc(head.count * ENTRY_BYTES);
+        parsed.capacity = entries_of(&parsed);
+        parsed.ids = malloc(parsed.capacity * (size_t)ENTRY_BYTES);
         if (!parsed.ids) return GM_PARSE_NO_MEMORY;
-        memcpy(parsed.ids, bytes + sizeof head, head.count * ENTRY_BYTES);
+        memcpy(parsed.ids, bytes + sizeof head, body_size(&parsed));
     }
     /* Another thread can change the caller's buffer, so check the copy. */
     status = check_entries(&parsed);
@@ -167,7 +175,9 @@ gm_parse_status gm_parse(gm_sketch *sketch, const char *bytes, size_t size, bool
         return status;
     }
     if (!with_top) gm_replace_top(&parsed, NULL, GM_UNCHANGED);
-    if (parsed.estimating) {
+    if (has_levels(&parsed)) {
+        parsed.latest = gm_highest_level(levels_of(&parsed), parsed.k);
+    } else if (parsed.estimating) {
         gm_registers registers = registers_of(&parsed);
         gm_find_latest(&registers);
         parsed.latest = registers.latest;

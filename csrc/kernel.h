@@ -13,7 +13,8 @@
  *   sketch.c         a sketch: exact or estimating, and a lock
  *   top.c            its heaviest ids, with their text
  *   exact.c          the exact form: up to k sorted (id, weight) pairs
- *   layout.h         how both forms lie in memory
+ *   layout.h         how the forms lie in memory
+ *   levels.c         the compact estimating form: a byte for each register
  *   fastgm.c         the estimating form: the paper's algorithms
  *   light_ids.c      ids with few arrivals, which fastgm.c handles one to a vector lane
  *   pairs.h          a hash set of (id, weight) pairs
@@ -48,14 +49,15 @@ typedef enum {
 
 typedef struct gm_top gm_top;
 
-/* With k and seed set and the rest zero, this is an empty sketch. With k = 0 it is a counter. */
+/* With k, seed and `compact` set and the rest zero, it is empty. With k = 0 it is a counter. */
 typedef struct {
     uint64_t seed;
     uint32_t k;
     uint32_t capacity;
     uint32_t count;  /* k when estimating */
-    uint16_t latest; /* the paper's j*: the register with the largest time */
-    bool estimating;
+    uint16_t latest; /* the paper's j*, the register with the largest time; if compact, its level */
+    bool estimating : 1;
+    bool compact : 1;
     bool locked;
     uint64_t *ids; /* id codes, then weights or times; see layout.h */
     gm_top *top;   /* see top.h */
@@ -76,11 +78,12 @@ gm_status gm_add(gm_sketch *sketch, uint64_t id, double weight);
 gm_status gm_update(gm_sketch *sketch, const uint64_t *ids, const double *weights, size_t count,
                     bool integers);
 bool gm_equal(gm_sketch *a, gm_sketch *b);
+/* A compact sketch gives the earliest times of its levels, and `s` means nothing. */
 gm_status gm_copy_registers(gm_sketch *sketch, double *y, uint64_t *s);
 size_t gm_allocated_bytes(gm_sketch *sketch);
 void gm_clear(gm_sketch *sketch);
 
-/* merge.c */
+/* merge.c. If `other` is compact, the target becomes so. */
 gm_status gm_merge(gm_sketch *target, gm_sketch *other);
 
 /* counter.c. Only one thread at a time may change a counter, or call these on it.

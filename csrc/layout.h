@@ -1,13 +1,31 @@
 /* How a sketch lies in memory. `ids` points to one block: `capacity` id codes, then as many
- * doubles. The doubles are weights in the exact form, and the registers' times when estimating. */
+ * doubles. The doubles are weights in the exact form, and the registers' times when estimating.
+ * A compact sketch has its levels there instead, once it is estimating. */
 #ifndef GM_LAYOUT_H
 #define GM_LAYOUT_H
 
-#include "events.h"
-#include "registers.h"
+#include "levels.h"
 
 /* An id code and a double: a pair of the exact form, or a register. */
 enum { ENTRY_BYTES = 16 };
+
+/* A sketch is exact while its pairs take no more room than its registers would. */
+static inline uint32_t most_pairs(const gm_sketch *sketch) {
+    if (!sketch->compact) return sketch->k;
+    return sketch->k < ENTRY_BYTES ? 1 : sketch->k / ENTRY_BYTES;
+}
+
+static inline bool has_levels(const gm_sketch *sketch) {
+    return sketch->estimating && sketch->compact;
+}
+
+static inline gm_levels *levels_of(const gm_sketch *sketch) { return (gm_levels *)sketch->ids; }
+
+/* The `capacity` that a sketch needs for `count` pairs or registers. */
+static inline uint32_t entries_of(const gm_sketch *sketch) {
+    if (!has_levels(sketch)) return sketch->count;
+    return (uint32_t)(levels_size(sketch->k) + ENTRY_BYTES - 1) / ENTRY_BYTES;
+}
 
 static inline double *values_of(const gm_sketch *sketch) {
     return sketch->ids ? (double *)(sketch->ids + sketch->capacity) : NULL;

@@ -4,10 +4,11 @@
 
 static gm_status merge_sketch(gm_sketch *target, const gm_sketch *other) {
     gm_top *top = NULL;
-    gm_status status = GM_UNCHANGED;
-    if (target->top || other->top)
+    gm_status compacted = other->compact ? gm_compact(target) : GM_UNCHANGED, status = compacted;
+    if (status >= 0 && (target->top || other->top))
         status = gm_top_with_sketch(target->top, !target->count, other, &top);
-    return status < 0 ? status : gm_replace_top(target, top, gm_add_sketch(target, other));
+    if (status >= 0) status = gm_replace_top(target, top, gm_add_sketch(target, other));
+    return status == GM_UNCHANGED ? compacted : status;
 }
 
 gm_status gm_merge(gm_sketch *target, gm_sketch *other) {

@@ -1,4 +1,4 @@
-/* A sketch is exact while it has seen at most k distinct ids, and holds registers from then on.
+/* A sketch is exact while it has seen at most most_pairs ids, and estimating from then on.
  * So its form and its contents depend only on the weighted set, and not on the order of events. */
 #include "sketch.h"
 
@@ -39,20 +39,55 @@ void gm_unlock_both(gm_sketch *a, gm_sketch *b) {
 
 /* ---- Changing a sketch ---- */
 
+static gm_registers registers_in(uint64_t *entries, const gm_sketch *sketch) {
+    return (gm_registers){sketch->k, sketch->seed, (double *)(entries + sketch->k), entries, 0};
+}
+
+/* Copies an estimating sketch's registers. */
+static void load(gm_registers *registers, const gm_sketch *sketch) {
+    if (sketch->compact) {
+        gm_expand(levels_of(sketch), registers);
+    } else {
+        gm_registers own = registers_of(sketch);
+        gm_assign_registers(registers, &own);
+    }
+}
+
+/* Makes a sketch estimating. It takes `block`, which holds its registers or levels. */
+static gm_status adopt(gm_sketch *sketch, uint64_t *block, uint32_t latest) {
+    free(sketch->ids);
+    sketch->ids = block;
+    sketch->estimating = true;
+    sketch->count = sketch->k;
+    sketch->capacity = entries_of(sketch);
+    sketch->latest = (uint16_t)latest;
+    return GM_CHANGED;
+}
+
+static void *allocate_levels(uint32_t k) {
+    return malloc(entries_of(&(gm_sketch){.k = k, .estimating = true, .compact = true}) *
+                  (size_t)ENTRY_BYTES);
+}
+
+/* Gives a compact sketch the levels of these registers. */
+static gm_status adopt_levels(gm_sketch *sketch, const gm_registers *registers) {
+    gm_levels *levels = allocate_levels(sketch->k);
+    if (!levels) return GM_NO_MEMORY;
+    gm_round_down(registers, levels);
+    return adopt(sketch, (uint64_t *)levels, gm_highest_level(levels, sketch->k));
+}
+
 /* Replaces an exact sketch's pairs with registers, built from those pairs and `events`. They start
  * as a copy of the registers of `other`, if it is given, and otherwise empty. */
 static gm_status start_estimating(gm_sketch *sketch, gm_events events, double total_weight,
                                   const gm_sketch *other) {
-    uint32_t k = sketch->k;
-    uint64_t *entries = malloc(k * ENTRY_BYTES);
+    uint64_t *entries = malloc(sketch->k * (size_t)ENTRY_BYTES);
     if (!entries) return GM_NO_MEMORY;
-    gm_registers registers = {k, sketch->seed, (double *)(entries + k), entries, 0};
-    if (other) {
-        gm_registers theirs = registers_of(other);
-        gm_assign_registers(&registers, &theirs);
-    } else {
+    gm_registers registers = registers_in(entries, sketch);
+    if (other)
+        load(&registers, other);
+    else
         gm_reset_registers(&registers);
-    }
 
     gm_events batches[] = {pairs_of(sketch), events};
     total_weight += gm_total_weight(batches[0]);
@@ -60,16 +95,29 @@ static gm_status start_estimating(gm_sketch *sketch, gm_events events, double to
     /* Another thread can zero the caller's weights during the call, which leaves the registers
      * empty. Such a sketch would be invalid, so fail. */
     if (status >= 0 && registers.y[registers.latest] > LATEST_TIME) status = GM_BAD_WEIGHT;
-    if (status < 0) {
-        free(entries);
-        return status;
+    if (status >= 0 && !sketch->compact) return adopt(sketch, entries, registers.latest);
+    if (status >= 0) status = adopt_levels(sketch, &registers);
+    free(entries);
+    return status;
+}
+
+/* Levels take events as registers do, with each time at the start of its level. An arrival that is
+ * earlier than that has a lower level. Most batches of a large sketch have none. */
+static gm_status add_to_levels(gm_sketch *sketch, gm_events events, double total_weight) {
+    uint32_t k = sketch->k;
+    if (!gm_drop_late_events(&events, k, sketch->seed, start_of(sketch->latest)))
+        return GM_UNCHANGED;
+    uint64_t *entries = malloc(k * (size_t)ENTRY_BYTES);
+    if (!entries) return GM_NO_MEMORY;
+    gm_registers registers = registers_in(entries, sketch);
+    load(&registers, sketch);
+    gm_status status = gm_fastgm(&registers, &events, 1, total_weight);
+    if (status == GM_CHANGED) {
+        gm_round_down(&registers, levels_of(sketch));
+        sketch->latest = gm_highest_level(levels_of(sketch), k);
     }
-    free(sketch->ids);
-    sketch->ids = entries;
-    sketch->capacity = sketch->count = k;
-    sketch->latest = registers.latest;
-    sketch->estimating = true;
-    return GM_CHANGED;
+    free(entries);
+    return status;
 }
 
 gm_status gm_add_events(gm_sketch *sketch, gm_events events) {
@@ -81,6 +129,7 @@ gm_status gm_add_events(gm_sketch *sketch, gm_events events) {
         gm_status status = gm_add_pairs(sketch, events, &overflows);
         return overflows ? start_estimating(sketch, events, total_weight, NULL) : status;
     }
+    if (sketch->compact) return add_to_levels(sketch, events, total_weight);
     gm_registers registers = registers_of(sketch);
     gm_status status = gm_fastgm(&registers, &events, 1, total_weight);
     sketch->latest = registers.latest;
@@ -88,7 +137,7 @@ gm_status gm_add_events(gm_sketch *sketch, gm_events events) {
 }
 
 gm_status gm_add_event(gm_sketch *sketch, pair event) {
-    if (!sketch->estimating || !weight_counts(event.weight))
+    if (!sketch->estimating || sketch->compact || !weight_counts(event.weight))
         return gm_add_events(sketch, (gm_events){&event.id, &event.weight, 1, false});
     gm_registers registers = registers_of(sketch);
     gm_status status = gm_fastgm_one(&registers, event);
@@ -96,8 +145,43 @@ gm_status gm_add_event(gm_sketch *sketch, pair event) {
     return status;
 }
 
+gm_status gm_compact(gm_sketch *sketch) {
+    if (sketch->compact) return GM_UNCHANGED;
+    sketch->compact = true;
+    gm_status status = GM_CHANGED;
+    if (sketch->estimating) {
+        gm_registers registers = registers_of(sketch);
+        status = adopt_levels(sketch, &registers);
+    } else if (sketch->count > most_pairs(sketch)) {
+        status = start_estimating(sketch, (gm_events){0}, 0, NULL);
+    }
+    sketch->compact = status >= 0;
+    return status;
+}
+
+/* Both are estimating, or the target is empty. */
+static gm_status merge_into_levels(gm_sketch *target, const gm_sketch *other) {
+    uint32_t k = target->k;
+    gm_levels *theirs = levels_of(other), *copy = NULL;
+    if (!other->compact || !target->estimating) {
+        if (!(theirs = copy = allocate_levels(k))) return GM_NO_MEMORY;
+        gm_registers registers = registers_of(other);
+        if (other->compact)
+            memcpy(copy, levels_of(other), levels_size(k));
+        else
+            gm_round_down(&registers, copy);
+    }
+    if (!target->estimating) return adopt(target, (uint64_t *)copy, gm_highest_level(copy, k));
+    bool changed = gm_merge_levels(levels_of(target), theirs, k);
+    if (changed) target->latest = gm_highest_level(levels_of(target), k);
+    free(copy);
+    return changed ? GM_CHANGED : GM_UNCHANGED;
+}
+
 gm_status gm_add_sketch(gm_sketch *target, const gm_sketch *other) {
     if (!other->estimating) return gm_add_events(target, pairs_of(other));
+    if (target->compact && (target->estimating || !target->count))
+        return merge_into_levels(target, other);
     if (!target->estimating) return start_estimating(target, (gm_events){0}, 0, other);
 
     gm_registers ours = registers_of(target), theirs = registers_of(other);
@@ -126,10 +210,11 @@ gm_status gm_update(gm_sketch *sketch, const uint64_t *ids, const double *weight
 bool gm_equal(gm_sketch *a, gm_sketch *b) {
     if (a == b) return true;
     gm_lock_both(a, b);
-    size_t size = a->count * sizeof *a->ids;
-    bool equal = compatible(a, b) && a->estimating == b->estimating && a->count == b->count &&
+    size_t size = has_levels(a) ? levels_size(a->k) : a->count * sizeof *a->ids;
+    bool equal = compatible(a, b) && a->estimating == b->estimating && a->compact == b->compact &&
+                 a->count == b->count &&
                  (size == 0 || (memcmp(a->ids, b->ids, size) == 0 &&
-                                memcmp(values_of(a), values_of(b), size) == 0));
+                                (has_levels(a) || memcmp(values_of(a), values_of(b), size) == 0)));
     gm_unlock_both(a, b);
     return equal;
 }
@@ -137,11 +222,10 @@ bool gm_equal(gm_sketch *a, gm_sketch *b) {
 gm_status gm_copy_registers(gm_sketch *sketch, double *y, uint64_t *s) {
     gm_status status = GM_UNCHANGED;
     gm_lock(sketch);
+    gm_registers registers = {sketch->k, sketch->seed, y, s, 0};
     if (sketch->estimating) {
-        memcpy(y, values_of(sketch), sketch->k * sizeof *y);
-        memcpy(s, sketch->ids, sketch->k * sizeof *s);
+        load(&registers, sketch);
     } else {
-        gm_registers registers = {sketch->k, sketch->seed, y, s, 0};
         gm_events pairs = pairs_of(sketch);
         gm_reset_registers(&registers);
         status = gm_fastgm(&registers, &pairs, 1, gm_total_weight(pairs));

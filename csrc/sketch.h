@@ -25,6 +25,8 @@ void gm_unlock_both(gm_sketch *a, gm_sketch *b);
 /* The caller must hold the lock of every sketch that it passes. */
 gm_status gm_add_event(gm_sketch *sketch, pair event);
 gm_status gm_add_events(gm_sketch *sketch, gm_events events);
+gm_status gm_compact(gm_sketch *sketch);
+/* If `other` is compact, the target must be. */
 gm_status gm_add_sketch(gm_sketch *target, const gm_sketch *other);
 
 #endif

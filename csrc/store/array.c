@@ -73,6 +73,7 @@ double gm_sum(const double *values, size_t count) {
 }
 
 static double sum_of(const gm_sketch *sketch) {
+    if (has_levels(sketch)) return gm_likeliest_sum(levels_of(sketch), sketch->k);
     if (!is_counter(sketch)) return gm_sum(values_of(sketch), sketch->count);
     double sum = 0;
     for (uint32_t i = 0; i < sketch->count; i++) sum += tallies_of(sketch)[i].sum;

@@ -16,8 +16,8 @@ size_t gm_parse_all(gm_sketch *targets, size_t count, const char *bytes, const i
 void gm_clear_all(gm_sketch *sketches, size_t count);
 size_t gm_bytes_of_all(gm_sketch **sketches, size_t count);
 
-/* The sum of each sketch's weights, or of its registers' times if it is estimating.
- * For a counter it is its value. */
+/* The sum of each sketch's weights, or of its registers' times if it is estimating. A compact
+ * one gives the likeliest sum of those. For a counter it is its value. */
 void gm_sum_all(gm_sketch **sketches, size_t count, double *sums, bool *estimating);
 double gm_sum(const double *values, size_t count);
 

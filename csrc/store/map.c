@@ -21,8 +21,8 @@ typedef struct {
 } slot;
 
 struct gm_map {
-    uint32_t k;
-    uint64_t seed, secret;
+    gm_sketch empty; /* what a new entry starts as */
+    uint64_t secret;
     slot *slots; /* The list of changed entries follows them, in the same block. */
     size_t slot_count, count, changed_count;
 };
@@ -45,7 +45,7 @@ static gm_entry **changed_of(const gm_map *map) {
     return (gm_entry **)(map->slots + map->slot_count);
 }
 
-gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret) {
+gm_map *gm_map_new(uint32_t k, uint64_t seed, bool compact, uint64_t secret) {
     gm_map *map = malloc(sizeof *map);
     slot *slots = calloc(FIRST_SLOTS, BYTES_PER_SLOT);
     if (!map || !slots) {
@@ -53,8 +53,10 @@ gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret) {
         free(slots);
         return NULL;
     }
-    *map =
-        (gm_map){.k = k, .seed = seed, .secret = secret, .slots = slots, .slot_count = FIRST_SLOTS};
+    *map = (gm_map){.empty = {.k = k, .seed = seed, .compact = compact},
+                    .secret = secret,
+                    .slots = slots,
+                    .slot_count = FIRST_SLOTS};
     return map;
 }
 
@@ -114,7 +116,7 @@ void gm_page_hashes(const char *text, const int64_t *starts, size_t count, uint6
 
 /* ---- Finding ---- */
 
-static uint64_t mix(uint64_t a, uint64_t b) {
+static uint64_t folded_product(uint64_t a, uint64_t b) {
     __uint128_t product = (__uint128_t)a * b;
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
@@ -125,10 +127,10 @@ static uint64_t hash_key(uint64_t secret, const char *key, size_t size) {
     uint64_t hash = secret ^ size, word;
     for (; size >= sizeof word; key += sizeof word, size -= sizeof word) {
         memcpy(&word, key, sizeof word);
-        hash = mix(hash ^ word, odd) + secret;
+        hash = folded_product(hash ^ word, odd) + secret;
     }
     for (word = 0; size; size--) word = word << 8 | (unsigned char)*key++;
-    return mix(mix(hash ^ word, odd) + secret, odd);
+    return folded_product(folded_product(hash ^ word, odd) + secret, odd);
 }
 
 static slot *home_of(const gm_map *map, uint64_t hash) {
@@ -171,7 +173,7 @@ static gm_entry *find_or_create(gm_map *map, uint64_t hash, const char *key, siz
     }
     gm_entry *entry = malloc(sizeof *entry + size);
     if (!entry) return NULL;
-    *entry = (gm_entry){.sketch = {.k = map->k, .seed = map->seed}, .key_size = (uint32_t)size};
+    *entry = (gm_entry){.sketch = map->empty, .key_size = (uint32_t)size};
     memcpy(entry->key, key, size);
     *found = (slot){(uint32_t)hash, page_hash(key, size), entry};
     map->count++;

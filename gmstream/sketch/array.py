@@ -11,7 +11,7 @@ from gmstream.sketch import kernel
 from gmstream.sketch._kernel import ffi, lib
 from gmstream.sketch.estimates import Estimate
 from gmstream.sketch.estimators.intervals import check_confidence, gamma_quantiles
-from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
+from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR, WEIGHTS
 from gmstream.sketch.kernel import Flags, Floats, Indices
 from gmstream.sketch.sketch import Sketch
 from gmstream.sketch.texts import Texts
@@ -115,7 +115,7 @@ class SketchArray:
         if not len(rows := np.flatnonzero(estimating)):
             return Estimates(sums, sums, sums, ~estimating)
         bounds, inexact = np.tile(sums, (3, 1)), self[rows]
-        if estimator == DEFAULT_ESTIMATOR:
+        if estimator != WEIGHTS:
             k = inexact.structs()[0].k
             low, high = gamma_quantiles(k, confidence)
             bounds[:, rows] = (

@@ -15,6 +15,10 @@ def union(sketches: Iterable[Sketch], k: int, seed: int) -> Sketch:
     return result
 
 
+def is_empty(sketch: Sketch) -> bool:
+    return not sketch._struct.count
+
+
 def may_contain(sketch: Sketch, codes: Codes, weights: Floats) -> Flags:
     """`Sketch.may_contain` for each of some id codes and its weight."""
     return kernel.may_contain(sketch._struct, codes, weights)

@@ -45,6 +45,7 @@ class SketchStruct(Protocol):
     count: int
     capacity: int
     estimating: bool
+    compact: bool
     ids: Any
 
 
@@ -131,8 +132,10 @@ def check_compatible(a: SketchParameters, b: SketchParameters) -> None:
 # One sketch
 
 
-def new(k: int, seed: int) -> SketchStruct:
+def new(k: int, seed: int, *, compact: bool = False) -> SketchStruct:
     struct: SketchStruct = ffi.new(_STRUCT, (seed, k))
+    if compact:
+        struct.compact = True
     return struct
 
 
@@ -215,6 +218,13 @@ def may_contain(struct: SketchStruct, codes: Codes, weights: Floats) -> Flags:
     )
     check(status)
     return possible
+
+
+def sum_of(struct: SketchStruct) -> float:
+    """The sum of an estimating sketch's times, or the likeliest one if it is compact."""
+    found = ffi.new("double *")
+    lib.gm_sum_all([struct], 1, found, ffi.new("bool *"))
+    return float(found[0])
 
 
 def precise_sum(values: Floats) -> float:
@@ -341,7 +351,7 @@ _PARSE_ERRORS = {
     lib.GM_WRONG_CHECKSUM: "their checksum does not match, so they were altered",
     lib.GM_UNSORTED_IDS: "their ids are not in strictly ascending order",
     lib.GM_WRONG_WEIGHT: "they hold a weight that is NaN or outside 1e-100 to 1e100",
-    lib.GM_WRONG_TIME: "they hold a register whose time is NaN or out of range",
+    lib.GM_WRONG_TIME: "they hold a register whose time or level is NaN or out of range",
     lib.GM_WRONG_TOP: "their version is 2, and they have no valid list of heaviest ids",
 }
 

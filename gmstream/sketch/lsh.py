@@ -43,10 +43,10 @@ def pairwise_similarity(sketches: Iterable[Sketch] | Mapping[Any, Sketch]) -> Fl
     sketches = list(sketches.values() if isinstance(sketches, Mapping) else sketches)
     if not sketches:
         return np.zeros((0, 0))
-    first = Snapshot(sketches[0])
+    first = _snapshot(sketches[0])
     ids = np.empty((len(sketches), first.k), np.uint64)
     empty = np.empty(len(sketches), np.bool_)
-    for row, snapshot in enumerate(map(Snapshot, sketches)):
+    for row, snapshot in enumerate(map(_snapshot, sketches)):
         check_compatible(first, snapshot)
         ids[row], empty[row] = snapshot.registers()[1], _is_empty(snapshot)
 
@@ -105,7 +105,7 @@ class LSHIndex(Generic[K]):
             IncompatibleError: If the sketch has another `k` or `seed`.
             InputError: If it is not a sketch.
         """
-        snapshot = Snapshot(sketch)
+        snapshot = _snapshot(sketch)
         bands = self._bands or _Bands(snapshot, self._threshold)
         hashes = bands.hashes(snapshot)
         if key in self._sketches:
@@ -156,7 +156,7 @@ class LSHIndex(Generic[K]):
             raise InputError(f"threshold is {threshold!r}; give a number from 0 to 1")
         if top is not None and not (isinstance(top, int | Integral) and top >= 1):
             raise InputError(f"top is {top!r}; give a whole number, 1 or more")
-        query = Snapshot(sketch)
+        query = _snapshot(sketch)
         keys = self._candidates(query)
         if not keys:
             return []
@@ -210,6 +210,12 @@ class _Bands:
         # Adding 1 keeps id 0 from hashing alike in every band.
         hashes: list[int] = ((bands + 1) * (self._factors | 1)).sum(axis=1).tolist()
         return hashes
+
+
+def _snapshot(sketch: Sketch) -> Snapshot:
+    if (snapshot := Snapshot(sketch)).is_compact:
+        raise algebra.needs_ids("similarity search")
+    return snapshot
 
 
 def _is_empty(sketch: Snapshot) -> bool:

@@ -61,8 +61,8 @@ class SketchMap(Mapping[str, Sketch]):
 
     __slots__ = ("_map", "address", "k", "seed")
 
-    def __init__(self, k: int, seed: int) -> None:
-        made = lib.gm_map_new(k, seed, _SECRET)
+    def __init__(self, k: int, seed: int, *, compact: bool = False) -> None:
+        made = lib.gm_map_new(k, seed, compact, _SECRET)
         if not made:
             kernel.check(lib.GM_NO_MEMORY)
         self._map = ffi.gc(made, lib.gm_map_free)

@@ -7,7 +7,7 @@ from typing import Any, Self, SupportsFloat
 
 import numpy as np
 
-from gmstream.errors import FormatError, InputError
+from gmstream.errors import FormatError, IncompatibleError, InputError
 from gmstream.sketch import columns, kernel, series
 from gmstream.sketch.estimates import Estimate
 from gmstream.sketch.estimators import algebra
@@ -25,12 +25,14 @@ class Sketch:
 
     An id counts once, with the largest weight it was seen with. Up to `k` distinct ids the sketch
     is exact; beyond that its relative standard error is 1 / sqrt(k - 2). Its contents depend only
-    on the set, `k` and `seed`, and `==` compares them. `a | b` is a new sketch of the union.
-    A sketch can be pickled, and threads may share one.
+    on the set, `k` and `seed`, and `==` compares them. `a | b` is a new sketch of the union,
+    compact if either is. A sketch can be pickled, and threads may share one.
 
     Args:
         k: The number of registers, from 4 to 65,536.
         seed: The seed of the random numbers, from 0 to `2**64 - 1`.
+        compact: Keep one byte for each register, for the same error in totals. Such a sketch is
+            exact up to `k / 16` ids, and refuses what needs the registers' ids.
 
     Raises:
         InputError: If `k` or `seed` is not an integer in its range.
@@ -40,11 +42,11 @@ class Sketch:
     _struct: SketchStruct
     _address: int  # of the struct. The first `add` sets it, since most sketches never need it.
 
-    def __new__(cls, k: int = 1024, seed: int = 0) -> Self:
+    def __new__(cls, k: int = 1024, seed: int = 0, *, compact: bool = False) -> Self:
         if not (type(k) is type(seed) is int and MIN_K <= k <= MAX_K and 0 <= seed <= MAX_SEED):
             k, seed = whole_number("k", k, MIN_K, MAX_K), whole_number("seed", seed, 0, MAX_SEED)
         sketch = object.__new__(cls)
-        sketch._struct = kernel.new(k, seed)
+        sketch._struct = kernel.new(k, seed, compact=compact)
         return sketch
 
     def __del__(self, _clear: Any = kernel.clear) -> None:
@@ -64,8 +66,13 @@ class Sketch:
 
     @property
     def exact(self) -> bool:
-        """Whether the sketch has seen at most `k` distinct ids, and so still holds them all."""
+        """Whether the sketch still holds all its ids: up to `k`, or `k / 16` if it is compact."""
         return not self._struct.estimating
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the sketch keeps one byte for each register."""
+        return bool(self._struct.compact)
 
     # Adding
 
@@ -139,10 +146,14 @@ class Sketch:
             other: A sketch with the same `k` and `seed`.
 
         Raises:
-            IncompatibleError: If `other` has another `k` or `seed`.
+            IncompatibleError: If `other` has another `k` or `seed`, or is compact and this is not.
             InputError: If `other` is not a sketch.
         """
-        kernel.merge(self._struct, _struct_of(other))
+        if _struct_of(other).compact and not self._struct.compact:
+            raise IncompatibleError(
+                "A compact sketch cannot merge into a full one. Merge it into `sketch.compact()`."
+            )
+        kernel.merge(self._struct, other._struct)
 
     def __ior__(self, other: "Sketch") -> Self:
         if not isinstance(other, Sketch):
@@ -154,7 +165,7 @@ class Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
         union = self.copy()
-        union.merge(other)
+        kernel.merge(union._struct, other._struct)
         return union
 
     # Estimating
@@ -168,47 +179,57 @@ class Sketch:
             confidence: The chance that the interval holds the true value, between 0 and 1.
             estimator: `"paper"` reads only the registers' times. `"weights"` also reads the weights
                 of their ids. That has less error where some ids each have more than about 1 / k of
-                the total, and the same error elsewhere.
+                the total, and the same error elsewhere. `"joint"` promises that an id has the same
+                weight in every operand. Then overlaps of compact sketches have the error of full
+                ones, and otherwise they are far too low.
 
         Returns:
             The total weight, which is exact if the sketch is.
 
         Raises:
             InputError: If `confidence` or `estimator` is invalid.
+            QueryError: If the sketch is compact, and `estimator` is `"weights"`.
         """
         return algebra.cardinality(Snapshot(self), confidence, estimator)
 
-    def similarity(self, other: "Sketch", confidence: float = 0.95) -> Estimate:
+    def similarity(
+        self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
+    ) -> Estimate:
         """Estimate the probability Jaccard similarity, which ignores the scale of either side.
 
         Args:
             other: A sketch with the same `k` and `seed`.
             confidence: The chance that the interval holds the true value, between 0 and 1.
+            estimator: As in `cardinality`.
 
         Returns:
             A similarity from 0 to 1. It is exact if both sketches are, and 0 if either is empty.
 
         Raises:
             IncompatibleError: If `other` has another `k` or `seed`.
-            InputError: If `other` is not a sketch, or `confidence` is invalid.
+            InputError: If `other` is not a sketch, or another argument is invalid.
+            QueryError: If either is compact, and `estimator` is not `"joint"`.
         """
-        return algebra.similarity(*self._snapshots(other), confidence)
+        return algebra.similarity(*self._snapshots(other), confidence, estimator)
 
-    def weighted_jaccard(self, other: "Sketch", confidence: float = 0.95) -> Estimate:
+    def weighted_jaccard(
+        self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
+    ) -> Estimate:
         """Estimate the weight of the intersection over the weight of the union.
 
         Args:
             other: A sketch with the same `k` and `seed`.
             confidence: The chance that the interval holds the true value, between 0 and 1.
+            estimator: As in `cardinality`.
 
         Returns:
             A similarity from 0 to 1. It is exact if both sketches are, and 0 if either is empty.
 
         Raises:
             IncompatibleError: If `other` has another `k` or `seed`.
-            InputError: If `other` is not a sketch, or `confidence` is invalid.
+            InputError: If `other` is not a sketch, or another argument is invalid.
         """
-        return algebra.weighted_jaccard(*self._snapshots(other), confidence)
+        return algebra.weighted_jaccard(*self._snapshots(other), confidence, estimator)
 
     def intersection(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -260,7 +281,12 @@ class Sketch:
         Returns:
             The code and weight of each id, the heaviest first. An integer id from 0 to `2**64 - 1`
             is its own code, and any other id has its hash.
+
+        Raises:
+            QueryError: If the sketch is compact.
         """
+        if self.is_compact:
+            raise algebra.needs_ids("items()")
         view = Snapshot(self)
         codes, weights = view.pairs() or kernel.held_ids(*view.registers(), self.seed)
         order = np.lexsort((codes, -weights))
@@ -295,7 +321,12 @@ class Sketch:
             The paper's arrays `y` and `s`, of length `k`: each register's first arrival time, and
             its id's code, as in `items`. Each `s[j]` is an independent draw of an id in proportion
             to its weight. An empty sketch has infinite times and codes of 0.
+
+        Raises:
+            QueryError: If the sketch is compact.
         """
+        if self.is_compact:
+            raise algebra.needs_ids("registers()")
         return kernel.registers(self._struct)
 
     def _snapshots(self, other: "Sketch") -> tuple["Snapshot", "Snapshot"]:
@@ -341,10 +372,20 @@ class Sketch:
             An independent sketch with the same contents.
         """
         duplicate = Sketch.__new__(type(self), self.k, self.seed)
-        duplicate.merge(self)
+        kernel.merge(duplicate._struct, self._struct)
         return duplicate
 
     __copy__ = copy
+
+    def compact(self) -> Self:
+        """Make a compact copy of the sketch.
+
+        Returns:
+            What `Sketch(k, seed, compact=True)` would be after the same events.
+        """
+        duplicate = self.copy()
+        kernel.merge(duplicate._struct, kernel.new(self.k, self.seed, compact=True))
+        return duplicate
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)
@@ -362,6 +403,7 @@ class Sketch:
             return object.__repr__(self)
         view = Snapshot(self)
         contents = f"ids={len(pairs[0])}" if (pairs := view.pairs()) else "estimating"
+        contents = "compact, " * self.is_compact + contents
         return f"<Sketch k={self.k}, seed={self.seed}, {contents}: {algebra.cardinality(view)}>"
 
 
@@ -377,18 +419,25 @@ class Snapshot:
 
     def __init__(self, sketch: Sketch) -> None:
         self._copy = Sketch(_struct_of(sketch).k, sketch.seed)
-        self._copy.merge(sketch)
+        kernel.merge(self._copy._struct, sketch._struct)
         self._registers: tuple[Floats, Codes] | None = None
         self.k = sketch.k
         self.seed = sketch.seed
+
+    @property
+    def is_compact(self) -> bool:
+        return self._copy.is_compact
 
     def pairs(self) -> tuple[Codes, Floats] | None:
         return kernel.pairs(self._copy._struct) if self._copy.exact else None
 
     def registers(self) -> tuple[Floats, Codes]:
         if self._registers is None:
-            self._registers = self._copy.registers()
+            self._registers = kernel.registers(self._copy._struct)
         return self._registers
+
+    def sum_of_times(self) -> float:
+        return kernel.sum_of(self._copy._struct)
 
 
 class PrivateView:
@@ -397,12 +446,16 @@ class PrivateView:
     def __init__(self, sketch: Sketch) -> None:
         self._pairs = kernel.pairs(sketch._struct) if sketch.exact else None
         self.k, self.seed, self._sketch = sketch.k, sketch.seed, sketch
+        self.is_compact = sketch.is_compact
 
     def pairs(self) -> tuple[Codes, Floats] | None:
         return self._pairs
 
     def registers(self) -> tuple[Floats, Codes]:
-        return self._sketch.registers()
+        return kernel.registers(self._sketch._struct)
+
+    def sum_of_times(self) -> float:
+        return kernel.sum_of(self._sketch._struct)
 
 
 def estimate(
@@ -426,7 +479,8 @@ def estimate(
         The weight of the result, which is exact if every operand is.
 
     Raises:
-        QueryError: If the expression is malformed or too long, or has a name with no sketch.
+        QueryError: If the expression is malformed or too long, or has a name with no sketch. Or
+            if it has a compact operand and a `-` that is not last, without `estimator="joint"`.
         IncompatibleError: If the operands differ in `k` or `seed`.
         InputError: If an operand is not a sketch, or `confidence` or `estimator` is invalid.
     """

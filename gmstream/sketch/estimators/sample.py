@@ -155,7 +155,7 @@ class Sample:
 
         by_name = dict(zip(self._names, weights.transpose(1, 0, 2), strict=True))
         for index, function in enumerate(functions):
-            parts = _moebius(function(by_name))[1:]
+            parts = moebius(function(by_name))[1:]
             terms[index, registers] += (parts * totals).sum(axis=0)
             added = np.einsum("sr,srw->rw", parts, reference_influence)
             indirect[index] += np.bincount(references.ravel(), added.ravel(), self.k)
@@ -172,7 +172,7 @@ def standard_error(influence: Floats) -> float:
     return math.sqrt(np.square(influence).sum()) / len(influence)
 
 
-def _moebius(values: Floats) -> Floats:
+def moebius(values: Floats) -> Floats:
     """The parts g, by subset, such that values[S] is the sum of g over the subsets of S."""
     parts = np.array(values, order="C")
     for bit in range(len(parts).bit_length() - 1):

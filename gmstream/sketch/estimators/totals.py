@@ -56,11 +56,16 @@ def from_weights(registers: Registers, seed: int, confidence: float) -> Estimate
     return between(value, light.low, max(light.high, min(heavy.high, chebyshev)), seen, math.inf)
 
 
-DEFAULT_ESTIMATOR = "paper"
-_BY_NAME: dict[str, Estimator] = {DEFAULT_ESTIMATOR: from_times, "weights": from_weights}
+DEFAULT_ESTIMATOR, WEIGHTS, JOINT = "paper", "weights", "joint"
+"""`JOINT` differs from the default only in set expressions of compact sketches (unions.py)."""
+_BY_NAME: dict[str, Estimator] = {
+    DEFAULT_ESTIMATOR: from_times,
+    WEIGHTS: from_weights,
+    JOINT: from_times,
+}
 
 
 def estimator_named(name: object) -> Estimator:
     if isinstance(name, str) and name in _BY_NAME:
         return _BY_NAME[name]
-    raise InputError(f"estimator is {name!r}: give {' or '.join(map(repr, _BY_NAME))}")
+    raise InputError(f"estimator is {name!r}: give one of {', '.join(map(repr, _BY_NAME))}")
