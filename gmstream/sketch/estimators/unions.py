@@ -71,7 +71,7 @@ class UnionEstimator:
         """Its interval is not cut at 0 and 1, which would make that of a product too narrow."""
         whole = self._sum(union_of(cover))
         if not whole.value:  # the cover is first in no register
-            return Estimate(0.5, 0.0, 1.0)
+            return Estimate(0.5, -0.5, 1.5)
         part = self._sum(expression)
         value = part.value / whole.value
         error = standard_error(part.influence - value * whole.influence) / whole.value
