@@ -93,14 +93,16 @@ def load(paths: Sequence[str], given: Mapping[str, Any], **modes: bool) -> "Summ
 
 
 def print_summary(summary: "Summary", output: str, heading: Sequence[str] = ()) -> None:
+    from gmstream.offline import table_output
     from gmstream.offline.output import WRITERS, describe_unlisted
 
+    writers = table_output.WRITERS if summary.definitions else WRITERS
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         # JSON and CSV are UTF-8 in every locale. A table uses the terminal's own encoding.
         reconfigure(encoding=None if output == "table" else "utf-8", errors="backslashreplace")
     try:
         sys.stdout.writelines(f"{line}\n" for line in heading)
-        WRITERS[output](summary, sys.stdout)
+        writers[output](summary, sys.stdout)
         sys.stdout.flush()
     except BrokenPipeError:
         raise  # click exits on this without a message

@@ -133,7 +133,11 @@ class Convention:
         raise NotImplementedError
 
 
+@dataclass
 class DecimalMark(Convention):
+    signed: bool = False
+    """Whether negative numbers count, and so are evidence too."""
+
     setting = "decimal"
     choices = (".", ",")
     pattern = r"^[\d\s.,'+\-eE\x{a0}\x{202f}\x{2019}\p{Sc}]+$"
@@ -150,7 +154,7 @@ class DecimalMark(Convention):
         return b"." in data and "." not in self.evidence
 
     def _reader(self, choice: str | None) -> Callable[[pa.Array], ReadResult]:
-        return lambda texts: read_weights(texts, choice)
+        return lambda texts: read_weights(texts, choice, self.signed)
 
 
 class DateOrder(Convention):

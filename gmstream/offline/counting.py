@@ -5,11 +5,13 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, overload
 
-from gmstream.errors import InputError
+import pyarrow as pa
+
+from gmstream.errors import ConfigError, InputError
 from gmstream.formats.files.frames import open_frame
-from gmstream.formats.files.input_file import NoRows, Options
+from gmstream.formats.files.input_file import Options
 from gmstream.offline.incomplete import IncompleteSketch
 from gmstream.offline.loading import Loader
 from gmstream.offline.notes import describe_lookalikes
@@ -23,12 +25,17 @@ from gmstream.windows import to_datetime
 _MAX_NOTES = 10  # Each file of a folder may have the same one.
 
 
+@overload
+def count(data: Any, *, measure: None = None, **settings: Any) -> dict[Any, Sketch]: ...
+@overload
+def count(data: Any, *, measure: str | Sequence[str], **settings: Any) -> pa.Table: ...
 def count(
     data: Any,
     *,
     key: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
     weight: str | float | None = None,
+    measure: str | Sequence[str] | None = None,
     where: str | None = None,
     time: str | Sequence[str] | None = None,
     window: str | timedelta | None = None,
@@ -38,8 +45,8 @@ def count(
     seed: int | None = None,
     strict: bool = False,
     **settings: Any,
-) -> dict[Any, Sketch]:
-    """A sketch of each key's distinct ids, with the bytes that a worker would give it.
+) -> dict[Any, Sketch] | pa.Table:
+    """A sketch of each key's distinct ids, as a worker would make it, or a table of measures.
 
     ```python
     revenue = gmstream.count(orders, key="shop", id="order", weight="total")
@@ -53,6 +60,7 @@ def count(
         id: The column or columns whose distinct values are counted. By default `id`.
         weight: The column with each id's weight, or a constant. An id counts once, with its
             largest weight. By default the column `weight`, else 1.
+        measure: What to count, such as `["count(*) as orders", "sum(total) as revenue"]`.
         where: An SQL condition that a row must meet, such as `"status = 200"`. Any column above
             can be computed in the same language, as in `weight="expr:price * quantity"`.
         time: The column with each row's time. By default `time`.
@@ -70,6 +78,7 @@ def count(
         several columns are joined by colons, and one total has the key "". With `window`, they
         are by `(key, start)`, where `start` is a datetime in UTC. If a window lacks rejected or
         deleted rows, the `cardinality` of its sketches is not `exact`, and has `left_out`.
+        With `measure`, an Arrow table as `Stream.table` gives it, by all of the key's dimensions.
 
     Raises:
         InputError: A column is not there, a file cannot be read, or every row was rejected.
@@ -80,8 +89,12 @@ def count(
     notes: list[str] = []
     options = Options(**select(settings, FileOptions), note=notes.append, keywords=True)
     loader = Loader(settings, options)
-    if (summary := _load(loader, data)) is None:
-        return {}
+    if measure is not None and not loader.requested.fields.measure:
+        raise ConfigError("measure is empty: give one such as 'count(*) as rows', or leave it out")
+    summary = _load(loader, data)
+    if summary.definitions and measure is None:
+        texts = summary.definitions.measure_texts
+        raise InputError(f"the saved sketches have measures: give measure={texts}")
     notes[:] = dict.fromkeys(notes)
     if more := len(notes[_MAX_NOTES:]):
         notes[_MAX_NOTES:] = [f"{more:,} more notes are not shown"]
@@ -90,19 +103,12 @@ def count(
         notes.append("\n".join(loader.report()))
     for text in [*notes, *describe_unlisted(summary)]:
         warnings.warn(text, stacklevel=2)
-    return _sketches(summary)
+    return pa.concat_tables(summary.table()) if summary.definitions else _sketches(summary)
 
 
-def _load(loader: Loader, data: Any) -> Summary | None:
-    """None for a frame with no rows, which is no error: a selection may well be empty."""
-    if (table := open_frame(data, loader.options)) is None:
-        return loader.load(_paths(data))
-    try:
-        return loader.load_frame(table)
-    except NoRows:
-        if loader.has_lost_rows:
-            raise
-        return None
+def _load(loader: Loader, data: Any) -> Summary:
+    table = open_frame(data, loader.options)
+    return loader.load(_paths(data)) if table is None else loader.load_frame(table)
 
 
 def _paths(data: Any) -> list[str]:

@@ -2,31 +2,42 @@
 
 import contextlib
 import dataclasses
+import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from datetime import UTC
 from operator import attrgetter
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.events import Rejection
 from gmstream.events.batch import Batch
+from gmstream.events.measures import CARDINALITY
 from gmstream.formats.files import open_source
 from gmstream.formats.files.folders import find_files
 from gmstream.formats.files.input_file import InputFile, NoRows, Options, open_input
 from gmstream.formats.files.source import Source
+from gmstream.offline.merging import (
+    check_definitions,
+    check_measures,
+    definitions_of,
+    describe_windows,
+    merge_panes,
+)
 from gmstream.offline.notes import WeightWatch
 from gmstream.offline.reading import Job
 from gmstream.offline.saved import MAGIC, read_saved
-from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Summary
+from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary, layout_of
+from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
+from gmstream.settings.measures import names_measure, parse_tops, parse_units
 from gmstream.settings.schema import FieldOptions, LineOptions, SummaryOptions
 from gmstream.settings.setting import select
 from gmstream.settings.stream import Settings, fixed_fields
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
-from gmstream.windows.left_out import Cause
+from gmstream.windows.left_out import Cause, LeftOut
 
 
 class Loader:
@@ -55,7 +66,20 @@ class Loader:
             raise ConfigError(f"{spell('hop')} is how often a window begins: {advice}")
         if "window_timezone" in self._given and "window" not in self._given:
             raise ConfigError(f"{spell('window_timezone')} is the zone of windows: {advice}")
-        self.requested = Settings.parse("files", self._given)
+        # These may name measures that only a saved file defines, and then wait for the first file.
+        self._top, self._unit = self._given.pop("top", None), given.get("unit")
+        early = {
+            setting: value
+            for setting, value in (("top", self._top), ("unit", self._unit))
+            if "measure" in self._given or not names_measure(value)
+        }
+        self.requested = Settings.parse("files", self._given | early)
+        self._definitions = self.requested.fields if self.requested.fields.measure else None
+        if self._definitions and not keep_times:
+            layout_of(self._definitions)
+        self._tops: dict[str, int] = {}
+        self._saved_runs: dict[str, Run] = {}
+        """A run that several files hold is here once, as it is in their counters."""
         self._summary: Summary | None = None
         self._job: Job | None = None
         self._weights = WeightWatch()
@@ -82,15 +106,24 @@ class Loader:
         return self._finish()
 
     def load_frame(self, source: Source) -> Summary:
-        self._add_events(source)
+        """A frame with no rows is no error: a selection may well be empty."""
+        try:
+            self._add_events(source)
+        except NoRows:
+            if self.has_lost_rows:
+                raise
         self._note_all_filtered()
         return self._finish()
 
     def _finish(self) -> Summary:
+        summary = self._summary
+        assert summary is not None
         if self._job:
             self._job.finish()
-        assert self._summary is not None
-        return self._summary
+            own = Run(summary.counts, LeftOut(summary.left_out.stored()))
+            summary.runs[uuid.uuid4().hex] = own
+        summary.add_runs(self._saved_runs)
+        return summary
 
     @property
     def has_lost_rows(self) -> bool:
@@ -130,7 +163,12 @@ class Loader:
                 self._add_events(rows)
 
     def _ensure_summary(
-        self, spec: WindowSpec | None, k: int, seed: int, fields: dict[str, Any]
+        self,
+        spec: WindowSpec | None,
+        k: int,
+        seed: int,
+        fields: dict[str, Any],
+        definitions: Fields | None,
     ) -> Summary:
         """The summary. The first call creates it from the flags and that file's settings."""
         if self._summary is None:
@@ -143,10 +181,17 @@ class Loader:
                 spec = ALL_TIME
             k = self.requested.k if "k" in self._given else k
             seed = self.requested.seed if "seed" in self._given else seed
+            counted = definitions or Fields()
+            self._tops = parse_tops(self._top, counted.measures)
+            panes = Panes(spec, k, seed, measures=counted.stored_measures.values())
+            for name, top in self._tops.items():
+                panes.measures[name].top = top
             self._summary = Summary(
-                Panes(spec, k, seed, top=self.requested.top),
+                panes,
                 fields,
                 estimator=self.requested.estimator,
+                definitions=definitions,
+                units=parse_units(self._unit, counted.measures),
             )
         return self._summary
 
@@ -156,13 +201,16 @@ class Loader:
         first: Rejection | None = None
         any_passed, any_skipped, values_seen = False, False, ""
         has_times = self._keep_times and (fields.time is not None or source.has("time"))
+        named = {name: value for name, value in fixed_fields(fields).items() if name != "measure"}
         summary = self._ensure_summary(
             requested.window_spec if has_times else None,
             requested.k,
             requested.seed,
-            fixed_fields(fields),
+            named,
+            self._definitions,
         )
-        self._merge_fields(summary, source.name, fixed_fields(fields))
+        check_definitions(source.name, self._definitions, summary.definitions)
+        self._merge_fields(summary, source.name, named)
         timed = summary.window_spec is not None or fields.time is not None
         zone = summary.window_spec.zone if summary.window_spec else None
         self._job = self._job or Job(Pipeline(fields, timed=timed, date_zone=zone), self.options)
@@ -214,7 +262,11 @@ class Loader:
 
     def _add_saved(self, name: str, saved: Summary) -> None:
         theirs, is_first = saved.panes, self._summary is None
-        summary = self._ensure_summary(saved.window_spec, theirs.k, theirs.seed, saved.fields)
+        definitions = self._with_given_formulas(name, saved.definitions)
+        summary = self._ensure_summary(
+            saved.window_spec, theirs.k, theirs.seed, saved.fields, definitions
+        )
+        check_definitions(name, definitions, summary.definitions)
         ours = summary.panes
         if (ours.k, ours.seed) != (theirs.k, theirs.seed):
             raise IncompatibleError(
@@ -222,42 +274,48 @@ class Loader:
                 f"k={ours.k} and seed={ours.seed}: count its events again with those"
             )
         self._check_windows(name, saved.window_spec, summary.window_spec)
-        self._merge_top(name, ours, theirs, is_first=is_first)
+        for measure in ours.measures:
+            self._merge_top(name, measure, ours, theirs.measures[measure].top, is_first=is_first)
         self._merge_fields(summary, name, saved.fields)
+        self._saved_runs = saved.runs | self._saved_runs
         if is_first and saved.window_spec == summary.window_spec:
-            self._summary = dataclasses.replace(saved, estimator=summary.estimator)
-            return
-        for pane, sketches in theirs.sketches.items():
-            target = _pane_for(name, pane, saved.window_spec, summary.window_spec)
-            for key, sketch in sketches.items():
-                ours.merge(target, key, sketch)
-        summary.counts.add(saved.counts.accepted, 0, saved.counts.rejected, saved.counts.filtered)
-        for cause, start_ms, end_ms, total in saved.left_out.kept():
-            summary.mark(cause, Pane(start_ms, end_ms), total)
+            for measure, panes in ours.measures.items():  # taken over, with no copy
+                panes.tiers[:] = theirs.measures[measure].tiers
+        else:
+            merge_panes(name, saved, summary)
 
-    def _merge_top(self, name: str, ours: Panes, theirs: Panes, *, is_first: bool) -> None:
+    def _with_given_formulas(self, name: str, saved: Fields | None) -> Fields | None:
+        """Formulas are computed when asked, so the setting may give others than the file's."""
+        if (given := self._definitions) is None:
+            return saved
+        theirs, ours = (definitions_of(side, formulas=False) for side in (saved, given))
+        check_measures(name, theirs, ours, others_have=f"{self.options.spell('measure')} gives")
+        return saved and msgspec.structs.replace(saved, measure=given.measure)
+
+    def _merge_top(
+        self, name: str, measure: str, panes: Panes, theirs: int, *, is_first: bool
+    ) -> None:
         """Without the flag, as many ids are kept by name as all the saved files have."""
-        top = self._given.get("top")
-        if top is not None and theirs.top < top:
+        ours, top = panes.measures[measure], self._tops.get(measure)
+        of, prefix = ("", "") if measure == CARDINALITY else (f" of {measure}", f"{measure}=")
+        if top is not None and theirs < top:
             raise IncompatibleError(
-                f"{name} has {theirs.top or 'no'} ids by name for each key: count its events "
-                f"again with --top {top}"
+                f"{name} has {theirs or 'no'} ids{of} by name for each key: count its events "
+                f"again with --top {prefix}{top}"
             )
-        if top is None and not is_first and theirs.top != ours.top:
+        if top is None and not is_first and theirs != ours.top:
             self.options.note(
-                f"{name} has {theirs.top} ids by name for each key, and the files before it have "
+                f"{name} has {theirs} ids{of} by name for each key, and the files before it have "
                 f"{ours.top}"
             )
-        ours.top = theirs.top = (
-            theirs.top if top is None and is_first else min(ours.top, theirs.top)
-        )
+        ours.top = theirs if top is None and is_first else min(ours.top, theirs)
 
     def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
         if self._keep_times and "window" not in self._given and theirs != ours:
             advice = "give a --window that both divide" if ours and theirs else "count one again"
             raise IncompatibleError(
-                f"{name} has {_describe_windows(theirs)}, and the files before it have "
-                f"{_describe_windows(ours)}: {advice}"
+                f"{name} has {describe_windows(theirs)}, and the files before it have "
+                f"{describe_windows(ours)}: {advice}"
             )
 
     def _merge_fields(self, summary: Summary, name: str, fields: dict[str, Any]) -> None:
@@ -312,26 +370,3 @@ class _FileMarker:
         extremes_ms = self._extremes_ms
         where = Pane(extremes_ms[0], extremes_ms[1] + 1) if extremes_ms else ANY_TIME
         self._summary.mark(Cause.REJECTED, where, self._undated)
-
-
-def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec | None) -> Pane:
-    """The pane of the summary that a saved pane goes into."""
-    if ours is None:
-        return ONLY_PANE
-    if theirs is not None and theirs.grid.length.divides(ours.grid.length):
-        if theirs.grid == ours.grid:
-            return pane
-        around = ours.grid.pane(pane.start_ms)
-        if pane.end_ms <= around.end_ms:
-            return around
-    raise IncompatibleError(
-        f"{name} has {_describe_windows(theirs)}, which cannot make "
-        f"{_describe_windows(ours)}: count its events again with that --window"
-    )
-
-
-def _describe_windows(spec: WindowSpec | None) -> str:
-    if spec is None:
-        return "no windows"
-    hop = f" every {spec.hop}" if spec.hop != spec.window else ""
-    return f"windows of {spec.window}{hop}" + ("" if spec.zone is UTC else f" in {spec.zone}")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gmstream.events.batch import Events
-from gmstream.events.measures import CARDINALITY
+from gmstream.events.measures import CARDINALITY, DISTINCT
 from gmstream.pipeline.details import show
 
 _WATCHED_EVENTS = 100_000
@@ -19,8 +19,10 @@ class WeightWatch:
         self._left = _WATCHED_EVENTS
 
     def describe(self, events: Events) -> str | None:
-        if (values := events.measures.get(CARDINALITY)) is None or values.ids is None:
+        if events.measures.keys() - {DISTINCT} != {CARDINALITY}:  # `measure` has a sum to offer
             return None
+        values = events.measures[CARDINALITY]
+        assert values.ids is not None
         some = slice(self._left)
         self._left = max(self._left - len(events), 0)
         order = np.lexsort((values.ids[some], events.key_index[some]))

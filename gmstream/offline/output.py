@@ -66,7 +66,7 @@ def write_csv(summary: Summary, out: TextIO) -> None:
 def write_table(summary: Summary, out: TextIO) -> None:
     labels = {key: printable(key) for key in summary.keys}
     if ALL_KEY in labels:
-        labels[ALL_KEY] = "(empty)" if summary.fields.get("key") or len(labels) > 1 else "(all)"
+        labels[ALL_KEY] = empty_label(summary)
     spec = summary.window_spec
     time_headings = ("start", "end") if spec else ()
     zone = _zone(summary)
@@ -95,6 +95,11 @@ def write_table(summary: Summary, out: TextIO) -> None:
 WRITERS = {"table": write_table, "json": write_json, "csv": write_csv}
 
 
+def empty_label(summary: Summary) -> str:
+    """What a terminal shows for a key, or a part of one, that is empty."""
+    return "(empty)" if summary.fields.get("key") or len(summary.keys) > 1 else "(all)"
+
+
 def describe_unlisted(summary: Summary) -> Iterator[str]:
     """A note of what is left out where there is no estimate to say so."""
     marks, spec = MarkIndex(summary.left_out.marks()), summary.panes.window_spec
@@ -112,19 +117,22 @@ def describe_unlisted(summary: Summary) -> Iterator[str]:
 
 def describe(summary: Summary) -> Iterator[str]:
     """The lines that `inspect` shows above the table."""
-    counts, panes = summary.counts, summary.panes
+    counts = summary.counts
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.rejected.items()))
     facts = {
         **{name: value for name, value in summary.describe().items() if value is not None},
         "keys": f"{len(summary.keys):,}",
-        "sketches": f"{len(panes):,}",
+        "sketches": f"{summary.sketch_count:,}",
         "accepted": f"{counts.accepted:,}",
         **({"filtered": f"{counts.filtered:,}"} if counts.filtered else {}),
         "rejected": reasons or "0",
     }
     width = max(12, *map(len, facts))
     for name, value in facts.items():
-        yield printable(f"{name:<{width}} {value}")
+        if name == "top" and summary.definitions:
+            value = " ".join(f"{measure}={top}" for measure, top in summary.tops.items())
+        for each in value if name == "measure" else [value]:
+            yield printable(f"{name:<{width}} {each}")
 
 
 def _interval(estimate: Estimate, left_out: Mapping[str, int]) -> str:

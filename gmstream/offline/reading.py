@@ -108,11 +108,7 @@ class Job:
         first = self._first = self._first or source
         for role in ("key", "weight"):
             had = role in self._seen
-            if (
-                getattr(self._fields, role) is None
-                and first is not source
-                and had != (role in seen)
-            ):
+            if role in self._fields.unnamed and first is not source and had != (role in seen):
                 with_it, without = (first, source) if had else (source, first)
                 raise InputError(
                     f"{with_it.name} has the field {role!r}, and {without.name} does not: count "
@@ -123,8 +119,10 @@ class Job:
     def finish(self) -> None:
         """Raises InputError for a named field that no row of any file has had."""
         for role, name in self._fields.named(timed=self.pipeline.timed) if self._first else ():
-            if self._first and name not in self._seen:
-                raise no_column(self._first, _noun(role), path_of(name) or name)
+            for field in self._fields.inputs(role, name):
+                if self._first and field not in self._seen:
+                    noun = _noun(self._fields, role, name)
+                    raise no_column(self._first, noun, path_of(field) or field)
 
 
 def parse_piece(source: Source, pipeline: Pipeline, piece: Any) -> Expanded:
@@ -134,7 +132,9 @@ def parse_piece(source: Source, pipeline: Pipeline, piece: Any) -> Expanded:
     return Expanded([it._replace(column=cache(it.column)) for it in tables], dropped)
 
 
-def _noun(role: str) -> str:
+def _noun(fields: Fields, role: str, name: str) -> str:
+    if measure := fields.measure_with(role, name):
+        return f"measure {measure!r}"
     return "condition" if role == "where" else role
 
 
@@ -157,19 +157,21 @@ def _check_columns(source: Source, fields: Fields, timed: bool) -> None:
     if fields.unnest and source.has_columns and not column_for(source, fields.unnest):
         raise no_column(source, "unnest", fields.unnest)
     for role, name in fields.names(timed=timed):
-        if role in ("key", "weight") and getattr(fields, role) is None:
+        if role != "time" and role in fields.unnamed:
             continue
+        noun = _noun(fields, role, name)
         for field in fields.inputs(role, name):
             if (path := path_of(field)) is None:
-                verb = "is" if field == name else "reads"
+                subject = noun if fields.measure_with(role, name) else role
+                verb = "is" if (subject, field) == (role, name) else "reads"
                 raise ConfigError(
-                    f"{role} {verb} {field!r}, which only a message has: name a column"
+                    f"{subject} {verb} {field!r}, which only a message has: name a column"
                 )
             if source.has_columns and not (fields.unnest or column_for(source, path)):
-                raise no_column(source, _noun(role), path)
+                raise no_column(source, noun, path)
     for name in source.names:
         role = normalise_name(name)
-        if role in ("key", "weight") and getattr(fields, role) is None and not source.has(role):
+        if role != "time" and role in fields.unnamed and not source.has(role):
             raise InputError(
                 f"{source.name} has {name!r}, and names in JSON must match exactly. Give "
                 f"{source.options.spell(role, name)} to use it, or "
@@ -194,7 +196,7 @@ def _open_conventions(pipeline: Pipeline, options: Options) -> list[Convention]:
 
     conventions: list[Convention] = []
     if fields.decimal is None:
-        conventions.append(DecimalMark(options, paths(numbers)))
+        conventions.append(DecimalMark(options, paths(numbers), signed=bool(fields.measure)))
     if fields.time_format is None and fields.time_unit is None:
         conventions.append(DateOrder(options, paths(times)))
     return conventions

@@ -33,10 +33,13 @@ def default_name(paths: Sequence[str]) -> str:
     return re.sub(r"[^A-Za-z0-9._]+", "-", stem).strip("-.")[:249] or "events"
 
 
-def as_stream(name: str, summary: Summary, unit: object = None) -> Stream:
+def as_stream(name: str, summary: Summary) -> Stream:
     panes = summary.panes
-    sketches = {"k": panes.k, "seed": panes.seed, "estimator": summary.estimator, "top": panes.top}
-    plain = Settings.parse(name, {**sketches, "key": summary.fields.get("key"), "unit": unit})
+    given = {"k": panes.k, "seed": panes.seed, "estimator": summary.estimator}
+    if defined := summary.definitions:
+        given |= {it: getattr(defined, it) for it in ("key", "id", "weight", "measure")}
+    plain = Settings.parse(name, {"key": summary.fields.get("key"), **given})
+    plain.tops, plain.units = summary.tops, summary.units
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
     tiers = [TierSpec(panes.window_spec.grid, plain.retention_ms)]
     members.update(window_spec=panes.window_spec, tiers=tiers, described=summary.describe())

@@ -1,15 +1,21 @@
 """The sketches of some files, and their estimates."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
+from gmstream.events.measures import CARDINALITY
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
+from gmstream.pipeline.fields import Fields
 from gmstream.query.choosing import PaneChoice
-from gmstream.query.groups import parts_of
+from gmstream.query.groups import Groups, parts_of
 from gmstream.query.merging import Merge
+from gmstream.query.ranges import Span
 from gmstream.query.selection import Counts, KeySet, Selection
 from gmstream.query.status import TopId
+from gmstream.query.table import Layout
 from gmstream.query.top import top_ids
 from gmstream.settings.stream import describe_estimator
 from gmstream.sketch import Estimate, Sketch
@@ -46,6 +52,13 @@ class WindowSketches(NamedTuple):
     left_out: dict[str, int]
 
 
+class Run(NamedTuple):
+    """What became of the rows that one command read."""
+
+    counts: Counts
+    left_out: LeftOut
+
+
 @dataclass
 class Summary:
     """All that was read from some files. `--save` writes one, and `serve` answers from one."""
@@ -57,6 +70,12 @@ class Summary:
     estimator: str = DEFAULT_ESTIMATOR
     """For its totals. It is not saved."""
     left_out: LeftOut = field(default_factory=LeftOut)
+    definitions: Fields | None = None
+    """The key and the measures, if the setting `measure` was used."""
+    runs: dict[str, Run] = field(default_factory=dict)
+    """What `counts` and `left_out` add up, by a random name for each."""
+    units: dict[str, str] = field(default_factory=dict)
+    """By measure. They are not saved."""
 
     @property
     def window_spec(self) -> WindowSpec | None:
@@ -66,9 +85,18 @@ class Summary:
     def keys(self) -> set[str]:
         return set().union(*self.panes.sketches.values())
 
+    @property
+    def tops(self) -> dict[str, int]:
+        return {name: it.top for name, it in self.panes.measures.items() if it.top}
+
+    @property
+    def sketch_count(self) -> int:
+        """Counters are included."""
+        return sum(tier.count() for tier in self.panes.all_tiers)
+
     def describe(self) -> dict[str, Any]:
         """The settings, as a user would write them."""
-        spec = self.window_spec
+        spec, defined = self.window_spec, self.definitions
         return {
             "k": self.panes.k,
             "seed": self.panes.seed,
@@ -76,7 +104,8 @@ class Summary:
             "pane": spec and str(spec.grid.length),
             **(spec.describe() if spec else {"window": None, "hop": None}),
             **describe_estimator(self.estimator),
-            **({"top": self.panes.top} if self.panes.top else {}),
+            **({"measure": defined.measure_texts} if defined else {}),
+            **({"top": self.tops if defined else self.panes.top} if self.tops else {}),
         }
 
     def mark(self, cause: Cause, where: Pane, count: int) -> None:
@@ -88,6 +117,22 @@ class Summary:
             where = Pane(grid.floor(where.start_ms), grid.ceil(where.end_ms))
         if count:
             self.left_out.add(cause, where, count)
+
+    def add_runs(self, runs: Mapping[str, Run]) -> None:
+        for name, run in runs.items():
+            self.runs[name] = run
+            self.counts = Counts.total([self.counts, run.counts])
+            for cause, start_ms, end_ms, total in run.left_out.kept():
+                self.mark(cause, Pane(start_ms, end_ms), total)
+
+    def table(self) -> Iterator[pa.Table]:
+        """A row for each key in each window with events, in at least one piece."""
+        assert self.definitions
+        layout, spans = layout_of(self.definitions, self.estimator), self._spans()
+        order = [(name, "ascending") for name in ("start", *layout.dimensions)]
+        by_start = {window.start_ms: span for window, span in spans.items()}
+        for _, groups in self._groups(list(spans) or [ONLY_PANE]):
+            yield layout.rows(groups, by_start.__getitem__).sort_by(order)
 
     def estimates(self) -> Iterator[WindowEstimate]:
         """The estimates of each window with events, oldest first, and heaviest key first."""
@@ -104,17 +149,9 @@ class Summary:
 
     def windows(self) -> Iterator[WindowSketches]:
         """Each window with events, oldest first."""
-        spec, marks = self.window_spec, MarkIndex(self.left_out.marks())
-        if spec is None:
-            (sketches,) = self._merge([ONLY_PANE])
-            yield WindowSketches(sketches, None, None, marks.between(*ANY_TIME))
-            return
-        tier = self.panes.first.tiers[0]
-        starts = {ms for it in tier.sketches for ms in spec.windows(it.middle_ms, it.middle_ms + 1)}
-        windows = [Pane(start_ms, spec.end(start_ms)) for start_ms in sorted(starts)]
-        for window, sketches in zip(windows, self._merge(windows), strict=True):
-            start_ms, end_ms = map(tier.nearest_bound, window)
-            yield WindowSketches(sketches, start_ms, end_ms, marks.between(start_ms, end_ms))
+        spans = self._spans()
+        for span, sketches in zip(spans.values(), self._merge(list(spans)), strict=True):
+            yield WindowSketches(sketches, span.start_ms, span.end_ms, span.left_out)
 
     def rejected_windows(self) -> list[int]:
         """The starts of the windows that have no events, but rejected rows with a time in them."""
@@ -127,20 +164,35 @@ class Summary:
             ms for ms in starts if not self.panes.first.tiers[0].between(ms, spec.end(ms))
         )
 
-    def _merge(self, windows: list[Pane]) -> Iterator[dict[str, Sketch]]:
-        """Each window's sketches by key."""
+    def _spans(self) -> dict[Pane, Span]:
+        """Each window with events, oldest first, and what it covers and lacks."""
+        spec, marks = self.window_spec, MarkIndex(self.left_out.marks())
+        if spec is None:
+            return {ONLY_PANE: Span(None, None, left_out=marks.between(*ANY_TIME))}
+        tier, spans = self.panes.first.tiers[0], {}
+        starts = {ms for it in tier.sketches for ms in spec.windows(it.middle_ms, it.middle_ms + 1)}
+        for window in (Pane(start_ms, spec.end(start_ms)) for start_ms in sorted(starts)):
+            start_ms, end_ms = map(tier.nearest_bound, window)
+            spans[window] = Span(start_ms, end_ms, left_out=marks.between(start_ms, end_ms))
+        return spans
+
+    def _groups(self, windows: list[Pane]) -> Iterator[tuple[Sequence[Pane], Groups]]:
+        """A few windows at a time, and every measure of each key in them."""
         panes = self.panes
-        size = max(_SKETCHES_AT_A_TIME * len(panes.sketches) // max(len(panes), 1), 1)
+        size = max(_SKETCHES_AT_A_TIME * len(panes.sketches) // max(self.sketch_count, 1), 1)
         for first in range(0, len(windows), size):
-            some = windows[first : first + size]
+            some, names = windows[first : first + size], tuple(panes.measures)
             bounds, parts = (some[0].start_ms, some[-1].end_ms), parts_of(some)
-            selection = Selection((KeySet(),), *bounds, ("cardinality",), by_key=True, ranges=parts)
-            chosen = PaneChoice(selection, panes.grids, ()).choose([panes.first.tiers])
-            merged = Merge({"cardinality": chosen}, selection, panes.k, panes.seed).run()
-            for batch, groups in merged.in_batches(some):
-                for own in (groups.starting_at(window.start_ms) for window in batch):
-                    keys = own.row_keys.to_pylist()
-                    yield dict(zip(keys, own.sketches("cardinality"), strict=True))
+            selection = Selection((KeySet(),), *bounds, names, by_key=True, ranges=parts)
+            choice = PaneChoice(selection, panes.grids, ())
+            chosen = {name: choice.choose([it.tiers]) for name, it in panes.measures.items()}
+            yield from Merge(chosen, selection, panes.k, panes.seed).run().in_batches(some)
+
+    def _merge(self, windows: list[Pane]) -> Iterator[dict[str, Sketch]]:
+        """Each window's sketches of `cardinality`, by key."""
+        for batch, groups in self._groups(windows):
+            for own in (groups.starting_at(window.start_ms) for window in batch):
+                yield dict(zip(own.row_keys.to_pylist(), own.sketches(CARDINALITY), strict=True))
 
     def _ranked(
         self, window: WindowSketches, before: Mapping[str, Sketch] | None
@@ -154,3 +206,8 @@ class Summary:
             ids = top_ids(sketch, limit, total.value, earlier)
             rows.append(WindowEstimate(key, start_ms, end_ms, total, ids, left_out))
         return sorted(rows, key=lambda row: (-row.estimate.value, row.key))
+
+
+def layout_of(fields: Fields, estimator: str = DEFAULT_ESTIMATOR) -> Layout:
+    """Raises QueryError if a dimension has the name of another column."""
+    return Layout(fields.dimensions, list(fields.measures.values()), 0.95, estimator)

@@ -82,6 +82,10 @@ def failed(role: str, name: str, computed: "Computed", places: NDArray[np.intp])
     return list(sentences)
 
 
+def in_measure(name: str, sentence: str) -> str:
+    return f"In the measure {name!r}, {sentence[0].lower()}{sentence[1:]}"
+
+
 def seen(name: str, column: Column) -> str | None:
     """A few of the values that a field has in a batch's first events. None if they all lack it."""
     sample = column.take(all_rows(min(len(column), _SAMPLED_EVENTS)))
@@ -102,6 +106,7 @@ def listed(names: Sequence[str]) -> str:
 def _subject(role: str, name: str) -> str:
     if role == "where":
         return f"The condition {show(name)}"
+    role = "summed" if role == "value" else role
     if name.startswith(EXPRESSION):
         return f"The {role} expression {show(name.removeprefix(EXPRESSION))}"
     return f"The {role} field {name!r}"
@@ -128,9 +133,10 @@ def _expected(role: str, fields: Fields) -> str:
             "which is not a time in the years 1 to 9999. Another layout needs time_format, "
             "and a zone's name a timezone that uses it at that time. " + GIVE_A_YEAR
         )
-    if role == "weight":
+    if role in ("weight", "value"):
+        sign = ", positive or negative" * (role == "value")
         advice = "" if fields.decimal else ". For numbers with commas, set decimal"
-        return f"which is not 0 or a number from 1e-100 to 1e100{advice}"
+        return f"which is not 0 or a number from 1e-100 to 1e100{sign}{advice}"
     return "which is not UTF-8 text or a whole number. A float has lost digits from 2^53 on"
 
 
@@ -138,7 +144,7 @@ def _advice(role: str, name: str) -> str:
     """For the kinds of field whose bytes need a setting to be read."""
     if is_metadata(INTEGER + name):
         return f". If it is a big-endian integer, name it {INTEGER}{name}"
-    if role == "weight" and not {PAYLOAD, "after"}.isdisjoint(name.split(".")[:-1]):
+    if role in ("weight", "value") and not {PAYLOAD, "after"}.isdisjoint(name.split(".")[:-1]):
         return (
             ". A decimal from Kafka Connect needs its schema: set "
             "value.converter.schemas.enable=true, or Debezium's decimal.handling.mode=string"

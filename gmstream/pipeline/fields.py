@@ -126,15 +126,31 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         """All but the formulas."""
         return {name: it for name, it in self.measures.items() if it.formula is None}
 
+    @property
+    def measure_texts(self) -> list[str]:
+        """The setting `measure`, in one spelling."""
+        return [f"{it.definition} as {it.name}" for it in self.measures.values() if it.definition]
+
+    @property
+    def unnamed(self) -> list[str]:
+        """The settings that are left out, and so read the field of their own name, if any."""
+        settings = ("key", "weight", "time") if CARDINALITY in self.measures else ("key", "time")
+        return [setting for setting in settings if getattr(self, setting) is None]
+
+    def measure_with(self, setting: str, name: str) -> str | None:
+        """The measure whose definition has one of `names`. None if a setting has it."""
+        if setting == "where" and name == self.where:
+            return None
+        for measure in self.stored_measures.values():
+            if (setting, name) in _arguments(measure):
+                return measure.name if measure.definition else None
+        return None
+
     def names(self, *, timed: bool = True) -> Iterator[tuple[str, str]]:
         """Each field or expression to read, with its setting. The unnamed defaults are included."""
         yield from (("key", name) for name in self.key_names)
         for measure in self.stored_measures.values():
-            yield from (("id", name) for name in measure.id)
-            if isinstance(measure.value, str) and measure.value != ID_LENGTH:
-                yield "value" if measure.definition else "weight", measure.value
-            if measure.condition is not None:
-                yield "where", measure.condition
+            yield from _arguments(measure)
         if timed:
             yield from (("time", name) for name in self.time_names)
         if self.where is not None:
@@ -178,14 +194,14 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         return list(dict.fromkeys(inputs))
 
     def named(self, *, timed: bool = True) -> Iterator[tuple[str, str]]:
-        """Each field that the user has named, or that has no default, with its setting."""
-        for setting, name in self.names(timed=timed):
-            if setting not in ("key", "weight", "time") or getattr(self, setting) is not None:
-                yield from ((setting, field) for field in self.inputs(setting, name))
+        """Those of `names` that the user has given, or that have no default."""
+        unnamed = self.unnamed
+        return (named for named in self.names(timed=timed) if named[0] not in unnamed)
 
     def unseen(self, seen: Collection[str]) -> tuple[str, ...]:
         """The named fields that are not among those seen. Nothing, until some field is seen."""
-        return tuple(dict.fromkeys(name for _, name in self.named() if seen and name not in seen))
+        inputs = (field for named in self.named() for field in self.inputs(*named))
+        return tuple(dict.fromkeys(field for field in inputs if seen and field not in seen))
 
     def paths(self) -> list[str]:
         """Those of them that are in the events."""
@@ -256,7 +272,8 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         if self.where is not None and self.format == "sketch":
             raise ConfigError("where needs each event's fields, which format = 'sketch' lacks.")
         for setting, name in self.names():
-            if not self.inputs(setting, name) and setting in ("id", "where"):
+            is_constant = not self.inputs(setting, name)
+            if is_constant and setting in ("id", "where") and not self.measure_with(setting, name):
                 raise ConfigError(
                     f"{setting} is {name!r:.100}, which reads no field and so is the same for "
                     "every event. Write a field's name bare or in double quotes."
@@ -298,6 +315,14 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             usable = False
         if not usable or url.query or url.fragment:
             raise ConfigError("schema_registry is not a URL such as http://localhost:8081.")
+
+
+def _arguments(measure: Measure) -> Iterator[tuple[str, str]]:
+    yield from (("id", name) for name in measure.id)
+    if isinstance(measure.value, str) and measure.value != ID_LENGTH:
+        yield "value" if measure.definition else "weight", measure.value
+    if measure.condition is not None:
+        yield "where", measure.condition
 
 
 def _several(value: str | tuple[str, ...] | None, default: tuple[str, ...]) -> tuple[str, ...]:

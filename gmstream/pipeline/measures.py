@@ -13,13 +13,14 @@ from typing import Any
 from sqlglot import exp
 
 from gmstream.errors import ConfigError
-from gmstream.events.limits import MAX_EXPRESSION_DEPTH, MAX_MEASURES
+from gmstream.events.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, MAX_MEASURES
 from gmstream.events.measures import CARDINALITY, DISTINCT, Formula, Measure, Operation
 from gmstream.pipeline.expressions.conversions import Type
 from gmstream.pipeline.expressions.expression import check_text, placing_mistakes
 from gmstream.pipeline.expressions.nodes import Field
+from gmstream.pipeline.expressions.numbers import MAX_NUMBER
 from gmstream.pipeline.expressions.parser import GRAMMAR, WORD, Mistake, parse_sql, parse_tree
-from gmstream.pipeline.names import EXPRESSION
+from gmstream.pipeline.names import EXPRESSION, ID_LENGTH
 
 Words = list[re.Match[str]]
 
@@ -51,14 +52,22 @@ def parse_measures(
             if (aggregate := _aggregate(name, words)) is None:
                 formulas.append((text, name, words))
             else:
-                measures[name] = aggregate
+                measures[name] = _check_length(aggregate)
     for text, name, words in formulas:  # which may use any aggregate, and earlier formulas
         with placing_mistakes("measure", text):
             formula = _formula(parse_sql(words), words, measures)
             measures[name] = Measure(name, _spelling(words), formula=formula)
             if not measures[name].parts:
                 raise Mistake(0, "This uses no measure. Write an aggregate such as count(*)")
+            _check_length(measures[name])
     return {name: measures[name] for name in names}
+
+
+def _check_length(measure: Measure) -> Measure:
+    """Its one spelling is what is stored and read back, and it may have more spaces."""
+    if len(f"{measure.definition} as {measure.name}") > MAX_EXPRESSION_LENGTH:
+        raise Mistake(0, f"With spaces, it is longer than {MAX_EXPRESSION_LENGTH:,} characters")
+    return measure
 
 
 def _split_name(words: Words, taken: Sequence[str], dimensions: Sequence[str]) -> tuple[str, Words]:
@@ -93,7 +102,7 @@ def _aggregate(name: str, words: Words) -> Measure | None:
         (filtering, *others), rest = _in_parentheses(rest[1:])
         if others or len(filtering) < 2:
             raise Mistake(filtering[0].end(), "One condition is expected")
-        _parsed(filtering[1:], Type.BOOLEAN)
+        _parsed(filtering[1:], Type.BOOLEAN, reads_field=True)
         condition = _spelling(filtering[1:])
     if rest:
         raise Mistake(
@@ -101,9 +110,11 @@ def _aggregate(name: str, words: Words) -> Measure | None:
             "An aggregate stands alone, or with filter (where ...). To compute with it, name it "
             "and use that name in another measure",
         )
-    measure = Measure(name, _spelling(words), condition=condition)
     is_distinct = bool(arguments[0]) and arguments[0][0][0].lower() == "distinct"
     arguments[0] = arguments[0][is_distinct:]
+    listed = "distinct " * is_distinct + ", ".join(map(_spelling, arguments))
+    definition = f"{function}({listed})" + (f" filter (where {condition})" if condition else "")
+    measure = Measure(name, definition, condition=condition)
     if all(arguments):
         match function, is_distinct, arguments:
             case "count", False, [[word]] if word[0] == "*":
@@ -112,6 +123,7 @@ def _aggregate(name: str, words: Words) -> Measure | None:
                 _parsed(value, Type.TEXT)
                 present = f"({_spelling(value)}) is not null"
                 both = f"({condition}) and {present}" if condition else present
+                _check_spelt(both, Type.BOOLEAN, value[0].start())
                 return replace(measure, condition=both)
             case "count", True, ids:
                 return replace(measure, id=_ids(ids))
@@ -151,16 +163,26 @@ def _parsed(words: Words, wanted: Type, *, reads_field: bool = False) -> str:
         raise Mistake(start + mistake.start, str(mistake)) from None
     if reads_field and not tree.fields:
         raise Mistake(start, "This reads no field. Write a field's name bare or in double quotes")
-    is_field = isinstance(tree.root, Field) and not tree.root.name.startswith(EXPRESSION)
-    return next(iter(tree.fields)) if is_field else EXPRESSION + _spelling(words)
+    if isinstance(tree.root, Field) and not tree.root.name.startswith((EXPRESSION, ID_LENGTH)):
+        return tree.root.name
+    return EXPRESSION + _spelling(words)
+
+
+def _check_spelt(text: str, wanted: Type, start: int) -> None:
+    """SQL that is built from an argument may pass a limit that the argument did not."""
+    try:
+        check_text(text)
+        parse_tree(text, wanted, named=False)
+    except Mistake as mistake:
+        raise Mistake(start, str(mistake)) from None
 
 
 def _formula(tree: Any, words: Words, known: Mapping[str, Measure], depth: int = 0) -> Formula:
     def of(branch: Any) -> Formula:
         return _formula(branch, words, known, depth + 1)
 
-    named = next(tree.find_all(exp.Identifier, bfs=False), None)
-    word = words[int(named.this)] if named else words[0]
+    lines = [part.meta["line"] for part in tree.walk() if "line" in part.meta]
+    word = words[min(lines, default=1) - 1]
     if depth > MAX_EXPRESSION_DEPTH:
         raise Mistake(word.start(), f"This is nested beyond {MAX_EXPRESSION_DEPTH} operators")
     if type(tree) in _OPERATORS:
@@ -173,6 +195,8 @@ def _formula(tree: Any, words: Words, known: Mapping[str, Measure], depth: int =
     if isinstance(tree, exp.Neg):
         return Operation("-", 0.0, of(tree.this))
     if isinstance(tree, exp.Literal) and not tree.is_string:
+        if float(tree.this) > MAX_NUMBER:
+            raise Mistake(word.start(), f"This number is over the limit of {MAX_NUMBER:g}")
         return float(tree.this)
     if not isinstance(tree, exp.Column):
         raise Mistake(word.start(), "A formula has only measures, numbers, + - * / and parentheses")
@@ -188,12 +212,12 @@ def _terms(formula: Formula) -> int:
 
 def _spelling(words: Words) -> str:
     """The same whatever the spaces and the case of keywords, so that definitions compare equal."""
-    text, is_attached = "", True
+    text, is_attached, before = "", True, ""
     for word in words:
         bare = word[0].lower()
-        is_keyword = bare in GRAMMAR or bare in ("distinct", "where", "filter")
+        is_keyword = bare in GRAMMAR or before == "as"  # a type follows that
         is_call = word["call"] is not None and not is_keyword
         text += "" if is_attached or bare in (")", ",") else " "
         text += bare if is_keyword or is_call else word[0]
-        is_attached = is_call or bare == "("
+        is_attached, before = is_call or bare == "(", bare
     return text

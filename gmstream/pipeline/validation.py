@@ -1,6 +1,7 @@
 """Filters, accepts or rejects each event on its own: by `where`, then id, key, weight and time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import tzinfo
 from functools import cache, partial, reduce
@@ -42,6 +43,11 @@ if TYPE_CHECKING:
 
 _MAX_SHOWN_FIELDS = 8
 _MAX_LISTED_EVENTS = 20
+_ANY_EVENT = ""
+
+
+_User = tuple[Measure, NDArray[np.bool_] | None]
+"""A measure that reads an argument, and the events in which it does. None for all of them."""
 
 
 class _Input(NamedTuple):
@@ -103,7 +109,11 @@ class Validation:
 
     def run(self) -> Batch:
         rows, filtered = self._table.rows, self._filter()
-        ids = {it.id: self._ids(it.id) for it in self._measures if it.id}
+        ids = {
+            names: self._ids(names)
+            for names in dict.fromkeys(it.id for it in self._measures)
+            if names
+        }
         keys = self._keys()
         weights = {it.name: self._weights(it, ids.get(it.id)) for it in self._measures}
         times, errors = self._times() if self._timed else ReadResult.failed(self._size, np.int64)
@@ -117,6 +127,8 @@ class Validation:
         events = Events(texts, index, times[keep], rows[keep], measures)
         names = self._fields.field_names(timed=self._timed)
         seen = frozenset(name for name in names if not self.field(name).is_absent)
+        if self._fields.measure:  # count(*) reads no field, and a misspelt one must still show.
+            seen |= {_ANY_EVENT}
         batch = Batch(events, self._rejections(times, errors), seen=seen)
         if not len(filtered):
             return batch
@@ -185,15 +197,17 @@ class Validation:
             return None
         computed = self._compute("where", condition)
         assert computed is not None
-        self._reject("where", _Input(condition, Column.absent(0), (), computed), computed.errors)
+        with self._blaming(next(it for it in self._measures if it.condition == condition)):
+            self._reject(
+                "where", _Input(condition, Column.absent(0), (), computed), computed.errors
+            )
         return computed.is_true
 
     def _ids(self, names: tuple[str, ...]) -> _Ids:
-        passing = [self._passing(it.condition) for it in self._measures if it.id == names]
-        used = None if any(it is None for it in passing) else np.any(np.array(passing), axis=0)
-        given = self._joined("id", names, used)
+        users = [(it, self._passing(it.condition)) for it in self._measures if it.id == names]
+        given = self._joined("id", names, users)
         codes, errors = given.read(read_ids, np.uint64)
-        self._reject_used("id", given, errors, used)
+        self._reject_used("id", given, errors, users)
         return _Ids(given, codes, errors != 0 if errors.any() else None)
 
     def _weights(self, measure: Measure, ids: _Ids | None) -> NDArray[np.float64]:
@@ -214,7 +228,7 @@ class Validation:
                     weights, errors = np.where(is_absent, 1, weights), errors * ~is_absent
                 if ids:  # Only a sum may have negative terms.
                     errors = np.where((errors == 0) & (weights < 0), ErrorCode.BAD, errors)
-                self._reject_used("weight" if ids else role, given, errors, used)
+                self._reject_used("weight" if ids else role, given, errors, [(measure, used)])
                 weights = np.where(errors, 0, weights)
         return weights if used is None else np.where(used, weights, 0)
 
@@ -224,19 +238,32 @@ class Validation:
         return given, given.read(reader, np.float64)
 
     def _reject_used(
-        self, role: str, given: _Input, errors: NDArray[Any], used: NDArray[np.bool_] | None
+        self, role: str, given: _Input, errors: NDArray[Any], users: Sequence[_User]
     ) -> None:
         if not errors.any():
             return
-        errors = errors if used is None else errors * used
-        if self._fields.measure and role != "time":
-            is_null = errors == ErrorCode.EMPTY
-            if given.computed:
-                self._reject_absent_inputs(
-                    role, given.name, np.flatnonzero(is_null & self._accepted)
-                )
-            errors = errors * ~is_null
-        self._reject(role, given, errors)
+        if not (self._fields.measure and users):
+            self._reject(role, given, errors)
+            return
+        for measure, used in users:
+            own = errors if used is None else errors * used
+            is_null = own == ErrorCode.EMPTY
+            with self._blaming(measure):
+                if given.computed:
+                    places = np.flatnonzero(is_null & self._accepted)
+                    self._reject_absent_inputs(role, given.name, places)
+                self._reject(role, given, own * ~is_null)
+
+    @contextmanager
+    def _blaming(self, measure: Measure) -> Iterator[None]:
+        """Name a measure in the sentences of the events that are rejected meanwhile."""
+        first = len(self._failures)
+        yield
+        if measure.definition:
+            named = cache(partial(details.in_measure, measure.name))
+            self._failures[first:] = [
+                it._replace(sentences=map(named, it.sentences)) for it in self._failures[first:]
+            ]
 
     def _times(self) -> ReadResult:
         fields = self._fields
@@ -272,9 +299,7 @@ class Validation:
             self._fields.markers,
         )
 
-    def _joined(
-        self, role: str, names: tuple[str, ...], used: NDArray[np.bool_] | None = None
-    ) -> _Input:
+    def _joined(self, role: str, names: tuple[str, ...], users: Sequence[_User] = ()) -> _Input:
         """An id's parts joined by colons, or a time's by spaces. It is null where one is bad."""
         if len(names) == 1:
             return self._find(role, names[0])
@@ -285,7 +310,7 @@ class Validation:
             texts, errors = read_texts(part.column, part.markers, id_text if is_id else spell)
             if is_id and len(rounded := are_rounded(texts.entries)):
                 errors[np.isin(texts.index, rounded) & (errors == 0)] = ErrorCode.AMBIGUOUS
-            self._reject_used(role, part, errors, used)
+            self._reject_used(role, part, errors, users)
             parts.append(texts.map(escape_colons) if is_id else texts)
             bad |= errors != ErrorCode.NONE
         separator = ":" if is_id else " "
@@ -295,7 +320,7 @@ class Validation:
         buffers = [pa.array(~bad).buffers()[1], *joined.buffers()[1:]]  # nulls with no copy
         column = Column.of(pa.Array.from_buffers(joined.type, len(joined), buffers))
         whole = _Input(separator.join(names), column)
-        self._reject_used(role, whole, too_long * np.uint8(ErrorCode.TOO_LONG), used)
+        self._reject_used(role, whole, too_long * np.uint8(ErrorCode.TOO_LONG), users)
         return whole
 
     def _reject(self, role: str, given: _Input, errors: NDArray[Any]) -> None:

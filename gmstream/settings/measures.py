@@ -38,6 +38,11 @@ def parse_units(value: object, measures: Mapping[str, Measure]) -> dict[str, str
     return units
 
 
+def names_measure(value: object) -> bool:
+    """Whether the flags for `top` or `unit` include one such as `sent=bytes`."""
+    return isinstance(value, tuple) and any("=" in text for text in value)
+
+
 def weighted_names(measures: Iterable[Measure]) -> list[str]:
     """The measures that can have heaviest ids."""
     return [

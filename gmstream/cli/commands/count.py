@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from gmstream.cli import files
+from gmstream.cli.logs import note
 from gmstream.cli.options import FILE, setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.cli.startup import quick_imports
@@ -20,6 +21,8 @@ from gmstream.settings.schema import CountOptions, SummaryOptions
 def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any) -> None:
     """Print the total weight of the distinct ids of each key in some files.
 
+    With --measure, print a table of counts, sums and distinct counts instead.
+
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet, a log or saved sketches, plain or
     compressed with gzip or zstd, or a folder of those. - is standard input.
     """
@@ -33,3 +36,5 @@ def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any
         with interruptible():
             save(summary, target)
     files.print_summary(summary, output)
+    if summary.definitions and given["top"] and not target:
+        note("the table has no ids by name: give --top to `gmstream serve`, and ask it for them")

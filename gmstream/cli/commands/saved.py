@@ -23,7 +23,7 @@ def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
     summary = files.load(paths, given, keep_times=True, only_saved=True)
     with interruptible():
         save(summary, target)
-    click.echo(f"Saved {len(summary.panes):,} sketches to {target}.", err=True)
+    click.echo(f"Saved {summary.sketch_count:,} sketches to {target}.", err=True)
 
 
 @click.command(short_help="Show what a file of saved sketches holds.")

@@ -31,7 +31,7 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
 
     configure_logging()
     name = check_name(server.default_name(paths) if name is None else name, "name")
-    unit, flags = given["unit"], check(ServerOptions, given)
+    flags = check(ServerOptions, given)
     host, port = flags["host"], flags["port"]
     access = Access(read_token(flags["token_file"]), flags["insecure"])
     access.check_bind(host)
@@ -42,4 +42,4 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
     def ready(url: str) -> None:
         click.echo(f"Serving the stream {name} at {url} until Ctrl-C.")
 
-    asyncio.run(server.serve(server.as_stream(name, summary, unit), access, host, port, ready))
+    asyncio.run(server.serve(server.as_stream(name, summary), access, host, port, ready))

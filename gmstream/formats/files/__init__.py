@@ -28,7 +28,7 @@ def open_source(
     partition = partition_of(file.path)
     if file.folder is None:
         # A file given by name may lie below `key=1` by chance, so that is not a default key.
-        unnamed = {role for role in ("key", "weight", "time") if getattr(fields, role) is None}
+        unnamed = fields.unnamed
         partition = {n: v for n, v in partition.items() if normalise_name(n) not in unnamed}
     with contextlib.ExitStack() as stack:
         if wanted is None:  # A column's name may be only the beginning of a path.

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from gmstream.errors import InputError
 from gmstream.events.batch import Reason, Rejection
 from gmstream.events.limits import MAX_MESSAGE_EVENTS, MAX_TEXT_COLUMNS, MAX_TEXT_SEPARATORS
+from gmstream.events.measures import CARDINALITY
 from gmstream.formats.errors import InvalidMessage, check_limit
 from gmstream.formats.text.delimited import Delimited
 from gmstream.formats.text.detection import (
@@ -57,6 +58,9 @@ class TextReader:
         self._paths = fields.paths()
         inputs = (field for name in fields.id_names for field in fields.inputs("id", name))
         self._id_paths = [path for path in map(path_of, inputs) if path in self._paths]
+        if CARDINALITY not in fields.measures:  # Any other named field must be in a header too.
+            inputs = (field for named in fields.named() for field in fields.inputs(*named))
+            self._id_paths = list(filter(None, map(path_of, inputs)))[:1]
         self._id_paths = [fields.unnest] if fields.unnest else self._id_paths
         self._wanted = wanted
         self._describes_lines = bool(fields.columns or fields.pattern)

@@ -17,6 +17,8 @@ from gmstream.pipeline.table import Table
 from gmstream.terminal import number
 from gmstream.windows import format_time
 
+NOTHING = "-"
+"""Stands for a measure that an event leaves alone."""
 _MAX_SHOWN_FIELDS = 8
 
 
@@ -30,8 +32,8 @@ class Verdict(IntEnum):
 class Event(NamedTuple):
     time_ms: int | None
     key: str
-    id: str
-    weight: str
+    cells: dict[str, str]
+    """By heading: its id and weight, or what it gives each measure."""
     defaults: tuple[str, ...] = ()
     """Which of key, weight and time took its default, as no field gave it."""
 
@@ -92,16 +94,14 @@ class Trace:
         time_ms = int(events.times_ms[at])
         if self.verdicts[index] == Verdict.FILTERED:
             return Outcome.too_early(place, time_ms)
-        unnamed = ("key", "weight", "time") if self._timed else ("key", "weight")
         event = Event(
             time_ms if self._timed else None,
             self._keys[events.key_index[at]],
-            self._ids[at].decode(errors="backslashreplace"),
-            number(events.measures["cardinality"].weights[at], exact=True),
+            self._cells(at),
             tuple(
                 setting
-                for setting in unnamed
-                if getattr(self._fields, setting) is None and self._value(setting, index) is ABSENT
+                for setting in self._fields.unnamed
+                if (self._timed or setting != "time") and self._value(setting, index) is ABSENT
             ),
         )
         return Outcome(place, Verdict.ACCEPTED, event)
@@ -111,12 +111,27 @@ class Trace:
         return list(self.batch.events.keys)
 
     @cached_property
-    def _ids(self) -> list[bytes]:
-        id_texts = self.batch.events.measures["cardinality"].id_texts
-        assert id_texts is not None
-        texts, index = id_texts()
-        encoded = texts.encoded()
-        return [encoded[place] for place in index.tolist()]
+    def _ids(self) -> dict[str, list[bytes]]:
+        """Each event's id, for each measure that has ids."""
+        ids = {}
+        for name, values in self.batch.events.measures.items():
+            if values.id_texts:
+                texts, index = values.id_texts()
+                ids[name] = list(map(texts.encoded().__getitem__, index.tolist()))
+        return ids
+
+    def _cells(self, at: int) -> dict[str, str]:
+        cells = {}
+        for name, measure in self._fields.stored_measures.items():
+            weight = self.batch.events.measures[name].weights[at]
+            shown = number(weight, exact=True)
+            if measure.is_sketch:
+                id_text = self._ids[name][at].decode(errors="backslashreplace")
+                if not self._fields.measure:
+                    return {"id": id_text, "weight": shown}
+                shown = id_text if measure.is_count else f"{id_text} ({shown})"
+            cells[name] = shown if weight else NOTHING
+        return cells
 
     def _value(self, name: str, index: int) -> object:
         return values_in(self._validation.field(name), index, index + 1)[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from gmstream.errors import GmstreamError
 from gmstream.events.batch import Batch
 from gmstream.offline.notes import WeightWatch
-from gmstream.offline.preview.outcomes import Outcome, Verdict
+from gmstream.offline.preview.outcomes import NOTHING, Outcome, Verdict
 from gmstream.offline.preview.survey import FoundField, Survey
 from gmstream.pipeline.changes import CHANGES_NOTE
 from gmstream.pipeline.details import listed
@@ -109,6 +109,10 @@ class Preview:
         has_keys = self.fields.key is not None or defaults["key"] < len(events)
         if has_keys and self.fields.dimensions and self.fields.format != "sketch":
             yield f"Dimensions: {', '.join(self.fields.dimensions)}."
+        if self.fields.measure and any(NOTHING in event.cells.values() for event in events):
+            yield f"{NOTHING} leaves a measure alone: by its filter, a null or a 0."
+        if formulas := [name for name, it in self.fields.measures.items() if it.formula]:
+            yield f"Computed when asked: {', '.join(formulas)}."
         for setting, default in _DEFAULTS.items():
             if count := defaults[setting]:
                 some = "" if count == len(events) else f" for {count} of {len(events)} events"
@@ -141,7 +145,7 @@ def _outcome_lines(outcomes: Sequence[Outcome], unit: str) -> Iterator[str]:
     """An outcome with no event has its reason in the place of the event's cells."""
     events = [each.event for each in outcomes if each.event]
     timed = any(event.time_ms is not None for event in events)
-    names = [*["time"] * timed, "key", "id", "weight"] if events else ["why"]
+    names = [*["time"] * timed, "key", *events[0].cells] if events else ["why"]
     rows = [[unit, "outcome", *names]]
     measured = list(rows)
     for place, verdict, event, detail in outcomes:
@@ -154,14 +158,15 @@ def _outcome_lines(outcomes: Sequence[Outcome], unit: str) -> Iterator[str]:
                 else "(all)"
                 if "key" in event.defaults
                 else "(empty)",
-                _cell(event.id),
-                event.weight,
+                *map(_cell, event.cells.values()),
             ]
         measured.append(row + [""] * len(names) * (not event))
         rows.append(row if event else [*row, printable(detail), *[""] * (len(names) - 1)])
     if outcomes:
         widths = list(map(column_width, zip(*measured, strict=True)))
-        yield from table(rows, right=[len(widths) - 1] if events else [], widths=widths)
+        yield from table(
+            rows, right=[len(widths) - 1] * (names[-2:] == ["id", "weight"]), widths=widths
+        )
 
 
 def _cell(text: str) -> str:

@@ -241,7 +241,7 @@ def _sketch_outcomes(group: _Group, settings: Settings) -> Iterator[Outcome]:
         else:
             weight = sketch.cardinality()
             shown = "about " * (not weight.exact) + number(weight.value, weight.exact)
-            event = Event(time_ms, key, "(a sketch)", shown)
+            event = Event(time_ms, key, {"id": "(a sketch)", "weight": shown})
             outcomes[row] = Outcome(group.place(row), Verdict.ACCEPTED, event)
     for row in range(len(group.messages)):
         skipped = Outcome(group.place(row), Verdict.SKIPPED, detail="it holds no sketch to merge")
