@@ -140,7 +140,7 @@ class DecimalMark(Convention):
 
     setting = "decimal"
     choices = (".", ",")
-    pattern = r"^[\d\s.,'+\-eE\x{a0}\x{202f}\x{2019}\p{Sc}]+$"
+    pattern = r"^[\d\s.,'+\-()eE\x{a0}\x{2212}\x{202f}\x{2019}\p{Sc}]+$"
 
     def is_usual(self, source: Source) -> bool:
         return not self.needed and source.usual_decimal == "."

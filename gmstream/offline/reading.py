@@ -18,6 +18,7 @@ from gmstream.formats.files.source import Source, no_column
 from gmstream.formats.text.format import normalise_name
 from gmstream.offline.conventions import Convention, DateOrder, DecimalMark
 from gmstream.pipeline.changes import CHANGES_NOTE
+from gmstream.pipeline.details import listed
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import path_of
 from gmstream.pipeline.pipeline import Pipeline
@@ -66,6 +67,8 @@ class Job:
         Pieces that can be read in two ways wait on disk, until a later row settles the matter.
         """
         _check_columns(source, self._fields, self.pipeline.timed)
+        if self._fields.measure and not _columns(source, self.pipeline):
+            check_header(source)
         parse = partial(parse_piece, source, self.pipeline)
 
         def settings() -> Fields:
@@ -151,6 +154,15 @@ def column_for(source: Source, path: str) -> str | None:
             is_struct = rest and any(each.startswith(f"{name}.") for each in source.names)
             return None if is_struct else name
     return None
+
+
+def check_header(source: Source) -> None:
+    """Where no column is named, only its cells can show that a header is really a row."""
+    if source.has_header and any(name[:1].isdigit() for name in source.names):
+        raise InputError(
+            f"{source.name}: {listed(source.names)} may be a header or a row. Name the columns "
+            f"with {source.options.spell('columns')}, and a row that repeats them is skipped"
+        )
 
 
 def _check_columns(source: Source, fields: Fields, timed: bool) -> None:

@@ -17,6 +17,7 @@ from gmstream.formats.files.input_file import NoRows, Options, open_input, print
 from gmstream.formats.files.source import Source
 from gmstream.formats.text.format import normalise_name
 from gmstream.offline.conventions import Convention, DateOrder, DecimalMark
+from gmstream.offline.reading import check_header
 from gmstream.pipeline.details import listed
 from gmstream.pipeline.fields import Fields
 
@@ -80,12 +81,7 @@ def _messages(source: Source, conventions: dict[str, list[Convention]]) -> Itera
 
 
 def _check_names(source: Source) -> None:
-    """No field is named here, so only its cells can show that a header is really a row."""
-    if source.has_header and any(name[:1].isdigit() for name in source.names):
-        raise InputError(
-            f"{source.name}: {listed(source.names)} may be a header or a row. Name the columns "
-            f"with {source.options.spell('columns')}, and a row that repeats them is skipped"
-        )
+    check_header(source)
     cased = [name for name in source.names if name != normalise_name(name)]
     if cased and (source.has_header or source.unit == "row"):
         text = f"a worker tells capitals apart, so give it these as they are: {listed(cased)}"

@@ -160,6 +160,7 @@ NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 _FULL_WIDTH = r"^[\x{ff01}-\x{ff5e}.,]+$"  # as East Asian keyboards type digits
 _CURRENCY = r"^\s*(-?)\p{Sc}[\s\pZ]*(.*)$|^(.*\d)[\s\pZ]*\p{Sc}\s*$"
+_NEGATIVE = r"^\s*(?:\x{2212}(.+)|\((.+)\)|(.+)-)\s*$"  # a typeset minus, (12.50) and 12.50-
 # Beside the mark that is not the decimal one: spaces of three widths, and the Swiss apostrophes.
 _GROUP_MARKS = " \u00a0\u202f'\u2019"
 
@@ -173,6 +174,10 @@ def read_weights(array: pa.Array, decimal: str | None = None, signed: bool = Fal
     elif is_text(array):
         texts = as_string(array)
         weights = parse_numbers(texts, decimal)
+        if signed and np.isnan(weights).any():
+            weights = parse_numbers(
+                pc.replace_substring_regex(texts, _NEGATIVE, r"-\1\2\3"), decimal
+            )
     else:
         return ReadResult.failed(len(array), np.float64)
     return ReadResult(weights, bad_weights(np.abs(weights) if signed else weights).astype(np.uint8))

@@ -20,6 +20,10 @@ def count(*arguments, stdin=None):
     return list(map(json.loads, lines[:-1]))
 
 
+def measures(*definitions):
+    return [f"--measure={each}" for each in definitions]
+
+
 def error(*arguments, stdin=None, status=1):
     """The message of a command that must fail, and print no result."""
     result = run(*arguments, stdin=stdin, status=status)

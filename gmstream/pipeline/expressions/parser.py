@@ -159,7 +159,7 @@ def _lines(words: list[re.Match[str]]) -> Iterator[str]:
             raise Mistake(word.start(), f"There is no type {bare!r}. Use {', '.join(_CASTS)}")
         is_cast = word["call"] is not None and bare in ("cast", "try_cast")
         if word["number"] or bare in GRAMMAR or before == "as" or is_cast:
-            yield bare
+            yield f"0{bare}" if bare[0] == "." else bare  # To sqlglot, `x .5` is a path.
         elif word["text"]:
             yield f"'{number}'"
         elif word["name"]:
