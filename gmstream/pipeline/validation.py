@@ -104,8 +104,9 @@ class Validation:
         self._accepted = np.ones(self._size, np.bool_)
         self._failures: list[_Failure] = []
         self._measures = fields.stored_measures.values()
-        self._passing = cache(self._passes)
-        self._numbers = cache(self._read_numbers)
+        # Caches of its own methods would make a cycle, and so keep a table after its work is done.
+        self._passed: dict[str, NDArray[np.bool_]] = {}
+        self._read: dict[tuple[str, str], tuple[_Input, ReadResult]] = {}
 
     def run(self) -> Batch:
         rows, filtered = self._table.rows, self._filter()
@@ -191,17 +192,18 @@ class Validation:
         self._reject("key", _Input(":".join(names), Column.absent(0)), errors[keys.index])
         return keys
 
-    def _passes(self, condition: str | None) -> NDArray[np.bool_] | None:
+    def _passing(self, condition: str | None) -> NDArray[np.bool_] | None:
         """Which events pass a measure's filter. None if it has none."""
         if condition is None:
             return None
-        computed = self._compute("where", condition)
-        assert computed is not None
-        with self._blaming(next(it for it in self._measures if it.condition == condition)):
-            self._reject(
-                "where", _Input(condition, Column.absent(0), (), computed), computed.errors
-            )
-        return computed.is_true
+        if condition not in self._passed:
+            computed = self._compute("where", condition)
+            assert computed is not None
+            given = _Input(condition, Column.absent(0), (), computed)
+            with self._blaming(next(it for it in self._measures if it.condition == condition)):
+                self._reject("where", given, computed.errors)
+            self._passed[condition] = computed.is_true
+        return self._passed[condition]
 
     def _ids(self, names: tuple[str, ...]) -> _Ids:
         users = [(it, self._passing(it.condition)) for it in self._measures if it.id == names]
@@ -232,10 +234,12 @@ class Validation:
                 weights = np.where(errors, 0, weights)
         return weights if used is None else np.where(used, weights, 0)
 
-    def _read_numbers(self, role: str, name: str) -> tuple[_Input, ReadResult]:
-        given = self._find(role, name)
-        reader = partial(read_weights, decimal=self._fields.decimal, signed=role == "value")
-        return given, given.read(reader, np.float64)
+    def _numbers(self, role: str, name: str) -> tuple[_Input, ReadResult]:
+        if (role, name) not in self._read:
+            given = self._find(role, name)
+            reader = partial(read_weights, decimal=self._fields.decimal, signed=role == "value")
+            self._read[role, name] = given, given.read(reader, np.float64)
+        return self._read[role, name]
 
     def _reject_used(
         self, role: str, given: _Input, errors: NDArray[Any], users: Sequence[_User]
