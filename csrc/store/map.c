@@ -45,7 +45,7 @@ static gm_entry **changed_of(const gm_map *map) {
     return (gm_entry **)(map->slots + map->slot_count);
 }
 
-gm_map *gm_map_new(uint32_t k, uint64_t seed, bool compact, uint64_t secret) {
+gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret) {
     gm_map *map = malloc(sizeof *map);
     slot *slots = calloc(FIRST_SLOTS, BYTES_PER_SLOT);
     if (!map || !slots) {
@@ -53,7 +53,7 @@ gm_map *gm_map_new(uint32_t k, uint64_t seed, bool compact, uint64_t secret) {
         free(slots);
         return NULL;
     }
-    *map = (gm_map){.empty = {.k = k, .seed = seed, .compact = compact},
+    *map = (gm_map){.empty = {.k = k, .seed = seed},
                     .secret = secret,
                     .slots = slots,
                     .slot_count = FIRST_SLOTS};
@@ -68,6 +68,14 @@ void gm_map_free(gm_map *map) {
     }
     free(map->slots);
     free(map);
+}
+
+gm_status gm_map_compact(gm_map *map) {
+    map->empty.compact = true;
+    gm_status status = GM_UNCHANGED;
+    for (size_t i = 0; status >= 0 && i < map->slot_count; i++)
+        if (map->slots[i].entry) status = gm_merge(&map->slots[i].entry->sketch, &map->empty);
+    return status;
 }
 
 size_t gm_map_count(const gm_map *map) { return map->count; }

@@ -13,8 +13,10 @@ typedef struct gm_map gm_map;
 typedef struct gm_entry gm_entry;
 
 /* `secret` seeds the hash of the keys. The result is null if memory runs out. */
-gm_map *gm_map_new(uint32_t k, uint64_t seed, bool compact, uint64_t secret);
+gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret);
 void gm_map_free(gm_map *map);
+/* Makes its sketches compact, and those that it gets later. */
+gm_status gm_map_compact(gm_map *map);
 size_t gm_map_count(const gm_map *map);
 size_t gm_map_bytes(const gm_map *map);
 

@@ -43,6 +43,7 @@ def count(
     window_timezone: str | None = None,
     k: int | None = None,
     seed: int | None = None,
+    compact: bool | Sequence[str] | None = None,
     strict: bool = False,
     **settings: Any,
 ) -> dict[Any, Sketch] | pa.Table:
@@ -69,6 +70,7 @@ def count(
         window_timezone: The zone whose clock the windows follow. By default UTC.
         k: The registers of each sketch. By default 1,024, for a standard error of 3.1%.
         seed: Only sketches with the same `k` and `seed` combine. By default 0.
+        compact: Whether to make compact sketches, or the measures for which to.
         strict: Whether a rejected row is an error. Otherwise one warning tells of them all.
         **settings: The other flags of `gmstream count` that say how to read rows, such as
             `timezone`, `time_format`, `missing`, `unnest` and `encoding`.

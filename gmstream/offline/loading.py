@@ -32,7 +32,7 @@ from gmstream.offline.saved import MAGIC, read_saved
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary, layout_of
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings.measures import names_measure, parse_tops, parse_units
+from gmstream.settings.measures import names_measure, parse_compact, parse_tops, parse_units
 from gmstream.settings.schema import FieldOptions, LineOptions, SummaryOptions
 from gmstream.settings.setting import select
 from gmstream.settings.stream import Settings, fixed_fields
@@ -68,6 +68,7 @@ class Loader:
             raise ConfigError(f"{spell('window_timezone')} is the zone of windows: {advice}")
         # These may name measures that only a saved file defines, and then wait for the first file.
         self._top, self._unit = self._given.pop("top", None), given.get("unit")
+        self._compact = self._given.pop("compact", None)
         early = {
             setting: value
             for setting, value in (("top", self._top), ("unit", self._unit))
@@ -186,6 +187,8 @@ class Loader:
             panes = Panes(spec, k, seed, measures=counted.stored_measures.values())
             for name, top in self._tops.items():
                 panes.measures[name].top = top
+            panes.make_compact(parse_compact(self._compact, counted.measures))
+            self.requested.check_compact(panes.compact)
             self._summary = Summary(
                 panes,
                 fields,
@@ -277,6 +280,7 @@ class Loader:
         for measure in ours.measures:
             self._merge_top(name, measure, ours, theirs.measures[measure].top, is_first=is_first)
         self._merge_fields(summary, name, saved.fields)
+        self._merge_compact(name, ours, theirs)
         self._saved_runs = saved.runs | self._saved_runs
         if is_first and saved.window_spec == summary.window_spec:
             for measure, panes in ours.measures.items():  # taken over, with no copy
@@ -291,6 +295,17 @@ class Loader:
         theirs, ours = (definitions_of(side, formulas=False) for side in (saved, given))
         check_measures(name, theirs, ours, others_have=f"{self.options.spell('measure')} gives")
         return saved and msgspec.structs.replace(saved, measure=given.measure)
+
+    def _merge_compact(self, name: str, ours: Panes, theirs: Panes) -> None:
+        """What is compact in either becomes so in both, whatever the order of the files."""
+        if self._compact is not None and (others := set(theirs.compact) - set(ours.compact)):
+            raise IncompatibleError(
+                f"{name} has compact sketches of {min(others)}, which cannot be made full again: "
+                f"leave out {self.options.spell('compact')}"
+            )
+        self.requested.check_compact(theirs.compact)
+        ours.make_compact(theirs.compact)
+        theirs.make_compact(ours.compact)
 
     def _merge_top(
         self, name: str, measure: str, panes: Panes, theirs: int, *, is_first: bool

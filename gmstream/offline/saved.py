@@ -17,7 +17,7 @@ from gmstream.formats.files.input_file import InputFile
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary
 from gmstream.pipeline.fields import Fields
 from gmstream.query.selection import Counts
-from gmstream.settings.measures import parse_tops
+from gmstream.settings.measures import parse_compact, parse_tops
 from gmstream.settings.stream import Settings
 from gmstream.sketch.maps import look_up
 from gmstream.sketch.top import MAX_TOP
@@ -75,6 +75,7 @@ class _Description(_Rows, kw_only=True):
     definitions: _Definitions | None = None
     tops: dict[str, _Top] = {}
     runs: dict[str, _Rows] = {}
+    compact: list[str] = []
 
 
 def save(summary: Summary, path: Path) -> None:
@@ -153,6 +154,7 @@ def _encode(summary: Summary) -> Iterator[bytes]:
         found.top = panes.top
         if spec and (spec.window.months or spec.hop.months or spec.zone is not UTC):
             version, lengths, found.windows = 2, (0, 0), spec.describe()
+    found.compact = panes.compact
     description = msgspec.json.encode(found, order="sorted")
     yield _HEADER.pack(
         MAGIC, version, 0, panes.k, panes.seed, *lengths, summary.sketch_count, len(description)
@@ -186,6 +188,8 @@ def _decode(body: memoryview) -> Summary:
         summary.panes = Panes(spec, k, seed, measures=summary.definitions.stored_measures.values())
         for name, top in parse_tops(found.tops or None, summary.definitions.measures).items():
             summary.panes.measures[name].top = top
+    defined = summary.definitions or Fields()
+    summary.panes.make_compact(parse_compact(found.compact, defined.measures))
     _load_entries(summary.panes, body[at:], version, count)
     if version == 3:
         summary.runs = {name: rows.run() for name, rows in found.runs.items()}

@@ -39,7 +39,7 @@ def as_stream(name: str, summary: Summary) -> Stream:
     if defined := summary.definitions:
         given |= {it: getattr(defined, it) for it in ("key", "id", "weight", "measure")}
     plain = Settings.parse(name, {"key": summary.fields.get("key"), **given})
-    plain.tops, plain.units = summary.tops, summary.units
+    plain.tops, plain.units, plain.compact = summary.tops, summary.units, frozenset(panes.compact)
     members = {member.name: getattr(plain, member.name) for member in fields(plain)}
     tiers = [TierSpec(panes.window_spec.grid, plain.retention_ms)]
     members.update(window_spec=panes.window_spec, tiers=tiers, described=summary.describe())

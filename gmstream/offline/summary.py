@@ -17,7 +17,7 @@ from gmstream.query.selection import Counts, KeySet, Selection
 from gmstream.query.status import TopId
 from gmstream.query.table import Layout
 from gmstream.query.top import top_ids
-from gmstream.settings.stream import describe_estimator
+from gmstream.settings.stream import describe_compact, describe_estimator
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.windows import Length, Pane, Panes, WindowSpec
@@ -104,6 +104,7 @@ class Summary:
             "pane": spec and str(spec.grid.length),
             **(spec.describe() if spec else {"window": None, "hop": None}),
             **describe_estimator(self.estimator),
+            **describe_compact(self.panes.compact),
             **({"measure": defined.measure_texts} if defined else {}),
             **({"top": self.tops if defined else self.panes.top} if self.tops else {}),
         }

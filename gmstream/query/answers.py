@@ -77,7 +77,8 @@ class DriftAnswer(Answer):
     """A window's similarity to the window before it, and the weight of its ids that are new.
 
     Attributes:
-        new: The weight that the window has beyond the window before it. The similarity is `value`.
+        new: The weight that the window has beyond the window before it. The similarity is `value`,
+            which is NaN for compact sketches of unequal weights.
     """
 
     new: Estimate

@@ -33,7 +33,7 @@ async def gather_cohorts(
 
 
 def _cohorts(series: Series, confidence: float) -> list[CohortAnswer]:
-    estimator, answers = series.gatherer.settings.estimator, []
+    estimator, answers = series.gatherer.estimator, []
     sketches = dict(series.sketches(series.windows.listed))
     spans = {window: series.windows.span(window, series.partial) for window in sketches}
     for first, cohort in sketches.items():

@@ -10,10 +10,11 @@ from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, View
 from gmstream.query.admission import admitted, in_thread
 from gmstream.query.answers import Answer, answer
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span, When
 from gmstream.query.selection import KeySet, Partial
 from gmstream.query.stream import Stream, gatherer_of
-from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
+from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR, JOINT
 from gmstream.sketch.expression import Expression
 
 
@@ -105,8 +106,7 @@ async def evaluate(
             gathered[group] = await gather(group, whole_ms)
 
     # One estimator makes every number of a reply, so that the result agrees with its operands.
-    chosen = {gatherer_of(stream).settings.estimator for stream, *_ in together}
-    estimator = chosen.pop() if len(chosen) == 1 else DEFAULT_ESTIMATOR
+    estimator = _common_estimator([gatherer_of(stream).of(name) for stream, name, *_ in together])
     sketches: dict[str, sketch.Sketch] = {}
     answers: dict[str, Answer] = {}
     for group, (partial, span) in gathered.items():
@@ -132,3 +132,10 @@ def _hull(spans: list[Span], lag: int | None) -> Span:
         left_out=dict(sum((Counter(span.left_out) for span in spans), Counter[str]())),
         is_complete=all(span.is_complete for span in spans),
     )
+
+
+def _common_estimator(gatherers: list[Gatherer]) -> str:
+    """An id has one weight in all counts of ids, but may have another in each other measure."""
+    first, *others = {each.estimator for each in gatherers}
+    weights = {it.measure.is_count or (it.settings.name, it.measure.name) for it in gatherers}
+    return DEFAULT_ESTIMATOR if others or (first == JOINT and len(weights) > 1) else first

@@ -61,6 +61,10 @@ class Gatherer:
     def measure(self) -> Measure:
         return self.measures[0]
 
+    @property
+    def estimator(self) -> str:
+        return self.settings.estimator_of(self.measure.name)
+
     @cached_property
     def parts(self) -> tuple[str, ...]:
         """The stored measures that its own are computed from."""
@@ -160,7 +164,8 @@ class Gatherer:
         return [found[n] if n in found else self.empty_sketch() for n in range(count)]
 
     def empty_sketch(self) -> Sketch:
-        return Sketch(self.settings.k, self.settings.seed)
+        settings = self.settings
+        return Sketch(settings.k, settings.seed, compact=self.measure.name in settings.compact)
 
     def no_groups(self) -> Groups:
         counters = {name: self.settings.measures[name].is_counter for name in self.parts}

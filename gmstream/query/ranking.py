@@ -1,5 +1,6 @@
 """Ranking keys, and giving those from `offset` up to a `limit`."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -42,10 +43,13 @@ class RankedKeys:
 
     async def by_similarity(self, key: str, sketch: Sketch, confidence: float) -> Ranking:
         """The keys other than `key`, whose sketch is given."""
+        estimator = self.gatherer.estimator
+        compare = functools.partial(sketch.similarity, confidence=confidence, estimator=estimator)
+        compare(sketch)  # A refusal must not depend on there being other keys.
 
         def similarities(groups: Groups) -> Estimates:
             others = groups.sketches(self.gatherer.measure.name)
-            return Estimates.of([sketch.similarity(it, confidence=confidence) for it in others])
+            return Estimates.of([compare(it) for it in others])
 
         return await self._rank(similarities, but=key)
 

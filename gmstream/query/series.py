@@ -1,5 +1,6 @@
 """Series: which windows one lists, which tier they are made from, and what it says of each."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, compress, islice, pairwise
@@ -17,6 +18,7 @@ from gmstream.query.pages import batches
 from gmstream.query.ranges import Span, When, parse_range
 from gmstream.query.selection import KeySet, Partial, Selection
 from gmstream.settings.windows import parse_window_spec, parse_zone
+from gmstream.sketch import Estimate
 from gmstream.sketch.estimators import algebra
 from gmstream.sketch.expression import DIFFERENCE
 from gmstream.sketch.sketch import Snapshot
@@ -129,7 +131,7 @@ class Series(NamedTuple):
 
     def drifts(self, confidence: float) -> list[DriftAnswer]:
         """What the window before lacks, a window's answer lacks too."""
-        estimator, answers = self.gatherer.settings.estimator, []
+        estimator, answers = self.gatherer.estimator, []
         for (earlier, before), (window, sketch) in pairwise(
             self.sketches(self.windows.with_earlier)
         ):
@@ -141,7 +143,10 @@ class Series(NamedTuple):
                 left_out=both.left_out,
                 is_complete=both.is_complete,
             )
-            fields = members(algebra.similarity(sketch, before, confidence), span)
+            similarity = Estimate(math.nan, math.nan, math.nan)
+            if algebra.has_similarity(sketch, before, estimator):
+                similarity = algebra.similarity(sketch, before, confidence, estimator)
+            fields = members(similarity, span)
             new = algebra.evaluate(DIFFERENCE, {"a": sketch, "b": before}, confidence, estimator)
             answers.append(DriftAnswer(**fields, new=span.qualify(new)))
         return answers

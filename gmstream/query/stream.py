@@ -119,7 +119,8 @@ class Stream:
         """
         pair = self._each([a, b], filter, by)
         (first, second), span = await self._sketches(pair, start, end, measure)
-        return answer(first.similarity(second, confidence=confidence), span)
+        estimator = self._gatherer.of(measure).estimator
+        return answer(first.similarity(second, confidence, estimator=estimator), span)
 
     @admitted
     async def weighted_jaccard(
@@ -145,7 +146,8 @@ class Stream:
         """
         pair = self._each([a, b], filter, by)
         (first, second), span = await self._sketches(pair, start, end, measure)
-        return answer(first.weighted_jaccard(second, confidence=confidence), span)
+        estimator = self._gatherer.of(measure).estimator
+        return answer(first.weighted_jaccard(second, confidence, estimator=estimator), span)
 
     @admitted
     async def sketch(
@@ -466,9 +468,12 @@ class Stream:
             raise QueryError(f"key is given {len(keys)} times: give 1 to {_MAX_COMPARED} keys")
         key_sets = self._each(keys, filter, by)
         sketches, span = await self._sketches(key_sets, start, end, measure)
+        estimator = self._gatherer.of(measure).estimator
 
         def row(a: Sketch) -> list[Answer]:
-            return [answer(a.similarity(b, confidence=confidence), span) for b in sketches]
+            return [
+                answer(a.similarity(b, confidence, estimator=estimator), span) for b in sketches
+            ]
 
         return await in_thread(list, map(row, while_wanted(sketches)))
 

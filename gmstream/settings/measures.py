@@ -1,4 +1,4 @@
-"""The settings that can be given for each measure: `top` and `unit`."""
+"""The settings that can be given for each measure: `top`, `unit` and `compact`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -41,6 +41,20 @@ def parse_units(value: object, measures: Mapping[str, Measure]) -> dict[str, str
 def names_measure(value: object) -> bool:
     """Whether the flags for `top` or `unit` include one such as `sent=bytes`."""
     return isinstance(value, tuple) and any("=" in text for text in value)
+
+
+def parse_compact(value: object, measures: Mapping[str, Measure]) -> frozenset[str]:
+    """The measures whose sketches are compact."""
+    able = [name for name, it in measures.items() if it.is_sketch]
+    if value is None or isinstance(value, bool):
+        return frozenset(able if value else ())
+    names = value if isinstance(value, list | tuple) else [value]
+    if others := [name for name in names if name not in able]:
+        raise ConfigError(
+            f"compact is for measures of distinct ids, which {others[0]!r} is not: give true, or a "
+            f"list of some of {able}"
+        )
+    return frozenset(map(str, names))
 
 
 def weighted_names(measures: Iterable[Measure]) -> list[str]:

@@ -167,13 +167,20 @@ class SketchOptions(TypedDict, total=False):
         "Only sketches with the same `k` and `seed` combine.",
         default=0, limits=(0, 2**64 - 1), fixed=True,
     )]
+    compact: Annotated[bool | Sequence[str] | None, Setting(
+        "Keep [a sixteenth of the bytes](compact.md) for the same error in totals.",
+        more="In TOML and Python it can be a list of measures. It cannot be turned off again.",
+        default_text="[as before](#changing-settings); at first off",
+    )]
 
 
 class SummaryOptions(WindowOptions, SketchOptions, total=False):
     """What is kept of the events, from files or from topics."""
 
-    estimator: Annotated[Literal["paper", "weights"], Setting(
+    estimator: Annotated[Literal["paper", "weights", "joint"], Setting(
         "With `weights`, [totals have less error](#the-estimator) where some ids are heavy.",
+        more="With `joint`, [overlaps of compact sketches](compact.md#overlaps) do, if an id "
+        "always has the same weight.",
         default="paper",
     )]
     top: Annotated[int | Mapping[str, int] | None, Setting(

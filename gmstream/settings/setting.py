@@ -5,7 +5,7 @@ import functools
 import re
 from collections.abc import Mapping
 from numbers import Integral
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
 from gmstream.errors import ConfigError
@@ -81,7 +81,7 @@ def check(group: type[Group], given: Mapping[str, Any], owner: str | None = None
         value = given.get(name)
         if value is None:
             value = setting.default
-        elif bool in setting.types and not isinstance(value, bool):
+        elif set(setting.types) - {NoneType} == {bool} and not isinstance(value, bool):
             raise ConfigError(f"{name} is {value!r}: it must be true or false")
         elif setting.choices and not (isinstance(value, str) and value in setting.choices):
             *others, last = map(repr, setting.choices)

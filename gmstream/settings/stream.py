@@ -1,7 +1,7 @@
 """Checking the settings of one stream."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC
 from os import PathLike
@@ -14,7 +14,7 @@ from gmstream.errors import ConfigError, InputError
 from gmstream.events.measures import CARDINALITY, Measure
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.settings.measures import parse_tops, parse_units
+from gmstream.settings.measures import parse_compact, parse_tops, parse_units
 from gmstream.settings.memory import default_memory_limit, parse_memory_limit
 from gmstream.settings.monitoring import Monitoring
 from gmstream.settings.names import check_name
@@ -22,7 +22,7 @@ from gmstream.settings.schema import FieldOptions, LineOptions, MessageOptions, 
 from gmstream.settings.setting import check, select, settings_of
 from gmstream.settings.start import Start, parse_from
 from gmstream.settings.windows import parse_tiers, parse_window_spec, parse_zone
-from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
+from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR, JOINT, WEIGHTS
 from gmstream.windows import Grid, Panes, TierSpec, WindowSpec, format_duration, parse_positive
 
 log = logging.getLogger(__name__)
@@ -47,6 +47,8 @@ class Settings:
     tops: dict[str, int]
     """How many of its heaviest ids a measure keeps by name, where that is given or inherited."""
     units: dict[str, str]
+    compact: frozenset[str]
+    """The measures whose sketches are compact, where that is given or inherited."""
     monitoring: Monitoring
     checkpoint_ms: int
     max_checkpoint_ms: int
@@ -68,7 +70,7 @@ class Settings:
         interval_ms = (
             None if interval is None else parse_positive(interval, "checkpoint_interval").ms
         )
-        return cls(
+        settings = cls(
             name=check_name(name, "name"),
             options=given,
             topics=_parse_topics(name if given["topic"] is None else given["topic"]),
@@ -78,6 +80,7 @@ class Settings:
             tiers=list(tiers),
             tops=parse_tops(given["top"], fields.measures),
             units=parse_units(given["unit"], fields.measures),
+            compact=parse_compact(given["compact"], fields.measures),
             monitoring=Monitoring.parse(
                 given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
             ),
@@ -87,6 +90,14 @@ class Settings:
             state_dir=_parse_state_dir(given["state_dir"]),
             omitted=frozenset(settings_of(StreamOptions).keys() - select(written, StreamOptions)),
         )
+        settings.check_compact(settings.compact)
+        return settings
+
+    def check_compact(self, measures: Collection[str]) -> None:
+        """Raise if another setting needs what compact sketches of these measures would lack."""
+        needs = "needs the ids that compact sketches do not keep"
+        if measures and self.estimator == WEIGHTS:
+            raise ConfigError(f"the weights estimator {needs}: leave out estimator")
 
     def inherit(self, retention_ms: int, top: int) -> None:
         """Take the stream's stored values for settings that were left out, so that nothing goes."""
@@ -128,6 +139,11 @@ class Settings:
     @property
     def estimator(self) -> str:
         return self.options["estimator"]
+
+    def estimator_of(self, measure: str) -> str:
+        """In a count of ids each weighs 1, which is all that the joint estimator needs."""
+        is_count = self.measures[measure].is_count
+        return JOINT if is_count and self.estimator == DEFAULT_ESTIMATOR else self.estimator
 
     @property
     def standbys(self) -> int:
@@ -180,6 +196,7 @@ class Settings:
             "retention": format_duration(self.retention_ms),
             **({"history": history} if history else {}),
             **describe_estimator(self.estimator),
+            **describe_compact(self.compact),
             **({"measure": list(self.fields.measure)} if self.fields.measure else {}),
             **self._describe_each("top", {name: n for name, n in self.tops.items() if n}),
             **({"alerts": rules} if rules else {}),
@@ -202,6 +219,7 @@ class Settings:
     def apply_tops(self, panes: Panes) -> None:
         for name, measure in panes.measures.items():
             measure.top = self.tops.get(name, 0)
+        panes.make_compact(self.compact)
 
 
 def parse_fields(given: Mapping[str, Any]) -> Fields:
@@ -244,6 +262,10 @@ def share_memory(streams: Sequence[Settings]) -> None:
 def describe_estimator(name: str) -> dict[str, str]:
     """Like other settings that are off, the default is left out."""
     return {} if name == DEFAULT_ESTIMATOR else {"estimator": name}
+
+
+def describe_compact(measures: Collection[str]) -> dict[str, list[str]]:
+    return {"compact": sorted(measures)} if measures else {}
 
 
 def _parse_topics(value: object) -> tuple[str, ...]:

@@ -61,8 +61,8 @@ class SketchMap(Mapping[str, Sketch]):
 
     __slots__ = ("_map", "address", "k", "seed")
 
-    def __init__(self, k: int, seed: int, *, compact: bool = False) -> None:
-        made = lib.gm_map_new(k, seed, compact, _SECRET)
+    def __init__(self, k: int, seed: int) -> None:
+        made = lib.gm_map_new(k, seed, _SECRET)
         if not made:
             kernel.check(lib.GM_NO_MEMORY)
         self._map = ffi.gc(made, lib.gm_map_free)
@@ -86,6 +86,12 @@ class SketchMap(Mapping[str, Sketch]):
     @property
     def has_changes(self) -> bool:
         return bool(lib.gm_count_changed(self._map))
+
+    def make_compact(self) -> int:
+        """For its sketches and for those to come. Return the bytes that it grew."""
+        before = lib.gm_map_bytes(self._map)
+        kernel.check(lib.gm_map_compact(self._map))
+        return int(lib.gm_map_bytes(self._map) - before)
 
     def items(self) -> ItemsView[str, Sketch]:
         entries = self.entries()

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmstream.events.batch import Values
-from gmstream.sketch import Sketch
+from gmstream.sketch import Sketch, bulk
 from gmstream.sketch.kernel import IdTexts, LogOffsets
 from gmstream.sketch.texts import Texts
 from gmstream.windows.changes import Changes, ChangeTracker, TierPane
@@ -89,7 +89,7 @@ class MeasurePanes:
 
     def merge(self, level: int, pane: Pane, key: str, sketch: Sketch) -> bool:
         """Merge a sketch into a pane and the coarser ones. Return whether that pane changed."""
-        is_empty = sketch == Sketch(sketch.k, sketch.seed)  # It says only that the key had events.
+        is_empty = bulk.is_empty(sketch)  # It says only that the key had events.
         if level:
             self.roll_up()
         has_changed = False

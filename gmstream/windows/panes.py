@@ -63,6 +63,16 @@ class Panes:
         self.first.top = top
 
     @property
+    def compact(self) -> list[str]:
+        """The measures whose sketches are compact."""
+        return [name for name, it in self.measures.items() if it.tiers[0].is_compact]
+
+    def make_compact(self, measures: Iterable[str]) -> None:
+        for name in measures:
+            for tier in self.measures[name].tiers:
+                tier.make_compact()
+
+    @property
     def all_tiers(self) -> list[Tier]:
         """The tiers of every measure."""
         return [tier for measure in self.measures.values() for tier in measure.tiers]

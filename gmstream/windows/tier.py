@@ -34,6 +34,7 @@ class Tier:
         self.sketches: dict[Pane, SketchMap] = {}
         """Every pane, with its resident sketches."""
         self.nbytes = 0
+        self.is_compact = False
         self.stored: dict[Pane, StoredPane] = {}
         self.unstored: set[Pane] = set()
         """The panes that have been touched since they were stored, if they ever were."""
@@ -46,6 +47,11 @@ class Tier:
     @property
     def is_counter(self) -> bool:
         return (self._k, self._seed) == COUNTERS
+
+    def make_compact(self) -> None:
+        if not self.is_compact:
+            self.is_compact = True
+            self.nbytes += sum(each.make_compact() for each in self.sketches.values())
 
     def count(self, before_ms: int | None = None) -> int:
         """The number of sketches, or of those in panes that begin before a time."""
@@ -171,6 +177,8 @@ class Tier:
         else:
             bisect.insort(self._order, pane, key=_middle)
         self.sketches[pane] = SketchMap(self._k, self._seed)
+        if self.is_compact:
+            self.sketches[pane].make_compact()
         self.nbytes += sys.getsizeof(self.sketches[pane])
 
     def _look_up(self, pane: Pane, keys: Texts, index: NDArray[np.intp]) -> Entries:

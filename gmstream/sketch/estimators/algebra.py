@@ -69,7 +69,10 @@ def similarity(
     sets = _exact_sets({"a": a, "b": b}, confidence)
     estimator_named(estimator)
     if not has_similarity(a, b, estimator):
-        raise needs_ids("similarity of unequal weights", "use weighted_jaccard")
+        raise needs_ids(
+            "similarity of unequal weights",
+            'use weighted_jaccard, or the estimator "joint" if an id always has the same weight',
+        )
     if _any_empty(sets):
         return exactly(0.0)
     if len(sets) == 2:
