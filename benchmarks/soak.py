@@ -1,8 +1,9 @@
 """Seeded faults under traffic, on three real brokers: `python -m benchmarks.soak`.
 
-It fails unless every reply on the way held all committed events or said what it left out, no
-worker's memory grew by over a fifth, the stream recovered after each round, and the sketches that
-no trim has touched end byte for byte as an offline run's. Network faults need Linux and root.
+It fails unless every reply on the way held all committed events or said what it left out, no count
+or sum held an event twice, no worker's memory grew by over a fifth, the stream recovered after each
+round, and the sketches and counters that no trim has touched end exactly as an offline run's.
+Network faults need Linux and root.
 """
 
 import argparse

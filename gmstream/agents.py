@@ -53,7 +53,9 @@ def add_stream(
         raise ConfigError(f"there is already a stream named {settings.name!r}: choose another name")
     table = SketchTable(app, settings, names, rack)
     aggregator = Aggregator(table.assigned, transcoders or {})
-    processor = SourceProcessor(table.assigned, table.reader, aggregator, table.cache.make_room)
+    processor = SourceProcessor(
+        table.assigned, table.reader, aggregator, table.cache.make_room, table.topics.confirm
+    )
     app.tables.add(table)
 
     @app.agent(FetchChannel(app, processor.fetch), name=f"gmstream.{settings.name}")

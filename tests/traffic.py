@@ -9,7 +9,7 @@ import math
 import random
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from datetime import datetime
 
 from kafka import TopicPartition
@@ -20,6 +20,9 @@ from tests.waiting import wait_until
 
 START_MS = 1_372_896_000_000  # 2013-07-04
 PANE_MS = 60_000
+TERMS = {"events": lambda _: 1, "net": lambda each: each["id"] - 5_000}
+COUNTERS = {"id": "id", "measure": ["count(*) as events", "sum(id - 5000) as net"]}
+"""The settings of a stream that has the counters of `TERMS`, which an audit then checks too."""
 
 
 def event(index):
@@ -92,6 +95,7 @@ class Audit(Repeating):
     """No reply may lack an event whose offset was committed before it was asked for.
 
     Only one that was unreadable or has been trimmed may be missing, and the reply must say so.
+    A count or sum may also hold only events that were sent before the reply came, each once.
     """
 
     def __init__(self, cluster, *, only_ready=False, **consumer_options):
@@ -101,6 +105,10 @@ class Audit(Repeating):
         self._by_key, self._unreadable = defaultdict(list), []
         self._at_risk = defaultdict(list)
         """By partition, the ranges of offsets that were trimmed before they were seen committed."""
+        self._counters = list(TERMS) if "measure" in cluster.settings else []
+        self._unjudged, self._read_to_ms = deque(), {}
+        """Counts and sums wait until each partition has been read up to the time of their reply."""
+        self.counters_judged = 0
         self._assigned = 0
         self._lock = threading.RLock()
         self._only_ready, self._begun = only_ready, set()
@@ -140,7 +148,27 @@ class Audit(Repeating):
             owed = self._events(key, start_of(reply), committed, end, sure="lost" in left_out)
             found = Sketch.from_bytes(reply.body)
             assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
+            for measure in self._counters:
+                self._ask_counter(worker.get, measure, key, committed, start, end)
         return reply
+
+    def _ask_counter(self, get, measure, key, committed, start, end):
+        bounds = {"start": start} if end is None else {"start": start, "end": end}
+        reply = get(f"{self._cluster.routes}/cardinality", key=key, measure=measure, **bounds)
+        assert reply.status in (0, 200, 503), reply.body
+        if reply.status == 200:
+            answer = reply.json
+            span = _parse_ms(answer["start"]), end and _parse_ms(answer["end"])
+            self._unjudged.append((time.time() * 1000, measure, key, committed, *span, answer))
+
+    def _judge_counters(self, until_ms):
+        while self._unjudged and self._unjudged[0][0] < until_ms:
+            replied_ms, measure, key, committed, start, end, answer = self._unjudged.popleft()
+            owed = self._events(key, start, committed, end, sure="lost" in answer["left_out"])
+            every = self._events(key, start, dict.fromkeys(self._read_to_ms, math.inf), end)
+            sent = [each for each in every if each["sent_ms"] <= replied_ms]
+            assert _is_between(measure, answer["value"], owed, sent), (measure, key, answer)
+            self.counters_judged += 1
 
     def judge_total(self, worker, key, committed, start, end):
         """Ask for a key's total. If it lacks anything, it may not be exact. Say which it was."""
@@ -188,6 +216,9 @@ class Audit(Repeating):
                     reply = self._get_sketch(worker.answer, key, START_MS)
                     assert start_of(reply) == start_ms
                     assert _is_as_expected(*_sketch_and_marks(reply), *expected), key
+                    for measure in self._counters:
+                        self._ask_counter(worker.answer, measure, key, committed, START_MS, None)
+            self._judge_counters(math.inf)
             total, unreadable = sum(map(len, self._by_key.values())), len(self._unreadable)
         status = cluster.running[0].status(cluster.topic)
         accepted, rejected, lost = status["accepted"], status["rejected"], status["lost"]
@@ -217,6 +248,17 @@ class Audit(Repeating):
                 worker = self._draw.choice(cluster.running)
                 reply = self._get_sketch(worker.answer, key, start, start + pane_ms)
                 assert _is_as_expected(*_sketch_and_marks(reply), *expected), place
+                for measure in self._counters:
+                    span = start, start + pane_ms
+                    self._ask_counter(worker.answer, measure, key, committed, *span)
+        for measure in self._counters:
+            found = read_changelog(cluster.broker, cluster.changelog, history=tier, measure=measure)
+            stored = {(int(each.start.timestamp() * 1000), each.key): each for each in found}
+            assert {place for place in stored if place[0] >= START_MS} <= panes.keys()
+            for place, (sure, every) in panes.items():
+                if sure or place in stored:
+                    owed = sure if "lost" in stored[place].left_out else every
+                    assert _is_between(measure, stored[place].value, owed, every), stored[place]
 
     def _get_sketch(self, get, key, start, end=None):
         bounds = {"start": start} if end is None else {"start": start, "end": end}
@@ -258,10 +300,20 @@ class Audit(Repeating):
                 for record in batch:
                     each = json.loads(record.value) if record.value.startswith(b"{") else {}
                     place = record.partition, record.offset
+                    each["sent_ms"] = self._read_to_ms[record.partition] = record.timestamp
                     if isinstance(each.get("weight", ""), str):
                         self._unreadable.append((*place, each.get("time")))
                     else:
                         self._by_key[each["key"]].append((*place, each))
+        self._judge_counters(min(self._read_to_ms.get(number, 0) for number in range(size)))
+
+
+def _is_between(measure, value, owed, possible):
+    """Whether a count or sum has all the events `owed`, and any of the others that are possible."""
+    term, is_owed = TERMS[measure], set(map(id, owed))
+    optional = [term(each) for each in possible if id(each) not in is_owed]
+    beyond = value - sum(map(term, owed))
+    return sum(min(it, 0) for it in optional) <= beyond <= sum(max(it, 0) for it in optional)
 
 
 def _sketch_and_marks(reply):
@@ -275,4 +327,8 @@ def _is_as_expected(found, left_out, least, whole):
 
 
 def start_of(reply):
-    return int(datetime.fromisoformat(reply.headers["Gmstream-Start"]).timestamp() * 1000)
+    return _parse_ms(reply.headers["Gmstream-Start"])
+
+
+def _parse_ms(text):
+    return int(datetime.fromisoformat(text).timestamp() * 1000)

@@ -63,7 +63,7 @@ class SketchTable(faust.Table[Any, Any]):
         )
         self.reader = Reader(connection, group=names.offsets_group, rack=rack)
         self.writer = Writer(connection)
-        self._topics = topics = StreamTopics(connection, settings, names)
+        self.topics = topics = StreamTopics(connection, settings, names)
         self.checkpointer = Checkpointer(assigned, self.reader, self.writer)
         self._stores = Stores(assigned, lambda: topics.ids.get(names.changelog))
         self.cache = PaneCache(assigned, self._stores)
@@ -89,9 +89,9 @@ class SketchTable(faust.Table[Any, Any]):
         assigned = self.assigned
         with self._metadata.attempt():
             await internals.check_group(self._faust)
-            assigned.total = await self._topics.align()
+            assigned.total = await self.topics.align()
             for number, partition in assigned.restored.items():
-                if len(self._topics.sources_of(number)) > len(partition.sources):
+                if len(self.topics.sources_of(number)) > len(partition.sources):
                     self._roles.release(number)  # a smaller topic has grown to have it too
             if len(assigned.urls) < assigned.total:
                 await internals.refresh_metadata(self._faust)
@@ -108,8 +108,8 @@ class SketchTable(faust.Table[Any, Any]):
         for topic in self.own_topics:
             await topic.maybe_declare()
         declared = [name for topic in self.own_topics for name in topic.topics]
-        self.assigned.total = await self._topics.start(declared)
-        await self._topics.check_compacted()
+        self.assigned.total = await self.topics.start(declared)
+        await self.topics.check_compacted()
         await asyncio.gather(self.reader.start(), self._follower.reader.start())
         await super().on_start()
         self._spawn(self._survey.run)
@@ -126,7 +126,7 @@ class SketchTable(faust.Table[Any, Any]):
         while self.assigned.replicas:
             self.assigned.replicas.popitem()[1].move_to(State.CLOSED)
         self._stores.stop()
-        clients = self.reader, self.writer, self._topics, self._follower.reader
+        clients = self.reader, self.writer, self.topics, self._follower.reader
         async with give_up_after(_LAST_CHECKPOINT_S / 2):
             # aiokafka may raise CancelledError here, on which Faust would leave the rest running.
             await asyncio.gather(*(client.stop() for client in clients), return_exceptions=True)

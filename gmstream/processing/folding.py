@@ -41,7 +41,7 @@ class Aggregator:
             for progress in batch.upstream:
                 source.left_out.saw_upstream(progress)
         else:
-            partition.panes.fold(batch.events)
+            source.fold(messages, batch.events, partition.panes)
         source.advance(int(messages.offsets[-1]) + 1)
         self._log.report_rejected(source.tp, messages, rejections)
         self._log.report_filtered(source.tp.topic, batch)

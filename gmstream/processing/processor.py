@@ -1,8 +1,11 @@
 """From the source topics to the sketches: fetch, decode and fold."""
 
+import asyncio
+import contextlib
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 
 from aiokafka import TopicPartition
 
@@ -44,11 +47,15 @@ class SourceProcessor:
         reader: Reader,
         aggregator: Aggregator,
         make_room: Callable[[], Awaitable[None]],
+        confirm_topics: Callable[[Collection[str]], Awaitable[None]],
     ) -> None:
+        """`confirm_topics` raises if one of some topics has been made anew."""
+        self._confirm_topics, self._has_counters = confirm_topics, assigned.settings.has_counters
         self._assigned, self._reader, self._make_room = assigned, reader, make_room
         self._aggregator, name = aggregator, assigned.settings.name
         self._reading: dict[TopicPartition, tuple[Partition, SourcePartition]] = {}
         self._fetch_retries = Retry(f"{name}: reading {', '.join(assigned.settings.topics)}")
+        self._confirm_retries = Retry(f"{name}: checking the ids of its topics")
         self._lookups = SchemaLookups(aggregator.fetch_schemas)
         self._truncation = TruncationChecks(reader)
         self._pauses = Pauses(assigned, self._lookups, self._truncation)
@@ -64,6 +71,7 @@ class SourceProcessor:
     async def fetch(self) -> Fetch:
         """Wait for the next messages of the partitions that are restored and not paused."""
         while True:
+            await self._build_history()
             with self._fetch_retries.attempt():
                 self._follow_assignment()
                 self._follow_pauses()
@@ -118,6 +126,15 @@ class SourceProcessor:
         self._slicer.learn(some, time.thread_time() - began)
         return True
 
+    async def _build_history(self) -> None:
+        for partition in self._assigned.restored.values() if self._has_counters else ():
+            with contextlib.suppress(DamagedStoreError):
+                for _ in partition.build_history():
+                    await asyncio.sleep(0)
+                    await self._make_room()
+                    if not self._assigned.state_of(partition).is_taken_over:
+                        break
+
     def _follow_assignment(self) -> None:
         wanted = {source.tp: (partition, source) for partition, source in self._assigned.sources()}
         if wanted != self._reading:
@@ -141,6 +158,11 @@ class SourceProcessor:
             fetch = []
         for tp, high_watermark in self._reader.take_high_watermarks().items():
             self._reading[tp][1].saw_end(*high_watermark)
+        if fetch and self._has_counters:
+            # A fetch names its topic, so it may have read a new one at the old one's offsets.
+            # Those events would be counted in the old log now, and in the new one after a restart.
+            topics = {source.tp.topic for _, source, _ in fetch}
+            await self._confirm_retries.run(partial(self._confirm_topics, topics))
         return fetch
 
     async def _decode(self, messages: Messages, source: SourcePartition) -> Batch | None:

@@ -79,7 +79,7 @@ class TruncationChecks:
         elif check.log_start is not None:
             log.warning("%s: partition %d is shorter than it was; reading all of it", *source.tp)
             offsets.leader_epoch = None
-            source.truncate(check.log_start)
+            source.restart(check.log_start)
         self._reader.seek(source.tp, offsets.position)
 
     async def _end_of_past_epoch(self, tp: TopicPartition, epoch: int | None) -> int | None:

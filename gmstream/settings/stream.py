@@ -88,12 +88,14 @@ class Settings:
             omitted=frozenset(settings_of(StreamOptions).keys() - select(written, StreamOptions)),
         )
 
-    def inherit(self, retention_ms: int, top: int) -> None:
+    def inherit(self, retention_ms: int, tops: Mapping[str, int]) -> None:
         """Take the stream's stored values for settings that were left out, so that nothing goes."""
         text = "%s: %s is not set, so it stays %s, as the stream had it"
-        if "top" in self.omitted and top != self.top and CARDINALITY in self.measures:
-            self.tops[CARDINALITY] = top
-            log.info(text, self.name, "top", top)
+        given = {} if "top" in self.omitted else parse_tops(self.options["top"], self.measures)
+        for name, top in tops.items():
+            if name in self.measures and name not in given and top != self.tops.get(name, 0):
+                self.tops[name] = top
+                log.info(text, self.name, "top" if name == CARDINALITY else f"top of {name}", top)
         needed_ms = self.window_spec.window.ms + self.monitoring.is_on * (
             self.monitoring.grace_ms + 1
         )
@@ -111,6 +113,10 @@ class Settings:
     def measures(self) -> dict[str, Measure]:
         """By name. The first is the default."""
         return self.fields.measures
+
+    @property
+    def has_counters(self) -> bool:
+        return any(measure.is_counter for measure in self.measures.values())
 
     @property
     def top(self) -> int:
@@ -153,7 +159,7 @@ class Settings:
     def fixed(self) -> dict[str, Any]:
         """The settings that give stored sketches their meaning, and so cannot change.
 
-        The exceptions are that `topic` may gain topics, and `history` tiers.
+        The exceptions are that `topic` may gain topics, `history` tiers and `measure` measures.
         """
         is_local = any(grid.zone is not UTC for grid in self.grids)
         unparsed = {

@@ -12,7 +12,7 @@ from functools import partial
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
 from gmstream.state.dead_letters import write_letters
-from gmstream.state.records import encode_progress, progress_key
+from gmstream.state.records import encode_progress, measures_record, progress_key
 from gmstream.state.replica import Replica
 from gmstream.state.tombstones import Tombstones
 from gmstream.state.topics import TopicNames
@@ -38,6 +38,10 @@ class Checkpoint:
             superseded += tracker.take_due(changes, epoch)
         self._tombstones = Tombstones(superseded)
         self.progress = partition.progress()
+        # These go first. After a crash before the progress record, nothing else would keep a
+        # worker from giving a measure's records another definition.
+        is_new = replica.awaits_additions or replica.progress_epoch < 0
+        self._definitions = self.progress.settings.get("measure") if is_new else None
         partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
@@ -51,6 +55,8 @@ class Checkpoint:
             await write_letters(writer, names.dead_letters, number, self._dead_letters)
             self._dead_letters = []
             self.partition.dead_letter_bytes -= self._dead_letter_bytes
+        if self._definitions:
+            await writer.write(names.changelog, number, [measures_record(self._definitions)])
         if self._runs:
             await writer.write_packed(names.changelog, number, self._sketch_records(saw_progress))
             self._runs = []

@@ -1,8 +1,9 @@
 """One partition of a stream: its sketches, its sources, and what is not yet written."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
+from gmstream.events.measures import CARDINALITY
 from gmstream.query.partials import LocalSource
 from gmstream.query.selection import Counts
 from gmstream.query.status import Alert, PartitionStatus, Stall
@@ -10,7 +11,7 @@ from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.lifecycle import State
-from gmstream.state.records import Progress, horizon_members
+from gmstream.state.records import Addition, Progress, horizon_members
 from gmstream.state.source import SourcePartition
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes
 from gmstream.windows.clock import SKEW_MS
@@ -61,7 +62,44 @@ class Partition:
     @property
     def needs_checkpoint(self) -> bool:
         has_moved = any(source.offsets.has_moved for source in self.sources)
-        return has_moved and self.state is not State.REBUILDING
+        return has_moved and self.state is not State.REBUILDING and not self.panes.unbuilt
+
+    def begin_additions(self, stored: Progress) -> None:
+        """Begin the measures and tiers that a restored progress record lacks."""
+        panes, history = self.panes, stored.settings.get("history", ())
+        if self.settings.has_counters:
+            tiers = enumerate(self.settings.history, 1)
+            panes.unbuilt = [level for level, tier in tiers if tier not in history]
+        ends_ms = [*panes.horizons[:1], *(pane.end_ms for pane in panes.finest())]
+        for name in self.settings.fixed().get("measure", ()) if ends_ms else ():
+            for source in self.sources:
+                is_new = name not in stored.settings.get("measure", ())
+                if is_new and source.tp.topic in stored.sources:
+                    source.added[name] = Addition(source.offsets.counted, max(ends_ms))
+
+    def build_history(self) -> Iterator[None]:
+        """Build the counters of added tiers, a pane at each step. Fold nothing in between.
+
+        Counters can be added up only if all have read equally far, and a crash may have left some
+        ahead of the progress record. It then stops, and goes on once the rest have caught up.
+        """
+        if not self.panes.unbuilt or self.state < State.REPLAYING:
+            return
+        for level in self.panes.unbuilt:
+            for measure in self.panes.counters:
+                for pane, totals in measure.add_up(level):
+                    for source in self.sources:
+                        latest = totals.latest_offset(source.logs[-1].id)
+                        if latest > source.offsets.counted:
+                            source.offsets.rebuild_to = latest
+                            return
+                    measure.take_totals(level, pane, totals)
+                    yield
+            # A former owner's progress record may have expired finer panes meanwhile.
+            if horizons := self.panes.horizons:
+                self.panes.expire([*horizons[:level], horizons[level - 1]])
+        self.panes.unbuilt = []
+        self.apply_retention()
 
     def count(self, source: SourcePartition, messages: Messages, batch: Batch) -> list[Rejection]:
         """Do what must happen only once for a message: stream time, counts and dead letters.
@@ -71,6 +109,7 @@ class Partition:
         # Only stream time expires a pane, and it never passes the wall clock.
         self.panes.until_ms = wall_clock_ms() + max(self.settings.retention_ms, SKEW_MS)
         if messages.offsets[0] < source.offsets.counted:
+            source.saw_replay(messages, batch)
             return []
         rejections = source.count(messages, batch, self.panes, self._keep_from_ms())
         self._expire(source)
@@ -103,17 +142,21 @@ class Partition:
             return False
         reached_ms = self.published_ms
         if reached_ms is None:
-            reached_ms = min(self.panes.sketches, default=Pane(time_ms, time_ms)).start_ms
+            reached_ms = min(self.panes.finest(), default=Pane(time_ms, time_ms)).start_ms
         return reached_ms + retention_ms < time_ms < wall_clock_ms() - retention_ms
 
     def progress(self) -> Progress:
+        fixed, measures = self.settings.fixed(), self.panes.measures
+        named = {name: measures[name] for name in fixed.get("measure", ())}
         return Progress(
-            settings=self.settings.fixed(),
+            settings=fixed,
             sources={source.tp.topic: source.progress() for source in self.sources},
-            sketches=self.panes.first.stored_count,
+            sketches=measures[CARDINALITY].stored_count if CARDINALITY in measures else 0,
+            measures={name: measure.stored_count for name, measure in named.items()},
             start=self.start,
             retention_ms=[tier.retention_ms for tier in self.settings.tiers],
-            top=self.panes.top,
+            top=measures[CARDINALITY].top if CARDINALITY in measures else 0,
+            tops={name: measure.top for name, measure in named.items() if measure.top},
             partitions=self._first_sizes,
             **horizon_members(self.panes.horizons, self.settings.history),
         )
@@ -131,10 +174,14 @@ class Partition:
         offsets = [source.offsets for source in self.sources]
         is_known = all(each.is_end_known for each in offsets)
         lag = sum(each.lag for each in offsets) if is_known else None
-        return LocalSource(self.panes, counts, self._statuses, from_ms, lag, self._marks)
+        additions = (item for source in self.sources for item in source.added.items())
+        added_ms = dict(sorted((name, added.whole_ms) for name, added in additions))  # the latest
+        return LocalSource(self.panes, counts, self._statuses, from_ms, lag, self._marks, added_ms)
 
     def _expire(self, source: SourcePartition) -> None:
         """Answers begin at the latest horizon of any source, so earlier panes are of no use."""
+        if self.panes.unbuilt:  # they are to be built from these panes
+            return
         self.panes.expire(source.retention.horizons)
         for each in self.sources:
             each.left_out.counts.expire(self.panes.grids, self.panes.horizons)

@@ -4,6 +4,8 @@
     v1/sketch/EPOCH/START/END/KEY     a sketch      of the measure `cardinality`
     v1/unit/EPOCH/START/END/KEY       a sketch      of the measure `distinct`, if the stream has it
     v1/progress/EPOCH                 JSON          how much of each source the sketches hold
+    v1/note/measures                  JSON          the definition of each named measure
+    v1/note/measure/NAME/EPOCH/START/END/KEY        a sketch or a counter of a named measure
 
 A coarser tier's records have `v1/note/history/LENGTH/` in the place of `v1/`. A program that merges
 every `v1/sketch` record by its start would otherwise take an hour for a minute.
@@ -22,11 +24,14 @@ from gmstream.events.measures import CARDINALITY, DISTINCT
 from gmstream.kafka.writer import Record
 from gmstream.query.selection import Counts
 from gmstream.settings.start import Start
+from gmstream.state.logs import Log
 from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
+MEASURES_KEY = b"v1/note/measures"
 _HISTORY = b"v1/note/history/"
+_NAMED = b"note/measure/"
 _MAX_DIGITS = 18
 _KIND_OF_MEASURE = {CARDINALITY: b"sketch", DISTINCT: b"unit"}
 _MEASURE_OF_KIND = {kind: measure for measure, kind in _KIND_OF_MEASURE.items()}
@@ -62,6 +67,14 @@ class Gap(msgspec.Struct, rename={"total": "count"}):
         return Mark(self.cause, self.start_ms, self.end_ms, self.total)
 
 
+class Addition(NamedTuple):
+    """Where a measure began that was added to a running stream."""
+
+    offset: int
+    whole_ms: int
+    """No message before `offset` had an event this late."""
+
+
 class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """How much of one source topic's partition the sketches hold."""
 
@@ -89,6 +102,9 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """Offsets before this that have no message are not lost, or have been counted as lost."""
     has_upstream: bool = False
     """The source is another stream's changelog, and a progress record of it has been read."""
+    logs: list[Log] = []
+    """Only in a stream with counters."""
+    added: dict[str, Addition] = {}
 
 
 class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start": "from"}):
@@ -97,13 +113,18 @@ class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start"
     settings: dict[str, Any]
     sources: dict[str, SourceProgress] = {}
     sketches: int = 0
-    """How many the first measure has stored."""
+    """How many `cardinality` has stored."""
+    measures: dict[str, int] = {}
+    """How many sketches or counters each named measure has stored."""
     horizon_ms: int | None = None
     start: Start | None = None
     history: dict[str, int] = {}
     retention_ms: list[int] = []
     """For each tier. Release 0.2 did not store it."""
     top: int = 0
+    """That of `cardinality`."""
+    tops: dict[str, int] = {}
+    """Those of the named measures."""
     partitions: dict[str, int] = {}
     """How many each topic had when the stream began to read it."""
 
@@ -118,7 +139,8 @@ class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
 def sketch_prefix(epoch: int, pane: Pane, tier: str = "", measure: str = CARDINALITY) -> bytes:
     """A sketch record's key up to the event key, which follows in UTF-8."""
     head = b"%b%b/" % (_HISTORY, tier.encode()) if tier else b"v1/"
-    return b"%b%b/%d/%d/%d/" % (head, _KIND_OF_MEASURE[measure], epoch, *pane)
+    kind = _KIND_OF_MEASURE.get(measure) or _NAMED + measure.encode()
+    return b"%b%b/%d/%d/%d/" % (head, kind, epoch, *pane)
 
 
 def progress_key(epoch: int) -> bytes:
@@ -136,6 +158,10 @@ def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
             case [b"v1", kind, epoch, start, end, key] if kind in _MEASURE_OF_KIND:
                 pane, measure = Pane(_number(start), _number(end)), _MEASURE_OF_KIND[kind]
                 return SketchKey(_number(epoch), pane, key.decode(), measure, tier.decode())
+            case [b"v1", b"note", b"measure", name, epoch, place]:
+                start, end, key = place.split(b"/", 2)
+                pane = Pane(_number(start), _number(end))
+                return SketchKey(_number(epoch), pane, key.decode(), name.decode(), tier.decode())
             case [b"v1", b"progress", epoch]:
                 return ProgressKey(_number(epoch))
             case [b"v1", b"claim"] | [b"v1", b"note", *_]:
@@ -191,6 +217,17 @@ def parse_progress(raw: bytes) -> Progress:
     return progress
 
 
+def measures_record(definitions: dict[str, str]) -> Record:
+    return MEASURES_KEY, msgspec.json.encode(definitions), None
+
+
+def parse_measures(raw: bytes) -> dict[str, str]:
+    try:
+        return msgspec.json.decode(raw, type=dict[str, str])
+    except msgspec.DecodeError as error:
+        raise FormatError(f"the record of the measures is damaged: {error}") from None
+
+
 def encode_commit_metadata(start: Start | None, first_offset: int) -> str:
     return msgspec.json.encode(CommitMetadata(start, first_offset)).decode() if start else ""
 
@@ -205,6 +242,11 @@ def parse_commit_metadata(metadata: str) -> CommitMetadata:
 def topics_of(stored: dict[str, Any]) -> list[Any]:
     """The topics in a progress record's `settings`."""
     return topic if isinstance(topic := stored.get("topic"), list) else [topic]
+
+
+def id_of(stored: dict[str, Any]) -> Any:
+    """The id of `cardinality` in some stored `settings`. None if it has no such measure."""
+    return stored.get("id", None if "measure" in stored else "id")
 
 
 def pane_lengths(progress: Progress) -> list[str]:
@@ -250,8 +292,12 @@ def stored_retention_ms(progress: Progress) -> list[int]:
     return found
 
 
-def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, int]:
-    """The longest `retention` and the largest `top` that some partitions were written with.
+def stored_tops(progress: Progress) -> dict[str, int]:
+    return {CARDINALITY: progress.top} | progress.tops
+
+
+def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, dict[str, int]]:
+    """The longest `retention` and each largest `top` that some partitions were written with.
 
     A horizon lags behind a retention that was lengthened, so one that is inferred is at least the
     default.
@@ -262,4 +308,5 @@ def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, in
         else max([default_ms, *stored_retention_ms(each)[:1]])
         for each in found
     ]
-    return max(retentions_ms, default=default_ms), max((each.top for each in found), default=0)
+    tops = sorted(top for progress in found for top in stored_tops(progress).items())
+    return max(retentions_ms, default=default_ms), dict(tops)

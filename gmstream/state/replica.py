@@ -7,6 +7,7 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError
+from gmstream.events.measures import CARDINALITY, DISTINCT
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.state import records
@@ -50,7 +51,7 @@ class Replica:
         self.partition: Partition | None = None
         """It has one from its takeover until it is released or closed."""
         self._moved_to = State.RESTORING
-        self._sketches_at_progress = -1
+        self._was_short_at_progress = True
 
     @property
     def state(self) -> State:
@@ -83,6 +84,8 @@ class Replica:
 
         A standby does not while its changelog, after a deletion, lacks some of them.
         """
+        if self.awaits_additions:
+            return False
         if (state := self.state).is_taken_over:
             return state in (State.REPLAYING, State.RUNNING)
         sources = self.progress.sources
@@ -92,6 +95,14 @@ class Replica:
             if topic not in sources or sources[topic].offset < offset
         }
         return state is State.STANDBY and not (self.commits or self.has_lost_records())
+
+    @property
+    def awaits_additions(self) -> bool:
+        """Whether a measure, or a tier of counters, has been added and is in no checkpoint yet."""
+        stored, fixed = self.progress.settings, self._fixed
+        return stored.get("measure") != fixed.get("measure") or (
+            stored.get("history") != fixed.get("history") and self.settings.has_counters
+        )
 
     def saw_checkpoint(self, epoch: int, progress: Progress, offset: int) -> None:
         """This worker has written a checkpoint, and `offset` comes just after its last record."""
@@ -114,8 +125,14 @@ class Replica:
         # New sketches written after the progress record could make up the count and hide a loss.
         # But after compaction a healthy log may also have a sketch only after that record. So
         # count only the sketches before it if the log's start is known to have been deleted.
-        found = self._sketches_at_progress if self.is_trimmed else self.panes.first.stored_count
-        return found < self.progress.sketches
+        return self._was_short_at_progress if self.is_trimmed else self._is_short()
+
+    def _is_short(self) -> bool:
+        counts = {CARDINALITY: self.progress.sketches} | self.progress.measures
+        if self.is_trimmed:  # `distinct` has the same keys, but its records may be older
+            counts[DISTINCT] = self.progress.sketches
+        measures = self.panes.measures.items()
+        return any(measure.stored_count < counts.get(name, 0) for name, measure in measures)
 
     def apply(self, batch: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         """Take the keys and values of the next records."""
@@ -138,6 +155,8 @@ class Replica:
                         else:
                             self.progress_epochs.add(epoch)
                             self.apply_progress(epoch, records.parse_progress(value))
+                    case None if raw_key == records.MEASURES_KEY and value is not None:
+                        self._check_measures(records.parse_measures(value))
             if run:
                 values[raw_key[len(prefix) :]] = value
         self._apply_run(run, values)
@@ -151,18 +170,18 @@ class Replica:
             self.progress, self.progress_epoch = progress, epoch
             if self.state.is_warm:
                 self.pass_on_settings()
-            measures = self.panes.measures.values()
-            for measure in measures:
+            for measure in self.panes.measures.values():
                 measure.changes.saw_written_history(self._horizons_of(progress))
             if self.is_trimmed:
-                # Every measure has the same keys, but one's records may be older than another's.
-                self._sketches_at_progress = min(measure.stored_count for measure in measures)
+                self._was_short_at_progress = self._is_short()
 
     def pass_on_settings(self) -> None:
         """Another worker may have been given a longer `retention` or `top` since this one began."""
         settings, progress = self.settings, self.progress
         retention_ms = max([settings.retention_ms, *progress.retention_ms[:1]])
-        settings.inherit(retention_ms, max(settings.top, progress.top))
+        stored = records.stored_tops(progress).items()
+        tops = {name: max(top, settings.tops.get(name, 0)) for name, top in stored}
+        settings.inherit(retention_ms, tops)
 
     def _apply_run(self, run: SketchKey | None, values: dict[bytes, bytes | None]) -> None:
         if run is None:
@@ -175,32 +194,36 @@ class Replica:
             raise self._mismatch("history", [run.tier])
         level = self.settings.history.index(run.tier) + 1 if run.tier else 0
         if run.measure not in self.panes.measures:
-            raise self._mismatch(run.measure, True)
+            if run.measure == DISTINCT:
+                raise self._mismatch(DISTINCT, True)
+            raise self._lacks(run.measure)
         tracker = self.tombstones[run.measure]
         if len(live) < len(values):
             tracker.saw_tombstone((level, run.pane), run.epoch)
         if live:
             keys, sketches = list(live), list(live.values())
             tracker.saw_records((level, run.pane), run.epoch, keys)
-            self._check_sketches(run, level, Sketch.from_bytes(sketches[0]))
+            self._check_sketches(run, level, sketches[0])
             self.panes.measures[run.measure].load(level, run.pane, keys, sketches)
 
     def _horizons_of(self, progress: Progress) -> list[int]:
         return records.stored_horizons(progress, self.settings.history)
 
-    def _check_sketches(self, run: SketchKey, level: int, first: Sketch) -> None:
+    def _check_sketches(self, run: SketchKey, level: int, raw: bytes) -> None:
         """Check the sketches too, since a crash may have left them with no progress record."""
-        for setting, value in (("k", first.k), ("seed", first.seed)):
-            if value != self._fixed[setting]:
-                raise self._mismatch(setting, value)
+        if not self.panes.measures[run.measure].is_counter:
+            sketch = Sketch.from_bytes(raw)
+            for setting, value in (("k", sketch.k), ("seed", sketch.seed)):
+                if value != self._fixed[setting]:
+                    raise self._mismatch(setting, value)
         grid, length_ms = self.settings.grids[level], run.pane.end_ms - run.pane.start_ms
         if grid.is_regular and length_ms != grid.length.ms:
             raise self._mismatch("pane", format_duration(length_ms))
 
     def _check_settings(self, stored: dict[str, Any]) -> None:
-        """Refuse settings that differ from the stored ones, except for added topics and tiers.
+        """Refuse any change to the stored settings but added topics, tiers and measures.
 
-        Neither may be removed: a topic's events cannot be taken out of the sketches, and a tier
+        None may be removed: a topic's events cannot be taken out of the sketches, and a tier
         may hold the only copy of its events.
         """
         settings, history = self.settings, stored.get("history", [])
@@ -211,9 +234,36 @@ class Replica:
         # A zone matters only if it changes the panes of the tiers that were stored.
         earlier = [tier for tier in settings.tiers[1:] if str(tier.grid.length) in history]
         current = dataclasses.replace(settings, tiers=[settings.tiers[0], *earlier]).fixed()
+        self._check_measures(stored.get("measure", {}))
+        if records.id_of(stored) != records.id_of(current):
+            if records.id_of(current) is None:
+                raise self._lacks(CARDINALITY)
+            raise self._mismatch("id", stored.get("id"))
         for setting in current | stored:
-            if setting != "topic" and stored.get(setting) != current.get(setting):
+            is_checked = setting in ("topic", "measure", "id")
+            if not is_checked and stored.get(setting) != current.get(setting):
                 raise self._mismatch(setting, stored.get(setting))
+
+    def _check_measures(self, stored: dict[str, str]) -> None:
+        for name, definition in stored.items():
+            current = self._fixed.get("measure", {}).get(name)
+            if current is None:
+                raise self._lacks(name, definition)
+            if current != definition:
+                raise ConfigError(
+                    f"the measure {name} is {current!r}, but {self.tp.topic} was written with "
+                    f"{definition!r}. Restore that, and add the new definition under another name"
+                )
+
+    def _lacks(self, name: str, definition: str = "...") -> ConfigError:
+        remedy = f"add '{definition} as {name}' to measure"
+        if name == CARDINALITY:
+            remedy = "set id to the field that it counts, which is 'id' if it was never set"
+        return ConfigError(
+            f"{self.tp.topic} has the measure {name}, which these settings lack, and a measure "
+            f"cannot be removed. To carry on, {remedy}. To count again from the start of the "
+            "topic, give the stream another name (--name, or [streams.NAME] in TOML)"
+        )
 
     def _mismatch(self, setting: str, stored: object) -> ConfigError:
         def show(value: object) -> str:

@@ -2,16 +2,20 @@
 
 from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 from numpy.typing import NDArray
 
-from gmstream.events import Batch, Messages, Reason, Rejection, wall_clock_ms
+from gmstream.events import Batch, Events, Messages, Reason, Rejection, wall_clock_ms
 from gmstream.query.selection import Counts
 from gmstream.query.status import PartitionStatus, Rejected, Stall
 from gmstream.settings.stream import Settings
+from gmstream.sketch.kernel import LogOffsets
+from gmstream.state import logs
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
 from gmstream.state.lifecycle import State
@@ -38,6 +42,9 @@ class SourcePartition:
     ) -> None:
         self.tp = tp
         self.topic_id = progress.source_id
+        self.logs = progress.logs or logs.first_logs(tp, None)
+        self.added = dict(progress.added)
+        """Where each measure began that the stream did not have when it began to read this."""
         self.first_offset = progress.first_offset
         """Where the stream began to read, if `from` made it pass over messages."""
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
@@ -67,11 +74,30 @@ class SourcePartition:
         return self._idle.idle_ms(wall_clock_ms())
 
     def split(self, messages: Messages) -> list[Messages]:
-        """Separate messages that were counted before from new ones."""
+        """Separate replayed messages from new ones, and one log's from another's."""
         if messages:
             self.advance(int(messages.offsets[0]))
-        cut = messages.offsets.searchsorted(self.offsets.counted)
-        return [part for rows in (slice(cut), slice(cut, None)) if (part := messages.take(rows))]
+        bounds = sorted([self.offsets.counted, *(log.first_offset for log in self.logs[1:])])
+        cuts = [0, *messages.offsets.searchsorted(bounds).tolist(), len(messages)]
+        return [messages.take(slice(first, end)) for first, end in pairwise(cuts) if first < end]
+
+    def fold(self, messages: Messages, events: Events, panes: Panes) -> None:
+        """Fold the events of some messages that `split` has kept together."""
+        offsets, first = messages.offsets[events.rows], int(messages.offsets[0])
+        for name, (offset, whole_ms) in self.added.items():
+            if first < offset and len(events):
+                # A rebuild may find later events than the measure's start allowed for.
+                values = events.measures[name]
+                is_counted = (offsets >= offset) | (events.times_ms >= whole_ms)
+                values = values._replace(weights=np.where(is_counted, values.weights, 0))
+                events = replace(events, measures={**events.measures, name: values})
+        panes.fold(events, LogOffsets(logs.log_at(self.logs, first), offsets))
+
+    def saw_replay(self, messages: Messages, batch: Batch) -> None:
+        """An added measure may reject events that the others took, and that a rebuild needs."""
+        was_before = any(messages.offsets[0] < added.offset for added in self.added.values())
+        if batch.rejections and was_before and self.offsets.state is State.REBUILDING:
+            self.lose(len(batch.rejections), self.offsets.counted, is_dated=False)
 
     def count(
         self, messages: Messages, batch: Batch, panes: Panes, keep_from_ms: int | None
@@ -146,9 +172,21 @@ class SourcePartition:
         self.offsets.advance(position)
 
     def truncate(self, end: int) -> None:
+        """Other messages may take the offsets from `end` on."""
+        self.logs = logs.truncated(self.logs, end)
+        self.added = {
+            name: added._replace(offset=min(added.offset, end))
+            for name, added in self.added.items()
+        }
         self._after_last_event = min(self._after_last_event, end)
         self.first_offset, self.checked_to = min(self.first_offset, end), min(self.checked_to, end)
         self.offsets.truncate(end)
+
+    def restart(self, log_start: int) -> None:
+        """The log is shorter than it was, and nothing tells which messages have been read."""
+        self.truncate(log_start)
+        if self._settings.has_counters:  # which may count some twice, in any pane
+            self.lose(1, log_start, is_dated=False)
 
     def saw_end(self, end_offset: int, seen_ms: int) -> None:
         """The broker said at `seen_ms` that the partition ends at `end_offset`."""
@@ -163,6 +201,8 @@ class SourcePartition:
             time_ms=self.retention.clock.time_ms,
             recent_ms=self.retention.clock.recent_ms,
             source_id=self.topic_id,
+            logs=self.logs if self._settings.has_counters else [],
+            added=dict(self.added),
             first_offset=self.first_offset,
             leader_epoch=self.offsets.leader_epoch,
             checked_to=self.checked_to if self.checked_to > self.offsets.counted else 0,

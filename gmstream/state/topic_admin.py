@@ -1,5 +1,6 @@
 """Creating and growing a stream's own topics, and noticing a topic that has been deleted."""
 
+import asyncio
 import logging
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -126,6 +127,16 @@ class StreamTopics:
                 needed,
             )
 
+    async def confirm(self, sources: Collection[str]) -> None:
+        """Raise unless these are still the topics that were first seen."""
+        deleted = await asyncio.gather(*(self._was_deleted(source, sources) for source in sources))
+        for source, was_deleted in zip(sources, deleted, strict=True):
+            if was_deleted:
+                raise ConfigError(
+                    f"topic {source!r} has been deleted and made anew: start the worker again to "
+                    "read it from its start"
+                )
+
     async def _check_not_deleted(self, existing: Collection[str]) -> None:
         for source in self._settings.topics:
             if source not in existing:
@@ -134,11 +145,7 @@ class StreamTopics:
                     "read: create it, or load a file into it with `gmstream send`. A Faust app "
                     "creates a topic that it declares with internal=True"
                 )
-            if await self._was_deleted(source, existing):
-                raise ConfigError(
-                    f"topic {source!r} has been deleted and made anew: start the worker again to "
-                    "read it from its start"
-                )
+        await self.confirm(self._settings.topics)
         changelog = self._names.changelog
         if await self._was_deleted(changelog, existing):
             raise ConfigError(f"{changelog} has been deleted: start the worker again to rebuild it")

@@ -13,7 +13,7 @@ None of that holds for counters, which a roll-up would add twice. Events are fol
 their tiers, and each tier is stored.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,7 +22,9 @@ from numpy.typing import NDArray
 
 from gmstream.events.batch import Values
 from gmstream.sketch import Sketch
+from gmstream.sketch.array import SketchArray
 from gmstream.sketch.kernel import IdTexts, LogOffsets
+from gmstream.sketch.maps import COUNTERS, Entries, KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 from gmstream.windows.changes import Changes, ChangeTracker, TierPane
 from gmstream.windows.grid import BEFORE_ALL_MS, Grid, Pane
@@ -118,12 +120,27 @@ class MeasurePanes:
         if len(self.tiers) == 1 or self.is_counter:
             return
         for pane, fine in self.tiers[0].take_changes().items():
-            keys, every = fine.packed_keys(), np.ones(len(fine), np.bool_)
             for _, tier, enclosing in self._enclosing(0, pane, skip=1):
-                lookup, coarse = tier.find_or_create_in(enclosing, keys)
-                tier.nbytes += tier.sketches[enclosing].merge(fine)
-                lookup.mark_changed(coarse, every)
+                tier.merge(enclosing, fine)
             self.changes.saw_roll_up(pane, fine)
+
+    def add_up(self, level: int) -> Iterator[tuple[Pane, Entries]]:
+        """The counters of the tier below, added up by this tier's panes, the newest first."""
+        finer, grid = self.tiers[level - 1], self.tiers[level].grid
+        for pane in sorted({grid.pane(fine.middle_ms) for fine in finer.sketches}, reverse=True):
+            totals = SketchMap(*COUNTERS)
+            for fine in finer.between(*pane):
+                for keys, counters in finer.parts(fine).sketches().serialise():
+                    index = np.arange(len(keys))
+                    lookup = KeyLookup([totals], np.zeros_like(index), keys, index)
+                    lookup.find_or_create()[0].add(SketchArray.parse(counters))
+            yield pane, totals.entries()
+
+    def take_totals(self, level: int, pane: Pane, totals: Entries) -> None:
+        """Merge in what `add_up` gave. That is idempotent, so a crash may have left some there."""
+        if not self.tiers[level].has_expired(pane):
+            self.tiers[level].merge(pane, totals)
+            self.changes.is_history_due = True
 
     def expire(self, horizons: Sequence[int]) -> None:
         """Move on the horizons of the first tiers. None of them moves back."""

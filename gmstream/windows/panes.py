@@ -22,8 +22,8 @@ from gmstream.windows.tier import Tier
 class Panes:
     """Folds events into every measure, and drops the panes before a horizon.
 
-    The measures have the same grids and horizons, and each gets a sketch for every pane and key
-    that has an event.
+    The measures have the same grids and horizons, and each gets a sketch or a counter for every
+    pane and key that has an event. One that was added to a running stream lacks earlier ones.
     """
 
     def __init__(
@@ -43,7 +43,10 @@ class Panes:
             for it in measures
         }
         self.first = next(iter(self.measures.values()))
-        """The measure that `len`, `sketches` and `merge` are about."""
+        """The measure that `top`, `sketches` and `merge` are about."""
+        self.counters = [measure for measure in self.measures.values() if measure.is_counter]
+        self.unbuilt: list[int] = []
+        """The levels of added tiers, whose counters take no events until they have been built."""
         self.first.top = top
         self._own_log, self._batches = secrets.randbits(64), itertools.count()
         self.from_ms: int | None = None
@@ -51,8 +54,8 @@ class Panes:
         """Events before `from_ms` or after `until_ms` are left out."""
 
     def __len__(self) -> int:
-        """The number of the first measure's sketches."""
-        return sum(tier.count() for tier in self.first.tiers)
+        """The number of sketches or counters of the measure that has most."""
+        return max(sum(map(Tier.count, measure.tiers)) for measure in self.measures.values())
 
     @property
     def top(self) -> int:
@@ -81,6 +84,10 @@ class Panes:
         """Each tier's horizon, or none before the first expiry."""
         return tuple(tier.horizon_ms for tier in self.first.tiers if tier.horizon_ms is not None)
 
+    def finest(self) -> set[Pane]:
+        """The panes that any measure has in tier 0."""
+        return {pane for measure in self.measures.values() for pane in measure.tiers[0].sketches}
+
     def fold(self, events: Events, log: LogOffsets | None = None) -> None:
         """Add the events whose time some tier holds.
 
@@ -103,7 +110,8 @@ class Panes:
                 self._fold(self.measures, level, events, wanted & held, log)
                 late = wanted & np.logical_not(held)
             else:
-                self._fold(counters, level, events, wanted & held, log)
+                if level not in self.unbuilt:
+                    self._fold(counters, level, events, wanted & held, log)
                 self._fold(sketches, level, events, late & held, log)
 
     def merge(

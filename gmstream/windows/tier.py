@@ -128,6 +128,12 @@ class Tier:
     def find_or_create_in(self, pane: Pane, keys: Texts) -> tuple[KeyLookup, Entries]:
         return self.find_or_create([pane], np.zeros(len(keys), np.intp), keys, np.arange(len(keys)))
 
+    def merge(self, pane: Pane, entries: Entries) -> None:
+        """Merge in another map's entries, and mark their keys as changed."""
+        lookup, own = self.find_or_create_in(pane, entries.packed_keys())
+        self.nbytes += self.sketches[pane].merge(entries)
+        lookup.mark_changed(own, np.ones(len(entries), np.bool_))
+
     def load(self, pane: Pane, keys: Sequence[bytes], sketches: Sequence[bytes]) -> None:
         """Merge in serialised sketches. They are not marked as changed."""
         self._touch([pane])

@@ -170,3 +170,16 @@ async def test_mistakes_are_named():
     ]:
         with pytest.raises(gmstream.InputError, match=error):
             await stream.add(given, **options)
+
+
+@in_loop
+async def test_it_counts_and_sums_each_event_once():
+    measures = ["count(*) as orders", "sum(net) as net", "count(distinct user) as users"]
+    stream = new_stream(key="shop", measure=[*measures, "net / orders as mean"], history=["1d:9d"])
+    async with stream.test_context(NOON):
+        for net in (5, 5, -4):
+            await stream.add({"shop": "a", "user": "ann", "net": net})
+        answers = [await stream.cardinality("a", measure=name) for name in (None, "net", "users")]
+        assert [(each.value, each.exact) for each in answers] == [(3, True), (6, True), (1, True)]
+        (row,) = (await stream.table(by="shop", every="1d")).to_pylist()
+        assert (row["shop"], row["orders"], row["mean"]) == ("a", 3, 2)

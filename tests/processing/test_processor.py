@@ -27,7 +27,7 @@ def process_until(cluster, assigned, condition):
     async def run():
         async with asyncio.timeout(60), Reader(Connection.parse(cluster.broker)) as reader:
             processor = SourceProcessor(
-                assigned, reader, Aggregator(assigned, {}), lambda: asyncio.sleep(0)
+                assigned, reader, Aggregator(assigned, {}), lambda: asyncio.sleep(0), None
             )
             agent = asyncio.create_task(process(processor))
             while not condition():

@@ -57,6 +57,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
         {
             "events": audit.committed.total(),
             "replies": audit.replies,
+            "counts and sums judged": audit.counters_judged,
             "refusals": audit.refusals,
             **audit.seen,
             "stores rebuilt": sum(each.log.count("is damaged") for each in site.cluster.workers),

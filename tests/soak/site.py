@@ -15,7 +15,7 @@ from tests.brokers import Broker, ThreeBrokers
 from tests.cluster import Cluster
 from tests.soak.network import LOOPBACK
 from tests.soak.plan import BROKERS, OLDEST, WORKERS
-from tests.traffic import PANE_MS
+from tests.traffic import COUNTERS, PANE_MS
 from tests.waiting import wait_until
 from tests.workers import GMSTREAM
 
@@ -25,6 +25,7 @@ HISTORY = {3 * PANE_MS: 15 * PANE_MS, 15 * PANE_MS: 100_000 * PANE_MS}
 OFFSETS_TOPIC = "__consumer_offsets"
 
 _STREAM = {
+    **COUNTERS,
     "retention": f"{RETENTION_MS}ms",
     "history": [f"{pane_ms}ms:{kept_ms}ms" for pane_ms, kept_ms in HISTORY.items()],
     "session_timeout": "2s",

@@ -34,6 +34,7 @@ def test_workers_that_die_leave_freeze_and_lose_messages(broker):
     assert set(outcome.had_effect) == set(outcome.made)
     assert len(outcome.made) == 5
     assert outcome.seen["replies"] > 20
+    assert outcome.seen["counts and sums judged"] > 40
     assert outcome.seen["totals marked incomplete"] > 0 < outcome.seen["totals marked complete"]
 
 

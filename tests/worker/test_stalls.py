@@ -224,19 +224,25 @@ def test_an_unclean_election_loses_none_of_the_new_leaders_events(kafka):
     with PlacedCluster(kafka, [[1, 2]] * 2, unclean, session_timeout="30s") as cluster:
         cluster.wait_for_leader(1, {1, 2}, asking=3)
         live, restarted = cluster.start(name="live"), cluster.start(name="restarted")
+        counting = {"name": "counting", "measure": "count(*) as events"}
+        stopped = {"restarted": restarted, "counting": cluster.start(**counting)}
         for number in (0, 1):
             cluster.send(ids(100 * number, 100 * number + 10), number)
         live.wait_for_events("live", 20)
-        restarted.wait_for_events("restarted", 20)
+        for name, worker in stopped.items():
+            worker.wait_for_events(name, 20)
 
         with frozen(kafka.brokers[2]):
             cluster.wait_for_leader(1, {1}, asking=3)
             for number in (0, 1):
                 cluster.send_through(1, ids(100 * number + 10, 100 * number + 30), number)
             live.wait_for_events("live", 60)
-            restarted.wait_for_events("restarted", 60)
-            wait_until(lambda: restarted.metric("checkpoint_age_seconds") < 2, "a checkpoint")
-            assert restarted.stop() == 0
+            for name, worker in stopped.items():
+                worker.wait_for_events(name, 60)
+                wait_until(
+                    lambda it=worker: it.metric("checkpoint_age_seconds") < 2, "a checkpoint"
+                )
+                assert worker.stop() == 0
             kafka.brokers[1].freeze()
         try:
             cluster.wait_for_leader(2, {2}, asking=3)
@@ -245,9 +251,11 @@ def test_an_unclean_election_loses_none_of_the_new_leaders_events(kafka):
         finally:
             kafka.brokers[1].thaw()
         live.wait_for_events("live", 90)
+        workers = {"live": live, "counting": cluster.start(**counting)}
+        workers["counting"].wait_for_events("counting", 90)  # it restores over a shorter log
         cluster.send_through(2, ids(3000, 3020), 1)
 
-        for name, worker in {"live": live, "restarted": cluster.start(name="restarted")}.items():
+        for name, worker in (workers | {"restarted": cluster.start(name="restarted")}).items():
             assert worker.wait_for_events(name, 110)["accepted"] == 110
             assert worker.answer(f"/v1/streams/{name}/cardinality").json["value"] == 110
             lost = re.findall(r"partition (\d) lost offsets (\d+ to \d+)", worker.log)

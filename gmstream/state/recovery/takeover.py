@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.query.selection import Counts
 from gmstream.settings.stream import Settings
-from gmstream.state import records
+from gmstream.state import logs, records
 from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress
@@ -75,13 +75,16 @@ class Restorer:
             _begin_at_commit(source, committed[tp])
             if has_lost_records:
                 _begin_rebuild(source, changelog.topic, log_starts[tp])
-            _check_same_topic(source, self.topics.ids[tp.topic], log_starts[tp])
+            if not reached.logs:
+                source.logs = logs.first_logs(tp, self.topics.ids[tp.topic])
+            _check_same_topic(source, self.settings, self.topics.ids[tp.topic], log_starts[tp])
         # An epoch is a claim's offset, but in a copied topic offsets may have started again.
         epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
         partition = Partition(
             number, self.settings, replica.panes, sources, epoch, origin.start, origin.first_sizes
         )
         _report_shortening(self.settings, number, progress)
+        partition.begin_additions(progress)
         partition.apply_retention()
         replica.move_to(partition.state, partition)
 
@@ -161,15 +164,25 @@ def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int) -> N
     offsets.rebuild_to = max(offsets.counted, offsets.committed or 0)
 
 
-def _check_same_topic(source: SourcePartition, topic_id: str | None, log_start: int) -> None:
+def _check_same_topic(
+    source: SourcePartition, settings: Settings, topic_id: str | None, log_start: int
+) -> None:
     """If the topic was recreated or truncated, the stored offsets are void: read all of it."""
     offsets = source.offsets
     is_another = bool(topic_id and source.topic_id and topic_id != source.topic_id)
-    if is_another or offsets.counted > offsets.end:
+    # Counters would take the start of a truncated log twice. So where the leader can say where it
+    # was cut, that is left to processing/truncation.py.
+    can_ask = settings.has_counters and topic_id and offsets.leader_epoch is not None
+    if is_another or (offsets.counted > offsets.end and not can_ask):
         fault = "was made anew" if is_another else "is shorter than it was"
         log.warning(
             "%s %s; reading all of partition %d", source.tp.topic, fault, source.tp.partition
         )
+        if is_another:
+            source.logs = logs.first_logs(source.tp, topic_id)
+            source.added = {name: added._replace(offset=0) for name, added in source.added.items()}
+        else:
+            source.restart(log_start)
         offsets.position = offsets.counted = log_start
         source.first_offset = source.checked_to = 0
         # Nothing tells how many messages the old topic still had, so that counts as one.
