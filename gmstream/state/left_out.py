@@ -59,6 +59,11 @@ class LeftOutTracker:
         if cause is not Cause.TRIMMED:
             self.counts.changed.add(changed)
 
+    def mark_all(self) -> None:
+        """Mark every pane until now as lost. Unlike a gap, the next event does not narrow this."""
+        end_ms = self._end_after(Cause.LOST, max(wall_clock_ms(), self._latest_ms()))
+        self.counts.add(Cause.LOST, Pane(EARLIEST_MS, end_ms), 1)
+
     def saw_batch(self, messages: Messages, batch: Batch, panes: Panes) -> None:
         """Mark what a batch leaves out. Call this before the batch moves stream time."""
         rows, times_ms = batch.timeline

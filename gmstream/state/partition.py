@@ -33,11 +33,13 @@ class Partition:
         epoch: int,
         start: Start | None = None,
         first_sizes: Mapping[str, int] | None = None,
+        changelog_id: str | None = None,
     ) -> None:
         """`first_sizes` has the partitions that each topic had when the stream began to read it."""
         self.number, self.settings, self.panes = number, settings, panes
         self.sources, self.epoch, self.start = sources, epoch, start
         self._first_sizes = dict(first_sizes or {})
+        self._changelog_id = changelog_id if settings.has_counters else None
         settings.apply_tops(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
@@ -158,6 +160,7 @@ class Partition:
             top=measures[CARDINALITY].top if CARDINALITY in measures else 0,
             tops={name: measure.top for name, measure in named.items() if measure.top},
             partitions=self._first_sizes,
+            changelog_id=self._changelog_id,
             **horizon_members(self.panes.horizons, self.settings.history),
         )
 

@@ -127,6 +127,8 @@ class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start"
     """Those of the named measures."""
     partitions: dict[str, int] = {}
     """How many each topic had when the stream began to read it."""
+    changelog_id: str | None = None
+    """Kafka's id of the topic that this was written to. Only in a stream with counters."""
 
 
 class CommitMetadata(msgspec.Struct, rename={"start": "from"}):

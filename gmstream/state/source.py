@@ -97,7 +97,7 @@ class SourcePartition:
         """An added measure may reject events that the others took, and that a rebuild needs."""
         was_before = any(messages.offsets[0] < added.offset for added in self.added.values())
         if batch.rejections and was_before and self.offsets.state is State.REBUILDING:
-            self.lose(len(batch.rejections), self.offsets.counted, is_dated=False)
+            self.left_out.mark_all()
 
     def count(
         self, messages: Messages, batch: Batch, panes: Panes, keep_from_ms: int | None
@@ -186,7 +186,7 @@ class SourcePartition:
         """The log is shorter than it was, and nothing tells which messages have been read."""
         self.truncate(log_start)
         if self._settings.has_counters:  # which may count some twice, in any pane
-            self.lose(1, log_start, is_dated=False)
+            self.left_out.mark_all()
 
     def saw_end(self, end_offset: int, seen_ms: int) -> None:
         """The broker said at `seen_ms` that the partition ends at `end_offset`."""

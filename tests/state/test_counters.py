@@ -180,6 +180,7 @@ def test_events_before_a_truncation_stay_in_their_log():
     owner.assert_counted(events)
     assert owner.total().exact
     owner.source.restart(0)
+    owner.read([each | {"time": -3_600_000} for each in now])
     assert "lost" in owner.total(start=0, end=300_000).left_out
 
 

@@ -143,6 +143,25 @@ def test_a_topic_that_is_made_anew_behind_a_workers_back(cluster):
         list(read_changelog(cluster.broker, cluster.changelog))
 
 
+def test_a_copy_of_the_topic_and_its_changelog_gives_no_count_as_exact(cluster):
+    cluster.settings = {"measure": COUNTERS["measure"]}
+    cluster.start()
+    cluster.send(spaced(0, 600))
+    cluster.wait_for_commits()
+    cluster.stop_all()
+    for topic in (cluster.topic, cluster.changelog):
+        records = cluster.records(topic)
+        cluster.make_anew(topic)
+        for each in records:
+            cluster.producer.send(topic, each.value, each.key, partition=each.partition)
+        cluster.producer.flush()
+    cluster.configure(cluster.changelog, cleanup_policy="compact")
+    worker = cluster.start()
+    cluster.wait_for_commits()
+    assert "are copies" in worker.log
+    assert all("lost" in row["left_out"] for row in table(cluster, worker).values())
+
+
 def test_a_measure_and_then_a_tier_are_added(cluster):
     events, (count, total) = spaced(0, 1200), COUNTERS["measure"]
     ids = "sum_distinct(id, weight) as ids"

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import msgspec
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, UnavailableError
@@ -61,6 +62,8 @@ class Restorer:
         has_lost_records = replica.has_lost_records()
         if has_lost_records:
             log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
+        changelog_id = self.topics.ids.get(changelog.topic)
+        is_copy = progress.changelog_id not in (None, changelog_id)
         sources = []
         for tp in tps:
             first = origin.first_offsets.get(tp, 0)
@@ -78,10 +81,19 @@ class Restorer:
             if not reached.logs:
                 source.logs = logs.first_logs(tp, self.topics.ids[tp.topic])
             _check_same_topic(source, self.settings, self.topics.ids[tp.topic], log_starts[tp])
+            if is_copy and reached.source_id not in (msgspec.UNSET, source.topic_id):
+                _mark_copy(source)
         # An epoch is a claim's offset, but in a copied topic offsets may have started again.
         epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
         partition = Partition(
-            number, self.settings, replica.panes, sources, epoch, origin.start, origin.first_sizes
+            number,
+            self.settings,
+            replica.panes,
+            sources,
+            epoch,
+            origin.start,
+            origin.first_sizes,
+            changelog_id,
         )
         _report_shortening(self.settings, number, progress)
         partition.begin_additions(progress)
@@ -162,6 +174,16 @@ def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int) -> N
     offsets = source.offsets
     offsets.position = source.first_offset
     offsets.rebuild_to = max(offsets.counted, offsets.committed or 0)
+
+
+def _mark_copy(source: SourcePartition) -> None:
+    """The changelog is a copy, so the new topic is probably one too, of events that are counted."""
+    log.warning(
+        "%s and the changelog are copies, so counts and sums may take events of partition %d "
+        "twice, and are marked as lost: to count anew, delete the changelog",
+        *source.tp,
+    )
+    source.left_out.mark_all()
 
 
 def _check_same_topic(
