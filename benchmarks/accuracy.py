@@ -1,12 +1,14 @@
 """Bias and interval coverage of every estimator, over 1,000 seeds for each case.
 
-    python -m benchmarks.accuracy [--runs N] [--only TEXT] [--estimator NAME] [--details]
+    python -m benchmarks.accuracy [--runs N] [--only TEXT] [--estimator NAME] [--compact]
+                                  [--details]
 
 It takes about 9 CPU-minutes, and its results do not depend on the machine or its load. The exit
-status is 1 if any answer is biased or covers too seldom.
+status is 1 if any answer covers too seldom, or if one from full sketches is biased.
 """
 
 import argparse
+import contextlib
 import math
 import sys
 from collections import defaultdict
@@ -16,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.accuracy_cases import TOO_LIGHT, Case, Sets, cases
-from gmstream import Estimate, Sketch, estimate
+from gmstream import Estimate, QueryError, Sketch, estimate
 from gmstream.sketch.estimators.exact import probability_jaccard
 from gmstream.sketch.expression import parse
 
@@ -52,18 +54,32 @@ class Result(NamedTuple):
         return abs(self.standard_errors) > MAX_STANDARD_ERRORS and self.case.group != TOO_LIGHT
 
 
-def measure(case: Case, k: int, seeds: Iterable[int], estimator: str = "paper") -> list[Result]:
+def measure(
+    case: Case, k: int, seeds: Iterable[int], estimator: str = "paper", *, compact: bool = False
+) -> list[Result]:
+    """A question that compact sketches refuse has no result."""
     answers = defaultdict(list)
-    for sketches in _sketches(case, k, seeds):
+    if estimator == "joint" and not _has_fixed_weights(case.sets):
+        return []
+    for sketches in _sketches(case, k, seeds, compact=compact):
         for question in case.questions:
-            answers[question].append(_ask(question, sketches, estimator))
-    return [_summarise(case, question, answers[question]) for question in case.questions]
+            with contextlib.suppress(*[QueryError] * compact):
+                answer = _ask(question, sketches, estimator)
+                answers[question].append(answer)
+    return [_summarise(case, question, found) for question, found in answers.items()]
 
 
-def _sketches(case: Case, k: int, seeds: Iterable[int]) -> Iterator[dict[str, Sketch]]:
+def _has_fixed_weights(sets: Sets) -> bool:
+    weights = np.array(list(sets.values()))
+    return bool(((weights == 0) | (weights == weights.max(axis=0))).all())
+
+
+def _sketches(
+    case: Case, k: int, seeds: Iterable[int], *, compact: bool = False
+) -> Iterator[dict[str, Sketch]]:
     columns = {name: (np.flatnonzero(each), each[each > 0]) for name, each in case.sets.items()}
     for seed in seeds:
-        sketches = {name: Sketch(k, seed) for name in columns}
+        sketches = {name: Sketch(k, seed, compact=compact) for name in columns}
         for name, sketch in sketches.items():
             sketch.update(*columns[name])
         yield sketches
@@ -71,9 +87,9 @@ def _sketches(case: Case, k: int, seeds: Iterable[int]) -> Iterator[dict[str, Sk
 
 def _ask(question: str, sketches: Mapping[str, Sketch], estimator: str) -> Estimate:
     if question == "similarity":
-        return sketches["a"].similarity(sketches["b"])
+        return sketches["a"].similarity(sketches["b"], estimator=estimator)
     if question == "weighted_jaccard":
-        return sketches["a"].weighted_jaccard(sketches["b"])
+        return sketches["a"].weighted_jaccard(sketches["b"], estimator=estimator)
     if question == "a":
         return sketches["a"].cardinality(estimator=estimator)
     return estimate(question, estimator=estimator, **sketches)
@@ -157,7 +173,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--only", default="", help="only the cases whose group has this text")
-    parser.add_argument("--estimator", choices=["paper", "weights"], default="paper")
+    parser.add_argument("--estimator", choices=["paper", "weights", "joint"], default="paper")
+    parser.add_argument("--compact", action="store_true")
     parser.add_argument("--details", action="store_true", help="also print a row for each answer")
     options = parser.parse_args()
 
@@ -165,15 +182,20 @@ def main() -> int:
     for number, case in enumerate(cases(k, LARGEST)):
         if options.only in case.group:
             seeds = range(number * options.runs, (number + 1) * options.runs)
-            results += measure(case, k, seeds, options.estimator)
+            results += measure(case, k, seeds, options.estimator, compact=options.compact)
     if options.details:
         print_details(results)
         print()
     print_summary(results)
-    if not options.only and options.estimator == "paper":
+    totals = [r.error for r in results if r.question in ("a", "a | b") and not r.exact]
+    if totals:
+        print(f"\nThe error of {len(totals)} totals: {min(totals):.2%} to {max(totals):.2%}.")
+    if not options.only and options.estimator == "paper" and not options.compact:
         print()
         print_rivals(k, options.runs)
-    failures = [r for r in results if r.biased or r.coverage < MIN_COVERAGE]
+    failures = [
+        r for r in results if (r.biased and not options.compact) or r.coverage < MIN_COVERAGE
+    ]
     if failures:
         print(f"\nBiased, or covering in under {MIN_COVERAGE:.0%} of runs:\n")
         print_details(failures)

@@ -21,7 +21,11 @@ OVERLAPS = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99)
 PAIR = ("a & b", "a - b", "weighted_jaccard", "similarity")
 NESTED = {
     3: ("(a & b) - c", "a - (b | c)", "a - b - c", "(a - b) & c", "(a - b) | (b - a) | c"),
-    8: ("a & b & c & d & e & f & g & h", "((a | b) & (c | d)) - ((e - f) | (g & h))"),
+    8: (
+        "a & b & c & d & e & f & g & h",
+        "((a | b) & (c | d)) - ((e - f) | (g & h))",
+        "((a | b) & (c | d)) - ((e & f) | (g & h))",
+    ),
 }
 
 # No estimate that stays between 0 and the lighter set can be unbiased here: see docs/accuracy.md.

@@ -83,7 +83,7 @@ gm_status gm_copy_registers(gm_sketch *sketch, double *y, uint64_t *s);
 size_t gm_allocated_bytes(gm_sketch *sketch);
 void gm_clear(gm_sketch *sketch);
 
-/* merge.c. If `other` is compact, the target becomes so. */
+/* merge.c. If `other` is compact, the target becomes so, even if memory then runs out. */
 gm_status gm_merge(gm_sketch *target, gm_sketch *other);
 
 /* counter.c. Only one thread at a time may change a counter, or call these on it.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmstream.errors import FormatError
+from gmstream.errors import ConfigError, FormatError
 from gmstream.events import ALL_KEY, Batch, Events, Message, Messages, Reason, Rejection
 from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.events.measures import CARDINALITY
@@ -141,4 +141,9 @@ def _sketch(value: bytes, settings: Settings) -> Sketch:
             f"The sketch has k={sketch.k} and seed={sketch.seed}, and the stream has "
             f"k={settings.k} and seed={settings.seed}.",
         )
+    if sketch.is_compact:
+        try:
+            settings.check_compact([CARDINALITY])
+        except ConfigError as error:
+            raise InvalidMessage(Reason.MALFORMED, f"The sketch is compact, and {error}.") from None
     return sketch

@@ -33,7 +33,7 @@ _MAX_TOPICS = 100
 
 @dataclass(slots=True)
 class Settings:
-    """Nothing changes them but `inherit` and `share_memory`."""
+    """Nothing changes them but `inherit`, `inherit_compact` and `share_memory`."""
 
     name: str
     options: StreamOptions
@@ -99,12 +99,14 @@ class Settings:
         if measures and self.estimator == WEIGHTS:
             raise ConfigError(f"the weights estimator {needs}: leave out estimator")
 
-    def inherit(self, retention_ms: int, top: int) -> None:
+    def inherit(self, retention_ms: int, tops: Mapping[str, int]) -> None:
         """Take the stream's stored values for settings that were left out, so that nothing goes."""
         text = "%s: %s is not set, so it stays %s, as the stream had it"
-        if "top" in self.omitted and top != self.top and CARDINALITY in self.measures:
-            self.tops[CARDINALITY] = top
-            log.info(text, self.name, "top", top)
+        given = {} if "top" in self.omitted else parse_tops(self.options["top"], self.measures)
+        for name, top in tops.items():
+            if name in self.measures and name not in given and top != self.tops.get(name, 0):
+                self.tops[name] = top
+                log.info(text, self.name, "top" if name == CARDINALITY else f"top of {name}", top)
         needed_ms = self.window_spec.window.ms + self.monitoring.is_on * (
             self.monitoring.grace_ms + 1
         )
@@ -118,10 +120,26 @@ class Settings:
             self.tiers[0] = self.tiers[0]._replace(retention_ms=retention_ms)
             log.info(text, self.name, "retention", kept)
 
+    def inherit_compact(self, stored: Collection[str]) -> None:
+        """A measure whose stored sketches are compact stays so."""
+        if more := sorted(self.measures.keys() & set(stored) - self.compact):
+            if self.options["compact"] is False:
+                raise ConfigError(
+                    f"stream {self.name} has compact sketches, which cannot be made full again: "
+                    "leave out compact, or count again under a new name"
+                )
+            self.check_compact(more)
+            self.compact |= set(more)
+            log.info("%s: %s stays compact, as the stream had it", self.name, ", ".join(more))
+
     @property
     def measures(self) -> dict[str, Measure]:
         """By name. The first is the default."""
         return self.fields.measures
+
+    @property
+    def has_counters(self) -> bool:
+        return any(measure.is_counter for measure in self.measures.values())
 
     @property
     def top(self) -> int:
@@ -169,7 +187,7 @@ class Settings:
     def fixed(self) -> dict[str, Any]:
         """The settings that give stored sketches their meaning, and so cannot change.
 
-        The exceptions are that `topic` may gain topics, and `history` tiers.
+        The exceptions are that `topic` may gain topics, `history` tiers and `measure` measures.
         """
         is_local = any(grid.zone is not UTC for grid in self.grids)
         unparsed = {

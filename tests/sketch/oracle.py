@@ -83,9 +83,23 @@ def frame(ids, values, *, k, seed=0, flags=0, version=1, magic=b"GMSK", count=No
     return body + struct.pack("<Q", xxhash.xxh64_intdigest(body))
 
 
-def serialised(ids, weights, k, seed):
+def levels_frame(base, offsets, *, seed=0):
+    body = struct.pack("<4sHHIIQH", b"GMSK", 1, 3, len(offsets), len(offsets), seed, base)
+    body += bytes(offsets)
+    return body + struct.pack("<Q", xxhash.xxh64_intdigest(body))
+
+
+def compacted(y, seed=0):
+    levels = [struct.unpack("<Q", struct.pack("<d", time))[0] >> 49 for time in y]
+    base = min(levels)
+    return levels_frame(base, [min(level - base, 255) for level in levels], seed=seed)
+
+
+def serialised(ids, weights, k, seed, compact=False):
     pairs = weighted_set(ids, weights)
-    if len(pairs) <= k:
-        return frame(pairs.keys(), pairs.values(), k=k, seed=seed)
+    if len(pairs) <= (max(k // 16, 1) if compact else k):
+        return frame(pairs.keys(), pairs.values(), k=k, seed=seed, flags=2 * compact)
     y, s = registers(ids, weights, k, seed)
+    if compact:
+        return compacted(y, seed)
     return frame(s.tolist(), y.tolist(), k=k, seed=seed, flags=1)

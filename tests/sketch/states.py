@@ -10,8 +10,8 @@ K = 16
 SIZES = {"empty": 0, "one item": 1, "exact": 9, "at the border": K, "estimating": 200}
 
 
-def sketch_of(ids, weights=None, k=K, seed=0):
-    sketch = Sketch(k, seed)
+def sketch_of(ids, weights=None, k=K, seed=0, compact=False):
+    sketch = Sketch(k, seed, compact=compact)
     sketch.update(ids, weights)
     return sketch
 

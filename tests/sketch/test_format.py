@@ -10,24 +10,26 @@ from gmstream.sketch import Sketch
 from tests.sketch import oracle
 from tests.sketch.golden_files import (
     GOLDEN,
+    LARGE_COMPACT_DIGEST,
     LARGE_DIGEST,
     LARGE_EVENTS,
     golden_bytes,
     golden_events,
+    is_compact,
 )
 from tests.sketch.oracle import frame
 from tests.sketch.states import sketch_of
 
 
-def built_from(events, k, seed):
-    return sketch_of([id for id, _ in events], [float(weight) for _, weight in events], k, seed)
+def built_from(events, *settings):
+    return sketch_of([id for id, _ in events], [float(weight) for _, weight in events], *settings)
 
 
 @pytest.mark.usefixtures("path")
 @pytest.mark.parametrize("name", GOLDEN)
 def test_golden_files_are_written_and_read(name):
-    sketch = built_from(golden_events(name), *GOLDEN[name][1:])
-    assert sketch.exact != name.startswith("estimating")
+    sketch = built_from(golden_events(name), *GOLDEN[name][1:], is_compact(name))
+    assert sketch.exact != ("estimating" in name)
     assert sketch.to_bytes() == golden_bytes(name)
     assert Sketch.from_bytes(golden_bytes(name)) == sketch
 
@@ -35,13 +37,17 @@ def test_golden_files_are_written_and_read(name):
 @pytest.mark.usefixtures("path")
 def test_a_large_sketch_has_its_golden_digest():
     assert hashlib.sha256(built_from(LARGE_EVENTS, 1024, 0).to_bytes()).hexdigest() == LARGE_DIGEST
+    compact = built_from(LARGE_EVENTS, 1024, 0, True)
+    assert hashlib.sha256(compact.to_bytes()).hexdigest() == LARGE_COMPACT_DIGEST
 
 
 @pytest.mark.parametrize("name", GOLDEN)
 def test_golden_files_follow_from_the_specification(name):
     events = golden_events(name)
     codes, weights = [oracle.code(id.encode()) for id, _ in events], [w for _, w in events]
-    assert oracle.serialised(codes, weights, *GOLDEN[name][1:]) == golden_bytes(name)
+    assert oracle.serialised(codes, weights, *GOLDEN[name][1:], is_compact(name)) == golden_bytes(
+        name
+    )
 
 
 def test_a_pickle_names_only_what_is_public():

@@ -20,7 +20,7 @@ _FIRST_RECORDS = 16
 
 
 class Survey:
-    """Reading it gives the worker the stream's `retention` and `top`, if those were left out."""
+    """Reading it gives the worker the stream's `retention`, `top` and `compact`, if left out."""
 
     def __init__(self, assigned: AssignedPartitions, connection: Connection) -> None:
         self._assigned, self._connection = assigned, connection
@@ -41,6 +41,7 @@ class Survey:
                 settings = self._assigned.settings
                 if found:
                     settings.inherit(*records.stored_settings(found, settings.retention_ms))
+                settings.inherit_compact({name for each in found for name in each.compact})
                 self._found, self._began_at = found, began_at
         return self._found
 

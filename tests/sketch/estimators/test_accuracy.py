@@ -28,6 +28,19 @@ def test_answers_are_unbiased_and_their_intervals_cover(group, estimator):
     assert np.mean([result.coverage for result in results if not result.exact]) >= 0.93
 
 
+@pytest.mark.parametrize("estimator", ["paper", "joint"])
+def test_the_intervals_of_compact_sketches_cover(estimator):
+    results = [
+        result
+        for n, case in enumerate(CASES)
+        for result in measure(case, K, range(n * RUNS, (n + 1) * RUNS), estimator, compact=True)
+    ]
+    assert len(results) > 150
+    assert min(result.coverage for result in results) >= 0.86
+    assert np.mean([result.coverage for result in results if not result.exact]) >= 0.93
+    assert [r.case.label for r in results if r.question == "a" and r.biased] == []
+
+
 def test_intervals_are_tight_with_fixed_weights():
     (case,) = (c for c in CASES if c[:2] == ("overlaps, fixed weights", "uniform, 50.0% shared"))
     shared, _, jaccard, _ = measure(case, K, range(RUNS))

@@ -15,6 +15,7 @@ from tests.sketch.golden_files import (
     LARGE_EVENTS,
     golden_bytes,
     golden_events,
+    is_compact,
 )
 
 
@@ -49,11 +50,11 @@ def test_another_build_matches_the_golden_files(tmp_path, compiler, emulator):
             pytest.skip(f"{tool} is not installed")
     program = compiled("build_sketch", tmp_path, compiler, *(["-static"] if emulator else []))
 
-    def build(events, k, seed):
+    def build(events, k, seed, compact=False):
         lines = "".join(f"{id} {weight}\n" for id, weight in events).encode()
-        command = [*emulator, program, str(k), str(seed)]
+        command = [*emulator, program, str(k), str(seed), str(int(compact))]
         return subprocess.run(command, input=lines, stdout=subprocess.PIPE, check=True).stdout
 
     for name, (_, k, seed) in GOLDEN.items():
-        assert build(golden_events(name), k, seed) == golden_bytes(name)
+        assert build(golden_events(name), k, seed, is_compact(name)) == golden_bytes(name)
     assert hashlib.sha256(build(LARGE_EVENTS, 1024, 0)).hexdigest() == LARGE_DIGEST

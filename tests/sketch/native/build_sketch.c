@@ -1,5 +1,5 @@
-/* build_sketch K SEED: reads lines of "id weight" and writes the sketch's bytes. It needs no
- * Python, so it can be built for another processor and run under an emulator. */
+/* build_sketch K SEED COMPACT: reads lines of "id weight" and writes the sketch's bytes. It needs
+ * no Python, so it can be built for another processor and run under an emulator. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,8 +11,9 @@ enum { MAX_EVENTS = 100000 };
 int main(int argc, char **argv) {
     static uint64_t ids[MAX_EVENTS];
     static double weights[MAX_EVENTS];
-    if (argc != 3) return 2;
+    if (argc != 4) return 2;
     gm_sketch sketch = {.k = (uint32_t)atoi(argv[1]), .seed = strtoull(argv[2], NULL, 10)};
+    sketch.compact = atoi(argv[3]);
     gm_sketch *sketches = &sketch;
 
     gm_use_path(gm_best_path());

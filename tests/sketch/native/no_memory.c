@@ -40,8 +40,8 @@ static gm_status fold(gm_sketch *sketch, size_t first, size_t count) {
                    &grown);
 }
 
-static gm_sketch sketch_of(size_t first, size_t count) {
-    gm_sketch sketch = {.k = K};
+static gm_sketch sketch_of(size_t first, size_t count, bool compact) {
+    gm_sketch sketch = {.k = K, .compact = compact};
     CHECK(fold(&sketch, first, count) >= 0);
     return sketch;
 }
@@ -97,11 +97,13 @@ int main(void) {
 
     long failures = 0;
     for (operation which = 0; which < OPERATIONS; which++)
-        for (size_t sizing = 0; sizing < 6 * 6; sizing++)
+        for (size_t sizing = 0; sizing < 6 * 6 * 3; sizing++)
             for (long allowed = 0, failed = true; failed; allowed++) {
-                size_t size = sizes[sizing / 6], count = sizes[sizing % 6];
-                gm_sketch sketch = sketch_of(0, size), before = sketch_of(0, size);
-                gm_sketch other = sketch_of(1000, count);
+                size_t size = sizes[sizing / 6 % 6], count = sizes[sizing % 6];
+                size_t compact = sizing / 36; /* neither, the first, or both */
+                gm_sketch sketch = sketch_of(0, size, compact),
+                          before = sketch_of(0, size, compact);
+                gm_sketch other = sketch_of(1000, count, compact == 2);
                 until_failure = allowed;
                 failed = !run(which, &sketch, &other, count);
                 CHECK(failed == (until_failure < 0));
