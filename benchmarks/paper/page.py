@@ -56,14 +56,17 @@ def table(header, rows) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def publish(name: str, figure: Figure, text: str) -> None:
-    """Write docs/images/paper-NAME.png, and the text between the page's two NAME comments."""
-    print(text, end="\n\n", flush=True)
+def save(figure: Figure, name: str) -> None:
     rendered = io.BytesIO()
     figure.savefig(rendered, dpi=110)
     image = Image.open(rendered).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
-    image.save(DOCS / "images" / f"paper-{name}.png", optimize=True)
+    image.save(DOCS / "images" / f"{name}.png", optimize=True)
 
+
+def publish(name: str, figure: Figure, text: str) -> None:
+    """Write docs/images/paper-NAME.png, and the text between the page's two NAME comments."""
+    print(text, end="\n\n", flush=True)
+    save(figure, f"paper-{name}")
     page, mark = DOCS / "paper.md", f"<!-- {name} -->"
     before, _, after = page.read_text(encoding="utf-8").split(mark)
     page.write_text(f"{before}{mark}\n\n{text}\n\n{mark}{after}", encoding="utf-8")

@@ -64,6 +64,10 @@ class Broker:
                 for number in range(PARTITIONS)
             )
 
+    def stored_bytes(self, topic: str) -> int:
+        segments = self._log_file.parent.rglob(f"{topic}-*/*.log")
+        return sum(each.stat().st_size for each in segments)
+
     def count_rebalances(self, group: str) -> int:
         pattern = rf"Stabilized group {re.escape(group)} generation"
         return len(re.findall(pattern, self._log_file.read_text()))

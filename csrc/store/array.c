@@ -38,6 +38,12 @@ size_t gm_parse_all(gm_sketch *targets, size_t count, const char *bytes, const i
     return count;
 }
 
+gm_status gm_compact_all(gm_sketch *sketches, size_t count) {
+    gm_status status = GM_UNCHANGED;
+    for (size_t i = 0; status >= 0 && i < count; i++) status = gm_compact(&sketches[i]);
+    return status;
+}
+
 void gm_clear_all(gm_sketch *sketches, size_t count) {
     for (size_t i = 0; i < count; i++) gm_clear(&sketches[i]);
 }

@@ -13,6 +13,8 @@ gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, 
 /* Parses serialised sketch i into zeroed target i, and returns how many succeeded. */
 size_t gm_parse_all(gm_sketch *targets, size_t count, const char *bytes, const int64_t *starts);
 
+/* No other thread may see the sketches yet. */
+gm_status gm_compact_all(gm_sketch *sketches, size_t count);
 void gm_clear_all(gm_sketch *sketches, size_t count);
 size_t gm_bytes_of_all(gm_sketch **sketches, size_t count);
 

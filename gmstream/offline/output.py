@@ -131,6 +131,8 @@ def describe(summary: Summary) -> Iterator[str]:
     for name, value in facts.items():
         if name == "top" and summary.definitions:
             value = " ".join(f"{measure}={top}" for measure, top in summary.tops.items())
+        if name == "compact":
+            value = " ".join(summary.panes.compact)
         for each in value if name == "measure" else [value]:
             yield printable(f"{name:<{width}} {each}")
 

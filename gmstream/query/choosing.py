@@ -17,6 +17,8 @@ class Chosen:
     """The panes of one measure, each with the start of the range that it is merged into."""
 
     is_counter: bool
+    is_compact: bool
+    """What was stored before a measure became compact is still full."""
     starts_ms: list[int] = field(default_factory=list)
     maps: list[SketchMap] = field(default_factory=list)
     stored: list[tuple[int, PaneParts]] = field(default_factory=list)
@@ -39,7 +41,7 @@ class PaneChoice:
         return self._start_ms, self._end_ms
 
     def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
-        chosen = Chosen(partitions[0][0].is_counter)
+        chosen = Chosen(partitions[0][0].is_counter, partitions[0][0].is_compact)
         for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)

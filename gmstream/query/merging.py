@@ -49,6 +49,7 @@ class Merge:
         """The hashes of the stored keys that can be in the page."""
         self._is_on_disk = any(panes.stored for panes in chosen.values())
         self._counters = {name: panes.is_counter for name, panes in chosen.items()}
+        self._compact = {name for name, panes in chosen.items() if panes.is_compact}
         self.is_summarised = self._is_quicker_in_totals(chosen)
         self._is_number = {name: self.is_summarised or it for name, it in self._counters.items()}
         self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
@@ -161,7 +162,8 @@ class Merge:
 
         def piece() -> Iterator[Groups]:
             def parse(rows: Indices) -> SketchArray:
-                return SketchArray.parse(Texts.of([values[row] for row in rows.tolist()]))
+                wanted = Texts.of([values[row] for row in rows.tolist()])
+                return SketchArray.parse(wanted, compact=measure in self._compact)
 
             starts_ms = np.array(at_ms, np.int64)
             return self._select(measure, key_sets, starts_ms, lambda: Texts.of(keys), parse)

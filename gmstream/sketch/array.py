@@ -55,7 +55,7 @@ class SketchArray:
         return cls(addresses, [owner for part in parts for owner in part.owners])
 
     @staticmethod
-    def parse(values: Texts) -> "SketchArray":
+    def parse(values: Texts, *, compact: bool = False) -> "SketchArray":
         """Raises FormatError if one of the values is no serialised sketch or counter."""
         block, array = _allocate(len(values))
         done = lib.gm_parse_all(
@@ -65,6 +65,8 @@ class SketchArray:
             failed = values.encoded()[done]
             kernel.check_parsed(lib.gm_parse_stored(block + done, failed, len(failed)), failed)
             kernel.check(lib.GM_NO_MEMORY)
+        if compact:
+            kernel.check(lib.gm_compact_all(block, len(values)))
         return array
 
     def __len__(self) -> int:

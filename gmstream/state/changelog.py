@@ -161,7 +161,8 @@ class _MergedTier:
     def add(self, pane: Pane, key: str, sketch: Sketch) -> None:
         pane = pane if self.grid is None else self.grid.pane(pane.middle_ms)
         if pane.middle_ms >= self._horizon_ms:
-            self.panes.setdefault(pane, {}).setdefault(key, sketch).merge(sketch)
+            held = self.panes.setdefault(pane, {})
+        held[key] = held[key] | sketch if key in held else sketch
 
     def add_counter(self, key: records.SketchKey, number: int, value: bytes) -> None:
         if key.tier == str(self._length or "") and key.pane.middle_ms >= self._horizon_ms:

@@ -109,7 +109,7 @@ def test_the_total_has_the_greatest_likelihood(earliest):
     assert (offsets == 255).any() == (earliest < 1)
 
     def unlikelihood(total):
-        return -np.log(np.exp(-total * start) - np.exp(-total * end)).sum()
+        return (total * start - np.log(-np.expm1(total * (start - end)))).sum()
 
     best = minimize_scalar(unlikelihood, bounds=(0.5, 2), options={"xatol": 1e-9}).x
     sketch = Sketch.from_bytes(data)
@@ -128,9 +128,9 @@ def test_overlaps_hold_over_the_range_of_weights(weight):
 
 
 def test_the_default_is_right_where_the_joint_estimator_is_not():
-    a, b = compact_of(range(5000)), compact_of(range(5000), [2] * 5000)
-    assert a.intersection(b).value == pytest.approx(5000, rel=0.1)
-    assert a.intersection(b, estimator="joint").high < 2500
+    a, b = compact_of(range(5000), [1, 2] * 2500), compact_of(range(5000), [2, 1] * 2500)
+    assert a.intersection(b).value == pytest.approx(5000, rel=0.15)
+    assert a.intersection(b, estimator="joint").high < 1000
 
 
 def test_empty_exact_and_full_operands():

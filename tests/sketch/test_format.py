@@ -87,7 +87,7 @@ def test_every_truncation_extension_and_flipped_bit_is_refused(name):
 FAULTS = [
     ("start with GMSK", frame([], [], k=4, magic=b"GMSX")),
     *[("version", frame([], [], k=4, version=version)) for version in (0, 3, 257)],
-    *[("flags", frame([], [], k=4, flags=flags)) for flags in (2, 0x8000)],
+    *[("flags", frame([], [], k=4, flags=flags)) for flags in (4, 0x8000)],
     *[("their k is outside", frame([], [], k=k)) for k in (0, 3, 65537, 2**32 - 1)],
     ("count", frame(range(5), [1] * 5, k=4)),
     ("count", frame(range(3), [1] * 3, k=4, flags=1)),

@@ -40,6 +40,7 @@ class Worker:
         fields = {field: field for field in ("key", "id", "weight", "time")}
         place = {"broker": self._broker.address, "topic": self.topic, "name": self._name}
         arguments = flags(port=0, **place, **fields | {"checkpoint_interval": "1s"} | settings)
+        self._is_compact = bool(settings.get("compact"))
         self.process = Process([*GMSTREAM, "worker", *arguments])
         return self.process
 
@@ -69,7 +70,7 @@ class Worker:
         start_ms = workload.start_ms + pane * PANE_MS
         events, answers = counted(workload.pane(pane)), {}
         for key, own in truth.by_key(events).items():
-            sketch = Sketch()
+            sketch = Sketch(compact=self._is_compact)
             sketch.update(own.ids, own.weights)
             self._wait_for(sketch, key=key, start=start_ms, end=start_ms + PANE_MS)
             answers[key] = sketch.cardinality().value

@@ -3,6 +3,7 @@
 from benchmarks.worker.sections import (
     adding,
     backfill,
+    compact,
     contenders,
     eviction,
     expressions,
@@ -30,6 +31,7 @@ SECTIONS = {
         formats,
         expressions,
         top,
+        compact,
         measures,
         table,
         memory,

@@ -8,13 +8,14 @@ import click
 from gmstream.cli import files
 from gmstream.cli.options import FILE, setting_options
 from gmstream.cli.signals import interruptible
-from gmstream.settings.schema import WindowOptions
+from gmstream.settings.schema import SketchOptions, WindowOptions
 
 
 @click.command(short_help="Combine files of saved sketches.")
 @files.paths_argument
 @click.option("--save", "target", type=FILE, required=True, help="The file to write.")
 @setting_options(WindowOptions, defaults={"window": "the files'; a longer one merges them"})
+@setting_options(SketchOptions, only=["compact"], defaults={"compact": "if any file is"})
 def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
     """Combine files of saved sketches, as if their events had been counted together."""
     from gmstream.offline.saved import check_target, save

@@ -58,28 +58,33 @@ class UnionEstimator:
         cover = min(totals, key=lambda each: totals[each].value)
         if expression.is_union or not totals[cover].value:
             return totals[cover]
-        fraction = self._fraction(expression, cover)
-        value, low, high = intervals.product(totals[cover], fraction)
+        fraction, influence = self._fraction(expression, cover)
+        of_total = self._rate(cover, is_joint=False).influence * (not totals[cover].exact)
+        scale = float(np.linalg.norm(influence) * np.linalg.norm(of_total))
+        correlation = min(max(float(influence @ of_total) / scale, 0.0), 1.0) if scale else 0.0
+        value, low, high = intervals.product(totals[cover], fraction, correlation)
         return between(value, low, high, 0.0, min(total.high for total in totals.values()))
 
     def weighted_jaccard(self) -> Estimate:
         """Intersection over union, of operands named a and b."""
-        found = self._fraction(INTERSECTION, UNION.names)
+        found, _ = self._fraction(INTERSECTION, UNION.names)
         return between(found.value, found.low, found.high, 0.0, 1.0)
 
-    def _fraction(self, expression: Expression, cover: Group) -> Estimate:
-        """Its interval is not cut at 0 and 1, which would make that of a product too narrow."""
+    def _fraction(self, expression: Expression, cover: Group) -> tuple[Estimate, Floats]:
+        """With each register's influence. An interval cut at 0 and 1 would narrow a product's."""
         whole = self._sum(union_of(cover))
         if not whole.value:  # the cover is first in no register
-            return Estimate(0.5, -0.5, 1.5)
+            return Estimate(0.5, -0.5, 1.5), whole.influence
         part = self._sum(expression)
         value = part.value / whole.value
-        error = standard_error(part.influence - value * whole.influence) / whole.value
+        influence = (part.influence - value * whole.influence) / whole.value
         # An id of a kind that no register has shown would take one from the union of them all.
         step = (1 if self._is_joint else 2) / (self._k * whole.value)
         share = min(max(value, 0.0), 1.0)
         down, up = (share * step, (1 - share) * step) if self._is_joint else (step, step)
-        return intervals.around(share, error, down, up, self._confidence)
+        return intervals.around(
+            share, standard_error(influence), down, up, self._confidence
+        ), influence
 
     def _sum(self, expression: Expression) -> Rate:
         value, influence = 0.0, np.zeros(self._k)
@@ -106,8 +111,8 @@ class UnionEstimator:
         start = _start_of(ends) / self._unit
         width = _start_of(ends + np.uint64(1)) / self._unit - start
         watched = start + width - arrived * (width / 2)
-        watched -= arrived * width**2 * (arrived.sum() / (12 * watched.sum()))
         value = float(arrived.sum() / watched.sum())
+        value += value**2 * float((arrived * width**2).sum() / (12 * watched.sum()))
         return Rate(value, (arrived - value * watched) / watched.mean())
 
     def _levels_of(self, group: Group) -> Codes:

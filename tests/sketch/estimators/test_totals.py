@@ -100,7 +100,7 @@ def test_a_sketch_may_still_be_named_estimator():
 
 @pytest.mark.parametrize("name", ["Weights", "", None, ["weights"]])
 def test_an_unknown_estimator_is_refused_even_when_none_is_needed(name):
-    with pytest.raises(InputError, match="give 'paper' or 'weights'"):
+    with pytest.raises(InputError, match="give one of 'paper', 'weights'"):
         Sketch().cardinality(estimator=name)
-    with pytest.raises(InputError, match="give 'paper' or 'weights'"):
+    with pytest.raises(InputError, match="give one of 'paper', 'weights'"):
         estimate("a", estimator=name, a=Sketch())
