@@ -70,6 +70,7 @@ nav:
       - HTTP API: docs/http-api.md
       - Dashboard: docs/dashboard.md
       - Heaviest ids: docs/top.md
+      - Compact sketches: docs/compact.md
       - Results, alerts and metrics: docs/monitoring.md
       - Notifications: docs/notifications.md
   - Operate:

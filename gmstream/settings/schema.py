@@ -170,7 +170,7 @@ class SketchOptions(TypedDict, total=False):
     compact: Annotated[bool | Sequence[str] | None, Setting(
         "Keep [a sixteenth of the bytes](compact.md) for the same error in totals.",
         more="In TOML and Python it can be a list of measures. It cannot be turned off again.",
-        default_text="[as stored](#changing-settings); at first off",
+        default_text="[as before](#changing-settings); at first off",
     )]
 
 
