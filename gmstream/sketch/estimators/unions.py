@@ -68,7 +68,8 @@ class UnionEstimator:
     def weighted_jaccard(self) -> Estimate:
         """Intersection over union, of operands named a and b."""
         found, _ = self._fraction(INTERSECTION, UNION.names)
-        return between(found.value, found.low, found.high, 0.0, 1.0)
+        light, heavy = sorted((self._total_of((name,)) for name in UNION.names), key=float)
+        return between(found.value, found.low, found.high, 0.0, min(light.high / heavy.low, 1.0))
 
     def _fraction(self, expression: Expression, cover: Group) -> tuple[Estimate, Floats]:
         """With each register's influence. An interval cut at 0 and 1 would narrow a product's."""
