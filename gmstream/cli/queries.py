@@ -145,7 +145,10 @@ class QueryRunner:
         self._ranking(self._get("keys"), "value")
 
     def alerts(self) -> None:
-        self.printer.alerts(self._get("alerts")["alerts"])
+        reply = self._get("alerts")
+        self.printer.alerts(reply["alerts"])
+        if (reached := self.flags.get("offset", 0) + len(reply["alerts"])) < reply["total"]:
+            note(f"there are {reply['total']:,} alerts, and --offset {reached} lists the next")
 
     def rejections(self) -> None:
         columns = ("at", "topic", "partition", "offset", "reason", "detail")

@@ -104,10 +104,7 @@ class _ThroughKafka:
 
 
 class _MemoryResultSink:
-    """Keeps only the alerts, for the API. In one process there are no late events or restarts."""
-
-    def __init__(self) -> None:
-        self.alerts: list[Alert] = []
+    """Keeps nothing. In one process there are no late events or restarts."""
 
     async def changes(self, before_ms: int | None) -> Changes:
         return Changes({})
@@ -116,7 +113,7 @@ class _MemoryResultSink:
         pass
 
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
-        self.alerts = alerts.shown
+        pass
 
 
 class _InProcess:
@@ -124,10 +121,10 @@ class _InProcess:
         self._settings, self._url = stream_settings(), url
         self._decoder = MessageDecoder(self._settings.new_pipeline())
         self._retention = Retention(self._settings.tiers)
-        self._sink = _MemoryResultSink()
         self._source = LocalSource(self._settings.new_panes(), statuses=self._statuses)
         self.stream = Stream(self._settings, self._source)
-        self._monitor = Monitor(self.stream, self._sink, None)
+        self._monitor = Monitor(self.stream, _MemoryResultSink(), None)
+        self._source.alerts = self._monitor.alerts.page
 
     async def send(self, messages: Round) -> None:
         values = (value for node in messages.values() for value in node)
@@ -148,4 +145,4 @@ class _InProcess:
         pass
 
     def _statuses(self) -> list[PartitionStatus]:
-        return [PartitionStatus(time_ms=self._retention.clock.time_ms, alerts=self._sink.alerts)]
+        return [PartitionStatus(time_ms=self._retention.clock.time_ms)]

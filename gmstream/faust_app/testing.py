@@ -100,7 +100,7 @@ class LocalStream:
         if self._monitor:
             async with self._stepping:
                 await self._monitor.step()
-                self._partition.alerts = self._monitor.alerts.shown
+                self._partition.alerts = self._monitor.alerts.page
         while self._undelivered:  # a handler may add events, and so come here again
             record = self._undelivered.popleft()
             for handler in self._handlers:

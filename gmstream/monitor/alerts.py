@@ -4,15 +4,16 @@ A rule fires when the whole interval is past its threshold, and resolves when th
 itself is back, so that noise neither raises an alert nor makes one flap.
 """
 
-import json
+import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
-from typing import Literal, NamedTuple
 
+import numpy as np
+
+from gmstream.monitor.conditions import Comparison, Evidence, compare
 from gmstream.monitor.window import Window
-from gmstream.query.status import Alert, TopId
+from gmstream.query.status import Alert, AlertPage, TopId
 from gmstream.settings.monitoring import Rule
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
@@ -20,31 +21,7 @@ from gmstream.terminal import incomplete
 from gmstream.windows import to_datetime
 
 MAX_RESOLVED = 100
-_MAX_SHOWN = 1_000
 _MAX_IDS = 10
-
-
-class Evidence(NamedTuple):
-    """A window, and all that one rule compares it with."""
-
-    window: Window
-    before: Window | None
-    """None if the stream began after it."""
-    is_whole: bool
-    """False for a stream's first window and one with lost messages, which would seem to fall."""
-    partner: Window | None
-    """The window with the sketch that a key is to be similar to. None if that is not whole."""
-    usual: Callable[[str], float] | None
-    """A key's baseline. None if there are too few whole windows for one."""
-    is_silent: bool
-    """The stream has had no event since before the window."""
-
-
-class _Measurement(NamedTuple):
-    what: str
-    estimate: Estimate
-    side: Literal["above", "below"]
-    threshold: float
 
 
 class AlertTracker:
@@ -61,6 +38,7 @@ class AlertTracker:
         """The rules and keys whose alerts have changed."""
         self._unrecorded: dict[tuple[str, str], Alert] = {}
         self._obsolete: list[Alert] = []
+        self._ranked: list[Alert] | None = None
         for alert in earlier:
             if self._is_current(alert):
                 self.record([alert])
@@ -72,9 +50,12 @@ class AlertTracker:
         self.unsaved.clear()
         self.unsaved_resolved.clear()
 
-    @property
-    def shown(self) -> list[Alert]:
-        return [*islice(reversed(self.firing.values()), _MAX_SHOWN), *reversed(self.resolved)]
+    def page(self, first: int, end: int) -> AlertPage:
+        """The firing ones, furthest past their thresholds first, and then the last resolved."""
+        if self._ranked is None:
+            firing = sorted(self.firing.values(), key=_excess)
+            self._ranked = [*reversed(firing), *reversed(self.resolved)]
+        return AlertPage(self._ranked[first:end], len(self._ranked), len(self.firing))
 
     @property
     def counts(self) -> dict[str, int]:
@@ -86,23 +67,32 @@ class AlertTracker:
         message = "the rule has been changed or removed"
         obsolete, self._obsolete = self._obsolete, []
         self.unsaved.update((alert.rule, alert.key) for alert in obsolete)
-        return [
-            replace(each, state="resolved", message=message, top=(), fired=each)
-            for each in obsolete
-        ]
+        return [_ended(alert, message) for alert in obsolete]
 
-    def judge(self, rule: Rule, keys: Iterable[str], evidence: Evidence) -> Iterator[Alert]:
+    def judge(self, rule: Rule, wanted: Collection[str], evidence: Evidence) -> Iterator[Alert]:
         """The alerts that fire or resolve. Pass them to `record` once all pages are judged."""
-        for key in filter(rule.covers, keys):
-            measurement = self._measure(rule, key, evidence)
-            if measurement and (alert := self._change(rule, key, evidence, measurement)):
+        keys, firing_keys = rule.covered(wanted), self.firing_keys[rule.name]
+        if not keys or (comparison := compare(rule, keys, evidence)) is None:
+            return
+        _, (_, low, high, _), thresholds, is_new = comparison
+        is_known = np.isfinite(low) & np.isfinite(high) & np.isfinite(thresholds)
+        is_past = low > thresholds if rule.is_upper else high < thresholds
+        is_firing = np.fromiter(map(firing_keys.__contains__, keys), np.bool_, len(keys))
+        fires = is_past & is_known & np.logical_not(is_new)
+        for row in np.flatnonzero(is_firing | fires).tolist():
+            key = keys[row]
+            if is_firing[row]:
+                alert = self._follow(rule, key, evidence, comparison, row, is_known[row])
+            else:
+                alert = self._alert(rule, key, evidence, comparison, row)
+            if alert:
                 self._unrecorded[rule.name, key] = alert
                 self._note_key(alert)
                 yield alert
 
     def unalerted(self, rule: Rule, keys: Iterable[str], window: Window) -> set[str]:
         """Those of some keys that are not firing, and are not known to have been in a window."""
-        start = to_datetime(window.start_ms)
+        start = window.start
         alerted = {
             each.key
             for each in self.resolved
@@ -111,8 +101,12 @@ class AlertTracker:
         return set(keys) - self.firing_keys[rule.name] - alerted
 
     def record(self, alerts: Iterable[Alert]) -> None:
+        for place in self._unrecorded.keys() & self.firing.keys():
+            if (refreshed := self._unrecorded[place]).state == "firing":
+                self.firing[place], self._ranked = refreshed, None
         self._unrecorded = {}
         for alert in alerts:
+            self._ranked = None
             self._note_key(alert)
             self.unsaved.add((alert.rule, alert.key))
             if alert.state == "firing":
@@ -125,7 +119,7 @@ class AlertTracker:
     def _is_current(self, alert: Alert) -> bool:
         """Whether a stored alert belongs to a rule as it now is."""
         rule = self._rules.get(alert.rule)
-        if rule is None or not rule.covers(alert.key):
+        if rule is None or not rule.covered([alert.key]) or alert.measure != rule.measure:
             return False
         return alert.by == rule.by and set(alert.filter) == set(rule.filter)
 
@@ -133,75 +127,67 @@ class AlertTracker:
         keys = self.firing_keys[alert.rule]
         (keys.add if alert.state == "firing" else keys.discard)(alert.key)
 
-    def _firing(self, rule: Rule, key: str) -> Alert | None:
-        if key not in self.firing_keys[rule.name]:
-            return None
-        return self._unrecorded.get((rule.name, key)) or self.firing[rule.name, key]
-
-    def _measure(self, rule: Rule, key: str, evidence: Evidence) -> _Measurement | None:
-        window = evidence.window
-        if rule.above is not None:
-            return _Measurement("cardinality", _cardinality(rule, window, key), "above", rule.above)
-        if not evidence.is_whole:
-            return None
-        if rule.below is not None:
-            return _Measurement("cardinality", _cardinality(rule, window, key), "below", rule.below)
-        if rule.similarity_below is None:
-            usual = evidence.usual
-            return None if usual is None else self._measure_change(rule, key, window, usual(key))
-        if evidence.partner is None:
-            return None
-        other = evidence.partner[key if rule.to is None else rule.to]
-        if rule.to is None and other == window.empty != window[key]:
-            return None  # a key that has just appeared has not drifted
-        similarity = window[key].similarity(other, confidence=rule.confidence)
-        if other == window[key]:  # two empty sets differ in nothing
-            similarity = Estimate(1, 1, 1, exact=True)
-        partner = "the window before" if rule.to is None else json.dumps(rule.to)
-        return _Measurement(f"similarity to {partner}", similarity, "below", rule.similarity_below)
-
-    def _measure_change(
-        self, rule: Rule, key: str, window: Window, usual: float
-    ) -> _Measurement | None:
-        what = f"cardinality, against the median of {rule.baseline} earlier windows,"
-        estimate = _cardinality(rule, window, key)
-        if rule.falls_by is not None:
-            return _Measurement(what, estimate, "below", usual * (1 - rule.falls_by))
-        if not usual and key not in self.firing_keys[rule.name]:
-            return None  # a key that has just appeared has not risen
-        return _Measurement(what, estimate, "above", usual * (1 + (rule.rises_by or 0)))
-
-    def _change(
-        self, rule: Rule, key: str, evidence: Evidence, measurement: _Measurement
+    def _follow(
+        self,
+        rule: Rule,
+        key: str,
+        evidence: Evidence,
+        comparison: Comparison,
+        row: int,
+        is_known: bool,
     ) -> Alert | None:
-        what, estimate, side, threshold = measurement
-        window, is_above, firing = evidence.window, side == "above", self._firing(rule, key)
-        state: Literal["firing", "resolved"] = "resolved" if firing else "firing"
-        if firing is None:
-            if not (estimate.low > threshold if is_above else estimate.high < threshold):
-                return None
-            message = f"{what} is {_show(estimate)}, {side} {_number(threshold)}"
-        elif "lost" in window.span.left_out:  # which cannot show that the number has come down
+        """The resolution of a firing alert, if this window brings it."""
+        window, place = evidence.window, (rule.name, key)
+        firing, start = self._unrecorded.get(place) or self.firing[place], window.start
+        value, threshold = comparison.estimates.value[row], comparison.thresholds[row]
+        is_past = value > threshold if rule.is_upper else value < threshold
+        if start == firing.start and is_past and is_known:  # its window has gained events
+            self._unrecorded[place] = self._alert(rule, key, evidence, comparison, row)
+        if start == firing.start and not evidence.is_open:
+            self.unsaved.add(place)  # with the value that its window came to
+        # A window with lost messages cannot show that the number has come down.
+        if evidence.is_open or start < firing.start or "lost" in window.span.left_out:
             return None
-        elif not (estimate.value > threshold if is_above else estimate.value < threshold):
-            message = f"{what} is {_show(estimate)}, no longer {side} {_number(threshold)}"
-        elif rule.key is None and not estimate.value and self._has_expired(firing, evidence):
-            message = "the key is absent, and the alert is older than retention"
-        else:
+        if start == firing.start and self._settings.measures[rule.measure].only_grows:
+            return None  # only its estimate can have fallen
+        if is_known and not is_past:
+            return self._alert(rule, key, evidence, comparison, row, firing)
+        is_absent = key not in window.rows or not value
+        if rule.key is not None or not is_absent or not self._has_expired(firing, evidence):
             return None
+        last = self._alert(rule, key, evidence, comparison, row, firing) if is_known else firing
+        message = "the key is absent, and the alert is older than retention"
+        return replace(_ended(last, message), start=start, end=window.end, fired=firing)
+
+    def _alert(
+        self,
+        rule: Rule,
+        key: str,
+        evidence: Evidence,
+        comparison: Comparison,
+        row: int,
+        fired: Alert | None = None,
+    ) -> Alert:
+        """One that fires, or with `fired` one that resolves."""
+        window, threshold = evidence.window, comparison.thresholds[row].item()
+        estimate = Estimate(*(column[row].item() for column in comparison.estimates))
+        side = ("no longer " if fired else "") + ("above" if rule.is_upper else "below")
+        so_far = " so far" if evidence.is_open else ""
+        message = f"{comparison.what} is {_show(estimate)}{so_far}, {side} {_number(threshold)}"
         if left_out := window.span.left_out:
             message += f" ({incomplete(left_out)})"
         top: tuple[TopId, ...] = ()
-        if window.top and not firing:
-            total = _cardinality(rule, window, key).value
-            top = window.top_ids(key, total, evidence.before, _MAX_IDS)
+        if self._settings.tops.get(rule.measure) and not fired:
+            total = window.totals(rule.measure, [key], rule.confidence).value.item()
+            top = window.top_ids(rule.measure, key, total, evidence.before, _MAX_IDS)
         return Alert(
             stream=self._settings.name,
             rule=rule.name,
             key=key,
-            state=state,
-            start=to_datetime(window.start_ms),
-            end=to_datetime(window.end_ms),
+            state="resolved" if fired else "firing",
+            start=window.start,
+            end=window.end,
+            measure=rule.measure,
             value=estimate.value,
             low=estimate.low,
             high=estimate.high,
@@ -210,7 +196,7 @@ class AlertTracker:
             filter=rule.filter,
             by=rule.by,
             top=top,
-            fired=firing,
+            fired=fired,
             left_out=left_out,
         )
 
@@ -220,8 +206,14 @@ class AlertTracker:
         return not evidence.is_silent and alert.end <= to_datetime(since_ms)
 
 
-def _cardinality(rule: Rule, window: Window, key: str) -> Estimate:
-    return window[key].cardinality(rule.confidence, estimator=window.estimator)
+def _ended(alert: Alert, message: str) -> Alert:
+    return replace(alert, state="resolved", message=message, top=(), fired=alert)
+
+
+def _excess(alert: Alert) -> tuple[float, float]:
+    """How far it is past its threshold: as a share of that, and then as a difference."""
+    difference = abs(alert.value - alert.threshold)
+    return difference / abs(alert.threshold) if alert.threshold else math.inf, difference
 
 
 def _show(estimate: Estimate) -> str:
@@ -229,4 +221,4 @@ def _show(estimate: Estimate) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e5 <= value < 1e15 else f"{value:,.6g}"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"

@@ -11,11 +11,13 @@ class Cursor(msgspec.Struct, omit_defaults=True):
     next_ms: int
     """Windows that begin before this have closed."""
     notified_ms: int | None = None
-    """Webhooks and Alertmanagers have been told of the alerts that were firing at this time."""
+    """Webhooks and Alertmanagers have been told of the alerts whose windows end by this time."""
     is_catching_up: bool = True
     """Whether alerts are being kept from webhooks and Alertmanagers."""
     watched_ms: int | None = None
     """When a notifier first ran, by the wall clock. It sends the alerts of every later window."""
+    fallen: frozenset[str] = frozenset()
+    """The sums that have had a negative term, and so fire no alert in an open window."""
 
     def open_ms(self, spec: WindowSpec) -> int:
         """The start of the first open window. It may differ from `next_ms` if `hop` changed."""

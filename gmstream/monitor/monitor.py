@@ -13,6 +13,7 @@ from gmstream.monitor.baselines import Baselines
 from gmstream.monitor.cursor import Cursor
 from gmstream.monitor.evaluation import Evaluation
 from gmstream.monitor.notifications import Notifier, is_notified
+from gmstream.monitor.open_windows import OpenWindows
 from gmstream.monitor.results import WindowResult
 from gmstream.monitor.watermark import slowest_clock, watermark
 from gmstream.query.ranges import Span
@@ -29,7 +30,7 @@ _MAX_BATCH_WINDOWS, _MAX_BATCH_BYTES = 256, 16 * 2**20
 
 class Changes(NamedTuple):
     keys: dict[int, set[str]]
-    """Keys whose sketches have changed, by a time in their pane."""
+    """Keys whose measures have changed, by a time in their pane."""
     marked: Iterable[Pane] = ()
     """Ranges whose `left_out` has changed."""
 
@@ -58,15 +59,17 @@ class Monitor:
         cursor: Cursor | None,
         alerts: Iterable[Alert] = (),
         notifier: Notifier | None = None,
+        rest_per_work: float = 0,
     ) -> None:
+        """After judging open windows, it leaves them for `rest_per_work` times as long."""
         self._gatherer, self._sink, self._cursor = gatherer_of(stream), sink, cursor
         self._settings = self._gatherer.settings
         self._spec = self._settings.window_spec
         self.alerts = AlertTracker(self._settings, alerts)
         self._notifier = notifier
         if cursor and not notifier:  # so a notifier that is added later sends all firing alerts
-            self._cursor = Cursor(cursor.first_ms, cursor.next_ms)
-        self._baselines = Baselines()
+            self._cursor = Cursor(cursor.first_ms, cursor.next_ms, fallen=cursor.fallen)
+        self._baselines, self._open = Baselines(), OpenWindows(self._spec, rest_per_work)
         self._batch_size = 1
         """How many windows to close at a time. It grows while they are small."""
         self._published_ms = None if cursor is None else cursor.open_ms(self._spec)
@@ -96,7 +99,8 @@ class Monitor:
         state = await self._gatherer.progress(self._published_ms)
         spec, grace_ms = self._spec, self._settings.monitoring.grace_ms
         until_ms = watermark(state.statuses, spec.window.ms, grace_ms, wall_clock_ms())
-        changes = await self._sink.changes(self.closed_ms)
+        changes = await self._sink.changes(self._open.end_ms(self.closed_ms))
+        self._open.note(changes.keys)
         if self._cursor is None:
             if until_ms is None or state.first_ms is None:
                 return 0
@@ -106,6 +110,7 @@ class Monitor:
             self._cursor = Cursor(state.first_ms, next_ms)
 
         cursor, closed = self._cursor, 0
+        cursor.fallen = cursor.fallen.union(*(status.fallen for status in state.statuses))
         if self._notifier:
             self._notifier.begin(cursor)
         evaluation = Evaluation(
@@ -113,7 +118,8 @@ class Monitor:
         )
         await self._announce(cursor, self.alerts.resolve_obsolete())
         for start_ms, keys in sorted(self._to_revise(cursor, state, changes).items()):
-            await self._announce(cursor, await evaluation.revise(start_ms, keys))
+            is_last = spec.after(start_ms) == cursor.open_ms(spec)
+            await self._announce(cursor, await evaluation.revise(start_ms, keys, is_last=is_last))
         while until_ms is not None and (starts := self._due(cursor, until_ms)):
             if evaluation.is_truncated(starts[0]):
                 self._skip_truncated(cursor, state, starts[0])
@@ -122,6 +128,8 @@ class Monitor:
                 await self._skip_empty(cursor, state, starts[-1], until_ms)
             await self._save(cursor)
             closed += len(starts)
+        if until_ms is not None and self._settings.monitoring.early_rules:
+            await self._judge_open(cursor, evaluation, until_ms + grace_ms)
         self.slow_clock = slowest_clock(state.statuses, spec.end(cursor.open_ms(spec)), grace_ms)
         if self._notifier:
             firing = self.alerts.firing.values()
@@ -142,7 +150,7 @@ class Monitor:
         spec = self._spec
         if self._notifier:
             firing = self.alerts.firing.values()
-            await self._notifier.before_windows(cursor, spec.end(starts[-1]), firing)
+            await self._notifier.saw_window(cursor, spec.end(starts[-1]), firing)
         alerts = await evaluation.close(starts, self._published_ms)
         cursor.next_ms = starts[-1] + 1
         await self._announce(cursor, alerts)
@@ -150,6 +158,15 @@ class Monitor:
         work = evaluation.nbytes * (spec.window.ms // spec.grid.length.ms)
         fitting = _MAX_BATCH_BYTES * len(starts) // max(work, 1)
         self._batch_size = max(1, min(4 * len(starts), fitting, _MAX_BATCH_WINDOWS))
+
+    async def _judge_open(self, cursor: Cursor, evaluation: Evaluation, time_ms: int) -> None:
+        with self._open.due(cursor.open_ms(self._spec), time_ms) as due:
+            for start_ms, keys in due.items():
+                alerts = await evaluation.judge_open(start_ms, keys, cursor.fallen)
+                await self._announce(cursor, alerts)
+                if alerts and self._notifier:
+                    firing = self.alerts.firing.values()
+                    await self._notifier.saw_window(cursor, self._spec.end(start_ms), firing)
 
     async def _publish(self, results: Sequence[WindowResult]) -> None:
         await self._sink.publish(results, [])
@@ -161,6 +178,8 @@ class Monitor:
             await self._notifier.saw_alerts(cursor, alerts)
         for alert in alerts:
             _log_alert(alert)
+            if alert.fired:  # its key may be past the threshold again, in an open window
+                self._open.forget()
 
     def _skip_truncated(self, cursor: Cursor, state: Partial, start_ms: int) -> None:
         whole_ms = (state.horizon_ms or start_ms, state.from_ms or start_ms)

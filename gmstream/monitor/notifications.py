@@ -5,11 +5,12 @@ while it catches up with those, and then sends the ones that are still firing. W
 an outage is sent in full.
 """
 
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from urllib.parse import urlencode
 
 from gmstream.events import wall_clock_ms
+from gmstream.events.measures import CARDINALITY
 from gmstream.monitor.cursor import Cursor
 from gmstream.monitor.watermark import idle_after_ms
 from gmstream.query.status import Alert, PartitionStatus
@@ -38,8 +39,8 @@ class Notifier:
     def begin(self, cursor: Cursor) -> None:
         cursor.watched_ms = cursor.watched_ms or wall_clock_ms()
 
-    async def before_windows(self, cursor: Cursor, end_ms: int, firing: Iterable[Alert]) -> None:
-        """The next window to close ends at this time."""
+    async def saw_window(self, cursor: Cursor, end_ms: int, firing: Collection[Alert]) -> None:
+        """The window that is being judged ends at this time."""
         watched_ms = cursor.watched_ms or 0
         if end_ms + self._settings.monitoring.grace_ms < watched_ms - _OLD_MS:
             cursor.is_catching_up = True
@@ -47,9 +48,8 @@ class Notifier:
             await self._end_catching_up(cursor, firing)
 
     async def saw_alerts(self, cursor: Cursor, alerts: Sequence[Alert]) -> None:
-        """They are of windows that the cursor has passed."""
         if not cursor.is_catching_up:
-            cursor.notified_ms = self._closed_ms(cursor)
+            self._note_notified(cursor, alerts)
         await self._send_some(each for each in alerts if is_notified(each, cursor))
 
     async def saw_step(
@@ -57,7 +57,7 @@ class Notifier:
         cursor: Cursor,
         until_ms: int | None,
         statuses: Sequence[PartitionStatus],
-        firing: Iterable[Alert],
+        firing: Collection[Alert],
     ) -> None:
         """Every window that ends by the watermark, `until_ms`, has closed."""
         now_ms = wall_clock_ms()
@@ -71,12 +71,16 @@ class Notifier:
         if cursor.is_catching_up and now_ms - self._unsettled_ms >= self._settling_ms:
             await self._end_catching_up(cursor, firing)
 
-    async def _end_catching_up(self, cursor: Cursor, firing: Iterable[Alert]) -> None:
+    async def _end_catching_up(self, cursor: Cursor, firing: Collection[Alert]) -> None:
         await self._send_some(each for each in firing if not is_notified(each, cursor))
-        cursor.notified_ms, cursor.is_catching_up = self._closed_ms(cursor), False
+        self._note_notified(cursor, firing)
+        cursor.is_catching_up = False
 
-    def _closed_ms(self, cursor: Cursor) -> int:
-        return cursor.closed_ms(self._settings.window_spec)
+    def _note_notified(self, cursor: Cursor, alerts: Iterable[Alert]) -> None:
+        """An alert may be of a window that is still open."""
+        closed_ms = cursor.closed_ms(self._settings.window_spec)
+        ends_ms = map(_to_ms, {alert.end for alert in alerts})
+        cursor.notified_ms = max(closed_ms, cursor.notified_ms or closed_ms, *ends_ms)
 
     def _has_leapt(self, now_ms: int, until_ms: int) -> bool:
         """Whether stream time moves much faster than the clock, as when old events are sent."""
@@ -105,6 +109,7 @@ def link(base_url: str, alert: Alert, spec: WindowSpec) -> str:
     view = {
         "stream": alert.stream,
         "key": alert.key,
+        **({} if alert.measure == CARDINALITY else {"measure": alert.measure}),
         "by": alert.by,
         "filter": alert.filter,
         "from": format_time(start_ms - _WINDOWS_BEFORE * spec.hop.ms),

@@ -62,13 +62,13 @@ PARAMETERS = {
     ),
     "prefix": Parameter("In a list of keys, only those that begin with this."),
     "limit": Parameter(
-        "How many keys, ids or rows to list. By default 100 keys, or all rows.",
+        "How many keys, ids, alerts or rows to list. By default 100, or all rows.",
         "N",
         int,
         bounds={"minimum": 1},
     ),
     "moving": Parameter("For the dashboard's charts: the range follows the stream."),
-    "offset": Parameter("How many keys to skip.", "N", int, bounds={"minimum": 0}),
+    "offset": Parameter("How many keys or alerts to skip.", "N", int, bounds={"minimum": 0}),
 }
 
 
@@ -138,6 +138,8 @@ QUERIES = {
         tuple(name for name in _RANKING if name != "by"),
         has_flag=False,
     ),
-    "alerts": Query("The alerts that are firing or resolved lately.", member="alerts"),
+    "alerts": Query(
+        "The alerts that are firing or resolved lately.", NOTHING, ("limit", "offset"), "alerts"
+    ),
     "rejections": Query("The latest rejected events, with reasons.", member="rejections"),
 }

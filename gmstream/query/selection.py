@@ -14,7 +14,7 @@ from gmstream.errors import QueryError
 from gmstream.events.dimensions import Key, View, key_text
 from gmstream.query.groups import Groups
 from gmstream.query.queries import MAX_KEYS
-from gmstream.query.status import PartitionStatus
+from gmstream.query.status import AlertPage, PartitionStatus
 from gmstream.sketch.maps import HashRange
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane
 from gmstream.windows.left_out import Mark, MarkIndex
@@ -61,6 +61,8 @@ class Selection(msgspec.Struct, frozen=True):
     with_marks: bool = True
     """False gives only the marks of losses and trimmed starts. The others may be thousands."""
     with_statuses: bool = False
+    alerts: tuple[int, int] | None = None
+    """The positions from and up to which the stream's alerts are wanted."""
     published_ms: int | None = None
     """From the monitor: the windows that begin before this have closed, so panes may expire."""
 
@@ -134,6 +136,8 @@ class Partial(msgspec.Struct, dict=True):
     lag: int | None = None
     marks: list[Mark] = []
     """What they leave out of the selected range."""
+    alerts: AlertPage | None = None
+    """None unless they were asked for and have been loaded."""
 
     @cached_property
     def left_out(self) -> MarkIndex:

@@ -1,11 +1,14 @@
 """What each source partition reports beside its sketches: its progress, alerts and rejections."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 import msgspec
+
+from gmstream.events.measures import CARDINALITY
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Alert:
         state: `firing` or `resolved`.
         start: When the window begins, in UTC.
         end: When the window ends, in UTC.
-        value: The cardinality or similarity that the rule watches, in that window.
+        measure: The name of the measure that the rule watches.
+        value: That measure or its similarity in that window, which may still be open.
         low: The lower end of its interval, at the rule's `confidence`.
         high: The upper end of that interval.
         threshold: What the value was compared with.
@@ -60,6 +64,7 @@ class Alert:
     state: Literal["firing", "resolved"]
     start: datetime
     end: datetime
+    measure: str = CARDINALITY
     value: float
     low: float
     high: float
@@ -70,6 +75,23 @@ class Alert:
     top: tuple[TopId, ...] = ()
     fired: "Alert | None" = None
     left_out: dict[str, int] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class AlertPage:
+    """Some of a stream's alerts. It has `total` of them, of which the first `firing` are firing."""
+
+    alerts: list[Alert]
+    total: int
+    firing: int
+
+
+AlertPager = Callable[[int, int], AlertPage | None]
+"""Gives the alerts from one position up to another, or None until they have been loaded."""
+
+
+def no_alerts(first: int = 0, end: int = 0) -> AlertPage:
+    return AlertPage([], 0, 0)
 
 
 @dataclass(frozen=True)
@@ -127,9 +149,9 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     """Whether its checkpoints have yet to reach an end that the broker reported lately."""
     stall: Stall | None = None
     window_stall: Stall | None = None
-    """Why the stream's windows do not close. It comes with partition 0, as the alerts do."""
+    """Why the stream's windows do not close. It comes with partition 0."""
     seen_fields: list[str] = []
     """The fields that the settings read and some event has had, since its owner took over."""
     rejections: list[Rejected] = []
-    alerts: list[Alert] | None = []
-    """None until they have been loaded."""
+    fallen: list[str] = []
+    """The sums that `above` watches and that have had a negative term since its owner took over."""

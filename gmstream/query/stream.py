@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 
-from gmstream.errors import IncompleteError, QueryError
+from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
 from gmstream.events.measures import CARDINALITY
 from gmstream.query.admission import admitted, in_thread, while_wanted
+from gmstream.query.alerts import ALL, gather_alerts
 from gmstream.query.answers import (
     Answer,
     CohortAnswer,
@@ -476,12 +477,17 @@ class Stream:
         """The settings, the range held, and how many events were accepted and rejected."""
         return status_of(self._settings, *await self._gatherer.statuses())
 
-    async def alerts(self) -> list[Alert]:
-        """The alerts that are firing, then those that resolved lately, each the newest first."""
-        partial, _ = await self._gatherer.statuses()
-        if any(status.alerts is None for status in partial.statuses):
-            raise IncompleteError("the worker that has partition 0 is loading the alerts", [0])
-        return [alert for status in partial.statuses for alert in status.alerts or ()]
+    async def alerts(self, *, limit: int | None = None, offset: int = 0) -> list[Alert]:
+        """The alerts that are firing, and then those that resolved lately.
+
+        Args:
+            limit: How many to give. By default, all.
+            offset: How many to skip.
+
+        Returns:
+            The firing ones, furthest past their threshold first, then the resolved, newest first.
+        """
+        return (await gather_alerts(self._gatherer, ALL if limit is None else limit, offset)).alerts
 
     async def rejections(self) -> list[Rejected]:
         """The last few rejections of each partition, the newest first."""

@@ -1,7 +1,7 @@
 """The settings of what happens when a window closes: results, alerts and metrics."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,12 +10,15 @@ import numpy as np
 
 from gmstream.errors import ConfigError, QueryError
 from gmstream.events.dimensions import View, by_names, filter_terms, parse_view
+from gmstream.events.measures import Measure
+from gmstream.pipeline.fields import Fields
 from gmstream.settings.names import check_known
 from gmstream.settings.receivers import Receiver, check_url, parse_receivers
 from gmstream.settings.schema import MonitoringOptions
 from gmstream.windows import format_duration, parse_length
 
 _MAX_METRIC_KEYS = 1_000
+_MAX_GROUPINGS = 20
 _MAX_RULES = 10_000
 _MAX_BASELINE = 100
 _CONDITIONS = ("above", "below", "rises_by", "falls_by", "similarity_below")
@@ -25,6 +28,7 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
     """One condition, on one `key`, on the keys with a `prefix`, or on every key."""
 
     name: str
+    measure: str
     key: str | None = None
     prefix: str = ""
     above: float | None = None
@@ -48,7 +52,9 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
         if len(given) != 1:
             raise ValueError(f"it must have exactly one of {', '.join(_CONDITIONS)}")
         value = getattr(self, given[0])
-        if not 0 <= value < math.inf or (value == 0 and given[0] != "above"):
+        if not math.isfinite(value):
+            raise ValueError(f"{given[0]} is {value}, and must be a finite number")
+        if value <= 0 and given[0] not in ("above", "below"):
             raise ValueError(f"{given[0]} is {value}, and must be above 0")
         if (self.falls_by or 0) >= 1 or (self.similarity_below or 0) > 1:
             raise ValueError(f"{given[0]} is {value}, and must be a fraction such as 0.3")
@@ -65,10 +71,18 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
     def has_baseline(self) -> bool:
         return bool(self.rises_by or self.falls_by)
 
-    def covers(self, key: str) -> bool:
+    @property
+    def is_upper(self) -> bool:
+        """Whether it fires above its threshold."""
+        return self.above is not None or bool(self.rises_by)
+
+    def covered(self, keys: Collection[str]) -> list[str]:
+        """Those of some keys that it watches."""
         if self.key is not None:
-            return key == self.key
-        return key.startswith(self.prefix) and key != self.to
+            return [self.key] if self.key in keys else []
+        if not self.prefix and self.to is None:
+            return list(keys)
+        return [key for key in keys if key.startswith(self.prefix) and key != self.to]
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +98,14 @@ class Monitoring:
     dashboard_url: str | None
     metric_keys: int | tuple[str, ...]
     """How many of the heaviest keys, or which keys."""
+    metric_by: tuple[tuple[str, ...], ...]
+    """The dimensions of each grouping. With none, all keys are one group."""
+    late_rules: frozenset[Rule]
+    """Those that a late event can fire."""
+    early_rules: frozenset[Rule]
+    """Those that can fire in an open window."""
+    watched_sums: frozenset[str]
+    """Their measures that only grow for as long as no term is negative."""
 
     @property
     def is_on(self) -> bool:
@@ -92,7 +114,7 @@ class Monitoring:
     @property
     def revises(self) -> bool:
         """Whether a late event can change a result, a baseline or an alert."""
-        return self.results or any(r.above is not None or r.has_baseline for r in self.rules)
+        return self.results or bool(self.late_rules) or any(r.has_baseline for r in self.rules)
 
     @property
     def depth(self) -> int:
@@ -109,9 +131,10 @@ class Monitoring:
                 raise ConfigError(f"alert {rule!r}: {error}") from None
 
     @classmethod
-    def parse(cls, given: MonitoringOptions, dimensions: Sequence[str], max_grace_ms: int) -> Self:
+    def parse(cls, given: MonitoringOptions, fields: Fields, max_grace_ms: int) -> Self:
         """`max_grace_ms` is the time from a window's end until its first pane expires."""
-        views = _parse_rules(given["alerts"], dimensions)
+        views, measures = _parse_rules(given["alerts"], fields), fields.measures
+        early = [r for r in views if r.above is not None and measures[r.measure].formula is None]
         shared, url = parse_receivers(given), given["dashboard_url"]
         if shared and not views:
             raise ConfigError(f"{shared[0].kind} is set, but there is no rule: add some to alerts")
@@ -124,6 +147,12 @@ class Monitoring:
             receivers={r.name: parse_receivers(msgspec.structs.asdict(r), shared) for r in views},
             dashboard_url=None if url is None else check_url(url, "dashboard_url"),
             metric_keys=_parse_metric_keys(given["metric_keys"]),
+            metric_by=_parse_metric_by(given["metric_by"], fields.dimensions),
+            late_rules=frozenset(
+                r for r in views if r.is_upper or not measures[r.measure].only_grows
+            ),
+            early_rules=frozenset(early),
+            watched_sums=frozenset(r.measure for r in early if not measures[r.measure].only_grows),
         )
         if monitoring.is_on and monitoring.grace_ms >= max_grace_ms:
             raise ConfigError(
@@ -133,7 +162,7 @@ class Monitoring:
         return monitoring
 
 
-def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | None]:
+def _parse_rules(value: object, fields: Fields) -> dict[Rule, View | None]:
     if not isinstance(value, Sequence) or not all(isinstance(each, Mapping) for each in value):
         raise ConfigError("alerts must be a list of rules; in TOML, [[streams.NAME.alerts]] tables")
     if len(value) > _MAX_RULES:
@@ -149,8 +178,11 @@ def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | 
         try:
             plain = {name: _plain(each) for name, each in given.items()}
             view = {"filter": filter_terms(given.get("filter")), "by": by_names(given.get("by"))}
+            if plain.get("measure") is None:
+                plain["measure"] = next(iter(fields.measures))
             rule = msgspec.convert(plain | view, Rule)
-            parsed = parse_view(dimensions, rule.filter, rule.by)
+            _check_measure(rule, fields.measures)
+            parsed = parse_view(fields.dimensions, rule.filter, rule.by)
         except (msgspec.ValidationError, QueryError) as error:
             raise ConfigError(f"{place} is invalid: {error}") from None
         if rule.name in names:
@@ -160,9 +192,44 @@ def _parse_rules(value: object, dimensions: Sequence[str]) -> dict[Rule, View | 
     return views
 
 
+def _check_measure(rule: Rule, measures: Mapping[str, Measure]) -> None:
+    if (measure := measures.get(rule.measure)) is None:
+        known = ", ".join(measures)
+        raise QueryError(f"there is no measure {rule.measure!r}: the stream has {known}")
+    if rule.similarity_below is not None and not measure.is_sketch:
+        raise QueryError(
+            f"similarity_below needs a measure of distinct ids, which {measure.name} is not"
+        )
+    if measure.only_grows and (rule.above or 0) < 0:
+        raise QueryError(f"above is {rule.above}, and {measure.name} is never below 0")
+    if measure.only_grows and rule.below is not None and rule.below <= 0:
+        raise QueryError(f"below is {rule.below}, and {measure.name} is never below 0")
+
+
 def _plain(value: object) -> object:
     """A threshold that was worked out with numpy is a number like any other."""
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _parse_metric_by(value: Any, dimensions: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+    if value is None:
+        return (dimensions,)
+    listed = value if isinstance(value, list | tuple) else [value]
+    if not 1 <= len(listed) <= _MAX_GROUPINGS:
+        raise ConfigError(
+            f'metric_by has {len(listed)} groupings: give 1 to {_MAX_GROUPINGS}, and "" for the '
+            "total of all keys"
+        )
+    groupings = []
+    for given in listed:
+        if isinstance(given, str) and given not in dimensions:
+            given = [name.strip() for name in given.split(",") if name.strip()]
+        try:
+            parse_view(dimensions, None, names := by_names(given))
+        except QueryError as error:
+            raise ConfigError(f"metric_by is invalid: {error}") from None
+        groupings.append(tuple(name for name in dimensions if name in names))
+    return tuple(dict.fromkeys(groupings))
 
 
 def _parse_metric_keys(value: Any) -> int | tuple[str, ...]:

@@ -251,6 +251,11 @@ class MonitoringOptions(TypedDict, total=False):
         "How many of the heaviest keys `/metrics` shows.",
         more="In TOML and Python it can be a list of keys.", default=10,
     )]
+    metric_by: Annotated[str | Sequence[str | Sequence[str]] | None, Setting(
+        'The [groupings](monitoring.md#measures-in-metrics) that `/metrics` shows: each is some '
+        'dimensions, such as `edge,country`, or `""` for the total of all keys.',
+        default_text="the whole key", metavar="DIMENSIONS", repeats=True,
+    )]
     alerts: Annotated[Sequence[Mapping[str, Any]], Setting(
         '[Rules](monitoring.md#alerts), such as `{"name": "fell", "falls_by": 0.3}`.',
         default=(), has_flag=False,

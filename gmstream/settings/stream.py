@@ -79,7 +79,7 @@ class Settings:
             tops=parse_tops(given["top"], fields.measures),
             units=parse_units(given["unit"], fields.measures),
             monitoring=Monitoring.parse(
-                given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
+                given, fields, max_grace_ms=tiers[0].retention_ms - spec.window.ms
             ),
             checkpoint_ms=interval_ms or _CHECKPOINT_MS,
             max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,

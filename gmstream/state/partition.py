@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
 from gmstream.query.partials import LocalSource
 from gmstream.query.selection import Counts
-from gmstream.query.status import Alert, PartitionStatus, Stall
+from gmstream.query.status import AlertPager, PartitionStatus, Stall, no_alerts
 from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
@@ -40,8 +40,10 @@ class Partition:
         settings.apply_tops(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
-        self.alerts: list[Alert] | None = None if number == 0 and settings.monitoring.rules else []
-        """The stream's alerts are kept with partition 0. None until its owner has loaded them."""
+        has_alerts = number == 0 and settings.monitoring.rules
+        self.alerts: AlertPager = (lambda *_: None) if has_alerts else no_alerts
+        """The stream's alerts are kept with partition 0, once its owner has loaded them."""
+        self._fallen: set[str] = set()
         self.firing_by_rule: dict[str, int] = {}
         self.closed_ms: int | None = None
         """The end of the last window that has closed. This too is kept with partition 0."""
@@ -70,6 +72,9 @@ class Partition:
         """
         # Only stream time expires a pane, and it never passes the wall clock.
         self.panes.until_ms = wall_clock_ms() + max(self.settings.retention_ms, SKEW_MS)
+        for name in self.settings.monitoring.watched_sums & batch.events.measures.keys():
+            if (batch.events.measures[name].weights < 0).any():
+                self._fallen.add(name)
         if messages.offsets[0] < source.offsets.counted:
             return []
         rejections = source.count(messages, batch, self.panes, self._keep_from_ms())
@@ -79,7 +84,7 @@ class Partition:
         self.dead_letter_bytes += sum(letter.nbytes for letter in letters)
         return rejections
 
-    def show_alerts(self, alerts: list[Alert], firing_by_rule: dict[str, int]) -> None:
+    def show_alerts(self, alerts: AlertPager, firing_by_rule: dict[str, int]) -> None:
         self.alerts, self.firing_by_rule = alerts, firing_by_rule
 
     def saw_published(self, published_ms: int) -> None:
@@ -131,7 +136,9 @@ class Partition:
         offsets = [source.offsets for source in self.sources]
         is_known = all(each.is_end_known for each in offsets)
         lag = sum(each.lag for each in offsets) if is_known else None
-        return LocalSource(self.panes, counts, self._statuses, from_ms, lag, self._marks)
+        return LocalSource(
+            self.panes, counts, self._statuses, from_ms, lag, self._marks, alerts=self.alerts
+        )
 
     def _expire(self, source: SourcePartition) -> None:
         """Answers begin at the latest horizon of any source, so earlier panes are of no use."""
@@ -152,5 +159,5 @@ class Partition:
 
     def _statuses(self) -> list[PartitionStatus]:
         statuses = [source.status() for source in self.sources]
-        statuses[0].alerts, statuses[0].window_stall = self.alerts, self.window_stall
+        statuses[0].fallen, statuses[0].window_stall = list(self._fallen), self.window_stall
         return statuses

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_type_hints
@@ -12,7 +11,9 @@ import pyarrow as pa
 
 from gmstream.errors import FormatError, QueryError
 from gmstream.events.dimensions import By, Filter, by_names, filter_terms, key_text
+from gmstream.query.alerts import ALL
 from gmstream.query.answers import Answer, Status
+from gmstream.query.nulls import with_floats
 from gmstream.query.queries import QUERIES, UNION
 from gmstream.query.ranges import When
 from gmstream.query.selection import KeySet
@@ -43,6 +44,8 @@ def _over_http(
         given = {it: _WRITERS.get(it, _plain)(given[it]) for it in given if given[it] is not None}
         if keys:
             given["key"] = KeySet.of(keys).keys if query.arguments is UNION else _texts(keys)
+        if name == "alerts":
+            given.setdefault("limit", ALL)
         if kind is pa.Table:
             data = client._endpoint.fetch(route, given | {"format": "arrow"})
             return pa.ipc.open_stream(data).read_all()
@@ -162,22 +165,9 @@ class Client:
 
     def _typed(self, reply: object, kind: type[T]) -> T:
         try:
-            return msgspec.convert(_with_floats(reply), kind)
+            return msgspec.convert(with_floats(reply), kind)
         except msgspec.ValidationError as error:
             raise FormatError(f"cannot read the reply of {self._endpoint.url}: {error}") from None
-
-
-def _with_floats(reply: Any) -> Any:
-    """JSON has null for a formula's value or bound that is no finite number."""
-    if isinstance(reply, list):
-        return list(map(_with_floats, reply))
-    if not isinstance(reply, dict):
-        return reply
-    if "exact" not in reply:
-        return {name: _with_floats(member) for name, member in reply.items()}
-    unbounded = math.nan if reply.get("value") is None else math.inf
-    floats = {"value": math.nan, "low": -unbounded, "high": unbounded}
-    return reply | {name: floats[name] for name in floats if reply.get(name) is None}
 
 
 def _view(filter: Filter, by: By) -> dict[str, list[str]]:

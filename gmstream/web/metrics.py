@@ -17,8 +17,13 @@ from gmstream.query.selection import Counts
 from gmstream.query.stream import Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
+from gmstream.web.measure_samples import measure_samples
 from gmstream.web.peers import Peers
 
+_NO_SUMS = (
+    "Do not sum distinct counts or formulas in PromQL: groups share ids. Name the grouping in "
+    "metric_by, and gmstream merges it."
+)
 _STREAM_GAUGES: dict[str, tuple[str, Callable[[AssignedPartitions], float]]] = {
     "ready": (
         "1 when the worker can answer for its partitions.",
@@ -88,7 +93,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         cardinality = GaugeMetricFamily(
             "gmstream_cardinality",
-            "A key's cardinality in the last whole window, and its 95% interval.",
+            f"A key's cardinality in the last whole window, and its 95% interval. {_NO_SUMS}",
             labels=["stream", "key", "estimate"],
         )
         for name, estimates in self._estimates.items():
@@ -97,12 +102,19 @@ class Metrics(Collector):
                     cardinality.add_metric([name, key, part], getattr(estimate, part))
         yield cardinality
 
+        text = f"A measure of a group in the last whole window, and its 95% interval. {_NO_SUMS}"
+        measures = GaugeMetricFamily("gmstream_measure", text)
+        for estimates in self._estimates.values():
+            for sample in measure_samples(estimates):
+                measures.add_sample(measures.name, *sample)
+        yield measures
+
         text = (
-            "Messages or events that gmstream_cardinality lacks, or may. Absent if there are none."
+            "Messages or events that the last whole window lacks, or may. Absent if there are none."
         )
         left_out = GaugeMetricFamily("gmstream_left_out", text, labels=["stream", "cause"])
         for name, estimates in self._estimates.items():
-            for cause, count in estimates.left_out.items() if estimates.by_key else ():
+            for cause, count in estimates.left_out.items() if estimates.by_grouping else ():
                 left_out.add_metric([name, cause], count)
         yield left_out
 

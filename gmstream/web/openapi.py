@@ -6,6 +6,7 @@ from typing import Any, get_type_hints
 import msgspec
 
 from gmstream.query.queries import PARAMETERS, QUERIES
+from gmstream.query.status import AlertPage
 from gmstream.query.stream import Stream
 from gmstream.query.table_formats import MEDIA_TYPES
 from gmstream.web import replies
@@ -111,6 +112,8 @@ class _Paths:
             reply = msgspec.defstruct("Table", [("rows", list[dict[str, Any]])])
         elif name == "similarities":
             reply = replies.Similarities
+        elif name == "alerts":
+            reply = AlertPage
         elif query.member:
             reply = msgspec.defstruct(name.title(), [(query.member, reply)])
         reply = "application/octet-stream" if is_sketch else reply

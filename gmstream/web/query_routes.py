@@ -8,6 +8,7 @@ from aiohttp import web
 
 from gmstream.errors import GmstreamError
 from gmstream.query.admission import in_thread
+from gmstream.query.alerts import gather_alerts
 from gmstream.query.queries import QUERIES
 from gmstream.query.selection import KeySet
 from gmstream.query.stream import Stream, gatherer_of
@@ -29,6 +30,8 @@ async def answer(name: str, stream: Stream, request: web.Request) -> object:
     arguments, keywords = read_parameters(request, query)
     if name == "table":
         return await _table(stream, request, **keywords)
+    if name == "alerts":
+        return await gather_alerts(gatherer_of(stream), **keywords)
     if name == "sketch":
         return await _sketch(stream, arguments, **keywords)
     result = await getattr(stream, name)(*arguments, **keywords)

@@ -54,7 +54,7 @@ async def test_time_stands_still_until_it_is_moved_and_then_windows_close_and_ar
     async with stream.test_context(NOON) as context:
         await stream.add({"id": 1, "weight": 6})
         await context.advance("69s")
-        assert not seen
+        assert [each.state for each in seen] == ["firing"]
         await context.advance(timedelta(seconds=1))
         assert [(each.start, each.value) for each in seen] == [(NOON, 6), (NOON, 6)]
         assert [each.state for each in await stream.alerts()] == ["firing"]

@@ -1,14 +1,17 @@
 """The monitor over sketches in this process, one window of a minute after another."""
 
 import copy
+import json
 from asyncio import run
+from collections import defaultdict
 
 import numpy as np
 import pytest
 
 from gmstream import ConfigError, Sketch
-from gmstream.events import Events
+from gmstream.events import Events, Message
 from gmstream.events.batch import Values
+from gmstream.formats.decoder import MessageDecoder
 from gmstream.monitor import Changes, Monitor
 from gmstream.query.partials import LocalSource
 from gmstream.query.status import PartitionStatus
@@ -26,7 +29,8 @@ class Bench:
         settings = Settings.parse("s", {"grace": "0s", "results": True, "alerts": alerts} | options)
         self.panes, self.minute = settings.new_panes(), 0
         self.is_behind = False
-        self.stream = Stream(settings, LocalSource(self.panes, statuses=self._statuses))
+        self.source = LocalSource(self.panes, statuses=self._statuses)
+        self.settings, self.stream = settings, Stream(settings, self.source)
         self.results, self.alerts, self._saved = [], [], (None, [])
         self.restart()
 
@@ -41,6 +45,13 @@ class Bench:
         for key, ids in keys.items():
             ids = range(ids) if isinstance(ids, int) else ids
             self.fold(columns([(minute * MINUTE, key, id, 1) for id in ids]))
+
+    def send(self, minute, *events):
+        """Dicts with the stream's own fields."""
+        messages = [Message(0, minute * MINUTE, None, json.dumps(it).encode()) for it in events]
+        batch = MessageDecoder(self.settings.new_pipeline()).decode(messages)
+        assert not batch.rejections
+        self.fold(batch.events)
 
     def fold(self, events):
         self.panes.fold(events)
@@ -62,9 +73,11 @@ class Bench:
         return found
 
     async def changes(self, before_ms):
-        changed = self.panes.first.take_changes().sketches.items()
-        self.panes.first.changes.acknowledge()
-        keys = {pane.middle_ms: set(each.entries.keys()) for (_, pane), each in changed}
+        keys = defaultdict(set)
+        for measure in self.panes.measures.values():
+            for (_, pane), changed in measure.take_changes().sketches.items():
+                keys[pane.middle_ms].update(changed.entries.keys())
+            measure.changes.acknowledge()
         return Changes({ms: found for ms, found in keys.items() if ms < (before_ms or 0)})
 
     async def publish(self, results, alerts):

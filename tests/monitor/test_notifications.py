@@ -23,9 +23,9 @@ def clock():
 
 
 class Notifying(Bench):
-    def __init__(self, now_minute):
+    def __init__(self, now_minute, **options):
         simulated_ms[-1], self.sent = now_minute * MINUTE, []
-        super().__init__({"above": 5}, webhook="http://127.0.0.1:1")
+        super().__init__({"above": 5}, webhook="http://127.0.0.1:1", **options)
 
     def restart(self):
         async def send(alerts):
@@ -117,6 +117,30 @@ def test_a_stream_whose_events_always_come_hours_late_is_not_catching_up():
         bench.wait(60)
         bench.backfill({"a": count})
         assert bench.wait(0) == [(minute, "a", state)]
+
+
+@pytest.mark.parametrize("is_settled", [False, True])
+def test_an_alert_of_an_open_window_is_sent_at_once_and_only_once(is_settled):
+    bench = Notifying(now_minute=0, window="10m")
+    bench.add(0, a=1)
+    assert bench.wait(10 * is_settled) == []
+    bench.add(0, a=9)
+    assert bench.wait(1) == [(0, "a", "firing")]
+    assert [alert.key for alert in bench.monitor.notified] == ["a"]
+    bench.restart()
+    assert bench.wait(30) + bench.live(*[{"a": 10}] * 10) == []
+    assert [alert.key for alert in bench.monitor.notified] == ["a"]
+    assert bench.live(*[{}] * 10) == [(10, "a", "resolved")]
+
+
+def test_an_open_window_of_a_replay_pages_nobody():
+    bench = Notifying(now_minute=10_000)
+    bench.is_behind = True
+    bench.add(0, a=9)
+    assert bench.wait(30) == []
+    bench.backfill({}, {})
+    assert bench.wait(0) == []
+    assert [alert.state for alert in bench.alerts] == ["firing", "resolved"]
 
 
 def test_a_resolved_alert_keeps_its_firing_and_links_to_that_window():

@@ -6,7 +6,7 @@ import threading
 from datetime import UTC, datetime
 
 from gmstream.query.partials import LocalSource
-from gmstream.query.status import Alert, PartitionStatus, Rejected
+from gmstream.query.status import Alert, AlertPage, PartitionStatus, Rejected
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
@@ -48,7 +48,8 @@ def watched_stream(name, key, top=()):
     rejected = Rejected(day(2), 3, 41, "bad_weight", f"{key} weighs -1", "clicks")
     source = LocalSource(
         settings.new_panes(),
-        statuses=lambda: [PartitionStatus(alerts=[alert], rejections=[rejected])],
+        statuses=lambda: [PartitionStatus(rejections=[rejected])],
+        alerts=lambda first, end: AlertPage([alert][first:end], 1, 1),
     )
     events = [(1, 1, 9), (1, 2, 2), (2, 2, 2), (2, 3, 4)]
     source.panes.fold(

@@ -39,6 +39,7 @@ class Scene:
         self.is_behind, self.idle_ms = False, 0
         self.stream = Stream(settings, self)
         self._monitor = Monitor(self.stream, self, None)
+        self._local.alerts = self._monitor.alerts.page
 
     def add(self, minute, keys):
         """`keys` has the ids of each key. Every id weighs 2."""
@@ -91,7 +92,7 @@ class Scene:
 
     @property
     def alerts(self):
-        return self._monitor.alerts.shown
+        return self._monitor.alerts.page(0, 10_000).alerts
 
     async def gather(self, selection):
         if self.is_recovering:
@@ -107,7 +108,7 @@ class Scene:
             PartitionStatus(topic=topic, lag=lag, time_ms=self._time_ms)
             for topic, lag in self.lags.items()
         )
-        first.rejections, first.alerts = self._rejections, self.alerts
+        first.rejections = self._rejections
         first.stall, first.is_behind = self.stall, self.is_behind
         first.latest_ms, first.idle_ms = self._time_ms, self.idle_ms
         first.is_lag_known = not (self.stall and self.stall.cause == "broker")

@@ -13,6 +13,7 @@ from aiokafka import TopicPartition
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Fetched, Reader
 from gmstream.kafka.retry import Retry
+from gmstream.query.nulls import with_floats
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +88,7 @@ class Deliveries:
 
 async def _deliver(subscriber: Subscriber[Any], value: bytes) -> None:
     try:
-        record = msgspec.json.decode(value, type=subscriber.kind)
+        record = msgspec.convert(with_floats(msgspec.json.decode(value)), subscriber.kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         subscriber.dropped += 1
         log.error(

@@ -20,6 +20,7 @@ from gmstream.query.stream import Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 
+_REST_PER_WORK = 9  # so open windows take at most a tenth of the worker's time
 _REBALANCE_S = 30  # partitions go missing in any rebalance, so log that only after this long
 
 
@@ -96,9 +97,9 @@ class MonitorLeader:
         try:
             monitor = self._monitor or await self._begin(partition)
             self._monitor = self._last_monitor = monitor
-            partition.show_alerts(monitor.alerts.shown, monitor.alerts.counts)
+            partition.show_alerts(monitor.alerts.page, monitor.alerts.counts)
             await monitor.step()
-            partition.show_alerts(monitor.alerts.shown, monitor.alerts.counts)
+            partition.show_alerts(monitor.alerts.page, monitor.alerts.counts)
             self._incomplete_since = None
         except Exception as error:
             await self._drop_monitor()
@@ -112,7 +113,7 @@ class MonitorLeader:
         await self._reader.start()
         sink = TopicResultSink(self._assigned, partition, self._reader, self._writer, self._retries)
         notifier = Notifier(self._assigned.settings, sink.notify) if self._receivers else None
-        monitor = Monitor(self._stream, sink, *await sink.load(), notifier)
+        monitor = Monitor(self._stream, sink, *await sink.load(), notifier, _REST_PER_WORK)
         if self._deliveries is None:
             positions = await sink.positions_of(self.subscribers)
             self._deliveries = Deliveries(self._connection, self.subscribers, positions)

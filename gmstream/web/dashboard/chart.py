@@ -19,7 +19,9 @@ from gmstream.settings.stream import Settings
 from gmstream.web.dashboard.steps import steps
 from gmstream.windows import WindowSpec
 
-CHART = Query("The charts.", UNION, ("filter", "by", "start", "end", "timezone", "moving"))
+CHART = Query(
+    "The charts.", UNION, ("filter", "by", "start", "end", "timezone", "moving", "measure")
+)
 
 _CONFIDENCE = 0.95
 _MOVING_SLACK = 0.02
@@ -30,7 +32,8 @@ class ChartWindow:
     start_ms: int
     end_ms: int
     cardinality: Answer
-    drift: DriftAnswer
+    drift: DriftAnswer | None
+    """None for a measure that has no ids."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,14 @@ async def chart_of(
     end: When = None,
     timezone: str | None = None,
     moving: str = "",
+    measure: str | None = None,
 ) -> Chart:
     """The charts of a range, in the shortest step that the held panes allow.
 
     A `moving` range follows the stream, so its first fine panes may have just expired. Such a chart
     may begin a little later, or its step would change back and forth.
     """
-    gatherer = gatherer_of(stream)
+    gatherer = gatherer_of(stream).of(measure)
     own = gatherer.settings.window_spec
     keys = KeySet.of(named, gatherer.view(filter, by))
     asked = gatherer.range(start, end)
@@ -69,12 +73,12 @@ async def chart_of(
     else:
         return Chart(str(own.window), str(own.hop), None, [])
 
-    slack = _MOVING_SLACK if moving else 0
+    slack, has_ids = _MOVING_SLACK if moving else 0, gatherer.measure.is_sketch
     for step, span in _held_steps(gatherer.settings, state.horizons, start_ms, end_ms, slack):
         for each in dict.fromkeys([zone or own.zone, own.zone]):
             with suppress(MisfitError):
                 request = SeriesRequest(keys, replace(step, zone=each), span)
-                windows = await in_thread(_read, await Series.gather(gatherer, request))
+                windows = await in_thread(_read, await Series.gather(gatherer, request), has_ids)
                 other = None if each == zone else str(each)
                 return Chart(str(step.window), str(step.hop), other, windows)
     raise UnavailableError("panes expire faster than they can be charted")
@@ -101,9 +105,10 @@ def _held_steps(
             yield step, Span(horizons[tier], end_ms)
 
 
-def _read(series: Series) -> list[ChartWindow]:
-    answers = series.totals(_CONFIDENCE), series.drifts(_CONFIDENCE)
+def _read(series: Series, has_ids: bool) -> list[ChartWindow]:
+    totals = series.totals(_CONFIDENCE)
+    drifts = series.drifts(_CONFIDENCE) if has_ids else [None] * len(totals)
     return [
         ChartWindow(*window, cardinality, drift)
-        for window, cardinality, drift in zip(series.windows.listed, *answers, strict=True)
+        for window, cardinality, drift in zip(series.windows.listed, totals, drifts, strict=True)
     ]

@@ -8,7 +8,7 @@ from gmstream.web.dashboard.extent import Extent, extent_of
 
 @dataclass(frozen=True)
 class RuleView:
-    """What the keys of a rule's alerts mean, and whether their values have the stream's unit."""
+    """What the keys of a rule's alerts mean, and whether their values have their measure's unit."""
 
     name: str
     filter: tuple[str, ...]
@@ -20,12 +20,15 @@ class RuleView:
 class Outline:
     extent: Extent
     rules: list[RuleView]
+    sketches: list[str]
+    """The measures that have ids, and so drift and similarity."""
 
 
 async def outline_of(stream: Stream) -> Outline:
-    rules = gatherer_of(stream).settings.monitoring.rules
+    settings = gatherer_of(stream).settings
     views = [
         RuleView(rule.name, rule.filter, rule.by, rule.similarity_below is not None)
-        for rule in rules
+        for rule in settings.monitoring.rules
     ]
-    return Outline(await extent_of(stream), views)
+    sketches = [name for name, measure in settings.measures.items() if measure.is_sketch]
+    return Outline(await extent_of(stream), views, sketches)

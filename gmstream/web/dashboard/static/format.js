@@ -58,7 +58,10 @@ export function incomplete({ left_out: leftOut = {}, exact, truncated, low, high
 
 export const interval = (answer, format) =>
   incomplete(answer) ??
-  (answer.exact ? "exact" : `${format(answer.low)} to ${format(answer.high)}`);
+  (answer.exact ? "exact" : bounds(answer, format));
+
+const bounds = ({ low, high }, format) =>
+  low === null || high === null ? "unbounded" : `${format(low)} to ${format(high)}`;
 
 export function day(ms, zone) {
   const date = zone.date(ms);

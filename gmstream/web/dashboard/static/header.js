@@ -5,7 +5,16 @@ import { dimensionOf } from "./dimensions.js";
 import { $, html, patch } from "./dom.js";
 import { popover } from "./popover.js";
 import { chartBounds, chosenBounds, chosenRange, iso, presets } from "./range.js";
-import { hasWindows, outline, shownZone, status, streams, zones } from "./stream.js";
+import {
+  hasWindows,
+  measure,
+  measures,
+  outline,
+  shownZone,
+  status,
+  streams,
+  zones,
+} from "./stream.js";
 import { go, link, view } from "./view.js";
 
 const choice = (href, isChosen, text) =>
@@ -26,6 +35,7 @@ export function drawHeader(hasRange) {
   $("#range").hidden = !(hasRange && hasWindows());
   $("#zone").hidden = !(hasRange || status()?.rejected);
   drawZones();
+  drawMeasures(hasRange);
   if ($("#range").hidden) return;
   const preset = (range) =>
     choice(
@@ -36,6 +46,15 @@ export function drawHeader(hasRange) {
   patch($("#presets"), [...presets(), "all"].map(preset));
   $("#custom summary").setAttribute("aria-current", chosenRange() === "custom");
 }
+
+function drawMeasures(hasRange) {
+  const option = (value) => html("option", { value }, value);
+  $("#measure").hidden = !(hasRange && measures().length > 1);
+  patch($("#measure"), measures().map(option));
+  $("#measure").value = measure();
+}
+
+$("#measure").addEventListener("change", ({ target }) => go({ measure: target.value, page: null }));
 
 function drawZones() {
   const option = ([value, { name }]) =>

@@ -1,10 +1,19 @@
 // The dashboard: each panel has a feed of replies, and the whole page is drawn from those.
 
 // Panels load in the order of these imports, so ranking many keys does not hold up the charts.
-import { hasWindows, isFile, outline, status, statusError, streams } from "./stream.js";
+import {
+  hasWindows,
+  isFile,
+  isSketch,
+  measure,
+  outline,
+  status,
+  statusError,
+  streams,
+} from "./stream.js";
 import "./panels/filter-form.js";
 import { drawSummary } from "./panels/summary.js";
-import { alerts, firing } from "./panels/alerts.js";
+import { alerts, firingCount } from "./panels/alerts.js";
 import { drawTimelines } from "./panels/timelines.js";
 import { drawIds, hasIds } from "./panels/ids.js";
 import { drawKeys, isOneTotal } from "./panels/keys.js";
@@ -23,9 +32,9 @@ import { view } from "./view.js";
 
 let shownStream, shownKeys;
 
-/** Replies about another stream, grouping or filter would be misread, even for a moment. */
+/** Replies about another stream, measure, grouping or filter would be misread. */
 function forgetOtherKeys() {
-  const keys = JSON.stringify([view.by, view.filter]);
+  const keys = JSON.stringify([measure(), view.by, view.filter]);
   if (status()?.name !== shownStream) forgetAllBut(streams);
   else if (keys !== shownKeys) forgetAllBut(streams, outline, alerts, rejections);
   [shownStream, shownKeys] = [status()?.name, keys];
@@ -33,7 +42,7 @@ function forgetOtherKeys() {
 
 function draw() {
   forgetOtherKeys();
-  const alarm = firing().length ? `(${firing().length}) ` : "";
+  const alarm = firingCount() ? `(${firingCount()}) ` : "";
   document.title = shownStream ? `${alarm}${shownStream} · gmstream` : "gmstream";
 
   drawToken();
@@ -41,6 +50,7 @@ function draw() {
   drawHeader(hasEvents);
   const hasAnswers = hasEvents && !hasUnknownDimension();
   const hasKeys = hasAnswers && !isOneTotal();
+  const hasSets = hasKeys && isSketch();
   const hasCharts = hasAnswers && hasWindows();
   const hasRejections = hasEvents || (!statusError() && status()?.rejected > 0);
   const parts = [
@@ -48,13 +58,14 @@ function draw() {
     ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
     ["#summary, #widened", hasAnswers, drawSummary],
     ["#keys", hasKeys, drawKeys],
-    ["#similar", hasKeys, drawSimilar],
-    ["#heat", hasKeys, drawHeatMap],
-    ["#expression", hasKeys, drawExpression],
+    ["#similar", hasSets, drawSimilar],
+    ["#heat", hasSets, drawHeatMap],
+    ["#expression", hasSets, drawExpression],
     ["#alerts", hasEvents && !isFile(), drawAlerts],
     ["#rejections", hasRejections, drawRejections],
-    ["#series, #drift", hasCharts, drawTimelines], // once their width is settled
-    ["#ids", hasAnswers && hasIds(), drawIds],
+    ["#drift", hasCharts && isSketch()],
+    ["#series", hasCharts, drawTimelines], // once their width is settled
+    ["#ids", hasAnswers && isSketch() && hasIds(), drawIds],
   ];
   for (const [selector, isShown, drawPart] of parts) {
     for (const part of document.querySelectorAll(selector)) part.hidden = !isShown;

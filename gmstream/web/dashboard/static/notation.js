@@ -24,8 +24,13 @@ export function currencySign(unit) {
 export const unitWord = (unit) => (unit && !isBytes(unit) && !currencySign(unit) ? unit : null);
 
 /** Gives a function that writes any of `values`. An axis has little room, so it `isBrief`. */
-export function notation(values, unit, { isBrief = false } = {}) {
-  const positive = values.filter((value) => value > 0);
+export function notation(values, unit, options) {
+  const write = unsigned(values, unit, options);
+  return (value) => (value === null ? "–" : (value < 0 ? "−" : "") + write(Math.abs(value)));
+}
+
+function unsigned(values, unit, { isBrief = false } = {}) {
+  const positive = values.map(Math.abs).filter((value) => value > 0);
   if (!positive.length) positive.push(1);
   const [least, most] = [Math.min(...positive), Math.max(...positive)];
   const sign = currencySign(unit) ?? "";

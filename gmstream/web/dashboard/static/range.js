@@ -2,7 +2,7 @@
 
 import { Feed } from "./feeds.js";
 import { lengthOf, milliseconds } from "./format.js";
-import { hasWindows, isFile, outline, status, streamZone } from "./stream.js";
+import { hasWindows, isFile, measure, outline, status, streamZone } from "./stream.js";
 import { view } from "./view.js";
 import { DAY_MS, addMonths } from "./zone.js";
 
@@ -19,7 +19,8 @@ export function rangeFeed(subject, load, version = eventsVersion) {
   return new Feed({
     subject: () => {
       const own = status()?.start && outline.data && !outline.isBehind ? subject() : null;
-      return own && [status().name, view.range, view.from, view.to, view.filter, view.by, own];
+      const { range, from, to, filter, by } = view;
+      return own && [status().name, measure(), range, from, to, filter, by, own];
     },
     version,
     load,
@@ -86,7 +87,7 @@ function bounds() {
 }
 
 /** The parameters that say which events a query is about, and what its keys mean. */
-export const scope = () => ({ ...bounds(), filter: view.filter, by: view.by });
+export const scope = () => ({ ...bounds(), filter: view.filter, by: view.by, measure: measure() });
 
 /** The bounds for a chart, which leaves out stray timestamps where the range is open. */
 export function chartBounds() {

@@ -45,12 +45,27 @@ export const outline = new Feed({
   version: () => `${status()?.start} ${status()?.end} ${status()?.time}`,
   load: async () => {
     const { start, end } = status();
-    const { extent, rules } = await askInternal("outline");
+    const { extent, rules, sketches } = await askInternal("outline");
     const [startMs, endMs] = [Date.parse(extent.start ?? start), Date.parse(extent.end ?? end)];
     const hasStrays = endMs < Date.parse(end) || (isFile() && startMs > Date.parse(start));
-    return { startMs, endMs, hasStrays, rules };
+    return { startMs, endMs, hasStrays, rules, sketches };
   },
 });
+
+export const measures = () => status()?.measures ?? [];
+
+/** The measure that the view names, or else the stream's first. */
+export const measure = () => (measures().includes(view.measure) ? view.measure : measures()[0]);
+
+/** Whether it counts distinct ids. A counter or a formula has none to compare or name. */
+export const isSketch = () =>
+  outline.data?.sketches.includes(measure()) ?? !status()?.settings?.measure;
+
+/** A measure's `unit` or `top`. One that is not given by name is the first measure's. */
+export function settingOf(name, own = measure()) {
+  const value = status().settings[name];
+  return typeof value === "object" ? value[own] : own === measures()[0] ? value : undefined;
+}
 
 /** The zone whose clock the stream's windows follow. UTC stands in for one unknown here. */
 export const streamZone = () => Zone.named(status()?.settings?.window_timezone) ?? UTC;

@@ -2,7 +2,7 @@
 
 import { queryString } from "./api.js";
 
-const NAMES = "stream range from to window zone key prefix page expression".split(" ");
+const NAMES = "stream measure range from to window zone key prefix page expression".split(" ");
 const LISTS = ["by", "filter"];
 
 /** Where the URL has none, a list is empty and the rest are null. So "" is a key, and null all. */

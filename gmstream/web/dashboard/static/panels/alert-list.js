@@ -4,9 +4,9 @@ import { regrouped } from "../dimensions.js";
 import { html } from "../dom.js";
 import { count, duration, incomplete, milliseconds, moment, number, percent } from "../format.js";
 import { iso } from "../range.js";
-import { outline, shownZone, status } from "../stream.js";
+import { measures, outline, shownZone, status } from "../stream.js";
 import { link } from "../view.js";
-import { alerts, firing, ruleOf } from "./alerts.js";
+import { alerts, firingCount, ruleOf } from "./alerts.js";
 import { drawPanel, hint, keyName } from "./panel.js";
 import { unitName, weights } from "./terms.js";
 import { windowAt } from "./timelines.js";
@@ -17,18 +17,18 @@ const MOST_IDS = 3;
 const WINDOWS_AROUND = 20;
 
 export function drawAlerts() {
-  drawPanel("alerts", alerts, (all) => {
+  drawPanel("alerts", alerts, ({ alerts: all, total }) => {
     const rules = status().settings.alerts ?? [];
     const grouped = Map.groupBy(all, ({ rule, key }) => JSON.stringify([rule, key]));
     const histories = [...grouped.values()];
-    const unlisted = histories.length - MOST_LISTED;
+    const unlisted = histories.length - MOST_LISTED + total - all.length;
     const entries = [
       histories.slice(0, MOST_LISTED).map(entry),
       unlisted > 0 && html("li", {}, `And ${number(unlisted)} more.`),
     ];
     return {
-      caption: firing().length
-        ? html("span", { class: "badge firing" }, `${number(firing().length)} firing`)
+      caption: firingCount()
+        ? html("span", { class: "badge firing" }, `${number(firingCount())} firing`)
         : rules.length
           ? html("span", { class: "badge resolved" }, "None firing")
           : "No rules",
@@ -47,7 +47,8 @@ function quiet(rules) {
 function entry([latest, ...earlier]) {
   const { rule, key, state, message } = latest;
   const own = ruleOf(latest);
-  const terms = [own?.by.length && `by ${own.by.join(", ")}`, own?.filter].flat().filter(Boolean);
+  const by = own?.by.length && `by ${own.by.join(", ")}`;
+  const terms = [measures().length > 1 && latest.measure, by, own?.filter].flat().filter(Boolean);
   const ids = (latest.fired ?? latest).top ?? [];
   const unlisted = earlier.length - MOST_EARLIER;
   return html(
@@ -80,10 +81,10 @@ const named = ({ id, share }) =>
   html("span", { class: "named" }, html("bdi", { class: "key" }, id), percent(share));
 
 function reading(alert) {
-  const { value, threshold } = alert;
+  const { value, threshold, measure } = alert;
   const isWeight = ruleOf(alert)?.is_similarity === false;
-  const write = isWeight ? weights([value, threshold]) : number;
-  const unit = isWeight && unitName() ? ` ${unitName()}` : "";
+  const write = isWeight ? weights([value, threshold], { measure }) : number;
+  const unit = isWeight && unitName(measure) ? ` ${unitName(measure)}` : "";
   const side = value > threshold ? "above" : value < threshold ? "below" : "at";
   const lacks = incomplete(alert) ? ` (${incomplete(alert)})` : "";
   return `${write(value)}${unit}, ${side} the threshold of ${write(threshold)}${lacks}`;
@@ -97,12 +98,13 @@ function period({ state, start, fired }) {
   return `Fired ${when(fired.start)}, for ${lasted}`;
 }
 
-/** A link to the alert's key, and the window in which it fired. */
+/** A link to the alert's key and measure, and the window in which it fired. */
 function anchor(alert, attributes, ...children) {
   const { rule, key, start, end } = alert.fired ?? alert;
   const own = ruleOf(alert);
   const keys = own && { ...regrouped(own.by), filter: own.filter, key, page: null };
-  const href = own && link({ ...keys, window: start, ...rangeAround(start, end) });
+  const measure = alert.measure === measures()[0] ? null : alert.measure;
+  const href = own && link({ ...keys, measure, window: start, ...rangeAround(start, end) });
   const identity = JSON.stringify([rule, key, start]);
   return html("a", { ...attributes, href, "data-identity": identity }, children);
 }

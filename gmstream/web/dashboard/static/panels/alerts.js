@@ -2,21 +2,23 @@
 
 import { isWithin, sliceOf } from "../dimensions.js";
 import { Feed } from "../feeds.js";
-import { ask, isFile, outline, status } from "../stream.js";
+import { ask, isFile, measure, outline, status } from "../stream.js";
 import { view } from "../view.js";
+
+const MOST_LOADED = 1000;
 
 export const alerts = new Feed({
   subject: () => (status() && !isFile() ? status().name : null),
-  load: async () => (await ask("alerts")).alerts,
+  load: () => ask("alerts", { limit: MOST_LOADED }),
 });
 
-export const firing = () => alerts.data?.filter(({ state }) => state === "firing") ?? [];
+export const firingCount = () => alerts.data?.firing ?? 0;
 
 /** The alerts about what is charted: the chosen key itself, or else any part of all keys. */
 export function chartedAlerts(key) {
   const charted = sliceOf({ ...view, key });
-  return (alerts.data ?? []).filter((alert) => {
-    const own = ruleOf(alert)?.slice;
+  return (alerts.data?.alerts ?? []).filter((alert) => {
+    const own = alert.measure === measure() && ruleOf(alert)?.slice;
     return charted && own && isWithin(own, charted) && (key === null || isWithin(charted, own));
   });
 }

@@ -25,7 +25,8 @@ export class Chart {
 
   /**
    * Of the `options`, `content(feed.data)` gives `{caption, points, notes}`, `describe(point)`
-   * reads one out, and `chosen()` is the chosen window. The rest are the plot's.
+   * reads one out, `blank` stands for one with no value, and `chosen()` is the chosen window. The
+   * rest are the plot's.
    */
   constructor(id, feed, options) {
     Object.assign(this, { id, feed, ...options, body: $(`#${id} > .body`) });
@@ -93,7 +94,7 @@ export class Chart {
     return html(
       "p",
       { class: "readout", "aria-live": this.#cursorMs === null ? "off" : "polite" },
-      html("span", {}, point.isBlank ? "Nothing to compare" : this.describe(point)),
+      html("span", {}, point.isBlank ? this.blank : this.describe(point)),
       html(
         "span",
         {},

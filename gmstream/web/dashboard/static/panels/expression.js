@@ -5,14 +5,14 @@ import { $, html } from "../dom.js";
 import { listedKeys } from "./keys.js";
 import { drawPanel, fillPanel, hint, keyName } from "./panel.js";
 import { rangeFeed, scope } from "../range.js";
-import { status } from "../stream.js";
+import { isSketch, status } from "../stream.js";
 import { estimate, weights } from "./terms.js";
 import { follow, go, link, view } from "../view.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };
 
 const result = rangeFeed(
-  () => view.expression || null,
+  () => (isSketch() && view.expression) || null,
   () => post("v1/query", { expression: view.expression, stream: status().name, ...scope() }),
 );
 

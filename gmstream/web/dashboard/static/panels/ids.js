@@ -3,7 +3,7 @@
 import { $, html, patch } from "../dom.js";
 import { percent, span } from "../format.js";
 import { rangeFeed, iso, scope } from "../range.js";
-import { ask, shownZone, status } from "../stream.js";
+import { ask, settingOf, shownZone } from "../stream.js";
 import { link, view } from "../view.js";
 import { drawPanel, fillPanel, hint, incompleteNote, keyName } from "./panel.js";
 import { idName, unitName, weights } from "./terms.js";
@@ -11,7 +11,8 @@ import { chosenWindow, timelines } from "./timelines.js";
 
 const MOST_LISTED = 20;
 
-const limit = () => Math.min(status().settings.top, MOST_LISTED);
+const keptIds = () => settingOf("top");
+const limit = () => Math.min(keptIds(), MOST_LISTED);
 
 /** No bounds for the range, and null while the chosen window is not among those charted. */
 function windowBounds() {
@@ -21,20 +22,20 @@ function windowBounds() {
 }
 
 const heaviest = rangeFeed(
-  () => (status().settings.top && windowBounds() ? [view.key, windowBounds()] : null),
+  () => (keptIds() && windowBounds() ? [view.key, windowBounds()] : null),
   async () => {
     const { key } = view;
     return { key, ...(await ask("top", { key, limit: limit(), ...scope(), ...windowBounds() })) };
   },
 );
 
-export const hasIds = () => Boolean(status().settings.top) || view.window !== null;
+export const hasIds = () => Boolean(keptIds()) || view.window !== null;
 
 export function drawIds() {
   patch($("#ids-title"), `Heaviest ${idName()}`);
   const back = html("a", { href: link({ window: null }) }, "Show the whole range");
   const choosing = view.window === null ? "Click a window in a chart to see its ids." : back;
-  if (!status().settings.top) {
+  if (!keptIds()) {
     const setting = html("code", {}, "top = 20");
     const body = hint("This stream keeps no ids by name. Set ", setting, " to see them here.");
     return fillPanel("ids", { body });

@@ -1,4 +1,4 @@
-// The keys, ranked by cardinality, with a search by prefix.
+// The keys, ranked by the measure, with a search by prefix.
 
 import { drilledInto, keyDimensions } from "../dimensions.js";
 import { $, afterTyping, html, patch, svg } from "../dom.js";
@@ -31,9 +31,9 @@ export function drawKeys() {
   patch($("#keys-title"), status().settings.key ? `By ${keyDimensions().join(" : ")}` : "Keys");
   drawPanel("keys", ranking, ({ keys, total, page, prefix }) => {
     const write = weights(keys.map(({ value }) => value));
-    const rows = keys.map((each) =>
-      row(each.key, write(each.value), each.value / keys[0].value || 0, interval(each, write)),
-    );
+    const most = Math.max(...keys.map(({ value }) => Math.abs(value)));
+    const share = ({ value }) => Math.abs(value) / most || 0;
+    const rows = keys.map((it) => row(it.key, write(it.value), share(it), interval(it, write)));
     const isUnlisted = view.key !== null && !listedKeys().includes(view.key);
     const pinned = [keyRow(null, unitName(), 0), isUnlisted && row(view.key, "chosen", 0)];
     return {

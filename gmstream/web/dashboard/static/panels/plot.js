@@ -15,7 +15,8 @@ export class Plot {
     const margin = points.length > 1 ? 0 : hopMs;
     [this.startMs, this.endMs] = [points[0].ms - margin, points.at(-1).ms + margin];
     [this.right, this.bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-    this.levels = levels ?? valueTicks(Math.max(...points.map(({ high }) => high)));
+    const reached = points.flatMap(({ value, low, high }) => [low ?? value, high ?? value]);
+    this.levels = levels ?? valueTicks(Math.min(0, ...reached), Math.max(0, ...reached));
     this.label = axis(this.levels);
     Object.assign(this, { points, width, height, hopMs, zone });
   }
@@ -26,7 +27,8 @@ export class Plot {
   }
 
   y(value) {
-    return round(this.bottom - (value / this.levels.at(-1)) * (this.bottom - MARGIN.top));
+    const share = (value - this.levels[0]) / (this.levels.at(-1) - this.levels[0]);
+    return round(this.bottom - share * (this.bottom - MARGIN.top));
   }
 
   nearest(x) {
@@ -68,7 +70,8 @@ export class Plot {
   }
 
   #path(run, member) {
-    return run.map((point) => `${this.x(point.ms)} ${this.y(point[member])}`).join("L");
+    const edge = this.levels.at(member === "low" ? 0 : -1); // for an interval with no bound
+    return run.map((point) => `${this.x(point.ms)} ${this.y(point[member] ?? edge)}`).join("L");
   }
 
   #dot({ ms, value }, r) {

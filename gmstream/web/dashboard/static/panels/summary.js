@@ -3,7 +3,7 @@
 import { $, html, patch } from "../dom.js";
 import { clock, day, incomplete, moment, number, span, toSecond } from "../format.js";
 import { chosenBounds, exceeds, rangeFeed, scope } from "../range.js";
-import { ask, hasWindows, isFile, shownZone, status } from "../stream.js";
+import { ask, hasWindows, isFile, measure, shownZone, status } from "../stream.js";
 import { view } from "../view.js";
 import { keyName } from "./panel.js";
 import { estimate, idName, totalName } from "./terms.js";
@@ -14,7 +14,7 @@ const totals = rangeFeed(
   () => [view.key],
   async () => {
     const { key } = view;
-    const hasDistinct = status().settings.distinct;
+    const hasDistinct = status().settings.distinct && measure() === "cardinality";
     const asked = { key, ...scope() };
     const chosen = chosenBounds();
     const total = await ask("cardinality", asked);
@@ -69,8 +69,9 @@ const warning = (answer) =>
   incomplete(answer) && html("p", { class: "incomplete" }, incomplete(answer));
 
 function precision(total) {
+  if (total.value === null) return estimate(total).interval;
   if (!total.exact) return `95% interval ${estimate(total).interval}`;
-  if (total.value) return "exact";
+  if (total.value || status().settings.measure) return "exact";
   return view.filter.length ? "no events in this range match" : "no events in this range";
 }
 

@@ -10,12 +10,13 @@ const STEPS_MS = "10ms 100ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 3h 6h 
   .map(milliseconds);
 const STEPS_MONTHS = [1, 2, 3, 6, 12, 24, 60, 120, 600, 1200, 12_000];
 
-/** From 0 to at least `most`, in up to five steps. */
-export function valueTicks(most) {
-  if (!most) return [0, 1];
-  const power = 10 ** Math.floor(Math.log10(most / 5));
-  const step = power * [1, 2, 2.5, 5, 10].find((factor) => factor * power * 5 >= most);
-  return Array.from({ length: Math.ceil(most / step) + 1 }, (_, index) => index * step);
+/** From `least` or less to `most` or more, in about five steps. 0 lies between the two. */
+export function valueTicks(least, most) {
+  if (least === most) return [0, 1];
+  const power = 10 ** Math.floor(Math.log10((most - least) / 5));
+  const step = power * [1, 2, 2.5, 5, 10].find((factor) => factor * power * 5 >= most - least);
+  const first = Math.floor(least / step);
+  return Array.from({ length: Math.ceil(most / step) - first + 1 }, (_, n) => (first + n) * step);
 }
 
 /** At most about `room` of `[ms, label]` at a zone's round times, about `leastMs` or more apart. */

@@ -1,4 +1,4 @@
-// The two charts over time: each window's cardinality, and its drift from the window before.
+// The two charts over time: each window's measure, and its drift from the window before.
 
 import { $, html, patch } from "../dom.js";
 import { fraction, incomplete, interval, lengthInWords, lengthOf, span } from "../format.js";
@@ -36,12 +36,14 @@ export const timelines = rangeFeed(
     const pointsOf = (member) =>
       chart.windows.slice(0, last + 1).map(({ start_ms: ms, end_ms: endMs, [member]: answer }) => {
         const isPartial = answer.truncated || endMs > filledMs;
-        return { ...answer, ms, endMs, isPartial, isIncomplete: Boolean(incomplete(answer)) };
+        const [isIncomplete, isBlank] = [Boolean(incomplete(answer)), answer.value === null];
+        return { ...answer, ms, endMs, isPartial, isIncomplete, isBlank };
       });
     const series = pointsOf("cardinality");
     // A preset moves with the stream, so its start is nearly always inside a window.
     const isWidened = !asked.moving && series.some((point) => exceeds(point, chosen));
-    return { ...chart, key, series, drift: withBlanks(pointsOf("drift")), isWidened };
+    const drift = chart.windows[0]?.drift ? withBlanks(pointsOf("drift")) : [];
+    return { ...chart, key, series, drift, isWidened };
   },
 );
 
@@ -89,6 +91,7 @@ function wideningNote({ series, isWidened }) {
 const charts = [
   new Chart("series", timelines, {
     height: 220,
+    blank: "No value: it divides by 0",
     chosen: chosenWindow,
     axis: (levels) => weights(levels, { isBrief: true }),
     content: (data) => ({
@@ -100,6 +103,7 @@ const charts = [
   }),
   new Chart("drift", timelines, {
     height: 140,
+    blank: "Nothing to compare",
     chosen: chosenWindow,
     axis: () => String,
     levels: [0, 0.5, 1],
