@@ -15,7 +15,7 @@ from gmstream.monitor.evaluation import Evaluation
 from gmstream.monitor.notifications import Notifier, is_notified
 from gmstream.monitor.open_windows import OpenWindows
 from gmstream.monitor.results import WindowResult
-from gmstream.monitor.watermark import slowest_clock, watermark
+from gmstream.monitor.watermark import reached_ms, slowest_clock, watermark
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
 from gmstream.query.status import Alert, PartitionStatus
@@ -128,8 +128,10 @@ class Monitor:
                 await self._skip_empty(cursor, state, starts[-1], until_ms)
             await self._save(cursor)
             closed += len(starts)
-        if until_ms is not None and self._settings.monitoring.early_rules:
-            await self._judge_open(cursor, evaluation, until_ms + grace_ms)
+        if self._settings.monitoring.early_rules:
+            time_ms = cursor.closed_ms(spec) if until_ms is None else until_ms + grace_ms
+            time_ms = reached_ms(state.statuses, time_ms, spec.hop.ms, grace_ms)
+            await self._judge_open(cursor, evaluation, time_ms)
         self.slow_clock = slowest_clock(state.statuses, spec.end(cursor.open_ms(spec)), grace_ms)
         if self._notifier:
             firing = self.alerts.firing.values()

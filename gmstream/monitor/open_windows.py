@@ -14,8 +14,8 @@ _MAX_REST_S = 30
 class OpenWindows:
     """Nothing here is saved. A window is first judged for all keys, and then for those that change.
 
-    Only the oldest open windows are judged, up to the first that holds the slowest partition's
-    stream time. A later hopping window has only some of that one's events so far. And an alert in
+    Only the oldest open windows are judged, up to the first that the slowest partition has
+    reached. A later hopping window has only some of that one's events so far. And an alert in
     a window far ahead would hide those of the windows before it.
     """
 

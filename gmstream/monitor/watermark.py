@@ -35,6 +35,18 @@ def watermark(
     return min(now_ms - grace_ms, max(latest) + window_ms + idle_ms - grace_ms)
 
 
+def reached_ms(
+    statuses: Sequence[PartitionStatus], time_ms: int, hop_ms: int, grace_ms: int
+) -> int:
+    """How far every busy partition has come, from a stream time that they have all passed.
+
+    Stream time trails the newest events by 15 of them, so this looks up to a hop beyond it.
+    """
+    busy = [status.latest_ms for status in statuses if status.idle_ms < idle_after_ms(grace_ms)]
+    latest_ms = min((time_ms if ms is None else ms for ms in busy), default=time_ms)
+    return min(max(latest_ms, time_ms), time_ms + hop_ms)
+
+
 def slowest_clock(
     statuses: Sequence[PartitionStatus], due_ms: int, grace_ms: int
 ) -> tuple[PartitionStatus, int] | None:

@@ -103,6 +103,8 @@ def test_a_sum_fires_early_until_it_has_had_a_negative_term():
             def changes():
                 return [(it.rule, it.key, it.state) for it in context.alerts]
 
+            await stream.add({"key": "a", "amount": 0})
+            await context.advance("70s")
             await stream.add({"key": "a", "amount": 300})
             assert changes() == [("net", "a", "firing")]
             await stream.add({"key": "a", "amount": -300})

@@ -5,10 +5,9 @@ from asyncio import run
 from urllib.request import urlopen
 
 import pytest
-from click.testing import CliRunner
 
 from gmstream import Client, QueryError
-from gmstream.cli import main
+from tests.cli import runner
 from tests.web.local_api import served
 from tests.web.scenes import Scene
 
@@ -33,4 +32,4 @@ def test_the_route_pages_and_the_lists_are_whole():
             with pytest.raises(QueryError, match=next(iter(bad))):
                 client.alerts("shop", **bad)
         flags = ["query", "--url", url, "--alerts", "--limit=2", "--offset=1"]
-        assert "1,204 alerts, and --offset 3 lists" in CliRunner().invoke(main, flags).stderr
+        assert "1,204 alerts, and --offset 3 lists" in runner.run(*flags).stderr

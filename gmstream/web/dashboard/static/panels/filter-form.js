@@ -37,7 +37,7 @@ export function drawFilterForm() {
   drawPanel("suggestions", suggestions, ({ keys, total }) => {
     const write = weights(keys.map((each) => each.value));
     const row = (each) => {
-      const style = `--share: ${each.value / keys[0].value || 0}`;
+      const style = `--share: ${Math.max(each.value, 0) / Math.abs(keys[0].value) || 0}`;
       const parts = [keyName(each.key), html("span", {}, write(each.value))];
       return html("li", {}, html("button", { class: "row", value: each.key, style }, parts));
     };

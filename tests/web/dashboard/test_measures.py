@@ -1,0 +1,68 @@
+"""A stream with several measures, whose first is a formula."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from gmstream.monitor.notifications import link
+from tests.web.dashboard.page_parts import settle, total
+from tests.web.local_api import served
+from tests.web.scenes import Scene
+
+MEASURES = [
+    "net / refunds as ratio",
+    "sum(amount) as net",
+    "count(*) filter (where amount < 0) as refunds",
+    "sum_distinct(path, size) as files",
+]
+OF_IDS = "#drift, #similar, #heat, #expression, #ids"
+
+
+@pytest.fixture(scope="module")
+def scene():
+    """`north` has refunds from minute 10 on, and `south` never has."""
+    rules = [{"name": "loss", "measure": "net", "below": 0}]
+    units = {"net": "EUR", "files": "bytes"}
+    scene = Scene(measure=MEASURES, unit=units, top={"files": 3}, alerts=rules)
+    for minute in range(20):
+        amounts = {"north": 30 if minute < 10 else -90, "south": 20}
+        file = {"path": "/a", "size": 2e6}
+        scene.send(minute, [{"key": key, "amount": n, **file} for key, n in amounts.items()])
+    scene.reach(20)
+    return scene
+
+
+@pytest.fixture(scope="module")
+def url(scene):
+    with served(scene.stream) as url:
+        yield url
+
+
+def test_each_measure_has_its_unit_and_its_panels(page, url):
+    page.goto(url)
+    expect(total(page)).to_have_text("−20")  # noqa: RUF001
+    settle(page)
+    expect(page.locator("#keys .row").last).to_have_text("south–")  # noqa: RUF001
+    expect(page.locator(OF_IDS).filter(visible=True)).to_have_count(0)
+    expect(page.locator("#series svg")).to_be_visible()
+    assert "NaN" not in page.content()
+
+    page.get_by_label("Measure").select_option("files")
+    expect(total(page)).to_have_text("2 MB")
+    expect(page).to_have_url(re.compile("measure=files"))
+    settle(page)
+    expect(page.locator(OF_IDS).filter(visible=True)).to_have_count(5)
+    expect(page.locator("#ids .key").last).to_have_text("/a")
+    expect(page.locator(".problem:visible")).to_have_count(0)
+
+
+def test_an_alert_opens_its_measure(page, url, scene):
+    page.goto(url)
+    expect(page.locator("#alerts")).to_contain_text("€90, below the threshold of €0")
+    page.locator("#alerts a").click()
+    expect(page.get_by_label("Measure")).to_have_value("net")
+    expect(page.locator("#series .mark.firing")).to_have_count(1)
+    settle(page)
+    page.goto(link(url, scene.alerts[0], scene.settings.window_spec))
+    expect(total(page, "north")).to_contain_text("€")
