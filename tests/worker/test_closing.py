@@ -105,3 +105,23 @@ def test_events_that_come_after_their_window_has_closed_still_fire_above(cluster
     stream.send(4)
     stream.wait_until_closed(3)
     assert stream.alerts() == [(1, "high", "", "firing"), (3, "high", "", "resolved")]
+
+
+def test_above_fires_in_an_open_window_and_not_again_after_a_restart(cluster, tmp_path):
+    rule, settings = "{name = 'high', above = 500}", "window = '1h'\nmetric_by = ['', 'key']"
+    stream = Watched(cluster, tmp_path, rule, settings=settings)
+    stream.begin_ms -= stream.begin_ms % 3_600_000 + 3 * 3_600_000
+    stream.send(0, key="a")
+    stream.run()
+    stream.send(1, count=800, key="a")
+    wait_until(stream.alerts, "the alert")
+    assert stream.alert_records()[0]["message"].endswith("so far, above 500")
+    wait_until(lambda: any("rule" in it for it in stream._published("monitor")), "it to be saved")
+    stream.worker.stop()
+    stream.run()
+    stream.send(70, key="a")
+    stream.wait_until_closed(0)
+    assert stream.alerts() == [(0, "high", "a", "firing")]
+    assert [each["value"] for each in stream.ask(route="alerts", limit=1)["alerts"]] == [900]
+    total = f'{{by="",estimate="value",measure="cardinality",stream="{cluster.topic}"}} 900'
+    wait_until(lambda: total in stream.worker.answer("/metrics").body.decode(), "the total")
