@@ -101,7 +101,11 @@ def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_p
         def check_a_new_worker(hour, answers):
             worker = golden.start(cluster, tmp_path, kept["stream"], env=env)
             golden.wait_for_window(cluster, worker, sources, hour)
-            assert like(answers, golden.answers(cluster, worker, answers)) == answers
+            new = golden.answers(cluster, worker, answers)
+            for each in (answers, new):  # releases order the firing alerts differently
+                alerts = each.get("alerts", {}).get("alerts", [])
+                alerts.sort(key=lambda it: (it["rule"], it["key"]) if it["state"] == "firing" else ())
+            assert like(answers, new) == answers
 
         check_a_new_worker(5, kept["answers"])
         cluster.stop_all()
