@@ -104,7 +104,9 @@ def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_p
             new = golden.answers(cluster, worker, answers)
             for each in (answers, new):  # releases order the firing alerts differently
                 alerts = each.get("alerts", {}).get("alerts", [])
-                alerts.sort(key=lambda it: (it["rule"], it["key"]) if it["state"] == "firing" else ())
+                alerts.sort(
+                    key=lambda it: (it["rule"], it["key"]) if it["state"] == "firing" else ()
+                )
             assert like(answers, new) == answers
 
         check_a_new_worker(5, kept["answers"])

@@ -9,7 +9,6 @@ import click
 
 from gmstream.demo.traffic import FAILING_LINK, TOPIC
 from gmstream.errors import UnavailableError
-from gmstream.query.status import Alert
 from gmstream.web.client import Client
 
 _POLL_S = 0.5
@@ -38,11 +37,14 @@ class AlertPrinter:
     def __init__(self, client: Client) -> None:
         self.has_fired = asyncio.Event()
         self._client = client
-        self._printed: set[Alert] = set()
+        self._printed: set[object] = set()
 
     async def poll(self) -> None:
-        listed = set(await asyncio.to_thread(self._client.alerts, TOPIC))
-        for alert in sorted(listed - self._printed, key=lambda each: each.end):
+        alerts = await asyncio.to_thread(self._client.alerts, TOPIC)
+        # The value of an alert changes while its window is open.
+        listed = {(it.rule, it.key, it.start, it.state): it for it in alerts}
+        new = (alert for identity, alert in listed.items() if identity not in self._printed)
+        for alert in sorted(new, key=lambda each: each.end):
             is_firing = alert.state == "firing"
             print_line(
                 f"{time.strftime('%X')}  Alert {alert.rule} is {alert.state}: "
@@ -51,7 +53,7 @@ class AlertPrinter:
                 bold=is_firing,
             )
             self.has_fired.set()  # even if it is resolved now, it did fire
-        self._printed = listed
+        self._printed = set(listed)
 
     async def poll_for_ever(self) -> None:
         while True:
