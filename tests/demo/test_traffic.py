@@ -27,8 +27,9 @@ def test_the_traffic_gives_every_panel_something_to_show(monkeypatch, capsys):
             for _ in range(22):
                 await sender.send_window()
                 await alert_printer.poll()
-                seen |= dict.fromkeys(await pipeline.stream.alerts())
-            return list(seen), await pipeline.stream.drift("A5"), await pipeline.stream.status()
+                seen |= {(it.rule, it.state): it for it in await pipeline.stream.alerts()}
+            drifts = await pipeline.stream.drift("A5")
+            return list(seen.values()), drifts, await pipeline.stream.status()
 
     alerts, drifts, status = asyncio.run(play())
     assert [(each.rule, each.state, each.start.timestamp() - LONG_AGO_S) for each in alerts] == [
