@@ -1,5 +1,6 @@
 """The settings that can be given for each measure: `top` and `unit`."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 
@@ -8,6 +9,7 @@ from gmstream.events.measures import DISTINCT, Measure
 from gmstream.sketch.top import MAX_TOP
 
 _MAX_UNIT_LENGTH = 32
+_NAMED = re.compile(r"\w+=")
 
 
 def parse_tops(value: object, measures: Mapping[str, Measure]) -> dict[str, int]:
@@ -40,7 +42,7 @@ def parse_units(value: object, measures: Mapping[str, Measure]) -> dict[str, str
 
 def names_measure(value: object) -> bool:
     """Whether the flags for `top` or `unit` include one such as `sent=bytes`."""
-    return isinstance(value, tuple) and any("=" in text for text in value)
+    return isinstance(value, tuple) and any(map(_NAMED.match, value))
 
 
 def weighted_names(measures: Iterable[Measure]) -> list[str]:
@@ -64,8 +66,8 @@ def _by_measure(setting: str, value: object, names: Sequence[str]) -> dict[str, 
     for item in (
         () if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else [value]
     ):
-        name, has_name, own = item.partition("=") if isinstance(item, str) else ("", "", "")
-        given[name if has_name else names[0]] = own if has_name else item
+        name, own = item.split("=", 1) if _NAMED.match(str(item)) else (names[0], item)
+        given[name] = own
     for name in given.keys() - set(names):
         raise ConfigError(f"{setting} names the measure {name!r}: it can be for {', '.join(names)}")
     return given

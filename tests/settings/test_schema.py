@@ -30,7 +30,7 @@ def test_limits_and_choices_are_those_of_the_code():
     assert STREAM["time_unit"].choices == UNITS
     assert STREAM["estimator"].default == DEFAULT_ESTIMATOR
     reading = settings_of(schema.FieldOptions, schema.LineOptions, schema.MessageOptions)
-    assert tuple(reading) == Fields.__struct_fields__
+    assert (*reading, "distinct") == Fields.__struct_fields__
 
 
 def test_a_group_gets_its_defaults_and_ignores_other_names():

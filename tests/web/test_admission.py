@@ -26,7 +26,7 @@ def ranking(monkeypatch):
     class Ranking(set):
         may_end = threading.Event()
 
-    def slowly(groups, windows):
+    def slowly(groups, windows, **_):
         threads.add(threading.current_thread())
         try:
             while not threads.may_end.wait(0.01):
