@@ -82,7 +82,7 @@ class Settings:
             units=parse_units(given["unit"], fields.measures),
             compact=parse_compact(given["compact"], fields.measures),
             monitoring=Monitoring.parse(
-                given, fields.dimensions, max_grace_ms=tiers[0].retention_ms - spec.window.ms
+                given, fields, max_grace_ms=tiers[0].retention_ms - spec.window.ms
             ),
             checkpoint_ms=interval_ms or _CHECKPOINT_MS,
             max_checkpoint_ms=interval_ms or _MAX_CHECKPOINT_MS,
