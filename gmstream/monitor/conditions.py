@@ -10,6 +10,7 @@ from gmstream.monitor.window import Window
 from gmstream.settings.monitoring import Rule
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.array import Estimates
+from gmstream.sketch.bulk import is_empty
 from gmstream.sketch.estimates import exactly
 from gmstream.sketch.kernel import Flags, Floats
 
@@ -66,8 +67,9 @@ def compare(rule: Rule, keys: Sequence[str], evidence: Evidence) -> Comparison |
 
 def _similarity(rule: Rule, window: Window, key: str, partner: Callable[[str], Sketch]) -> Estimate:
     own, other = window.sketch(rule.measure, key), partner(key)
-    if own == other:  # two empty sets differ in nothing
+    if own == other or (is_empty(own) and is_empty(other)):  # these differ in nothing
         return exactly(1)
-    if rule.to is None and other == window.gatherer.empty_sketch():
+    if rule.to is None and is_empty(other):
         return exactly(np.nan)  # a key that has just appeared has not drifted
-    return own.similarity(other, confidence=rule.confidence)
+    estimator = window.gatherer.settings.estimator_of(rule.measure)
+    return own.similarity(other, rule.confidence, estimator=estimator)

@@ -8,6 +8,7 @@ from gmstream.monitor.window import Window
 from gmstream.query.status import TopId
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
+from gmstream.sketch.estimators.algebra import has_similarity
 
 
 class WindowResult(msgspec.Struct, omit_defaults=True):
@@ -25,8 +26,8 @@ class WindowResult(msgspec.Struct, omit_defaults=True):
         low: The lower end of the interval.
         high: The upper end of the interval.
         exact: Whether the value is known, so that `low` and `high` equal it.
-        drift: The similarity to the window before, or None if that has expired or the measure has
-            no ids.
+        drift: The similarity to the window before, or None if that has expired, or the measure has
+            no ids, or has compact sketches of unequal weights.
         left_out: By cause, how many messages or events may belong to the window and are not in it.
         as_of: When the window was read. A late event brings a revised result, with a later `as_of`.
         sketch: Bytes for `Sketch.from_bytes`, if the stream has `result_sketches`.
@@ -63,7 +64,7 @@ def results_of(
     span, keys, names = window.span, sorted(window.rows), measures_of(settings)
     compared, first = before if before.start_ms >= first_ms else None, names[0]
     has_ids = settings.measures[first].is_sketch and window.holds(first)
-    has_drift = has_ids and before.holds(first)
+    has_drift, estimator = has_ids and before.holds(first), settings.estimator_of(first)
     with_sketch = has_ids and settings.monitoring.result_sketches
 
     def totals(name: str) -> list[Estimate]:
@@ -72,8 +73,9 @@ def results_of(
 
     def result(key: str, total: Estimate, *others: Estimate) -> WindowResult:
         sketch, drift = window.sketch(first, key) if has_ids else None, None
-        if sketch is not None and has_drift:
-            similarity = sketch.similarity(before.sketch(first, key))
+        earlier = before.sketch(first, key) if has_drift else None
+        if sketch and earlier and has_similarity(sketch, earlier, estimator):
+            similarity = sketch.similarity(earlier, estimator=estimator)
             drift = span.qualify(before.span.qualify(similarity))
         return WindowResult(
             stream=settings.name,

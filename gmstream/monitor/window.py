@@ -71,7 +71,7 @@ class Window:
 
     def sketch(self, measure: str, key: str) -> Sketch:
         if (row := self.rows.get(key)) is None:
-            return self.gatherer.empty_sketch()
+            return self.gatherer.of(measure).empty_sketch()
         column = self.groups.columns[measure]
         assert isinstance(column, SketchArray)
         return column[row : row + 1].sketches()[0]

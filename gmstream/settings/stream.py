@@ -98,6 +98,13 @@ class Settings:
         needs = "needs the ids that compact sketches do not keep"
         if measures and self.estimator == WEIGHTS:
             raise ConfigError(f"the weights estimator {needs}: leave out estimator")
+        for rule in self.monitoring.rules:
+            is_lacking = rule.measure in measures and self.estimator_of(rule.measure) != JOINT
+            if is_lacking and rule.similarity_below is not None:
+                raise ConfigError(
+                    f"the rule {rule.name}, on the similarity of unequal weights, {needs}: give it "
+                    'a count(distinct ...), or set estimator = "joint" if an id has one weight'
+                )
 
     def inherit(self, retention_ms: int, tops: Mapping[str, int]) -> None:
         """Take the stream's stored values for settings that were left out, so that nothing goes."""

@@ -104,6 +104,7 @@ def test_a_list_leaves_the_other_measures_full():
         ({"compact": "yes"}, "'yes' is not"),
         ({"compact": 1}, "1 is not"),
         ({"compact": True, "estimator": "weights"}, "weights estimator needs the ids"),
+        ({"compact": True, "alerts": [{"name": "r", "similarity_below": 0.5}]}, "the rule r, on"),
     ],
 )
 def test_what_cannot_work_is_refused_at_the_start(settings, fault):

@@ -23,7 +23,12 @@ from gmstream.sketch.expression import INTERSECTION, UNION, Expression, Operator
 from gmstream.sketch.kernel import check_compatible
 
 
-class SketchView(Protocol):
+class OfAKind(Protocol):
+    @property
+    def is_compact(self) -> bool: ...
+
+
+class SketchView(OfAKind, Protocol):
     """What the estimators read of a sketch. It must not change while they do."""
 
     @property
@@ -31,9 +36,6 @@ class SketchView(Protocol):
 
     @property
     def seed(self) -> int: ...
-
-    @property
-    def is_compact(self) -> bool: ...
 
     def pairs(self) -> Pairs | None:
         """The sorted ids and their weights, or None when the sketch is estimating."""
@@ -58,7 +60,7 @@ def cardinality(
     return total(a.registers(), a.seed, confidence)
 
 
-def has_similarity(a: SketchView, b: SketchView, estimator: str) -> bool:
+def has_similarity(a: OfAKind, b: OfAKind, estimator: str) -> bool:
     return estimator == JOINT or not (a.is_compact or b.is_compact)
 
 
