@@ -5,7 +5,7 @@ import math
 from gmstream.sketch import Estimate, Sketch
 from gmstream.sketch.estimates import between, exactly
 from gmstream.sketch.estimators.intervals import normal_quantile
-from gmstream.sketch.sketch import PrivateView
+from gmstream.sketch.sketch import Snapshot
 
 
 def mean_weight(
@@ -22,7 +22,7 @@ def mean_weight(
         return between(mean, mean * count / ids.high, mean * count / ids.low, 0.0, math.inf)
     # The two sketches use the same random numbers in each register, so most of their error
     # cancels in the ratio. The rest is estimated from how much the pairs of registers differ.
-    heavy, light = (PrivateView(each).registers()[0] for each in (weighted, unweighted))
+    heavy, light = (Snapshot(each).registers()[0] for each in (weighted, unweighted))
     ratio = float(light.mean() / heavy.mean())
     error = float((light / light.mean() - heavy / heavy.mean()).std(ddof=1)) / math.sqrt(
         unweighted.k

@@ -80,7 +80,7 @@ def _by_measure(setting: str, value: object, names: Sequence[str]) -> dict[str, 
     for item in (
         () if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else [value]
     ):
-        name, own = item.split("=", 1) if _NAMED.match(str(item)) else (names[0], item)
+        name, own = str(item).split("=", 1) if _NAMED.match(str(item)) else (names[0], item)
         given[name] = own
     for name in given.keys() - set(names):
         raise ConfigError(f"{setting} names the measure {name!r}: it can be for {', '.join(names)}")

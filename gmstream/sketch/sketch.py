@@ -440,24 +440,6 @@ class Snapshot:
         return kernel.sum_of(self._copy._struct)
 
 
-class PrivateView:
-    """As `Snapshot`, for a sketch that nothing changes any more. So it makes no copy."""
-
-    def __init__(self, sketch: Sketch) -> None:
-        self._pairs = kernel.pairs(sketch._struct) if sketch.exact else None
-        self.k, self.seed, self._sketch = sketch.k, sketch.seed, sketch
-        self.is_compact = sketch.is_compact
-
-    def pairs(self) -> tuple[Codes, Floats] | None:
-        return self._pairs
-
-    def registers(self) -> tuple[Floats, Codes]:
-        return kernel.registers(self._sketch._struct)
-
-    def sum_of_times(self) -> float:
-        return kernel.sum_of(self._sketch._struct)
-
-
 def estimate(
     expression: str,
     /,

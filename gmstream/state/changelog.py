@@ -162,7 +162,7 @@ class _MergedTier:
         pane = pane if self.grid is None else self.grid.pane(pane.middle_ms)
         if pane.middle_ms >= self._horizon_ms:
             held = self.panes.setdefault(pane, {})
-        held[key] = held[key] | sketch if key in held else sketch
+            held[key] = held[key] | sketch if key in held else sketch
 
     def add_counter(self, key: records.SketchKey, number: int, value: bytes) -> None:
         if key.tier == str(self._length or "") and key.pane.middle_ms >= self._horizon_ms:

@@ -16,6 +16,7 @@ from gmstream.sketch.expression import parse
 from tests.cli import runner
 from tests.cli.commands.test_serve import serve
 from tests.events_by_hand import MINUTE, stream_of_rows
+from tests.monitor.test_monitor import Bench
 from tests.query.test_estimator import bare
 
 IDS = {"a": range(3000), "b": range(2000, 5000)}
@@ -89,6 +90,17 @@ def test_what_is_new_needs_no_similarity(stream):
             run(ask)
     with pytest.raises(QueryError, match="put - last"):
         query(stream, "a - b - c")
+
+
+@pytest.mark.parametrize("weight", [1, "weight"])
+def test_results_have_a_drift_and_rules_a_similarity_only_for_a_count_of_ids(weight):
+    rules = [{"similarity_below": 0.5}] * (weight == 1)
+    bench = Bench(*rules, compact=True, weight=weight, result_sketches=True)
+    alerts = bench.play({"a": IDS["a"]}, {"a": IDS["a"]}, {"a": IDS["b"]})
+    assert alerts == [(2, "a", "firing")] * len(rules)
+    result = bench.results[-1]
+    assert (result.value, result.sketch) == (IDS_B.cardinality().value, IDS_B.to_bytes())
+    assert result.drift == (IDS_B.similarity(IDS_A, estimator="joint") if rules else None)
 
 
 def test_a_list_leaves_the_other_measures_full():
