@@ -45,6 +45,10 @@ class PaneChoice:
         for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)
+                if not (self._selection.ranges or self._selection.by_pane or tier.stored):
+                    chosen.starts_ms += [0] * len(panes)  # the usual case, with no step for a pane
+                    chosen.maps += tier.maps_between(start_ms, end_ms)
+                    continue
                 starts = {pane: ms for pane in panes if (ms := self._start_of(pane)) is not None}
                 chosen.starts_ms += starts.values()
                 chosen.maps += map(tier.sketches.__getitem__, starts)

@@ -85,12 +85,15 @@ class Merge:
     def _find(self, measure: str, chosen: Chosen) -> Iterator[Groups]:
         """List the sketches now, in the panes' thread. Any thread may consume the iterator."""
         selection, maps, pieces = self._selection, chosen.maps, list[Iterator[Groups]]()
-        starts_ms, resident = np.array(chosen.starts_ms, np.int64), sum(map(len, maps))
+        starts_ms = np.array(chosen.starts_ms, np.int64)
+        resident = cache(lambda: sum(map(len, maps)))
         scanned = dict(enumerate(selection.key_sets))
         for position, (view, keys, _) in enumerate(selection.key_sets):
-            if view or keys is None or len(keys) * len(maps) > max(resident, _ROWS_AT_A_TIME):
+            if view or keys is None:
                 continue
-            self._count(len(keys) * len(maps), admission.MAX_CHEAP_LOOKUPS)
+            if (lookups := len(keys) * len(maps)) > _ROWS_AT_A_TIME and lookups > resident():
+                continue
+            self._count(lookups, admission.MAX_CHEAP_LOOKUPS)
             entries = look_up(maps, keys)
             is_present = entries.addresses != 0
             own = {position: scanned.pop(position)._replace(keys=None)}
@@ -98,7 +101,7 @@ class Merge:
             pieces.append(self._in_memory(measure, own, at_ms, entries[is_present]))
         page = self._stored_page
         if scanned:
-            self._count(resident, admission.MAX_CHEAP_SKETCHES)
+            self._count(resident(), admission.MAX_CHEAP_SKETCHES)
             listed = [sketch_map.entries(page) for sketch_map in maps]
             sizes = list(map(len, listed))
             if (

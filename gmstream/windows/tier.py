@@ -42,6 +42,8 @@ class Tier:
         """How many sketches are only in `stored`, for each pane that has any such."""
         self.last_use: dict[Pane, int] = {}
         self._order: list[Pane] = []
+        self._maps: list[SketchMap] = []
+        """The values of `sketches`, in that order."""
         self._touched: set[Pane] = set()
 
     @property
@@ -69,8 +71,14 @@ class Tier:
         self.last_use.update(dict.fromkeys(panes, next(_uses)))
 
     def between(self, start_ms: int, end_ms: int) -> list[Pane]:
+        return self._order[self._places(start_ms, end_ms)]
+
+    def maps_between(self, start_ms: int, end_ms: int) -> list[SketchMap]:
+        return self._maps[self._places(start_ms, end_ms)]
+
+    def _places(self, start_ms: int, end_ms: int) -> slice:
         first = bisect.bisect_left(self._order, start_ms, key=_middle)
-        return self._order[first : bisect.bisect_left(self._order, end_ms, first, key=_middle)]
+        return slice(first, bisect.bisect_left(self._order, end_ms, first, key=_middle))
 
     def nearest_bound(self, time_ms: int) -> int:
         """A time itself, or the nearer bound of a pane that it falls inside."""
@@ -89,7 +97,7 @@ class Tier:
         self.horizon_ms = horizon_ms
         count = bisect.bisect_left(self._order, self.grid.floor(horizon_ms), key=_middle)
         expired = {pane: self.parts(pane) for pane in self._order[:count]}
-        del self._order[:count]
+        del self._order[:count], self._maps[:count]
         for pane in expired:
             self.nbytes -= sys.getsizeof(self.sketches.pop(pane))
             for by_pane in (self.stored, self.evicted, self.last_use):
@@ -178,11 +186,12 @@ class Tier:
         self.use(panes)
 
     def _empty(self, pane: Pane) -> None:
+        at = end = bisect.bisect_right(self._order, pane.middle_ms, key=_middle)
         if pane in self.sketches:
             self.nbytes -= sys.getsizeof(self.sketches[pane])
-        else:
-            bisect.insort(self._order, pane, key=_middle)
+            end = (at := self._order.index(pane)) + 1
         self.sketches[pane] = SketchMap(self._k, self._seed)
+        self._order[at:end], self._maps[at:end] = [pane], [self.sketches[pane]]
         if self.is_compact:
             self.sketches[pane].make_compact()
         self.nbytes += sys.getsizeof(self.sketches[pane])
