@@ -200,8 +200,11 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
                 hash_key(maps[i]->secret, text + span[0], (size_t)(span[1] - span[0]));
             __builtin_prefetch(home_of(maps[i], hashes[i - first]));
         }
-        for (size_t i = first; i < end; i++)
-            __builtin_prefetch(home_of(maps[i], hashes[i - first])->entry);
+        for (size_t i = first; i < end; i++) {
+            uintptr_t entry = (uintptr_t)home_of(maps[i], hashes[i - first])->entry;
+            __builtin_prefetch((const void *)entry);
+            __builtin_prefetch((const void *)(entry + LINE_BYTES - 1)); /* the key */
+        }
         for (size_t i = first; i < end; i++) {
             const int64_t *span = &starts[keys[i]];
             const char *key = text + span[0];
