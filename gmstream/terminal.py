@@ -29,7 +29,17 @@ def number(value: float, exact: bool) -> str:
     """Format an exact value in full, and round an estimate."""
     if exact:
         return f"{value:,.15g}"
-    return f"{value:,.0f}" if 1e3 <= value < 1e15 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def with_margin(value: float | None, low: float | None, high: float | None) -> str:
+    """A measure in a table. An estimate is followed by the longer side of its interval."""
+    if value is None:
+        return "null"
+    if low == high == value:
+        return number(value, True)
+    margin = "?" if low is None or high is None else number(max(value - low, high - value), False)
+    return f"{number(value, False)} ±{margin}"
 
 
 def counted(count: int, noun: str) -> str:

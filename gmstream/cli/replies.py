@@ -13,7 +13,15 @@ from typing import Any
 import click
 
 from gmstream.cli.logs import note
-from gmstream.terminal import csv_cell, incomplete, left_out_cell, number, printable, table
+from gmstream.terminal import (
+    csv_cell,
+    incomplete,
+    left_out_cell,
+    number,
+    printable,
+    table,
+    with_margin,
+)
 
 JsonObject = dict[str, Any]
 
@@ -103,7 +111,7 @@ class Printer:
         for row in rows:
             covered = _range(row, self.zone) if self.has_times else ("-", "-")
             lines.append([*(_label(row[name]) for name in dimensions), *covered])
-            lines[-1] += (_with_margin(*(row[name + end] for end in _BOUNDS)) for name in measures)
+            lines[-1] += (with_margin(*(row[name + end] for end in _BOUNDS)) for name in measures)
             lacks = (
                 incomplete(row["left_out"]) if row["left_out"] else "truncated" * row["truncated"]
             )
@@ -228,15 +236,6 @@ def _estimate(
     # With no `left_out`, a range lacks events if its topic was trimmed before the stream began.
     lacks_events = answer.get("left_out") or (answer["truncated"] and is_unsampled)
     return value, "incomplete" if lacks_events else f"{low} to {high}"
-
-
-def _with_margin(value: float | None, low: float | None, high: float | None) -> str:
-    if value is None:
-        return "-"
-    if low == high == value:
-        return number(value, value == round(value, 6))
-    margin = "?" if low is None or high is None else number(max(high - value, value - low), False)
-    return f"{number(value, False)} ±{margin}"
 
 
 def _cells(record: JsonObject) -> dict[str, object]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from gmstream.offline.output import empty_label
 from gmstream.offline.summary import Summary
 from gmstream.query.table_formats import TableEncoder, records
-from gmstream.terminal import column_width, incomplete, number, printable, table
+from gmstream.terminal import column_width, incomplete, printable, table, with_margin
 
 _ROWS_AT_A_TIME = 4096
 
@@ -39,7 +39,10 @@ def write_table(summary: Summary, out: TextIO) -> None:
     def cells(record: Mapping[str, Any]) -> list[str]:
         return [
             *(printable(record[name]) or empty for name in labels),
-            *(_value(*(record[name + end] for end in ("", "_low", "_high"))) for name in measures),
+            *(
+                with_margin(*(record[name + end] for end in ("", "_low", "_high")))
+                for name in measures
+            ),
             incomplete(record["left_out"]) if record["left_out"] else "",
         ]
 
@@ -58,16 +61,6 @@ def _records(summary: Summary) -> Iterator[dict[str, Any]]:
         for first in range(0, len(piece), _ROWS_AT_A_TIME):
             rows = piece[first : first + _ROWS_AT_A_TIME]
             yield from records(rows, summary.panes.window_spec.zone)
-
-
-def _value(value: float | None, low: float | None, high: float | None) -> str:
-    """An estimate is followed by the longer side of its interval."""
-    if value is None:
-        return "null"
-    if low == high == value:
-        return number(value, True)
-    margin = "?" if low is None or high is None else number(max(value - low, high - value), False)
-    return f"{'-' * (value < 0)}{number(abs(value), False)} ±{margin}"
 
 
 def _printable(rows: pa.Table) -> pa.Table:
