@@ -88,7 +88,7 @@ class Ranker:
         most = _ROWS_FOR_EACH_KEPT * self.count if is_worth_it else None
         summarising = msgspec.structs.replace(selection, summarise_over=most)
         async for partial in pages(gatherer, summarising):
-            if not partial.is_summarised:
+            if not (partial.is_summarised and len(partial.groups)):
                 self.total += await in_thread(self._add, partial, not selection.by_key)
                 continue
             assert measure is not None

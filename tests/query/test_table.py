@@ -364,3 +364,13 @@ def test_counters_are_exact_in_any_range_of_any_tiers():
             len(inside),
             sum(it["change"] for it in inside),
         )
+
+
+def test_a_ranking_by_totals_may_find_no_key(small_pages):
+    stream = stream_of_rows(requests(300, customers=400), **CDN | {"window": "1d", "history": None})
+    ranking = run(stream.keys(prefix="nowhere", limit=1, measure="clients"))
+    assert (ranking.keys, ranking.total) == ([], 0)
+    asked = {"by": ["edge", "customer"], "order": "clients", "limit": 1}
+    for every in (None, "1d"):
+        table = run(stream.table(filter="edge=nowhere", every=every, **asked))
+        assert table == run(stream.table(every=every, **asked))[:0]
