@@ -228,12 +228,12 @@ class Evaluation:
         self, view: View | None, rules: list[Rule], starts: Sequence[int]
     ) -> dict[tuple[int, str, str], Sketch]:
         """By start, measure and key, the sketches that rules name in `to`."""
-        partners: dict[tuple[int, str, str], Sketch] = defaultdict(self._gatherer.empty_sketch)
+        partners: dict[tuple[int, str, str], Sketch] = {}
         if rules := [rule for rule in rules if rule.to is not None]:
             gatherer, keys = self._of(rules), tuple({rule.to or "" for rule in rules})
             async for page in pages(gatherer, starts, KeySet(view, keys)):
-                for (start_ms, window), name in product(page.items(), gatherer.names):
-                    for key in window.rows:
+                for (start_ms, window), name, key in product(page.items(), gatherer.names, keys):
+                    if key in window.rows or (start_ms, name, key) not in partners:
                         partners[start_ms, name, key] = window.sketch(name, key)
         return partners
 

@@ -80,7 +80,7 @@ async def _named_part(
         if limit_of(part) < limit:
             low_ms = middle_ms
         else:
-            named |= part
+            named = named | part  # which may be compact, in a stream of sketches
             start_ms = min(middle_ms, covered.start_ms or middle_ms)  # a coarse pane begins earlier
     return named, replace(span, start_ms=start_ms, truncated=True)
 

@@ -11,11 +11,12 @@ from gmstream import ConfigError, QueryError, Sketch
 from gmstream.events import Message, Messages
 from gmstream.processing.sketch_messages import decode_sketches
 from gmstream.query.expressions import Operand, evaluate
+from gmstream.query.stream import gatherer_of
 from gmstream.settings.stream import Settings
 from gmstream.sketch.expression import parse
 from tests.cli import runner
 from tests.cli.commands.test_serve import serve
-from tests.events_by_hand import MINUTE, stream_of_rows
+from tests.events_by_hand import MINUTE, events_of, stream_of_rows
 from tests.monitor.test_monitor import Bench
 from tests.query.test_estimator import bare
 
@@ -162,3 +163,33 @@ def test_saved_files_of_both_kinds_merge_in_any_order(tmp_path):
     with serve(both) as server:
         assert server.answer("/v1/streams/c/sketch", key="a").body == A.to_bytes()
         assert server.get("/v1/streams/c/similarity", a="a", b="b").status == 400
+
+
+@pytest.mark.parametrize("compact", [["held"], ["ids"], True])
+def test_a_mean_weight_of_sketches_of_either_kind(compact):
+    rows = [row | {"size": 100 + row["id"] % 3} for row in ROWS if row["key"] == "a"]
+    stream = stream_of_rows(rows, key="key", time="time", measure=MEASURES, compact=compact)
+    mean = run(stream.distinct(confidence=0.999)).mean_weight
+    assert 100 < mean.low < 101 < mean.high < 102
+
+
+def test_an_absent_partner_is_of_its_rules_kind():
+    measures = [*MEASURES, "sum_distinct(id, size) as whole"]
+    rule = {"similarity_below": 0.5, "measure": "whole", "to": "absent"}
+    bench = Bench(rule, measure=measures, compact=["held"])
+    for minute in range(2):
+        bench.send(minute, {"key": "a", "id": 1, "size": 2})
+        bench.reach(minute + 1)
+    assert bench.play() == [(1, "a", "firing")]
+
+
+def test_the_heaviest_ids_of_compact_sketches_that_a_full_stream_was_sent():
+    stream = stream_of_rows(ROWS[:1], key="key", time="time", weight="size")
+    later = Settings.parse("edges", {"weight": "size", "top": 2, "compact": True})
+    (source,) = gatherer_of(stream).source.sources
+    (sent := later.new_panes()).fold(events_of(ROWS[-9:], later))
+    for pane, sketches in sent.sketches.items():
+        source.panes.merge(pane, "b", sketches["b"])
+    gatherer_of(stream).settings.tops["cardinality"] = 2
+    answer = run(stream.top())
+    assert (answer.truncated, [each.weight for each in answer.ids]) == (True, [8, 7])

@@ -98,5 +98,5 @@ def test_count_and_serve_use_it_on_sketches_that_were_saved_without(tmp_path):
 
 def test_it_is_checked_and_may_change():
     assert Settings.parse("s", {"estimator": "weights"}).fixed() == Settings.parse("s", {}).fixed()
-    with pytest.raises(ConfigError, match="estimator is True: give 'paper' or 'weights'"):
+    with pytest.raises(ConfigError, match="estimator is True: give 'paper', 'weights' or"):
         Settings.parse("s", {"estimator": True})
