@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gmstream.query.stream import Stream, gatherer_of
+from gmstream.sketch.estimators.totals import JOINT
 from gmstream.web.dashboard.extent import Extent, extent_of
 
 
@@ -21,7 +22,9 @@ class Outline:
     extent: Extent
     rules: list[RuleView]
     sketches: list[str]
-    """The measures that have ids, and so drift and similarity."""
+    """The measures that have ids."""
+    comparable: list[str]
+    """Those of them that have drift and similarity, which compact ones may lack."""
 
 
 async def outline_of(stream: Stream) -> Outline:
@@ -31,4 +34,9 @@ async def outline_of(stream: Stream) -> Outline:
         for rule in settings.monitoring.rules
     ]
     sketches = [name for name, measure in settings.measures.items() if measure.is_sketch]
-    return Outline(await extent_of(stream), views, sketches)
+    comparable = [
+        name
+        for name in sketches
+        if name not in settings.compact or settings.estimator_of(name) == JOINT
+    ]
+    return Outline(await extent_of(stream), views, sketches, comparable)

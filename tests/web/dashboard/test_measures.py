@@ -66,3 +66,33 @@ def test_an_alert_opens_its_measure(page, url, scene):
     settle(page)
     page.goto(link(url, scene.alerts[0], scene.settings.window_spec))
     expect(total(page, "north")).to_contain_text("€")
+
+
+def test_compact_sketches_of_unequal_weights_show_no_similarity(page):
+    measures = ["sum_distinct(path, size) as files", "count(distinct path) as paths"]
+    scene = Scene(measure=measures, compact=True)
+    for minute in range(5):
+        scene.send(minute, [{"key": key, "path": "/a", "size": 2} for key in ("north", "south")])
+    scene.reach(5)
+    with served(scene.stream) as url:
+        for measure, count in (("files", 0), ("paths", 3)):
+            page.goto(f"{url}#key=north&measure={measure}")
+            expect(page.get_by_label("Measure")).to_have_value(measure)
+            settle(page)
+            expect(page.locator("#expression")).to_be_visible()
+            expect(page.locator("#drift, #similar, #heat").filter(visible=True)).to_have_count(
+                count
+            )
+            expect(page.locator(".problem:visible")).to_have_count(0)
+
+
+def test_a_drift_with_no_similarity_is_not_drawn_as_0(page):
+    scene = Scene()
+    scene._local.panes.make_compact(["cardinality"])  # as in a stream that is sent such sketches
+    for minute in range(5):
+        scene.add(minute, {"north": range(minute, minute + 3)})
+    scene.reach(5)
+    with served(scene.stream) as url:
+        page.goto(url)
+        expect(page.locator("#drift")).to_contain_text("Nothing to compare")
+        expect(page.locator("#drift")).not_to_contain_text("No id was seen to recur")

@@ -2,6 +2,7 @@
 
 // Panels load in the order of these imports, so ranking many keys does not hold up the charts.
 import {
+  hasSimilarity,
   hasWindows,
   isFile,
   isSketch,
@@ -58,12 +59,12 @@ function draw() {
     ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
     ["#summary, #widened", hasAnswers, drawSummary],
     ["#keys", hasKeys, drawKeys],
-    ["#similar", hasSets, drawSimilar],
-    ["#heat", hasSets, drawHeatMap],
+    ["#similar", hasSets && hasSimilarity(), drawSimilar],
+    ["#heat", hasSets && hasSimilarity(), drawHeatMap],
     ["#expression", hasSets, drawExpression],
     ["#alerts", hasEvents && !isFile(), drawAlerts],
     ["#rejections", hasRejections, drawRejections],
-    ["#drift", hasCharts && isSketch()],
+    ["#drift", hasCharts && hasSimilarity()],
     ["#series", hasCharts, drawTimelines], // once their width is settled
     ["#ids", hasAnswers && isSketch() && hasIds(), drawIds],
   ];

@@ -45,10 +45,10 @@ export const outline = new Feed({
   version: () => `${status()?.start} ${status()?.end} ${status()?.time}`,
   load: async () => {
     const { start, end } = status();
-    const { extent, rules, sketches } = await askInternal("outline");
+    const { extent, rules, sketches, comparable } = await askInternal("outline");
     const [startMs, endMs] = [Date.parse(extent.start ?? start), Date.parse(extent.end ?? end)];
     const hasStrays = endMs < Date.parse(end) || (isFile() && startMs > Date.parse(start));
-    return { startMs, endMs, hasStrays, rules, sketches };
+    return { startMs, endMs, hasStrays, rules, sketches, comparable };
   },
 });
 
@@ -60,6 +60,10 @@ export const measure = () => (measures().includes(view.measure) ? view.measure :
 /** Whether it counts distinct ids. A counter or a formula has none to compare or name. */
 export const isSketch = () =>
   outline.data?.sketches.includes(measure()) ?? !status()?.settings?.measure;
+
+/** Compact sketches of unequal weights have no similarity. */
+export const hasSimilarity = () =>
+  outline.data?.comparable.includes(measure()) ?? (isSketch() && !status()?.settings?.compact);
 
 /** A measure's `unit` or `top`. One that is not given by name is the first measure's. */
 export function settingOf(name, own = measure()) {

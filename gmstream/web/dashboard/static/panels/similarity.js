@@ -5,7 +5,7 @@ import { fraction, interval } from "../format.js";
 import { listedKeys, ranking } from "./keys.js";
 import { drawPanel, fillPanel, hint, incompleteNote, keyName, keyRow } from "./panel.js";
 import { rangeFeed, scope } from "../range.js";
-import { ask, isSketch } from "../stream.js";
+import { ask, hasSimilarity } from "../stream.js";
 import { view } from "../view.js";
 
 const NEAREST = 8;
@@ -15,7 +15,7 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
 /** In the order of their names, so that the map holds still when ranks change. */
 function comparedKeys() {
   const keys = new Set([...listedKeys(), ...(view.key === null ? [] : [view.key])]);
-  return keys.size > 1 && isSketch() ? [...keys].sort(byName) : null;
+  return keys.size > 1 && hasSimilarity() ? [...keys].sort(byName) : null;
 }
 
 const matrix = rangeFeed(comparedKeys, () =>
@@ -23,7 +23,7 @@ const matrix = rangeFeed(comparedKeys, () =>
 );
 
 const nearest = rangeFeed(
-  () => (view.key === null || !isSketch() ? null : [view.key]),
+  () => (view.key === null || !hasSimilarity() ? null : [view.key]),
   async () => ({
     key: view.key,
     ...(await ask("similar", { key: view.key, limit: NEAREST, ...scope() })),

@@ -59,6 +59,7 @@ export const chosenWindow = () => windowAt(Date.parse(timeOf(view.window)));
 function withBlanks(points) {
   const isEmpty = (point) => point && !point.value && !point.new.value;
   const isBlank = (point, at) =>
+    point.isBlank ||
     point.truncated ||
     point.ms <= outline.data?.startMs ||
     (isEmpty(point) && (at === 0 || isEmpty(points[at - 1])));
