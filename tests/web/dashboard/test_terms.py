@@ -63,6 +63,6 @@ def test_a_word_is_a_unit_of_weights_and_not_of_similarities(page, serve):
     expect(page.locator("#series h2")).to_have_text("Distinct user")
     expect(total(page)).to_have_text(f"6 {MARKUP}")
     expect(page.locator("#alerts li p")).to_have_text(
-        ["0, below the threshold of 0.5", f"4 {MARKUP}, above the threshold of 1"]
+        [f"4 {MARKUP}, above the threshold of 1", "0, below the threshold of 0.5"]
     )
     expect(page.locator("main img")).to_have_count(0)
