@@ -36,6 +36,8 @@ def default_name(paths: Sequence[str]) -> str:
 def as_stream(name: str, summary: Summary) -> Stream:
     panes = summary.panes
     given = {"k": panes.k, "seed": panes.seed, "estimator": summary.estimator}
+    if summary.fields.get("weight") == 1:  # so that it is known to be a count of ids
+        given["weight"] = 1
     if defined := summary.definitions:
         given |= {it: getattr(defined, it) for it in ("key", "id", "weight", "measure")}
     plain = Settings.parse(name, {"key": summary.fields.get("key"), **given})

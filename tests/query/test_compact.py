@@ -160,6 +160,10 @@ def test_saved_files_of_both_kinds_merge_in_any_order(tmp_path):
     assert "cardinality" in runner.run("inspect", both).stdout
     assert "cannot be made full again" in runner.error("count", both, "--no-compact")
     assert "weights estimator needs" in runner.error("count", both, "--estimator=weights", status=2)
+    save("ids", "ab", "--compact", "--weight=1")
+    with serve(tmp_path / "ids") as server:
+        reply = server.answer("/v1/streams/ids/similarity", a="a", b="b").json
+    assert reply["value"] == IDS_A.similarity(IDS_B, estimator="joint").value
     with serve(both) as server:
         assert server.answer("/v1/streams/c/sketch", key="a").body == A.to_bytes()
         assert server.get("/v1/streams/c/similarity", a="a", b="b").status == 400
