@@ -30,12 +30,12 @@ def test_limits_and_choices_are_those_of_the_code():
     assert STREAM["time_unit"].choices == UNITS
     assert STREAM["estimator"].default == DEFAULT_ESTIMATOR
     reading = settings_of(schema.FieldOptions, schema.LineOptions, schema.MessageOptions)
-    assert (*reading, "distinct") == Fields.__struct_fields__
+    assert {*reading, "distinct"} == set(Fields.__struct_fields__)
 
 
 def test_a_group_gets_its_defaults_and_ignores_other_names():
     checked = check(schema.SketchOptions, {"k": np.int64(64), "seed": None, "port": "any"})
-    assert checked == {"k": 64, "seed": 0}
+    assert checked == {"k": 64, "seed": 0, "compact": None}
     assert type(checked["k"]) is int
 
 

@@ -228,7 +228,7 @@ def test_a_proxy_serves_other_hosts_but_never_loopback(monkeypatch):
     [
         (200, b"<html>", {}, ConfigError, "does not answer as gmstream does"),
         (200, b'{"streams": 1}', {}, FormatError, "cannot read the reply"),
-        (200, b'{"str', {"Content_Length": "99"}, UnavailableError, "no answer"),
+        (200, b'{"str', {"Content_Length": "99"}, UnavailableError, "cut short"),
         (404, b"<html>", {}, ConfigError, r"404 \(Not Found\)"),
         (502, b"<html>", {}, UnavailableError, r"502 \(Bad Gateway\)"),
         (400, b'{"error": "\\u001b[2J"}', {}, QueryError, r"^\\x1b\[2J$"),
