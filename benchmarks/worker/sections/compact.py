@@ -13,7 +13,7 @@ from benchmarks.worker.timing import poll
 from benchmarks.worker.workloads import FEW_KEYS, MANY_KEYS, Workload
 
 _KINDS = {"full": None, "compact": True}
-# Each sketch has about 5,000 ids, 1,400 (but small shares of each batch), 150, or 8.
+# Each sketch gets 10,000 events, 2,000, 200 or 10.
 _WORKLOADS = (
     FEW_KEYS,
     replace(FEW_KEYS, keys=2_000, panes=4),
