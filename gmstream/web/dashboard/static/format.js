@@ -57,8 +57,7 @@ export function incomplete({ left_out: leftOut = {}, exact, truncated, low, high
 }
 
 export const interval = (answer, format) =>
-  incomplete(answer) ??
-  (answer.exact ? "exact" : bounds(answer, format));
+  incomplete(answer) ?? (answer.exact ? "exact" : bounds(answer, format));
 
 const bounds = ({ low, high }, format) =>
   low === null || high === null ? "unbounded" : `${format(low)} to ${format(high)}`;
