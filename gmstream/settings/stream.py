@@ -238,10 +238,11 @@ class Settings:
     def new_panes(self) -> Panes:
         measures, history = self.fields.stored_measures.values(), self.grids[1:]
         panes = Panes(self.window_spec, self.k, self.seed, measures=measures, history=history)
-        self.apply_tops(panes)
+        self.apply_to(panes)
         return panes
 
-    def apply_tops(self, panes: Panes) -> None:
+    def apply_to(self, panes: Panes) -> None:
+        """Give panes the `top` and `compact` that these settings have or have inherited."""
         for name, measure in panes.measures.items():
             measure.top = self.tops.get(name, 0)
         panes.make_compact(self.compact)

@@ -40,7 +40,7 @@ class Partition:
         self.sources, self.epoch, self.start = sources, epoch, start
         self._first_sizes = dict(first_sizes or {})
         self._changelog_id = changelog_id if settings.has_counters else None
-        settings.apply_tops(self.panes)
+        settings.apply_to(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
         has_alerts = number == 0 and settings.monitoring.rules
