@@ -1,7 +1,9 @@
 """Heavy queries take turns, are refused beyond a short queue, and end with their clients."""
 
 import asyncio
+import contextlib
 import http.client
+import select
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -48,13 +50,17 @@ def url(serve):
 
 def fill_the_queue(url, ranking):
     """Returns the connections of the clients that wait."""
-    address, count = URL(url), MAX_RUNNING + MAX_WAITING
+    address, count = URL(url), MAX_RUNNING + MAX_WAITING + 1
     clients = [http.client.HTTPConnection(address.host, address.port) for _ in range(count)]
     for client in clients:
         client.request("GET", RANKING)
     wait_until(lambda: len(ranking) == MAX_RUNNING, "rankings to begin")
-    wait_until(lambda: request(url + RANKING, timeout=0.5).status == 503, "a full queue")
-    return clients
+    # They may arrive in any order, and the last is refused.
+    by_socket = {client.sock: client for client in clients}
+    (answered,), _, _ = select.select(by_socket, [], [], 60)
+    with contextlib.closing(by_socket.pop(answered)) as last:
+        assert last.getresponse().status == 503
+    return list(by_socket.values())
 
 
 def test_beyond_the_queue_heavy_queries_are_refused_and_cheap_ones_answered(url, ranking):
