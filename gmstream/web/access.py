@@ -1,10 +1,13 @@
-"""Who may ask: whoever has the token, or with no token, programs on this machine."""
+"""Who may ask about which streams: whoever has a token, or with none set, this machine."""
 
 import hmac
 import ipaddress
 import logging
 import re
+import ssl
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -13,34 +16,70 @@ from aiohttp.log import server_logger
 from gmstream.errors import ConfigError
 from gmstream.secrets import TOKEN_VARIABLE
 
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The streams that a caller may see. To that caller no other stream exists."""
+
+    names: frozenset[str] | None = None
+    """None means every stream, and the worker itself."""
+
+    @property
+    def is_limited(self) -> bool:
+        return self.names is not None
+
+    def select(self, by_stream: Mapping[str, T]) -> dict[str, T]:
+        return {n: it for n, it in by_stream.items() if self.names is None or n in self.names}
+
 
 @dataclass(frozen=True)
 class Access:
     token: str | None = field(default=None, repr=False)
+    """It opens everything, and workers send it to each other."""
     insecure: bool = False
     """With no token, let everyone in."""
     own_host: str | None = None
     """The name that other workers call this one by."""
+    stream_tokens: Mapping[str, frozenset[str]] = field(default_factory=dict, repr=False)
+    """The names of the streams that each further token opens."""
+    server_tls: ssl.SSLContext | None = None
+    """For every port that this process listens on. None means plain text."""
 
     @property
     def headers(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.token}"} if self.token else {}
 
-    def check(self, request: web.Request) -> None:
-        if self.token:
-            scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-            matches = hmac.compare_digest(
-                given.strip().encode(errors="replace"), self.token.encode()
+    def scope_of(self, token: str) -> Scope | None:
+        """None if the token is refused."""
+        given = token.encode(errors="surrogatepass")
+        return self.scope_where(lambda known: hmac.compare_digest(given, known.encode()))
+
+    def scope_where(self, is_callers: Callable[[str], bool]) -> Scope | None:
+        """For a protocol that proves a token without sending it. None if no token is the caller's.
+
+        With no token set, every caller sees every stream: `check_bind` decides who can call.
+        """
+        if not self.token:
+            return Scope()
+        known = {**self.stream_tokens, self.token: None}
+        scopes = [Scope(names) for token, names in known.items() if is_callers(token)]
+        return scopes[0] if scopes else None
+
+    def check(self, request: web.Request) -> Scope:
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        scope = self.scope_of(given.strip() if scheme.lower() == "bearer" else "")
+        if scope is None:
+            raise web.HTTPUnauthorized(
+                text="the token is missing or wrong: send `Authorization: Bearer TOKEN`",
+                headers={"WWW-Authenticate": "Bearer"},
             )
-            if scheme.lower() != "bearer" or not matches:
-                raise web.HTTPUnauthorized(
-                    text="the token is missing or wrong: send `Authorization: Bearer TOKEN`",
-                    headers={"WWW-Authenticate": "Bearer"},
-                )
-        elif not self.insecure and not self._is_local(request):
+        if not (self.token or self.insecure or self._is_local(request)):
             raise web.HTTPForbidden(
                 text=f"with no token only localhost may ask: set {TOKEN_VARIABLE} on every worker"
             )
+        return scope
 
     def check_bind(self, host: str) -> None:
         if not (self.token or self.insecure or is_loopback(host)):

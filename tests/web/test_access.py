@@ -72,3 +72,14 @@ def test_an_unusable_token_is_refused_and_not_ignored(tmp_path, content, message
     (tmp_path / "token").write_text(content)
     with pytest.raises(ConfigError, match=message):
         read_token(tmp_path / "token")
+
+
+def test_a_token_gives_the_streams_that_it_may_see():
+    access = Access("sesame", stream_tokens={"shop's": frozenset({"shop", "elsewhere"})})
+    streams = {"shop": 1, "payroll": 2}
+    assert access.scope_of("sesame").select(streams) == streams
+    assert access.scope_of("shop's").select(streams) == {"shop": 1}
+    assert access.scope_where(lambda token: token[::-1] == "s'pohs").is_limited
+    assert [access.scope_of(it) for it in ("", "shop", "sesame ", "\udcff")] == [None] * 4
+    assert Access().scope_of("anything").select(streams) == streams
+    assert "shop's" not in repr(access)
