@@ -7,6 +7,7 @@ from pathlib import Path
 from gmstream.errors import ConfigError
 
 TOKEN_VARIABLE = "GMSTREAM_TOKEN"
+STREAM_TOKENS_VARIABLE = "GMSTREAM_STREAM_TOKENS"
 
 
 def read_secret(variable: str, file: Path | None = None) -> str | None:

@@ -20,12 +20,13 @@ _OAUTH, _MSK = "OAUTHBEARER", "AWS_MSK_IAM"
 
 
 def parse_connection(given: Mapping[str, Any]) -> "Connection":
-    from gmstream.kafka.connection import Connection, tls_context
+    from gmstream.kafka.connection import Connection
+    from gmstream.tls import client_context
 
     flags, broker = check(BrokerOptions, given), given["broker"]
     _check_together(flags)
     has_tls = _has_tls(flags, Connection.parse(broker).hosts)
-    tls = tls_context(flags["tls_ca"], flags["tls_cert"], flags["tls_key"]) if has_tls else None
+    tls = client_context(flags["tls_ca"], flags["tls_cert"], flags["tls_key"]) if has_tls else None
     parse = functools.partial(Connection.parse, broker, client_id=flags["client_id"], tls=tls)
     if flags["sasl"] in (_OAUTH, _MSK):
         return parse(sasl=_OAUTH, tokens=_tokens(flags, broker))

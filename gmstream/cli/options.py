@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from gmstream.cli.logs import note
-from gmstream.settings.schema import ServerOptions
+from gmstream.settings.schema import WorkerOptions
 from gmstream.settings.setting import Setting, settings_of, without_links
 
 Command = Callable[..., Any]
@@ -105,4 +105,6 @@ def _as_setting(_: click.Context, option: click.Parameter, value: Any) -> Any:
     return value
 
 
-token_option = setting_options(ServerOptions, only=["token_file"])
+client_options = setting_options(
+    WorkerOptions, only=["token_file", "server_ca"], defaults={"server_ca": "the system's"}
+)

@@ -25,7 +25,7 @@ from gmstream.monitor.alerts import AlertTracker
 from gmstream.query.partials import LocalSource
 from gmstream.query.status import Alert, PartitionStatus
 from gmstream.query.stream import Stream
-from gmstream.secrets import TOKEN_VARIABLE
+from gmstream.secrets import STREAM_TOKENS_VARIABLE, TOKEN_VARIABLE
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.server import serving
@@ -52,9 +52,11 @@ async def through_kafka(kafka: LocalKafka, folder: Path, port: int) -> AsyncIter
         await create_changelog(connection, _PREFIX)
         config_file, log_file = folder / "worker.toml", folder / "worker.log"
         config_file.write_text(worker_config())
+        # Made-up events on loopback need no token, and the example commands send none.
+        variables = (TOKEN_VARIABLE, STREAM_TOKENS_VARIABLE)
+        no_tokens = [f"{name}{suffix}=" for name in variables for suffix in ("", "_FILE")]
         command = [
-            # Made-up events on loopback need no token, and the example commands send none.
-            *("env", "-u", TOKEN_VARIABLE, "-u", f"{TOKEN_VARIABLE}_FILE", f"TMPDIR={folder}"),
+            *("env", *no_tokens, f"TMPDIR={folder}"),
             *(sys.executable, "-m", "gmstream", "worker", "--config", str(config_file)),
             *("--broker", kafka.address, "--prefix", _PREFIX, "--host", HOST, "--port", str(port)),
         ]

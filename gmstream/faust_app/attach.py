@@ -3,6 +3,7 @@
 import inspect
 import logging
 import textwrap
+from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 import faust
@@ -27,13 +28,19 @@ class _Shared(NamedTuple):
     producer: EventProducer
     api: Api
     streams: dict[str, Stream]
+    access_options: tuple[bool, Path | None]
 
 
 _shared: dict[faust.App, _Shared] = {}
 
 
 def attach(
-    app: faust.App, name: str, *, insecure: bool = False, **settings: Unpack[StreamOptions]
+    app: faust.App,
+    name: str,
+    *,
+    insecure: bool = False,
+    server_ca: Path | str | None = None,
+    **settings: Unpack[StreamOptions],
 ) -> AttachedStream:
     """Add a stream to a Faust app, and its routes to the app's web server.
 
@@ -46,6 +53,8 @@ def attach(
         name: Names the stream in routes, and in the topics that it creates.
         insecure: Answer any host with no token. Otherwise the routes need `GMSTREAM_TOKEN` to be
             set, or answer only localhost.
+        server_ca: A PEM file of the authorities that sign the other workers' certificates, if the
+            app has a `web_ssl_context`. The default is the system's.
         **settings: A stream's settings, such as `topic`, `key`, `id`, `weight` and `window`. The
             manual's Configuration page lists them all, as does `help(attach)`.
 
@@ -73,7 +82,7 @@ def attach(
     for logger in (app.logger, faust.Worker.logger):
         logger.addFilter(_without_traceback)
     names = TopicNames(f"{app.conf.id}-{name}")
-    producer, api, streams = _shared_by(app, insecure)
+    producer, api, streams, _ = _shared_by(app, (insecure, Path(server_ca) if server_ca else None))
     wiring = add_stream(app, parsed, names, api, transcoders)
     wiring.table.own_topics += [each for each in declared if each.internal]
     target = targets[0] if len(targets) == 1 else None
@@ -94,11 +103,14 @@ def _describe_keywords() -> str:
 attach.__doc__ = f"{inspect.getdoc(attach)}\n\n{_describe_keywords()}"
 
 
-def _shared_by(app: faust.App, insecure: bool) -> _Shared:
+def _shared_by(app: faust.App, access_options: tuple[bool, Path | None]) -> _Shared:
     if app not in _shared:
-        _shared[app] = _Shared(EventProducer(app), mount_api(app, insecure), {})
-    if insecure != _shared[app].api.access.insecure:
-        raise ConfigError("an app's streams share their routes: give them all the same `insecure`")
+        api = mount_api(app, *access_options)
+        _shared[app] = _Shared(EventProducer(app), api, {}, access_options)
+    if access_options != _shared[app].access_options:
+        raise ConfigError(
+            "an app's streams share their routes: give them all the same `insecure` and `server_ca`"
+        )
     return _shared[app]
 
 

@@ -4,7 +4,6 @@ import re
 import ssl
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Self
 
 from gmstream.errors import ConfigError, UnavailableError
@@ -106,23 +105,6 @@ class Lifecycle(ABC):
 
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
-
-
-def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
-    """Verifies the broker against `ca` or the system's authorities."""
-    try:
-        context = ssl.create_default_context(cafile=ca)
-    except OSError as error:
-        raise ConfigError(f"cannot read {ca} as PEM certificates: {error}") from None
-    if certificate:
-        try:
-            context.load_cert_chain(certificate, key, password="")
-        except OSError as error:
-            raise ConfigError(
-                f"cannot read {certificate} and {key or 'the key in it'} as a PEM certificate "
-                f"and its unencrypted key: {error}"
-            ) from None
-    return context
 
 
 def _parse_address(address: str) -> str:

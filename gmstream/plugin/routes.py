@@ -1,26 +1,28 @@
 """Adding the API's routes to the web server of the user's Faust app."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from gmstream.secrets import read_token
 from gmstream.web.access import Access, hide_malformed_requests
 from gmstream.web.api import Api
 
 
-def mount_api(app: Any, insecure: bool) -> Api:
+def mount_api(app: Any, insecure: bool, server_ca: Path | None = None) -> Api:
     """Add the routes after the app's own, and leave out any path that the app has taken."""
-    api = Api(Access(read_token(), insecure))
+    api = Api(Access.read({"insecure": insecure}, server_ca))
     hide_malformed_requests()
     own_hook = app.on_webserver_init
 
-    async def learn_own_host(_: object) -> None:
+    async def learn_own_url(_: object) -> None:
         # Faust has applied its command line only by the time its server starts.
+        if app.conf.web_ssl_context:  # its default URL begins with http:// even then
+            app.conf.canonical_url = app.conf.canonical_url.with_scheme("https")
         api.access = replace(api.access, own_host=app.conf.canonical_url.host)
 
     def on_webserver_init(server: Any) -> None:
         own_hook(server)
-        server.web_app.on_startup.append(learn_own_host)
+        server.web_app.on_startup.append(learn_own_url)
         taken = {resource.canonical for resource in server.web_app.router.resources()}
         server.web_app.add_routes(route for route in api.routes() if route.path not in taken)
 

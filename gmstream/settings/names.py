@@ -16,9 +16,13 @@ def check_known(given: Collection[str], known: Collection[str], place: str) -> N
             raise ConfigError(f"{place} has no setting {name!r}: {hint}")
 
 
-def check_name(name: object, setting: str) -> str:
+def is_name(text: str) -> bool:
     """Names become parts of topic names and routes, so they follow Kafka's rule for topics."""
-    if not isinstance(name, str) or not re.fullmatch(r"(?!\.+$)[A-Za-z0-9._-]{1,249}", name):
+    return bool(re.fullmatch(r"(?!\.+$)[A-Za-z0-9._-]{1,249}", text))
+
+
+def check_name(name: object, setting: str) -> str:
+    if not isinstance(name, str) or not is_name(name):
         raise ConfigError(
             f"{setting} is {name!r}: use 1 to 249 letters, digits, dots, hyphens and underscores"
         )

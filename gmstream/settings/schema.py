@@ -363,7 +363,17 @@ class ServerOptions(TypedDict, total=False):
     token_file: Annotated[Path | None, Setting(
         "A file with the [bearer token](security.md).", default_text="`$GMSTREAM_TOKEN`",
     )]
+    stream_tokens_file: Annotated[Path | None, Setting(
+        "A file of further tokens, which each [open some streams](security.md#stream-tokens).",
+        default_text="`$GMSTREAM_STREAM_TOKENS`",
+    )]
     insecure: Annotated[bool, Setting("Listen beyond loopback with no token.", default=False)]
+    server_cert: Annotated[Path | None, Setting(
+        "A PEM certificate, which turns on [TLS](security.md#tls-for-queries) for every port.",
+    )]
+    server_key: Annotated[Path | None, Setting(
+        "Its unencrypted private key, if that is a separate file.",
+    )]
 
 
 class WorkerOptions(BrokerOptions, ServerOptions, total=False):
@@ -373,6 +383,10 @@ class WorkerOptions(BrokerOptions, ServerOptions, total=False):
         "The URL at which other workers reach this one.",
         more="It must be unique. With `host` 0.0.0.0 the default has the machine's name.",
         default_text="its host and port", metavar="URL",
+    )]
+    server_ca: Annotated[Path | None, Setting(
+        "A PEM file of the authorities that sign the workers' certificates.",
+        default_text="the system's, and `server_cert` itself",
     )]
     prefix: Annotated[str, Setting(
         "Begins the names of the stream's "

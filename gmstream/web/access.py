@@ -7,14 +7,24 @@ import re
 import ssl
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
+from pathlib import Path
+from typing import Self, TypeVar
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.log import server_logger
 
 from gmstream.errors import ConfigError
-from gmstream.secrets import TOKEN_VARIABLE
+from gmstream.secrets import (
+    STREAM_TOKENS_VARIABLE,
+    TOKEN_VARIABLE,
+    fits_header,
+    read_secret,
+    read_token,
+)
+from gmstream.settings.names import is_name
+from gmstream.settings.schema import ServerOptions
+from gmstream.tls import client_context, server_context, trusting_also
 
 T = TypeVar("T")
 
@@ -46,6 +56,25 @@ class Access:
     """The names of the streams that each further token opens."""
     server_tls: ssl.SSLContext | None = None
     """For every port that this process listens on. None means plain text."""
+    peer_tls: ssl.SSLContext | None = None
+    """Verifies other workers. None trusts the system's authorities."""
+
+    @classmethod
+    def read(
+        cls, options: ServerOptions, server_ca: Path | None = None, own_host: str | None = None
+    ) -> Self:
+        """From the files that the options name, and the environment."""
+        token = read_token(options.get("token_file"))
+        stream_tokens = _read_stream_tokens(options.get("stream_tokens_file"), token)
+        certificate, key = options.get("server_cert"), options.get("server_key")
+        if key and not certificate:
+            raise ConfigError("server_key is given without server_cert: give both, to turn on TLS")
+        server_tls = server_context(certificate, key) if certificate else None
+        if server_ca:
+            peer_tls: ssl.SSLContext | None = client_context(server_ca)
+        else:  # workers that share one certificate need no authority
+            peer_tls = trusting_also(certificate) if certificate else None
+        return cls(token, options["insecure"], own_host, stream_tokens, server_tls, peer_tls)
 
     @property
     def headers(self) -> dict[str, str]:
@@ -93,6 +122,26 @@ class Access:
         host = re.sub(r":\d*$", "", request.host).strip("[]").lower()
         is_own_name = is_loopback(host) or host == self.own_host
         return is_own_name and (not request.remote or is_loopback(request.remote))
+
+
+def _read_stream_tokens(file: Path | None, workers_token: str | None) -> dict[str, frozenset[str]]:
+    """An error quotes nothing from a line, since any word of it may be a token."""
+    text, tokens = read_secret(STREAM_TOKENS_VARIABLE, file), {}
+    if text and not workers_token:
+        raise ConfigError(f"stream tokens need the workers' own token too: set {TOKEN_VARIABLE}")
+    for number, line in enumerate((text or "").split("\n"), 1):
+        if not (words := line.split()) or words[0].startswith("#"):
+            continue
+        token, names, place = words[0], words[-1].split(","), f"line {number} of the stream tokens"
+        if len(words) != 2 or not fits_header(token) or not all(map(is_name, names)):
+            raise ConfigError(
+                f"{place} is not TOKEN STREAM,STREAM: write a token in ASCII, a space, and the "
+                "names of its streams with only commas between"
+            )
+        if token in tokens or token == workers_token:
+            raise ConfigError(f"{place} repeats a token that is in use: give it one of its own")
+        tokens[token] = frozenset(names)
+    return tokens
 
 
 def hide_malformed_requests() -> None:

@@ -24,10 +24,12 @@ from gmstream.web.dashboard.outline import Outline, outline_of
 from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import read_parameters, read_query
 from gmstream.web.peers import GATHER_ROUTE, Peers
+from gmstream.web.visible import Visible
 
 _WATCH_CLIENT_S = 0.1
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+_Route = Callable[[Visible, web.Request], Awaitable[object]]
 
 
 class Api:
@@ -37,112 +39,46 @@ class Api:
         self.access = access
         self.streams: dict[str, Stream] = {}
         self.peers: dict[str, Peers] = {}
-        self._metrics = Metrics(self.streams, self.peers)
+        self._metrics = Metrics()
 
     def routes(self) -> list[web.RouteDef]:
         guard = self._guarded
         return [
-            web.get("/healthz", self._healthz),
+            web.get("/healthz", _healthz),
             web.get("/readyz", self._readyz),
             *dashboard.routes(),
-            guard("GET", "/v1/streams", self._streams),
-            *(guard("GET", query_routes.path_of(it), partial(self._ask, it)) for it in QUERIES),
-            guard("POST", "/v1/query", self._query),
+            guard("GET", "/v1/streams", _streams),
+            *(guard("GET", query_routes.path_of(it), partial(_ask, it)) for it in QUERIES),
+            guard("POST", "/v1/query", _query),
             guard("GET", "/metrics", self._metrics.respond),
-            guard("GET", "/openapi.json", self._openapi),
-            guard("GET", "/internal/v1/streams/{name}/outline", self._outline),
-            guard("GET", "/internal/v1/streams/{name}/chart", self._chart),
-            guard("POST", GATHER_ROUTE, self._gather),
+            guard("GET", "/openapi.json", _openapi),
+            guard("GET", "/internal/v1/streams/{name}/outline", _outline),
+            guard("GET", "/internal/v1/streams/{name}/chart", _chart),
+            guard("POST", GATHER_ROUTE, _gather),
         ]
 
-    async def _healthz(self, request: web.Request) -> web.Response:
-        return reply(replies.Healthy())
+    def _visible(self, request: web.Request) -> Visible:
+        return Visible(self.access.check(request), self.streams, self.peers)
 
     async def _readyz(self, request: web.Request) -> web.Response:
-        for peers in self.peers.values():
-            if reason := peers.assigned.not_ready_reason():
-                return _try_again(replies.NotReady(reason))
-        return reply(replies.Ready())
-
-    async def _streams(self, request: web.Request) -> replies.Streams | web.Response:
-        """Programs take a 200 to mean that every stream answers. The 503 lists those that do."""
-        found = await asyncio.gather(*map(self._status, self.streams.values()))
-        streams = [each for each in found if isinstance(each, Status)]
-        if away := [each for each in found if isinstance(each, replies.UnavailableStream)]:
-            return _try_again(replies.SomeStreams(away[0].error, away[0].missing, streams, away))
-        return replies.Streams(streams)
-
-    async def _status(self, stream: Stream) -> Status | replies.UnavailableStream:
+        """A probe needs no token, but is not told why: a reason may name a stream or its topic."""
         try:
-            return await stream.status()
-        except UnavailableError as error:
-            stalls = self.peers[stream.name].assigned.stalls if stream.name in self.peers else []
-            return replies.UnavailableStream(str(error), _missing(error), stream.name, stalls)
+            reasons = [it.not_ready_reason() for it in self._visible(request).assigned.values()]
+        except web.HTTPClientError:
+            is_away = any(peers.assigned.not_ready_reason() for peers in self.peers.values())
+            reasons = ["the worker is not ready: send its token to learn why"] if is_away else []
+        reason = next(filter(None, reasons), None)
+        return _try_again(replies.NotReady(reason)) if reason else reply(replies.Ready())
 
-    async def _ask(self, name: str, request: web.Request) -> object:
-        stream = self._stream(request)
-        with admission.query(may_be_refused=True):
-            return await query_routes.answer(name, stream, request)
-
-    async def _query(self, request: web.Request) -> replies.QueryAnswer:
-        query = await read_query(request)
-        expression = parse(query.expression)
-        operands = bind_operands(
-            expression,
-            {name: msgspec.structs.asdict(each) for name, each in query.operands.items()},
-            lambda stream, operand: self._stream_of(operand, stream or query.stream),
-            start=query.start,
-            end=query.end,
-            filter=query.filter,
-            by=query.by,
-            measure=query.measure,
-        )
-        with admission.query(may_be_refused=True):
-            answer, parts = await evaluate(expression, operands, query.confidence)
-        return replies.QueryAnswer(**asdict(answer), operands=parts)
-
-    async def _openapi(self, request: web.Request) -> dict[str, Any]:
-        return openapi.document()
-
-    async def _outline(self, request: web.Request) -> Outline:
-        return await outline_of(self._stream(request))
-
-    async def _chart(self, request: web.Request) -> Chart:
-        stream, (keys, keywords) = self._stream(request), read_parameters(request, CHART)
-        with admission.query(may_be_refused=True):
-            return await chart_of(stream, *keys, **keywords)
-
-    async def _gather(self, request: web.Request) -> web.StreamResponse:
-        if (peers := self.peers.get(request.match_info["name"])) is None:
-            raise web.HTTPNotFound(text="this worker has no partitions of that stream")
-        return await peers.respond(request)
-
-    def _stream_of(self, operand: str, name: str | None) -> Stream:
-        if name is None and len(self.streams) != 1:
-            raise QueryError(f"stream is missing for {operand!r}: name one of {list(self.streams)}")
-        return self._find(name or next(iter(self.streams)))
-
-    def _stream(self, request: web.Request) -> Stream:
-        return self._find(request.match_info["name"])
-
-    def _find(self, name: str) -> Stream:
-        if name not in self.streams:
-            raise web.HTTPNotFound(
-                text=f"no stream is named {name!r}: there are {list(self.streams)}"
-            )
-        return self.streams[name]
-
-    def _guarded(
-        self, method: str, path: str, handler: Callable[[web.Request], Awaitable[object]]
-    ) -> web.RouteDef:
+    def _guarded(self, method: str, path: str, handler: _Route) -> web.RouteDef:
         """Not a middleware, because the routes may share a server with an app's own."""
 
         async def guarded(request: web.Request) -> web.StreamResponse:
             try:
-                self.access.check(request)
+                visible = self._visible(request)
                 with self._metrics.timing(path):
                     async with _while_connected(request):
-                        body = await handler(request)
+                        body = await handler(visible, request)
                     return body if isinstance(body, web.StreamResponse) else reply(body)
             except web.HTTPClientError as error:
                 return error_reply(error)
@@ -155,6 +91,77 @@ class Api:
                 return reply(replies.ErrorReply(str(error)), 400)
 
         return web.route(method, path, guarded)
+
+
+async def _healthz(request: web.Request) -> web.Response:
+    return reply(replies.Healthy())
+
+
+async def _streams(visible: Visible, request: web.Request) -> replies.Streams | web.Response:
+    """Programs take a 200 to mean that every stream answers. The 503 lists those that do."""
+    found = await asyncio.gather(*(_status(visible, name) for name in visible.streams))
+    streams = [each for each in found if isinstance(each, Status)]
+    if away := [each for each in found if isinstance(each, replies.UnavailableStream)]:
+        return _try_again(replies.SomeStreams(away[0].error, away[0].missing, streams, away))
+    return replies.Streams(streams)
+
+
+async def _status(visible: Visible, name: str) -> Status | replies.UnavailableStream:
+    try:
+        return await visible.streams[name].status()
+    except UnavailableError as error:
+        stalls = visible.assigned[name].stalls if name in visible.assigned else []
+        return replies.UnavailableStream(str(error), _missing(error), name, stalls)
+
+
+async def _ask(name: str, visible: Visible, request: web.Request) -> object:
+    stream = visible.stream(request.match_info["name"])
+    with admission.query(may_be_refused=True):
+        return await query_routes.answer(name, stream, request)
+
+
+async def _query(visible: Visible, request: web.Request) -> replies.QueryAnswer:
+    query = await read_query(request)
+    expression = parse(query.expression)
+    operands = bind_operands(
+        expression,
+        {name: msgspec.structs.asdict(each) for name, each in query.operands.items()},
+        lambda stream, operand: _stream_of(visible, operand, stream or query.stream),
+        start=query.start,
+        end=query.end,
+        filter=query.filter,
+        by=query.by,
+        measure=query.measure,
+    )
+    with admission.query(may_be_refused=True):
+        answer, parts = await evaluate(expression, operands, query.confidence)
+    return replies.QueryAnswer(**asdict(answer), operands=parts)
+
+
+def _stream_of(visible: Visible, operand: str, name: str | None) -> Stream:
+    names = list(visible.streams)
+    if not name and len(names) != 1:
+        raise QueryError(f"stream is missing for {operand!r}: name one of {names}")
+    return visible.stream(name or names[0])
+
+
+async def _openapi(visible: Visible, request: web.Request) -> dict[str, Any]:
+    return openapi.document()
+
+
+async def _outline(visible: Visible, request: web.Request) -> Outline:
+    return await outline_of(visible.stream(request.match_info["name"]))
+
+
+async def _chart(visible: Visible, request: web.Request) -> Chart:
+    stream = visible.stream(request.match_info["name"])
+    keys, keywords = read_parameters(request, CHART)
+    with admission.query(may_be_refused=True):
+        return await chart_of(stream, *keys, **keywords)
+
+
+async def _gather(visible: Visible, request: web.Request) -> web.StreamResponse:
+    return await visible.peers(request.match_info["name"]).respond(request)
 
 
 @contextlib.asynccontextmanager

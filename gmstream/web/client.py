@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_type_hints
 
 import msgspec
@@ -71,16 +72,24 @@ class Client:
 
     Args:
         url: The address of a worker or of `gmstream serve`, such as `http://localhost:6066`.
-        token: The workers' token, if they have one.
+        token: The workers' token if they have one, or one that opens some streams.
         timeout: How many seconds to wait for a reply: 90 by default. A worker that is busy with
             heavy queries is asked again for that long, and then `UnavailableError` is raised.
+        server_ca: A PEM file of the authorities to trust for `https://`, in place of the system's.
 
     Keyword Args:
         stream: In every query, the name of the stream to ask.
     """
 
-    def __init__(self, url: str, token: str | None = None, *, timeout: float = TIMEOUT_S) -> None:
-        self._endpoint = Endpoint(url, token, timeout)
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        *,
+        timeout: float = TIMEOUT_S,
+        server_ca: Path | str | None = None,
+    ) -> None:
+        self._endpoint = Endpoint(url, token, timeout, server_ca)
 
     def __repr__(self) -> str:
         return f"<Client {self._endpoint.url}>"

@@ -5,9 +5,11 @@ import ipaddress
 import json
 import random
 import re
+import ssl
 import time
 import urllib.request
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import quote, urlencode, urlsplit
 
@@ -21,6 +23,7 @@ from gmstream.errors import (
 )
 from gmstream.secrets import TOKEN_VARIABLE, fits_header
 from gmstream.terminal import printable
+from gmstream.tls import client_context
 
 TIMEOUT_S = 90.0  # longer than a worker waits for its peers
 _MIN_ATTEMPT_S = 1.0
@@ -29,8 +32,16 @@ _MIN_ATTEMPT_S = 1.0
 class Endpoint:
     """A worker's address and token: requests go out, and replies or gmstream's errors come back."""
 
-    def __init__(self, url: str, token: str | None = None, timeout_s: float = TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        timeout_s: float = TIMEOUT_S,
+        server_ca: Path | str | None = None,
+    ) -> None:
         host = _host_of(url)
+        if server_ca and not url.startswith("https:"):
+            raise ConfigError(f"server_ca is given, but {url} has no TLS: begin it with https://")
         if token and not fits_header(token):
             raise ConfigError("the token has spaces or is not ASCII, so it cannot be the worker's")
         self.url = url.rstrip("/")
@@ -40,7 +51,8 @@ class Endpoint:
         self._opener = urllib.request.OpenerDirector()
         self._opener.add_handler(urllib.request.UnknownHandler())
         self._opener.add_handler(urllib.request.HTTPHandler())
-        self._opener.add_handler(urllib.request.HTTPSHandler())
+        tls = client_context(server_ca) if server_ca else None
+        self._opener.add_handler(urllib.request.HTTPSHandler(context=tls))
         if not _is_this_machine(host):
             self._opener.add_handler(urllib.request.ProxyHandler())
 
@@ -121,6 +133,11 @@ class Endpoint:
         except (OSError, http.client.HTTPException) as error:
             if into and isinstance(error, BrokenPipeError):  # as when `head` has read enough
                 raise
+            if isinstance(cause := getattr(error, "reason", None), ssl.SSLCertVerificationError):
+                raise ConfigError(
+                    f"the certificate of {self.url} is refused ({cause.verify_message}): use a "
+                    "host that it names, and give its authority as --server-ca or server_ca"
+                ) from None
             raise UnavailableError(
                 f"no answer from {self.url} ({_cause(error)}): check the URL, and that a "
                 "worker is running there"
@@ -175,4 +192,6 @@ def _cause(error: Exception) -> str:
     cause = getattr(error, "reason", error)
     if isinstance(cause, http.client.BadStatusLine) and not isinstance(cause, OSError):
         return "it does not speak HTTP"
+    if isinstance(cause, ssl.SSLError) and cause.reason == "WRONG_VERSION_NUMBER":
+        return "it does not speak TLS"
     return printable(getattr(cause, "strerror", None) or str(cause))

@@ -4,21 +4,21 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Histogram, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from gmstream.events import wall_clock_ms
 from gmstream.monitor import KeyEstimates
 from gmstream.query.selection import Counts
-from gmstream.query.stream import Stream
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 from gmstream.web.measure_samples import measure_samples
-from gmstream.web.peers import Peers
+from gmstream.web.visible import Visible
 
 _NO_SUMS = (
     "Do not sum distinct counts or formulas in PromQL: groups share ids. Name the grouping in "
@@ -62,33 +62,39 @@ _COUNTERS: dict[str, tuple[str, Callable[[Counts], int]]] = {
 }
 
 
-class Metrics(Collector):
-    def __init__(self, streams: Mapping[str, Stream], peers: Mapping[str, Peers]) -> None:
-        self._streams, self._peers = streams, peers
+class Metrics:
+    def __init__(self) -> None:
         self._estimates: dict[str, KeyEstimates] = {}
-        self._registry = CollectorRegistry()  # apart from the host app's
-        self._registry.register(self)
         self._latency = Histogram(
             "gmstream_request_seconds",
             "Time to answer a request.",
             ["route"],
-            registry=self._registry,
+            registry=None,  # apart from the host app's
             buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10),
         )
 
     def timing(self, route: str) -> AbstractContextManager[Any]:
         return self._latency.labels(route).time()
 
-    async def respond(self, request: web.Request) -> web.Response:
-        for name, stream in self._streams.items():
+    async def respond(self, visible: Visible, request: web.Request) -> web.Response:
+        for name, stream in visible.streams.items():
             # Estimates span all partitions, so only the owner of the first reports them.
-            if name not in self._peers or 0 in self._peers[name].assigned.restored:
+            if name not in visible.assigned or 0 in visible.assigned[name].restored:
                 self._estimates.setdefault(name, KeyEstimates(stream))
             else:
                 self._estimates.pop(name, None)
-        await asyncio.gather(*(estimates.refresh() for estimates in self._estimates.values()))
-        body = generate_latest(self._registry)
+        estimates = visible.scope.select(self._estimates)
+        await asyncio.gather(*(each.refresh() for each in estimates.values()))
+        body = generate_latest(StreamMetrics(estimates, list(visible.assigned.values())))
+        if not visible.scope.is_limited:  # it counts the requests about every stream
+            body += generate_latest(self._latency)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+@dataclass(frozen=True)
+class StreamMetrics(Collector):
+    estimates: Mapping[str, KeyEstimates]
+    assigned: list[AssignedPartitions]
 
     def collect(self) -> Iterator[Metric]:
         cardinality = GaugeMetricFamily(
@@ -96,7 +102,7 @@ class Metrics(Collector):
             f"A key's cardinality in the last whole window, and its 95% interval. {_NO_SUMS}",
             labels=["stream", "key", "estimate"],
         )
-        for name, estimates in self._estimates.items():
+        for name, estimates in self.estimates.items():
             for key, estimate in estimates.by_key.items():
                 for part in ("value", "low", "high"):
                     cardinality.add_metric([name, key, part], getattr(estimate, part))
@@ -104,7 +110,7 @@ class Metrics(Collector):
 
         text = f"A measure of a group in the last whole window, and its 95% interval. {_NO_SUMS}"
         measures = GaugeMetricFamily("gmstream_measure", text)
-        for estimates in self._estimates.values():
+        for estimates in self.estimates.values():
             for sample in measure_samples(estimates):
                 measures.add_sample(measures.name, *sample)
         yield measures
@@ -113,12 +119,12 @@ class Metrics(Collector):
             "Messages or events that the last whole window lacks, or may. Absent if there are none."
         )
         left_out = GaugeMetricFamily("gmstream_left_out", text, labels=["stream", "cause"])
-        for name, estimates in self._estimates.items():
+        for name, estimates in self.estimates.items():
             for cause, count in estimates.left_out.items() if estimates.by_grouping else ():
                 left_out.add_metric([name, cause], count)
         yield left_out
 
-        streams = [peers.assigned for peers in self._peers.values()]
+        streams = self.assigned
         for name, (text, of_stream) in _STREAM_GAUGES.items():
             gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=["stream"])
             for assigned in streams:

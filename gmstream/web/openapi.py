@@ -30,7 +30,7 @@ _ERRORS = {
     400: "A parameter or the query is at fault, and `error` names it.",
     401: "The token is missing or wrong.",
     403: "No token is set, and the request is not from this machine.",
-    404: "No stream has that name.",
+    404: "No stream that the token opens has that name.",
     413: "The body is too large.",
     503: "A partition is recovering or out of reach, or the worker is busy. "
     "Try again after `Retry-After` seconds.",

@@ -212,7 +212,10 @@ class Peers:
             self._session = aiohttp.ClientSession(headers=self._access.headers)
         async with asyncio.timeout(_MAX_SILENCE_S if has_standby else _HEADERS_TIMEOUT_S):
             response = await self._session.post(
-                url, data=msgspec.msgpack.encode(call), allow_redirects=False
+                url,
+                data=msgspec.msgpack.encode(call),
+                allow_redirects=False,
+                ssl=self._access.peer_tls or True,
             )
         async with response:
             if response.status in (401, 403):
@@ -245,6 +248,11 @@ async def _all(calls: Iterable[Coroutine[Any, Any, None]]) -> None:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return (
+            f"its certificate is refused ({error.certificate_error}): it must name the advertised "
+            "host, and server_ca must have its authority"
+        )
     if isinstance(error, aiohttp.ClientConnectorError) and isinstance(
         error.os_error, ConnectionRefusedError
     ):

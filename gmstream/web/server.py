@@ -22,6 +22,7 @@ _MAX_REQUEST_WAIT_S = 75
 async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
     """Listen until the block ends, and give the address. Port 0 takes any free one."""
     api.access.check_bind(host)
+    tls = api.access.server_tls
     hide_malformed_requests()
     app = web.Application(middlewares=[_limit_body_wait, _errors_as_json])
     app.add_routes(api.routes())
@@ -35,13 +36,13 @@ async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, host, port).start()
+            await web.TCPSite(runner, host, port, ssl_context=tls).start()
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise ConfigError(
                 f"cannot listen on {host}:{port} ({cause}): choose another --port or --host"
             ) from None
-        yield URL.build(scheme="http", host=host, port=runner.addresses[0][1])
+        yield URL.build(scheme="https" if tls else "http", host=host, port=runner.addresses[0][1])
     finally:
         await runner.cleanup()
 

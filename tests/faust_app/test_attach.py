@@ -168,7 +168,13 @@ def test_a_mistake_ends_the_app_with_one_message(cluster):
 
 def test_every_setting_is_a_documented_keyword_with_the_usual_default():
     documented = re.findall(r"^ {4}([a-z_]+): ", gmstream.attach.__doc__, re.M)
-    assert set(documented) == {"app", "name", "insecure", *StreamOptions.__annotations__}
+    assert set(documented) == {
+        "app",
+        "name",
+        "insecure",
+        "server_ca",
+        *StreamOptions.__annotations__,
+    }
     stream = gmstream.attach(faust.App("defaults"), "s")
     assert gatherer_of(stream).settings == Settings.parse("s", {})
 

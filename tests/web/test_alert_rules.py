@@ -13,7 +13,7 @@ from gmstream.query.status import Stall
 from gmstream.settings.stream import Settings
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.topics import TopicNames
-from gmstream.web.metrics import Metrics
+from gmstream.web.metrics import StreamMetrics
 from tests.state.partitions import running_replica
 
 RULES = Path(__file__).parents[2] / "examples/prometheus/alerts.yml"
@@ -31,7 +31,7 @@ def exported():
     ((_, source),) = assigned.sources()
     source.stall = Stall("s", 0, "broker", "", 6)
     assigned.worker_counts[source.tp].add(0, 0, {"late": 1})
-    families = Metrics({}, {"s": SimpleNamespace(assigned=assigned)}).collect()
+    families = StreamMetrics({}, [assigned]).collect()
     return {each.name: set(each.labels) for family in families for each in family.samples}
 
 

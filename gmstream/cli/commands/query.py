@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from gmstream.cli.logs import note
-from gmstream.cli.options import flag_name, token_option
+from gmstream.cli.options import client_options, flag_name
 from gmstream.cli.queries import BY_VALUE, QueryRunner
 from gmstream.cli.replies import Printer
 from gmstream.errors import QueryError
@@ -45,7 +45,7 @@ _MADE_FLAGS = [
 @click.option(
     "--url", metavar="URL", default="http://127.0.0.1:6066", show_default=True, help="Any worker."
 )
-@token_option
+@client_options
 @click.option("--stream", metavar="NAME", help="The stream to ask. [default: the only one]")
 @click.option(
     "--output",
@@ -53,7 +53,13 @@ _MADE_FLAGS = [
     help="json is JSON Lines, with the members of the HTTP reply. The last two are for --table. "
     "[default: table]",
 )
-def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **flags: Any) -> None:
+def query(
+    expressions: tuple[str, ...],
+    url: str,
+    token_file: Path | None,
+    server_ca: Path | None,
+    **flags: Any,
+) -> None:
     """Ask a worker what the distinct ids of a set expression weigh.
 
     A name in EXPRESSION is a key. | is union, & intersection and - difference. Quote a key that
@@ -85,7 +91,7 @@ def query(expressions: tuple[str, ...], url: str, token_file: Path | None, **fla
     name = _choose(chosen, given, expressions)
     has_range = name in QUERIES and "start" in QUERIES[name].keywords
     printer = Printer(given.pop("output", "table"), given.get("confidence", 0.95))
-    runner = QueryRunner(Endpoint(url, read_token(token_file)), given, printer)
+    runner = QueryRunner(Endpoint(url, read_token(token_file), server_ca=server_ca), given, printer)
     # Check for lag before the query. Afterwards the worker may have caught up, hiding a low answer.
     caveats = runner.caveats() if has_range else []
     if has_range:

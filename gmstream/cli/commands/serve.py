@@ -25,7 +25,6 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
     import asyncio
 
     from gmstream.offline import server
-    from gmstream.secrets import read_token
     from gmstream.settings.names import check_name
     from gmstream.web.access import Access
 
@@ -33,7 +32,7 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
     name = check_name(server.default_name(paths) if name is None else name, "name")
     flags = check(ServerOptions, given)
     host, port = flags["host"], flags["port"]
-    access = Access(read_token(flags["token_file"]), flags["insecure"])
+    access = Access.read(flags)
     access.check_bind(host)
     summary = files.load(paths, given, keep_times=True)
     if summary.window_spec is None:

@@ -56,7 +56,6 @@ def worker(config: dict[str, Any] | None, name: str | None, verbose: bool, **giv
 
     with quick_imports():
         from gmstream.windows import parse_length
-    from gmstream.secrets import read_token
     from gmstream.settings.names import check_name
     from gmstream.web.access import Access
     from gmstream.worker import Worker
@@ -64,12 +63,11 @@ def worker(config: dict[str, Any] | None, name: str | None, verbose: bool, **giv
     configure_logging(verbose=verbose)
     flags = check(WorkerOptions, given)
     advertise = flags["advertise"]
+    own_host = advertise and _host_of(advertise, has_tls=bool(flags["server_cert"]))
     Worker(
         connection=parse_connection(given),
         streams=parse_streams(config, name, given),
-        access=Access(
-            read_token(flags["token_file"]), flags["insecure"], advertise and _host_of(advertise)
-        ),
+        access=Access.read(flags, flags["server_ca"], own_host),
         host=flags["host"],
         port=flags["port"],
         advertise=advertise,
@@ -105,11 +103,14 @@ def parse_streams(
     return streams
 
 
-def _host_of(advertise: str) -> str:
+def _host_of(advertise: str, *, has_tls: bool) -> str:
+    schemes = ("https",) if has_tls else ("http", "https")
     try:
         url = urlsplit(advertise)
-        if url.scheme in ("http", "https") and url.hostname and url.port != 0:
+        if url.scheme in schemes and url.hostname and url.port != 0:
             return url.hostname
     except ValueError:
         pass
-    raise ConfigError(f"advertise is {advertise!r}: give a URL such as http://worker-1:6066")
+    raise ConfigError(
+        f"advertise is {advertise!r}: give a URL such as {schemes[0]}://worker-1:6066"
+    )
