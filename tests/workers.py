@@ -1,5 +1,6 @@
 """Real worker processes, for tests and benchmarks."""
 
+import functools
 import json
 import os
 import re
@@ -18,7 +19,6 @@ from typing import NamedTuple
 from tests.waiting import wait_until
 
 GMSTREAM = (sys.executable, "-m", "gmstream")
-_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Reply(NamedTuple):
@@ -31,12 +31,22 @@ class Reply(NamedTuple):
         return json.loads(self.body)
 
 
-def request(url, *, body=None, headers=None, timeout=15, **parameters):
+@functools.cache
+def _direct(tls):
+    handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls)
+    return urllib.request.build_opener(*handlers)
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}
+
+
+def request(url, *, body=None, headers=None, timeout=15, tls=None, **parameters):
     query = urllib.parse.urlencode(parameters, doseq=True)
     data = None if body is None else json.dumps(body).encode()
     call = urllib.request.Request(f"{url}?{query}" if query else url, data, headers or {})
     try:
-        with _direct.open(call, timeout=timeout) as response:
+        with _direct(tls).open(call, timeout=timeout) as response:
             return Reply(response.status, dict(response.headers), response.read())
     except urllib.error.HTTPError as error:
         return Reply(error.code, dict(error.headers), error.read())
@@ -60,10 +70,10 @@ def flags(**settings):
 class Process:
     """A command that serves the API, in a folder of its own, with its output in `log`."""
 
-    def __init__(self, command, *, url=None, env=None, headers=None):
+    def __init__(self, command, *, url=None, env=None, headers=None, tls=None):
         self._folder = tempfile.TemporaryDirectory(prefix="gmstream-test-")
         self._log = Path(self._folder.name) / "log"
-        self._url, self.headers = url, headers
+        self._url, self.headers, self._tls = url, headers, tls
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
                 command, stdout=log, stderr=log, cwd=self._folder.name, env=env
@@ -86,7 +96,7 @@ class Process:
     @property
     def url(self):
         if self._url is None:
-            self._url = self.wait_for_log(r"at (http://\S+)")[1]
+            self._url = self.wait_for_log(r"at (https?://\S+)")[1]
         return self._url
 
     def wait_for_log(self, pattern):
@@ -99,7 +109,7 @@ class Process:
         return wait_until(found, f"the log to show {pattern!r}")
 
     def get(self, path, **parameters):
-        return request(self.url + path, **{"headers": self.headers} | parameters)
+        return request(self.url + path, **{"headers": self.headers, "tls": self._tls} | parameters)
 
     def answer(self, path, **parameters):
         """The first reply that is not "try again", which must be a success."""

@@ -284,7 +284,9 @@ class QueryRunner:
             return str(named)
         statuses, errors = self._streams
         names = [*(status["name"] for status in statuses), *errors]
-        if len(names) != 1:
+        if not names:
+            raise QueryError("this token opens none of the worker's streams: check it and --url")
+        if len(names) > 1:
             raise QueryError(f"there are several streams: give --stream, with one of {names}")
         return str(names[0])
 

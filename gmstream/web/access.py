@@ -40,6 +40,10 @@ class Scope:
     def is_limited(self) -> bool:
         return self.names is not None
 
+    def check_unlimited(self) -> None:
+        if self.is_limited:
+            raise web.HTTPForbidden(text="this route needs the workers' own token")
+
     def select(self, by_stream: Mapping[str, T]) -> dict[str, T]:
         return {n: it for n, it in by_stream.items() if self.names is None or n in self.names}
 

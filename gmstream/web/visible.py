@@ -30,8 +30,7 @@ class Visible:
 
     def peers(self, name: str) -> Peers:
         """For a route between workers."""
-        if self.scope.is_limited:
-            raise web.HTTPForbidden(text="this route is between workers, and needs their token")
+        self.scope.check_unlimited()
         if name not in self._peers:
             raise web.HTTPNotFound(text="this worker has no partitions of that stream")
         return self._peers[name]

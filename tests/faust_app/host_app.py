@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+import ssl
 from datetime import UTC, datetime
+from functools import partial
 
 import faust
 
@@ -10,6 +12,11 @@ import gmstream
 from gmstream.timeouts import give_up_after
 
 TOPIC = os.environ["TOPIC"]
+
+tls, attach = None, partial(gmstream.attach, server_ca=os.environ.get("CA"))
+if "CERT" in os.environ:
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(os.environ["CERT"], os.environ["KEY"])
 
 app = faust.App(
     f"host-{TOPIC}",
@@ -20,16 +27,15 @@ app = faust.App(
     broker_commit_interval=0.2,
     broker_max_poll_interval=float(os.environ.get("MAX_POLL_S", 1000)),
     web_in_thread="WEB_IN_THREAD" in os.environ,
+    web_ssl_context=tls,
 )
-weighted = gmstream.attach(
-    app, "weighted", topic=TOPIC, checkpoint_interval=os.environ["CHECKPOINT"]
-)
-plain = gmstream.attach(
+weighted = attach(app, "weighted", topic=TOPIC, checkpoint_interval=os.environ["CHECKPOINT"])
+plain = attach(
     app, "plain", topic=TOPIC, weight=1, window="1h", seed=int(os.environ.get("SEED", 0))
 )
 
 if "OTHER_TOPIC" in os.environ:
-    gmstream.attach(
+    attach(
         app,
         "both",
         topic=[TOPIC, os.environ["OTHER_TOPIC"]],

@@ -14,23 +14,23 @@ from gmstream.devkafka import free_port
 from gmstream.query.stream import gatherer_of
 from gmstream.settings.schema import StreamOptions
 from gmstream.settings.stream import Settings
+from tests.certificates import write_certificates
 from tests.cluster import Cluster
 from tests.traffic import PANE_MS, START_MS, event, sketch_of
 from tests.waiting import wait_until
-from tests.workers import Process
+from tests.workers import Process, bearer
 
 EVENTS = [event(index) for index in range(1500)]
 HOT = [each for each in EVENTS if each["key"] == "hot"]
 
 
-def start_host(cluster, web_host="127.0.0.1", level="warn", **variables):
+def start_host(cluster, web_host="127.0.0.1", level="warn", tls=None, **variables):
     port = free_port()
     command = [sys.executable, Path(__file__).with_name("host_app.py"), "worker", "-l", level]
     command += ["--web-bind=127.0.0.1", f"--web-host={web_host}", f"--web-port={port}"]
     env = os.environ | {"BROKER": cluster.broker, "TOPIC": cluster.topic, "CHECKPOINT": "1s"}
-    return cluster.enter_context(
-        Process(command, url=f"http://127.0.0.1:{port}", env=env | variables)
-    )
+    url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
+    return cluster.enter_context(Process(command, url=url, env=env | variables, tls=tls))
 
 
 def committed(cluster):
@@ -146,6 +146,23 @@ def test_without_a_token_it_answers_to_the_name_on_the_command_line(cluster):
     host.answer("/v1/streams", headers={"Host": "this-worker"})
     assert host.get("/v1/streams", headers={"Host": "another"}).status == 403
     assert "Warning" not in host.log
+
+
+def test_stream_tokens_and_the_apps_own_tls(cluster, tmp_path):
+    pems = write_certificates(tmp_path)
+    env = {"GMSTREAM_TOKEN": "all", "GMSTREAM_STREAM_TOKENS": "team plain"}
+    env |= {"CA": pems.ca, "CERT": pems.cert, "KEY": pems.key}
+    hosts = [start_host(cluster, tls=pems.trust, **env) for _ in range(2)]
+    for host in hosts:
+        host.headers = bearer("team")
+    cluster.send(EVENTS)
+    wait_until(lambda: all(each.metric("sketches") > 0 for each in hosts), "both to have a share")
+    host.wait_for_events("plain", len(EVENTS))
+    assert [each["name"] for each in host.answer("/v1/streams").json["streams"]] == ["plain"]
+    assert b"weighted" in host.answer("/table/", headers=bearer("all")).body
+    for path in ("/table/", "/table/unknown/", "/router/"):
+        assert (host.get(path).status, host.get(path, headers={}).status) == (403, 401)
+    assert host.get("/", headers={}).json == {"status": "OK"}
 
 
 def test_a_mistake_ends_the_app_with_one_message(cluster):

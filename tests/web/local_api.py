@@ -58,11 +58,15 @@ def watched_stream(name, key, top=()):
     return Stream(settings, source)
 
 
-@contextlib.contextmanager
-def served(*streams, token=None):
-    """Gives the URL."""
-    api = Api(Access(token))
+def served(*streams, **access):
+    api = Api(Access(**access))
     api.streams = {stream.name: stream for stream in streams}
+    return served_api(api)
+
+
+@contextlib.contextmanager
+def served_api(api):
+    """Gives the URL."""
     loop = asyncio.new_event_loop()
     server = contextlib.AsyncExitStack()
     thread = threading.Thread(target=loop.run_forever)

@@ -91,7 +91,8 @@ def assert_the_failure_raised_the_only_alert(log):
 
 
 def test_through_kafka_until_ctrl_c(local_kafka, tmp_path):
-    with Demo(tmp_path, "--port=0", GMSTREAM_TOKEN="meant-for-other-workers") as demo:
+    tokens = {"GMSTREAM_TOKEN": "meant-for-other-workers", "GMSTREAM_STREAM_TOKENS": "team shop"}
+    with Demo(tmp_path, "--port=0", **tokens) as demo:
         demo.wait_for_log("Kafka is at")
         demo.wait_for_log("Ctrl-C stops")
         assert_table_matches_the_simulation(demo.log)
