@@ -3,7 +3,6 @@
 The truth is read back from the topic and sketched with the library alone.
 """
 
-import itertools
 import json
 import math
 import random
@@ -12,10 +11,12 @@ import time
 from collections import defaultdict, deque
 from datetime import datetime
 
+import numpy as np
 from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from gmstream import Sketch, read_changelog
+from tests.ledger import Ledger, is_owed
 from tests.waiting import wait_until
 
 START_MS = 1_372_896_000_000  # 2013-07-04
@@ -40,8 +41,12 @@ def event(index):
 
 
 def sketch_of(events):
+    """They are dicts, or a ledger's rows."""
     sketch = Sketch()
-    sketch.update([each["id"] for each in events], [each["weight"] for each in events])
+    if isinstance(events, np.ndarray):
+        sketch.update(events["id"], events["weight"])
+    else:
+        sketch.update([each["id"] for each in events], [each["weight"] for each in events])
     return sketch
 
 
@@ -102,9 +107,7 @@ class Audit(Repeating):
         """With `only_ready`, it asks a worker only once that has been ready."""
         self._cluster, self._draw = cluster, random.Random(0)
         self._consumer = cluster.new_consumer(isolation_level="read_committed", **consumer_options)
-        self._by_key, self._unreadable = defaultdict(list), []
-        self._at_risk = defaultdict(list)
-        """By partition, the ranges of offsets that were trimmed before they were seen committed."""
+        self._ledger = Ledger()
         self._counters = list(TERMS) if "measure" in cluster.settings else []
         self._unjudged, self._read_to_ms = deque(), {}
         """Counts and sums wait until each partition has been read up to the time of their reply."""
@@ -132,7 +135,7 @@ class Audit(Repeating):
                 self._read(committed)
             except KafkaError:
                 return  # the broker is away
-            keys = list(self._by_key)
+            keys = self._ledger.keys
             for key in keys and [*keys[-2:], self._draw.choice(keys)]:
                 if self.judge(worker, key, committed).status != 200:
                     self.refusals += 1
@@ -145,7 +148,7 @@ class Audit(Repeating):
         assert reply.status in (0, 200, 503), reply.body
         if reply.status == 200:
             left_out = json.loads(reply.headers.get("Gmstream-Left-Out", "{}"))
-            owed = self._events(key, start_of(reply), committed, end, sure="lost" in left_out)
+            owed = self._ledger.owed(key, start_of(reply), committed, end, sure="lost" in left_out)
             found = Sketch.from_bytes(reply.body)
             assert found | sketch_of(owed) == found, f"a reply for {key} lacks committed events"
             for measure in self._counters:
@@ -164,10 +167,12 @@ class Audit(Repeating):
     def _judge_counters(self, until_ms):
         while self._unjudged and self._unjudged[0][0] < until_ms:
             replied_ms, measure, key, committed, start, end, answer = self._unjudged.popleft()
-            owed = self._events(key, start, committed, end, sure="lost" in answer["left_out"])
-            every = self._events(key, start, dict.fromkeys(self._read_to_ms, math.inf), end)
-            sent = [each for each in every if each["sent_ms"] <= replied_ms]
-            assert _is_between(measure, answer["value"], owed, sent), (measure, key, answer)
+            rows = self._ledger.between(key, start, end)
+            owed = is_owed(rows, committed, sure="lost" in answer["left_out"])
+            is_right = _is_between(
+                measure, answer["value"], rows, owed, rows["sent_ms"] <= replied_ms
+            )
+            assert is_right, (measure, key, answer)
             self.counters_judged += 1
 
     def judge_total(self, worker, key, committed, start, end):
@@ -179,18 +184,14 @@ class Audit(Repeating):
             return None
         answer, left_out = reply.json, reply.json["left_out"]
         is_whole = start <= START_MS and end is None  # so it has those with no time, too
-        unreadable = [
-            self._is_at_risk(partition, offset)
-            for partition, offset, time_ms in self._unreadable
-            if offset < committed.get(partition, 0)
-            and (is_whole or start <= (time_ms or 0) < (end or math.inf))
-        ]
+        since, until = (-math.inf, None) if is_whole else (start, end)
+        unreadable = self._ledger.owed(None, since, committed, until)
         lacks = f"{answer} lacks events"
-        assert left_out.get("rejected", 0) >= unreadable.count(False), lacks
+        assert left_out.get("rejected", 0) >= np.sum(~unreadable["at_risk"]), lacks
         if answer["exact"]:
-            owed = sketch_of(self._events(key, start, committed, end)).cardinality().value
+            owed = sketch_of(self._ledger.owed(key, start, committed, end)).cardinality().value
             assert answer["value"] >= owed * (1 - 1e-12), lacks
-            assert not unreadable, lacks
+            assert not len(unreadable), lacks
             assert not left_out
         return "totals marked incomplete" if left_out else "totals marked complete"
 
@@ -207,9 +208,9 @@ class Audit(Repeating):
             for pane_ms, kept_ms in {PANE_MS: retention_ms, **(history or {})}.items():
                 start_ms = max(self._horizon(kept_ms) // pane_ms * pane_ms, START_MS)
                 self._confirm_tier(pane_ms, start_ms, committed, ask_for_panes=bool(history))
-            for key in self._by_key:
+            for key in self._ledger.keys:
                 expected = [
-                    sketch_of(self._events(key, start_ms, committed, sure=sure))
+                    sketch_of(self._ledger.owed(key, start_ms, committed, sure=sure))
                     for sure in (True, False)
                 ]
                 for worker in cluster.running:
@@ -219,19 +220,21 @@ class Audit(Repeating):
                     for measure in self._counters:
                         self._ask_counter(worker.answer, measure, key, committed, START_MS, None)
             self._judge_counters(math.inf)
-            total, unreadable = sum(map(len, self._by_key.values())), len(self._unreadable)
+            total, unreadable = len(self._readable()), len(self._ledger[None])
         status = cluster.running[0].status(cluster.topic)
         accepted, rejected, lost = status["accepted"], status["rejected"], status["lost"]
         assert accepted + rejected + lost == total + unreadable
         assert 0 < accepted <= total
         assert rejected <= unreadable
-        assert lost <= sum(len(each) for ranges in self._at_risk.values() for each in ranges)
+        assert lost <= self._ledger.offsets_at_risk
 
     def _confirm_tier(self, pane_ms, start_ms, committed, ask_for_panes):
-        cluster, panes = self._cluster, defaultdict(lambda: ([], []))
-        for key, sure in itertools.product(self._by_key, (True, False)):
-            for each in self._events(key, start_ms, committed, sure=sure):
-                panes[each["time"] // pane_ms * pane_ms, key][not sure].append(each)
+        cluster, panes = self._cluster, {}
+        for key in self._ledger.keys:
+            rows = self._ledger.owed(key, start_ms, committed)
+            starts = rows["time"] // pane_ms * pane_ms
+            for start in np.unique(starts).tolist():
+                panes[start, key] = rows.compress(starts == start)
         tier = None if pane_ms == PANE_MS else f"{pane_ms}ms"
         stored = {
             (int(each.start.timestamp() * 1000), each.key): (each.sketch, each.left_out)
@@ -239,9 +242,10 @@ class Audit(Repeating):
             if each.start.timestamp() * 1000 >= START_MS
         }
         assert stored.keys() <= panes.keys(), f"the changelog has other panes of {pane_ms} ms"
-        for (start, key), events in panes.items():
-            expected, place = list(map(sketch_of, events)), (key, start, pane_ms)
-            assert (start, key) in stored or not events[0], place
+        for (start, key), rows in panes.items():
+            sure, place = rows.compress(~rows["at_risk"]), (key, start, pane_ms)
+            expected = sketch_of(sure), sketch_of(rows)
+            assert (start, key) in stored or not len(sure), place
             if (start, key) in stored:
                 assert _is_as_expected(*stored[start, key], *expected), place
             if ask_for_panes:
@@ -255,40 +259,30 @@ class Audit(Repeating):
             found = read_changelog(cluster.broker, cluster.changelog, history=tier, measure=measure)
             stored = {(int(each.start.timestamp() * 1000), each.key): each for each in found}
             assert {place for place in stored if place[0] >= START_MS} <= panes.keys()
-            for place, (sure, every) in panes.items():
-                if sure or place in stored:
-                    owed = sure if "lost" in stored[place].left_out else every
-                    assert _is_between(measure, stored[place].value, owed, every), stored[place]
+            for place, rows in panes.items():
+                if not rows["at_risk"].all() or place in stored:
+                    pane = stored[place]
+                    owed = is_owed(rows, committed, sure="lost" in pane.left_out)
+                    assert _is_between(measure, pane.value, rows, owed), pane
 
     def _get_sketch(self, get, key, start, end=None):
         bounds = {"start": start} if end is None else {"start": start, "end": end}
         return get(f"{self._cluster.routes}/sketch", key=key, **bounds)
 
-    def _events(self, key, start_ms, committed, end_ms=None, *, sure=False):
-        """With `sure`, only those that no trim can have cost."""
-        return [
-            each
-            for partition, offset, each in self._by_key[key]
-            if offset < committed.get(partition, 0)
-            and start_ms <= each["time"] < (end_ms or math.inf)
-            and not (sure and self._is_at_risk(partition, offset))
-        ]
-
-    def _is_at_risk(self, partition, offset):
-        return any(offset in each for each in self._at_risk[partition])
+    def _readable(self):
+        return np.concatenate([self._ledger[key] for key in self._ledger.keys])
 
     def _horizon(self, retention_ms):
-        times = defaultdict(list)
-        placed = [entry for entries in self._by_key.values() for entry in entries]
-        for partition, _, each in sorted(placed, key=lambda entry: entry[:2]):
-            if each["time"] < 1000 * time.time():  # stream time ignores the far future
-                times[partition].append(each["time"])
-        medians = (
-            sorted(run[first : first + 31])[15]
-            for run in times.values()
-            for first in range(len(run) - 30)
-        )
-        return max(medians, default=0) - retention_ms
+        rows, medians = self._readable(), [0]
+        rows = rows.compress(
+            rows["time"] < 1000 * time.time()
+        )  # stream time ignores the far future
+        for partition in range(self._cluster.partitions):
+            own = rows.compress(rows["partition"] == partition)
+            if len(times := own["time"][np.argsort(own["offset"])]) >= 31:
+                runs = np.lib.stride_tricks.sliding_window_view(times, 31)
+                medians.append(int(np.partition(runs, 15)[:, 15].max()))
+        return max(medians) - retention_ms
 
     def _read(self, offsets):
         topic, consumer = self._cluster.topic, self._consumer
@@ -297,23 +291,30 @@ class Audit(Repeating):
             self._assigned = size
         while any(consumer.position(TopicPartition(topic, n)) < end for n, end in offsets.items()):
             for batch in consumer.poll(timeout_ms=100, max_records=10_000).values():
-                for record in batch:
-                    each = json.loads(record.value) if record.value.startswith(b"{") else {}
-                    place = record.partition, record.offset
-                    each["sent_ms"] = self._read_to_ms[record.partition] = record.timestamp
-                    if isinstance(each.get("weight", ""), str):
-                        self._unreadable.append((*place, each.get("time")))
-                    else:
-                        self._by_key[each["key"]].append((*place, each))
+                self._add(batch)
         self._judge_counters(min(self._read_to_ms.get(number, 0) for number in range(size)))
 
+    def _add(self, records):
+        by_key = defaultdict(list)
+        for record in records:
+            each = json.loads(record.value) if record.value.startswith(b"{") else {}
+            origin = record.partition, record.offset, record.timestamp
+            if isinstance(each.get("weight", ""), str):
+                by_key[None].append((*origin, each.get("time") or 0, 0, 0, False))
+            else:
+                by_key[each["key"]].append(
+                    (*origin, each["time"], each["id"], each["weight"], False)
+                )
+            self._read_to_ms[record.partition] = record.timestamp
+        for key, rows in by_key.items():
+            self._ledger.add(key, rows)
 
-def _is_between(measure, value, owed, possible):
-    """Whether a count or sum has all the events `owed`, and any of the others that are possible."""
-    term, is_owed = TERMS[measure], set(map(id, owed))
-    optional = [term(each) for each in possible if id(each) not in is_owed]
-    beyond = value - sum(map(term, owed))
-    return sum(min(it, 0) for it in optional) <= beyond <= sum(max(it, 0) for it in optional)
+
+def _is_between(measure, value, rows, owed, possible=True):
+    """Whether a count or sum has all the rows `owed`, and any others that are `possible`."""
+    terms = np.broadcast_to(TERMS[measure](rows), len(rows))
+    optional, beyond = terms[possible & ~owed], value - terms[owed].sum()
+    return optional[optional < 0].sum() <= beyond <= optional[optional > 0].sum()
 
 
 def _sketch_and_marks(reply):

@@ -101,7 +101,7 @@ class SteadyAudit(Audit):
         with self._lock:
             self._read(ends)
             for number, end in ends.items():
-                self._at_risk[number].append(range(self.committed[number], end))
+                self._ledger.put_at_risk(number, range(self.committed[number], end))
         before = {TopicPartition(self._cluster.topic, n): end for n, end in ends.items()}
         wait_until(
             lambda: self._site.ask_kafka(lambda admin: admin.delete_records(before)), "the trim"
@@ -109,12 +109,12 @@ class SteadyAudit(Audit):
 
     def _draw_subject(self):
         """A key, most often one that is being written, and all of time or a pane of some tier."""
-        draw, keys = self._draw, list(self._by_key)  # the first two include "hot"
+        draw, keys = self._draw, self._ledger.keys  # the first two include "hot"
         key = draw.choice(draw.choice([keys, keys[-_RECENT_KEYS:], keys[:2], *[keys[-2:]] * 4]))
         pane_ms = draw.choice([None, PANE_MS, *HISTORY])
         if pane_ms is None:
             return key, START_MS, None
-        start_ms = self._by_key[key][-1][2]["time"] // pane_ms * pane_ms
+        start_ms = int(self._ledger[key]["time"][-1]) // pane_ms * pane_ms
         return key, start_ms, start_ms + pane_ms
 
     def _follow_commits(self):

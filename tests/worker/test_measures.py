@@ -3,6 +3,8 @@
 tests/traffic.py audits each reply on the way, and the workers and the changelog at the end.
 """
 
+import itertools
+import json
 import signal
 import struct
 from collections import Counter, defaultdict
@@ -85,6 +87,26 @@ def test_a_frozen_worker_a_standby_and_a_kill(cluster):
             traffic.flow(200)
         audit.confirm_the_end(RETENTION_MS, HISTORY)
     assert audit.counters_judged > 50
+
+
+def test_the_audit_fails_a_counter_that_is_off_by_one(cluster):
+    cluster.settings = COUNTERS
+    cluster.send(spaced(0, 200))
+    worker = cluster.start()
+    own_get = worker.get
+    Audit(cluster).confirm_the_end()
+    for measure, error in itertools.product(TERMS, (-1, 1)):
+
+        def get(path, wrong=measure, error=error, **given):
+            reply = own_get(path, **given)
+            if (given.get("measure"), given.get("key"), reply.status) != (wrong, "hot", 200):
+                return reply
+            answer = reply.json | {"value": reply.json["value"] + error}
+            return reply._replace(body=json.dumps(answer).encode())
+
+        worker.get = get
+        with pytest.raises(AssertionError, match=f"'{measure}', 'hot'"):
+            Audit(cluster).confirm_the_end()
 
 
 def test_transactions_eviction_a_replay_and_a_changelog_that_is_trimmed_or_gone(cluster, tmp_path):
