@@ -200,7 +200,12 @@ class _MergedTier:
 def _records(connection: Connection, topic: str) -> Iterator[tuple[int, bytes, bytes | None]]:
     try:
         consumer = KafkaConsumer(
-            **{"allow_auto_create_topics": False, "bootstrap_timeout_ms": 5_000}
+            # `uncompressed` checks each batch in C, and kafka-python would again in Python.
+            **{
+                "allow_auto_create_topics": False,
+                "bootstrap_timeout_ms": 5_000,
+                "check_crcs": False,
+            }
             | for_kafka_python(connection.options),
             auto_offset_reset="earliest",
         )

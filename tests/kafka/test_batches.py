@@ -13,7 +13,7 @@ from aiokafka.record.util import calc_crc32c
 from gmstream.events._ingest import lib
 from gmstream.events.messages import parse_headers
 from gmstream.kafka import compression
-from gmstream.kafka.batches import RUN_BYTES, before_damage, unpack
+from gmstream.kafka.batches import RUN_BYTES, before_damage, uncompressed, unpack
 from gmstream.kafka.internals import RawFetch
 
 APPEND_TIME, TRANSACTIONAL, CONTROL = 0x08, 0x10, 0x20
@@ -163,6 +163,8 @@ def test_any_changed_byte_fails_the_checksum():
         changed[place] ^= 1
         with pytest.raises(CorruptRecordException, match="events, partition 3, fails its checksum"):
             ours(fetch_of(changed))
+        with pytest.raises(CorruptRecordException, match="fails its checksum"):
+            uncompressed(bytes(changed), TopicPartition("events", 3))
 
 
 @pytest.mark.parametrize(
