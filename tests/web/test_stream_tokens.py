@@ -7,15 +7,28 @@ import pytest
 from gmstream import Client, ConfigError, QueryError
 from gmstream.web.access import Access
 from gmstream.web.api import Api
+from gmstream.web.peers import GATHER_ROUTE
 from tests.web.every_route import walk
 from tests.web.local_api import served, served_api, watched_stream
+from tests.web.scenes import Scene
 from tests.workers import bearer, request
 
 TOKENS = {"token": "all", "stream_tokens": {"shops": frozenset({"shop", "elsewhere"})}}
 
 
+def busy_stream(name, key):
+    """It has closed windows, so that /metrics has estimates, and an alert and a rejection."""
+    scene = Scene(name, distinct=True, top=3, alerts=[{"name": f"{name}-high", "above": 1}])
+    for minute in range(4):
+        scene.send(minute, [{"key": key, "id": f"{name}-{n}"} for n in range(5)])
+        scene.reach(minute)
+    scene.reject("bad_weight", f"{key} weighs -1")
+    assert scene.alerts
+    return scene.stream
+
+
 def test_every_route_answers_as_if_the_other_stream_did_not_exist():
-    shop, payroll = watched_stream("shop", "north"), watched_stream("payroll", "salaries")
+    shop, payroll = busy_stream("shop", "north"), busy_stream("payroll", "salaries")
     with served(payroll, shop, **TOKENS) as both, served(shop, **TOKENS) as alone:
 
         def replies(url, token):
@@ -33,7 +46,8 @@ def test_every_route_answers_as_if_the_other_stream_did_not_exist():
             assert status == 200, (route, body)
     answered = {route for (route, *_), (status, *_) in unlimited.items() if status == 200}
     unanswered = {route.path for route in Api(Access()).routes()} - answered
-    assert not {it for it in unanswered if not it.endswith(("/gather", "/top"))}
+    assert unanswered == {GATHER_ROUTE}
+    assert b'key="salaries"' in unlimited["/metrics", "shop", "{}"][2]
 
 
 def test_the_only_stream_that_a_token_opens_needs_no_name():
