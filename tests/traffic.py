@@ -6,9 +6,11 @@ The truth is read back from the topic and sketched with the library alone.
 import json
 import math
 import random
+import signal
 import threading
 import time
 from collections import defaultdict, deque
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import numpy as np
@@ -141,6 +143,21 @@ class Audit(Repeating):
                     self.refusals += 1
                     return
                 self.replies += 1
+
+    def freeze_until_replaced(self, sleeper, other, traffic, events):
+        """Pause one of two workers past its timeout, and wake it to a question."""
+        self.paused.add(sleeper)
+        sleeper.send(signal.SIGSTOP)
+        wait_until(lambda: len(self._cluster.owned(other)) == 4, "the other worker to take over")
+        traffic.flow(events)
+        # This question waits in the sleeper's socket, and is the first thing it sees.
+        with ThreadPoolExecutor() as pool:
+            question = pool.submit(self.ask, sleeper)
+            traffic.flow(200)
+            sleeper.send(signal.SIGCONT)
+            question.result()
+        self.paused.clear()
+        self._cluster.wait_until_shared()
 
     def judge(self, worker, key, committed, start=START_MS, end=None):
         """Ask for a key's sketch. The reply must be a refusal, or hold all that is `committed`."""

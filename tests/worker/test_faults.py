@@ -4,7 +4,6 @@ lacks an event whose offset had been committed. tests/traffic.py holds both chec
 
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -62,18 +61,7 @@ def test_a_worker_paused_past_its_timeout_then_compaction(cluster):
     with Audit(cluster) as audit:
         with Traffic(cluster) as traffic:
             traffic.flow()
-            audit.paused.add(sleeper)
-            sleeper.send(signal.SIGSTOP)
-            wait_until(lambda: len(cluster.owned(other)) == 4, "the other worker to take over")
-            traffic.flow()
-            # This question waits in the sleeper's socket, and is the first thing it sees.
-            with ThreadPoolExecutor() as pool:
-                question = pool.submit(audit.ask, sleeper)
-                traffic.flow(200)
-                sleeper.send(signal.SIGCONT)
-                question.result()
-            audit.paused.clear()
-            cluster.wait_until_shared()
+            audit.freeze_until_replaced(sleeper, other, traffic, events=600)
             traffic.flow()
         audit.confirm_the_end()
         cluster.stop_all()

@@ -8,7 +8,6 @@ import json
 import signal
 import struct
 from collections import Counter, defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
@@ -70,16 +69,7 @@ def test_a_frozen_worker_a_standby_and_a_kill(cluster):
     with Audit(cluster) as audit:
         with Traffic(cluster, events_a_step=4) as traffic:
             traffic.flow(200)
-            audit.paused.add(sleeper)
-            sleeper.send(signal.SIGSTOP)
-            wait_until(lambda: len(cluster.owned(other)) == 4, "the other worker to take over")
-            with ThreadPoolExecutor() as pool:
-                question = pool.submit(audit.ask, sleeper)
-                traffic.flow(200)
-                sleeper.send(signal.SIGCONT)
-                question.result()
-            audit.paused.clear()
-            cluster.wait_until_shared()
+            audit.freeze_until_replaced(sleeper, other, traffic, events=0)
             cluster.wait_for_standbys()
             traffic.flow(200)
             other.kill()
