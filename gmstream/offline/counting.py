@@ -12,7 +12,6 @@ import pyarrow as pa
 from gmstream.errors import ConfigError, InputError
 from gmstream.formats.files.frames import open_frame
 from gmstream.formats.files.input_file import Options
-from gmstream.offline.incomplete import IncompleteSketch
 from gmstream.offline.loading import Loader
 from gmstream.offline.notes import describe_lookalikes
 from gmstream.offline.output import describe_unlisted
@@ -20,6 +19,8 @@ from gmstream.offline.summary import Summary
 from gmstream.settings.schema import CountOptions, FileOptions
 from gmstream.settings.setting import check, select
 from gmstream.sketch import Sketch
+from gmstream.sketch.incomplete import new_gaps
+from gmstream.sketch.sketch import mark
 from gmstream.windows import to_datetime
 
 _MAX_NOTES = 10  # Each file of a folder may have the same one.
@@ -79,7 +80,7 @@ def count(
         The sketches by key, in sorted order. A key is text, as it is on a worker: the values of
         several columns are joined by colons, and one total has the key "". With `window`, they
         are by `(key, start)`, where `start` is a datetime in UTC. If a window lacks rejected or
-        deleted rows, the `cardinality` of its sketches is not `exact`, and has `left_out`.
+        deleted rows, no estimate from its sketches is `exact`, and each has `left_out`.
         With `measure`, an Arrow table as `Stream.table` gives it, by all of the key's dimensions.
 
     Raises:
@@ -133,7 +134,8 @@ def _sketches(summary: Summary) -> dict[Any, Sketch]:
     found: dict[Any, Sketch] = {}
     for sketches, start_ms, _, left_out in summary.windows():
         start = None if start_ms is None else to_datetime(start_ms)
+        gaps = new_gaps(left_out)
         for key, sketch in sketches.items():
-            marked = IncompleteSketch.of(sketch.to_bytes(), left_out) if left_out else sketch
-            found[key if start is None else (key, start)] = marked
+            mark(sketch, gaps)
+            found[key if start is None else (key, start)] = sketch
     return {key: found[key] for key in sorted(found)}

@@ -15,6 +15,7 @@ import numpy as np
 from gmstream.errors import InputError
 from gmstream.sketch.estimates import Estimate
 from gmstream.sketch.estimators import algebra
+from gmstream.sketch.incomplete import with_gaps
 from gmstream.sketch.kernel import Codes, Floats, check_compatible
 from gmstream.sketch.sketch import Sketch, Snapshot
 
@@ -172,7 +173,11 @@ class LSHIndex(Generic[K]):
             cutoff = max(cutoff, np.sort(angles)[-top])
         close = np.flatnonzero(angles >= cutoff - 2 / math.sqrt(query.k))
 
-        found = [(keys[i], algebra.similarity(query, self._sketches[keys[i]])) for i in close]
+        near = ((keys[i], self._sketches[keys[i]]) for i in close)
+        found = [
+            (key, with_gaps(algebra.similarity(query, other), query.gaps | other.gaps))
+            for key, other in near
+        ]
         found.sort(key=lambda pair: -pair[1].value)
         return [pair for pair in found if pair[1].value >= threshold][:top]
 

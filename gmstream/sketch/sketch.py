@@ -14,6 +14,7 @@ from gmstream.sketch.estimators import algebra
 from gmstream.sketch.estimators.totals import DEFAULT_ESTIMATOR
 from gmstream.sketch.expression import DIFFERENCE, INTERSECTION, Expression, parse
 from gmstream.sketch.ids import id_code
+from gmstream.sketch.incomplete import NO_GAPS, Gaps, with_gaps
 from gmstream.sketch.kernel import MAX_K, MIN_K, Codes, Floats, SketchStruct, add_plain
 
 MAX_SEED = 2**64 - 1
@@ -38,15 +39,16 @@ class Sketch:
         InputError: If `k` or `seed` is not an integer in its range.
     """
 
-    __slots__ = ("_address", "_struct")
+    __slots__ = ("_address", "_gaps", "_struct")
     _struct: SketchStruct
+    _gaps: Gaps
     _address: int  # of the struct. The first `add` sets it, since most sketches never need it.
 
     def __new__(cls, k: int = 1024, seed: int = 0, *, compact: bool = False) -> Self:
         if not (type(k) is type(seed) is int and MIN_K <= k <= MAX_K and 0 <= seed <= MAX_SEED):
             k, seed = whole_number("k", k, MIN_K, MAX_K), whole_number("seed", seed, 0, MAX_SEED)
         sketch = object.__new__(cls)
-        sketch._struct = kernel.new(k, seed, compact=compact)
+        sketch._struct, sketch._gaps = kernel.new(k, seed, compact=compact), NO_GAPS
         return sketch
 
     def __del__(self, _clear: Any = kernel.clear) -> None:
@@ -153,7 +155,12 @@ class Sketch:
             raise IncompatibleError(
                 "A compact sketch cannot merge into a full one. Merge it into `sketch.compact()`."
             )
+        self._take_in(other)
+
+    def _take_in(self, other: "Sketch") -> None:
         kernel.merge(self._struct, other._struct)
+        if other._gaps:
+            self._gaps |= other._gaps
 
     def __ior__(self, other: "Sketch") -> Self:
         if not isinstance(other, Sketch):
@@ -165,7 +172,7 @@ class Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
         union = self.copy()
-        kernel.merge(union._struct, other._struct)
+        union._take_in(other)
         return union
 
     # Estimating
@@ -190,7 +197,7 @@ class Sketch:
             InputError: If `confidence` or `estimator` is invalid.
             QueryError: If the sketch is compact, and `estimator` is `"weights"`.
         """
-        return algebra.cardinality(Snapshot(self), confidence, estimator)
+        return with_gaps(algebra.cardinality(Snapshot(self), confidence, estimator), self._gaps)
 
     def similarity(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -210,7 +217,8 @@ class Sketch:
             InputError: If `other` is not a sketch, or another argument is invalid.
             QueryError: If either is compact, and `estimator` is not `"joint"`.
         """
-        return algebra.similarity(*self._snapshots(other), confidence, estimator)
+        found = algebra.similarity(*self._snapshots(other), confidence, estimator)
+        return with_gaps(found, self._gaps | other._gaps)
 
     def weighted_jaccard(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -229,7 +237,8 @@ class Sketch:
             IncompatibleError: If `other` has another `k` or `seed`.
             InputError: If `other` is not a sketch, or another argument is invalid.
         """
-        return algebra.weighted_jaccard(*self._snapshots(other), confidence, estimator)
+        found = algebra.weighted_jaccard(*self._snapshots(other), confidence, estimator)
+        return with_gaps(found, self._gaps | other._gaps)
 
     def intersection(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -362,7 +371,7 @@ class Sketch:
             except TypeError:
                 raise FormatError(f"Found {type(data).__name__} where bytes are needed.") from None
         sketch = object.__new__(cls)
-        sketch._struct = kernel.parse(data)
+        sketch._struct, sketch._gaps = kernel.parse(data), NO_GAPS
         return sketch
 
     def copy(self) -> Self:
@@ -372,7 +381,7 @@ class Sketch:
             An independent sketch with the same contents.
         """
         duplicate = Sketch.__new__(type(self), self.k, self.seed)
-        kernel.merge(duplicate._struct, self._struct)
+        duplicate._take_in(self)
         return duplicate
 
     __copy__ = copy
@@ -388,7 +397,8 @@ class Sketch:
         return duplicate
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
+        slots = (None, {"_gaps": self._gaps}) if self._gaps else None
+        return type(self).from_bytes, (self.to_bytes(),), slots
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
@@ -401,10 +411,9 @@ class Sketch:
     def __repr__(self) -> str:
         if not hasattr(self, "_struct"):  # a debugger may show one that `from_bytes` gave up on
             return object.__repr__(self)
-        view = Snapshot(self)
-        contents = f"ids={len(pairs[0])}" if (pairs := view.pairs()) else "estimating"
+        contents = f"ids={len(pairs[0])}" if (pairs := Snapshot(self).pairs()) else "estimating"
         contents = "compact, " * self.is_compact + contents
-        return f"<Sketch k={self.k}, seed={self.seed}, {contents}: {algebra.cardinality(view)}>"
+        return f"<Sketch k={self.k}, seed={self.seed}, {contents}: {self.cardinality()}>"
 
 
 # Pickles name the class by its public path, so that they outlive any move of this file.
@@ -417,12 +426,15 @@ class Snapshot:
     A pickled `LSHIndex` holds these, so the class must keep its module and its attributes.
     """
 
+    gaps = NO_GAPS  # for one that an earlier release pickled
+
     def __init__(self, sketch: Sketch) -> None:
         self._copy = Sketch(_struct_of(sketch).k, sketch.seed)
         kernel.merge(self._copy._struct, sketch._struct)
         self._registers: tuple[Floats, Codes] | None = None
         self.k = sketch.k
         self.seed = sketch.seed
+        self.gaps = sketch._gaps
 
     @property
     def is_compact(self) -> bool:
@@ -479,7 +491,13 @@ def evaluate(
 ) -> Estimate:
     """As `estimate`, for an expression that is already parsed."""
     operands = {name: Snapshot(sketch) for name, sketch in sketches.items()}
-    return algebra.evaluate(expression, operands, confidence, estimator)
+    found = algebra.evaluate(expression, operands, confidence, estimator)
+    return with_gaps(found, NO_GAPS.union(*(operands[name].gaps for name in expression.names)))
+
+
+def mark(sketch: Sketch, gaps: Gaps) -> None:
+    """Say what a new sketch lacks. No estimate from it, or from a union with it, will be exact."""
+    sketch._gaps = gaps
 
 
 def _struct_of(sketch: object) -> SketchStruct:

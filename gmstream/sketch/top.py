@@ -8,6 +8,7 @@ import numpy as np
 
 from gmstream.sketch import kernel
 from gmstream.sketch._kernel import ffi, lib
+from gmstream.sketch.incomplete import NO_GAPS
 from gmstream.sketch.kernel import Codes, Floats
 from gmstream.sketch.sketch import Sketch
 
@@ -46,7 +47,7 @@ def to_bytes(sketch: Sketch) -> bytes:
 def from_bytes(data: bytes) -> Sketch:
     """As `Sketch.from_bytes`, with its heaviest ids."""
     sketch = object.__new__(Sketch)
-    sketch._struct = kernel.parse(data, with_top=True)
+    sketch._struct, sketch._gaps = kernel.parse(data, with_top=True), NO_GAPS
     return sketch
 
 

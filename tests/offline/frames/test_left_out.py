@@ -6,7 +6,7 @@ import pickle
 import pandas as pd
 import pytest
 
-from gmstream import Client, count, to_frame
+from gmstream import Client, LSHIndex, count, estimate, to_frame
 from gmstream.windows.left_out import Cause
 from tests.web.local_api import served, sketch_of
 from tests.web.scenes import lacking
@@ -36,6 +36,22 @@ def test_a_sketch_keeps_what_it_lacks():
         assert (total.exact, total.left_out) == (False, {"rejected": 2})
         assert str(total) == "3 (incomplete: 2 rejected)"
     assert list(to_frame({"all": total}).left_out) == ["rejected=2"]
+
+
+def test_every_estimate_that_uses_an_incomplete_sketch_says_so():
+    with pytest.warns(UserWarning, match="[Rr]ejected"):
+        whole, lacking_one = count(ROWS, window="1d").values()
+    merged, index = whole.copy(), LSHIndex()
+    merged |= lacking_one
+    index.insert("merged", merged)
+    answers = [it.cardinality() for it in (merged, merged.compact(), whole | lacking_one)]
+    answers += [estimate("a - b", a=whole, b=merged), index.query(sketch_of({0: 1, 2: 2}))[0][1]]
+    for name in ("similarity", "weighted_jaccard", "intersection", "difference"):
+        answers += [getattr(whole, name)(merged), getattr(merged, name)(lacking_one)]
+    assert [(it.exact, it.left_out) for it in answers] == [(False, {"rejected": 1})] * 13
+    assert estimate("a", a=whole, unused=merged).exact
+    with pytest.warns(UserWarning, match="Rejected 3"):
+        assert (merged | count(ROWS)[""]).cardinality().left_out == {"rejected": 3}
 
 
 def test_answers_and_heaviest_ids_keep_their_caveats():
