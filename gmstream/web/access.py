@@ -26,6 +26,8 @@ from gmstream.settings.names import is_name
 from gmstream.settings.schema import ServerOptions
 from gmstream.tls import client_context, server_context, trusting_also
 
+_MAX_STREAM_TOKENS = 1_000  # each request is compared with all of them
+
 T = TypeVar("T")
 
 
@@ -145,6 +147,8 @@ def _read_stream_tokens(file: Path | None, workers_token: str | None) -> dict[st
         if token in tokens or token == workers_token:
             raise ConfigError(f"{place} repeats a token that is in use: give it one of its own")
         tokens[token] = frozenset(names)
+        if len(tokens) > _MAX_STREAM_TOKENS:
+            raise ConfigError(f"there are over {_MAX_STREAM_TOKENS:,} stream tokens: give fewer")
     return tokens
 
 

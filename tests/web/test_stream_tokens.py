@@ -93,6 +93,9 @@ def test_they_come_from_a_file_or_the_environment(tmp_path, monkeypatch):
         ("hunter2é shop", "all", "line 1 .* is not"),
         ("hunter2 shop\nhunter2 ads", "all", "line 2 .* repeats a token"),
         ("hunter2 shop", "hunter2", "line 1 .* repeats a token"),
+        pytest.param(
+            "\n".join(f"hunter2-{n} s" for n in range(1001)), "all", "over 1,000", id="many"
+        ),
     ],
 )
 def test_a_mistake_is_refused_without_quoting_a_token(monkeypatch, lines, token, message):
