@@ -227,7 +227,7 @@ def small_sketch_rows(count=10_000):
         entries, _ = KeyLookup(
             [SketchMap(K, 0)], np.zeros_like(index), Texts.of(list(map(str, index))), index
         ).find_or_create()
-        entries.merge_serialised([sketch.to_bytes() for sketch in sketches])
+        entries.merge_serialised(Texts.of([sketch.to_bytes() for sketch in sketches]))
         return entries
 
     def fold_time(sketch_count, size):

@@ -91,16 +91,18 @@ gm_status gm_count(gm_sketch **counters, size_t counter_count, const intptr_t *g
     return status;
 }
 
-gm_status gm_add_counters(gm_sketch **targets, gm_sketch **sources, size_t count,
-                          int64_t *grown_bytes) {
+gm_status gm_add_counters(gm_sketch **targets, gm_sketch **sources, size_t count, uint64_t mask,
+                          uint64_t part, int64_t later, int64_t *grown_bytes) {
     gm_status status = GM_UNCHANGED;
     for (size_t i = 0; status >= 0 && i < count; i++) {
         gm_lock(targets[i]);
         *grown_bytes -= (int64_t)allocated_bytes(targets[i]);
         for (uint32_t j = 0; status >= 0 && j < sources[i]->count; j++) {
-            gm_tally theirs = tallies_of(sources[i])[j], ours = tally_of(targets[i], theirs.log);
+            gm_tally theirs = tallies_of(sources[i])[j];
+            gm_tally ours = tally_of(targets[i], (theirs.log & ~mask) | part);
+            int64_t offset = (int64_t)((uint64_t)theirs.offset + (uint64_t)later);
             ours.sum += theirs.sum;
-            if (theirs.offset > ours.offset) ours.offset = theirs.offset;
+            if (offset > ours.offset) ours.offset = offset;
             status = gm_put_tally(targets[i], ours);
         }
         *grown_bytes += (int64_t)allocated_bytes(targets[i]);

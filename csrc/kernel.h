@@ -88,12 +88,13 @@ gm_status gm_merge(gm_sketch *target, gm_sketch *other);
 
 /* counter.c. Only one thread at a time may change a counter, or call these on it.
  * gm_count adds values[i] to counter groups[i], unless that has passed offsets[i] of the log. The
- * offsets must not descend. gm_add_counters adds each source to its target, log by log. */
+ * offsets must not descend. gm_add_counters adds each source to its target, log by log, with
+ * `part` in the place of the bits `mask` of each log, and `later` added to each offset. */
 gm_status gm_count(gm_sketch **counters, size_t counter_count, const intptr_t *groups,
                    const double *values, const int64_t *offsets, size_t count, uint64_t log,
                    bool *changed, int64_t *grown_bytes);
-gm_status gm_add_counters(gm_sketch **targets, gm_sketch **sources, size_t count,
-                          int64_t *grown_bytes);
+gm_status gm_add_counters(gm_sketch **targets, gm_sketch **sources, size_t count, uint64_t mask,
+                          uint64_t part, int64_t later, int64_t *grown_bytes);
 int64_t gm_latest_offset(gm_sketch **counters, size_t count, uint64_t log);
 
 /* bulk.c. If memory runs out, some of the sketches may already have been updated.

@@ -18,6 +18,7 @@ from gmstream.errors import (
 )
 
 if TYPE_CHECKING:
+    from gmstream.admin.panes import PaneSketch, read_changelog
     from gmstream.faust_app.attach import attach
     from gmstream.faust_app.stream import AttachedStream
     from gmstream.faust_app.testing import StreamTestContext
@@ -45,7 +46,6 @@ if TYPE_CHECKING:
         pairwise_similarity,
         sketch_rows,
     )
-    from gmstream.state.changelog import PaneSketch, read_changelog
     from gmstream.web.client import Client
 
 _MODULES = {
@@ -56,7 +56,7 @@ _MODULES = {
     "gmstream.faust_app.testing": ("StreamTestContext",),
     "gmstream.monitor": ("WindowResult",),
     "gmstream.kafka.sasl.oauth": ("TokenProvider",),
-    "gmstream.state.changelog": ("PaneSketch", "read_changelog"),
+    "gmstream.admin.panes": ("PaneSketch", "read_changelog"),
     "gmstream.query.answers": (
         "Answer",
         "CohortAnswer",

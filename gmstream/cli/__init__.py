@@ -12,6 +12,7 @@ from gmstream.cli.commands.query import query
 from gmstream.cli.commands.saved import inspect, merge
 from gmstream.cli.commands.send import send
 from gmstream.cli.commands.serve import serve
+from gmstream.cli.commands.state import erase, export, import_, remove
 from gmstream.cli.commands.worker import worker
 from gmstream.cli.options import note_repeated_flags
 from gmstream.errors import ConfigError, GmstreamError, QueryError
@@ -41,7 +42,10 @@ class _Commands(click.Group):
 @click.group(
     "gmstream",
     cls=_Commands,
-    commands=[count, demo, dev_kafka, inspect, merge, preview, query, send, serve, worker],
+    commands=[
+        *(count, demo, dev_kafka, inspect, merge, preview, query, send, serve, worker),
+        *(erase, export, import_, remove),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="gmstream", message="gmstream %(version)s")

@@ -46,6 +46,26 @@ class View(msgspec.Struct, frozen=True):
             result = pc.if_else(pc.is_in(parts[place], wanted), result, None)
         return result
 
+    def has(self, key: bytes) -> bool:
+        """Whether one stored key passes the filter. One with other dimensions does not."""
+        parts = [key]
+        if self.width > 1:
+            hidden = key.replace(b"\\\\", _BACKSLASH).replace(b"\\:", _COLON).split(b":")
+            parts = [part.replace(_BACKSLASH, b"\\").replace(_COLON, b":") for part in hidden]
+        return len(parts) == self.width and all(
+            parts[place].decode(errors="replace") in values for place, values in self.filter
+        )
+
+
+def rekeyed(
+    keys: pa.LargeBinaryArray, dimensions: Sequence[str], others: Sequence[str]
+) -> pa.LargeBinaryArray:
+    """The same keys with other dimensions. One that they lack is empty."""
+    values = dict(zip(dimensions, split_keys(keys, len(dimensions)), strict=True))
+    empty = pa.repeat(pa.scalar(b"", pa.large_binary()), len(keys))
+    parts = [values.get(name, empty) for name in others] or [empty]
+    return _join([_replace(part, (b"\\", _BACKSLASH), (b":", _COLON)) for part in parts])
+
 
 def split_keys(keys: pa.LargeBinaryArray, width: int) -> list[pa.LargeBinaryArray]:
     """The value of each dimension, in keys that have `width` of them."""

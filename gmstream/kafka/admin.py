@@ -8,11 +8,12 @@ from typing import Any
 from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.protocol.admin import DeleteGroupsRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
 from gmstream.errors import ConfigError
 from gmstream.kafka.connection import Connection, Lifecycle
-from gmstream.kafka.internals import pooled, send_to_any_broker
+from gmstream.kafka.internals import pooled, send_to_any_broker, send_to_coordinator
 from gmstream.kafka.retry import Backoff
 from gmstream.kafka.topic_id import topic_id
 
@@ -131,3 +132,21 @@ class Admin(Lifecycle):
     async def grow(self, topic: str, partitions: int) -> None:
         with contextlib.suppress(errors.InvalidPartitionsError):  # another client was first
             await self._client.create_partitions({topic: NewPartitions(partitions)})
+
+    async def delete_topic(self, topic: str) -> None:
+        ((_, code),) = (await self._client.delete_topics([topic])).topic_error_codes
+        if (error := errors.for_code(code)) not in (errors.NoError, _NOT_VISIBLE[0]):
+            raise error(topic)
+
+    async def groups(self) -> dict[str, list[bytes]]:
+        """Each group that this client may see, with what each of its members has subscribed to."""
+        names = [name for name, *_ in await self._client.list_consumer_groups()]
+        replies = await self._client.describe_consumer_groups(names)
+        groups = (group for reply in replies for group in reply.to_object()["groups"])
+        return {it["group"]: [m["member_metadata"] for m in it["members"]] for it in groups}
+
+    async def delete_group(self, group: str) -> None:
+        reply = await send_to_coordinator(self._client, group, DeleteGroupsRequest([group]))
+        ((_, code),) = reply.results
+        if (error := errors.for_code(code)) not in (errors.NoError, errors.GroupIdNotFound):
+            raise error(group)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gmstream.events import Message, Messages
 from gmstream.events._ingest import ffi, lib
 from gmstream.events.messages import NO_TIMESTAMP, ROW
-from gmstream.kafka.compression import MAX_BYTES, decompress
+from gmstream.kafka.compression import decompress
 from gmstream.kafka.internals import RawFetch
 
 _BATCH = np.dtype([(name, np.int64) for name, _ in ffi.typeof("gm_batch").fields])
@@ -67,31 +67,6 @@ def before_damage(fetch: RawFetch, offset: int) -> Iterator[Run]:
             sound += 12 + length
     part = fetch._replace(data=fetch.data[:sound], offset=offset)
     return (run for run in unpack(part)[0] if run.next_offset > offset)
-
-
-def uncompressed(data: bytes, partition: TopicPartition) -> bytes:
-    """The same record batches without compression, for a client that lacks the codecs.
-
-    Damaged bytes raise KafkaError.
-    """
-    batches = np.empty(len(data) // lib.GM_MIN_BATCH_BYTES, _BATCH)
-    count = lib.gm_list_batches(data, len(data), _pointer(batches))
-    if count == lib.GM_OLD_FORMAT:
-        return data
-    batches = batches[: _checked(count, partition)]
-    if not (batches["attributes"] & _CODEC).any():
-        return data
-    parts = []
-    for start, end, attributes in batches[["start", "end", "attributes"]].tolist():
-        records = _decompress(attributes & _CODEC, data[start:end])
-        if records is None:
-            raise CorruptRecordException(f"a record batch holds more than {MAX_BYTES >> 20} MiB")
-        batch = bytearray(data[start - lib.GM_MIN_BATCH_BYTES : start] + records)
-        struct.pack_into(">i", batch, 8, len(batch) - 12)
-        struct.pack_into(">h", batch, 21, attributes & ~_CODEC)
-        struct.pack_into(">I", batch, 17, lib.gm_crc32c(bytes(batch[21:]), len(batch) - 21))
-        parts.append(batch)
-    return b"".join(parts)
 
 
 def _runs(fetch: RawFetch, batches: NDArray[np.void]) -> Iterator[Run]:

@@ -3,12 +3,13 @@
 import re
 import ssl
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from gmstream.errors import ConfigError, UnavailableError
-from gmstream.kafka.sasl.oauth import TokenProvider
+from gmstream.kafka.sasl.oauth import TokenProvider, for_aiokafka
 from gmstream.kafka.sasl.redaction import hide_credentials
 
 _CERTIFICATE = "that its certificate is trusted and names that host"
@@ -20,6 +21,15 @@ _THINGS_TO_CHECK = {
     "SASL_PLAINTEXT": "{sign_in}, and whether it needs TLS",
     "SASL_SSL": f"{_CERTIFICATE}, and {{sign_in}}. If it has no TLS, a command needs --no-tls",
 }
+_SHARED_OPTIONS = (
+    "security_protocol",
+    "ssl_context",
+    "sasl_mechanism",
+    "sasl_plain_username",
+    "sasl_plain_password",
+    "sasl_kerberos_service_name",
+    "sasl_kerberos_domain_name",
+)
 _ADDRESS = re.compile(r"(?:kafka://)?(\[[0-9A-Fa-f:]+\]|[\w.-]+)(?::([0-9]{1,5}))?")
 
 
@@ -57,6 +67,26 @@ class Connection:
             security["sasl_plain_password"] = password
             security["sasl_oauth_token_provider"] = tokens
         return cls(tuple(map(_parse_address, brokers.split(","))), security, client_id)
+
+    @classmethod
+    def of_kafka_python(cls, brokers: str, options: Mapping[str, Any]) -> Self:
+        """From kafka-python's options for TLS and SASL. Those that tune its consumer do nothing."""
+        from kafka import KafkaConsumer  # late, since nothing else needs it
+
+        if unknown := options.keys() - KafkaConsumer.DEFAULT_CONFIG.keys():
+            raise ConfigError(f"{min(unknown)} is not one of kafka-python's options")
+        security = {name: options[name] for name in _SHARED_OPTIONS if options.get(name)}
+        if "SSL" in security.get("security_protocol", "") and "ssl_context" not in security:
+            ca, cert, key = (options.get(f"ssl_{name}file") for name in ("ca", "cert", "key"))
+            password = options.get("ssl_password") or ""
+            tls = security["ssl_context"] = tls_context(ca, cert, key, password)
+            tls.check_hostname = options.get("ssl_check_hostname", True)
+            if revoked := options.get("ssl_crlfile"):
+                tls.load_verify_locations(revoked)
+                tls.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF
+        if provider := options.get("sasl_oauth_token_provider"):
+            security["sasl_oauth_token_provider"] = for_aiokafka(provider)
+        return cls(cls.parse(brokers).brokers, security, options.get("client_id", cls.client_id))
 
     def __str__(self) -> str:
         return ",".join(self.brokers)
@@ -108,7 +138,9 @@ class Lifecycle(ABC):
         await self.stop()
 
 
-def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
+def tls_context(
+    ca: Path | None, certificate: Path | None, key: Path | None, password: str = ""
+) -> ssl.SSLContext:
     """Verifies the broker against `ca` or the system's authorities."""
     try:
         context = ssl.create_default_context(cafile=ca)
@@ -116,7 +148,7 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> 
         raise ConfigError(f"cannot read {ca} as PEM certificates: {error}") from None
     if certificate:
         try:
-            context.load_cert_chain(certificate, key, password="")
+            context.load_cert_chain(certificate, key, password=password)
         except OSError as error:
             raise ConfigError(
                 f"cannot read {certificate} and {key or 'the key in it'} as a PEM certificate "

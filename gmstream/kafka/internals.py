@@ -333,18 +333,6 @@ class RawFetch(NamedTuple):
         return list(records), records.next_fetch_offset
 
 
-def rewrite_fetches(consumer: Any, rewrite: Callable[[bytes, Any], bytes]) -> None:
-    """Pass each partition's fetched bytes through `rewrite` before a KafkaConsumer parses them."""
-    parse = consumer._fetcher._parse_fetched_data
-
-    def parse_rewritten(fetch: Any) -> Any:
-        if data := fetch.partition_data.records:
-            fetch.partition_data.records = rewrite(bytes(data), fetch.topic_partition)
-        return parse(fetch)
-
-    consumer._fetcher._parse_fetched_data = parse_rewritten
-
-
 class CustomBatch(ABC):
     """Stands in for aiokafka's BatchBuilder, with the methods that its producer calls."""
 
@@ -389,6 +377,10 @@ def records_of(batch: Any) -> list[Any]:
 
 async def send_to_any_broker(admin: Any, request: Any) -> Any:
     return await admin._send_request(request)
+
+
+async def send_to_coordinator(admin: Any, group: str, request: Any) -> Any:
+    return await admin._send_request(request, await admin.find_coordinator(group))
 
 
 class GroupMember:

@@ -8,7 +8,7 @@ record. Otherwise the write stops there, with an error that names it.
 import asyncio
 import enum
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any
@@ -78,6 +78,8 @@ class Writer:
         self._producer: AIOKafkaProducer | None = None
         self._producer_lock = asyncio.Lock()
         self.written_bytes: Counter[TopicPartition] = Counter()
+        self.last_run: dict[TopicPartition, range] = defaultdict(lambda: range(0))
+        """The last offsets that this has written, back to the last of any other producer."""
         self._limits: dict[str, tuple[TimestampLimits, float]] = {}  # and when they were read
         self._limits_lock = asyncio.Lock()
         self._smaller_batches: dict[str, tuple[int, float]] = {}  # their bytes, and until when
@@ -164,7 +166,7 @@ class Writer:
         return _batches([(other, timestamp_ms)] if other else [], size)
 
     async def _send_batch(self, tp: TopicPartition, batch: Any) -> int:
-        producer = await self._open()
+        producer, count = await self._open(), batch.record_count()
         try:
             if tp.partition not in await _partitions(producer, tp.topic, expected=tp.partition):
                 raise KafkaError(f"{tp.topic} has no partition {tp.partition} yet")
@@ -175,6 +177,8 @@ class Writer:
             await self._close(producer)
             raise
         self.written_bytes[tp] += batch.size()
+        run = self.last_run[tp]
+        self.last_run[tp] = range(run.start if run.stop == offset else offset, offset + count)
         return offset
 
     def _batch_bytes(self, topic: str) -> int:

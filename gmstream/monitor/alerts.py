@@ -6,8 +6,9 @@ itself is back, so that noise neither raises an alert nor makes one flap.
 
 import math
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
@@ -38,12 +39,13 @@ class AlertTracker:
         """The rules and keys whose alerts have changed."""
         self._unrecorded: dict[tuple[str, str], Alert] = {}
         self._obsolete: list[Alert] = []
+        """Firing alerts that are to be ended, as resolved ones."""
         self._ranked: list[Alert] | None = None
         for alert in earlier:
             if self._is_current(alert):
                 self.record([alert])
             elif alert.state == "firing":
-                self._obsolete.append(alert)
+                self._obsolete.append(_ended(alert, "the rule has been changed or removed"))
         self.note_saved()
 
     def note_saved(self) -> None:
@@ -63,11 +65,18 @@ class AlertTracker:
         return {name: len(keys) for name, keys in self.firing_keys.items()}
 
     def resolve_obsolete(self) -> list[Alert]:
-        """End the alerts of rules that are gone, or that now ask another question."""
-        message = "the rule has been changed or removed"
+        """End the alerts of erased events, and of rules that are gone or ask another question."""
         obsolete, self._obsolete = self._obsolete, []
         self.unsaved.update((alert.rule, alert.key) for alert in obsolete)
-        return [_ended(alert, message) for alert in obsolete]
+        return obsolete
+
+    def erase(self, is_erased: Callable[[Alert], bool]) -> None:
+        self.resolved = deque(filterfalse(is_erased, self.resolved), MAX_RESOLVED)
+        for alert in list(filter(is_erased, self.firing.values())):
+            self._obsolete.append(_ended(replace(alert, top=()), "its events have been erased"))
+            self._note_key(self._obsolete[-1])
+            del self.firing[alert.rule, alert.key]
+        self._ranked = None
 
     def judge(self, rule: Rule, wanted: Collection[str], evidence: Evidence) -> Iterator[Alert]:
         """The alerts that fire or resolve. Pass them to `record` once all pages are judged."""

@@ -22,13 +22,15 @@ from gmstream.formats.files.source import Source
 from gmstream.offline.merging import (
     check_definitions,
     check_measures,
+    check_origins,
     definitions_of,
     describe_windows,
     merge_panes,
 )
 from gmstream.offline.notes import WeightWatch
 from gmstream.offline.reading import Job
-from gmstream.offline.saved import MAGIC, read_saved
+from gmstream.offline.saved import read_saved
+from gmstream.offline.saved_file import MAGIC
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary, layout_of
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.pipeline import Pipeline
@@ -281,6 +283,8 @@ class Loader:
             self._merge_top(name, measure, ours, theirs.measures[measure].top, is_first=is_first)
         self._merge_fields(summary, name, saved.fields)
         self._merge_compact(name, ours, theirs)
+        if ours.counters:
+            check_origins(name, saved.runs, self._saved_runs)
         self._saved_runs = saved.runs | self._saved_runs
         if is_first and saved.window_spec == summary.window_spec:
             for measure, panes in ours.measures.items():  # taken over, with no copy

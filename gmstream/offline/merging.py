@@ -1,6 +1,6 @@
 """Merges a summary from a saved file into another, and refuses one that cannot combine."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import UTC
 
 from gmstream.errors import IncompatibleError
@@ -29,6 +29,20 @@ def merge_panes(name: str, saved: Summary, summary: Summary) -> None:
         for pane, counters in added.sketches.items():
             entries = counters.entries()
             ours.load(0, pane, entries.encoded_keys(), entries.serialise())
+
+
+def origin_of(run: str) -> str:
+    """An export names its runs `ORIGIN@STAMP`, for each topic or run that it has counted."""
+    return run.partition("@")[0]
+
+
+def check_origins(name: str, theirs: Collection[str], ours: Collection[str]) -> None:
+    """Two exports may each have any part of an origin, so their counters cannot be combined."""
+    if set(map(origin_of, set(theirs) - set(ours))) & set(map(origin_of, ours)):
+        raise IncompatibleError(
+            f"{name} and a file before it count some of the same events, and one is an export: "
+            "leave one out, or export both ranges as one file"
+        )
 
 
 def check_definitions(name: str, theirs: Fields | None, ours: Fields | None) -> None:

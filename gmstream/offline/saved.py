@@ -1,40 +1,32 @@
-"""The file of saved sketches. docs/files.md specifies it, and every release must read it."""
+"""Saving a summary and opening one. Every release must read what `saved_file.py` lays out."""
 
-import os
-import struct
 import uuid
-import zlib
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import msgspec
+import numpy as np
+import pyarrow as pa
 
-from gmstream.errors import FormatError, GmstreamError, InputError
+from gmstream.events.measures import DISTINCT
+from gmstream.events.times import EARLIEST_MS
 from gmstream.formats.files.input_file import InputFile
+from gmstream.offline import saved_file
+from gmstream.offline.rows import panes_of
+from gmstream.offline.saved_file import ENTRIES, EXPORT, Header, SavedBytes
 from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary
 from gmstream.pipeline.fields import Fields
 from gmstream.query.selection import Counts
 from gmstream.settings.measures import parse_compact, parse_tops
-from gmstream.settings.stream import Settings
+from gmstream.settings.stream import Settings, fixed_fields
 from gmstream.sketch.maps import look_up
 from gmstream.sketch.top import MAX_TOP
+from gmstream.state.edits import Position, Scope
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane, Panes, WindowSpec
 from gmstream.windows.left_out import Cause, LeftOut, Stored
-
-# As in PNG: a transfer in text mode alters these bytes, so the damage is detected.
-MAGIC = b"\x89GMF\r\n\x1a\n"
-# Version 2 is written only for windows in months or in a zone, which version 1 cannot describe.
-# Version 3 is written only with the setting `measure`.
-_VERSIONS = (1, 2, 3)
-# Magic, version, flags, k, seed, window, hop, sketches, and the length of the description.
-_HEADER = struct.Struct("<8sHHIQQQQI")
-# The pane's start, from version 2 its end too, the lengths of the key and of the sketch, and in
-# version 3 the measure's number.
-_ENTRIES = {1: struct.Struct("<qII"), 2: struct.Struct("<qqII"), 3: struct.Struct("<qqIII")}
-_CHECKSUM = struct.Struct("<I")
 
 _Top = Annotated[int, msgspec.Meta(ge=0, le=MAX_TOP)]
 
@@ -68,6 +60,24 @@ class _Definitions(msgspec.Struct, omit_defaults=True):
     weight: str | float | None = None
 
 
+class Export(msgspec.Struct, kw_only=True, omit_defaults=True):
+    """What the file of `gmstream export` says of its stream."""
+
+    options: dict[str, Any]
+    """Its settings, as a user would give them."""
+    scope: Scope
+    """What was asked for."""
+    sources: list[Position]
+    """It has every message before these offsets, and its counters have no other."""
+    horizons: list[int] = []
+    from_ms: int | None = None
+    """The stream lacked what came before this, or had let it expire."""
+    time_ms: int | None = None
+    """The earliest stream time of any partition."""
+    made_ms: int
+    added_ms: dict[str, int] = {}
+
+
 class _Description(_Rows, kw_only=True):
     fields: dict[str, Any]
     windows: dict[str, str] | None = None
@@ -76,71 +86,11 @@ class _Description(_Rows, kw_only=True):
     tops: dict[str, _Top] = {}
     runs: dict[str, _Rows] = {}
     compact: list[str] = []
+    export: Export | None = None
 
 
 def save(summary: Summary, path: Path) -> None:
-    """Write a temporary file and rename it, so that a failure leaves the old file intact."""
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".gmstream-{uuid.uuid4().hex[:12]}.partial")
-    allowed = 0o600 if summary.tops else 0o666  # ids by name may be personal data
-    try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, allowed)) as file:
-            if target.exists():
-                partial.chmod(target.stat().st_mode & allowed)
-            checksum = 0
-            for part in _encode(summary):
-                file.write(part)
-                checksum = zlib.crc32(part, checksum)
-            file.write(_CHECKSUM.pack(checksum))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def check_target(path: Path) -> None:
-    """Raise if `path` is not writable, or holds anything but sketches.
-
-    Call it before reading: it fails early, and a mistyped --save cannot overwrite an input file.
-    """
-    try:
-        if not path.exists():
-            if not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
-                raise InputError(f"cannot write {path}: its folder is missing or read-only")
-            return
-        if path.is_file():
-            with path.open("rb") as file:
-                if file.read(len(MAGIC)) in (MAGIC, b""):
-                    return
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    raise InputError(f"{path} is there already and holds no sketches: save to another name")
-
-
-def read_saved(source: InputFile) -> Summary:
-    name, data = source.name, b"".join(source.blocks())
-    damaged = FormatError(f"{name} is cut short or damaged: copy it again, or count again")
-    if len(data) < _HEADER.size + _CHECKSUM.size:
-        raise damaged
-    _, version, flags, *_ = _HEADER.unpack_from(data)
-    if version not in _VERSIONS or flags:
-        raise FormatError(
-            f"{name} has format version {version} and flags {flags:#x}, and this release reads "
-            "versions 1 to 3 with none: upgrade gmstream"
-        )
-    body = memoryview(data)[: -_CHECKSUM.size]
-    if _CHECKSUM.pack(zlib.crc32(body)) != data[len(body) :]:
-        raise damaged
-    try:
-        return _decode(body)
-    except (struct.error, ValueError, GmstreamError) as error:
-        raise FormatError(f"{name} is not a valid file of sketches: {error}") from None
-
-
-def _encode(summary: Summary) -> Iterator[bytes]:
+    """Version 2 is only for windows in months or in a zone, and 3 for the setting `measure`."""
     panes, spec = summary.panes, summary.window_spec
     found = _Description.of(summary.counts, summary.left_out, fields=summary.fields)
     version, lengths = 1, (spec.window.ms, spec.hop.ms) if spec else (0, 0)
@@ -155,72 +105,175 @@ def _encode(summary: Summary) -> Iterator[bytes]:
         if spec and (spec.window.months or spec.hop.months or spec.zone is not UTC):
             version, lengths, found.windows = 2, (0, 0), spec.describe()
     found.compact = panes.compact
-    description = msgspec.json.encode(found, order="sorted")
-    yield _HEADER.pack(
-        MAGIC, version, 0, panes.k, panes.seed, *lengths, summary.sketch_count, len(description)
-    )
-    yield description
-    for number, measure in enumerate(panes.measures.values()):
-        for pane, held in sorted(measure.tiers[0].sketches.items()):
-            keys = sorted(held)
-            sketches = look_up([held], keys).present().serialise(with_top=measure.top > 0)
-            bounds = (pane if spec else (0, 0))[: min(version, 2)]
-            numbers = [number] * (version == 3)
-            for key, sketch in zip(map(str.encode, keys), sketches, strict=True):
-                head = _ENTRIES[version].pack(*bounds, len(key), len(sketch), *numbers)
-                yield head + key + sketch
+    header = Header(version, panes.k, panes.seed, *lengths, summary.sketch_count)
+    _write(path, header, found, _entries(summary, version), has_names=bool(summary.tops))
 
 
-def _decode(body: memoryview) -> Summary:
-    """Its `runs` are not yet added to its counts and marks."""
-    _, version, _, k, seed, window_ms, hop_ms, count, length = _HEADER.unpack_from(body)
-    at = _HEADER.size + length
-    found = msgspec.json.decode(body[_HEADER.size : at], type=_Description)
-    spec = ALL_TIME
-    if version == 2 or found.windows or window_ms or hop_ms:
-        given = found.windows or {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
-        spec = Settings.parse("saved", given).window_spec
-    summary = Summary(Panes(spec, k, seed, top=found.top), found.fields)
-    if version == 3:
-        if found.definitions is None:
-            raise ValueError("it defines no measure")
-        summary.definitions = Fields(**msgspec.structs.asdict(found.definitions))
-        summary.panes = Panes(spec, k, seed, measures=summary.definitions.stored_measures.values())
-        for name, top in parse_tops(found.tops or None, summary.definitions.measures).items():
-            summary.panes.measures[name].top = top
-    defined = summary.definitions or Fields()
-    summary.panes.make_compact(parse_compact(found.compact, defined.measures))
-    _load_entries(summary.panes, body[at:], version, count)
-    if version == 3:
-        summary.runs = {name: rows.run() for name, rows in found.runs.items()}
+def save_export(
+    settings: Settings,
+    export: Export,
+    runs: dict[str, Run],
+    pages: Iterable[tuple[int, pa.Table]],
+    path: Path,
+) -> None:
+    """The rows' measures are numbered as the settings' stored ones."""
+    found = _Description(accepted=0, rejected={}, fields={}, export=export)
+    found.runs = {name: _Rows.of(*run) for name, run in runs.items()}
+    header = Header(EXPORT, settings.k, settings.seed)
+    _write(path, header, found, saved_file.blocks(pages), has_names=bool(settings.top))
+
+
+class SavedFile:
+    """An open file of any version. `summary` has all but its sketches, which `rows` gives."""
+
+    def __init__(self, source: InputFile) -> None:
+        self.name, self._bytes = source.name, SavedBytes(source)
+        with self._bytes.checked():
+            self._header, description = self._bytes.head()
+            self._found = found = msgspec.json.decode(description, type=_Description)
+            self.export = found.export if self._header.version == EXPORT else None
+            self.settings = self.export and Settings.parse("exported", self.export.options)
+            self.summary = _of_stream(self.settings) if self.settings else self._describe()
+            self.summary.runs = {name: rows.run() for name, rows in found.runs.items()}
+            if self._header.version < 3:
+                self.summary.runs = {uuid.uuid4().hex: found.run()}
+        fields = self.settings.fields if self.settings else self.summary.definitions
+        self.measures = (fields or Fields()).stored_measures
+        self.grids = self.settings.grids if self.settings else list(self.summary.panes.grids)
+        self.checked = self._bytes.checked
+
+    @property
+    def id(self) -> str:
+        """Known once all is read."""
+        return f"{self._bytes.checksum:08x}{self._bytes.size:x}"
+
+    def rows(self) -> Iterator[tuple[int, pa.Table]]:
+        """Call this within `checked`. Each block of rows comes with its tier's level."""
+        pane_of, extremes = cache(partial(_pane, self.summary.panes.window_spec)), list[Pane]()
+        for level, rows in self._bytes.rows(self._header, pane_of):
+            numbers, panes = rows["measure"].to_numpy(), panes_of(rows)[0]
+            if numbers.max() >= len(self.measures) or level >= len(self.grids):
+                raise ValueError(f"it defines no measure number {numbers.max()} in tier {level}")
+            if wrong := [it for it in panes if not BEFORE_ALL_MS < it[0] < it[1] < AFTER_ALL_MS]:
+                raise ValueError(f"no pane begins at {wrong[0].start_ms}")
+            rows["key"].cast(pa.large_string())  # raises if a key is not UTF-8
+            extremes = [min(extremes + panes), max(extremes + panes)]
+            yield level, rows
+        found = self._found
+        if (
+            found.left_out is None
+            and self._header.version < 3
+            and (total := sum(found.rejected.values()))
+        ):
+            first, last = extremes or [ANY_TIME] * 2  # its rejected rows may be from any pane
+            (run,) = self.summary.runs.values()
+            run.left_out.add(Cause.REJECTED, Pane(first.start_ms, last.end_ms), total)
+
+    def _describe(self) -> Summary:
+        (version, k, seed, window_ms, hop_ms, _), found, spec = self._header, self._found, ALL_TIME
+        if version == 2 or found.windows or window_ms or hop_ms:
+            given = found.windows or {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
+            spec = Settings.parse("saved", given).window_spec
+        summary = Summary(Panes(spec, k, seed, top=found.top), found.fields)
+        if version >= 3:
+            if found.definitions is None:
+                raise ValueError("it defines no measure")
+            defined = summary.definitions = Fields(**msgspec.structs.asdict(found.definitions))
+            summary.panes = Panes(spec, k, seed, measures=defined.stored_measures.values())
+            for name, top in parse_tops(found.tops or None, defined.measures).items():
+                summary.panes.measures[name].top = top
+        measures = (summary.definitions or Fields()).measures
+        summary.panes.make_compact(parse_compact(found.compact, measures))
         return summary
-    run = summary.runs[uuid.uuid4().hex] = found.run()
-    if found.left_out is None and (rejected := sum(found.rejected.values())):
-        # Its rejected rows may be from any of its panes.
-        panes = summary.panes.sketches or [ANY_TIME]
-        run.left_out.add(Cause.REJECTED, Pane(min(panes).start_ms, max(panes).end_ms), rejected)
+
+
+def read_saved(source: InputFile) -> Summary:
+    """Its `runs` are not yet added to its counts and marks.
+
+    Of an export it has one tier: the finest that reaches as far back as any.
+    """
+    saved = SavedFile(source)
+    names, tiers = list(saved.measures), dict[int, Summary]()
+    with saved.checked():
+        for level, rows in saved.rows():
+            if level not in tiers:
+                tiers[level] = (
+                    _of_stream(saved.settings, level) if saved.settings else saved.summary
+                )
+                if (
+                    level - 1 in tiers
+                    and saved.export
+                    and _lacks_older(saved.export, level - 1, rows)
+                ):
+                    tiers = {level: tiers[level]}
+            if level == min(tiers):
+                _load(tiers[level].panes, names, rows)
+    summary = tiers[min(tiers)] if tiers else saved.summary
+    summary.runs = saved.summary.runs
+    if (export := saved.export) and summary.panes.finest():
+        whole_ms = max([export.from_ms or BEFORE_ALL_MS, *export.added_ms.values()])
+        if min(summary.panes.finest()).start_ms < whole_ms:
+            next(iter(summary.runs.values())).left_out.add(
+                Cause.LOST, Pane(EARLIEST_MS, whole_ms), 1
+            )
     return summary
 
 
-def _load_entries(panes: Panes, entries: memoryview, version: int, count: int) -> None:
-    measures, layout, at = list(panes.measures.values()), _ENTRIES[version], 0
-    by_pane: dict[tuple[int, ...], list[tuple[bytes, memoryview]]] = defaultdict(list)
-    for _ in range(count):
-        head = layout.unpack_from(entries, at)
-        *bounds, key_length, length, number = head if version == 3 else (*head, 0)
-        key_at = at + layout.size
-        sketch_at = key_at + key_length
-        at = sketch_at + length
-        key = str(entries[key_at:sketch_at], "utf-8").encode()
-        by_pane[number, *bounds].append((key, entries[sketch_at:at]))
-    if at != len(entries):
-        raise ValueError("its length does not match its count of sketches")
-    for (number, *bounds), pairs in by_pane.items():
-        if number >= len(measures):
-            raise ValueError(f"it defines no measure number {number}")
-        keys, sketches = zip(*pairs, strict=True)
-        pane = _pane(panes.window_spec, *bounds)
-        measures[number].load(0, pane, keys, list(map(bytes, sketches)))
+def _lacks_older(export: Export, level: int, coarser: pa.Table) -> bool:
+    """Whether a tier may lack events that the first rows of the next one have."""
+    first_ms = max(coarser["start"][0].as_py(), export.scope.start_ms)
+    return bool(export.horizons) and first_ms < export.horizons[level]
+
+
+def _of_stream(settings: Settings, level: int = 0) -> Summary:
+    """An empty summary with one tier of a stream. Files have no measure `distinct`."""
+    spec, fields = settings.window_spec, settings.fields
+    if level:
+        spec = WindowSpec(length := settings.grids[level].length, length, spec.zone)
+    measures = [
+        it for name, it in fields.stored_measures.items() if it.definition or name != DISTINCT
+    ]
+    panes = Panes(spec, settings.k, settings.seed, measures=measures)
+    for name, measure in panes.measures.items():
+        measure.top = settings.tops.get(name, 0)
+    panes.make_compact(settings.compact & panes.measures.keys())
+    named = {
+        it: value for it, value in fixed_fields(fields).items() if it not in ("measure", DISTINCT)
+    }
+    defined = Fields(key=fields.key, id=fields.id, weight=fields.weight, measure=fields.measure)
+    return Summary(panes, named, definitions=defined if fields.measure else None)
+
+
+def _load(panes: Panes, names: list[str], rows: pa.Table) -> None:
+    rows = rows.sort_by([("measure", "ascending")])
+    bounds, index = panes_of(rows)
+    numbers, keys, values = (
+        rows["measure"].to_numpy(),
+        *(rows[it].to_pylist() for it in ("key", "value")),
+    )
+    firsts = np.flatnonzero(np.diff(index, prepend=-1) | np.diff(numbers, prepend=-1)).tolist()
+    for first, end in zip(firsts, [*firsts[1:], len(rows)], strict=True):
+        if measure := panes.measures.get(names[numbers[first]]):
+            measure.load(0, bounds[index[first]], keys[first:end], values[first:end])
+
+
+def _write(
+    path: Path, header: Header, found: _Description, entries: Iterable[bytes], *, has_names: bool
+) -> None:
+    with saved_file.replacing(path, is_private=has_names) as file:  # ids may be personal data
+        saved_file.write(file, header, msgspec.json.encode(found, order="sorted"), entries)
+
+
+def _entries(summary: Summary, version: int) -> Iterator[bytes]:
+    for number, measure in enumerate(summary.panes.measures.values()):
+        for pane, held in sorted(measure.tiers[0].sketches.items()):
+            keys = sorted(held)
+            sketches = look_up([held], keys).present().serialise(with_top=measure.top > 0)
+            bounds = (pane if summary.window_spec else (0, 0))[: min(version, 2)]
+            numbers = [number] * (version == 3)
+            for key, sketch in zip(map(str.encode, keys), sketches, strict=True):
+                head = ENTRIES[version].pack(*bounds, len(key), len(sketch), *numbers)
+                yield head + key + sketch
 
 
 def _left_out(stored: Stored) -> LeftOut:

@@ -13,11 +13,12 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Rejection
 from gmstream.formats.files import open_source
 from gmstream.formats.files.folders import find_files
-from gmstream.formats.files.input_file import NoRows, Options, open_input, printable_name
+from gmstream.formats.files.input_file import InputFile, NoRows, Options, open_input, printable_name
 from gmstream.formats.files.source import Source
 from gmstream.formats.text.format import normalise_name
 from gmstream.offline.conventions import Convention, DateOrder, DecimalMark
 from gmstream.offline.reading import check_header
+from gmstream.offline.saved_file import MAGIC
 from gmstream.pipeline.details import listed
 from gmstream.pipeline.fields import Fields
 
@@ -39,7 +40,7 @@ def read_messages(
             with (
                 contextlib.suppress(NoRows) if folder else contextlib.nullcontext(),
                 open_input(file_path, options, folder) as file,
-                open_source(file, fields, ["id"]) as source,
+                open_source(_of_events(file), fields, ["id"]) as source,
             ):
                 yield from _messages(source, conventions)
                 has_rows = True
@@ -50,6 +51,12 @@ def read_messages(
             role = "weight" if isinstance(convention, DecimalMark) else "time"
             name = convention.paths[0]
             options.note(f"if {name!r} is the {role}, give the worker {convention.flags}")
+
+
+def _of_events(file: InputFile) -> InputFile:
+    if file.head.startswith(MAGIC):
+        raise InputError(f"{file.name} holds saved sketches: load them with `gmstream import`")
+    return file
 
 
 def _messages(source: Source, conventions: dict[str, list[Convention]]) -> Iterator[list[bytes]]:

@@ -98,6 +98,8 @@ class SketchTable(faust.Table[Any, Any]):
 
     async def watch_replicas(self) -> None:
         self._roles.reconcile()
+        if any(replica.offset < replica.end for replica in self.assigned.replicas.values()):
+            self._follower.reader.wake()
         if self.assigned.lease.is_held and self._roles.is_rebalance_due():
             await internals.rejoin(self._faust)
 
@@ -110,6 +112,7 @@ class SketchTable(faust.Table[Any, Any]):
         declared = [name for topic in self.own_topics for name in topic.topics]
         self.assigned.total = await self.topics.start(declared)
         await self.topics.check_compacted()
+        await self._metadata.run(partial(self.topics.read_edits, self.assigned.edits))
         await asyncio.gather(self.reader.start(), self._follower.reader.start())
         await super().on_start()
         self._spawn(self._survey.run)

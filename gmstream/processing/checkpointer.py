@@ -1,13 +1,16 @@
 """Checkpointing a worker's partitions, and committing their offsets."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from aiokafka import TopicPartition
+from aiokafka.errors import KafkaError
 
+from gmstream.errors import UnavailableError
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
@@ -21,6 +24,7 @@ from gmstream.state.records import encode_commit_metadata
 # In a group with no members each commit expires on its own, after offsets.retention.minutes.
 # That is at least 1.
 _RENEW_COMMITS_S = 30
+_WATCH_TIMEOUT_S = 2
 
 
 class _Totals(NamedTuple):
@@ -48,6 +52,20 @@ class Checkpointer:
 
     async def checkpoint_all(self) -> None:
         await self._checkpoint(lambda _: True)
+
+    async def watch_changelog(self) -> None:
+        """Notice records of other producers, such as `erase`, in partitions that write none."""
+        replicas = {it.tp: it for it in self._assigned.replicas.values() if it.partition}
+        with contextlib.suppress(KafkaError, OSError, UnavailableError):  # checkpoints report it
+            async with asyncio.timeout(_WATCH_TIMEOUT_S):
+                ends = await self._reader.end_offsets(replicas) if replicas else {}
+            for tp, replica in replicas.items():
+                if (
+                    self._assigned.owns(replica.partition)
+                    and replica.partition not in self._pending
+                ):
+                    replica.saw_own_records(self._writer.last_run[tp])
+                    replica.end = ends[tp]
 
     async def _checkpoint(self, is_due: Callable[[Partition], bool]) -> None:
         async with self._one_at_a_time:

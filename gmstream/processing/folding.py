@@ -37,7 +37,7 @@ class Aggregator:
         """Nothing here awaits, so a checkpoint sees these messages wholly or not at all."""
         rejections = partition.count(source, messages, batch)
         if isinstance(batch, SketchBatch):
-            batch.merge_into(partition.panes)
+            batch.merge_into(partition.panes, source.erased(messages, batch.events))
             for progress in batch.upstream:
                 source.left_out.saw_upstream(progress)
         else:

@@ -4,8 +4,10 @@ The message's key is the sketch's key and its timestamp is the time. A changelog
 taken too, with the key and pane that it names, so one stream's changelog can feed another.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.formats.errors import InvalidMessage
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch, top
+from gmstream.sketch.kernel import Flags
 from gmstream.sketch.texts import Texts
 from gmstream.state import records
 from gmstream.windows import Panes, format_duration
@@ -35,10 +38,13 @@ class SketchBatch(Batch):
     upstream: list[records.Progress]
     """The progress records among the messages."""
 
-    def merge_into(self, panes: Panes) -> None:
+    def merge_into(self, panes: Panes, erased: Flags | None = None) -> None:
         times_ms = self.events.times_ms.tolist()
         columns = times_ms, self.levels, self.events.keys, self.sketches, self.written_ms
-        for time_ms, level, key, sketch, written_ms in zip(*columns, strict=True):
+        rows: Iterable[Any] = zip(*columns, strict=True)
+        for time_ms, level, key, sketch, written_ms in (
+            rows if erased is None else compress(rows, ~erased)
+        ):
             if (panes.from_ms is None or time_ms >= panes.from_ms) and time_ms <= panes.until_ms:
                 panes.merge(panes.grids[level].pane(time_ms), key, sketch, level, written_ms)
 

@@ -147,6 +147,8 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     is_lag_known: bool = True
     is_behind: bool = False
     """Whether its checkpoints have yet to reach an end that the broker reported lately."""
+    generation: int = 0
+    """The last erasure that it has applied."""
     stall: Stall | None = None
     window_stall: Stall | None = None
     """Why the stream's windows do not close. It comes with partition 0."""

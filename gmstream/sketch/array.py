@@ -93,6 +93,10 @@ class SketchArray:
         lib.gm_prefetch(c_array("gm_entry *[]", self.addresses), len(self))
         return kernel.serialise(self.structs(), with_top=with_top)
 
+    def latest_offset(self, log: int) -> int:
+        """The furthest that any of these counters has read a log."""
+        return int(lib.gm_latest_offset(self.structs(), len(self), log))
+
     def unite(self, groups: Indices, count: int, k: int, seed: int, room: int) -> "SketchArray":
         """`count` new sketches, with sketch i merged into `groups[i]`. Raises NoRoomError."""
         ends = np.bincount(groups, minlength=count).cumsum()

@@ -18,6 +18,8 @@ from gmstream.sketch.sketch import Sketch
 from gmstream.sketch.texts import Texts
 
 COUNTERS = (0, 0)
+PART = 0xFFFF
+"""The bits of a log's id that number its parts."""
 
 _SECRET = secrets.randbits(64)
 
@@ -113,7 +115,7 @@ class SketchMap(Mapping[str, Sketch]):
         index = np.arange(len(keys))
         lookup = KeyLookup([self], np.zeros_like(index), Texts.of(keys), index)
         entries, grown_bytes = lookup.find_or_create()
-        return grown_bytes + entries.merge_serialised(sketches)
+        return grown_bytes + entries.merge_serialised(Texts.of(sketches))
 
     def merge(self, entries: "Entries") -> int:
         """Merge in other maps' entries, and return the bytes that it grew."""
@@ -162,19 +164,19 @@ class Entries(SketchArray):
         """As `fold`, for counters. An event is passed over if its counter has reached it."""
         return kernel.count(self.structs(), groups, values, log)
 
-    def add(self, counters: SketchArray) -> int:
-        """Add a counter to each of these, log by log. Return the bytes that they grew."""
+    def add(self, counters: SketchArray, part: int | None = None, later: int = 0) -> int:
+        """Add a counter to each of these, log by log. Return the bytes that they grew.
+
+        With `part`, all parts of a log go into that one. `later` is added to the offsets.
+        """
         if len(counters) != len(self):
             raise ValueError(f"{len(counters)} counters for {len(self)} entries")
         grown_bytes = ffi.new("int64_t *")
+        moves = 0 if part is None else PART, part or 0, later
         kernel.check(
-            lib.gm_add_counters(self.structs(), counters.structs(), len(self), grown_bytes)
+            lib.gm_add_counters(self.structs(), counters.structs(), len(self), *moves, grown_bytes)
         )
         return int(grown_bytes[0])
-
-    def latest_offset(self, log: int) -> int:
-        """The furthest that any of these counters has read a log."""
-        return int(lib.gm_latest_offset(self.structs(), len(self), log))
 
     def merge(self, sketch: Sketch) -> tuple[bool, int]:
         """Merge a sketch into the one entry. Return whether it changed, and the bytes it grew."""
@@ -182,11 +184,11 @@ class Entries(SketchArray):
         before = kernel.memory_bytes(struct)
         return kernel.merge(struct, sketch._struct), kernel.memory_bytes(struct) - before
 
-    def merge_serialised(self, values: Sequence[bytes]) -> int:
+    def merge_serialised(self, packed: Texts) -> int:
         """Merge a serialised sketch into each entry, and return the bytes that they grew."""
-        if len(values) != len(self):
-            raise ValueError(f"{len(values)} sketches for {len(self)} entries")
-        grown_bytes, packed = ffi.new("int64_t *"), Texts.of(values)
+        if len(packed) != len(self):
+            raise ValueError(f"{len(packed)} sketches for {len(self)} entries")
+        grown_bytes = ffi.new("int64_t *")
         done = lib.gm_merge_serialised(
             self.pointers(),
             len(self),
@@ -196,7 +198,7 @@ class Entries(SketchArray):
         )
         if done < len(self):
             # The kernel only says which value failed. Merge that one alone, to raise its error.
-            failed = SketchArray.parse(Texts.of(values[done : done + 1]))
+            failed = SketchArray.parse(Texts(packed.data, packed.starts[done : done + 2]))
             kernel.merge(self.structs()[done], failed.structs()[0])
             kernel.check(lib.GM_NO_MEMORY)
         return int(grown_bytes[0])

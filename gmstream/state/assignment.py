@@ -12,6 +12,7 @@ from gmstream.query.selection import Counts
 from gmstream.query.status import Stall
 from gmstream.settings.stream import Settings
 from gmstream.state.disk_status import DiskStatus
+from gmstream.state.edits import Edits
 from gmstream.state.lease import Lease
 from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
@@ -30,6 +31,7 @@ class AssignedPartitions:
         self.settings: Settings = settings
         self.names = names
         self.lease = lease
+        self.edits = Edits()
         self.total = 0
         """How many partitions the stream has, over all workers."""
         self.numbers: set[int] = set()

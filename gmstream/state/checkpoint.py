@@ -12,7 +12,7 @@ from functools import partial
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
 from gmstream.state.dead_letters import write_letters
-from gmstream.state.records import encode_progress, measures_record, progress_key
+from gmstream.state.records import encode_progress, progress_key
 from gmstream.state.replica import Replica
 from gmstream.state.tombstones import Tombstones
 from gmstream.state.topics import TopicNames
@@ -27,25 +27,26 @@ class Checkpoint:
         assert partition is not None
         self._replica, self.partition, epoch = replica, partition, partition.epoch
         self.positions = {source: source.offsets.position for source in partition.sources}
-        # The sketches are serialised later and may by then hold later events, which is harmless.
+        # Sketches are serialised later and may by then hold later events, which is harmless.
+        # Counters stand exactly at the offsets, so that an import can add them up.
         self._runs: list[tuple[bytes, Sketches]] = []
         superseded = replica.take_earlier_progress(epoch)
         for name, measure in partition.panes.measures.items():
             tracker = replica.tombstones[name]
+            tracker.in_use = {it.epoch for it in replica.imports.values() if not it.is_done}
             changes = measure.take_changes(partial(tracker.is_crowded, epoch=epoch))
             for place, sketches in changes.sketches.items():
-                self._runs.append((tracker.prefix(place, epoch), sketches))
+                taken = sketches.frozen() if measure.is_counter else sketches
+                self._runs.append((tracker.prefix(place, epoch), taken))
             superseded += tracker.take_due(changes, epoch)
         self._tombstones = Tombstones(superseded)
         self.progress = partition.progress()
         # These go first. After a crash before the progress record, nothing else would keep a
-        # worker from giving a measure's records another definition.
-        is_new = replica.awaits_additions or replica.progress_epoch < 0
-        self._definitions = self.progress.settings.get("measure") if is_new else None
+        # worker from giving the sketches another meaning.
+        self._notes = replica.notes() if replica.progress_epoch < epoch else []
         partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
-        self._end = 0
 
     async def write(
         self, writer: Writer, names: TopicNames, saw_progress: Callable[[], None] = lambda: None
@@ -55,13 +56,13 @@ class Checkpoint:
             await write_letters(writer, names.dead_letters, number, self._dead_letters)
             self._dead_letters = []
             self.partition.dead_letter_bytes -= self._dead_letter_bytes
-        if self._definitions:
-            await writer.write(names.changelog, number, [measures_record(self._definitions)])
+        if self._notes:
+            await writer.write(names.changelog, number, self._notes)
         if self._runs:
             await writer.write_packed(names.changelog, number, self._sketch_records(saw_progress))
             self._runs = []
         progress = (progress_key(epoch), encode_progress(self.progress), None)
-        self._end = await writer.write(names.changelog, number, [progress]) + 1
+        await writer.write(names.changelog, number, [progress])
 
     async def finish(self, writer: Writer, names: TopicNames) -> None:
         """Allow the offsets to be committed, and delete superseded and expired records.
@@ -69,7 +70,8 @@ class Checkpoint:
         Call this after `write`, and only if the worker still owns the partition.
         """
         partition = self.partition
-        self._replica.saw_checkpoint(partition.epoch, self.progress, self._end)
+        self._replica.saw_checkpoint(partition.epoch, self.progress, self._notes)
+        self._replica.saw_own_records(writer.last_run[self._replica.tp])
         for source, position in self.positions.items():
             source.offsets.checkpointed = position
             source.checkpointed_time_ms = self.progress.sources[source.tp.topic].time_ms

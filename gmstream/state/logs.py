@@ -8,6 +8,10 @@ offset must always mean the same message. Where Kafka gives offsets anew, anothe
 
 Events below 70 stay in log a, or a replay would count them again. Any worker that sees the same
 topic and truncations derives the same ids, whether or not another's progress was written.
+
+An id's low 16 bits are its *part*, which is 0 for the messages that a stream has read itself. An
+import puts its tallies in another part, so that they add to those and replace none. An export adds
+up each log's parts.
 """
 
 import hashlib
@@ -15,6 +19,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from aiokafka import TopicPartition
+
+from gmstream.sketch.maps import PART
 
 
 class Log(NamedTuple):
@@ -36,4 +42,4 @@ def log_at(logs: Sequence[Log], offset: int) -> int:
 
 
 def _hash(text: str) -> int:
-    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest())
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) & ~PART

@@ -1,6 +1,7 @@
 """One partition of a stream: its sketches, its sources, and what is not yet written."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
 from gmstream.events.measures import CARDINALITY
@@ -10,12 +11,14 @@ from gmstream.query.status import AlertPager, PartitionStatus, Stall, no_alerts
 from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
+from gmstream.state.edits import Erasure
 from gmstream.state.lifecycle import State
 from gmstream.state.records import Addition, Progress, horizon_members
 from gmstream.state.source import SourcePartition
 from gmstream.windows import AFTER_ALL_MS, Pane, Panes
 from gmstream.windows.clock import SKEW_MS
-from gmstream.windows.left_out import Mark
+from gmstream.windows.coverage import is_in_finer
+from gmstream.windows.left_out import Cause, Mark
 
 
 class Partition:
@@ -32,14 +35,12 @@ class Partition:
         sources: Sequence[SourcePartition],
         epoch: int,
         start: Start | None = None,
-        first_sizes: Mapping[str, int] | None = None,
-        changelog_id: str | None = None,
+        lineage: Mapping[str, Any] | None = None,
     ) -> None:
-        """`first_sizes` has the partitions that each topic had when the stream began to read it."""
+        """`lineage` has the members of its progress that say where the changelog comes from."""
         self.number, self.settings, self.panes = number, settings, panes
         self.sources, self.epoch, self.start = sources, epoch, start
-        self._first_sizes = dict(first_sizes or {})
-        self._changelog_id = changelog_id if settings.has_counters else None
+        self._lineage = dict(lineage or {})
         settings.apply_to(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
@@ -66,7 +67,7 @@ class Partition:
     @property
     def needs_checkpoint(self) -> bool:
         has_moved = any(source.offsets.has_moved for source in self.sources)
-        return has_moved and self.state is not State.REBUILDING and not self.panes.unbuilt
+        return has_moved and self.state is not State.REBUILDING and not self.panes.is_building
 
     def begin_additions(self, stored: Progress) -> None:
         """Begin the measures and tiers that a restored progress record lacks."""
@@ -81,28 +82,43 @@ class Partition:
                 if is_new and source.tp.topic in stored.sources:
                     source.added[name] = Addition(source.offsets.counted, max(ends_ms))
 
-    def build_history(self) -> Iterator[None]:
-        """Build the counters of added tiers, a pane at each step. Fold nothing in between.
+    def begin_erasures(self, pending: Sequence[Erasure]) -> None:
+        """A coarse pane that an erasure cuts is made anew from the tier below."""
+        panes = self.panes
+        for level, pane in sorted({cut for it in pending for cut in it.cut_panes(panes.grids)}):
+            if level == 0 or panes.first.tiers[level].has_expired(pane):
+                continue
+            if not is_in_finer(level, pane, panes.horizons):  # it was when the command looked
+                self.sources[0].left_out.counts.add(Cause.LOST, pane, 1)
+            elif panes.counters:
+                panes.cut.append((level, pane))
 
-        Counters can be added up only if all have read equally far, and a crash may have left some
-        ahead of the progress record. It then stops, and goes on once the rest have caught up.
+    def build_history(self) -> Iterator[None]:
+        """Build the counters of added tiers and cut panes, a pane at each step.
+
+        Fold nothing in between. Counters can be added up only if all have read equally far, and a
+        crash may have left some ahead of the progress record. It then stops, and goes on once the
+        rest have caught up.
         """
-        if not self.panes.unbuilt or self.state < State.REPLAYING:
+        panes = self.panes
+        if not panes.is_building or self.state < State.REPLAYING:
             return
-        for level in self.panes.unbuilt:
-            for measure in self.panes.counters:
-                for pane, totals in measure.add_up(level):
+        for level in range(1, len(panes.grids)):
+            is_added, cut = level in panes.unbuilt, [it for n, it in panes.cut if n == level]
+            for measure in panes.counters:
+                for pane in measure.enclosing_panes(level) if is_added else cut:
+                    totals = measure.add_up(level, pane)
                     for source in self.sources:
                         latest = totals.latest_offset(source.logs[-1].id)
                         if latest > source.offsets.counted:
                             source.offsets.rebuild_to = latest
                             return
-                    measure.take_totals(level, pane, totals)
+                    measure.take_totals(level, pane, totals, replaces=pane in cut)
                     yield
             # A former owner's progress record may have expired finer panes meanwhile.
-            if horizons := self.panes.horizons:
-                self.panes.expire([*horizons[:level], horizons[level - 1]])
-        self.panes.unbuilt = []
+            if is_added and (horizons := panes.horizons):
+                panes.expire([*horizons[:level], horizons[level - 1]])
+        panes.unbuilt, panes.cut = [], []
         self.apply_retention()
 
     def count(self, source: SourcePartition, messages: Messages, batch: Batch) -> list[Rejection]:
@@ -165,8 +181,7 @@ class Partition:
             top=measures[CARDINALITY].top if CARDINALITY in measures else 0,
             tops={name: measure.top for name, measure in named.items() if measure.top},
             compact=self.panes.compact,
-            partitions=self._first_sizes,
-            changelog_id=self._changelog_id,
+            **self._lineage,
             **horizon_members(self.panes.horizons, self.settings.history),
         )
 
@@ -198,7 +213,7 @@ class Partition:
 
     def _expire(self, source: SourcePartition) -> None:
         """Answers begin at the latest horizon of any source, so earlier panes are of no use."""
-        if self.panes.unbuilt:  # they are to be built from these panes
+        if self.panes.is_building:  # they are to be built from these panes
             return
         self.panes.expire(source.retention.horizons)
         for each in self.sources:

@@ -4,7 +4,9 @@
     v1/sketch/EPOCH/START/END/KEY     a sketch      of the measure `cardinality`
     v1/unit/EPOCH/START/END/KEY       a sketch      of the measure `distinct`, if the stream has it
     v1/progress/EPOCH                 JSON          how much of each source the sketches hold
-    v1/note/measures                  JSON          the definition of each named measure
+    v1/erasure/NUMBER                 JSON          what `erase` has removed: see `edits.py`
+    v1/note/import/FILE               JSON          what `import` has added, and whether it is done
+    v1/note/settings                  JSON          a progress record's settings, ahead of sketches
     v1/note/measure/NAME/EPOCH/START/END/KEY        a sketch or a counter of a named measure
 
 A coarser tier's records have `v1/note/history/LENGTH/` in the place of `v1/`. A program that merges
@@ -14,8 +16,8 @@ A paused worker can wake and write after its partitions have moved. Under the sa
 owner's, its stale record would be the last, and compaction would keep it. So keys have the epoch.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import msgspec
 
@@ -24,12 +26,14 @@ from gmstream.events.measures import CARDINALITY, DISTINCT
 from gmstream.kafka.writer import Record
 from gmstream.query.selection import Counts
 from gmstream.settings.start import Start
+from gmstream.settings.stream import Settings
 from gmstream.state.logs import Log
 from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
-MEASURES_KEY = b"v1/note/measures"
+SETTINGS_KEY = b"v1/note/settings"
+ERASURE_PREFIX, IMPORT_PREFIX = b"v1/erasure/", b"v1/note/import/"
 _HISTORY = b"v1/note/history/"
 _NAMED = b"note/measure/"
 _MAX_DIGITS = 18
@@ -87,6 +91,8 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     source_id: str | msgspec.UnsetType = msgspec.UNSET
     """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
     first_offset: int = 0
+    read_from: int = 0
+    """Where it began to read, if the topic had deleted the messages at `first_offset` by then."""
     leader_epoch: int | None = None
     history: dict[str, int] = {}
     """As `horizon_ms`, for each coarser tier."""
@@ -105,6 +111,20 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     logs: list[Log] = []
     """Only in a stream with counters."""
     added: dict[str, Addition] = {}
+    truncations: list[tuple[int, int]] = []
+    """The generation and the offset at each time that the log was cut short after an erasure."""
+
+    @property
+    def began_at(self) -> int:
+        return max(self.first_offset, self.read_from)
+
+
+class Original(msgspec.Struct):
+    """What a changelog was copied from."""
+
+    partitions: int
+    sources: dict[str, str | None]
+    """Kafka's id of each source topic."""
 
 
 class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start": "from"}):
@@ -130,7 +150,12 @@ class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start"
     partitions: dict[str, int] = {}
     """How many each topic had when the stream began to read it."""
     changelog_id: str | None = None
-    """Kafka's id of the topic that this was written to. Only in a stream with counters."""
+    """Kafka's id of the topic that this was written to."""
+    changelog_size: int = 0
+    """How many partitions that had."""
+    original: Original | None = None
+    windows: dict[str, Any] = {}
+    """`window`, `hop` and `measure` with its formulas. Only in the record of the settings."""
 
 
 class CommitMetadata(msgspec.Struct, rename={"start": "from"}):
@@ -151,8 +176,12 @@ def progress_key(epoch: int) -> bytes:
     return b"v1/progress/%d" % epoch
 
 
+def is_progress(key: bytes | None) -> bool:
+    return (key or b"").startswith(b"v1/progress/")
+
+
 def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
-    """None for a claim or another note, which say nothing about the state."""
+    """None for a claim, an erasure or another note."""
     tier, rest = b"", raw or b""
     if rest.startswith(_HISTORY):
         tier, _, rest = rest.removeprefix(_HISTORY).partition(b"/")
@@ -168,7 +197,7 @@ def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
                 return SketchKey(_number(epoch), pane, key.decode(), name.decode(), tier.decode())
             case [b"v1", b"progress", epoch]:
                 return ProgressKey(_number(epoch))
-            case [b"v1", b"claim"] | [b"v1", b"note", *_]:
+            case [b"v1", b"claim"] | [b"v1", b"erasure", _] | [b"v1", b"note", *_]:
                 return None
     except ValueError:
         pass
@@ -176,6 +205,31 @@ def parse_key(raw: bytes | None) -> SketchKey | ProgressKey | None:
         f"{(raw or b'')[:60]!r} is not the key of a version 1 changelog record: the topic is "
         "not a gmstream changelog, or a newer gmstream wrote it"
     )
+
+
+def in_runs(
+    batch: Iterable[tuple[bytes | None, bytes | None]],
+) -> Iterator[tuple[SketchKey | ProgressKey | None, dict[bytes, bytes | None]]]:
+    """The sketch records that share a prefix, by their event keys. Any other alone, by its key.
+
+    A checkpoint writes a pane's sketches together, so their prefix is parsed once.
+    """
+    run: SketchKey | None = None
+    prefix, values = b"", dict[bytes, bytes | None]()
+    for key, value in batch:
+        raw_key = key or b""
+        if not (run and raw_key.startswith(prefix)):
+            if run:
+                yield run, values
+            run, parsed = None, parse_key(raw_key)
+            if not isinstance(parsed, SketchKey):
+                yield parsed, {raw_key: value}
+                continue
+            run, values = parsed, {}
+            prefix = raw_key[: len(raw_key) - len(run.key.encode())]
+        values[raw_key[len(prefix) :]] = value
+    if run:
+        yield run, values
 
 
 def _number(digits: bytes) -> int:
@@ -221,15 +275,25 @@ def parse_progress(raw: bytes) -> Progress:
     return progress
 
 
-def measures_record(definitions: dict[str, str]) -> Record:
-    return MEASURES_KEY, msgspec.json.encode(definitions), None
+def settings_record(settings: Settings) -> Record:
+    """A progress record of a stream that has read nothing."""
+    tops, texts = dict(settings.tops), settings.fields.measure_texts
+    progress = Progress(
+        settings=settings.fixed(),
+        retention_ms=[tier.retention_ms for tier in settings.tiers],
+        top=tops.pop(CARDINALITY, 0),
+        tops=tops,
+        compact=sorted(settings.compact),
+        windows=settings.window_spec.describe() | ({"measure": texts} if texts else {}),
+    )
+    return SETTINGS_KEY, msgspec.json.encode(progress), None
 
 
-def parse_measures(raw: bytes) -> dict[str, str]:
+def parse_settings(raw: bytes) -> Progress:
     try:
-        return msgspec.json.decode(raw, type=dict[str, str])
+        return msgspec.json.decode(raw, type=Progress)
     except msgspec.DecodeError as error:
-        raise FormatError(f"the record of the measures is damaged: {error}") from None
+        raise FormatError(f"the record of the settings is damaged: {error}") from None
 
 
 def encode_commit_metadata(start: Start | None, first_offset: int) -> str:
@@ -271,7 +335,12 @@ def horizon_members(horizons: Sequence[int], history: Sequence[str]) -> dict[str
     return {"horizon_ms": horizons[0] if horizons else None, "history": coarser}
 
 
-def stored_horizons(progress: Progress | SourceProgress, history: Sequence[str]) -> list[int]:
+class HasHorizons(Protocol):
+    horizon_ms: int | None
+    history: dict[str, int]
+
+
+def stored_horizons(progress: HasHorizons, history: Sequence[str]) -> list[int]:
     """A tier that has been added since is built from the one below, and so has its horizon."""
     if progress.horizon_ms is None:
         return []
@@ -314,3 +383,23 @@ def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, di
     ]
     tops = sorted(top for progress in found for top in stored_tops(progress).items())
     return max(retentions_ms, default=default_ms), dict(tops)
+
+
+def stored_counts(progress: Progress) -> dict[str, int]:
+    """How many sketches or counters of each measure a changelog partition must have."""
+    return {CARDINALITY: progress.sketches} | progress.measures
+
+
+def original_of(
+    known: Sequence[Progress], ids: dict[str, str | None], name: str
+) -> Original | None:
+    """If the changelog `name` is a copy. `ids` has Kafka's id of it and of each source."""
+    for progress in known:
+        sources = {topic: it.source_id or None for topic, it in progress.sources.items()}
+        if progress.changelog_id is None:  # from release 0.2
+            is_copy = any(it not in (None, ids.get(topic)) for topic, it in sources.items())
+        else:
+            is_copy = progress.changelog_id != ids.get(name)
+        if is_copy:
+            return Original(max([progress.changelog_size, *progress.partitions.values()]), sources)
+    return next((progress.original for progress in known if progress.original), None)

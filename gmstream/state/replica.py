@@ -1,22 +1,24 @@
 """A worker's copy of one partition: the changelog's records, of every epoch, merged."""
 
-import dataclasses
+import math
+from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
+import msgspec
 from aiokafka import TopicPartition
 
-from gmstream.errors import ConfigError
-from gmstream.events.measures import CARDINALITY, DISTINCT
+from gmstream.events.measures import DISTINCT
+from gmstream.kafka.writer import Record
 from gmstream.settings.stream import Settings
-from gmstream.sketch import Sketch
 from gmstream.state import records
+from gmstream.state.checks import StoredChecks
+from gmstream.state.edits import Edits, Erasure, Import, generation_of
 from gmstream.state.lifecycle import MOVES, State
 from gmstream.state.partition import Partition
-from gmstream.state.records import Progress, ProgressKey, SketchKey
+from gmstream.state.records import Progress, SketchKey, SourceProgress
+from gmstream.state.source import SourcePartition
 from gmstream.state.tombstones import Run, TombstoneTracker
 from gmstream.state.topics import TopicNames
-from gmstream.windows import format_duration
 
 
 class Replica:
@@ -26,8 +28,17 @@ class Replica:
     is the changelog's end holds every committed event.
     """
 
-    def __init__(self, number: int, settings: Settings, names: TopicNames) -> None:
-        self.number, self.settings = number, settings
+    def __init__(
+        self, number: int, settings: Settings, names: TopicNames, edits: Edits | None = None
+    ) -> None:
+        """`edits` are the worker's, which all its replicas share."""
+        self.number, self.settings, self.edits = number, settings, edits or Edits()
+        self.generation = self.edits.generation
+        """It leaves out what the erasures up to this one have erased."""
+        self.edit_records: dict[bytes, bytes] = {}
+        """Those that this partition of the changelog has."""
+        self.imports: dict[str, Import] = {}
+        self._erased_counts: Counter[str] = Counter()
         self.tp = TopicPartition(names.changelog, number)
         self.panes = settings.new_panes()
         self.tombstones = {
@@ -35,8 +46,10 @@ class Replica:
             for name, measure in self.panes.measures.items()
         }
         self.offset = 0
-        """It holds every record before this offset, except those that a former owner wrote late."""
-        self._fixed = settings.fixed()
+        """It holds every record before this offset."""
+        self.end = 0
+        """An owner reads its changelog up to here, since another producer has written to it."""
+        self._fixed, self._checks = settings.fixed(), StoredChecks(settings, names.changelog)
         self.progress = Progress(settings=self._fixed)
         self.progress_epoch = -1
         self.progress_epochs: set[int] = set()
@@ -54,8 +67,14 @@ class Replica:
         self._was_short_at_progress = True
 
     @property
+    def fault(self) -> str | None:
+        if self.generation < self.edits.generation:
+            return f"erasure {self.edits.generation} has been made"
+        return next(iter(self.faults), None)
+
+    @property
     def state(self) -> State:
-        is_damaged = self.faults and self._moved_to is not State.CLOSED
+        is_damaged = self.fault and self._moved_to is not State.CLOSED
         return State.DAMAGED if is_damaged else self._undamaged_state
 
     def move_to(self, state: State, partition: Partition | None = None) -> None:
@@ -87,7 +106,9 @@ class Replica:
         if self.awaits_additions:
             return False
         if (state := self.state).is_taken_over:
-            return state in (State.REPLAYING, State.RUNNING)
+            return state in (State.REPLAYING, State.RUNNING) and not self.panes.cut
+        if self.pending_erasures:
+            return False
         sources = self.progress.sources
         self.commits = {
             topic: offset
@@ -104,13 +125,63 @@ class Replica:
             stored.get("history") != fixed.get("history") and self.settings.has_counters
         )
 
-    def saw_checkpoint(self, epoch: int, progress: Progress, offset: int) -> None:
-        """This worker has written a checkpoint, and `offset` comes just after its last record."""
-        self.offset = max(self.offset, offset)
+    def lacks(self, name: str, level: int) -> bool:
+        """Whether a measure, or this tier of its counters, is in no checkpoint yet."""
+        stored, measure = self.progress.settings, self.settings.measures.get(name)
+        if measure is None or not measure.definition:
+            return False
+        is_built = not level or self.settings.history[level - 1] in stored.get("history", ())
+        return name not in stored.get("measure", ()) or (measure.is_counter and not is_built)
+
+    def view(self, topics: Iterable[str]) -> Partition:
+        """The partition as its last checkpoint had it, for a reader that folds nothing."""
+        progress, sources = self.progress, []
+        for topic in topics:
+            reached = progress.sources.get(topic) or SourceProgress()
+            sources.append(
+                SourcePartition(TopicPartition(topic, self.number), self.settings, reached)
+            )
+            sources[-1].apply_erasures(self.edits, ())
+            sources[-1].offsets.end_seen_at = -math.inf
+        epoch = self.progress_epoch
+        return Partition(self.number, self.settings, self.panes, sources, epoch, progress.start)
+
+    @property
+    def pending_erasures(self) -> list[Erasure]:
+        """Those that the last checkpoint came before."""
+        return self.edits.after(generation_of(self.progress_epoch)) if self.progress.sources else []
+
+    def notes(self) -> list[Record]:
+        """What a new owner writes first. A command that was killed may have left out an erasure."""
+        imports = (imported.record for imported in self.imports.values())
+        return [
+            records.settings_record(self.settings),
+            *self.missing_erasures(self.generation),
+            *(record for record in imports if record[1] != self.edit_records[record[0]]),
+        ]
+
+    def missing_erasures(self, generation: int) -> list[Record]:
+        """The records that this partition needs before any of a generation."""
+        erasures = (it.record for n, it in self.edits.erasures.items() if n <= generation)
+        return [record for record in erasures if record[0] not in self.edit_records]
+
+    def lose_imports(self) -> None:
+        """The changelog has lost records, and no source has those of an import."""
+        for file, imported in self.imports.items():
+            self.imports[file] = msgspec.structs.replace(imported, is_done=False)
+
+    def saw_checkpoint(self, epoch: int, progress: Progress, notes: Iterable[Record]) -> None:
         self.progress, self.progress_epoch, self.is_trimmed = progress, epoch, False
+        self.apply((key, value) for key, value, _ in notes)
         self.commits = {}
         for measure in self.panes.measures.values():
             measure.changes.acknowledge()
+
+    def saw_own_records(self, offsets: range) -> None:
+        """This worker has written these. Any between them and `offset` are still to be read."""
+        if offsets.start <= self.offset:
+            self.offset = max(self.offset, offsets.stop)
+        self.end = max(self.end, offsets.stop)
 
     def take_earlier_progress(self, epoch: int) -> list[Run]:
         """The progress records to delete once this epoch has written its own."""
@@ -120,6 +191,8 @@ class Replica:
 
     def has_lost_records(self) -> bool:
         """Whether the log has fewer sketches than its progress record says were written."""
+        if self.pending_erasures and not self.is_trimmed:  # compaction may have taken their records
+            return False
         if list(self.panes.horizons) != self._horizons_of(self.progress):
             return self.is_trimmed  # more has expired since, so the counts cannot be compared
         # New sketches written after the progress record could make up the count and hide a loss.
@@ -128,41 +201,44 @@ class Replica:
         return self._was_short_at_progress if self.is_trimmed else self._is_short()
 
     def _is_short(self) -> bool:
-        counts = {CARDINALITY: self.progress.sketches} | self.progress.measures
+        counts = Counter(records.stored_counts(self.progress))
         if self.is_trimmed:  # `distinct` has the same keys, but its records may be older
             counts[DISTINCT] = self.progress.sketches
-        measures = self.panes.measures.items()
-        return any(measure.stored_count < counts.get(name, 0) for name, measure in measures)
+        if self.pending_erasures:
+            counts -= self._erased_counts
+        return any(it.stored_count < counts[name] for name, it in self.panes.measures.items())
 
     def apply(self, batch: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         """Take the keys and values of the next records."""
-        # A checkpoint writes a pane's sketches together, so their keys' prefix is parsed once.
-        run: SketchKey | None = None
-        prefix, values = b"", dict[bytes, bytes | None]()
-        for key, value in batch:
-            raw_key = key or b""
-            if not (run and raw_key.startswith(prefix)):
-                self._apply_run(run, values)
-                run, values = None, {}
-                match records.parse_key(raw_key):
-                    case SketchKey() as run:
-                        self.max_epoch = max(self.max_epoch, run.epoch)
-                        prefix = raw_key[: len(raw_key) - len(run.key.encode())]
-                    case ProgressKey(epoch):
-                        self.max_epoch = max(self.max_epoch, epoch)
-                        if value is None:
-                            self.progress_epochs.discard(epoch)
-                        else:
-                            self.progress_epochs.add(epoch)
-                            self.apply_progress(epoch, records.parse_progress(value))
-                    case None if raw_key == records.MEASURES_KEY and value is not None:
-                        self._check_measures(records.parse_measures(value))
-            if run:
-                values[raw_key[len(prefix) :]] = value
-        self._apply_run(run, values)
+        for parsed, values in records.in_runs(batch):
+            self.max_epoch = max(self.max_epoch, parsed.epoch if parsed else -1)
+            if isinstance(parsed, SketchKey):
+                self._apply_run(parsed, values)
+                continue
+            ((key, value),) = values.items()
+            if parsed and value is None:
+                self.progress_epochs.discard(parsed.epoch)
+            elif parsed and value:
+                self.progress_epochs.add(parsed.epoch)
+                self.apply_progress(parsed.epoch, records.parse_progress(value))
+            elif value:
+                self._apply_note(key, value)
+
+    def _apply_note(self, key: bytes, value: bytes) -> None:
+        if key == records.SETTINGS_KEY:
+            self._checks.settings((unread := records.parse_settings(value)).settings)
+            if self.progress_epoch < 0:
+                self.progress = unread
+        elif edit := self.edits.take(key, value):
+            self.edit_records[key] = value
+            if isinstance(edit, Import):
+                self.imports[edit.file], self.max_epoch = edit, max(self.max_epoch, edit.epoch)
+                self.panes.expire(horizons := self._horizons_of(edit))
+                for source in self.partition.sources if self.partition else ():
+                    source.retention.give_up(horizons)
 
     def apply_progress(self, epoch: int, progress: Progress) -> None:
-        self._check_settings(progress.settings)
+        self._checks.settings(progress.settings)
         self.panes.expire(self._horizons_of(progress))
         for name, expired in self.panes.take_expired().items():
             self.tombstones[name].saw_expiry(expired)
@@ -185,96 +261,24 @@ class Replica:
         settings.inherit_compact(progress.compact)
         self.panes.make_compact(settings.compact)
 
-    def _apply_run(self, run: SketchKey | None, values: dict[bytes, bytes | None]) -> None:
-        if run is None:
-            return
+    def _apply_run(self, run: SketchKey, values: dict[bytes, bytes | None]) -> None:
+        erased = {key: values.pop(key) for key in self.edits.erased(run, values)}
         # A tombstone removes nothing from the state. Its sketch is in a later epoch's record, or
         # is in a pane that the progress record expires.
         live = {key: value for key, value in values.items() if value is not None}
         records.check_keys(live)
-        if run.tier and run.tier not in self.settings.history:
-            raise self._mismatch("history", [run.tier])
-        level = self.settings.history.index(run.tier) + 1 if run.tier else 0
-        if run.measure not in self.panes.measures:
-            if run.measure == DISTINCT:
-                raise self._mismatch(DISTINCT, True)
-            raise self._lacks(run.measure)
+        level = self._checks.level_of(run)
         tracker = self.tombstones[run.measure]
+        if erased:
+            tracker.saw_erased((level, run.pane), run.epoch, erased)
+            self._erased_counts[run.measure] += len(erased)
         if len(live) < len(values):
             tracker.saw_tombstone((level, run.pane), run.epoch)
         if live:
             keys, sketches = list(live), list(live.values())
             tracker.saw_records((level, run.pane), run.epoch, keys)
-            self._check_sketches(run, level, sketches[0])
+            self._checks.sketch(run, level, sketches[0])
             self.panes.measures[run.measure].load(level, run.pane, keys, sketches)
 
-    def _horizons_of(self, progress: Progress) -> list[int]:
+    def _horizons_of(self, progress: records.HasHorizons) -> list[int]:
         return records.stored_horizons(progress, self.settings.history)
-
-    def _check_sketches(self, run: SketchKey, level: int, raw: bytes) -> None:
-        """Check the sketches too, since a crash may have left them with no progress record."""
-        if not self.panes.measures[run.measure].is_counter:
-            sketch = Sketch.from_bytes(raw)
-            for setting, value in (("k", sketch.k), ("seed", sketch.seed)):
-                if value != self._fixed[setting]:
-                    raise self._mismatch(setting, value)
-        grid, length_ms = self.settings.grids[level], run.pane.end_ms - run.pane.start_ms
-        if grid.is_regular and length_ms != grid.length.ms:
-            raise self._mismatch("pane", format_duration(length_ms))
-
-    def _check_settings(self, stored: dict[str, Any]) -> None:
-        """Refuse any change to the stored settings but added topics, tiers and measures.
-
-        None may be removed: a topic's events cannot be taken out of the sketches, and a tier
-        may hold the only copy of its events.
-        """
-        settings, history = self.settings, stored.get("history", [])
-        if not set(records.topics_of(stored)) <= set(settings.topics):
-            raise self._mismatch("topic", stored.get("topic"))
-        if not set(history) <= set(settings.history):
-            raise self._mismatch("history", history)
-        # A zone matters only if it changes the panes of the tiers that were stored.
-        earlier = [tier for tier in settings.tiers[1:] if str(tier.grid.length) in history]
-        current = dataclasses.replace(settings, tiers=[settings.tiers[0], *earlier]).fixed()
-        self._check_measures(stored.get("measure", {}))
-        if records.id_of(stored) != records.id_of(current):
-            if records.id_of(current) is None:
-                raise self._lacks(CARDINALITY)
-            raise self._mismatch("id", stored.get("id"))
-        for setting in current | stored:
-            is_checked = setting in ("topic", "measure", "id")
-            if not is_checked and stored.get(setting) != current.get(setting):
-                raise self._mismatch(setting, stored.get(setting))
-
-    def _check_measures(self, stored: dict[str, str]) -> None:
-        for name, definition in stored.items():
-            current = self._fixed.get("measure", {}).get(name)
-            if current is None:
-                raise self._lacks(name, definition)
-            if current != definition:
-                raise ConfigError(
-                    f"the measure {name} is {current!r}, but {self.tp.topic} was written with "
-                    f"{definition!r}. Restore that, and add the new definition under another name"
-                )
-
-    def _lacks(self, name: str, definition: str = "...") -> ConfigError:
-        remedy = f"add '{definition} as {name}' to measure"
-        if name == CARDINALITY:
-            remedy = "set id to the field that it counts, which is 'id' if it was never set"
-        return ConfigError(
-            f"{self.tp.topic} has the measure {name}, which these settings lack, and a measure "
-            f"cannot be removed. To carry on, {remedy}. To count again from the start of the "
-            "topic, give the stream another name (--name, or [streams.NAME] in TOML)"
-        )
-
-    def _mismatch(self, setting: str, stored: object) -> ConfigError:
-        def show(value: object) -> str:
-            return "unset" if value is None else repr(value)
-
-        label = "the pane (the greatest common divisor of window and hop)"
-        return ConfigError(
-            f"{label if setting == 'pane' else setting} is {show(self._fixed.get(setting))}, but "
-            f"{self.tp.topic} was written with {show(stored)}. To count again from the "
-            "start of the topic, give the stream another name (--name, or [streams.NAME] in TOML). "
-            "To carry on, restore that setting"
-        )

@@ -1,5 +1,6 @@
 """One partition of one source topic: its offsets, its stream time and what became of its events."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from gmstream.query.status import PartitionStatus, Rejected, Stall
 from gmstream.settings.stream import Settings
 from gmstream.sketch.kernel import LogOffsets
 from gmstream.state import logs
+from gmstream.state.edits import Edits, Erasure, offset_in
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
 from gmstream.state.lifecycle import State
@@ -47,6 +49,10 @@ class SourcePartition:
         """Where each measure began that the stream did not have when it began to read this."""
         self.first_offset = progress.first_offset
         """Where the stream began to read, if `from` made it pass over messages."""
+        self.read_from = progress.read_from
+        self._truncations, self._generation = list(progress.truncations), 0
+        self._erasures: list[tuple[Erasure, float]] = []
+        """Each with the offset up to which it applies. That is infinite in a copy of its topic."""
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
         self.offsets.leader_epoch = progress.leader_epoch
         self.counts = msgspec.structs.replace(progress.counts)
@@ -70,6 +76,10 @@ class SourcePartition:
         return checkpointed is None or checkpointed < self._after_last_event
 
     @property
+    def began_at(self) -> int:
+        return max(self.first_offset, self.read_from)
+
+    @property
     def idle_ms(self) -> int:
         return self._idle.idle_ms(wall_clock_ms())
 
@@ -84,6 +94,7 @@ class SourcePartition:
     def fold(self, messages: Messages, events: Events, panes: Panes) -> None:
         """Fold the events of some messages that `split` has kept together."""
         offsets, first = messages.offsets[events.rows], int(messages.offsets[0])
+        erased = self.erased(messages, events)
         for name, (offset, whole_ms) in self.added.items():
             if first < offset and len(events):
                 # A rebuild may find later events than the measure's start allowed for.
@@ -91,7 +102,34 @@ class SourcePartition:
                 is_counted = (offsets >= offset) | (events.times_ms >= whole_ms)
                 values = values._replace(weights=np.where(is_counted, values.weights, 0))
                 events = replace(events, measures={**events.measures, name: values})
-        panes.fold(events, LogOffsets(logs.log_at(self.logs, first), offsets))
+        panes.fold(events, LogOffsets(logs.log_at(self.logs, first), offsets), erased)
+
+    def apply_erasures(self, edits: Edits, pending: Sequence[Erasure]) -> None:
+        """Leave their events out. The records that `pending` ones void may have held later ones."""
+        offsets, topic_id, self._generation = self.offsets, self.topic_id or None, edits.generation
+        for erasure in edits.erasures.values():
+            end = offset_in(erasure.sources, self.tp, topic_id)
+            if end is not None or any(it.topic == self.tp.topic for it in erasure.sources):
+                self._erasures.append((erasure, math.inf if end is None else end))
+        for erasure in pending:
+            end = offset_in(erasure.sources, self.tp, topic_id)
+            if end is not None and (end := max(end, self.began_at)) < offsets.counted:
+                offsets.position = min(offsets.position, end)
+                offsets.rebuild_to = max(offsets.rebuild_to, min(offsets.counted, offsets.end))
+            forgotten = erasure.forgets.get(f"{self.tp.topic}/{self.tp.partition}", {})
+            self.left_out.counts.forget(erasure.start_ms, erasure.end_ms, forgotten)
+
+    def erased(self, messages: Messages, events: Events) -> NDArray[np.bool_] | None:
+        """Which events an erasure has removed. Where offsets were given anew, timestamps tell."""
+        first, erased = int(messages.offsets[0]), None
+        for erasure, end in (it for it in self._erasures if first < it[1]):
+            cuts = (at for generation, at in self._truncations if generation >= erasure.number)
+            is_before = messages.timestamps < erasure.made_ms
+            is_before |= messages.offsets < min([0 if end == math.inf else end, *cuts])
+            if (is_before := (is_before & (messages.offsets < end))[events.rows]).any():
+                matching = is_before & erasure.has_events(events)
+                erased = matching if erased is None else erased | matching
+        return erased
 
     def saw_replay(self, messages: Messages, batch: Batch) -> None:
         """An added measure may reject events that the others took, and that a rebuild needs."""
@@ -149,6 +187,8 @@ class SourcePartition:
         lost = max(log_start - (offsets.position if is_rebuilding else offsets.counted), 0)
         if lost:
             self.lose(lost, log_start, is_dated=not is_rebuilding)
+        if offsets.counted == self.began_at:
+            self.read_from = log_start
         self.advance(log_start)
         return lost
 
@@ -180,6 +220,8 @@ class SourcePartition:
         }
         self._after_last_event = min(self._after_last_event, end)
         self.first_offset, self.checked_to = min(self.first_offset, end), min(self.checked_to, end)
+        self.read_from = min(self.read_from, end)
+        self._truncations += [(self._generation, end)] if self._generation else []
         self.offsets.truncate(end)
 
     def restart(self, log_start: int) -> None:
@@ -204,6 +246,8 @@ class SourcePartition:
             logs=self.logs if self._settings.has_counters else [],
             added=dict(self.added),
             first_offset=self.first_offset,
+            read_from=self.read_from,
+            truncations=list(self._truncations),
             leader_epoch=self.offsets.leader_epoch,
             checked_to=self.checked_to if self.checked_to > self.offsets.counted else 0,
             **horizon_members(self.retention.horizons, self._settings.history),
@@ -226,6 +270,7 @@ class SourcePartition:
             is_lag_known=self.offsets.is_end_known,
             is_behind=wall_clock_ms() - self._written.reached_ms > behind_ms,
             stall=self.stall,
+            generation=self._generation,
             seen_fields=sorted(self._seen_fields),
             rejections=list(self._rejections),
         )

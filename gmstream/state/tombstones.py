@@ -38,6 +38,15 @@ class TombstoneTracker:
         self.epochs: dict[TierPane, set[int]] = {}
         self._expired: dict[tuple[TierPane, int], list[Iterable[bytes]]] = defaultdict(list)
         """The event keys of records that are still live, by their expired pane and their epoch."""
+        self._erased: dict[tuple[TierPane, int], set[bytes]] = defaultdict(set)
+        """The same for erased records. A frozen worker may write some after `erase` has ended."""
+        self.in_use: set[int] = set()
+        """The epochs of imports that are not done, whose records may not all have been read."""
+
+    def saw_erased(self, place: TierPane, epoch: int, values: Mapping[bytes, bytes | None]) -> None:
+        live = self._erased[place, epoch]
+        for key, value in values.items():
+            (live.discard if value is None else live.add)(key)
 
     def saw_records(self, place: TierPane, epoch: int, keys: Sequence[bytes]) -> None:
         level, pane = place
@@ -61,7 +70,10 @@ class TombstoneTracker:
 
     def is_crowded(self, place: TierPane, epoch: int) -> bool:
         """Whether this epoch is to write all of a pane, and delete the records of the others."""
-        return len(self.epochs.get(place, set()) | {epoch}) > _MAX_EPOCHS_OF_A_PANE
+        return len(self._earlier(place, epoch)) >= _MAX_EPOCHS_OF_A_PANE
+
+    def _earlier(self, place: TierPane, epoch: int) -> set[int]:
+        return {writer for writer in self.epochs.get(place, ()) if writer < epoch} - self.in_use
 
     def prefix(self, place: TierPane, epoch: int) -> bytes:
         level, pane = place
@@ -73,11 +85,14 @@ class TombstoneTracker:
         due, self._expired = self._expired, defaultdict(list)
         for place in changes.sketches:
             epochs = self.epochs.setdefault(place, set())
-            if place in changes.whole and (earlier := {e for e in epochs if e < epoch}):
-                keys = self._measure.tiers[place[0]].parts(place[1]).keys()
-                due |= {(place, writer): [keys] for writer in earlier}
+            if place in changes.whole and (earlier := self._earlier(place, epoch)):
+                all_keys = self._measure.tiers[place[0]].parts(place[1]).keys()
+                due |= {(place, writer): [all_keys] for writer in earlier}
                 epochs -= earlier
             epochs.add(epoch)
+        while self._erased:
+            written, erased = self._erased.popitem()
+            due[written] += [erased] if erased else []
         return [
             (self.prefix(place, writer), keys)
             for (place, writer), runs in due.items()

@@ -12,6 +12,7 @@ from gmstream.kafka.admin import Admin
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.retry import Retry
 from gmstream.settings.stream import Settings
+from gmstream.state.edits import Edits
 from gmstream.state.topics import TopicNames, max_changelog_bytes, topic_configs
 from gmstream.timeouts import give_up_after
 
@@ -62,6 +63,9 @@ class StreamTopics:
         tps = [TopicPartition(topic, n) for topic, size in sizes for n in range(size)]
         wanted = [tp for tp in tps if number in (None, tp.partition)]
         return await self._admin.commits(self._names.offsets_group, wanted)
+
+    async def read_edits(self, edits: Edits) -> None:
+        await edits.read(self._admin, self._names.edits)
 
     async def align(self) -> int:
         """Give the stream's topics as many partitions as its largest source. Return how many."""

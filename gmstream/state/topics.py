@@ -67,6 +67,16 @@ class TopicNames:
         return f"{self.stem}-monitor"
 
     @property
+    def edits(self) -> str:
+        return f"{self.stem}-edits"
+
+    @property
+    def topics(self) -> list[str]:
+        """In the order to delete them in. Without its edits, a rebuild would undo its erasures."""
+        outputs = self.dead_letters, self.results, self.alerts, self.notifications, self.monitor
+        return [*outputs, self.changelog, self.edits]
+
+    @property
     def offsets_group(self) -> str:
         """Not the app's own group, whose agents may read the same topic at other offsets."""
         return f"{self.stem}-offsets"

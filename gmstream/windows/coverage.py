@@ -10,7 +10,7 @@ With minutes for two hours, hours for a week and days for a year, and the time 1
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gmstream.windows.grid import BEFORE_ALL_MS, Grid
+from gmstream.windows.grid import BEFORE_ALL_MS, Grid, Pane
 
 
 class TierRange(NamedTuple):
@@ -19,6 +19,13 @@ class TierRange(NamedTuple):
     level: int
     start_ms: int
     end_ms: int
+
+
+def is_in_finer(level: int, pane: Pane, horizons: Sequence[int]) -> bool:
+    """Whether the tier below has every event of a pane."""
+    return level > 0 and (
+        not horizons or horizons[level - 1] <= max(pane.start_ms, horizons[level])
+    )
 
 
 class Coverage:

@@ -4,7 +4,7 @@ The counts are not by key, since the key of a message that was never read is unk
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from typing import Annotated, NamedTuple
 
@@ -88,6 +88,25 @@ class LeftOut:
         pane = Pane(mark.start_ms, mark.end_ms)
         if (more := mark.total - self._counts[mark.cause][pane]) > 0:
             self.add(mark.cause, pane, more)
+
+    def totals_within(self, start_ms: int, end_ms: int) -> Counter[Cause]:
+        """Of the marks that can belong only to this range."""
+        totals: Counter[Cause] = Counter()
+        for mark in self._within(start_ms, end_ms):
+            totals[mark.cause] += mark.total
+        return totals
+
+    def forget(self, start_ms: int, end_ms: int, totals: Mapping[Cause, int]) -> None:
+        """Drop the marks of each cause for which `totals_within` is still as given."""
+        now = self.totals_within(start_ms, end_ms)
+        for cause, *bounds, _ in self._within(start_ms, end_ms):
+            if now[cause] == totals.get(cause):
+                del self._counts[cause][pane := Pane(*bounds)]
+                self.changed.add(pane)
+
+    def _within(self, start_ms: int, end_ms: int) -> list[Mark]:
+        marks = (mark for mark in self.kept() if mark.cause is not Cause.TRIMMED)
+        return [it for it in marks if start_ms <= it.reach().start_ms and it.end_ms <= end_ms]
 
     def expire(self, grids: Sequence[Grid], horizons: Sequence[int]) -> None:
         """Move each mark to the finest tier that still holds its time, or drop it."""

@@ -13,7 +13,7 @@ None of that holds for counters, which a roll-up would add twice. Events are fol
 their tiers, and each tier is stored.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -124,22 +124,27 @@ class MeasurePanes:
                 tier.merge(enclosing, fine)
             self.changes.saw_roll_up(pane, fine)
 
-    def add_up(self, level: int) -> Iterator[tuple[Pane, Entries]]:
-        """The counters of the tier below, added up by this tier's panes, the newest first."""
+    def enclosing_panes(self, level: int) -> list[Pane]:
+        """This tier's panes around those of the tier below, the newest first."""
         finer, grid = self.tiers[level - 1], self.tiers[level].grid
-        for pane in sorted({grid.pane(fine.middle_ms) for fine in finer.sketches}, reverse=True):
-            totals = SketchMap(*COUNTERS)
-            for fine in finer.between(*pane):
-                for keys, counters in finer.parts(fine).sketches().serialise():
-                    index = np.arange(len(keys))
-                    lookup = KeyLookup([totals], np.zeros_like(index), keys, index)
-                    lookup.find_or_create()[0].add(SketchArray.parse(counters))
-            yield pane, totals.entries()
+        return sorted({grid.pane(fine.middle_ms) for fine in finer.sketches}, reverse=True)
 
-    def take_totals(self, level: int, pane: Pane, totals: Entries) -> None:
+    def add_up(self, level: int, pane: Pane) -> Entries:
+        """The counters of the tier below, added up over a pane of this one."""
+        finer, totals = self.tiers[level - 1], SketchMap(*COUNTERS)
+        for fine in finer.between(*pane):
+            for keys, counters in finer.parts(fine).sketches().serialise():
+                index = np.arange(len(keys))
+                lookup = KeyLookup([totals], np.zeros_like(index), keys, index)
+                lookup.find_or_create()[0].add(SketchArray.parse(counters))
+        return totals.entries()
+
+    def take_totals(self, level: int, pane: Pane, totals: Entries, *, replaces: bool) -> None:
         """Merge in what `add_up` gave. That is idempotent, so a crash may have left some there."""
-        if not self.tiers[level].has_expired(pane):
-            self.tiers[level].merge(pane, totals)
+        if len(totals) and not (tier := self.tiers[level]).has_expired(pane):
+            if replaces:
+                tier.clear(pane)
+            tier.merge(pane, totals)
             self.changes.is_history_due = True
 
     def expire(self, horizons: Sequence[int]) -> None:

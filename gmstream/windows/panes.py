@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from gmstream.events import Events
 from gmstream.events.measures import CARDINALITY, Measure
 from gmstream.sketch import Sketch
-from gmstream.sketch.kernel import LogOffsets
-from gmstream.sketch.maps import COUNTERS, SketchMap
+from gmstream.sketch.kernel import Flags, LogOffsets
+from gmstream.sketch.maps import COUNTERS, PART, SketchMap
 from gmstream.windows.changes import TierPane
 from gmstream.windows.grid import AFTER_ALL_MS, Grid, Pane, number
 from gmstream.windows.measure import MeasurePanes, Pairs, Rows
@@ -47,8 +47,10 @@ class Panes:
         self.counters = [measure for measure in self.measures.values() if measure.is_counter]
         self.unbuilt: list[int] = []
         """The levels of added tiers, whose counters take no events until they have been built."""
+        self.cut: list[TierPane] = []
+        """Coarse panes that an erasure has cut, whose counters are to be added up anew."""
         self.first.top = top
-        self._own_log, self._batches = secrets.randbits(64), itertools.count()
+        self._own_log, self._batches = secrets.randbits(64) & ~PART, itertools.count()
         self.from_ms: int | None = None
         self.until_ms = AFTER_ALL_MS
         """Events before `from_ms` or after `until_ms` are left out."""
@@ -98,8 +100,14 @@ class Panes:
         """The panes that any measure has in tier 0."""
         return {pane for measure in self.measures.values() for pane in measure.tiers[0].sketches}
 
-    def fold(self, events: Events, log: LogOffsets | None = None) -> None:
-        """Add the events whose time some tier holds.
+    @property
+    def is_building(self) -> bool:
+        return bool(self.unbuilt or self.cut)
+
+    def fold(
+        self, events: Events, log: LogOffsets | None = None, erased: Flags | None = None
+    ) -> None:
+        """Add the events whose time some tier holds, apart from those that are `erased`.
 
         `log` says where each stands in its source, so that counters take it only once. Without it
         every event is new, and this object's batches make a log of their own.
@@ -111,6 +119,8 @@ class Panes:
         wanted = events.times_ms <= self.until_ms
         if self.from_ms is not None:
             wanted &= events.times_ms >= self.from_ms
+        if erased is not None:
+            wanted &= ~erased
         counters = [name for name, measure in self.measures.items() if measure.is_counter]
         sketches = [name for name in self.measures if name not in counters]
         late = wanted

@@ -54,17 +54,25 @@ class Sketches(NamedTuple):
     entries: Entries
     stored: StoredPane | None = None
     """It gives the keys that `entries` lacks."""
+    frozen_as: list[tuple[Texts, Texts]] | None = None
+
+    def frozen(self) -> "Sketches":
+        """As they are now. That takes a copy of `entries`."""
+        return self._replace(frozen_as=list(self._resident()))
 
     def serialise(self) -> Iterator[tuple[Texts, Texts]]:
         """Some keys and their sketches' bytes at a time."""
+        yield from self._resident() if self.frozen_as is None else self.frozen_as
+        if self.stored is not None:
+            for keys, sketches in _without(self.stored, self.entries.encoded_keys()):
+                yield Texts.of(keys), Texts.of(sketches)
+
+    def _resident(self) -> Iterator[tuple[Texts, Texts]]:
         k = max((owner.k for owner in self.entries.owners), default=1)
         step = _REGISTERS_AT_A_TIME // max(k, 16)  # a counter has no registers
         for first in range(0, len(self.entries), step):
             some = self.entries[first : first + step]
             yield some.packed_keys(), some.packed_sketches()
-        if self.stored is not None:
-            for keys, sketches in _without(self.stored, self.entries.encoded_keys()):
-                yield Texts.of(keys), Texts.of(sketches)
 
 
 class _PaneKeys:

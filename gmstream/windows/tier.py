@@ -113,6 +113,10 @@ class Tier:
         if count := self.stored[pane].count:
             self.evicted[pane] = count
 
+    def clear(self, pane: Pane) -> None:
+        self._empty(pane)
+        self.evicted.pop(pane, None)
+
     def bring_back(self, pane: Pane, some: Serialised) -> None:
         """Make some of a pane's stored sketches resident."""
         held = self.sketches[pane]

@@ -83,7 +83,7 @@ def test_a_stored_sketch_that_does_not_fit_is_refused(value, error):
         [SketchMap(K, SEED)], np.zeros(2, int), Texts.of(["a", "b"]), np.arange(2)
     ).find_or_create()
     with pytest.raises(error):
-        entries.merge_serialised([sketch_of(1).to_bytes(), value])
+        entries.merge_serialised(Texts.of([sketch_of(1).to_bytes(), value]))
 
 
 def test_an_index_out_of_range_never_reaches_the_kernel():

@@ -1,5 +1,7 @@
 """Partitions made by hand, with no broker."""
 
+from collections import defaultdict
+
 from aiokafka import TopicPartition
 
 from gmstream.state.lifecycle import State
@@ -34,6 +36,10 @@ def partition_of(settings, number=0, **options):
 
 class FakeWriter:
     """Takes a checkpoint's records, and gives those of the changelog to a subclass's `write`."""
+
+    @property
+    def last_run(self):
+        return defaultdict(lambda: range(getattr(self, "end", 0)))
 
     async def write_packed(self, topic, number, runs):
         for prefix, keys, values in runs:

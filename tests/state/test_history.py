@@ -125,7 +125,7 @@ def test_every_tier_is_right_through_crashes_and_compaction(seed):
     assert owner.source.retention.clock.time_ms > events[-1]["time"] - 2 * 24 * HOUR
     owner.checkpoint()
     owner.compact()
-    for key in (records.parse_key(raw) for raw, _ in owner.log if b"/progress/" not in raw):
+    for key in filter(None, (records.parse_key(k) for k, _ in owner.log if b"/progress/" not in k)):
         assert (
             key.pane in panes.measures[key.measure].tiers[["", "1h", "1d"].index(key.tier)].sketches
         )

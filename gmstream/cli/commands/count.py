@@ -27,7 +27,8 @@ def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any
     compressed with gzip or zstd, or a folder of those. - is standard input.
     """
     with quick_imports():
-        from gmstream.offline.saved import check_target, save
+        from gmstream.offline.saved import save
+        from gmstream.offline.saved_file import check_target
 
     if target:
         check_target(target)

@@ -18,7 +18,8 @@ from gmstream.settings.schema import SketchOptions, WindowOptions
 @setting_options(SketchOptions, only=["compact"], defaults={"compact": "if any file is"})
 def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
     """Combine files of saved sketches, as if their events had been counted together."""
-    from gmstream.offline.saved import check_target, save
+    from gmstream.offline.saved import save
+    from gmstream.offline.saved_file import check_target
 
     check_target(target)
     summary = files.load(paths, given, keep_times=True, only_saved=True)

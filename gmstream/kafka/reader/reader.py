@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from aiokafka import TopicPartition, errors
 from aiokafka.client import CoordinationType
+from aiokafka.consumer.fetcher import READ_COMMITTED, READ_UNCOMMITTED
 from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.commit import OffsetCommitRequest
 
@@ -168,6 +169,10 @@ class Reader(Lifecycle):
         """Each is before any open transaction."""
         return await self._list_offsets(tps, LATEST)
 
+    async def high_watermarks(self, tps: Collection[TopicPartition]) -> dict[TopicPartition, int]:
+        """Each is past any open transaction."""
+        return await self._list_offsets(tps, LATEST, READ_UNCOMMITTED)
+
     async def offsets_at(
         self, tps: Collection[TopicPartition], time_ms: int
     ) -> dict[TopicPartition, int]:
@@ -199,14 +204,14 @@ class Reader(Lifecycle):
             raise
 
     async def _list_offsets(
-        self, tps: Collection[TopicPartition], time_ms: int
+        self, tps: Collection[TopicPartition], time_ms: int, isolation: int = READ_COMMITTED
     ) -> dict[TopicPartition, int]:
         leaders, offsets = self.leaders, dict[TopicPartition, int]()
 
         async def ask(leader: int) -> None:
             led = [tp for tp in tps if tp not in offsets and leaders.of(tp) == leader]
             with contextlib.suppress(errors.KafkaError):
-                offsets.update(await leaders.offsets(leader, led, time_ms))
+                offsets.update(await leaders.offsets(leader, led, time_ms, isolation))
 
         async def ask_all() -> bool:
             nodes = {leaders.of(tp) for tp in tps if tp not in offsets}

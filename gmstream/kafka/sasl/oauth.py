@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from aiokafka.abc import AbstractTokenProvider
-from kafka.net.sasl.oauth import AbstractTokenProvider as AbstractBlockingProvider
 
 from gmstream.auth import sources
 from gmstream.auth.tokens import Tokens
@@ -83,23 +82,20 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
         return self._extensions
 
 
-class _BlockingProvider(AbstractBlockingProvider):  # type: ignore[misc]
-    def __init__(self, provider: TokenProvider) -> None:
+class _AsyncProvider(AbstractTokenProvider):  # type: ignore[misc]
+    def __init__(self, provider: Any) -> None:
         self._provider = provider
 
-    def token(self) -> str:
-        return self._provider.tokens.get()
+    async def token(self) -> str:
+        return str(await asyncio.to_thread(self._provider.token))
 
-    def extensions(self) -> dict[str, str]:
+    def extensions(self) -> Any:
         return self._provider.extensions()
 
 
-def for_kafka_python(options: dict[str, Any]) -> dict[str, Any]:
-    """kafka-python takes only a provider of its own class, whose `token` blocks."""
-    return {
-        name: _BlockingProvider(value) if isinstance(value, TokenProvider) else value
-        for name, value in options.items()
-    }
+def for_aiokafka(provider: Any) -> Any:
+    """A provider that was written for kafka-python has a `token` that blocks."""
+    return provider if isinstance(provider, AbstractTokenProvider) else _AsyncProvider(provider)
 
 
 def msk_region(brokers: str) -> str:

@@ -20,7 +20,7 @@ from gmstream.offline.preview.outcomes import Outcome, Trace, Verdict
 from gmstream.offline.preview.report import Preview
 from gmstream.offline.preview.survey import names_of
 from gmstream.offline.reading import Expanded, Job, column_for, parse_piece
-from gmstream.offline.saved import MAGIC
+from gmstream.offline.saved_file import MAGIC
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import LITERAL
 from gmstream.pipeline.pipeline import Pipeline

@@ -80,7 +80,8 @@ class Deliveries:
                         subscriber.dropped += max(next_offset - positions[tp.partition], 0)
                         positions[tp.partition] = next_offset
                     for offset, _, _, value, _ in messages:
-                        await _deliver(subscriber, value or b"")
+                        if value is not None:  # or it marks a result as erased
+                            await _deliver(subscriber, value)
                         positions[tp.partition] = offset + 1
                 await subscriber.idle()
                 await retries.pause_if_failing()

@@ -16,7 +16,7 @@ from gmstream.processing.monitoring.receivers import Webhook, receivers_of
 from gmstream.processing.monitoring.result_sink import TopicResultSink
 from gmstream.processing.monitoring.stalls import WindowStalls
 from gmstream.query.status import Alert
-from gmstream.query.stream import Stream
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 
@@ -114,6 +114,11 @@ class MonitorLeader:
         sink = TopicResultSink(self._assigned, partition, self._reader, self._writer, self._retries)
         notifier = Notifier(self._assigned.settings, sink.notify) if self._receivers else None
         monitor = Monitor(self._stream, sink, *await sink.load(), notifier, _REST_PER_WORK)
+        if erasures := sink.erasures:
+            statuses = (await gatherer_of(self._stream).progress(None)).statuses
+            if behind := [it.partition for it in statuses if it.generation < erasures[-1].number]:
+                raise IncompleteError("an erasure has yet to reach every worker", behind)
+            await sink.erase(erasures, monitor.alerts)
         if self._deliveries is None:
             positions = await sink.positions_of(self.subscribers)
             self._deliveries = Deliveries(self._connection, self.subscribers, positions)

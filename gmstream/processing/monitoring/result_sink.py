@@ -11,6 +11,8 @@ import asyncio
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
+from itertools import filterfalse
 from typing import Any
 
 import msgspec
@@ -23,10 +25,12 @@ from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import MAX_RESOLVED, AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
+from gmstream.processing.monitoring.erasures import erase_results, has_alert
 from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query.status import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.edits import Edits, Erasure, Import
 from gmstream.state.partition import Partition
 from gmstream.windows import Pane
 
@@ -42,6 +46,8 @@ class _Saved(msgspec.Struct, omit_defaults=True):
     cursor: Cursor
     changelog_offsets: dict[int, int]
     delivered: Positions = {}
+    generation: int = 0
+    """The last erasure whose results and alerts have been deleted."""
     resolved: list[Alert] = []
     """Only in a cursor of 0.2.0 or before. The next save gives each its own record."""
 
@@ -64,6 +70,9 @@ class TopicResultSink:
         self._saved = b""
         self._last_slot = -1
         self._in_old_cursor: list[Alert] = []
+        self._generation = 0
+        self._slots: dict[bytes | None, Alert] = {}
+        self._to_revise: dict[int, set[str]] = {}
 
     async def load(self) -> tuple[Cursor | None, list[Alert]]:
         tp = TopicPartition(self._names.monitor, 0)
@@ -77,7 +86,8 @@ class TopicResultSink:
                     self._last_slot = int(key.removeprefix(_RESOLVED_PREFIX))
         self._saved = latest.pop(_CURSOR_KEY, None) or b""
         try:
-            alerts = [msgspec.json.decode(each, type=Alert) for each in latest.values() if each]
+            self._slots = {k: msgspec.json.decode(v, type=Alert) for k, v in latest.items() if v}
+            alerts = list(self._slots.values())
             saved = msgspec.json.decode(self._saved or b"null", type=_Saved | None)
         except msgspec.DecodeError as error:
             raise FormatError(
@@ -86,10 +96,29 @@ class TopicResultSink:
         if saved is None:
             return None, alerts
         self._offsets, self.delivered = saved.changelog_offsets, saved.delivered
-        self._in_old_cursor = saved.resolved
+        self._in_old_cursor, self._generation = saved.resolved, saved.generation
         resolved = [alert for alert in alerts if alert.state == "resolved"]
         firing = [alert for alert in alerts if alert.state == "firing"]
         return saved.cursor, [*saved.resolved, *resolved, *sorted(firing, key=lambda it: it.end)]
+
+    @property
+    def erasures(self) -> list[Erasure]:
+        """Those that are still to be applied to what has been published."""
+        return self._assigned.edits.after(self._generation)
+
+    async def erase(self, erasures: Sequence[Erasure], alerts: AlertTracker) -> None:
+        """Delete their results and alerts. Results that have other events are published anew."""
+        self._begin_write()
+        names, is_erased = self._names, partial(has_alert, erasures)
+        if self._assigned.settings.monitoring.results:
+            numbers = range(await self._writer.count_partitions(names.results))
+            tps = [TopicPartition(names.results, number) for number in numbers]
+            self._to_revise = await erase_results(self._reader, self._writer, tps, erasures)
+        slots = (k for k, it in self._slots.items() if it.state == "resolved" and is_erased(it))
+        await self._writer.write(names.monitor, 0, [(key, None, None) for key in slots])
+        self._in_old_cursor = list(filterfalse(is_erased, self._in_old_cursor))
+        alerts.erase(is_erased)
+        self._generation = max(erasure.number for erasure in erasures)
 
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
         """Call this before anything is published.
@@ -110,7 +139,7 @@ class TopicResultSink:
         return positions | {_AWAY + name.removeprefix(_AWAY): at for name, at in saved.items()}
 
     async def changes(self, before_ms: int | None) -> Changes:
-        keys: dict[int, set[str]] = defaultdict(set)
+        keys, self._to_revise = defaultdict(set, self._to_revise), {}
         marked: set[Pane] = set()
         changes = Changes(keys, marked)
         if not self._assigned.settings.monitoring.revises:
@@ -126,12 +155,16 @@ class TopicResultSink:
             self._reader.assign({tp: self._offsets.get(tp.partition, 0) for tp in tps})
         async for tp, messages, next_offset, *_ in self._reader.read_to(ends):
             live = messages.take(messages.value_sizes > 0)
-            for row, key in enumerate(map(records.parse_key, live.keys())):
-                if isinstance(key, records.ProgressKey):
+            for row, raw_key in enumerate(live.keys()):
+                if isinstance(key := records.parse_key(raw_key), records.ProgressKey):
                     for source in records.parse_progress(live[row].value or b"").sources.values():
                         marked.update(source.marked)
                 elif key and not key.tier and key.pane.middle_ms < before_ms:
                     keys[key.pane.middle_ms].add(key.key)
+                elif not key and isinstance(
+                    it := Edits().take(raw_key or b"", live[row].value), Import
+                ):
+                    marked.add(Pane(it.start_ms, it.end_ms))  # as lost, and then no longer
             self._offsets[tp.partition] = next_offset
             self._retries.saw_progress()
         return changes
@@ -165,7 +198,7 @@ class TopicResultSink:
         for alert in [*self._in_old_cursor, *alerts.unsaved_resolved]:
             slot = (slot + 1) % MAX_RESOLVED
             changed.append((b"%s%d" % (_RESOLVED_PREFIX, slot), _encode(alert), None))
-        saved = _encode(_Saved(cursor, self._offsets, self.delivered))
+        saved = _encode(_Saved(cursor, self._offsets, self.delivered, self._generation))
         if changed or saved != self._saved:
             await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
             self._saved, self._last_slot, self._in_old_cursor = saved, slot, []

@@ -15,7 +15,7 @@ from gmstream.state.disk.chunks import ChunkedPane, PaneWriter
 from gmstream.state.replica import Replica
 from gmstream.windows import Pane
 
-_VERSION = 2
+_VERSION = 3
 
 
 class _Header(msgspec.Struct):
@@ -23,6 +23,7 @@ class _Header(msgspec.Struct):
     changelog_id: str | None
     number: int
     settings: dict[str, Any]
+    generation: int = 0
 
 
 class _PaneRow(msgspec.Struct, array_like=True):
@@ -41,7 +42,8 @@ class _Measure(msgspec.Struct):
     rebuilt: set[tuple[int, Pane]]
 
 
-class _Root(_Header):
+class _Root(_Header, kw_only=True):
+    edits: dict[bytes, bytes]
     offset: int
     progress: bytes
     progress_epoch: int
@@ -75,6 +77,8 @@ def encode(
         changelog_id=changelog_id,
         number=replica.number,
         settings=replica.settings.fixed(),
+        generation=replica.generation,
+        edits=replica.edit_records,
         offset=replica.offset,
         progress=records.encode_progress(replica.progress),
         progress_epoch=replica.progress_epoch,
@@ -110,7 +114,8 @@ def restore(
             replica.tombstones[name].epochs[row.level, row.pane] = row.epochs
         measure.changes.unmarked, measure.changes.rebuilt = saved.unwritten, saved.rebuilt
     replica.offset, replica.max_epoch = snapshot.offset, snapshot.max_epoch
-    replica.progress_epochs = snapshot.progress_epochs
+    replica.progress_epochs, replica.generation = snapshot.progress_epochs, snapshot.generation
+    replica.apply(snapshot.edits.items())
     replica.apply_progress(snapshot.progress_epoch, records.parse_progress(snapshot.progress))
     return used
 
@@ -124,3 +129,5 @@ def _check(header: _Header, replica: Replica, changelog_id: str | None) -> None:
         raise FormatError("it is from another stream or cluster, or from a deleted changelog")
     if header.settings != replica.settings.fixed():
         raise FormatError("it was written with other settings")
+    if header.generation < replica.edits.generation:
+        raise FormatError("it is from before an erasure")

@@ -131,7 +131,8 @@ class Stores:
             await asyncio.to_thread(disk.writer.sweep)
 
     def _new(self, number: int) -> Replica:
-        replica = Replica(number, self._assigned.settings, self._assigned.names)
+        assigned = self._assigned
+        replica = Replica(number, assigned.settings, assigned.names, assigned.edits)
         path = self._folder.path_of(number) if self._folder else None
         self._open[replica] = _OpenStore(PaneWriter(Store(path, replica.faults.append)))
         return replica

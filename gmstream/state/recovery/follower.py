@@ -121,7 +121,7 @@ class Follower:
         self._reading = reading
 
     def _wanted(self) -> dict[TopicPartition, Replica]:
-        """The replicas to read for. An owner reads its changelog only while it has no lease.
+        """The replicas to read for. An owner with a lease reads only what others have written.
 
         Cold standbys wait until the worker's own partitions are warm.
         """
@@ -134,6 +134,7 @@ class Follower:
             replica.tp: replica
             for replica in replicas
             if (replica.state.is_warm and not assigned.owns(replica.partition))
+            or replica.offset < replica.end
             or (
                 replica in self._awaited
                 and (replica.number in assigned.numbers or not is_restoring)

@@ -6,7 +6,6 @@ changelog has at the time of the query.
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Collection, Sequence
 
@@ -17,11 +16,10 @@ from gmstream.errors import IncompleteError, UnavailableError
 from gmstream.query.partials import select
 from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
+from gmstream.state.imported import for_query
 from gmstream.state.partition import Partition
-from gmstream.state.records import SourceProgress
 from gmstream.state.recovery.follower import Follower
 from gmstream.state.replica import Replica
-from gmstream.state.source import SourcePartition
 from gmstream.state.topic_admin import StreamTopics
 
 _MAX_WAIT_S = 10  # for Kafka to replace a leader that hangs
@@ -51,7 +49,7 @@ class ReplicaQueries:
                 raise UnavailableError("its partitions have just been read anew")
         with assigned.querying():
             sources = [self._own_view(each) or self._standby_view(each, ends) for each in replicas]
-            return await select([source.for_query() for source in sources], selection)
+            return await select(list(map(for_query, replicas, sources)), selection)
 
     async def probe(self) -> None:
         """Check that Kafka answers. The lease cannot tell, since a rebalance ends it too."""
@@ -105,12 +103,8 @@ class ReplicaQueries:
         return partition if partition and partition.epoch >= replica.progress_epoch else None
 
     def _standby_view(self, replica: Replica, ends: dict[TopicPartition, int]) -> Partition:
-        sources = []
-        for tp in self._tps(replica):
-            progress = replica.progress.sources.get(tp.topic) or SourceProgress()
-            sources.append(source := SourcePartition(tp, replica.settings, progress))
-            source.offsets.end_seen_at = -math.inf
-            if tp in ends:
-                source.offsets.saw_end(ends[tp])
-        epoch, start = replica.progress_epoch, replica.progress.start
-        return Partition(replica.number, replica.settings, replica.panes, sources, epoch, start)
+        view = replica.view(tp.topic for tp in self._tps(replica))
+        for source in view.sources:
+            if source.tp in ends:
+                source.offsets.saw_end(ends[source.tp])
+        return view

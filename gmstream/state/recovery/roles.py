@@ -87,7 +87,7 @@ class Roles:
         for number, replica in list(assigned.replicas.items()):
             if is_damaged := replica.state is State.DAMAGED:
                 text = "%s: reading partition %d from the changelog again, as %s"
-                log.warning(text, name, number, replica.faults[0])
+                log.warning(text, name, number, replica.fault)
             elif number in self.assignment.followed - wanted:
                 log.warning("%s: dropping the standby of partition %d, to make room", name, number)
             if is_damaged or number not in wanted:

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Sequence
 
 from aiokafka import TopicPartition
 
@@ -47,20 +48,23 @@ class Survey:
 
     async def _read_all(self) -> list[Progress]:
         changelog, total = self._assigned.names.changelog, self._assigned.total
-        tps = [TopicPartition(changelog, number) for number in range(total)]
         async with Reader(self._connection) as reader:
-            ends = {tp: end for tp, end in (await reader.end_offsets(tps)).items() if end}
-            starts = await reader.start_offsets(ends) if ends else {}
-            tails, count = {tp: _Tail() for tp in ends}, _FIRST_RECORDS
-            while ends := {
-                tp: end for tp, end in ends.items() if end > starts[tp] and not tails[tp].is_enough
-            }:
-                firsts = {tp: max(end - count, starts[tp]) for tp, end in ends.items()}
-                reader.assign(firsts)
-                async for tp, messages, *_ in reader.read_to(ends):
-                    tails[tp].take(messages.keys(), messages.values())
-                ends, count = firsts, 16 * count
-        return [progress for tail in tails.values() if (progress := tail.result())]
+            return await last_progress(reader, [TopicPartition(changelog, n) for n in range(total)])
+
+
+async def last_progress(reader: Reader, tps: Sequence[TopicPartition]) -> list[Progress]:
+    ends = {tp: end for tp, end in (await reader.end_offsets(tps)).items() if end}
+    starts = await reader.start_offsets(ends) if ends else {}
+    tails, count = {tp: _Tail() for tp in ends}, _FIRST_RECORDS
+    while ends := {
+        tp: end for tp, end in ends.items() if end > starts[tp] and not tails[tp].is_enough
+    }:
+        firsts = {tp: max(end - count, starts[tp]) for tp, end in ends.items()}
+        reader.assign(firsts)
+        async for tp, messages, *_ in reader.read_to(ends):
+            tails[tp].take(messages.keys(), messages.values())
+        ends, count = firsts, 16 * count
+    return [progress for tail in tails.values() if (progress := tail.result())]
 
 
 class _Tail:

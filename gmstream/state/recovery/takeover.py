@@ -11,6 +11,7 @@ from gmstream.errors import ConfigError, UnavailableError
 from gmstream.query.selection import Counts
 from gmstream.settings.stream import Settings
 from gmstream.state import logs, records
+from gmstream.state.edits import new_epoch
 from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SourceProgress
@@ -59,42 +60,57 @@ class Restorer:
                 f"give it {number + 1} partitions or more, or choose another stream name"
             )
 
-        has_lost_records = replica.has_lost_records()
+        await self.topics.read_edits(edits := replica.edits)
+        if not replica.state.is_usable:
+            raise UnavailableError(f"partition {number} has been dropped")
+        has_lost_records, pending = replica.has_lost_records(), replica.pending_erasures
         if has_lost_records:
             log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
-        changelog_id = self.topics.ids.get(changelog.topic)
-        is_copy = progress.changelog_id not in (None, changelog_id)
+            replica.lose_imports()
+        ids, size = self.topics.ids, max(self.topics.source_sizes.values())
+        original = records.original_of(known, ids, changelog.topic)
+        is_copy = progress.changelog_id not in (None, ids.get(changelog.topic))
+        # What a partition with no progress record once had is lost, unless the source still has it.
+        was_copied = not stored and original is not None and number < original.partitions
         sources = []
         for tp in tps:
-            first = origin.first_offsets.get(tp, 0)
+            first = max(origin.first_offsets.get(tp, 0), edits.all_erased_to(tp, ids[tp.topic]))
             reached = stored.get(tp.topic) or SourceProgress(offset=first, first_offset=first)
             source = SourcePartition(tp, self.settings, reached, self.worker_counts[tp])
             sources.append(source)
             source.offsets.end = ends[tp]
-            if tp in new and committed[tp] is None and tp not in origin.added_since:
+            is_owed = tp in origin.added_since or was_copied or (replica.is_trimmed and not stored)
+            if tp in new and committed[tp] is None and not is_owed:
                 _begin_new(source, log_starts[tp])
             if known and self._is_added(tp, known[0]):
                 source.retention.give_up(self._horizons(known))
+            for imported in replica.imports.values():
+                source.retention.give_up(records.stored_horizons(imported, self.settings.history))
             _begin_at_commit(source, committed[tp])
             if has_lost_records:
-                _begin_rebuild(source, changelog.topic, log_starts[tp])
+                _begin_rebuild(source, changelog.topic, log_starts[tp], first)
             if not reached.logs:
-                source.logs = logs.first_logs(tp, self.topics.ids[tp.topic])
-            _check_same_topic(source, self.settings, self.topics.ids[tp.topic], log_starts[tp])
-            if is_copy and reached.source_id not in (msgspec.UNSET, source.topic_id):
+                source.logs = logs.first_logs(tp, ids[tp.topic])
+            _check_same_topic(source, self.settings, ids[tp.topic], log_starts[tp])
+            source.apply_erasures(edits, pending)
+            is_new_topic = reached.source_id not in (msgspec.UNSET, source.topic_id)
+            if is_copy and is_new_topic and self.settings.has_counters:
                 _mark_copy(source)
-        # An epoch is a claim's offset, but in a copied topic offsets may have started again.
-        epoch = replica.max_epoch = max(claim, replica.max_epoch + 1)
+            if original and original.sources.get(tp.topic, source.topic_id) != source.topic_id:
+                is_short = size < original.partitions and not progress.original
+                if was_copied or is_short:
+                    _mark_lacking(source, changelog.topic)
+        epoch = replica.max_epoch = new_epoch(replica.generation, claim, replica.max_epoch)
+        lineage = {
+            "partitions": origin.first_sizes,
+            "changelog_id": ids.get(changelog.topic),
+            "changelog_size": size,
+            "original": original,
+        }
         partition = Partition(
-            number,
-            self.settings,
-            replica.panes,
-            sources,
-            epoch,
-            origin.start,
-            origin.first_sizes,
-            changelog_id,
+            number, self.settings, replica.panes, sources, epoch, origin.start, lineage
         )
+        partition.begin_erasures(pending)
         _report_shortening(self.settings, number, progress)
         partition.begin_additions(progress)
         partition.apply_retention()
@@ -149,6 +165,7 @@ def _begin_new(source: SourcePartition, log_start: int) -> None:
     if log_start > offsets.position:
         source.left_out.open_gap(Cause.TRIMMED, log_start - offsets.position, log_start)
         source.advance(log_start)
+        source.read_from = log_start
 
 
 def _begin_at_commit(source: SourcePartition, committed: int | None) -> None:
@@ -163,16 +180,17 @@ def _begin_at_commit(source: SourcePartition, committed: int | None) -> None:
         offsets.rebuild_to = committed if committed > offsets.counted else 0
 
 
-def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int) -> None:
+def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int, first: int) -> None:
     """The changelog has lost sketches, so read the source once more: REBUILDING."""
-    if log_start > source.first_offset:
+    first = max(source.first_offset, min(first, source.offsets.counted))
+    if log_start > first:
         raise ConfigError(
             f"records were deleted from partition {source.tp.partition} of {changelog}, and "
             f"{source.tp.topic} no longer has the events to rebuild them: to start again "
             "from the events that it has, delete that changelog"
         )
     offsets = source.offsets
-    offsets.position = source.first_offset
+    offsets.position = first
     offsets.rebuild_to = max(offsets.counted, offsets.committed or 0)
 
 
@@ -182,6 +200,15 @@ def _mark_copy(source: SourcePartition) -> None:
         "%s and the changelog are copies, so counts and sums may take events of partition %d "
         "twice, and are marked as lost: to count anew, delete the changelog",
         *source.tp,
+    )
+    source.left_out.mark_all()
+
+
+def _mark_lacking(source: SourcePartition, changelog: str) -> None:
+    log.warning(
+        "%s is a copy that lacks a partition, so every pane until now is marked as lost: use "
+        "`gmstream export` and `gmstream import` to move a stream",
+        changelog,
     )
     source.left_out.mark_all()
 
@@ -206,7 +233,7 @@ def _check_same_topic(
         else:
             source.restart(log_start)
         offsets.position = offsets.counted = log_start
-        source.first_offset = source.checked_to = 0
+        source.first_offset = source.read_from = source.checked_to = 0
         # Nothing tells how many messages the old topic still had, so that counts as one.
         source.lose(1 + log_start, log_start)
     if is_another:
