@@ -7,14 +7,17 @@ from gmstream.errors import ConfigError
 
 
 def client_context(
-    ca: Path | str | None, certificate: Path | None = None, key: Path | None = None
+    ca: Path | str | None,
+    certificate: Path | None = None,
+    key: Path | None = None,
+    password: str = "",
 ) -> ssl.SSLContext:
     """Verifies the server against `ca` or the system's authorities."""
     try:
         context = ssl.create_default_context(cafile=ca)
     except OSError as error:
         raise ConfigError(f"cannot read {ca} as PEM certificates: {error}") from None
-    return _presenting(context, certificate, key) if certificate else context
+    return _presenting(context, certificate, key, password) if certificate else context
 
 
 def server_context(certificate: Path, key: Path | None) -> ssl.SSLContext:
@@ -29,9 +32,11 @@ def trusting_also(certificate: Path) -> ssl.SSLContext:
     return context
 
 
-def _presenting(context: ssl.SSLContext, certificate: Path, key: Path | None) -> ssl.SSLContext:
+def _presenting(
+    context: ssl.SSLContext, certificate: Path, key: Path | None, password: str = ""
+) -> ssl.SSLContext:
     try:
-        context.load_cert_chain(certificate, key, password="")
+        context.load_cert_chain(certificate, key, password=password)
     except OSError as error:
         raise ConfigError(
             f"cannot read {certificate} and {key or 'the key in it'} as a PEM certificate "
