@@ -17,13 +17,13 @@ async def find(cluster: Cluster) -> Remains:
     names, groups = cluster.names, await cluster.admin.groups()
     subscribed = struct.pack(">h", len(names.changelog)) + names.changelog.encode()
     for group, members in groups.items():
-        if running := sum(subscribed in member for member in members):
+        if running := sum(group == names.stem or subscribed in member for member in members):
             raise ConfigError(
                 f"{names.changelog} is in use by {running} of the members of the group {group}: "
                 "stop them first. One that was killed leaves after its session_timeout"
             )
     existing = await cluster.admin.count_partitions(names.topics)
-    own_groups = [name for name in (names.stem, names.offsets_group) if groups.get(name) == []]
+    own_groups = [name for name in (names.stem, names.offsets_group) if name in groups]
     return Remains([topic for topic in names.topics if topic in existing], own_groups)
 
 

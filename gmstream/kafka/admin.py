@@ -140,10 +140,15 @@ class Admin(Lifecycle):
 
     async def groups(self) -> dict[str, list[bytes]]:
         """Each group that this client may see, with what each of its members has subscribed to."""
-        names = [name for name, *_ in await self._client.list_consumer_groups()]
-        replies = await self._client.describe_consumer_groups(names)
-        groups = (group for reply in replies for group in reply.to_object()["groups"])
-        return {it["group"]: [m["member_metadata"] for m in it["members"]] for it in groups}
+        groups: dict[str, list[bytes]] = {}
+        for name, protocol, *_ in await self._client.list_consumer_groups():
+            groups[name] = []
+            if protocol:  # One at a time, as aiokafka misreads a reply for several.
+                (reply,) = await self._client.describe_consumer_groups([name])
+                groups[name] = [
+                    it["member_metadata"] for it in reply.to_object()["groups"][0]["members"]
+                ]
+        return groups
 
     async def delete_group(self, group: str) -> None:
         reply = await send_to_coordinator(self._client, group, DeleteGroupsRequest([group]))

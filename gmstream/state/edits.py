@@ -182,15 +182,16 @@ class Edits:
         self.generation = 0
         self._by_key: dict[bytes, list[Erasure]] = {}
 
-    async def read(self, admin: Admin, topic: str) -> None:
-        """Take in the topic of edits. A stream has none until its first edit."""
+    async def read(self, admin: Admin, topic: str) -> bool:
+        """Take in the topic of edits, and say whether there is one. The first edit creates it."""
         if topic not in await admin.count_partitions([topic]):
-            return
+            return False
         async with Reader(admin.connection) as reader:
             reader.assign({(tp := TopicPartition(topic, 0)): 0})
             async for _, messages, *_ in reader.read_to(await reader.end_offsets([tp])):
                 for key, value in zip(messages.keys(), messages.values(), strict=True):
                     self.take(key or b"", value)
+        return True
 
     def take(self, key: bytes, value: bytes | None) -> Erasure | Import | None:
         """Of two erasures with one number, the first stands. The other's command has failed."""

@@ -64,8 +64,8 @@ class StreamTopics:
         wanted = [tp for tp in tps if number in (None, tp.partition)]
         return await self._admin.commits(self._names.offsets_group, wanted)
 
-    async def read_edits(self, edits: Edits) -> None:
-        await edits.read(self._admin, self._names.edits)
+    async def read_edits(self, edits: Edits) -> bool:
+        return await edits.read(self._admin, self._names.edits)
 
     async def align(self) -> int:
         """Give the stream's topics as many partitions as its largest source. Return how many."""

@@ -38,6 +38,17 @@ def events(first_s=MAY_S, hours=120, each_hour=25, seed=0):
     ]
 
 
+def counting(stream, rows=None, **settings):
+    stream.send(events() if rows is None else rows)
+    worker = stream.start(**settings)
+    stream.wait_for_commits()
+    return worker
+
+
+def total(stream, worker, **parameters):
+    return worker.answer(f"{stream.routes}/cardinality", **parameters).json
+
+
 def write(path, rows):
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     return path

@@ -4,24 +4,22 @@ import duckdb
 import pytest
 
 from tests.admin import cdn
-from tests.admin.cdn import DAY_S, HOUR_S, MAY_S, assert_as_offline, command, commands
+from tests.admin.cdn import (
+    DAY_S,
+    HOUR_S,
+    MAY_S,
+    assert_as_offline,
+    command,
+    commands,
+    counting,
+    total,
+)
 from tests.cli.runner import run
 from tests.cluster import Cluster
 from tests.waiting import wait_until
 
 EVENTS = cdn.events()
 LATER = cdn.events(MAY_S + 5 * DAY_S, hours=3)
-
-
-def counting(stream, events=EVENTS, **settings):
-    stream.send(events)
-    worker = stream.start(**settings)
-    stream.wait_for_commits()
-    return worker
-
-
-def total(stream, worker, **parameters):
-    return worker.answer(f"{stream.routes}/cardinality", **parameters).json
 
 
 def test_the_page_starts_the_stream_that_these_tests_do(stream):

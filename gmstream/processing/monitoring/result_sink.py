@@ -8,6 +8,7 @@ v1/resolved/N        JSON    a recent resolved alert. N goes round from 0 to 99.
 """
 
 import asyncio
+import logging
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from typing import Any
 
 import msgspec
 from aiokafka import TopicPartition
+from aiokafka.errors import TopicAuthorizationFailedError
 
 from gmstream.errors import FormatError, IncompleteError
 from gmstream.kafka.reader import Reader
@@ -33,6 +35,8 @@ from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.edits import Edits, Erasure, Import
 from gmstream.state.partition import Partition
 from gmstream.windows import Pane
+
+log = logging.getLogger(__name__)
 
 _CURSOR_KEY = b"v1/cursor"
 _ALERT_PREFIX = b"v1/alert/"
@@ -113,7 +117,11 @@ class TopicResultSink:
         if self._assigned.settings.monitoring.results:
             numbers = range(await self._writer.count_partitions(names.results))
             tps = [TopicPartition(names.results, number) for number in numbers]
-            self._to_revise = await erase_results(self._reader, self._writer, tps, erasures)
+            try:
+                self._to_revise = await erase_results(self._reader, self._writer, tps, erasures)
+            except TopicAuthorizationFailedError:  # `erase` has deleted all but the last moment's
+                self._reader.assign({})
+                log.warning("cannot check %s for erased results: allow Read on it", names.results)
         slots = (k for k, it in self._slots.items() if it.state == "resolved" and is_erased(it))
         await self._writer.write(names.monitor, 0, [(key, None, None) for key in slots])
         self._in_old_cursor = list(filterfalse(is_erased, self._in_old_cursor))

@@ -60,7 +60,12 @@ class Restorer:
                 f"give it {number + 1} partitions or more, or choose another stream name"
             )
 
-        await self.topics.read_edits(edits := replica.edits)
+        if not await self.topics.read_edits(edits := replica.edits) and edits.erasures:
+            log.warning(
+                "%s has erasures, and its topic of edits is missing or may not be read. If the "
+                "changelog is lost, a rebuild will bring the erased events back",
+                changelog.topic,
+            )
         if not replica.state.is_usable:
             raise UnavailableError(f"partition {number} has been dropped")
         has_lost_records, pending = replica.has_lost_records(), replica.pending_erasures
