@@ -76,6 +76,7 @@ nav:
   - Operate:
       - Configuration: docs/configuration.md
       - Operations: docs/operations.md
+      - Changing state: docs/changing-state.md
       - Standbys: docs/standbys.md
       - Memory and disk: docs/memory.md
       - Security: docs/security.md

@@ -23,7 +23,9 @@ from tests.waiting import wait_until
 
 START_MS = 1_372_896_000_000  # 2013-07-04
 PANE_MS = 60_000
-TERMS = {"events": lambda _: 1, "net": lambda each: each["id"] - 5_000}
+EDITED = "edited-"
+"""Begins the keys that are erased or imported, which `Audit` leaves to another."""
+TERMS = {"events": lambda each: np.ones_like(each["id"]), "net": lambda each: each["id"] - 5_000}
 COUNTERS = {"id": "id", "measure": ["count(*) as events", "sum(id - 5000) as net"]}
 """The settings of a stream that has the counters of `TERMS`, which an audit then checks too."""
 
@@ -120,6 +122,13 @@ class Audit(Repeating):
         self.paused = set()
         self.replies = self.refusals = 0
 
+    @property
+    def keys(self):
+        return [key for key in self._ledger.keys if not key.startswith(EDITED)]
+
+    def rows_of(self, key):
+        return self._ledger[key]
+
     def step(self):
         if workers := [each for each in self._cluster.running if each not in self.paused]:
             worker = self._draw.choice(workers)
@@ -137,7 +146,7 @@ class Audit(Repeating):
                 self._read(committed)
             except KafkaError:
                 return  # the broker is away
-            keys = self._ledger.keys
+            keys = self.keys
             for key in keys and [*keys[-2:], self._draw.choice(keys)]:
                 if self.judge(worker, key, committed).status != 200:
                     self.refusals += 1
@@ -225,7 +234,7 @@ class Audit(Repeating):
             for pane_ms, kept_ms in {PANE_MS: retention_ms, **(history or {})}.items():
                 start_ms = max(self._horizon(kept_ms) // pane_ms * pane_ms, START_MS)
                 self._confirm_tier(pane_ms, start_ms, committed, ask_for_panes=bool(history))
-            for key in self._ledger.keys:
+            for key in self.keys:
                 expected = [
                     sketch_of(self._ledger.owed(key, start_ms, committed, sure=sure))
                     for sure in (True, False)
@@ -247,7 +256,7 @@ class Audit(Repeating):
 
     def _confirm_tier(self, pane_ms, start_ms, committed, ask_for_panes):
         cluster, panes = self._cluster, {}
-        for key in self._ledger.keys:
+        for key in self.keys:
             rows = self._ledger.owed(key, start_ms, committed)
             starts = rows["time"] // pane_ms * pane_ms
             for start in np.unique(starts).tolist():
@@ -256,7 +265,7 @@ class Audit(Repeating):
         stored = {
             (int(each.start.timestamp() * 1000), each.key): (each.sketch, each.left_out)
             for each in read_changelog(cluster.broker, cluster.changelog, history=tier)
-            if each.start.timestamp() * 1000 >= START_MS
+            if each.start.timestamp() * 1000 >= START_MS and not each.key.startswith(EDITED)
         }
         assert stored.keys() <= panes.keys(), f"the changelog has other panes of {pane_ms} ms"
         for (start, key), rows in panes.items():
@@ -274,6 +283,7 @@ class Audit(Repeating):
                     self._ask_counter(worker.answer, measure, key, committed, *span)
         for measure in self._counters:
             found = read_changelog(cluster.broker, cluster.changelog, history=tier, measure=measure)
+            found = (each for each in found if not each.key.startswith(EDITED))
             stored = {(int(each.start.timestamp() * 1000), each.key): each for each in found}
             assert {place for place in stored if place[0] >= START_MS} <= panes.keys()
             for place, rows in panes.items():
@@ -329,7 +339,7 @@ class Audit(Repeating):
 
 def _is_between(measure, value, rows, owed, possible=True):
     """Whether a count or sum has all the rows `owed`, and any others that are `possible`."""
-    terms = np.broadcast_to(TERMS[measure](rows), len(rows))
+    terms = TERMS[measure](rows)
     optional, beyond = terms[possible & ~owed], value - terms[owed].sum()
     return optional[optional < 0].sum() <= beyond <= optional[optional > 0].sum()
 

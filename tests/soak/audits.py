@@ -46,6 +46,10 @@ class SteadyTraffic(Repeating):
         if kind is None:
             self._producer.flush(timeout=60)
 
+    @property
+    def time_ms(self):
+        return event(self._sent)["time"]
+
     def step(self):
         cluster = self._cluster
         for index in range(self._sent, self._sent + self._events_a_step):
@@ -109,7 +113,7 @@ class SteadyAudit(Audit):
 
     def _draw_subject(self):
         """A key, most often one that is being written, and all of time or a pane of some tier."""
-        draw, keys = self._draw, self._ledger.keys  # the first two include "hot"
+        draw, keys = self._draw, self.keys  # the first two include "hot"
         key = draw.choice(draw.choice([keys, keys[-_RECENT_KEYS:], keys[:2], *[keys[-2:]] * 4]))
         pane_ms = draw.choice([None, PANE_MS, *HISTORY])
         if pane_ms is None:

@@ -15,6 +15,8 @@ def effect_of(kind):
         return "made a write to its store fail"
     if kind == "trim the source past a worker":
         return "deleted messages before they were read"
+    if kind in plan.ON_THE_STATE:
+        return "was confirmed by every worker"
     if kind in plan.ON_A_WORKER:
         return "moved its partitions to another worker"
     if kind in plan.BETWEEN_WORKERS:
@@ -25,10 +27,10 @@ def effect_of(kind):
 class Round:
     """Begins on a healthy site, of which `partitions` is Kafka's description."""
 
-    def __init__(self, site, faults, partitions, trim):
+    def __init__(self, site, faults, partitions, trim, edits):
         """`trim()` deletes all that the source holds."""
         self._site, self._faults, self._partitions, self._trim = site, faults, partitions, trim
-        self._lost = self._count_lost()
+        self._edits, self._lost = edits, self._count_lost()
         self._workers, self._filled = dict(site.workers), set()
         self._owned = {number: site.cluster.owned(each) for number, each in site.workers.items()}
         self._log_lengths = {each: len(each.log) for each in site.workers.values()}
@@ -66,6 +68,10 @@ class Round:
                 if worker.metric("disk_full"):
                     self._filled.add(fault)
                 worker.limit_files()
+            case "erase a key":
+                self._edits.erase(random.Random(fault.after_s))
+            case "import a file":
+                self._edits.load(random.Random(fault.after_s))
             case "kill a broker":
                 broker.kill()
                 time.sleep(fault.for_s)
@@ -87,6 +93,8 @@ class Round:
 
     def had_effect(self, fault, partitions):
         """`partitions` is Kafka's description once the site is healthy again."""
+        if fault.kind in plan.ON_THE_STATE:  # or its audit has failed
+            return True
         if fault.kind == "fill the disk of a worker":
             return fault in self._filled
         if fault.kind == "trim the source past a worker":

@@ -23,8 +23,12 @@ ON_A_WORKER = {
 ON_A_BROKER = {"kill a broker": 2, "freeze a broker": 3, "cut a broker from the brokers": 3}
 BETWEEN_WORKERS = {"cut a worker from a worker": 1}
 ON_A_TOPIC = {"reassign the source": 1, "reassign the changelog": 2, "reassign the offsets": 1}
+ON_THE_STATE = {"erase a key": 3, "import a file": 2}
+# What an erasure makes workers read again must still be there, or the audit could not tell what
+# may be lacking.
+_NOT_TOGETHER = {"erase a key", "trim the source past a worker"}
 
-KINDS = [*ON_A_WORKER, *ON_A_BROKER, *BETWEEN_WORKERS, *ON_A_TOPIC]
+KINDS = [*ON_A_WORKER, *ON_A_BROKER, *BETWEEN_WORKERS, *ON_A_TOPIC, *ON_THE_STATE]
 NEED_NAMESPACES = {kind for kind in KINDS if kind.startswith("cut")}
 NEED_THREE_BROKERS = {*ON_A_BROKER, *ON_A_TOPIC}
 
@@ -35,6 +39,7 @@ _DRAWS = [
     (ON_A_BROKER, 0.7),
     (BETWEEN_WORKERS, 0.35),
     (ON_A_TOPIC, 0.55),
+    (ON_THE_STATE, 0.4),
 ]
 
 
@@ -66,6 +71,8 @@ def rounds(faults, seed, kinds):
             if (weights := {kind: table[kind] for kind in table if kind in kinds})
             and draw.random() < chance
         ][:faults]
+        if {fault.kind for fault in drawn} >= _NOT_TOGETHER:
+            drawn.pop()
         faults -= len(drawn)
         if drawn:
             yield drawn

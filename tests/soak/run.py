@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from tests.soak import plan
 from tests.soak.audits import MemoryAudit, SteadyAudit, SteadyTraffic
+from tests.soak.edits import Edits
 from tests.soak.faults import Round
 from tests.soak.site import HISTORY, RETENTION_MS
 from tests.waiting import wait_until
@@ -37,13 +38,15 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
                 _wait_for_workers(site, traffic, audit)
                 partitions = site.wait_for_kafka()
                 changes, trim = site.count_changes(), lambda: audit.trim(traffic.ends.copy())
+                edits = Edits(site, traffic, audit)
                 for drawn in plan.rounds(faults, seed, kinds):
                     report(outcome, drawn)
-                    round_, replies = Round(site, drawn, partitions, trim), audit.replies
+                    round_, replies = Round(site, drawn, partitions, trim, edits), audit.replies
                     list(pool.map(round_.make, drawn))
                     outcome.seen["replies during a fault"] += audit.replies - replies
                     outcome.recoveries_s.append(_wait_for_workers(site, traffic, audit))
                     partitions = site.wait_for_kafka()
+                    edits.judge(most=1)
                     memory.check(each.process for each in site.workers.values())
                     outcome.made.update(each.kind for each in drawn)
                     outcome.had_effect.update(
@@ -51,6 +54,7 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
                     )
             site.cluster.admin = site.new_admin()  # the first may know an old coordinator
             audit.confirm_the_end(RETENTION_MS, HISTORY)
+            edits.judge()
     outcome.memory_mb = memory.summary_mb()
     outcome.seen.update(site.count_changes() - changes)
     outcome.seen.update(
@@ -58,6 +62,8 @@ def soak(site, faults, seed, events_a_second=200, report=lambda *_: None):
             "events": audit.committed.total(),
             "replies": audit.replies,
             "counts and sums judged": audit.counters_judged,
+            "erased and imported keys judged": edits.judged,
+            "commands killed": edits.killed,
             "refusals": audit.refusals,
             **audit.seen,
             "stores rebuilt": sum(each.log.count("is damaged") for each in site.cluster.workers),

@@ -27,12 +27,13 @@ print(listener.recv(99).decode(), listener.recv(99).decode())
 """
 
 
-def test_workers_that_die_leave_freeze_and_lose_messages(broker):
+def test_workers_that_die_leave_freeze_and_lose_messages_while_keys_are_edited(broker):
     with Site(broker=broker) as site:
-        outcome = soak(site, faults=7, seed=13083, events_a_second=500)
-    assert outcome.made.total() == 7
+        outcome = soak(site, faults=8, seed=11621, events_a_second=500)
+    assert outcome.made.total() == 8
     assert set(outcome.had_effect) == set(outcome.made)
-    assert len(outcome.made) == 5
+    assert len(outcome.made) == 7
+    assert outcome.seen["erased and imported keys judged"] > 6
     assert outcome.seen["replies"] > 20
     assert outcome.seen["counts and sums judged"] > 40
     assert outcome.seen["totals marked incomplete"] > 0 < outcome.seen["totals marked complete"]

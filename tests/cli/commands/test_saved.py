@@ -105,7 +105,7 @@ def test_any_cut_or_changed_byte_is_noticed():
 @pytest.mark.parametrize(
     ("place", "byte", "message"),
     [
-        (8, 4, "format version 4 .* upgrade"),
+        (8, 5, "format version 5 .* upgrade"),
         (8, 3, "defines no measure"),
         (10, 1, "flags 0x1.* upgrade"),
         (12, 32, "not a valid file"),  # another k than its sketches'
