@@ -1,7 +1,6 @@
 """Exporting 1 GB of state, against a worker that restores it. Both are whole commands."""
 
 import asyncio
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,6 @@ import numpy as np
 
 from benchmarks.worker import broker, report
 from gmstream import Sketch
-from gmstream.devkafka import LocalKafka
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.packed_records import PackedRecords
 from gmstream.kafka.writer import Writer
@@ -21,7 +19,6 @@ from gmstream.state.records import sketch_prefix
 from gmstream.windows import Pane
 from tests.cluster import Cluster
 from tests.traffic import PANE_MS, START_MS
-from tests.waiting import wait_until
 from tests.workers import GMSTREAM
 
 _PANES, _PARTITIONS, _REPEATS = 60, 4, 1
@@ -30,11 +27,12 @@ _READ = "import gmstream, sys; sum(1 for _ in gmstream.read_changelog(*sys.argv[
 
 
 def main():
-    os.environ["_JAVA_OPTIONS"] = broker.JVM_OPTIONS
     rows = []
-    with LocalKafka(settings=broker.SETTINGS) as kafka, tempfile.TemporaryDirectory() as folder:
+    with broker.running_broker() as kafka, tempfile.TemporaryDirectory() as folder:
         for shape, (keys, ids) in _SHAPES.items():
-            with Cluster(kafka.address, _PARTITIONS, memory_limit="8GB") as cluster:
+            with Cluster(
+                kafka.address, _PARTITIONS, memory_limit="8GB", session_timeout=None
+            ) as cluster:
                 rows += _measure(cluster, Path(folder), shape, keys, ids)
     report.table(["", "seconds", "against the restore", "resident memory, MB"], rows)
 
@@ -81,7 +79,7 @@ async def _fill(cluster, keys, ids):
 def _restore(cluster):
     """Seconds until a new worker is ready, its resident memory, and its state."""
     began, worker = time.monotonic(), cluster.start()
-    wait_until(lambda: worker.get("/readyz").status == 200, "the restore", 600)
+    worker.answer("/readyz")
     seconds, state_mb = time.monotonic() - began, worker.metric("state_bytes") / 1e6
     peak_mb = _peak_mb(worker.process.pid)
     cluster.wait_for_commits()

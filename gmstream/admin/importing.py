@@ -27,10 +27,9 @@ from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.formats.files.folders import find_files
 from gmstream.formats.files.input_file import InputFile, Options, open_input
 from gmstream.kafka.packed_records import PackedRecords
-from gmstream.offline.rows import panes_of
+from gmstream.offline.rows import panes_of, texts_in
 from gmstream.offline.saved import SavedFile
 from gmstream.offline.saved_file import MAGIC
-from gmstream.query.groups import texts_of
 from gmstream.settings.stream import Settings
 from gmstream.sketch.maps import page_hashes
 from gmstream.sketch.texts import Texts
@@ -211,11 +210,11 @@ def _runs(
     runs: list[list[PackedRecords]] = [[] for _ in begun]
     if not len(rows):
         return runs
-    numbers = page_hashes(texts_of(rows["key"].combine_chunks())) % begun[0].spread
+    numbers = page_hashes(texts_in(rows["key"])) % begun[0].spread
     panes, index = panes_of(rows)
     places = np.stack([numbers, rows["measure"].to_numpy(), index])
     order = np.lexsort(places[::-1])
-    keys, values = (texts_of(rows[name].take(order).combine_chunks()) for name in ("key", "value"))
+    keys, values = (texts_in(rows[name].take(order)) for name in ("key", "value"))
     places, tier = places[:, order], ["", *settings.history][level]
     names = list(settings.fields.stored_measures)
     firsts = np.flatnonzero(np.diff(places, prepend=-1).any(axis=0)).tolist()

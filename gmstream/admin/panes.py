@@ -1,6 +1,7 @@
 """Reading a changelog from another program, with no Faust and no worker."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -13,15 +14,14 @@ from gmstream.admin.tiers import Tiers
 from gmstream.errors import ConfigError
 from gmstream.events.measures import CARDINALITY
 from gmstream.kafka.connection import Connection
-from gmstream.offline.rows import panes_of
-from gmstream.query.groups import texts_of
+from gmstream.offline.rows import panes_of, texts_in
 from gmstream.query.selection import Partial
 from gmstream.sketch import Sketch
 from gmstream.sketch.array import SketchArray
 from gmstream.state import records
 from gmstream.state.edits import Scope
 from gmstream.state.topics import TopicNames
-from gmstream.windows import AFTER_ALL_MS, parse_positive, to_datetime
+from gmstream.windows import AFTER_ALL_MS, Pane, parse_positive, to_datetime
 
 
 @dataclass(frozen=True)
@@ -106,19 +106,19 @@ def read_changelog(
         whole_from = [state.from_ms, state.added_ms.get(measure), *changelog.horizons[level:][:1]]
         if any(replica.lacks(measure, level) for replica in changelog.replicas):
             whole_from.append(AFTER_ALL_MS)
+
+        def describe(pane: Pane) -> tuple[datetime, datetime, bool, Counter[str]]:
+            truncated = any(pane.start_ms < ms for ms in whole_from if ms is not None)
+            left_out = Counter(state.left_out.between(*pane)) + Counter(lost=lost)
+            return to_datetime(pane.start_ms), to_datetime(pane.end_ms), truncated, left_out
+
         for _, rows in (page for page in tiers.pages(changelog, Scope()) if page[0] == level):
-            parsed = SketchArray.parse(texts_of(rows["value"].combine_chunks()))
+            parsed = SketchArray.parse(texts_in(rows["value"]))
             is_counter = not parsed.structs()[0].k
             found: list[Any] = parsed.totals().value.tolist() if is_counter else parsed.sketches()
             panes, index = panes_of(rows)
-            for key, place, value in zip(rows["key"].to_pylist(), index, found, strict=True):
-                left_out = state.left_out.between(*(pane := panes[place]))
-                yield PaneSketch(
-                    key.decode(),
-                    to_datetime(pane.start_ms),
-                    to_datetime(pane.end_ms),
-                    sketch=None if is_counter else value,
-                    truncated=any(pane.start_ms < ms for ms in whole_from if ms is not None),
-                    left_out=left_out | ({"lost": left_out.get("lost", 0) + lost} if lost else {}),
-                    value=value if is_counter else None,
-                )
+            described = list(map(describe, panes))
+            for key, place, it in zip(rows["key"].to_pylist(), index.tolist(), found, strict=True):
+                start, end, truncated, left_out = described[place]
+                sketch, value = (None, it) if is_counter else (it, None)
+                yield PaneSketch(key.decode(), start, end, sketch, truncated, dict(left_out), value)

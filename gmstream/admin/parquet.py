@@ -9,11 +9,11 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from gmstream.errors import QueryError
-from gmstream.offline.rows import ROWS, array_of, panes_of
+from gmstream.offline.rows import ROWS, array_of, panes_of, texts_in
 from gmstream.offline.saved import Export
 from gmstream.offline.saved_file import replacing
 from gmstream.offline.summary import layout_of
-from gmstream.query.groups import Groups, texts_of
+from gmstream.query.groups import Groups
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
 from gmstream.settings.stream import Settings
@@ -65,9 +65,11 @@ def save_parquet(
             yield table
 
     (empty,) = tables(0, ROWS.empty_table())
+    plain = [name for name in empty.column_names if not name.endswith("_sketch")]
+    options = {"compression": "zstd", "use_dictionary": plain, "write_statistics": plain}
     with (
         replacing(path, is_private=False) as file,
-        parquet.ParquetWriter(file, empty.schema, compression="zstd") as writer,
+        parquet.ParquetWriter(file, empty.schema, **options) as writer,
     ):
         for table in chain.from_iterable(tables(*page) for page in pages):
             writer.write_table(table)
@@ -78,7 +80,7 @@ def _groups(settings: Settings, rows: pa.Table) -> Groups:
     parts = [Groups.empty({name: it.is_counter for name, it in stored.items()}, parameters)]
     for number, (name, measure) in enumerate(stored.items()):
         if len(own := rows.filter(rows["measure"].to_numpy() == number)):
-            parsed = SketchArray.parse(texts_of(own["value"].combine_chunks()))
+            parsed = SketchArray.parse(texts_in(own["value"]))
             column = parsed.totals().value if measure.is_counter else parsed
             keys = np.arange(len(own)), own["key"].combine_chunks()
             parts.append(Groups(own["start"].to_numpy(), *keys, {name: column}, parameters))

@@ -1,7 +1,9 @@
 """Merging more sketches than fit in memory: an external sort by pane and key."""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,15 +13,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmstream.errors import InputError
-from gmstream.offline.rows import ROWS, array_of, with_columns
-from gmstream.query.groups import UNLIMITED, texts_of
+from gmstream.offline.rows import ROWS, array_of, texts_in, with_columns
+from gmstream.query.groups import UNLIMITED
 from gmstream.sketch.array import SketchArray
 from gmstream.sketch.maps import COUNTERS, Entries, KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 
-_RUN_BYTES, _PAGE_BYTES, _BATCH_BYTES = 2**25, 2**23, 2**17
+_RUN_BYTES, _PAGE_BYTES, _BATCH_BYTES = 2**24, 2**22, 2**17
 _ROW_BYTES = 160  # about what a row takes while it is merged, beside its value
-_PLACE = ("start", "end", "key", "measure")
+_PLACE = ("start", "key", "end", "measure")
 _ORDER = [(name, "ascending") for name in (*_PLACE, "part")]
 
 
@@ -60,7 +62,7 @@ class Sorter:
         try:
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             for first, end in pairwise([*cuts, len(rows)]):
-                begins = batch["start"][first].as_py(), batch["key"][first].as_py()
+                begins = _order_of(batch, first)
                 span = self._file.seek(0, 2), self._file.write(batch[first:end].serialize())
                 self._batches.append(_Batch(*begins, *span, int(weights[end] - weights[first])))
             self._file.flush()
@@ -83,14 +85,13 @@ class Sorter:
             weight += batch.weight
             if following and weight < max(_PAGE_BYTES, held[0].nbytes):
                 continue
-            rows, weight = pa.concat_tables(held), 0
+            rows, weight = sort(pa.concat_tables(held)), 0
+            whole = len(rows)
             if following:  # no batch that is still unread has a row before its first
-                start, key = following.first_start, pa.scalar(following.first_key, "large_binary")
-                is_whole = pc.and_(pc.equal(rows["start"], start), pc.less(rows["key"], key))
-                is_whole = pc.or_(is_whole, pc.less(rows["start"], start))
-                rows, held = rows.filter(is_whole), [rows.filter(pc.invert(is_whole))]
-            if len(rows):
-                yield sort(rows)
+                whole = bisect_left(range(whole), following[:2], key=partial(_order_of, rows))
+            held = [rows[whole:]]
+            if whole:
+                yield rows[:whole]
 
     def close(self) -> None:
         if self._file:
@@ -99,6 +100,10 @@ class Sorter:
 
 def sort(rows: pa.Table) -> pa.Table:
     return rows.sort_by(_ORDER).combine_chunks()
+
+
+def _order_of(rows: pa.Table, row: int) -> tuple[int, bytes]:
+    return rows["start"][row].as_py(), rows["key"][row].as_py()
 
 
 def merged(
@@ -116,12 +121,13 @@ def added(
 ) -> pa.Table:
     """As `merged`, but every counter is added, whatever its part."""
 
-    def add(measure: int, values: Texts, groups: NDArray[np.intp]) -> SketchArray:
+    def add(measure: int, values: Texts, groups: NDArray[np.intp]) -> Texts:
         parsed = SketchArray.parse(values, compact=measure in compact)
-        if parsed.structs()[0].k:
-            return _united(parsed, groups)
-        (totals := _new_counters(groups)).add(parsed, part, later)
-        return totals[np.unique(groups, return_index=True)[1]]
+        if not parsed.structs()[0].k:
+            (totals := _new_counters(groups)).add(parsed, part, later)
+            return _one_of_each(totals, groups)
+        is_unchanged = groups[-1] + 1 == len(groups) and measure not in compact
+        return values if is_unchanged else _united(parsed, groups)
 
     return _combine(rows, _firsts(rows, _PLACE), add)
 
@@ -129,11 +135,11 @@ def added(
 def _latest(rows: pa.Table) -> pa.Table:
     """Sorted rows with each part's versions merged."""
 
-    def merge(_: int, values: Texts, groups: NDArray[np.intp]) -> SketchArray:
+    def merge(_: int, values: Texts, groups: NDArray[np.intp]) -> Texts:
         if SketchArray.parse(Texts(values.data, values.starts[:2])).structs()[0].k:
             return _united(SketchArray.parse(values), groups)
         (latest := _new_counters(groups)).merge_serialised(values)
-        return latest[np.unique(groups, return_index=True)[1]]
+        return _one_of_each(latest, groups)
 
     is_first = _firsts(rows, (*_PLACE, "part"))
     return rows if is_first.all() else _combine(rows, is_first, merge)
@@ -146,14 +152,17 @@ def _firsts(rows: pa.Table, columns: Sequence[str]) -> NDArray[np.bool_]:
     return is_first
 
 
-def _combine(rows: pa.Table, is_first: NDArray[np.bool_], merge: Any) -> pa.Table:
+def _combine(
+    rows: pa.Table,
+    is_first: NDArray[np.bool_],
+    merge: Callable[[int, Texts, NDArray[np.intp]], Texts],
+) -> pa.Table:
     measures, parts = rows["measure"].to_numpy(), []
     for measure in np.unique(measures).tolist():
         is_own = measures == measure
         values = rows["value"] if is_own.all() else rows["value"].filter(is_own)
         groups = is_first[is_own].cumsum() - 1
-        combined = merge(measure, texts_of(values.combine_chunks()), groups)
-        parts.append(array_of(combined.packed_sketches()))
+        parts.append(array_of(merge(measure, texts_in(values), groups)))
     values = pa.chunked_array(parts, pa.large_binary())
     if len(parts) > 1:
         values = values.take(measures[is_first].argsort(kind="stable").argsort())
@@ -161,11 +170,13 @@ def _combine(rows: pa.Table, is_first: NDArray[np.bool_], merge: Any) -> pa.Tabl
     return with_columns(places.append_column("value", values))
 
 
-def _united(sketches: SketchArray, groups: NDArray[np.intp]) -> SketchArray:
-    if groups[-1] + 1 == len(groups):
-        return sketches
-    first = sketches.structs()[0]
-    return sketches.unite(groups, int(groups[-1]) + 1, first.k, first.seed, UNLIMITED)
+def _united(sketches: SketchArray, groups: NDArray[np.intp]) -> Texts:
+    first, count = sketches.structs()[0], int(groups[-1]) + 1
+    return sketches.unite(groups, count, first.k, first.seed, UNLIMITED).packed_sketches()
+
+
+def _one_of_each(counters: Entries, groups: NDArray[np.intp]) -> Texts:
+    return counters[np.diff(groups, prepend=-1) > 0].packed_sketches()
 
 
 def _new_counters(groups: NDArray[np.intp]) -> Entries:

@@ -14,10 +14,9 @@ from gmstream.errors import IncompatibleError
 from gmstream.events.dimensions import rekeyed
 from gmstream.events.limits import MAX_KEY_BYTES
 from gmstream.events.measures import CARDINALITY
-from gmstream.offline.rows import in_panes, panes_of, with_columns
+from gmstream.offline.rows import in_panes, panes_of, texts_in, with_columns
 from gmstream.offline.saved import SavedFile
 from gmstream.pipeline.fields import Fields
-from gmstream.query.groups import texts_of
 from gmstream.settings.stream import Settings
 from gmstream.sketch.array import SketchArray
 from gmstream.state.edits import Scope
@@ -164,7 +163,7 @@ class Staged(contextlib.AbstractContextManager["Staged"]):
         """A sketch of another kind would stop every worker. Merging it is the test."""
         panes, numbers = self.file.summary.panes, rows["measure"].to_numpy()
         for number, measure in enumerate(self.file.measures.values()):
-            values = texts_of(rows["value"].filter(numbers == number).combine_chunks())
+            values = texts_in(rows["value"].filter(numbers == number))
             kinds = {(it.k, it.seed) for it in SketchArray.parse(values).structs()}
             if kinds - {(0, 0) if measure.is_counter else (panes.k, panes.seed)}:
                 raise ValueError(f"its measure {measure.name} has a value of another kind")

@@ -10,8 +10,7 @@ import pyarrow as pa
 
 from gmstream.admin.changelog import Changelog
 from gmstream.admin.sorting import Sorter, added, merged, sort
-from gmstream.offline.rows import in_panes, panes_of, rows_of, with_columns
-from gmstream.query.groups import texts_of
+from gmstream.offline.rows import in_panes, panes_of, rows_of, texts_in, with_columns
 from gmstream.sketch.array import SketchArray
 from gmstream.state.edits import Scope
 from gmstream.state.records import SketchKey
@@ -116,7 +115,7 @@ class Tiers(contextlib.AbstractContextManager["Tiers"]):
         is_stored = np.isin(rows["measure"].to_numpy(), counters) & (rows["part"].to_numpy() >= 0)
         if is_stored.any():
             rows = rows.filter(is_stored)
-            parsed = SketchArray.parse(texts_of(rows["value"].combine_chunks()))
+            parsed = SketchArray.parse(texts_in(rows["value"]))
             for number in np.unique(numbers := rows["part"].to_numpy()).tolist():
                 for source in changelog.replicas[number].progress.sources.values():
                     latest = (

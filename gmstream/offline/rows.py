@@ -38,6 +38,14 @@ def array_of(texts: Sequence[bytes] | Texts) -> pa.LargeBinaryArray:
     return pa.Array.from_buffers(pa.large_binary(), len(texts), buffers)
 
 
+def texts_in(column: pa.ChunkedArray) -> Texts:
+    """With one copy, and of a slice only its own bytes."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets, data = array.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
+    return Texts(data[starts[0] : starts[-1]].to_pybytes(), starts - starts[0])
+
+
 def panes_of(rows: pa.Table) -> tuple[list[Pane], NDArray[np.intp]]:
     """The pane of each run of rows that share one, and each row's run."""
     bounds = np.stack([rows["start"].to_numpy(), rows["end"].to_numpy()], axis=1)

@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 
 from gmstream.errors import FormatError, GmstreamError, InputError
 from gmstream.formats.files.input_file import InputFile
-from gmstream.offline.rows import rows_of
-from gmstream.query.groups import texts_of
+from gmstream.offline.rows import rows_of, texts_in
 from gmstream.sketch.texts import Texts
 from gmstream.windows import Pane
 
@@ -98,8 +97,7 @@ def blocks(pages: Iterable[tuple[int, pa.Table]]) -> Iterator[bytes]:
         columns = rows["start"], rows["end"], *sizes, rows["measure"]
         yield _BLOCK.pack(len(rows), level)
         yield np.rec.fromarrays([it.to_numpy() for it in columns], _BLOCK_ENTRY).tobytes()
-        for texts in (texts_of(rows[name].combine_chunks()) for name in ("key", "value")):
-            yield texts.data[texts.starts[0] : texts.starts[-1]]
+        yield from (texts_in(rows[name]).data for name in ("key", "value"))
     yield _BLOCK.pack(0, 0)
 
 
