@@ -80,7 +80,8 @@ class Cluster:
             key, value, _ = erasure.record
             records.insert(0, (b"%b/%b" % (key, uuid.uuid4().hex.encode()), value, None))
         await self.write(TopicPartition(topic, 0), records)
-        await (edits := Edits()).read(self.admin, topic)
+        if not await (edits := Edits()).read(self.admin, topic):
+            raise ConfigError(f"{topic} may not be read: allow that, and run this again")
         if erasure and edits.erasures.get(erasure.number) != erasure:
             raise UnavailableError("another erasure was made at the same time: run this again")
 

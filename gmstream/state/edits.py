@@ -20,6 +20,7 @@ from functools import cached_property
 import msgspec
 import numpy as np
 from aiokafka import TopicPartition
+from aiokafka.errors import TopicAuthorizationFailedError
 from numpy.typing import NDArray
 
 from gmstream.errors import FormatError
@@ -188,9 +189,12 @@ class Edits:
             return False
         async with Reader(admin.connection) as reader:
             reader.assign({(tp := TopicPartition(topic, 0)): 0})
-            async for _, messages, *_ in reader.read_to(await reader.end_offsets([tp])):
-                for key, value in zip(messages.keys(), messages.values(), strict=True):
-                    self.take(key or b"", value)
+            try:
+                async for _, messages, *_ in reader.read_to(await reader.end_offsets([tp])):
+                    for key, value in zip(messages.keys(), messages.values(), strict=True):
+                        self.take(key or b"", value)
+            except TopicAuthorizationFailedError:  # the changelog has them too
+                return False
         return True
 
     def take(self, key: bytes, value: bytes | None) -> Erasure | Import | None:

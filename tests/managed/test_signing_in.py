@@ -111,14 +111,14 @@ def test_the_code_in_the_manual_gets_in_and_logs_no_token(
     code = re.sub(r'"https://login\S+", "\w+"', f'"{identity.url}", "{CLIENT_ID}"', code)
     command = [sys.executable, "-c", f"{code}app.main()", "worker", "-l", "debug"]
     command += ["--web-bind=127.0.0.1", f"--web-port={port}"]
-    caplog.set_level("DEBUG", logger="kafka")
+    caplog.set_level("DEBUG", logger="aiokafka")
     with Process(command, url=f"http://127.0.0.1:{port}") as process:
         tokens = TokenProvider.oidc(identity.url, CLIENT_ID, SECRET)
         assert_counts_and_checkpoints(
             kafka, process, way, source, f"shop-{source}", sasl_oauth_token_provider=tokens
         )
         assert "SaslHandShakeRequest" in process.log
-        assert "SaslHandshakeRequest" in caplog.text
+        assert "SaslHandShakeRequest" in caplog.text
         assert_no_secret(process.log + caplog.text, identity)
     assert len(identity.granted) == 2  # one for all the app's clients, and one for this process
 

@@ -248,6 +248,33 @@ def test_the_manual_is_right_about_send_and_read_changelog(kafka, tmp_path):
     assert list(read_changelog(way.broker, "read", **way.options)) == []
 
 
+def test_the_manual_is_right_about_the_commands_that_change_state(kafka, source, tmp_path):
+    way, stem = replace(kafka.ways["PLAIN over TLS"], username="bob"), f"gmstream-{source}"
+    with worker(kafka.ways["PLAIN over TLS"], source) as process:
+        assert_counts_and_checkpoints(kafka, process, kafka.ways["PLAIN over TLS"], source, stem)
+        assert process.stop() == 0
+
+    def status(*arguments):
+        with run(way, *arguments, "--name", source) as process:
+            process.wait()
+            assert "Traceback" not in process.log
+            return process.process.returncode
+
+    own = [("topic", f"{stem}-{name}") for name in ("changelog", "edits")]
+    reading = [("Read", *it) for it in own] + [("Describe", "topic", source)]
+    kafka.allow("bob", [*reading, ("Describe", "group", f"{stem}-offsets")])
+    assert status("export", "--save", tmp_path / "all.gms") == 0
+    assert status("erase", "--end=2024-01-02", "--yes") == 2
+    kafka.allow("bob", [(operation, *it) for it in own for operation in ("Write", "Create")])
+    assert status("erase", "--end=2024-01-02", "--yes") == 0
+    assert status("import", tmp_path / "all.gms") == 0
+    assert status("remove", "--yes") == 2
+    own += [("topic", f"{stem}-dead-letters"), ("group", stem), ("group", f"{stem}-offsets")]
+    kafka.allow("bob", [("Delete", *it) for it in own])
+    assert status("remove", "--yes") == 0
+    wait_until(lambda: not any(stem in it for it in kafka.admin.list_topics()), "the topics to go")
+
+
 def test_a_worker_that_may_not_see_its_topics_settings_says_so_and_runs(kafka, source):
     way = replace(kafka.ways["PLAIN over TLS"], username="bob")
     always, _ = acls_in_the_manual(source)
