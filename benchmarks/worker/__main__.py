@@ -1,6 +1,6 @@
 """One worker against other ways to do its job, on a real Apache Kafka.
 
-Name sections to run only those. All of them take about 40 minutes, and need a quiet machine.
+Name sections to run only those. All of them take about an hour, and need a quiet machine.
 """
 
 import argparse

@@ -21,9 +21,10 @@ from benchmarks.worker.workloads import Events
 from gmstream.sketch.columns import validate_ids
 from tests.formats.messages.writing import avro_record, framed, proto_class, serialised
 
-_VARIANTS = 4096  # of the fields that are not read
+_VARIANTS = 4096  # of the fields other than time, host, path and bytes
 
 
+@functools.cache
 def _others(variant: int) -> dict[str, Any]:
     draw = random.Random(variant)
     return {
@@ -54,6 +55,22 @@ def counted(events: Events) -> Events:
     """The events with their paths' codes as ids."""
     distinct, index = np.unique(events.ids, return_inverse=True)
     return events._replace(ids=validate_ids(list(map(_path, distinct.tolist())))[0][index])
+
+
+def _variants(events: Events) -> np.ndarray:
+    return (events.times_ms + events.ids) % _VARIANTS
+
+
+def _column(name: str, events: Events) -> np.ndarray:
+    return np.array([_others(variant)[name] for variant in range(_VARIANTS)])[_variants(events)]
+
+
+def count_errors(events: Events) -> int:
+    return np.count_nonzero(_column("status", events) >= 400)
+
+
+def count_clients(events: Events) -> int:
+    return len(np.unique(_column("client", events)))
 
 
 class Format(NamedTuple):
@@ -140,7 +157,7 @@ def _encoded(format: str, name: str, number: int) -> bytes:
 
 def values(format: str, events: Events) -> pa.Array:
     columns = {"time": events.times_ms, "host": events.keys, "path": events.ids}
-    columns |= {"bytes": events.weights, "others": (events.times_ms + events.ids) % _VARIANTS}
+    columns |= {"bytes": events.weights, "others": _variants(events)}
     parts = []
     for name, numbers in columns.items():
         distinct, index = np.unique(numbers, return_inverse=True)

@@ -1,6 +1,7 @@
 """Checking a contender's answers against the events."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,16 @@ from benchmarks.worker.workloads import Events
 
 _CHECKED_KEYS = 20
 # A tuple sketch of 1,024 entries has a standard error near 5% on these weights.
-SKETCH_TOLERANCE = 0.15
+_SKETCH_TOLERANCE = 0.15
+
+
+class Measure(NamedTuple):
+    truth: Callable[[Events], float]
+    tolerance: float = _SKETCH_TOLERANCE
+
+
+DISTINCT_WEIGHT = Measure(Events.distinct_weight)
+TOTAL_WEIGHT = Measure(Events.total_weight, tolerance=0)
 
 
 class WrongAnswers(Exception):
@@ -29,12 +39,10 @@ def before(events: Events, offsets: list[int]) -> Events:
 
 
 def checked_error(
-    answers: Mapping[str, float],
-    events: Events,
-    truth: Callable[[Events], float] = Events.distinct_weight,
-    tolerance: float = SKETCH_TOLERANCE,
+    answers: Mapping[str, float], events: Events, measure: Measure = DISTINCT_WEIGHT
 ) -> float:
     """The RMS of the answers' relative errors."""
+    truth, tolerance = measure
     errors = [answers.get(key, 0) / truth(own) - 1 for key, own in by_key(events).items()]
     error = float(np.sqrt(np.mean(np.square(errors))))
     if not error <= tolerance:

@@ -10,16 +10,24 @@ from benchmarks.worker.sections.formats import registry
 from benchmarks.worker.timing import Run, poll
 from benchmarks.worker.workloads import PANE_MS, Workload
 
-_ONE = ["sum_distinct(path, bytes) as working_set"]
-_FIVE = [
-    *_ONE,
+ONE = ["sum_distinct(path, bytes) as working_set"]
+FIVE = [
+    *ONE,
     "count(*) as requests",
     "count(*) filter (where status >= 400) as errors",
     "sum(bytes) as sent",
     "count(distinct client) as clients",
     "1 - working_set / sent as best_hit_ratio",
 ]
-_STREAMS = {"one sum_distinct": _ONE, "five measures and a formula": _FIVE, "id and weight": None}
+# In the order of FIVE, without its formula.
+TRUTHS = {
+    "working_set": truth.DISTINCT_WEIGHT,
+    "requests": truth.Measure(lambda events: len(events.ids), tolerance=0),
+    "errors": truth.Measure(access_log.count_errors, tolerance=0),
+    "sent": truth.TOTAL_WEIGHT,
+    "clients": truth.Measure(access_log.count_clients),
+}
+_STREAMS = {"one sum_distinct": ONE, "five measures and a formula": FIVE, "id and weight": None}
 _EVENTS = Workload(events=7_000_000, keys=100, panes=7)
 
 
@@ -27,24 +35,28 @@ def run(bench: Bench) -> None:
     with registry() as url:
         for format, keys in (("JSON", 100), ("Avro", 100), ("JSON", 100_000)):
             workload = bench.sized(replace(_EVENTS, log_format=format, keys=keys))
-            runs = {name: partial(_run, bench, workload, url, it) for name, it in _STREAMS.items()}
+            runs = {
+                name: partial(run_worker, bench, workload, url, it) for name, it in _STREAMS.items()
+            }
             results = bench.interleave(runs)
             print(f"{format} at {keys:,} keys.\n")
             report.rates(results)
 
 
-def _run(bench: Bench, workload: Workload, url: str, measures: list[str] | None) -> Run:
+def run_worker(
+    bench: Bench, workload: Workload, url: str, measures: list[str] | None, spans: int = 1
+) -> Run:
     settings = access_log.FORMATS[workload.log_format].settings() | {"schema_registry": url}
     settings |= {"id": None, "weight": None, "measure": measures} if measures else {}
     with gmstream_worker.new_stream(bench.broker, workload) as worker, worker.start(**settings):
-        span = worker.stopwatch().time_span(bench.plan.span_s)
+        span = worker.stopwatch().time_span(spans * bench.plan.span_s)
         error = worker.check(workload, pane=0, counted=access_log.counted)
-        if measures is _FIVE:
-            _check_counters(worker, workload)
+        if measures is FIVE:
+            _check_five(worker, workload)
         return Run(span, error)
 
 
-def _check_counters(worker: gmstream_worker.Worker, workload: Workload) -> None:
+def _check_five(worker: gmstream_worker.Worker, workload: Workload) -> None:
     events, pane = (
         workload.pane(0),
         {"start": workload.start_ms, "end": workload.start_ms + PANE_MS},
@@ -54,5 +66,7 @@ def _check_counters(worker: gmstream_worker.Worker, workload: Workload) -> None:
         return worker.process.get(f"{worker.routes}/table", **pane).json["rows"][0]
 
     poll(worker.process, lambda: row()["requests"] >= len(events.ids), "the first pane", 0.05)
-    if (row()["requests"], row()["sent"]) != (len(events.ids), events.total_weight()):
-        raise truth.WrongAnswers(f"the counters are {row()}")
+    answers = row()
+    for name, (true, tolerance) in TRUTHS.items():
+        if not abs(answers[name] / true(events) - 1) <= tolerance:
+            raise truth.WrongAnswers(f"{name} is {answers[name]}, and should be {true(events)}")

@@ -2,9 +2,7 @@ import java.time.Duration;
 import java.util.Map;
 import java.util.Properties;
 import java.util.concurrent.ConcurrentHashMap;
-import org.apache.datasketches.memory.Memory;
 import org.apache.datasketches.tuple.adouble.DoubleSketch;
-import org.apache.datasketches.tuple.adouble.DoubleSummary.Mode;
 import org.apache.kafka.common.serialization.Serde;
 import org.apache.kafka.common.serialization.Serdes;
 import org.apache.kafka.streams.KafkaStreams;
@@ -14,19 +12,15 @@ import org.apache.kafka.streams.kstream.KStream;
 import org.apache.kafka.streams.state.Stores;
 import org.apache.kafka.streams.state.WindowBytesStoreSupplier;
 
-/** What the two Kafka Streams programs share: tuple sketches, settings and answers. */
+/** What the two Kafka Streams programs share: the store, settings and answers. */
 final class Job {
-  static final Duration WINDOW = Duration.ofMinutes(1);
+  static final Duration WINDOW = Duration.ofMillis(Pane.MS);
   static final Duration RETENTION = Duration.ofDays(1);
   static final String STORE = "sketches";
 
-  @SuppressWarnings("deprecation") // the only stored form that can be updated again
   static final Serde<DoubleSketch> SKETCHES =
       Serdes.serdeFrom(
-          (topic, sketch) -> sketch.toByteArray(),
-          (topic, bytes) -> new DoubleSketch(Memory.wrap(bytes), Mode.Max));
-
-  private static final int LOG_K = 10;
+          (topic, sketch) -> Sketches.toBytes(sketch), (topic, bytes) -> Sketches.fromBytes(bytes));
 
   final Properties settings = new Properties();
   private final StreamsBuilder builder = new StreamsBuilder();
@@ -45,10 +39,6 @@ final class Job {
     settings.put("buffered.records.per.partition", 20_000);
     settings.put("receive.buffer.bytes", -1);
     settings.put("batch.size", 512 << 10);
-  }
-
-  static DoubleSketch newSketch() {
-    return new DoubleSketch(LOG_K, Mode.Max);
   }
 
   /** In memory, as gmstream's state is, and so quicker than RocksDB. */
@@ -76,18 +66,11 @@ final class Job {
         () -> {
           streams.close();
           StringBuilder lines = new StringBuilder();
-          answers.forEach((key, sketch) -> lines.append("answer " + key + " " + sum(sketch) + "\n"));
+          answers.forEach(
+              (key, sketch) -> lines.append("answer " + key + " " + Sketches.sum(sketch) + "\n"));
           System.out.print(lines);
         };
     Runtime.getRuntime().addShutdownHook(new Thread(finish));
     streams.start();
-  }
-
-  private static double sum(DoubleSketch sketch) {
-    double sampled = 0;
-    for (var entries = sketch.iterator(); entries.next(); ) {
-      sampled += entries.getSummary().getValue();
-    }
-    return sampled / sketch.getTheta();
   }
 }

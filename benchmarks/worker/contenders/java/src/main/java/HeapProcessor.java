@@ -22,18 +22,15 @@ import org.apache.kafka.streams.state.WindowStore;
  * because a deserializer runs one message ahead and so could not reuse its record.
  */
 public final class HeapProcessor implements Processor<byte[], byte[], Void, Void> {
-  private record Pane(String key, long startMs) {}
-
-  private static final long WINDOW_MS = Job.WINDOW.toMillis();
   /** A commit covers all of the thread's tasks, so the first task stores for them all. */
   private static final List<HeapProcessor> TASKS = new ArrayList<>();
 
   private final Job job;
-  private final Function<byte[], Event> reader;
+  private final Function<byte[], ? extends Event> reader;
   private final Map<Pane, DoubleSketch> changed = new HashMap<>();
   private WindowStore<String, DoubleSketch> store;
 
-  private HeapProcessor(Job job, Function<byte[], Event> reader) {
+  private HeapProcessor(Job job, Function<byte[], ? extends Event> reader) {
     this.job = job;
     this.reader = reader;
   }
@@ -43,8 +40,8 @@ public final class HeapProcessor implements Processor<byte[], byte[], Void, Void
     job.settings.put("commit.interval.ms", Duration.ofHours(1).toMillis());
     job.builder()
         .addStateStore(Stores.windowStoreBuilder(Job.newStore(), Serdes.String(), Job.SKETCHES));
-    Function<byte[], Event> reader =
-        arguments.length > 4 ? new AvroEvent(arguments[4])::read : JsonEvent::read;
+    Function<byte[], ? extends Event> reader =
+        arguments.length > 4 ? new AvroRequests(arguments[4], false) : JsonEvent::read;
     job.stream(Serdes.ByteArray(), Serdes.ByteArray())
         .process(() -> new HeapProcessor(job, reader), Job.STORE);
     job.start();
@@ -68,13 +65,12 @@ public final class HeapProcessor implements Processor<byte[], byte[], Void, Void
   @Override
   public void process(Record<byte[], byte[]> record) {
     Event event = reader.apply(record.value());
-    Pane pane = new Pane(event.key(), event.timeMs() - event.timeMs() % WINDOW_MS);
-    event.addTo(changed.computeIfAbsent(pane, this::load));
+    event.addTo(changed.computeIfAbsent(Pane.of(event), this::load));
   }
 
   private DoubleSketch load(Pane pane) {
     DoubleSketch stored = store.fetch(pane.key(), pane.startMs());
-    DoubleSketch sketch = stored == null ? Job.newSketch() : stored;
+    DoubleSketch sketch = stored == null ? Sketches.empty() : stored;
     job.remember(pane.key(), pane.startMs(), sketch);
     return sketch;
   }

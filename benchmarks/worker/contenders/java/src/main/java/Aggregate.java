@@ -19,7 +19,7 @@ public final class Aggregate {
         .groupByKey()
         .windowedBy(TimeWindows.ofSizeAndGrace(Job.WINDOW, Job.RETENTION.minus(Job.WINDOW)))
         .aggregate(
-            Job::newSketch,
+            Sketches::empty,
             (key, event, sketch) -> {
               event.addTo(sketch);
               return sketch;
