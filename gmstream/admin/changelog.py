@@ -179,6 +179,33 @@ class Changelog:
                 faults.append(f"partition {number} has yet to be read again after an erasure")
         return faults
 
+    def behind_erasures(self, scope: Scope) -> list[int]:
+        """The partitions with unread messages, some of whose events in a scope are erased.
+
+        No offset tells another stream where to read on from such a partition.
+        """
+        behind = set()
+        for erasure in filter(scope.overlaps, self.edits.erasures.values()):
+            for log in erasure.sources:
+                for number, end in enumerate(log.offsets):
+                    source, tp = (
+                        self.progress_of(log.topic, number),
+                        TopicPartition(log.topic, number),
+                    )
+                    cuts = [
+                        at for generation, at in source.truncations if generation >= erasure.number
+                    ]
+                    reached = max(source.offset, self.edits.all_erased_to(tp, log.id))
+                    if log.is_in(log.topic, source.source_id or None) and reached < min(
+                        [end, *cuts]
+                    ):
+                        behind.add(number)
+        return sorted(behind)
+
+    @property
+    def has_progress(self) -> bool:
+        return bool(self._stored)
+
     @property
     def _stored(self) -> list[Progress]:
         return [replica.progress for replica in self.replicas if replica.progress.sources]
@@ -293,7 +320,7 @@ class Changelog:
             if (partition.is_in_checkpoint and self.settings.has_counters)
             or (self._stored and not partition.progress)
             or self._awaits_replay(replica)
-        }
+        }.union(self.behind_erasures(Scope()))
 
     def _awaits_replay(self, replica: Replica) -> bool:
         """Whether records that an erasure voids may hold events from after it."""

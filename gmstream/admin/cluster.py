@@ -72,6 +72,11 @@ class Cluster:
         commits = await Retry().run(ask, _WRITE_S) if tps else {}
         return {tp: offset for tp, (offset, _) in commits.items()}
 
+    async def edits(self) -> Edits:
+        """Those that have been announced."""
+        await (edits := Edits()).read(self.admin, self.names.edits)
+        return edits
+
     async def announce(self, erasure: Erasure | None, imported: Import | None = None) -> None:
         """Write edits to their own topic. From here on, any worker that restores knows of them."""
         topic, records = self.names.edits, list[Record]([imported.record] if imported else [])

@@ -14,7 +14,7 @@ from gmstream.admin.cluster import Cluster
 from gmstream.admin.parquet import save_parquet
 from gmstream.admin.scopes import Request
 from gmstream.admin.tiers import Tiers
-from gmstream.errors import IncompleteError
+from gmstream.errors import ConfigError, IncompleteError
 from gmstream.events import wall_clock_ms
 from gmstream.offline.rows import with_columns
 from gmstream.offline.saved import Export, save_export
@@ -39,6 +39,8 @@ class Exported:
 async def export(cluster: Cluster, request: Request, path: Path, *, registers: bool) -> Exported:
     """Raises IncompleteError, and leaves no file, unless it has every committed event."""
     is_parquet = path.suffix.lower() == ".parquet"
+    if path.suffix.lower() in (".csv", ".tsv", ".json", ".jsonl"):
+        raise ConfigError(f"an export is not text: save to NAME.gms or NAME.parquet, not {path}")
     check_target(path, *[b"PAR1"] * is_parquet)
     settings = await stored_settings(cluster)
     scope = request.scope(settings)
@@ -75,6 +77,10 @@ def _check_complete(changelog: Changelog, scope: Scope, commits: dict[TopicParti
         for it in changelog.replicas
         if it.progress.sources and it.awaits_additions
     ]
+    faults += [
+        f"partition {number} has yet to be read as far as an erasure or an import reaches"
+        for number in changelog.behind_erasures(scope)
+    ]
     if faults:
         raise IncompleteError(f"{changelog.topic} is not complete: {faults[0]}. {_START_A_WORKER}")
     for replica in changelog.replicas:
@@ -88,8 +94,9 @@ def _check_complete(changelog: Changelog, scope: Scope, commits: dict[TopicParti
 
 
 def _describe(changelog: Changelog, state: Partial, scope: Scope) -> Export:
-    """An import's messages count as read, so it stands at the later of its offsets and ours."""
-    positions = [it for each in changelog.imports() if not each.filter for it in each.sources]
+    """The messages of a whole export that was imported count as read."""
+    imports = changelog.imports()
+    positions = [position for it in imports if not it.is_narrowed for position in it.sources]
     offsets = {(it.topic, it.id): dict(enumerate(it.offsets)) for it in positions}
     times_ms = []
     for replica in changelog.replicas:
@@ -110,6 +117,7 @@ def _describe(changelog: Changelog, state: Partial, scope: Scope) -> Export:
         time_ms=min(times_ms, default=None),
         made_ms=wall_clock_ms(),
         added_ms=dict(state.added_ms),
+        files=[it.file for it in imports],
     )
 
 

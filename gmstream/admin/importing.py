@@ -23,7 +23,7 @@ from gmstream.admin.cluster import NOTICE_S, Cluster
 from gmstream.admin.erasing import write_tombstones
 from gmstream.admin.planning import Plan, plan
 from gmstream.admin.staging import Staged
-from gmstream.errors import ConfigError, IncompatibleError, InputError
+from gmstream.errors import ConfigError, IncompatibleError, InputError, UnavailableError
 from gmstream.formats.files.folders import find_files
 from gmstream.formats.files.input_file import InputFile, Options, open_input
 from gmstream.kafka.packed_records import PackedRecords
@@ -38,6 +38,8 @@ from gmstream.state.checks import StoredChecks
 from gmstream.state.edits import Import, Position, new_epoch
 from gmstream.state.topics import topic_configs
 from gmstream.windows import format_time
+
+_AGAIN = "run this again"
 
 
 @dataclass
@@ -75,7 +77,8 @@ async def import_files(cluster: Cluster, target: Target, paths: Sequence[str]) -
                 files[-1].read()
         log_starts = await cluster.positions(changelog.settings.topics, at_end=False)
         outcomes, plans = [], []
-        for staged in files:
+        # An export may replace what the stream has, so other files come after it.
+        for staged in sorted(files, key=lambda it: not it.file.export):
             outcomes.append(outcome := Imported(staged.file.name))
             if staged.span and not _has(changelog, staged.file.id):
                 await _check_source(cluster, changelog, staged, log_starts)
@@ -179,6 +182,8 @@ async def _write(
     cluster: Cluster, changelog: Changelog, staged: Staged, planned: Plan, outcome: Imported
 ) -> None:
     imported, begun = planned.imported, list[Import]()
+    if (await cluster.edits()).imports.keys() - changelog.edits.imports.keys():
+        raise UnavailableError(f"another import began while {imported.name} was checked: {_AGAIN}")
     await cluster.announce(planned.erasure, imported)
     for replica in changelog.replicas:
         claim = await cluster.write(replica.tp, [records.CLAIM])
@@ -199,6 +204,9 @@ async def _write(
             await asyncio.gather(*map(cluster.write_packed, changelog.tps, runs))
             advance(len(rows))
     await noticed
+    # A worker may have made a coarse pane anew from only some of the file's finer ones.
+    if (await cluster.edits()).generation > imported.generation:
+        raise UnavailableError(f"an erasure was made while {imported.name} was written: {_AGAIN}")
     for tp, record in zip(changelog.tps, begun, strict=True):
         await cluster.write(tp, [msgspec.structs.replace(record, is_done=True).record])
 

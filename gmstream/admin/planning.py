@@ -20,7 +20,7 @@ from gmstream.admin.staging import Staged
 from gmstream.errors import ConfigError, IncompatibleError
 from gmstream.offline.merging import origin_of
 from gmstream.state import records
-from gmstream.state.edits import MAX_EDITS, Erasure, Import, Position, offset_in
+from gmstream.state.edits import MAX_EDITS, Erasure, Import, Position, Scope, offset_in
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, format_time
 from gmstream.windows.left_out import MAX_MARKS, Cause
 
@@ -37,14 +37,14 @@ def plan(changelog: Changelog, staged: Staged, log_starts: Sequence[Position]) -
     imported = _describe(changelog, staged)
     settings, edits = changelog.settings, changelog.edits
     has_counters = any(settings.measures[name].is_counter for name in staged.measures)
-    erasure = None
+    # Sketches of the same keys merge. But a stream that has yet to read its source would find
+    # there what the exported one had erased.
     is_rekeyed = staged.dimensions != settings.fields.dimensions
-    if (has_counters or is_rekeyed) and all(
-        it.file != imported.file for it in edits.erasures.values()
-    ):
-        erasure = _erasure(changelog, staged, imported, log_starts)
-    if has_counters:
-        _check_origins(changelog, imported, erasure, log_starts)
+    merges = changelog.has_progress and not (has_counters or is_rekeyed)
+    has_erasure = any(it.file == imported.file for it in edits.erasures.values())
+    erasure = None if merges or has_erasure else _erasure(changelog, staged, imported, log_starts)
+    if has_counters or erasure:
+        _check_origins(changelog, staged, imported, erasure, log_starts)
     if erasure:
         imported.generation = erasure.number
     _give_up_finer(changelog, staged, imported, is_replacing=erasure is not None)
@@ -90,6 +90,8 @@ def _describe(changelog: Changelog, staged: Staged) -> Import:
         if whole_ms > BEFORE_ALL_MS and not changelog.has_panes_before(whole_ms):
             imported.start_ms, imported.is_truncated = min(whole_ms, span.end_ms - 1), True
         imported.sources, imported.added_ms = export.sources, export.added_ms
+        imported.origins = sorted({*imported.origins, *(it.origin for it in export.sources)})
+        imported.is_narrowed = export.scope != Scope()
         imported.whole_to_ms = AFTER_ALL_MS if export.time_ms is None else export.time_ms
     return imported
 
@@ -141,19 +143,28 @@ def _erasure(
 
 
 def _check_origins(
-    changelog: Changelog, imported: Import, erasure: Erasure | None, sources: Sequence[Position]
+    changelog: Changelog,
+    staged: Staged,
+    imported: Import,
+    erasure: Erasure | None,
+    sources: Sequence[Position],
 ) -> None:
     """Runs of `count` are whole in any file that has them. An export has only parts of its own."""
-    name, origins = imported.name, set(imported.origins)
-    if not imported.sources and origins & {source.origin for source in sources}:
-        raise IncompatibleError(f"{name} was merged from an export of this topic: import that")
+    name, origins, scope = imported.name, set(imported.origins), erasure or imported
+    without_offsets = origins - {it.origin for it in imported.sources}
+    if topics := [it.topic for it in sources if it.origin in without_offsets]:
+        raise IncompatibleError(
+            f"{name} has counts from an export of {topics[0]}, but not the offsets at which they "
+            "stand: import that export"
+        )
+    contained = staged.file.export.files if staged.file.export else []
     for earlier in changelog.imports():
-        if earlier.file == imported.file or not earlier.overlaps(erasure or imported):
+        if earlier.file == imported.file or not earlier.overlaps(scope):
             continue
-        if erasure and origins >= set(earlier.origins) > set() and _is_behind(earlier, imported):
+        if erasure and (earlier.file in contained or _is_behind(earlier, imported)):
             continue  # the export has all that this erases of it
         is_shared = origins & set(earlier.origins) and max(earlier.part, imported.part) > 1
-        if (erasure or is_shared) and not changelog.edits.has_erased(imported, earlier.generation):
+        if (erasure or is_shared) and not changelog.edits.has_erased(scope, earlier.generation):
             raise IncompatibleError(
                 f"{name} cannot be combined with {earlier.name}, which was imported before, "
                 f"without counting events twice or losing them: {_NEW_STREAM}, or first erase the "
@@ -162,7 +173,8 @@ def _check_origins(
 
 
 def _is_behind(earlier: Import, imported: Import) -> bool:
-    return all(
+    """Whether an export has read as far in every origin of an earlier file."""
+    return set() < set(earlier.origins) <= set(imported.origins) and all(
         offset <= (offset_in(imported.sources, TopicPartition(it.topic, number), it.id) or 0)
         for it in earlier.sources
         for number, offset in enumerate(it.offsets)

@@ -76,6 +76,8 @@ class Export(msgspec.Struct, kw_only=True, omit_defaults=True):
     """The earliest stream time of any partition."""
     made_ms: int
     added_ms: dict[str, int] = {}
+    files: list[str] = []
+    """Those that the stream had imported."""
 
 
 class _Description(_Rows, kw_only=True):

@@ -157,6 +157,8 @@ class Import(Scope, kw_only=True):
     """The streams and the runs of `count` that its counters come from."""
     sources: list[Position] = []
     """Where an export stands."""
+    is_narrowed: bool = False
+    """The export has only some keys or times of the messages before those offsets."""
     is_truncated: bool = False
     """The exported stream lacked what came before `start_ms`."""
     whole_to_ms: int = AFTER_ALL_MS

@@ -113,8 +113,10 @@ class TopicResultSink:
     async def erase(self, erasures: Sequence[Erasure], alerts: AlertTracker) -> None:
         """Delete their results and alerts. Results that have other events are published anew."""
         self._begin_write()
+        generation = max(erasure.number for erasure in erasures)
+        erasures = [it for it in erasures if not it.file]  # an import puts back what it erases
         names, is_erased = self._names, partial(has_alert, erasures)
-        if self._assigned.settings.monitoring.results:
+        if erasures and self._assigned.settings.monitoring.results:
             numbers = range(await self._writer.count_partitions(names.results))
             tps = [TopicPartition(names.results, number) for number in numbers]
             try:
@@ -126,7 +128,7 @@ class TopicResultSink:
         await self._writer.write(names.monitor, 0, [(key, None, None) for key in slots])
         self._in_old_cursor = list(filterfalse(is_erased, self._in_old_cursor))
         alerts.erase(is_erased)
-        self._generation = max(erasure.number for erasure in erasures)
+        self._generation = generation
 
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
         """Call this before anything is published.
