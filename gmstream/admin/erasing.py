@@ -17,6 +17,7 @@ from gmstream.processing.monitoring.erasures import erase_results
 from gmstream.state.edits import MAX_EDITS, Erasure, Position, Scope, generation_of
 from gmstream.state.records import SketchKey, sketch_prefix
 from gmstream.windows import Pane
+from gmstream.windows.coverage import is_in_finer
 from gmstream.windows.left_out import Cause, LeftOut
 
 MAX_COUNTED_KEYS = 100_000
@@ -53,8 +54,12 @@ async def find(cluster: Cluster, request: Request) -> tuple[Changelog, Matches]:
     changelog = await Changelog.read(cluster, matches)
     changelog.check_bounds(scope)
     for level, tier in enumerate(["", *changelog.settings.history]):
-        matches.panes[tier] = {
-            it for it in matches.panes[tier] if not changelog.has_expired(level, it)
+        matches.panes[tier] = {  # each time in the finest tier that has it
+            pane
+            for pane in matches.panes[tier]
+            if not (
+                changelog.has_expired(level, pane) or is_in_finer(level, pane, changelog.horizons)
+            )
         }
     return changelog, matches
 

@@ -18,7 +18,7 @@ from gmstream.errors import ConfigError, IncompleteError
 from gmstream.events import wall_clock_ms
 from gmstream.offline.rows import with_columns
 from gmstream.offline.saved import Export, save_export
-from gmstream.offline.saved_file import check_target
+from gmstream.offline.saved_file import MAGIC, check_target
 from gmstream.offline.summary import Run
 from gmstream.query.selection import Counts, Partial
 from gmstream.state.edits import Position, Scope
@@ -41,7 +41,7 @@ async def export(cluster: Cluster, request: Request, path: Path, *, registers: b
     is_parquet = path.suffix.lower() == ".parquet"
     if path.suffix.lower() in (".csv", ".tsv", ".json", ".jsonl"):
         raise ConfigError(f"an export is not text: save to NAME.gms or NAME.parquet, not {path}")
-    check_target(path, *[b"PAR1"] * is_parquet)
+    check_target(path, b"PAR1" if is_parquet else MAGIC)
     settings = await stored_settings(cluster)
     scope = request.scope(settings)
     view = scope.view_of(settings.fields.dimensions)

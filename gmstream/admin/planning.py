@@ -52,7 +52,8 @@ def plan(changelog: Changelog, staged: Staged, log_starts: Sequence[Position]) -
     if lacking and changelog.has_panes_before(imported.start_ms):
         raise IncompatibleError(
             f"{imported.name} has no measure {min(lacking)}, which would then be incomplete for "
-            "the stream's earlier panes too: count the file again with the stream's measures"
+            "the stream's earlier panes too: count the file again with the stream's measures, or "
+            "send its events to the stream's topic"
         )
     return Plan(imported, erasure)
 
@@ -123,9 +124,8 @@ def _erasure(
     shared = f"{name} and the stream have read some of the same messages"
     if deleted:
         raise IncompatibleError(f"{shared}, and {deleted}, from which to read on: {_NEW_STREAM}")
-    if scope.filter != imported.filter or export.options.get("where") != changelog.options.get(
-        "where"
-    ):
+    has_same_where = export.options.get("where") == changelog.options.get("where")
+    if scope.filter != imported.filter or not has_same_where:
         raise IncompatibleError(
             f"{shared}, but chose other events from them: {_NEW_STREAM} of another topic"
         )

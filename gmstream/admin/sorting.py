@@ -183,6 +183,5 @@ def _new_counters(groups: NDArray[np.intp]) -> Entries:
     """An empty counter for each group, at the place of each of its rows."""
     numbers = np.arange(groups[-1] + 2, dtype=np.int64)
     keys = Texts(numbers.tobytes(), 8 * numbers)
-    return KeyLookup([SketchMap(*COUNTERS)], np.zeros_like(groups), keys, groups).find_or_create()[
-        0
-    ]
+    lookup = KeyLookup([SketchMap(*COUNTERS)], np.zeros_like(groups), keys, groups)
+    return lookup.find_or_create()[0]

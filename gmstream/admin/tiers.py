@@ -3,7 +3,8 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import count
+from functools import partial
+from itertools import chain, count
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from gmstream.offline.rows import in_panes, panes_of, rows_of, texts_in, with_co
 from gmstream.sketch.array import SketchArray
 from gmstream.state.edits import Scope
 from gmstream.state.records import SketchKey
-from gmstream.windows import Pane
+from gmstream.windows import Grid, Pane
 from gmstream.windows.coverage import is_in_finer
 
 _BATCH_BYTES, _ROW_BYTES = 2**22, 100
@@ -34,8 +35,7 @@ class Tiers(contextlib.AbstractContextManager["Tiers"]):
     """A `Sink`. A coarse sketch is stored late, so the finer ones are merged into it."""
 
     def __init__(
-        self,
-        wants: Callable[[SketchKey, dict[bytes, bytes]], dict[bytes, bytes]],
+        self, wants: Callable[[SketchKey, dict[bytes, bytes]], dict[bytes, bytes]]
     ) -> None:
         """`wants` chooses from each run of records."""
         self._wants = wants
@@ -71,42 +71,30 @@ class Tiers(contextlib.AbstractContextManager["Tiers"]):
         self, changelog: Changelog, scope: Scope, advance: Callable[[int], None] = lambda _: None
     ) -> Iterator[tuple[int, pa.Table]]:
         """Each tier's level and rows, by pane and then key. `advance` counts those read."""
-        for tier in list(self._batches):
-            self._end_batch(tier)
+        self._end_batches()
         settings, parts = changelog.settings, count(-1, -1)
-        tiers, grids = ["", *settings.history], settings.grids
-        stored = settings.fields.stored_measures
+        tiers, stored = ["", *settings.history], settings.fields.stored_measures
         counters = [n for it, n in self.measures.items() if it in stored and stored[it].is_counter]
         compact = [n for name, n in self.measures.items() if name in settings.compact]
-        # A coarse pane that is cut is made from the tier below alone, counters too.
-        cutting = [scope, *(it for each in changelog.replicas for it in each.pending_erasures)]
-        cut = {place for it in cutting for place in it.cut_panes(grids)}
-        cut = {place for place in cut if is_in_finer(*place, changelog.horizons)}
+        cut = _cut_panes(changelog, scope)
         for level, tier in enumerate(tiers):
             for rows in self._sorters[tier].pages():
                 advance(len(rows))
-                is_cut = _where(rows, lambda pane, level=level: (level, pane) in cut)  # type: ignore[misc]
-                if (is_void := is_cut & (rows["part"].to_numpy() >= 0)).any():
-                    rows = rows.filter(~is_void)
+                is_stored = rows["part"].to_numpy() >= 0  # or it has come up from the tier below
+                rows = _without(rows, is_stored & _where(rows, cut[level].__contains__))
                 self._check_offsets(rows, counters, changelog)
                 rows = merged(rows, part=0, compact=compact)
-                is_held = _where(rows, lambda it, n=level: not changelog.has_expired(n, it))  # type: ignore[misc]
-                if level + 1 < len(tiers):
-                    panes, index = panes_of(rows)
-                    outer = [grids[level + 1].pane(pane.middle_ms) for pane in panes]
-                    is_cut = np.array([(level + 1, pane) in cut for pane in outer], np.bool_)[index]
-                    is_sketch = ~np.isin(rows["measure"].to_numpy(), counters)
-                    part = np.where(is_sketch, -1, next(parts))
-                    moved = with_columns(in_panes(rows, outer, index), part=part)
-                    moved = moved.filter(is_sketch | is_cut)
-                    self._sorters[tiers[level + 1]].add(added(sort(moved)))
-                if is_held.any():
-                    yield level, rows if is_held.all() else rows.filter(is_held)
+                if (above := level + 1) < len(tiers):
+                    grid = settings.grids[above]
+                    coarse = _rolled_up(rows, grid, cut[above], counters, next(parts))
+                    self._sorters[tiers[above]].add(coarse)
+                rows = _without(rows, _where(rows, partial(changelog.has_expired, level)))
+                if len(rows):
+                    yield level, rows
 
     @property
     def row_count(self) -> int:
-        for tier in list(self._batches):
-            self._end_batch(tier)
+        self._end_batches()
         for sorter in self._sorters.values():
             sorter.spill()
         return sum(sorter.row_count for sorter in self._sorters.values())
@@ -123,10 +111,40 @@ class Tiers(contextlib.AbstractContextManager["Tiers"]):
                     )
                     self.is_ahead |= max(latest, default=0) > source.offset
 
+    def _end_batches(self) -> None:
+        for tier in list(self._batches):
+            self._end_batch(tier)
+
     def _end_batch(self, tier: str) -> None:
         batch = self._batches.pop(tier)
         places = np.repeat(batch.places, batch.counts, axis=0)
         self._sorters[tier].add(rows_of(places, batch.keys, batch.values))
+
+
+def _cut_panes(changelog: Changelog, scope: Scope) -> dict[int, set[Pane]]:
+    """By level, the coarse panes that are made from the tier below alone, counters too."""
+    cut, erasures = defaultdict(set), (it.pending_erasures for it in changelog.replicas)
+    for cutting in chain([scope], *erasures):
+        for level, pane in cutting.cut_panes(changelog.settings.grids):
+            if is_in_finer(level, pane, changelog.horizons):
+                cut[level].add(pane)
+    return cut
+
+
+def _rolled_up(
+    rows: pa.Table, grid: Grid, cut: set[Pane], counters: list[int], part: int
+) -> pa.Table:
+    """Rows for the tier above: every sketch, and the counters of its cut panes, in a new part."""
+    panes, index = panes_of(rows)
+    outer = [grid.pane(pane.middle_ms) for pane in panes]
+    is_cut = np.array([pane in cut for pane in outer], np.bool_)[index]
+    is_sketch = ~np.isin(rows["measure"].to_numpy(), counters)
+    moved = with_columns(in_panes(rows, outer, index), part=np.where(is_sketch, -1, part))
+    return added(sort(moved.filter(is_sketch | is_cut)))
+
+
+def _without(rows: pa.Table, is_dropped: np.typing.NDArray[np.bool_]) -> pa.Table:
+    return rows.filter(~is_dropped) if is_dropped.any() else rows  # which spares a copy
 
 
 def _where(rows: pa.Table, test: Callable[[Pane], bool]) -> np.typing.NDArray[np.bool_]:

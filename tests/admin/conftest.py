@@ -13,3 +13,10 @@ def stream(broker, tmp_path, monkeypatch):
         for worker in cluster.workers:
             print(worker.log)  # shown if the test failed
         assert not any("Traceback" in worker.log for worker in cluster.workers)
+
+
+@pytest.fixture
+def no_waiting(monkeypatch):
+    """For commands that run while no worker does."""
+    for name in ("erasing.NOTICE_S", "importing.NOTICE_S", "changelog._SETTLE_S"):
+        monkeypatch.setattr(f"gmstream.admin.{name}", 0)

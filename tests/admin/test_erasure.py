@@ -123,8 +123,31 @@ def test_results_and_alerts_go_too(stream, tmp_path):
         return b"".join(filter(None, last.values()))
 
     wait_until(lambda: b"acme" not in stored(), "its stored alerts to go")
+    command("export", stream, "--save=backup.gms")
+    command("import", stream, "backup.gms")  # which erases what it replaces, but not its results
     stream.send([EVENTS[0] | {"edge": "cdg", "customer": "acme"}])
     wait_until(lambda: ("cdg:acme", "2024-05-01T00:00:00Z") in results(), "a later event's result")
+    published = stream.records(f"gmstream-{stream.topic}-results")
+    assert all(b"acme" in it.key for it in published if it.value is None)
+
+
+def test_a_new_stream_from_an_export_does_not_read_erased_events_again(stream, no_waiting):
+    stream.settings |= {"measure": None, "id": "path", "weight": "bytes", "k": 1024}
+    counting(stream, EVENTS[:100])
+    stream.stop_all()
+    stream.send(EVENTS[100:200])
+    erase_acme(stream)
+    assert "has yet to be read" in command("export", stream, "--save=all.gms", status=1)
+    counting(stream, [])
+    stream.stop_all()
+    command("export", stream, "--save=all.gms")
+    command("import", stream, "all.gms", stream=(name := f"{stream.topic}-2"))
+
+    stream.send(LATER[:3])
+    worker = stream.start(name=name)
+    wait_until(lambda: worker.status(name)["accepted"] >= 3, "the later events")
+    weights = {it["path"]: it["bytes"] for it in without_acme(EVENTS[:200]) + LATER[:3]}
+    assert worker.answer(f"/v1/streams/{name}/cardinality").json["value"] == sum(weights.values())
 
 
 def test_what_cannot_be_erased_is_refused(stream):

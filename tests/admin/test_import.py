@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 
 from gmstream import read_changelog
+from gmstream.admin import erasing
 from gmstream.admin.cluster import Cluster as Commands
+from gmstream.admin.scopes import Request
 from gmstream.errors import UnavailableError
 from tests.admin import cdn
 from tests.admin.cdn import (
@@ -109,6 +111,41 @@ def test_exports_of_two_parts_of_a_day_add_up_and_overlapping_ones_are_refused(
         assert "merged away" in command("import", other, "b.gms", "a.gms")
         assert "cannot be combined" in command("import", other, "all.gms", status=1)
         assert_as_offline(other, EVENTS + LATER, tmp_path, key=["customer"])
+
+
+def test_an_export_stands_only_for_what_it_has(stream, tmp_path, no_waiting):
+    counting(stream, EVENTS[:500])
+    stream.stop_all()
+    assert "not text" in command("export", stream, "--save=all.csv", status=2)
+    command("export", stream, "--end=2024-05-01T06:00Z", "--save=early.gms")
+    command("export", stream, "--save=all.gms")
+    other = f"{stream.topic}-2"
+    command("import", stream, "early.gms", "--topic=elsewhere", stream=other)
+    command("export", stream, "--save=other.gms", stream=other)
+    assert "not the offsets" in command("import", stream, "other.gms", status=1)
+
+    command("import", stream, save(LATER, tmp_path / "later.gms"))
+    command("erase", stream, "--end=2024-05-02", "--yes")
+    assert "cannot be combined" in command("import", stream, "all.gms", status=1)
+
+
+def test_an_import_that_meets_an_erasure_is_run_again(stream, tmp_path, monkeypatch, no_waiting):
+    settings = flags(topic=stream.topic, **cdn.SETTINGS)
+    command("import", stream, save(LATER, tmp_path / "later.gms"), *settings)
+    file, write = save(EXTRA, tmp_path / "extra.gms"), Commands.write_packed
+    erasures = [Request(start="2024-05-04T01:00Z", end="2024-05-04T02:00Z")]
+
+    async def erase_and_write(self, tp, runs):
+        if erasures:
+            changelog, matches = await erasing.find(self, erasures.pop())
+            await erasing.erase(self, changelog, matches.scope)
+        await write(self, tp, runs)
+
+    monkeypatch.setattr(Commands, "write_packed", erase_and_write)
+    assert "an erasure was made" in command("import", stream, file, status=1)
+    assert "import it again" in command("export", stream, "--save=x.gms", status=1)
+    command("import", stream, file)
+    assert_as_offline(stream, EXTRA + LATER, tmp_path)
 
 
 def test_a_file_that_does_not_fit_is_refused_before_anything_is_written(stream, tmp_path):

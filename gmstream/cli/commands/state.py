@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from gmstream.admin.changelog import Changelog
     from gmstream.admin.cluster import Cluster
     from gmstream.admin.erasing import Matches
+    from gmstream.admin.scopes import Request
 
 T = TypeVar("T")
 
@@ -141,9 +142,8 @@ def remove(yes: bool, **given: Any) -> None:
 
     async def work(cluster: "Cluster") -> None:
         remains = await removing.find(cluster)
-        lines = [f"  topic {it}" for it in remains.topics] + [
-            f"  group {it}" for it in remains.groups
-        ]
+        lines = [f"  topic {it}" for it in remains.topics]
+        lines += [f"  group {it}" for it in remains.groups]
         if not lines:
             click.echo(f"Kafka has no topic or group of {cluster.names.stem}.")
         elif yes:
@@ -155,7 +155,7 @@ def remove(yes: bool, **given: Any) -> None:
     _run(given, work)
 
 
-def _request(given: dict[str, Any]) -> Any:
+def _request(given: dict[str, Any]) -> "Request":
     from gmstream.admin.scopes import Request
 
     return Request(*(given.pop(name) for name in Request._fields))
@@ -168,13 +168,14 @@ def _describe(changelog: "Changelog", matches: "Matches") -> str:
     settings, scope = changelog.settings, matches.scope
     if not (panes := set().union(*matches.panes.values())):
         return "nothing that is stored, but any such event that the workers have yet to read"
-    keys = [repr(printable(key.decode())) for key in sorted(matches.keys)[: _KEYS_SHOWN + 1]]
-    named = ", ".join([*keys[:_KEYS_SHOWN], *["..."] * len(keys[_KEYS_SHOWN:])])
-    over = "over " * (len(matches.keys) >= MAX_COUNTED_KEYS)
+    named = ", ".join(repr(printable(key.decode())) for key in sorted(matches.keys)[:_KEYS_SHOWN])
+    named += ", ..." if len(matches.keys) > _KEYS_SHOWN else ""
+    over = "over " if len(matches.keys) >= MAX_COUNTED_KEYS else ""
     start_ms = max(min(panes).start_ms, scope.start_ms)
     end_ms = min(max(pane.end_ms for pane in panes), scope.end_ms)
     start, end = (format_time(ms, settings.window_spec.zone) for ms in (start_ms, end_ms))
-    return f"{over}{counted(len(matches.keys), 'key')} ({named}) from {start} up to {end}"
+    keys = f"{over}{counted(len(matches.keys), 'key')} ({named})"
+    return f"{keys if settings.fields.dimensions else 'every event'} from {start} up to {end}"
 
 
 def _run(given: Mapping[str, Any], work: Callable[["Cluster"], Awaitable[T]]) -> T:

@@ -14,7 +14,7 @@ from gmstream.state import logs, records
 from gmstream.state.edits import new_epoch
 from gmstream.state.lifecycle import State
 from gmstream.state.partition import Partition
-from gmstream.state.records import Progress, SourceProgress
+from gmstream.state.records import Original, Progress, SourceProgress
 from gmstream.state.recovery.follower import Follower
 from gmstream.state.recovery.origin import find_origin
 from gmstream.state.recovery.survey import Survey
@@ -60,23 +60,14 @@ class Restorer:
                 f"give it {number + 1} partitions or more, or choose another stream name"
             )
 
-        if not await self.topics.read_edits(edits := replica.edits) and edits.erasures:
-            log.warning(
-                "%s has erasures, and its topic of edits is missing or may not be read. If the "
-                "changelog is lost, a rebuild will bring the erased events back",
-                changelog.topic,
-            )
-        if not replica.state.is_usable:
-            raise UnavailableError(f"partition {number} has been dropped")
-        has_lost_records, pending = replica.has_lost_records(), replica.pending_erasures
+        await self._read_edits(replica)
+        edits, pending = replica.edits, replica.pending_erasures
+        has_lost_records = replica.has_lost_records()
         if has_lost_records:
             log.warning("%s: partition %d lacks records; rebuilding it", *changelog)
             replica.lose_imports()
-        ids, size = self.topics.ids, max(self.topics.source_sizes.values())
+        ids = self.topics.ids
         original = records.original_of(known, ids, changelog.topic)
-        is_copy = progress.changelog_id not in (None, ids.get(changelog.topic))
-        # What a partition with no progress record once had is lost, unless the source still has it.
-        was_copied = not stored and original is not None and number < original.partitions
         sources = []
         for tp in tps:
             first = max(origin.first_offsets.get(tp, 0), edits.all_erased_to(tp, ids[tp.topic]))
@@ -84,13 +75,11 @@ class Restorer:
             source = SourcePartition(tp, self.settings, reached, self.worker_counts[tp])
             sources.append(source)
             source.offsets.end = ends[tp]
-            is_owed = tp in origin.added_since or was_copied or (replica.is_trimmed and not stored)
+            is_owed = tp in origin.added_since or _was_left_out(replica, original)
+            is_owed |= replica.is_trimmed and not stored
             if tp in new and committed[tp] is None and not is_owed:
                 _begin_new(source, log_starts[tp])
-            if known and self._is_added(tp, known[0]):
-                source.retention.give_up(self._horizons(known))
-            for imported in replica.imports.values():
-                source.retention.give_up(records.stored_horizons(imported, self.settings.history))
+            self._give_up_expired(source, replica, known)
             _begin_at_commit(source, committed[tp])
             if has_lost_records:
                 _begin_rebuild(source, changelog.topic, log_starts[tp], first)
@@ -98,18 +87,12 @@ class Restorer:
                 source.logs = logs.first_logs(tp, ids[tp.topic])
             _check_same_topic(source, self.settings, ids[tp.topic], log_starts[tp])
             source.apply_erasures(edits, pending)
-            is_new_topic = reached.source_id not in (msgspec.UNSET, source.topic_id)
-            if is_copy and is_new_topic and self.settings.has_counters:
-                _mark_copy(source)
-            if original and original.sources.get(tp.topic, source.topic_id) != source.topic_id:
-                is_short = size < original.partitions and not progress.original
-                if was_copied or is_short:
-                    _mark_lacking(source, changelog.topic)
+            self._mark_if_copied(source, replica, original)
         epoch = replica.max_epoch = new_epoch(replica.generation, claim, replica.max_epoch)
         lineage = {
             "partitions": origin.first_sizes,
             "changelog_id": ids.get(changelog.topic),
-            "changelog_size": size,
+            "changelog_size": max(self.topics.source_sizes.values()),
             "original": original,
         }
         partition = Partition(
@@ -129,17 +112,53 @@ class Restorer:
         commits = await self.topics.commits(number)
         return {tp: commits[tp][0] if tp in commits else None for tp in tps}
 
-    def _is_added(self, tp: TopicPartition, progress: Progress) -> bool:
-        """Whether a source's topic, or a tier, is new to the stream.
+    async def _read_edits(self, replica: Replica) -> None:
+        """Raises UnavailableError if they have an erasure that the replica was read without."""
+        if not await self.topics.read_edits(replica.edits) and replica.edits.erasures:
+            log.warning(
+                "%s has erasures, and its topic of edits is missing or may not be read. If the "
+                "changelog is lost, a rebuild will bring the erased events back",
+                replica.tp.topic,
+            )
+        if not replica.state.is_usable:
+            raise UnavailableError(f"partition {replica.number} has been dropped")
 
-        Its own stream time then does not tell which panes the stream can no longer answer from.
-        """
+    def _give_up_expired(
+        self, source: SourcePartition, replica: Replica, known: list[Progress]
+    ) -> None:
+        """A source's own time does not tell what an import, or a new topic or tier, has expired."""
+        history = self.settings.history
+        if known and self._is_added(source.tp, known[0]):
+            horizons = filter(None, (records.stored_horizons(it, history) for it in known))
+            source.retention.give_up(list(map(max, zip(*horizons, strict=True))))
+        for imported in replica.imports.values():
+            source.retention.give_up(records.stored_horizons(imported, history))
+
+    def _is_added(self, tp: TopicPartition, progress: Progress) -> bool:
+        """Whether a source's topic, or a tier, is new to the stream."""
         has_new_tier = progress.settings.get("history", []) != self.settings.history
         return has_new_tier or tp.topic not in records.topics_of(progress.settings)
 
-    def _horizons(self, known: list[Progress]) -> list[int]:
-        found = (records.stored_horizons(each, self.settings.history) for each in known)
-        return list(map(max, zip(*filter(None, found), strict=True)))
+    def _mark_if_copied(
+        self, source: SourcePartition, replica: Replica, original: Original | None
+    ) -> None:
+        """Where the changelog is a copy, and the source another topic than its original read."""
+        progress, changelog, topic = replica.progress, replica.tp.topic, source.tp.topic
+        is_copy = progress.changelog_id not in (None, self.topics.ids.get(changelog))
+        stored_id = progress.sources.get(topic, SourceProgress()).source_id
+        is_new_topic = stored_id not in (msgspec.UNSET, source.topic_id)
+        if is_copy and is_new_topic and self.settings.has_counters:
+            _mark_copy(source)
+        if original and original.sources.get(topic, source.topic_id) != source.topic_id:
+            is_short = max(self.topics.source_sizes.values()) < original.partitions
+            if _was_left_out(replica, original) or (is_short and not progress.original):
+                _mark_lacking(source, changelog)
+
+
+def _was_left_out(replica: Replica, original: Original | None) -> bool:
+    """Whether a copy lacks this partition. What it had is lost, unless the source still has it."""
+    had_it = original is not None and replica.number < original.partitions
+    return had_it and not replica.progress.sources
 
 
 def _report_shortening(settings: Settings, number: int, progress: Progress) -> None:
