@@ -44,6 +44,7 @@ class Worker:
     access: Access
     host: str
     port: int
+    sql_port: int | None
     advertise: str | None
     prefix: str
     session_timeout_ms: int
@@ -74,7 +75,7 @@ class Worker:
         apps = [self._new_app(settings, folder) for settings in self.streams]
         for app, settings in zip(apps, self.streams, strict=True):
             add_stream(app, settings, TopicNames(app.conf.id), api, rack=self.rack)
-        async with serving(api, self.host, self.port) as url:
+        async with serving(api, self.host, self.port, self.sql_port) as url:
             for app in apps:
                 app.conf.canonical_url = self._advertised(url)
             running = [

@@ -129,6 +129,13 @@ class QueryRunner:
             self._note_empty_range(total)
             self._note_unmatched_filter(0)
 
+    def show_sql(self, sql: str) -> None:
+        caveats = self.caveats()
+        reply = self.endpoint.json("/v1/sql", body={"sql": sql, **self.flags})
+        self.printer.sql_rows(reply["rows"])
+        for text in (*map(printable, reply["warnings"]), *caveats):
+            note(text)
+
     def show_cohorts(self, expression: str | None = None) -> None:
         keys = _keys_of(expression, "--cohorts")
         cohorts = self._get("cohorts", key=keys)["cohorts"]

@@ -119,6 +119,16 @@ class Printer:
         _print_table(lines, numeric=range(len(dimensions) + 2, len(lines[0]) - len(notes)))
         self._note_coverage(sorted(rows, key=lambda row: row["start"] or ""))
 
+    def sql_rows(self, rows: Sequence[JsonObject]) -> None:
+        if not (self.is_for_people and rows):
+            self.records(rows)
+            return
+        lines = [list(rows[0]), *(list(map(_sql_cell, row.values())) for row in rows)]
+        numeric = {
+            n for row in rows for n, it in enumerate(row.values()) if type(it) in (int, float)
+        }
+        _print_table(lines, numeric)
+
     def cohorts(self, answers: Sequence[JsonObject]) -> None:
         if not self.is_for_people:
             self.records(answers)
@@ -211,6 +221,12 @@ class Printer:
 
 def _label(text: str) -> str:
     return text or '""'
+
+
+def _sql_cell(value: object) -> str:
+    if isinstance(value, float):
+        return number(value, value.is_integer())
+    return _label(value) if isinstance(value, str) else json.dumps(value)
 
 
 def _top_id(each: JsonObject) -> tuple[str, str, str, str]:

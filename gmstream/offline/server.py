@@ -50,11 +50,16 @@ def as_stream(name: str, summary: Summary) -> Stream:
 
 
 async def serve(
-    stream: Stream, access: Access, host: str, port: int, ready: Callable[[str], None]
+    stream: Stream,
+    access: Access,
+    host: str,
+    port: int,
+    sql_port: int | None,
+    ready: Callable[[str], None],
 ) -> None:
     """Answer until SIGINT or SIGTERM. `ready` is given the address."""
     api, stop = Api(access), stop_signal()
     api.streams[stream.name] = stream
-    async with serving(api, host, port) as url:
+    async with serving(api, host, port, sql_port) as url:
         ready(str(url))
         await stop.wait()

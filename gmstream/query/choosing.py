@@ -8,6 +8,7 @@ from itertools import chain
 from gmstream.query.selection import Partial, Selection
 from gmstream.sketch.maps import SketchMap
 from gmstream.windows import Coverage, Grid, Pane
+from gmstream.windows.coverage import TierRange
 from gmstream.windows.parts import PaneParts
 from gmstream.windows.tier import Tier
 
@@ -34,7 +35,7 @@ class PaneChoice:
         self._selection, self._grids = selection, grids
         self._coverage = Coverage(grids, horizons, selection.tier)
         self._start_ms, self._end_ms = self._coverage.fit(*selection.bounds)
-        self._runs = self._coverage.fewest(self._start_ms, self._end_ms)
+        self._runs = self._find_runs()
 
     @property
     def bounds(self) -> tuple[int, int]:
@@ -68,13 +69,30 @@ class PaneChoice:
                 partial.last_ms, partial.end_ms = max(panes[-1] for panes in held)
         for level, *bounds in self._runs:
             for tiers in () if self._grids[level].is_regular else partitions:
-                every = chain(bounds, *self._selection.ranges)
+                every = chain(bounds, *(self._selection.ranges if len(self._runs) == 1 else ()))
                 moved = {bound: tiers[level].nearest_bound(bound) for bound in every}
                 partial.moved |= {bound: to for bound, to in moved.items() if to != bound}
+
+    def _find_runs(self) -> list[TierRange]:
+        """Where any tier may answer, each of the selection's ranges takes its own panes."""
+        selection, coverage = self._selection, self._coverage
+        if selection.tier is not None or len(self._grids) == 1 or not selection.ranges:
+            return coverage.fewest(self._start_ms, self._end_ms)
+        runs, cover = (
+            list[TierRange](),
+            coverage.each_pane if selection.by_pane else coverage.fewest,
+        )
+        for run in (run for bounds in selection.ranges for run in cover(*coverage.fit(*bounds))):
+            if runs and runs[-1].level == run.level:  # `_start_of` skips the panes between them
+                run = run._replace(start_ms=runs.pop().start_ms)
+            runs.append(run)
+        return runs
 
     def _start_of(self, pane: Pane) -> int | None:
         """None for a pane that lies between the selection's ranges."""
         if not (ranges := self._selection.ranges):
             return pane.start_ms if self._selection.by_pane else 0
         start_ms, end_ms = ranges[bisect.bisect(ranges, (pane.middle_ms + 1,)) - 1]
-        return start_ms if start_ms <= pane.middle_ms < end_ms else None
+        if not start_ms <= pane.middle_ms < end_ms:
+            return None
+        return pane.start_ms if self._selection.by_pane else start_ms

@@ -89,6 +89,7 @@ UNION = Arguments(("key",), range(sys.maxsize), "one expression, in quotes")
 ONE_KEY = Arguments(("key",), range(1, 2), "one key")
 TWO_KEYS = Arguments(("a", "b"), range(2, 3), "two keys")
 SOME_KEYS = Arguments(("key",), range(1, sys.maxsize), "one key or more")
+STATEMENT = Arguments(("sql",), range(1, 2), "one statement, in quotes")
 DIMENSION = Arguments(("dimension",), range(1, 2), "one dimension")
 
 

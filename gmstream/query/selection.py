@@ -48,9 +48,10 @@ class Selection(msgspec.Struct, frozen=True):
     tier: int | None = None
     """The one tier to read. By default the fewest panes are read, of any tiers."""
     ranges: tuple[Pane, ...] = ()
-    """Parts of the range to keep apart, in order, each of whole panes of `tier`."""
+    """Parts of the range to keep apart, in order, each of whole panes of `tier`, or of any."""
     by_pane: bool = False
-    """Whether to keep each pane apart. With neither this nor `ranges`, all groups begin at 0."""
+    """Whether to keep each pane apart: with `ranges`, the finest panes in them. With neither, all
+    groups begin at 0."""
     page: HashRange | None = None
     """With `by_key`, only these keys. A page is limited by the size of its result alone, so that a
     narrower one always succeeds."""

@@ -24,6 +24,23 @@ from gmstream.windows import Pane, to_datetime
 
 TIME = pa.timestamp("us", "UTC")  # Nanoseconds would not reach past the year 2262.
 _RANGE_COLUMNS = ("start", "end", "truncated", "widened", "left_out")
+ENDINGS = ("", "_low", "_high")
+"""Of the names of a measure's columns."""
+
+
+def measure_type(measure: Measure) -> pa.DataType:
+    return pa.int64() if measure.is_counter and measure.is_count else pa.float64()
+
+
+def measure_columns(
+    measure: Measure, groups: Groups, confidence: float, estimator: str
+) -> dict[str, pa.Array]:
+    """A measure and its bounds, for each group."""
+    *bounds, _ = estimate(measure, groups, confidence, estimator)
+    return {
+        measure.name + end: pa.array(values, mask=~np.isfinite(values)).cast(measure_type(measure))
+        for end, values in zip(ENDINGS, bounds, strict=True)
+    }
 
 
 @dataclass(frozen=True)
@@ -37,7 +54,7 @@ class Layout:
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)
-        others = (f"{it.name}{end}" for it in self.measures for end in ("", "_low", "_high"))
+        others = (f"{it.name}{end}" for it in self.measures for end in ENDINGS)
         for name in {*others, *_RANGE_COLUMNS}.intersection(self.dimensions):
             raise QueryError(
                 f"the dimension {name!r} has the name of another column of the table: give the "
@@ -63,10 +80,7 @@ class Layout:
                 (None if ms is None else to_datetime(ms) for ms in times_ms), TIME
             )
         for measure in self.measures:
-            kind = pa.int64() if measure.is_counter and measure.is_count else pa.float64()
-            *bounds, _ = estimate(measure, groups, self.confidence, self.estimator)
-            for end, values in zip(("", "_low", "_high"), bounds, strict=True):
-                columns[measure.name + end] = pa.array(values, mask=~np.isfinite(values)).cast(kind)
+            columns |= measure_columns(measure, groups, self.confidence, self.estimator)
         columns["truncated"] = of_spans((span.truncated for span in spans), pa.bool_())
         columns["widened"] = of_spans((span.widened for span in spans), pa.bool_())
         columns["left_out"] = of_spans((left_out_cell(it.left_out) for it in spans), pa.string())

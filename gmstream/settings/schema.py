@@ -360,6 +360,10 @@ class ServerOptions(TypedDict, total=False):
         "The port to listen on. 0 takes a free one.",
         default=6066, limits=(0, 65_535), metavar="PORT",
     )]
+    sql_port: Annotated[int | None, Setting(
+        "Turns on [SQL](sql.md), with MySQL's protocol on this port, such as 3306.",
+        more="It needs the extra `sql`.", limits=(0, 65_535), metavar="PORT",
+    )]
     token_file: Annotated[Path | None, Setting(
         "A file with the [bearer token](security.md).", default_text="`$GMSTREAM_TOKEN`",
     )]

@@ -17,12 +17,12 @@ from gmstream.query.expressions import bind_operands, evaluate
 from gmstream.query.queries import QUERIES
 from gmstream.query.stream import Stream
 from gmstream.sketch.expression import parse
-from gmstream.web import dashboard, openapi, query_routes, replies
+from gmstream.web import dashboard, openapi, query_routes, replies, sql_route
 from gmstream.web.access import Access
 from gmstream.web.dashboard.chart import CHART, Chart, chart_of
 from gmstream.web.dashboard.outline import Outline, outline_of
 from gmstream.web.metrics import Metrics
-from gmstream.web.parameters import read_parameters, read_query
+from gmstream.web.parameters import QueryBody, read_body, read_parameters
 from gmstream.web.peers import GATHER_ROUTE, Peers
 from gmstream.web.visible import Visible
 
@@ -39,6 +39,8 @@ class Api:
         self.access = access
         self.streams: dict[str, Stream] = {}
         self.peers: dict[str, Peers] = {}
+        self.sql_port: int | None = None
+        """Set while that listens. Otherwise SQL is off."""
         self._metrics = Metrics()
 
     def routes(self) -> list[web.RouteDef]:
@@ -50,6 +52,7 @@ class Api:
             guard("GET", "/v1/streams", _streams),
             *(guard("GET", query_routes.path_of(it), partial(_ask, it)) for it in QUERIES),
             guard("POST", "/v1/query", _query),
+            guard("POST", "/v1/sql", self._sql),
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", _openapi),
             guard("GET", "/internal/v1/streams/{name}/outline", _outline),
@@ -69,6 +72,11 @@ class Api:
             reasons = ["the worker is not ready: send its token to learn why"] if is_away else []
         reason = next(filter(None, reasons), None)
         return _try_again(replies.NotReady(reason)) if reason else reply(replies.Ready())
+
+    async def _sql(self, visible: Visible, request: web.Request) -> web.StreamResponse:
+        if self.sql_port is None:
+            raise QueryError("SQL is off: start the worker, or serve, with --sql-port 3306")
+        return await sql_route.answer(visible.streams, request)
 
     def _guarded(self, method: str, path: str, handler: _Route) -> web.RouteDef:
         """Not a middleware, because the routes may share a server with an app's own."""
@@ -121,7 +129,7 @@ async def _ask(name: str, visible: Visible, request: web.Request) -> object:
 
 
 async def _query(visible: Visible, request: web.Request) -> replies.QueryAnswer:
-    query = await read_query(request)
+    query = await read_body(request, QueryBody)
     expression = parse(query.expression)
     operands = bind_operands(
         expression,

@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import json
+import warnings
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
 from pathlib import Path
@@ -171,6 +173,24 @@ class Client:
         answer, parts = self._typed(reply, Answer), reply.get("operands", {})
         warn_of_split_key(expression, [name for name in parts if not parts[name]["value"]])
         return answer
+
+    def sql(self, sql: str, *, timezone: str = "UTC", confidence: float = 0.95) -> pa.Table:
+        """The rows of a SQL statement. The worker needs `sql_port`.
+
+        A range that is widened, truncated or incomplete raises a `UserWarning`.
+
+        Args:
+            sql: A `select`, in which each stream is a table, or a `show`.
+            timezone: The zone in which the statement reads and writes times.
+
+        Returns:
+            An Arrow table, which `to_frame` takes.
+        """
+        body = {"sql": sql, "timezone": timezone, "confidence": confidence, "format": "arrow"}
+        rows = pa.ipc.open_stream(self._endpoint.fetch("/v1/sql", body=body)).read_all()
+        for text in json.loads(rows.schema.metadata[b"warnings"]):
+            warnings.warn(text, stacklevel=2)
+        return rows.replace_schema_metadata()
 
     def _typed(self, reply: object, kind: type[T]) -> T:
         try:

@@ -10,7 +10,7 @@ from gmstream.query.status import AlertPage
 from gmstream.query.stream import Stream
 from gmstream.query.table_formats import MEDIA_TYPES
 from gmstream.web import replies
-from gmstream.web.parameters import QueryBody
+from gmstream.web.parameters import QueryBody, SqlBody
 from gmstream.web.query_routes import path_of
 
 Json = dict[str, Any]
@@ -49,6 +49,9 @@ def document() -> Json:
         paths.add_query(name)
     summary = "The weight of a set expression, whose operands have their own keys and ranges."
     paths.add("/v1/query", summary, replies.QueryAnswer, tuple(_ERRORS), body=QueryBody)
+    summary = "The rows of a SQL statement. It needs the setting sql_port."
+    sql = paths.add("/v1/sql", summary, replies.SqlRows, (400, 401, 403, 413, 503), body=SqlBody)
+    sql["responses"]["200"]["content"][MEDIA_TYPES["arrow"]] = {}
 
     paths.add("/healthz", "Whether the process is alive.", replies.Healthy)
     ready = paths.add("/readyz", "Whether this worker's own partitions can answer.", replies.Ready)

@@ -1,6 +1,6 @@
 """A request's parameters, read strictly: a misspelt one must not widen a query unnoticed."""
 
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import msgspec
 from aiohttp import web
@@ -8,6 +8,8 @@ from aiohttp import web
 from gmstream.errors import QueryError
 from gmstream.query.queries import PARAMETERS, Query
 from gmstream.sketch.estimators.intervals import check_confidence
+
+T = TypeVar("T")
 
 
 def read_parameters(request: web.Request, query: Query) -> tuple[list[str], dict[str, Any]]:
@@ -75,8 +77,17 @@ class QueryBody(msgspec.Struct, forbid_unknown_fields=True):
     measure: str | None = None
 
 
-async def read_query(request: web.Request) -> QueryBody:
+class SqlBody(msgspec.Struct, forbid_unknown_fields=True):
+    """`timezone` is the zone in which the statement reads and writes times."""
+
+    sql: str
+    timezone: str = "UTC"
+    confidence: float = 0.95
+    format: Literal["json", "arrow"] = "json"
+
+
+async def read_body(request: web.Request, kind: type[T]) -> T:
     try:
-        return msgspec.json.decode(await request.read(), type=QueryBody)
+        return msgspec.json.decode(await request.read(), type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise QueryError(f"the body is not a query: {error}") from None

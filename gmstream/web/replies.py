@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass
+from typing import Any
 
 from aiohttp import web
 
@@ -42,6 +43,14 @@ class QueryAnswer(Answer):
     """An expression's weight, and the cardinality and range of each operand."""
 
     operands: dict[str, Answer]
+
+
+@dataclass(frozen=True)
+class SqlRows:
+    """Each warning says that a range is widened, truncated or incomplete."""
+
+    rows: list[dict[str, Any]]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)

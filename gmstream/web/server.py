@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 
 from aiohttp import web
 from yarl import URL
@@ -12,6 +13,9 @@ from yarl import URL
 from gmstream.errors import ConfigError
 from gmstream.web.access import hide_malformed_requests
 from gmstream.web.api import Api, Handler, error_reply
+from gmstream.web.sql_route import sql_listening
+
+log = logging.getLogger(__name__)
 
 _MAX_URL_BYTES = 65_536
 # Longer than proxies keep an idle connection, commonly 60 s, so that they close it first.
@@ -19,8 +23,10 @@ _MAX_REQUEST_WAIT_S = 75
 
 
 @contextlib.asynccontextmanager
-async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
-    """Listen until the block ends, and give the address. Port 0 takes any free one."""
+async def serving(
+    api: Api, host: str, port: int, sql_port: int | None = None
+) -> AsyncIterator[URL]:
+    """Listen until the block ends, and give the HTTP address. Port 0 takes any free one."""
     api.access.check_bind(host)
     tls = api.access.server_tls
     hide_malformed_requests()
@@ -34,17 +40,27 @@ async def serving(api: Api, host: str, port: int) -> AsyncIterator[URL]:
         shutdown_timeout=3,
     )
     await runner.setup()
-    try:
-        try:
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
+        if sql_port is not None:
+            with _binding(host, sql_port, "--sql-port"):
+                listening = sql_listening(api.access, api.streams, host, sql_port)
+                api.sql_port = await stack.enter_async_context(listening)
+            log.info("SQL is on port %d", api.sql_port)
+        with _binding(host, port, "--port"):
             await web.TCPSite(runner, host, port, ssl_context=tls).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise ConfigError(
-                f"cannot listen on {host}:{port} ({cause}): choose another --port or --host"
-            ) from None
         yield URL.build(scheme="https" if tls else "http", host=host, port=runner.addresses[0][1])
-    finally:
-        await runner.cleanup()
+
+
+@contextlib.contextmanager
+def _binding(host: str, port: int, flag: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise ConfigError(
+            f"cannot listen on {host}:{port} ({cause}): choose another {flag} or --host"
+        ) from None
 
 
 def stop_signal() -> asyncio.Event:

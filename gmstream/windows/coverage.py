@@ -10,7 +10,7 @@ With minutes for two hours, hours for a week and days for a year, and the time 1
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gmstream.windows.grid import BEFORE_ALL_MS, Grid
+from gmstream.windows.grid import BEFORE_ALL_MS, Grid, Pane
 
 
 class TierRange(NamedTuple):
@@ -61,6 +61,24 @@ class Coverage:
                 break
             end_ms = min(end_ms, self._grids[level + 1].ceil(self._lacks_before[level]))
         return runs[::-1]
+
+    def each_pane(self, start_ms: int, end_ms: int) -> list[TierRange]:
+        """As `finest`, but each run begins where the coarser one before it ends."""
+        runs, reached_ms = [], start_ms
+        for level, _, until_ms in self.finest(start_ms, end_ms):
+            if reached_ms < until_ms:
+                runs.append(TierRange(level, reached_ms, until_ms))
+                reached_ms = until_ms
+        return runs
+
+    def cut_panes(self, start_ms: int, end_ms: int) -> list[Pane]:
+        """The panes that a range needs, and that reach beyond it."""
+        if not (runs := self.fewest(max(start_ms, self.start_ms), end_ms)):
+            return []
+        first, last = runs[0], runs[-1]
+        ends = [(first.level, first.start_ms)] * (first.start_ms < start_ms)
+        ends += [(last.level, last.end_ms - 1)] * (last.end_ms > end_ms)
+        return [self._grids[level].pane(time_ms) for level, time_ms in ends]
 
     def _fewest(self, level: int, start_ms: int, end_ms: int) -> list[TierRange]:
         if start_ms >= end_ms:

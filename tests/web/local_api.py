@@ -65,7 +65,7 @@ def served(*streams, **access):
 
 
 @contextlib.contextmanager
-def served_api(api):
+def served_api(api, sql_port=None):
     """Gives the URL."""
     loop = asyncio.new_event_loop()
     server = contextlib.AsyncExitStack()
@@ -76,7 +76,7 @@ def served_api(api):
         return asyncio.run_coroutine_threadsafe(work, loop).result()
 
     try:
-        yield str(run(server.enter_async_context(serving(api, "127.0.0.1", 0))))
+        yield str(run(server.enter_async_context(serving(api, "127.0.0.1", 0, sql_port))))
     finally:
         run(server.aclose())
         loop.call_soon_threadsafe(loop.stop)

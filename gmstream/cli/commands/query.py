@@ -14,10 +14,13 @@ from gmstream.cli.options import client_options, flag_name
 from gmstream.cli.queries import BY_VALUE, QueryRunner
 from gmstream.cli.replies import Printer
 from gmstream.errors import QueryError
-from gmstream.query.queries import PAGING, PARAMETERS, QUERIES, UNION, Query
+from gmstream.query.queries import PAGING, PARAMETERS, QUERIES, STATEMENT, UNION, Query
 
 _QUESTIONS = {name: it for name, it in QUERIES.items() if it.has_flag}
 _QUESTIONS["streams"] = Query("The streams.")
+_QUESTIONS["sql"] = Query(
+    "The rows of a SQL statement, which is the argument.", STATEMENT, ("timezone", "confidence")
+)
 _KEYWORDS = {name for question in _QUESTIONS.values() for name in question.keywords} - {"format"}
 _MADE_FLAGS = [
     *(click.Option([flag_name(n)], is_flag=True, help=it.summary) for n, it in _QUESTIONS.items()),
@@ -71,6 +74,7 @@ def query(
       gmstream query '"edge-1" | "edge-2"' --series --start -1h
       gmstream query --every 1d --timezone Europe/Paris --start -7d
       gmstream query --table --by edge --every 1h --output csv
+      gmstream query --sql 'select edge, sum(clients) from cdn group by edge'
       gmstream query --cohorts --every 1mo --measure users
       gmstream query --top JFK --start -1h
       gmstream query --similarity EWR JFK
@@ -120,7 +124,11 @@ def _choose(chosen: list[str], given: dict[str, Any], expressions: tuple[str, ..
             f"{shown} VALUE --by DIMENSION"
         )
     output = given.get("output", "table")
-    own = {"stream": name != "streams", "output": name != "sketch", "operands": not chosen}
+    own = {
+        "stream": name not in ("streams", "sql"),
+        "output": name != "sketch",
+        "operands": not chosen,
+    }
     for flag in given:
         if not (flag in keywords or own.get(flag) or (is_by_value and flag in PAGING)):
             advice = ", or give --by and no key" if name in BY_VALUE and flag in PAGING else ""

@@ -41,4 +41,5 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
     def ready(url: str) -> None:
         click.echo(f"Serving the stream {name} at {url} until Ctrl-C.")
 
-    asyncio.run(server.serve(server.as_stream(name, summary), access, host, port, ready))
+    stream = server.as_stream(name, summary)
+    asyncio.run(server.serve(stream, access, host, port, flags["sql_port"], ready))

@@ -70,6 +70,7 @@ def worker(config: dict[str, Any] | None, name: str | None, verbose: bool, **giv
         access=Access.read(flags, flags["server_ca"], own_host),
         host=flags["host"],
         port=flags["port"],
+        sql_port=flags["sql_port"],
         advertise=advertise,
         prefix=check_name(flags["prefix"], "prefix"),
         session_timeout_ms=parse_length(flags["session_timeout"], "session_timeout").ms,
