@@ -196,7 +196,7 @@ class Printer:
         elif rows := [_cells({it: each[it] for it in each if it != but}) for each in records]:
             names, text = list(dict.fromkeys(chain(*rows))), io.StringIO()
             writer = csv.DictWriter(text, names)  # Its line end has it quote a cell with \r too.
-            writer.writeheader()
+            writer.writerow({name: csv_cell(name) for name in names})
             writer.writerows(rows)
             click.echo(text.getvalue().encode(), nl=False)
 
@@ -261,7 +261,7 @@ def _cells(record: JsonObject) -> dict[str, object]:
         if isinstance(value, dict) and "exact" in value:
             own = _cells(value).items()
             cells |= {name if it == "value" else f"{name}_{it}": cell for it, cell in own}
-        elif name == "left_out":
+        elif name == "left_out" and isinstance(value, dict):
             cells[name] = left_out_cell(value)
         elif isinstance(value, str):
             cells[name] = csv_cell(value)

@@ -62,7 +62,7 @@ class Stretches:
         return len(self.starts)
 
     def runs(self, labels: Times | None = None) -> tuple[NDArray[np.intp], Times]:
-        """Join neighbours that touch and have the same label. Gives each first row, and each end."""
+        """Join neighbours that touch and have one label. Gives the runs' first rows and ends."""
         is_joined = self.starts[1:] == self.ends[:-1]
         if labels is not None:
             is_joined &= labels[1:] == labels[:-1]
@@ -229,7 +229,7 @@ class Timeline:
     async def _probe(
         self, probes: dict[str, list[Times]], conditions: list[exp.Expr], *lists: list[exp.Expr]
     ) -> list[NDArray[Any]]:
-        """Whether each probe passes, and for each list a number that is equal where its values are."""
+        """Whether each probe passes, and for each list a number that stands for its values."""
         table = pa.table({name: np.concatenate(parts) for name, parts in probes.items()})
         passes, *keys = await self._evaluate(table, conditions, *lists)
         numbers = (key.dictionary_encode().indices.to_numpy().astype(np.int64) for key in keys)
@@ -248,8 +248,8 @@ class Timeline:
             since = format_time(finest.start_ms, zone)
             advice += f", or add time >= '{since}', since when it holds shorter panes"
         return QueryError(
-            f"a group or a condition on time would split the pane of {settings.name} that begins at "
-            f"{format_time(pane.start_ms, zone)}, and a pane's events cannot be told apart: {advice}"
+            f"a group or a condition on time would split the pane of {settings.name} that begins "
+            f"at {format_time(pane.start_ms, zone)}, whose events cannot be told apart: {advice}"
         )
 
     def _too_many(self) -> QueryError:

@@ -1,6 +1,7 @@
 """Reading a scan's cells, by the table query's road, and merging them again for DuckDB."""
 
 from collections.abc import AsyncIterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ from gmstream.errors import QueryError, UnavailableError
 from gmstream.events.dimensions import View, split_keys
 from gmstream.query.admission import MAX_CHEAP_GROUPS, in_thread, take_permit
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.groups import Groups
+from gmstream.query.groups import Column, Groups
 from gmstream.query.pages import Ranker, pages
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet, Partial, Selection
@@ -214,7 +215,7 @@ class Cells:
 
 
 def _gatherer_of(scan: Scan, state: Partial) -> Gatherer:
-    """With no measure asked for, any one tells which keys have events. A counter is the cheapest."""
+    """With no measure asked for, any tells which keys have events. A counter is cheapest."""
     gatherer, columns = scan.stream.gatherer, scan.stream.columns
     if names := [it.name for name in scan.values if (it := columns[name].measure)]:
         return gatherer.of(*names)
@@ -234,11 +235,11 @@ def _first_of_each(
 
 def _stacked(parts: Sequence[Groups]) -> Groups:
     """All their rows in order, under one key."""
-    columns = {
-        name: (SketchArray.join if isinstance(first, SketchArray) else np.concatenate)(
-            [part.columns[name] for part in parts]
+    columns: dict[str, Column] = {}
+    for name, first in parts[0].columns.items():
+        pieces: list[Any] = [part.columns[name] for part in parts]
+        columns[name] = (
+            SketchArray.join(pieces) if isinstance(first, SketchArray) else np.concatenate(pieces)
         )
-        for name, first in parts[0].columns.items()
-    }
     zeros = np.zeros(sum(map(len, parts)), np.int64)
     return Groups(zeros, zeros, _ONE_KEY, columns, parts[0].parameters)

@@ -8,10 +8,12 @@ from typing import Any, TypeVar, cast
 import mysql_mimic.connection
 import pyarrow as pa
 import pyarrow.compute as pc
-from mysql_mimic import ColumnType, ResultColumn, packets, types
+from mysql_mimic import packets, types
 from mysql_mimic.charset import CharacterSet
 from mysql_mimic.errors import ErrorCode, MysqlError
 from mysql_mimic.prepared import PreparedStatement
+from mysql_mimic.results import ResultColumn
+from mysql_mimic.types import ColumnType
 
 from gmstream.errors import GmstreamError, QueryError, UnavailableError
 from gmstream.query import admission

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
+from typing import cast
 
 from sqlglot import Token, TokenType, exp
 from sqlglot.dialects.mysql import MySQL
@@ -107,7 +108,8 @@ def tokenize(sql: str) -> list[Token]:
 
 def _select_list(tokens: list[Token], sql: str) -> Iterator[str]:
     """The text of each column of the outermost select, which is its name if it has no other."""
-    depth, column = 0, None
+    depth = 0
+    column: list[Token] | None = None
     for token in tokens:
         kind = token.token_type
         depth += (kind is TokenType.L_PAREN) - (kind is TokenType.R_PAREN)
@@ -211,11 +213,11 @@ class Translator:
             case exp.Cast() if node.to.is_type("timestamptz", "timestamp", "datetime"):
                 return self._timestamp(node.this)
             case exp.Cast() if node.to.is_type("binary", "varbinary"):  # texts compare so anyway
-                return node.this
+                return cast(exp.Expr, node.this)
             case exp.Collate() if node.expression.name.lower().endswith("_bin"):
-                return node.this
+                return node.left
             case exp.Introducer():
-                return node.expression
+                return cast(exp.Expr, node.expression)
             case exp.National():
                 return self._translated(exp.Literal.string(node.name))
             case exp.Literal() if len(node.name.encode()) > limits.MAX_TEXT_BYTES:

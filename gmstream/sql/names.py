@@ -98,10 +98,10 @@ class Resolver:
         ]
         scopes = traverse_scope(query)
         for scope in scopes:
-            if isinstance(select := scope.expression, exp.Select):
-                if select.is_star:
+            if isinstance(scope.expression, exp.Select):
+                if scope.expression.is_star:
                     raise QueryError("* stands for two columns of one name: list the columns")
-                for column in list(find_all_in_scope(select, exp.Column)):
+                for column in list(find_all_in_scope(scope.expression, exp.Column)):
                     if not column.table:
                         self._resolve_alias(column, scope)
         _mark_streams(query)

@@ -42,7 +42,7 @@ class Prepared:
         if types.read_uint_1(reader):
             self.types = [packets._read_param_type(reader) for _ in self.places]
         for number, (place, kind) in enumerate(zip(self.places, self.types, strict=True)):
-            value = None
+            value: object = None
             if number in long:
                 value = charset.decode(long[number])
             elif not nulls.is_flipped(number):

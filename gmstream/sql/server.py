@@ -8,8 +8,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
-from mysql_mimic import IdentityProvider, NativePasswordAuthPlugin, User
-from mysql_mimic.auth import AuthPlugin
+from mysql_mimic.auth import AuthPlugin, IdentityProvider, NativePasswordAuthPlugin, User
 from mysql_mimic.constants import DEFAULT_SERVER_CAPABILITIES
 from mysql_mimic.control import Control
 from mysql_mimic.errors import ErrorCode, MysqlError
@@ -31,7 +30,7 @@ _CAPABILITIES = DEFAULT_SERVER_CAPABILITIES & ~(
 )
 
 SignIn = Callable[[str, Callable[[str], bool]], Mapping[str, Stream] | None]
-"""Given a client's address and a test of whether a token is its password, the streams it may see."""
+"""From a client's address, and a test of whether a token is its password, to its streams."""
 
 
 @dataclass
@@ -141,7 +140,7 @@ class _Reader(asyncio.StreamReader):
         super().feed_eof()
         self.on_end()
 
-    def set_exception(self, error: Exception) -> None:  # type: ignore[override]
+    def set_exception(self, error: Exception) -> None:
         super().set_exception(error)
         self.on_end()
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from datetime import tzinfo
 from importlib.metadata import version
 
-import mysql_mimic
+import mysql_mimic.session
 from mysql_mimic.charset import CharacterSet
 from mysql_mimic.errors import MysqlError
 from mysql_mimic.variables import SYSTEM_VARIABLES, GlobalVariables, SessionVariables
@@ -69,7 +69,7 @@ _VARIABLES = GlobalVariables(
 )
 
 
-class Session(mysql_mimic.Session):
+class Session(mysql_mimic.session.Session):
     """Of mysql-mimic's handling of statements, only that of `set` is used."""
 
     def __init__(self, streams: Mapping[str, Stream]) -> None:
@@ -201,9 +201,11 @@ class Session(mysql_mimic.Session):
 def _as_show(statement: exp.Expr) -> exp.Expr:
     if isinstance(statement, exp.Describe) and isinstance(table := statement.this, exp.Table):
         return exp.Show(this="COLUMNS", target=table.this, db=table.args.get("db"))
-    if isinstance(statement, exp.Command) and statement.name.lower() == "show":
-        if rest := re.fullmatch(r"(?is)\s*(?:keys|indexes)\b(.*)", statement.text("expression")):
-            return dialect.parse(f"show index {rest[1]}")[0]
+    text = (
+        f"{statement.name} {statement.text('expression')}" if type(statement) is exp.Command else ""
+    )
+    if keys := re.fullmatch(r"(?is)show\s+(?:keys|indexes)\b(.*)", text):  # sqlglot lacks these
+        return dialect.parse(f"show index {keys[1]}")[0]
     return statement
 
 

@@ -1,6 +1,7 @@
 """`show` and `describe`, each as a query."""
 
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import sqlglot
 from sqlglot import exp
@@ -18,7 +19,8 @@ _FULL = {
 _SELECTS = {
     "DATABASES": "schema_name as `Database` from information_schema.schemata",
     "TABLE STATUS": """table_name as `Name`, engine as `Engine`, table_rows as `Rows`,
-        table_collation as `Collation`, table_comment as `Comment` from information_schema.tables""",
+        table_collation as `Collation`, table_comment as `Comment`
+        from information_schema.tables""",
     "CHARACTER SET": """character_set_name as `Charset`, description as `Description`,
         default_collate_name as `Default collation`, maxlen as `Maxlen`
         from information_schema.character_sets""",
@@ -78,7 +80,7 @@ def as_query(
 
 
 def _select(sql: str) -> exp.Select:
-    return sqlglot.parse_one(f"select {sql}", "mysql", into=exp.Select)
+    return cast(exp.Select, sqlglot.parse_one(f"select {sql}", "mysql"))
 
 
 def _listing(names: list[str], rows: Sequence[tuple[object, ...]]) -> exp.Select:

@@ -69,7 +69,7 @@ class Statement:
         return Result(plain, list(dict.fromkeys(warnings)))
 
     def _prepare(self, query: exp.Query) -> tuple[list[str], list[exp.Table]]:
-        """Gives the result's names, and the streams, each after those that its select depends on."""
+        """Gives the result's names, and the streams, each after those that its select needs."""
         labels = self._resolver.resolve(query)
         self._tables |= self._resolver.system_tables
         inline_views(query, self._budget)

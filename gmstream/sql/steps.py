@@ -95,7 +95,7 @@ class Steps:
                 if isinstance(node, exp.GT | exp.GTE | exp.LT | exp.LTE):
                     self.edges.append(self._budget.copy(node))
                     either = exp.or_ if is_wanted else exp.and_
-                    new = either(self._at(node, FIRST), self._at(node, LAST), copy=False)
+                    new: exp.Expr = either(self._at(node, FIRST), self._at(node, LAST), copy=False)
                 else:
                     unseen.append((new := self._as_inequalities(node), is_wanted))
                 new = node.replace(exp.Paren(this=new))

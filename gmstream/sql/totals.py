@@ -77,8 +77,8 @@ class _Tracer:
         stream = stream_of(source)
         if is_merged or not (stream and (measure := stream.columns[column.name].measure)):
             return set()
-        assert isinstance(source, exp.Table) and source.parent_select
-        return {_Origin(measure.name, measure.is_counter, is_grouped(source.parent_select))}
+        select = source.parent_select if isinstance(source, exp.Table) else None
+        return {_Origin(measure.name, measure.is_counter, bool(select and is_grouped(select)))}
 
     def _of(self, query: exp.Expr) -> list[set[_Origin]]:
         query = query.unnest()

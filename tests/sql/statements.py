@@ -97,7 +97,7 @@ _BUCKETS = [
     ("date(time + interval 1 month)", "(time + interval 1 month)::date"),
     ("date(convert_tz(time, '+00:00', '+02:00'))", "(time + interval 2 hour)::date"),
     ("datediff(time, '2024-10-01') div 3", "(time::date - date '2024-10-01') // 3"),
-    ("left(time, 10)", "time::date::text"),
+    ("left(cast(time as char), 10)", "time::date::text"),
     # Superset's grains
     ("date_add(date(time), interval hour(time) hour)", "date_trunc('hour', time)"),
     (
@@ -362,7 +362,8 @@ class Statements:
             select = sql("{} group by {}", select, listed(groups))
         if measures and draw.random() < 0.25:
             tested = self.measure(is_plain=True)
-            tested = draw.choice([tested, sql("m0")]) if "(e" not in measures[0].ours and "(d" not in measures[0].ours else tested
+            if not measures[0].ours.startswith(("max(edge", "min(date")):
+                tested = draw.choice([tested, sql("m0")])
             select = sql("{} having {} {}", select, tested, draw.choice(["> 3", "< 20", "<> 0"]))
         return select
 
@@ -428,7 +429,9 @@ class Statements:
             return self.ordered(self.select(keys, measures, source), names)
         keys, names = [*keys, sql("region")], [*names, f"k{len(keys)}"]
         if draw.random() < 0.5:
-            source = sql("{} {} {} on edge = place", CDN, draw.choice(["join", "left join"]), regions)
+            source = sql(
+                "{} {} {} on edge = place", CDN, draw.choice(["join", "left join"]), regions
+            )
             return self.ordered(self.select(keys, measures, source), names)
         source = sql("{} left join {} on edge = place and {}", regions, CDN, self.condition(0))
         select = self.select([sql("region")], [self.measure(is_plain=True)], source, sql(" "))
@@ -446,7 +449,7 @@ class Statements:
                 "select {1} from ({0}) as t",
                 "select k0, {1} from ({0}) as t where m0 > 1 group by k0",
                 "select k0, k1, {1} from ({0}) as t group by 1, 2",
-                "with t as ({0}) select k1, {1} from t where m0 < (select max(m0) from t) group by 1",
+                "with t as ({0}) select {1} from t where m0 < (select max(m0) from t) group by k1",
             ]
         )
         return sql(form, inner, total), False
@@ -484,7 +487,10 @@ class Statements:
         """A rolling count, and each group's share of the whole."""
         value = self.measure(is_plain=True)
         if self.draw.random() < 0.5:
-            days = sql("select distinct date(time) as d from cdn", duck="select distinct time::date as d from events")
+            days = sql(
+                "select distinct date(time) as d from cdn",
+                duck="select distinct time::date as d from events",
+            )
             test = sql(
                 "date(time) between d - interval 2 day and d",
                 duck="time::date between d - 2 and d",

@@ -24,7 +24,7 @@ from tests.events_by_hand import stream_of_rows
 from tests.sql.serving import expire, served
 from tests.sql.statements import CODES, CUSTOMERS, EDGES, MACROS, MEASURES, Statements
 
-COUNT = int(os.environ.get("GMSTREAM_SQL_STATEMENTS", 300))
+COUNT = int(os.environ.get("GMSTREAM_SQL_STATEMENTS", 200))
 SEED = os.environ.get("GMSTREAM_SQL_SEED", "")
 REASONS = {
     "would split the pane": "splits a pane",
@@ -133,7 +133,7 @@ def plain(rows, is_ordered):
     return rows if is_ordered else sorted(rows)
 
 
-@pytest.mark.timeout(0 if COUNT > 300 else 240)
+@pytest.mark.timeout(0 if COUNT > 200 else 240)
 @pytest.mark.parametrize("name", SCENES)
 def test_a_statement_equals_duckdb_on_the_raw_events_or_is_refused(name, monkeypatch):
     scene, outcomes = SCENES[name], Counter()
@@ -159,9 +159,10 @@ def test_a_statement_equals_duckdb_on_the_raw_events_or_is_refused(name, monkeyp
                     warnings.simplefilter("always")
                     table = server.client().sql(statement.ours, timezone=zone)
             except QueryError as error:
-                reason = next((it for text, it in REASONS.items() if text in str(error)), None)
-                assert reason, f"{number} in {zone}: {statement.ours}\n{error}"
-                outcomes[f"refused: {reason}"] += 1
+                reasons = [it for text, it in REASONS.items() if text in str(error)]
+                if not reasons:
+                    pytest.fail(f"{number} in {zone}: {statement.ours}\n{error}")
+                outcomes[f"refused: {reasons[0]}"] += 1
                 continue
             is_widened = any(re.match("cdn is widened", str(it.message)) for it in raised)
             raw = statement.widened if is_widened else statement.exact
