@@ -60,3 +60,38 @@ services:
       worker --broker kafka:9092 --topic packets --window 10s --retention 10m
       --host 0.0.0.0 --advertise http://worker-2:6066
     ports: ["127.0.0.1:6067:6066"]
+
+  # The CDN recipe in Grafana, at http://127.0.0.1:3000. Sign in as admin, with the token.
+  #   docker compose up --build grafana
+  cdn-traffic:
+    build: .
+    profiles: [grafana]
+    entrypoint: [sh, -c]
+    command: ["python /example/traffic.py | gmstream send - --broker kafka:9092 --topic cdn"]
+    init: true
+    volumes: ["./examples/grafana:/example:ro"]
+    depends_on:
+      kafka:
+        condition: service_healthy
+
+  cdn-worker:
+    <<: *worker
+    profiles: [grafana]
+    command: worker --config /example/gmstream.toml --broker kafka:9092 --host 0.0.0.0
+    volumes: ["./examples/grafana:/example:ro"]
+    ports: ["127.0.0.1:6068:6066", "127.0.0.1:3306:3306"]
+    depends_on: [cdn-traffic]
+
+  grafana:
+    image: grafana/grafana:12.3.0
+    profiles: [grafana]
+    environment:
+      GMSTREAM_TOKEN: ${GMSTREAM_TOKEN:?set it to a secret of your choice}
+      GF_SECURITY_ADMIN_PASSWORD: ${GMSTREAM_TOKEN}
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/provisioning/dashboards/cdn.json
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"
+    volumes: ["./examples/grafana/provisioning:/etc/grafana/provisioning:ro"]
+    ports: ["127.0.0.1:3000:3000"]
+    depends_on: [cdn-worker]

@@ -17,7 +17,10 @@ from gmstream.query.table import ENDINGS, measure_type
 
 DATABASE, SYSTEM_DATABASE = "gmstream", "information_schema"
 CHARSET, COLLATION = "utf8mb4", "utf8mb4_bin"
-SYSTEM_TABLES: Mapping[str, Mapping[str, str]] = INFO_SCHEMA[SYSTEM_DATABASE]
+SYSTEM_TABLES: Mapping[str, Mapping[str, str]] = {
+    **INFO_SCHEMA[SYSTEM_DATABASE],
+    "keywords": {"word": "TEXT", "reserved": "INT"},
+}
 
 _TEXT, _FLAG = "varchar(1024)", "tinyint(1)"
 

@@ -27,8 +27,9 @@ log = logging.getLogger(__name__)
 MAX_PREPARED = 256
 _MAX_SIGN_IN_S, _MAX_WRITE_S = 10, 60
 _ROWS_AT_A_TIME = 2**11
-# MySQL's codes for a missing table, and for a wait that timed out, which clients try again.
-_CODES = {UnknownTableError: 1146, UnavailableError: 1205}
+# MySQL's codes for a missing table, a wait that timed out, and a syntax error. Grafana shows its
+# user the text of the first and the last, and hides that of most others.
+_CODES = {UnknownTableError: 1146, UnavailableError: 1205, GmstreamError: 1064}
 _TYPES = {
     pa.bool_(): ColumnType.TINY,
     pa.int64(): ColumnType.LONGLONG,
@@ -185,7 +186,7 @@ async def _reported(work: Awaitable[T]) -> T:
     try:
         return await work
     except GmstreamError as error:
-        code = next((code for kind, code in _CODES.items() if isinstance(error, kind)), 1105)
+        code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
         raise MysqlError(str(error), cast(ErrorCode, code)) from None
     except Exception:
         log.exception("a statement failed")

@@ -38,6 +38,7 @@ _FUNCTIONS = """
 _ACCEPTED = frozenset(getattr(exp, name) for name in (_SYNTAX + _FUNCTIONS).split())
 _MACROS = frozenset(re.findall(r"macro mysql_(\w+)", MACROS))
 _MAKE_TEXT = (exp.Concat, exp.ConcatWs, exp.Replace, exp.GroupConcat, exp.TimeToStr)
+_TAKE_TEXT = (exp.Upper, exp.Lower, exp.Left, exp.Right, exp.Substring, exp.Trim, exp.Replace)
 _TAKE_TIMES = (
     *(exp.Add, exp.Sub, exp.DateAdd, exp.DateSub, exp.TimestampAdd, exp.DateDiff, exp.DateTrunc),
     *(exp.TimestampDiff, exp.Extract, exp.Hour, exp.Minute, exp.Second, exp.LastDay, exp.Dayname),
@@ -85,9 +86,9 @@ def parse(sql: str) -> list[exp.Expr]:
     except ParseError as error:
         place = next(iter(error.errors), {})
         where = f"line {place.get('line')}, column {place.get('col')}"
-        raise QueryError(
-            f"cannot read the statement at {where}: {place.get('highlight')!r}"
-        ) from None
+        reason = re.sub(r" (but got|missing for) <.*", "", str(place.get("description"))).lower()
+        found = place.get("highlight")
+        raise QueryError(f"cannot read the statement at {where}, {found!r}: {reason}") from None
     except (TokenError, UnicodeEncodeError):
         raise QueryError("cannot read the statement: check its quotes and its encoding") from None
     if statements and isinstance(query := statements[-1], exp.Query):
@@ -253,6 +254,8 @@ class Translator:
                 node.set("expressions", node.args.pop("rollup"))
         if type(node) not in _ACCEPTED:
             raise QueryError(f"{shown(node)} is not supported")
+        if isinstance(node, _TAKE_TEXT) and not (is_dimension(node.this) or node.this.is_string):
+            rewrite(node.this, lambda it: exp.cast(it, "text", copy=False))
         if isinstance(node, (*COMPARISONS, exp.NullSafeEQ)):
             self._coerce(node)
         return self._bounded(node) if isinstance(node, _MAKE_TEXT) else node

@@ -104,6 +104,9 @@ class Resolver:
                 for column in list(find_all_in_scope(scope.expression, exp.Column)):
                     if not column.table:
                         self._resolve_alias(column, scope)
+        for select in query.find_all(exp.Select):
+            if (having := select.args.get("having")) and not is_grouped(select):
+                select.where(having.pop().this, copy=False)  # as MySQL takes it
         _mark_streams(query)
         return labels
 

@@ -145,18 +145,20 @@ class _Reader(asyncio.StreamReader):
         self.on_end()
 
     async def read(self, n: int = -1) -> bytes:
-        if writer := self.before_tls:
-            self.before_tls = None
-            self.feed_data(await _read_tls_request(writer))
-        return await self.readexactly(n)
+        if self.before_tls:
+            self.feed_data(await _read_before_tls(self.before_tls))
+        return await super().readexactly(n)
 
     async def readexactly(self, n: int) -> bytes:
+        if self.before_tls and n != _TLS_REQUEST_BYTES - 4:
+            raise MysqlError("this port needs TLS: turn it on in the client")
+        self.before_tls = None
         if n > _MAX_PACKET_BYTES:
             raise MysqlError(f"a packet has {n:,} bytes, and the limit is {_MAX_PACKET_BYTES:,}")
         return await super().readexactly(n)
 
 
-async def _read_tls_request(writer: asyncio.StreamWriter) -> bytes:
+async def _read_before_tls(writer: asyncio.StreamWriter) -> bytes:
     """TLS begins right behind this packet, and would lose any byte that the transport had read."""
     packet = b""
     cast(asyncio.Transport, writer.transport).pause_reading()
@@ -167,6 +169,4 @@ async def _read_tls_request(writer: asyncio.StreamWriter) -> bytes:
             if not (more := await asyncio.get_running_loop().sock_recv(duplicate, wanted)):
                 raise ConnectionClosed
             packet += more
-    if int.from_bytes(packet[:3], "little") != _TLS_REQUEST_BYTES - 4:
-        raise MysqlError("this port needs TLS: turn it on in the client")
     return packet

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from datetime import tzinfo
@@ -82,10 +83,9 @@ class Session(mysql_mimic.session.Session):
 
     async def execute(self, sql: str) -> Result | None:
         """The result of the last of some statements."""
-        allowed_ms = self.variables.get("max_execution_time") or 1000 * limits.MAX_SECONDS
-        seconds, result = min(allowed_ms / 1000, limits.MAX_SECONDS), None
+        result, began = None, asyncio.get_running_loop().time()
         try:
-            async with asyncio.timeout(seconds) as deadline:
+            async with asyncio.timeout_at(began + self._seconds) as deadline:
                 with admission.query(may_be_refused=True):
                     if len(sql) > _MAX_CHEAP_CHARACTERS:
                         await admission.take_permit()
@@ -95,11 +95,12 @@ class Session(mysql_mimic.session.Session):
                     if any(isinstance(it, exp.Query | exp.Show) for it in statements[:-1]):
                         raise QueryError("there are several queries: send one at a time")
                     for statement in statements:
+                        deadline.reschedule(began + self._seconds)
                         result = await self._execute(statement)
         except TimeoutError:
             if not deadline.expired():
                 raise
-            raise QueryError(f"the statement took more than {seconds:g} s: narrow it") from None
+            raise QueryError(f"the statement took more than {self._seconds:g} s: narrow it") from None
         except RecursionError:
             raise QueryError("the statement is nested too deeply") from None
         except SqlglotError as error:
@@ -121,6 +122,11 @@ class Session(mysql_mimic.session.Session):
     @property
     def zone(self) -> tzinfo:
         return dialect.read_zone(str(self.variables.get("time_zone")))
+
+    @property
+    def _seconds(self) -> float:
+        allowed_ms = self.variables.get("max_execution_time") or math.inf
+        return min(allowed_ms / 1000, limits.MAX_SECONDS)
 
     async def _execute(self, statement: exp.Expr) -> Result | None:
         statement = _as_show(statement)

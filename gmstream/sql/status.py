@@ -1,6 +1,7 @@
 """What a scan's range lacks or has in excess: for each group's period, and as warnings."""
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -108,9 +109,12 @@ class Statuses:
         return Status(is_truncated, bool(stretches.is_widened.any()), left_out_cell(left_out))
 
     def _covered(self, start_ms: int, end_ms: int) -> Span:
-        timeline = self._timeline
+        timeline, state = self._timeline, self._timeline.state
         is_open = timeline.has_no_start and start_ms in (self._whole_from_ms, timeline.start_ms)
-        return self._gatherer.covered(Span(None if is_open else start_ms, end_ms), timeline.state)
+        span = self._gatherer.covered(Span(None if is_open else start_ms, end_ms), state)
+        # With no start, the time before the first event is not asked for, and lacks nothing.
+        is_early = timeline.has_no_start and self._whole_from_ms <= start_ms
+        return replace(span, truncated=False) if is_early and end_ms <= timeline.held[0] else span
 
     def _held(self, stretches: Stretches) -> Stretches:
         start_ms, end_ms = self._timeline.held

@@ -18,6 +18,7 @@ from benchmarks.worker.sections import (
     profile,
     queries,
     recovery,
+    sql,
     table,
     top,
 )
@@ -34,6 +35,7 @@ SECTIONS = {
         compact,
         measures,
         table,
+        sql,
         memory,
         eviction,
         recovery,

@@ -46,7 +46,7 @@ def run(bench: Bench) -> None:
 
 def _measure(bench: Bench, keys: int, spread: bool) -> list[str]:
     workload = Workload(keys * _EVENTS_A_KEY, keys, panes=1, packing="arrow", spread=spread)
-    with tempfile.TemporaryDirectory() as folder, _two_workers(bench, workload) as (worker, both):
+    with tempfile.TemporaryDirectory() as folder, two_workers(bench, workload) as (worker, both):
         events, path = workload.pane(0), str(Path(folder, "events.parquet"))
         names = pc.binary_join_element_wise("key", pa.array(events.keys).cast("str"), "-")
         pq.write_table(pa.table({"key": names, "id": events.ids, "weight": events.weights}), path)
@@ -77,9 +77,9 @@ def _measure(bench: Bench, keys: int, spread: bool) -> list[str]:
 
 
 @contextlib.contextmanager
-def _two_workers(bench: Bench, workload: Workload) -> Iterator[tuple[Worker, list[Process]]]:
+def two_workers(bench: Bench, workload: Workload, **settings: object) -> Iterator[tuple[Worker, list[Process]]]:
     """Each owns half of the partitions, and has no standby of the others."""
-    settings = {"id": None, "weight": None, "measure": _MEASURES, "standbys": 0}
+    settings |= {"id": None, "weight": None, "measure": _MEASURES, "standbys": 0}
     with (
         new_stream(bench.broker, workload) as worker,
         worker.start(**settings) as first,
