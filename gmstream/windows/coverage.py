@@ -21,6 +21,13 @@ class TierRange(NamedTuple):
     end_ms: int
 
 
+def is_in_finer(level: int, pane: Pane, horizons: Sequence[int]) -> bool:
+    """Whether the tier below has every event of a pane."""
+    return level > 0 and (
+        not horizons or horizons[level - 1] <= max(pane.start_ms, horizons[level])
+    )
+
+
 class Coverage:
     """`horizons` has one for each grid, or none if nothing has expired."""
 
