@@ -67,6 +67,7 @@ nav:
       - Time: docs/time.md
   - Ask:
       - Measures and the table: docs/measures.md
+      - SQL, Grafana and Superset: docs/sql.md
       - HTTP API: docs/http-api.md
       - Dashboard: docs/dashboard.md
       - Heaviest ids: docs/top.md

@@ -118,6 +118,7 @@ class Terminal(contextlib.ExitStack):
         if self._kafka:
             address = self._kafka.wait_for_log(r"ready at (\S+)\.")[1]
             text = re.sub(r"(localhost|127\.0\.0\.1):9092", address, text)
+        text = text.replace("--sql-port 3306", "--sql-port 0")
         if self._server:
             text = text.replace("http://127.0.0.1:6066", self._server)
             text = text.replace("gmstream query", f"gmstream query --url {self._server}")

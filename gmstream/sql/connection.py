@@ -69,7 +69,7 @@ class Connection(mysql_mimic.connection.Connection):
 
     async def authenticate(self, *args: Any, **kwargs: Any) -> None:
         """mysql-mimic tells a client that it is refused, and would then answer it all the same."""
-        self.session.username = None
+        self.session.username, self.session.warnings = None, []
         await super().authenticate(*args, **kwargs)
         if self.session.username is None:
             self.stream.writer.close()

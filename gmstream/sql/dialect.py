@@ -29,8 +29,8 @@ _FUNCTIONS = """
     Sum Avg Min Max Count AnyValue GroupConcat Median Stddev StddevPop StddevSamp Variance
     VariancePop RowNumber Rank DenseRank PercentRank CumeDist Ntile Lag Lead FirstValue LastValue
     NthValue Grouping Abs Ceil Floor Round Trunc Sign Sqrt Pow Exp Ln Log Pi
-    Lower Upper Trim Length Left Right Substring StrPosition Concat ConcatWs Replace Reverse MD5
-    RegexpExtract StartsWith EndsWith
+    Lower Upper Trim Length Left Right StrPosition Concat ConcatWs Replace Reverse MD5
+    StartsWith EndsWith
     Date TsOrDsToDate TsOrDsToTimestamp DateAdd DateSub TimestampAdd DateDiff TimestampDiff
     DateTrunc Extract Year Quarter Month WeekOfYear Day DayOfMonth DayOfWeek DayOfYear Dayname Hour
     Minute Second LastDay TimeToStr StrToTime StrToDate
@@ -38,7 +38,7 @@ _FUNCTIONS = """
 _ACCEPTED = frozenset(getattr(exp, name) for name in (_SYNTAX + _FUNCTIONS).split())
 _MACROS = frozenset(re.findall(r"macro mysql_(\w+)", MACROS))
 _MAKE_TEXT = (exp.Concat, exp.ConcatWs, exp.Replace, exp.GroupConcat, exp.TimeToStr)
-_TAKE_TEXT = (exp.Upper, exp.Lower, exp.Left, exp.Right, exp.Substring, exp.Trim, exp.Replace)
+_TAKE_TEXT = (exp.Upper, exp.Lower, exp.Left, exp.Right, exp.Trim, exp.Replace)
 _TAKE_TIMES = (
     *(exp.Add, exp.Sub, exp.DateAdd, exp.DateSub, exp.TimestampAdd, exp.DateDiff, exp.DateTrunc),
     *(exp.TimestampDiff, exp.Extract, exp.Hour, exp.Minute, exp.Second, exp.LastDay, exp.Dayname),
@@ -75,13 +75,8 @@ FORMAT_UNITS = {
 
 
 def parse(sql: str) -> list[exp.Expr]:
-    if len(sql) > limits.MAX_CHARACTERS:
-        raise QueryError(
-            f"the statement has {len(sql):,} characters, and the limit is {limits.MAX_CHARACTERS:,}"
-        )
+    tokens = tokenize(sql)
     try:
-        sql.encode()
-        tokens = tokenize(sql)
         statements = [it for it in MySQL().parser().parse(tokens, sql) if it]
     except ParseError as error:
         place = next(iter(error.errors), {})
@@ -89,8 +84,6 @@ def parse(sql: str) -> list[exp.Expr]:
         reason = re.sub(r" (but got|missing for) <.*", "", str(place.get("description"))).lower()
         found = place.get("highlight")
         raise QueryError(f"cannot read the statement at {where}, {found!r}: {reason}") from None
-    except (TokenError, UnicodeEncodeError):
-        raise QueryError("cannot read the statement: check its quotes and its encoding") from None
     if statements and isinstance(query := statements[-1], exp.Query):
         for column, text in zip(query.selects, _select_list(tokens, sql), strict=False):
             is_named = isinstance(column, exp.Alias | exp.Column) or column.is_string
@@ -101,7 +94,14 @@ def parse(sql: str) -> list[exp.Expr]:
 
 
 def tokenize(sql: str) -> list[Token]:
-    tokens = MySQL().tokenize(sql)
+    if len(sql) > limits.MAX_CHARACTERS:
+        raise QueryError(
+            f"the statement has {len(sql):,} characters, and the limit is {limits.MAX_CHARACTERS:,}"
+        )
+    try:
+        tokens = MySQL().tokenize(sql.encode().decode())
+    except (TokenError, UnicodeEncodeError):
+        raise QueryError("cannot read the statement: check its quotes and its encoding") from None
     for token in tokens:
         token.comments = []  # in which sqlglot would let a statement set a node's `meta`
     return tokens
@@ -189,6 +189,8 @@ class Translator:
         match node:
             case _ if node.meta_get("is_trusted"):
                 return node
+            case exp.Func() if node.error_messages():
+                raise QueryError("a function lacks an argument")
             case exp.Column() if is_time(node):
                 return self._to_zone(call("epoch_ms", node), self.zone)
             case exp.Anonymous():
@@ -235,6 +237,19 @@ class Translator:
                 return call("mysql_week", node.expression)
             case exp.SubstringIndex():
                 return call("mysql_substring_index", *node.iter_expressions())
+            case exp.Substring():
+                text, *bounds = filter(None, map(node.args.get, ("this", "start", "length")))
+                return call("mysql_substring", exp.cast(text, "text", copy=False), *bounds)
+            case exp.Trim() if node.expression and len(node.expression.name) != 1:
+                raise QueryError(f"{shown(node)} is not supported: trim one character")
+            case exp.Interval() | exp.DateAdd() | exp.DateSub() if "_" in node.text("unit"):
+                raise QueryError(f"{shown(node)} is not supported: use one unit")
+            case exp.Literal() if node.name == "0000-01-01":  # `to_days` counts from this
+                return exp.Literal.string("0000-01-02")  # and MySQL's year 0 has no leap day
+            case exp.Cast() if node.to.is_type("decimal") and not node.to.expressions:
+                node.set("to", exp.DataType.build("decimal(18, 0)"))
+            case exp.Cast() if node.to.is_type("char") and node.to.expressions:
+                return call("left", exp.cast(node.this, "text"), node.to.expressions[0].this)
             case exp.SplitPart():
                 return call("mysql_split_part", *node.iter_expressions())
             case exp.Length() if node.args.get("binary"):
@@ -243,8 +258,12 @@ class Translator:
                 return exp.Escape(this=node, expression=exp.Literal.string("\\"))
             case exp.Coalesce() if {it.name for it in node.iter_expressions()} == {node.this.name}:
                 pass  # as sqlglot writes the column of `join ... using`
-            case exp.Is() | exp.Coalesce() if is_dimension(node.this):  # null was stored as empty
-                node.set("this", exp.Nullif(this=node.this, expression=exp.Literal.string("")))
+            case exp.Is() | exp.Coalesce() | exp.Count() if node.this:  # null was stored as empty
+                is_distinct = isinstance(node.this, exp.Distinct)
+                for value in filter(
+                    is_dimension, node.this.expressions if is_distinct else [node.this]
+                ):
+                    rewrite(value, lambda it: exp.Nullif(this=it, expression=exp.convert("")))
             case exp.TimeToStr():
                 _check_format(node)
             case exp.Group() if node.args.get("all"):

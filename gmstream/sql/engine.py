@@ -135,4 +135,4 @@ def _reason(error: str) -> str:
     """DuckDB's first line. The others quote the translated statement."""
     if "Out of Memory" in error:
         return f"the statement needs more than {limits.ENGINE_MEMORY} of memory: narrow it"
-    return re.sub(r"^.*Error: ", "", error.partition("\n")[0]).removesuffix(".")
+    return re.sub(r'^.*Error: |"?stream#\d+"?\.', "", error.partition("\n")[0]).removesuffix(".")

@@ -6,6 +6,7 @@ from typing import TypeVar
 from sqlglot import exp
 
 from gmstream.errors import QueryError
+from gmstream.query.admission import check_wanted
 
 MAX_CHARACTERS = 100_000
 MAX_SECONDS = 60
@@ -16,6 +17,8 @@ ENGINE_MEMORY = "1GiB"
 """DuckDB's, which all statements share."""
 MAX_BUCKETS = 50_000
 MAX_SCANS = 32
+MAX_DEPTH = 256
+TOO_DEEP = "the statement is nested too deeply: write in (...) for a long chain of or"
 # DuckDB's limit does not cover the texts that an expression makes.
 MAX_TEXT_BYTES, MAX_TEXT_CALLS = 4_096, 100
 
@@ -38,6 +41,7 @@ class Budget:
     sketch_bytes: int = MAX_BYTES
 
     def copy(self, node: E) -> E:
+        check_wanted()
         self.nodes -= sum(1 for _ in node.walk())
         if self.nodes < 0:
             raise QueryError(_TOO_COMPLEX)
@@ -46,11 +50,13 @@ class Budget:
 
 def check_nesting(tree: exp.Expr) -> None:
     """In translation a function may repeat its arguments, so nested calls grow exponentially."""
-    total, unseen = 0, [(tree, 1)]
+    total, unseen = 0, [(tree, 1, 0)]
     while unseen:
-        node, copies = unseen.pop()
+        node, copies, depth = unseen.pop()
+        if depth > MAX_DEPTH:
+            raise QueryError(TOO_DEEP)
         if (total := total + copies) > _MAX_EXPANDED_NODES:
             raise QueryError(_TOO_COMPLEX)
         is_call = isinstance(node, exp.Func | exp.Div | exp.IntDiv | exp.Mod | exp.Between)
         copies *= 3 if is_call and not isinstance(node, _USE_ARGUMENTS_ONCE) else 1
-        unseen += ((child, copies) for child in node.iter_expressions())
+        unseen += ((child, copies, depth + 1) for child in node.iter_expressions())

@@ -19,8 +19,8 @@ create macro mysql_week
         when 3 then weekofyear(day::date)
         when 4 then long_week(day::date, 0)
         when 5 then strftime(day::date, '%W')::int
-        when 6 then weekofyear(day::date - dayofweek(day::date)::int + 3)
         when 7 then strftime(date_trunc('week', day::date), '%W')::int
+        else error('week takes the modes 0 to 5 and 7')
     end;
 create macro mysql_yearweek
     (day) as strftime(day::date - dayofweek(day::date)::int, '%Y%U')::int,
@@ -35,10 +35,15 @@ create macro mysql_makedate(year, day) as
 
 create macro mysql_substring_index(text, separator, count) as array_to_string(
     case
+        when separator = '' then [text[:0]]
         when count < 0 then string_split(text, separator)[count:]
         else string_split(text, separator)[:count]
     end,
     separator
 );
+create macro mysql_substring(text, start, count := 2147483647) as case
+    when start = 0 or start < -length(text) or count < 0 then text[:0]
+    else substring(text, start, count)
+end;
 create macro mysql_split_part(text, separator, number) as split_part(text, separator, number);
 create macro mysql_per_row(value) as value;

@@ -77,6 +77,7 @@ class Resolver:
         for name in query.find_all(exp.Identifier):
             self._spellings.setdefault(name.name.lower(), name.name)
             name.set("this", name.name.lower())
+            name.set("quoted", exp.to_identifier(name.name).quoted)  # so that equal names are equal
         for select in query.find_all(exp.Select):
             _group_by_bucket(select)
         try:
@@ -134,7 +135,7 @@ class Resolver:
                 table.meta["stream"] = stream = self._catalog.table(table.name)
                 columns = {name: column.name for name, column in stream.columns.items()}
             else:
-                raise UnknownTableError(f"there is no database {table.db!r}: use {DATABASE}")
+                raise UnknownTableError(f"there is no database {database!r}: use {DATABASE}")
             self._spellings |= columns
             schema[name] = dict.fromkeys(columns, "unknown")
             table.set("alias", table.args.get("alias") or exp.TableAlias(this=table.this))

@@ -29,7 +29,6 @@ class Prepared:
 
     @classmethod
     def of(cls, sql: str) -> "Prepared":
-        dialect.parse(sql)
         marks = (it for it in dialect.tokenize(sql) if it.token_type is TokenType.PLACEHOLDER)
         return cls(sql, [mark.start for mark in marks])
 

@@ -15,6 +15,7 @@ from sqlglot.optimizer.scope import find_all_in_scope
 
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import MAX_FILTER_VALUES
+from gmstream.query.admission import check_wanted
 from gmstream.sql.catalog import STATUS_COLUMNS, StreamTable
 from gmstream.sql.dialect import call, is_dimension, shown
 from gmstream.sql.limits import Budget
@@ -97,6 +98,8 @@ class Scan:
             self.values = dict.fromkeys(it.name for it in self._own(select) if self._is_value(it))
             self.is_by_pane = self.are_periods_panes = True
             self._add_features(*conditions, *map(self.column, self.stream.dimensions))
+        for name in {it.name for it in self._own(select) if is_dimension(it)} - {*self.by}:
+            raise QueryError(f"{name} may have several values in a group: add it to group by")
         clauses = {name for name, value in select.args.items() if value}
         is_plain = not (conditions or clauses & {"joins", "having", "distinct"})
         if self.is_direct and is_plain and not any(find_all_in_scope(select, exp.Window)):
@@ -160,8 +163,6 @@ class Scan:
             if column.parent_select is not select:
                 raise QueryError(f"{column.name} of a group cannot be used inside a subquery")
             column.replace(self._merged(column.name, wanted.get(id(column))))
-        for name in {it.name for it in self._own(select) if is_dimension(it)} - {*self.by}:
-            raise QueryError(f"{name} may have several values in a group: add it to group by")
 
     def _plan_aggregate(self, aggregate: exp.AggFunc) -> dict[int, exp.Expr | None]:
         """Take away a call around measures. Gives, by each one's id, which events it is of."""
@@ -172,7 +173,10 @@ class Scan:
             value, more = unwrap(aggregate, self._is_value)
         elif isinstance(aggregate, exp.Count) and not isinstance(argument, exp.Distinct):
             value, more = self._events(aggregate), []
-            if argument and argument.find(exp.Column):
+            if isinstance(argument, exp.Star | exp.Literal | None):
+                if is_optional(self._table, self._select):
+                    raise QueryError("in an outer join, count the stream's events with count(time)")
+            elif not is_time_itself(argument, self.alias):
                 more = [exp.Not(this=exp.Is(this=exp.Paren(this=argument), expression=exp.null()))]
         elif isinstance(aggregate, exp.Min | exp.Max | exp.AnyValue) or aggregate.find(
             exp.Distinct
@@ -231,6 +235,7 @@ class Scan:
     def _add_features(self, *values: exp.Expr) -> None:
         unseen = list(values)
         while unseen:
+            check_wanted()
             node = unseen.pop()
             is_branch = isinstance(node, exp.If) and node.arg_key == "ifs"
             is_whole = not (is_branch or isinstance(node, _NO_VALUE))

@@ -100,9 +100,11 @@ class Session(mysql_mimic.session.Session):
         except TimeoutError:
             if not deadline.expired():
                 raise
-            raise QueryError(f"the statement took more than {self._seconds:g} s: narrow it") from None
+            raise QueryError(
+                f"the statement took more than {self._seconds:g} s: narrow it"
+            ) from None
         except RecursionError:
-            raise QueryError("the statement is nested too deeply") from None
+            raise QueryError(limits.TOO_DEEP) from None
         except SqlglotError as error:
             raise QueryError(f"the statement is not supported: {error}") from None
         return result
@@ -195,7 +197,9 @@ class Session(mysql_mimic.session.Session):
     async def _set(self, statement: exp.Set) -> None:
         for item in statement.expressions:
             value = item.this.expression if isinstance(item.this, exp.EQ) else None
-            if value and not isinstance(
+            if value and not value.is_string and value.name.upper() in ("DEFAULT", "ON", "OFF"):
+                value.replace(exp.var(value.name.upper()))
+            elif value and not isinstance(
                 value, exp.Literal | exp.Var | exp.Null | exp.Boolean | exp.Column
             ):
                 computed = await self._query(exp.select(value.copy()))

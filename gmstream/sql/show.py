@@ -73,6 +73,8 @@ def as_query(
     else:
         raise QueryError(f"show {kind.lower()} is not supported")
     names = [exp.column(name, quoted=True) for name in query.named_selects]
+    for name in names:
+        name.meta["label"] = name.name
     shown = exp.select(*names).from_(query.subquery("shown"))
     if like := show.args.get("like"):
         return shown.where(names[0].like(like))

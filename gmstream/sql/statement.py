@@ -14,7 +14,7 @@ import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -70,10 +70,12 @@ class Statement:
 
     def _prepare(self, query: exp.Query) -> tuple[list[str], list[exp.Table]]:
         """Gives the result's names, and the streams, each after those that its select needs."""
+        limits.check_nesting(query)
         labels = self._resolver.resolve(query)
         self._tables |= self._resolver.system_tables
-        inline_views(query, self._budget)
-        guard_totals(query, self._budget)
+        if any(it is not query for it in query.find_all(exp.Query, exp.Window)):
+            inline_views(query, self._budget)
+            guard_totals(query, self._budget)
         self._translator.translate(query)
         tables = (table for scope in traverse_scope(query) for table in scope.tables)
         sources = list({id(it): it for it in tables if stream_of(it)}.values())
@@ -160,11 +162,14 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(kind):
         return pc.if_else(pc.is_finite(column), column.cast(pa.float64()), None)
-    if pa.types.is_timestamp(kind):
-        return column.cast(pa.timestamp("us"))
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):  # As in MySQL, years have 4 digits.
+        ends = (datetime.min, datetime.max) if kind != pa.date32() else (date.min, date.max)
+        column = column.cast(pa.scalar(ends[0]).type)
+        is_valid = pc.and_(pc.greater_equal(column, ends[0]), pc.less_equal(column, ends[1]))
+        return pc.if_else(is_valid, column, None)
     if pa.types.is_time(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())
-    if kind not in (pa.string(), pa.bool_(), pa.date32()):
+    if kind not in (pa.string(), pa.bool_()):
         raise QueryError(
             f"a column of the result is of the type {kind}: cast it to a number or text"
         )

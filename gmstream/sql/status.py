@@ -63,9 +63,7 @@ class Statuses:
             warnings.append(f"{name} is widened to whole panes: it has all of {listed}")
         if self._coarse_until_ms is not None:
             until = format_time(self._coarse_until_ms)
-            warnings.append(
-                f"{name} is widened: before {until} its panes, and so its times, are coarser"
-            )
+            warnings.append(f"{name} is widened: before {until} its panes are longer")
         if status.left_out:
             warnings.append(f"{name} is incomplete: its range lacks {status.left_out}")
         return warnings

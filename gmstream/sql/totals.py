@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sqlglot import exp
 from sqlglot.optimizer.scope import Scope, find_all_in_scope, traverse_scope
 
+from gmstream.errors import QueryError
 from gmstream.sql.dialect import call, is_call, rewrite
 from gmstream.sql.limits import Budget
 from gmstream.sql.names import is_grouped, is_window_call, source_of, stream_of
@@ -45,14 +46,31 @@ class _Tracer:
     def __init__(self) -> None:
         self._outputs: dict[int, list[set[_Origin]]] = {}
         """By the id of a query, the origins of each of its columns."""
+        self._ungrouped: set[int] = set()
+        """The ids of the queries whose rows are each a key in a pane."""
 
     def add(self, scope: Scope) -> None:
         query = scope.expression
         if isinstance(query, exp.SetOperation):
             sides = zip(self._of(query.this), self._of(query.expression), strict=False)
             self._outputs[id(query)] = [left | right for left, right in sides]
+            if {id(it.unnest()) for it in (query.this, query.expression)} & self._ungrouped:
+                self._ungrouped.add(id(query))
         elif isinstance(query, exp.Select):
             self._outputs[id(query)] = [self.origins(it, scope) for it in query.selects]
+            sources = [source for _, source in scope.selected_sources.values()]
+            is_over_rows = any(
+                isinstance(it, Scope) and id(it.expression.unnest()) in self._ungrouped
+                for it in sources
+            )
+            if is_over_rows and is_grouped(query):
+                raise QueryError(
+                    "cannot group a subquery that has a stream's rows and also a union, a limit, "
+                    "a window or another stream: group the stream inside it"
+                )
+            is_ungrouped = not (is_grouped(query) or query.args.get("distinct"))
+            if is_ungrouped and (is_over_rows or any(map(stream_of, sources))):
+                self._ungrouped.add(id(query))
 
     def origins(self, value: exp.Expr, scope: Scope, *, is_merged: bool = False) -> set[_Origin]:
         """With `is_merged`, leave out the measures that the scope itself reads from a stream."""

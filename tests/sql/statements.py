@@ -329,8 +329,13 @@ class Statements:
                 [
                     ("count(*)", "count(*)"),
                     ("count(nullif(edge, 'ams'))", "count(nullif(edge, 'ams'))"),
-                    ("count(distinct customer)", "count(distinct customer)"),
-                    ("count(distinct date(time), edge)", "count(distinct (time::date, edge))"),
+                    ("count(distinct customer)", "count(distinct nullif(customer, ''))"),
+                    ("count(code)", "count(nullif(code, ''))"),
+                    ("count(null)", "0 * count(*)"),
+                    (
+                        "count(distinct date(time), edge)",
+                        "count(distinct (time::date, edge)) filter (edge <> '')",
+                    ),
                     ("max(edge)", "max(edge)"),
                     ("min(date(time))", "min(time::date)"),
                     ("sum(requests - errors)", "count(*) filter (status < 500)"),
@@ -432,6 +437,8 @@ class Statements:
             source = sql(
                 "{} {} {} on edge = place", CDN, draw.choice(["join", "left join"]), regions
             )
+            if draw.random() < 0.5:
+                source = sql("(select * from {} {}) as regions", source, self.where())
             return self.ordered(self.select(keys, measures, source), names)
         source = sql("{} left join {} on edge = place and {}", regions, CDN, self.condition(0))
         select = self.select([sql("region")], [self.measure(is_plain=True)], source, sql(" "))

@@ -33,7 +33,9 @@ def events():
     made = islice(runpy.run_path(EXAMPLE / "traffic.py")["requests"](START_S), 2_500)
     awkward = {"customer": "o'hare\\"}
     return [
-        it | {"client": it["client"][:5], "path": str(it["size"] % 211)} | (awkward if n % 9 == 0 else {})
+        it
+        | {"client": it["client"][:5], "path": str(it["size"] % 211)}
+        | (awkward if n % 9 == 0 else {})
         for n, it in enumerate(made)
     ]
 
@@ -101,7 +103,9 @@ def test_pymysql(server, grouped):
 
 
 def test_sqlalchemy_and_pandas(server, grouped, truth):
-    engine = sqlalchemy.create_engine(f"mysql+pymysql://me:{TOKEN}@127.0.0.1:{server.port}/gmstream")
+    engine = sqlalchemy.create_engine(
+        f"mysql+pymysql://me:{TOKEN}@127.0.0.1:{server.port}/gmstream"
+    )
     inspector = sqlalchemy.inspect(engine)
     assert inspector.get_table_names() == ["cdn"]
     assert inspector.has_table("cdn")
@@ -115,7 +119,9 @@ def test_sqlalchemy_and_pandas(server, grouped, truth):
     built = sqlalchemy.select(cdn.c.customer, clients).group_by(cdn.c.customer).order_by("customer")
     assert pd.read_sql(built, engine).to_numpy().tolist() == [
         list(row)
-        for row in truth("select customer, count(distinct client) from events group by 1 order by 1")
+        for row in truth(
+            "select customer, count(distinct client) from events group by 1 order by 1"
+        )
     ]
     assert pd.read_sql_table("cdn", engine)["requests"].sum() == 2_500
     engine.dispose()
@@ -125,7 +131,10 @@ def test_connector_j(server, truth, tmp_path):
     goal = ["dependency:build-classpath", f"-Dmdep.outputFile={tmp_path / 'classpath'}"]
     run("mvn", "--batch-mode", "--quiet", "--file", CLIENTS / "pom.xml", *goal)
     url = f"jdbc:mysql://127.0.0.1:{server.port}/gmstream?user=me&password={TOKEN}"
-    urls = [url, f"{url}&useServerPrepStmts=true&emulateUnsupportedPstmts=false&useInformationSchema=false"]
+    urls = [
+        url,
+        f"{url}&useServerPrepStmts=true&emulateUnsupportedPstmts=false&useInformationSchema=false",
+    ]
     java = ["java", "-cp", (tmp_path / "classpath").read_text(), "-Dstart=2024-05-05T23:56"]
     rows = truth(
         f"""select day, edge, count(distinct client)::double, count(*) from events
@@ -183,9 +192,11 @@ def test_the_grafana_dashboard(go, truth):
     source = (EXAMPLE / "provisioning/datasources/gmstream.yml").read_text()
     window = tomllib.loads((EXAMPLE / "gmstream.toml").read_text())["streams"]["cdn"]["window"]
     assert re.search(r"timeInterval: (\w+)", source)[1] == window
-    now_s = int(datetime.now(UTC).timestamp())
+    start, end = (
+        f"FROM_UNIXTIME({it:.0f})" for it in (START_S - 17, datetime.now(UTC).timestamp())
+    )
     written = {
-        "$__timeFilter(time)": f"time BETWEEN FROM_UNIXTIME({START_S - 17}) AND FROM_UNIXTIME({now_s})",
+        "$__timeFilter(time)": f"time BETWEEN {start} AND {end}",
         "$__timeGroupAlias(time, $__interval)": 'UNIX_TIMESTAMP(time) DIV 600 * 600 AS "time"',
         "${edge:sqlstring}": "'ams','fra'",
         "${customer:sqlstring}": "'acme','globex'",
@@ -224,5 +235,7 @@ def test_the_grafana_dashboard(go, truth):
         "Range": expected("size > 0", "'complete', requests"),
         "Working set by edge": expected("start, edge", "start, edge, working_set"),
         "Clients by edge": expected("start, edge", "start, edge, clients"),
-        "Customers": expected("customer", "customer, requests, sent, working_set, working_set, ratio"),
+        "Customers": expected(
+            "customer", "customer, requests, sent, working_set, working_set, ratio"
+        ),
     }

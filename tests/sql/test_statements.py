@@ -64,7 +64,9 @@ def refusal(server, statement):
 
 @pytest.fixture(scope="module")
 def server():
-    plain = stream_of_rows([{"time": START_S, "id": 1, "weight": 2}], name="Plain-1", weight="weight")
+    plain = stream_of_rows(
+        [{"time": START_S, "id": 1, "weight": 2}], name="Plain-1", weight="weight"
+    )
     with served(cdn_of(), plain) as server:
         yield server
 
@@ -72,7 +74,12 @@ def server():
 def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
     draw = Random(0)
     rows = [
-        {"time": START_S + n % 7200, "edge": f"e{n % 9}", "client": draw.randrange(3000), "bytes": n}
+        {
+            "time": START_S + n % 7200,
+            "edge": f"e{n % 9}",
+            "client": draw.randrange(3000),
+            "bytes": n,
+        }
         for n in range(20_000)
     ]
     stream = stream_of_rows(rows, 3, "cdn", key="edge", measure=MEASURES, k=64)
@@ -82,8 +89,14 @@ def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
         for statement, query in {
             "group by edge, hour(time) order by hour(time), edge": {"by": "edge", "every": "1h"},
             "where edge in ('e1', 'e2')": {"filter": {"edge": ["e1", "e2"]}},
-            "where edge > 'e0' and edge <= 'e2' or hour(time) = 5": {"filter": {"edge": ["e1", "e2"]}},
-            "group by edge order by clients desc limit 3": {"by": "edge", "order": "clients", "limit": 3},
+            "where edge > 'e0' and edge <= 'e2' or hour(time) = 5": {
+                "filter": {"edge": ["e1", "e2"]}
+            },
+            "group by edge order by clients desc limit 3": {
+                "by": "edge",
+                "order": "clients",
+                "limit": 3,
+            },
         }.items():
             client = server.client()
             wrapped = ", ".join(f"max({name}) as {name}" for name in names)
@@ -101,6 +114,7 @@ def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
         ("select edge, clients from cdn group by edge order by 1", [("ams", 3), ("cdg", 4)]),
         ("select Clients, COUNT(*) from gmstream.cdn", [(4, 168)]),
         ("select sum(clients), sum(each) from cdn where edge = 'none'", [(0, None)]),
+        ("select count(time) from (select 1) as t left join cdn on false", [(0,)]),
         ("select sum(cardinality) from `Plain-1`", [(2,)]),
         ("select time, cardinality from `Plain-1`", [(at(0), 2)]),
         ("select min(time), max(time) from cdn", [(at(0), at(3, 50))]),
@@ -114,7 +128,10 @@ def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
             "select unix_timestamp(time), sum(clients) from cdn group by time order by 1 limit 1",
             [(START_S, 4)],
         ),
-        ("select date(time) as time, sum(clients) from cdn group by time", [(date(2024, 5, 6), 4)]),
+        (
+            "select date(time) as time, sum(clients) from cdn group by `time`",
+            [(date(2024, 5, 6), 4)],
+        ),
         (
             """with last as (select max(time) as time from cdn)
             select count(*) from cdn where time >= (select time - interval 10 minute from last)""",
@@ -123,7 +140,8 @@ def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
         ("select count(*) from cdn where time > now() - interval 1 day", [(0,)]),
         (
             """with recursive hours(n) as (select 3 union all select n + 1 from hours where n < 4)
-            select n, sum(clients) from hours left join cdn on hour(time) = n group by n order by n""",
+            select n, sum(clients) from hours left join cdn on hour(time) = n
+            group by n order by n""",
             [(3, 4), (4, 0)],
         ),
         (
@@ -149,8 +167,22 @@ def test_estimates_and_their_bounds_are_those_of_the_table_query(monkeypatch):
             group by edge order by sum(requests)""",
             [(0.75,), (1,)],
         ),
+        (
+            """select week('2021-01-02'), week('2021-01-02', 1), week('2021-01-02', 3),
+            yearweek('2021-01-02'), weekday('2021-01-02'), to_days('2021-01-02')""",
+            [(0, 0, 53, 202052, 5, 738157)],
+        ),
+        (
+            """select substring('abc', 0, 2), substring('abc', -2),
+            substring_index('a-b-c', '-', -2),
+            cast(2.6 as decimal), cast('abc' as char(2)), now() + interval 9000 year""",
+            [("", "bc", "b-c", 3, "ab", None)],
+        ),
         ("(select group_concat(distinct edge order by edge) from cdn)", [("ams,cdg",)]),
-        ("select 7 div 2, 7.5 div 2, 1 / 0, length('é'), 'a' = 'A' from dual", [(3, 3, None, 2, 0)]),
+        (
+            "select 7 div 2, 7.5 div 2, 1 / 0, length('é'), 'a' = 'A' from dual",
+            [(3, 3, None, 2, 0)],
+        ),
     ],
 )
 def test_a_statement(server, statement, expected):
@@ -176,10 +208,11 @@ BY_EDGE = "(select edge, sum(clients) as n, sum(each) as ratio from cdn group by
         ),
         ("select sum(sum(clients)) over () from cdn group by edge", "would combine clients"),
         ("select sum(clients) over (partition by edge) from cdn", "would combine clients"),
-        ("select max(requests) from (select * from cdn limit 99) as t", "would combine requests"),
+        ("select max(requests) from (select * from cdn limit 99) as t", "group the stream inside"),
+        ("select max(requests) over () from cdn", "would combine requests"),
         (
-            "select sum(clients) from (select * from cdn union all select * from cdn) as t",
-            "would combine clients",
+            "select count(*) from (select edge from cdn union all select edge from cdn) as t",
+            "group the stream inside",
         ),
         ("select sum(sent) from cdn where clients > 3", "put it in having"),
         ("select sum(n) from (select sent as n from cdn where clients > 3) as t", "in having"),
@@ -187,6 +220,9 @@ BY_EDGE = "(select edge, sum(clients) as n, sum(each) as ratio from cdn group by
         ("select sum(if(clients > 3, sent, 0)) from cdn", "only for a whole group"),
         ("select avg(sent / requests) from cdn", "compute with sum(sent)"),
         ("select count(distinct clients) from cdn", "would need clients of single events"),
+        ("select count(*) from (select 1) as t left join cdn on false", "with count(time)"),
+        ("select distinct time from cdn order by edge", "add it to group by"),
+        ("select week()", "lacks an argument"),
         ("select sum(1) from cdn", "needs single events"),
         ("select count(*) from `Plain-1`", "has no measure count(*)"),
         ("select edge, sum(clients) from cdn", "add it to group by"),
@@ -212,14 +248,18 @@ def test_a_refusal(server, statement, reason):
 
 
 def test_a_column_is_named_as_it_was_written(server):
-    statement = "select Edge, SUM( clients ), database(), max(sent) as `A b`, 'x' from cdn group by 1"
+    statement = (
+        "select Edge, SUM( clients ), database(), max(sent) as `A b`, 'x' from cdn group by 1"
+    )
     assert server.client().sql(statement).column_names == [
         *("Edge", "SUM( clients )", "database()", "A b", "x")
     ]
 
 
 def test_a_dimension_may_not_hide_a_column():
-    stream = stream_of_rows([{"time": 0, "Widened": "a", "id": 1, "weight": 1}], name="s", key="Widened")
+    stream = stream_of_rows(
+        [{"time": START_S, "Widened": "a", "id": 1, "weight": 1}], name="s", key="Widened"
+    )
     with served(stream) as server:
         assert "two columns named widened" in refusal(server, "select * from s")
         assert server.rows("show tables") == [("s",)]
@@ -261,7 +301,11 @@ def test_a_range_that_has_expired_is_truncated():
         assert warned(server, f"{total} where {gone}") == ([(0, 1)], [warning])
         # The expired days had every hour of the day, but only hours that are now past.
         since = "where time >= '2024-05-01' group by"
-        assert server.rows(f"{total} {since} hour(time) order by 1, 2") == [(21, 1), (42, 1), (42, 1)]
+        assert server.rows(f"{total} {since} hour(time) order by 1, 2") == [
+            (21, 1),
+            (42, 1),
+            (42, 1),
+        ]
         hours = "date_format(time, '%Y-%m-%d %H')"
         assert server.rows(f"{total} {since} {hours} order by 1, 2") == [(21, 1), (42, 0), (42, 0)]
 
@@ -271,7 +315,9 @@ def test_a_measure_that_was_added_is_truncated_before_that():
     for partition in partitions_of(stream):
         partition.added_ms = {"sent": ms(2)}
     with served(stream) as server:
-        assert warned(server, "select max(each), truncated from cdn group by hour(time) order by 2") == (
+        assert warned(
+            server, "select max(each), truncated from cdn group by hour(time) order by 2"
+        ) == (
             [(10.5, 0), (10.5, 0), (10.5, 1), (10.5, 1)],
             ["cdn is truncated: it has every event only since 2024-05-06T02:00:00Z"],
         )
@@ -288,7 +334,7 @@ def test_what_is_left_out_marks_its_rows_even_where_it_left_no_event():
         assert [row[-1] for row in rows] == ["", "rejected=3", "lost=5", "lost=5"]
         assert warnings == ["cdn is incomplete: its range lacks lost=5 rejected=3"]
         total = "select left_out, count(*) from cdn where"
-        assert warned(server, f"{total} hour(time) = 0") == ([("", 42)], [])
+        assert warned(server, f"{total} time < '2024-05-06 01:00'") == ([("", 42)], [])
         assert server.rows(f"{total} minute(time) = 0") == [("lost=5", 28)]
         assert server.rows(f"{total} time >= '2024-05-06 06:00'") == [("lost=5", 0)]
         by_pane = "select left_out from cdn where edge = 'ams' order by time desc limit 5, 2"
@@ -305,10 +351,14 @@ def test_history_answers_what_its_panes_fit():
         )
         recent = halves.format("where time >= '2024-05-06 01:20'")
         assert warned(server, recent) == ([(7,), *[(21,)] * 5], [])
-        assert warned(server, "select count(*) from cdn where time < '2024-05-06 01:40'")[0] == [(84,)]
-        assert warned(server, "select time, count(*), widened from cdn group by 1 order by 1 limit 3") == (
+        assert warned(server, "select count(*) from cdn where time < '2024-05-06 01:40'")[0] == [
+            (84,)
+        ]
+        assert warned(
+            server, "select time, count(*), widened from cdn group by 1 order by 1 limit 3"
+        ) == (
             [(at(0), 42, 1), (at(1), 42, 1), (at(2), 7, 0)],
-            ["cdn is widened: before 2024-05-06T02:00:00Z its panes, and so its times, are coarser"],
+            ["cdn is widened: before 2024-05-06T02:00:00Z its panes are longer"],
         )
 
 
@@ -324,7 +374,9 @@ def test_panes_that_are_rolled_up_during_a_statement_are_not_counted_twice(monke
 
     monkeypatch.setattr(source, "gather", expiring)
     with served(stream) as server:
-        rows, warnings = warned(server, f"{STATUS} where time >= '2024-05-06 00:30' group by 1 order by 1")
+        rows, warnings = warned(
+            server, f"{STATUS} where time >= '2024-05-06 00:30' group by 1 order by 1"
+        )
         assert rows[:2] == [(0, 42, 0, 1, ""), (1, 42, 0, 0, "")]
         assert len(warnings) == 1
 
@@ -337,7 +389,9 @@ def test_a_stray_time_and_an_empty_stream_are_no_trouble():
         assert len(server.rows("select * from s")) == 3
         assert "more than 50,000 parts" in refusal(server, "select 1 from s group by hour(time)")
         assert server.rows("select sum(cardinality), truncated from empty") == [(0, 0)]
-        assert server.rows("select hour(time) from empty where time > '2024-01-01' group by 1") == []
+        assert (
+            server.rows("select hour(time) from empty where time > '2024-01-01' group by 1") == []
+        )
         assert server.rows("select * from empty") == []
 
 
@@ -384,7 +438,9 @@ def test_text_stays_text(server):
             assert ask(connection, "select %s /* a */ -- b", text) == [(text,)]
             assert ask(connection, "select count(*) from cdn where edge = %s", text) == [(0,)]
             name = text.replace("`", "``")
-            assert ask(connection, f"select `{name}` from (select 1 as `{name}`) as `{name}`") == [(1,)]
+            assert ask(connection, f"select `{name}` from (select 1 as `{name}`) as `{name}`") == [
+                (1,)
+            ]
 
 
 DIGITS = "(" + " union ".join(f"select {n} as n" for n in range(10)) + ")"
@@ -398,10 +454,14 @@ def numbers(digits):
     ("statement", "reason"),
     [
         ("select 1" + " " * limits.MAX_CHARACTERS, "the limit is 100,000"),
-        ("select " + "(" * 2000 + "1" + ")" * 2000, "nested too deeply"),
+        ("select " + "(" * 2000 + "1" + ")" * 2000, "maximum recursion depth"),
+        ("select " + "1 + " * 5000 + "time from cdn group by 1", "nested too deeply"),
         ("select " + "greatest(" * 15 + "1" + ", 2)" * 15, "too complex"),
         (
-            "select sum(x) from " + "(select x + x as x from " * 20 + "(select sent as x from cdn) t" + ") t" * 20,
+            "select sum(x) from "
+            + "(select x + x as x from " * 20
+            + "(select sent as x from cdn) t"
+            + ") t" * 20,
             "too complex",
         ),
         (f"select '{'a' * 5000}'", "more than 4,096 bytes"),
@@ -455,5 +515,9 @@ def test_the_command(server):
     shown = run(*asked)
     assert shown.stdout.split() == ["edge", "=x", "left_out", "ams", "24", '""', "cdg", "24", '""']
     assert shown.stderr.startswith("Note: cdn is widened")
-    assert run(*asked, "--output=csv").stdout.split() == ["edge,'=x,left_out", "ams,24.0,", "cdg,24.0,"]
+    assert run(*asked, "--output=csv").stdout.split() == [
+        "edge,'=x,left_out",
+        "ams,24.0,",
+        "cdg,24.0,",
+    ]
     assert "--by has no meaning for --sql" in error(*asked, "--by=edge", status=2)
