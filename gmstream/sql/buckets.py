@@ -111,22 +111,21 @@ class Timeline:
         """The stretches in which no edge changes, and each pane that one cuts, if it is wanted."""
         scan, edges = self._scan, self._scan.steps.edges
         bounding = [it for it in scan.times.conditions if not depends_on_time(it, scan.alias)]
-        starts, ends, _ = await self._search(self._fixed[:-1], self._fixed[1:], edges)
+        starts, ends, varies = await self._search(self._fixed[:-1], self._fixed[1:], edges)
         while True:
-            count, lasts = len(starts), ends - 1
-            probes = {"time": [starts, lasts], FIRST: [starts] * 2, LAST: [lasts] * 2}
-            passes, keys = await self._probe(probes, bounding, edges)
-            is_wanted, is_held = passes[:count], self._is_held(starts, ends)
+            (is_wanted,) = await self._probe({FIRST: [starts], LAST: [ends - 1]}, bounding)
+            is_held = self._is_held(starts, ends)
             wanted = zip(*(it[is_wanted & is_held].tolist() for it in (starts, ends)), strict=True)
             cut = {pane for bounds in wanted for pane in self.coverage.cut_panes(*bounds)}
             if not (edges and cut):
                 self.has_no_start = bool(is_wanted[0])
-                is_cut = is_held & (keys[:count] != keys[count:])
-                return starts[is_wanted], ends[is_wanted], is_cut[is_wanted]
+                return starts[is_wanted], ends[is_wanted], (is_held & varies)[is_wanted]
             bounds = np.union1d(np.append(starts, ends[-1]), list(cut))
             for start_ms, end_ms in cut:
                 bounds = bounds[(bounds <= start_ms) | (bounds >= end_ms)]
             starts, ends = bounds[:-1], bounds[1:]
+            _, keys = await self._probe({"time": [starts, ends - 1]}, [], edges)
+            varies = keys[: len(starts)] != keys[len(starts) :]
 
     async def _find_stretches(
         self, range_starts: Times, range_ends: Times, is_widened: Flags
@@ -152,9 +151,9 @@ class Timeline:
             LAST: [lasts, lasts[:1]],
         }
         conditions = [it for it in needs.conditions if depends_on_time(it, scan.alias)]
-        passes, classes, periods = await self._probe(
-            probes, conditions, needs.features, scan.periods
-        )
+        lists = [needs.features] + [scan.periods] * (scan.periods != needs.features)
+        passes, classes, *others = await self._probe(probes, conditions, *lists)
+        periods = others[0] if others else classes.copy()
         count = len(starts)
         if count and scan.periods and periods[0] == periods[count]:  # as the hours of the day do
             periods[:count][varies] = -1

@@ -20,7 +20,7 @@ from gmstream.sketch.array import NoRoomError, SketchArray
 from gmstream.sql import limits
 from gmstream.sql.buckets import Evaluate, Timeline
 from gmstream.sql.catalog import STATUS_COLUMNS
-from gmstream.sql.scan import CELL, Scan
+from gmstream.sql.scan import CELL, Ranking, Scan
 from gmstream.sql.status import Statuses
 from gmstream.sql.steps import FIRST, LAST
 from gmstream.windows import Coverage, Pane
@@ -51,29 +51,27 @@ class Cells:
         self._confidence, self._budget = confidence, budget
         self._gatherer = _gatherer_of(scan, timeline.state)
         self._by = scan.by
+        buckets = timeline.buckets
+        _, first_rows, classes = np.unique(buckets.classes, return_index=True, return_inverse=True)
+        self._class_starts = buckets.starts[first_rows][classes]
+        """For each bucket, the start of the first one with the same features."""
+        self._joins_buckets = len(first_rows) < len(buckets) and not scan.is_by_pane
+        self._joins_keys = not {*map(scan.column, self._by)} <= {*scan.keys.features}
         self._kept: list[Groups] | None = None if scan.is_direct else []
         self._last_merge: tuple[pa.ListArray, Groups] | None = None
         self.table: pa.Table
         self.statuses: Statuses
+        self.warnings: list[str]
 
     async def read(self) -> None:
         scan, buckets = self._scan, self._timeline.buckets
-        _, first_rows, classes = np.unique(buckets.classes, return_index=True, return_inverse=True)
-        self._class_starts = buckets.starts[first_rows][classes]
-        self._joins_buckets = len(first_rows) < len(buckets) and not scan.is_by_pane
-        self._joins_keys = not {*map(scan.column, self._by)} <= {*scan.keys.features}
-        pieces = [self._rows(self._gatherer.no_groups())]
         if len(buckets) > MAX_CHEAP_GROUPS:
             await take_permit()
-        if not len(buckets):
-            pass
-        elif (
-            scan.ranking
-            and self._by
-            and not (self._joins_buckets or self._joins_keys or scan.keys.conditions)
-        ):
-            pieces = [await self._ranked()]
-        else:
+        pieces = [self._rows(self._gatherer.no_groups())]
+        is_as_gathered = not (self._joins_buckets or self._joins_keys or scan.keys.conditions)
+        if len(buckets) and scan.ranking and self._by and is_as_gathered:
+            pieces.append(await self._ranked(scan.ranking))
+        elif len(buckets):
             async for groups in self._groups():
                 pieces.append(await in_thread(self._keep, groups))
                 if sum(map(len, pieces)) >= (scan.enough_rows or np.inf):
@@ -113,9 +111,8 @@ class Cells:
             with_marks=False,
         )
 
-    async def _ranked(self) -> pa.Table:
-        assert self._scan.ranking
-        name, ties, count = self._scan.ranking
+    async def _ranked(self, ranking: Ranking) -> pa.Table:
+        name, ties, count = ranking
 
         def rows_of(groups: Groups, partial: Partial) -> pa.Table:
             return self._rows(self._placed(groups, partial))
@@ -202,6 +199,7 @@ class Cells:
     def _finish(self, rows: pa.Table) -> pa.Table:
         scan, timeline, starts_ms = self._scan, self._timeline, rows["time"].to_numpy()
         self.statuses, columns = Statuses(scan, self._gatherer, timeline), {}
+        self.warnings = self.statuses.warnings()
         has_status = scan.values.keys() & STATUS_COLUMNS.keys()
         if scan.steps.edges or has_status:
             buckets = timeline.buckets[self._bucket_of(starts_ms)]

@@ -70,8 +70,9 @@ def _merged(numbers: pa.ChunkedArray, names: pa.ChunkedArray, rows: pa.ChunkedAr
     return _merges[numbers[0].as_py()](names[0].as_py(), rows.combine_chunks())
 
 
-def text_of(tree: exp.Expr) -> str:
-    return tree.sql("duckdb", identify=True, comments=False, unsupported_level=ErrorLevel.RAISE)
+def text_of(tree: exp.Expr, *, keep: bool = True) -> str:
+    """Unless it must `keep` the tree, it is quicker and changes that."""
+    return tree.sql("duckdb", keep, identify=True, unsupported_level=ErrorLevel.RAISE)
 
 
 async def run(sql: str, tables: Mapping[str, pa.Table], max_rows: int = 2**62) -> pa.Table:

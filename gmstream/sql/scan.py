@@ -287,10 +287,11 @@ class Scan:
 
     def _is_of(self, node: exp.Expr, names: list[str]) -> bool:
         """Whether it depends on some of these columns, and on nothing else."""
-        used = {it.name for it in self._own(node)}
-        if not used or not used <= {*names} or any(map(self._is_in_subquery, self._own(node))):
-            return isinstance(node, exp.Column) and bool(used) and used <= {*names}
-        return is_closed(node, self.alias)
+        own = list(self._own(node))
+        if not own or any(it.name not in names for it in own):
+            return False
+        is_nested = node is not own[0] and any(map(self._is_in_subquery, own))
+        return not is_nested and is_closed(node, self.alias)
 
     def _is_in_subquery(self, column: exp.Column) -> bool:
         select = column.parent_select

@@ -63,7 +63,7 @@ class Statement:
     async def run(self, query: exp.Query) -> Result:
         labels, sources = await in_thread(self._prepare, query)
         warnings = [warning for source in sources for warning in await self._read(source)]
-        sql = await in_thread(engine.text_of, query)
+        sql = await in_thread(lambda: engine.text_of(query, keep=False))
         rows = await engine.run(sql, self._tables, limits.MAX_ROWS)
         plain = pa.Table.from_arrays(list(map(_plain, rows.columns)), labels)
         return Result(plain, list(dict.fromkeys(warnings)))
@@ -91,12 +91,11 @@ class Statement:
             merger.cells = cells = await self._cells(scan, source)
         except ExpiredError:
             merger.cells = cells = await self._cells(scan, source)
-        warnings = await in_thread(cells.statuses.warnings)
         for column, hole in scan.overall:
             hole.replace(exp.convert(getattr(cells.statuses.overall, column)))
         self._tables[name := f"cells#{len(self._mergers)}#"] = cells.table
         source.set("this", exp.to_identifier(name))
-        return warnings
+        return cells.warnings
 
     async def _cells(self, scan: Scan, source: exp.Table) -> Cells:
         state, _ = await scan.stream.gatherer.gather([], Span(None, None))

@@ -93,7 +93,7 @@ class Steps:
                 unseen += ((child, is_wanted) for child in node.iter_expressions())
             elif self._is_bound(node):
                 if isinstance(node, exp.GT | exp.GTE | exp.LT | exp.LTE):
-                    self.edges.append(self._budget.copy(node))
+                    self.edges.append(node)
                     either = exp.or_ if is_wanted else exp.and_
                     new: exp.Expr = either(self._at(node, FIRST), self._at(node, LAST), copy=False)
                 else:

@@ -177,7 +177,8 @@ def test_the_go_driver_with_grafanas_query_builder(go, grouped, truth):
         "types": ["DATE", "VARCHAR", "DOUBLE", "BIGINT"],
         "rows": [[f"{day}T00:00:00Z", *rest] for day, *rest in grouped],
     }
-    built = "SELECT customer, AVG(clients) FROM gmstream.cdn GROUP BY customer ORDER BY customer LIMIT 50 "
+    built = "SELECT customer, AVG(clients) FROM gmstream.cdn GROUP BY customer "
+    built += "ORDER BY customer LIMIT 50 "
     by_customer = truth("select customer, count(distinct client) from events group by 1 order by 1")
     assert go(built)["rows"] == list(map(list, by_customer))
     prepared = "select sum(clients), min(time) from cdn where customer = ? and '?' = ?"
