@@ -25,6 +25,9 @@ from gmstream.sql.wrappers import unwrap
 
 CELL = "#cell"
 
+_NO_VALUE = (exp.Distinct, exp.Order, exp.Ordered, exp.Where, exp.Tuple, exp.Alias, exp.Interval)
+"""Parts of an expression that cannot be evaluated by themselves."""
+
 
 class Ranking(NamedTuple):
     """Only the `rows` cells with the most of a measure matter."""
@@ -169,18 +172,19 @@ class Scan:
         whole = aggregate.parent if isinstance(aggregate.parent, exp.Filter) else aggregate
         conditions = [whole.expression.this] if whole is not aggregate else []
         argument = aggregate.this
+        is_distinct = isinstance(
+            argument.this if type(argument) is exp.Order else argument, exp.Distinct
+        )
         if any(map(self._is_value, self._own(aggregate))):
             value, more = unwrap(aggregate, self._is_value)
-        elif isinstance(aggregate, exp.Count) and not isinstance(argument, exp.Distinct):
+        elif isinstance(aggregate, exp.Count) and not is_distinct:
             value, more = self._events(aggregate), []
             if isinstance(argument, exp.Star | exp.Literal | None):
                 if is_optional(self._table, self._select):
                     raise QueryError("in an outer join, count the stream's events with count(time)")
             elif not is_time_itself(argument, self.alias):
                 more = [exp.Not(this=exp.Is(this=exp.Paren(this=argument), expression=exp.null()))]
-        elif isinstance(aggregate, exp.Min | exp.Max | exp.AnyValue) or aggregate.find(
-            exp.Distinct
-        ):
+        elif isinstance(aggregate, exp.Min | exp.Max | exp.AnyValue) or is_distinct:
             if isinstance(aggregate, exp.Min | exp.Max) and is_time_itself(argument, self.alias):
                 self.is_by_pane = True
             else:
@@ -296,9 +300,6 @@ class Scan:
     def _is_in_subquery(self, column: exp.Column) -> bool:
         select = column.parent_select
         return select is not None and select is not self._select
-
-
-_NO_VALUE = (exp.Distinct, exp.Order, exp.Ordered, exp.Where, exp.Tuple, exp.Alias, exp.Interval)
 
 
 def _terms(condition: exp.Expr) -> Iterator[exp.Expr]:

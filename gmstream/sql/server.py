@@ -39,6 +39,12 @@ class _Client:
     writer: asyncio.StreamWriter
     token: str | None = None
 
+    def stop(self, *, is_whole: bool) -> None:
+        """End its statement, or the whole connection."""
+        self.connection.stop_statement()
+        if is_whole:
+            self.writer.transport.abort()
+
 
 class SqlServer:
     def __init__(self, sign_in: SignIn, tls: ssl.SSLContext | None) -> None:
@@ -55,8 +61,8 @@ class SqlServer:
             yield server.sockets[0].getsockname()[1]
         finally:
             server.close()
-            for number in list(self._clients):
-                self._end(number)
+            for client in self._clients.values():
+                client.stop(is_whole=True)
 
     def _protocol(self) -> asyncio.Protocol:
         return asyncio.StreamReaderProtocol(_Reader(), self._serve)
@@ -64,11 +70,8 @@ class SqlServer:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         assert isinstance(reader, _Reader)
         reader.before_tls = writer if self._tls else None
-        number, session, stream = (
-            next(self._numbers) % 2**32,
-            Session({}),
-            MysqlStream(reader, writer),
-        )
+        number, session = next(self._numbers) % 2**32, Session({})
+        stream = MysqlStream(reader, writer)
         address = (writer.get_extra_info("peername") or [""])[0]
 
         def sign_in(is_password: Callable[[str], bool]) -> bool:
@@ -83,7 +86,7 @@ class SqlServer:
 
         def kill(other: int, is_whole: bool) -> None:
             if other in self._clients and self._clients[other].token == client.token:
-                self._end(other) if is_whole else self._clients[other].connection.stop_statement()
+                self._clients[other].stop(is_whole=is_whole)
 
         connection = Connection(
             stream, session, Control(), _Tokens(sign_in), _CAPABILITIES, self._tls
@@ -105,10 +108,6 @@ class SqlServer:
         finally:
             self._clients.pop(number, None)
             writer.close()
-
-    def _end(self, number: int) -> None:
-        self._clients[number].connection.stop_statement()
-        self._clients[number].writer.transport.abort()
 
 
 class _Tokens(IdentityProvider, NativePasswordAuthPlugin):

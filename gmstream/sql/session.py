@@ -164,9 +164,8 @@ class Session(mysql_mimic.session.Session):
             query = query.this.pop()
         await admission.in_thread(self._substitute, query)
         confidence = self.variables.get("confidence") or 0.95
-        return await Statement(self.catalog, self.database or DATABASE, self.zone, confidence).run(
-            query
-        )
+        statement = Statement(self.catalog, self.database or DATABASE, self.zone, confidence)
+        return await statement.run(query)
 
     def _substitute(self, query: exp.Query) -> None:
         """Put in the values of variables, and of the functions that describe the session."""

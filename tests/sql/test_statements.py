@@ -223,6 +223,7 @@ BY_EDGE = "(select edge, sum(clients) as n, sum(each) as ratio from cdn group by
         ("select count(*) from (select 1) as t left join cdn on false", "with count(time)"),
         ("select distinct time from cdn order by edge", "add it to group by"),
         ("select week()", "lacks an argument"),
+        ("select sum(edge in (select distinct 'ams')) from cdn", "needs single events"),
         ("select sum(1) from cdn", "needs single events"),
         ("select count(*) from `Plain-1`", "has no measure count(*)"),
         ("select edge, sum(clients) from cdn", "add it to group by"),
