@@ -25,6 +25,12 @@ def _bodies(path, own, name):
             {"expression": "north - x", "stream": own, "operands": {"x": {"stream": name}}},
             {"expression": "x", "operands": {"x": {"stream": name, "measure": "misspelt"}}},
         ],
+        "/v1/sql": [
+            {"sql": f"select sum(cardinality) from `{name}`"},
+            {"sql": f"describe `{name}`"},
+            {"sql": f"select 1 from {own} where 1 in (select 1 from `{name}`) limit 1"},
+            {"sql": "select * from information_schema.columns"},
+        ],
         "/internal/v2/streams/{name}/gather": [{}],
     }[path]
 

@@ -58,10 +58,10 @@ def watched_stream(name, key, top=()):
     return Stream(settings, source)
 
 
-def served(*streams, **access):
+def served(*streams, sql_port=None, **access):
     api = Api(Access(**access))
     api.streams = {stream.name: stream for stream in streams}
-    return served_api(api)
+    return served_api(api, sql_port)
 
 
 @contextlib.contextmanager

@@ -42,7 +42,7 @@ QUERY = {"expression": "north - before", "stream": "shop", "operands": {"before"
 
 @pytest.fixture(scope="module")
 def url():
-    with served(shop().stream, Scene("empty", distinct=True, top=5).stream) as url:
+    with served(shop().stream, Scene("empty", distinct=True, top=5).stream, sql_port=0) as url:
         yield url
 
 
@@ -66,6 +66,8 @@ def validate(instance, schema):
 
 def ask(url, path, name="shop", *, body=QUERY, headers=None, **given):
     """The reply, once it is found to be as the document says."""
+    if path == "/v1/sql" and body is QUERY:
+        body = {"sql": f"select * from {name} where time > '2013-07-04 12:05:30'"}
     body = body if "requestBody" in OPERATIONS[path] else None
     reply = request(url + path.format(name=name), body=body, headers=headers, **given)
     promised = OPERATIONS[path]["responses"][str(reply.status)]
@@ -122,7 +124,7 @@ def test_the_lists_that_were_checked_have_entries(url):
 def test_every_error_that_it_lists_happens_and_is_as_it_says(url, serve):
     away = Scene(distinct=True, top=5)
     away.is_recovering = True
-    locked_url, away_url = serve(token="sesame"), serve(away.stream)
+    locked_url, away_url = serve(token="sesame"), serve(away.stream, sql_port=0)
     for path in OPERATIONS.keys() - {"/readyz"}:
         given = parameters(path)
         replies = [

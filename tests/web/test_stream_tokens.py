@@ -29,7 +29,8 @@ def busy_stream(name, key):
 
 def test_every_route_answers_as_if_the_other_stream_did_not_exist():
     shop, payroll = busy_stream("shop", "north"), busy_stream("payroll", "salaries")
-    with served(payroll, shop, **TOKENS) as both, served(shop, **TOKENS) as alone:
+    options = TOKENS | {"sql_port": 0}
+    with served(payroll, shop, **options) as both, served(shop, **options) as alone:
 
         def replies(url, token):
             def get(path, **given):

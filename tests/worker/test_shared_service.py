@@ -23,6 +23,7 @@ port = 0
 session_timeout = "6s"
 stream_tokens_file = "{folder}/teams"
 server_ca = "{folder}/0/ca.pem"
+sql_port = 0
 [streams.payroll]
 topic = "{payroll.topic}"
 checkpoint_interval = "200ms"
