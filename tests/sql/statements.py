@@ -273,8 +273,10 @@ class Statements:
         kind = draw.random() * (1 if depth else 0.7)
         if kind < 0.4:
             return self.key_condition()
-        if kind < 0.55:
+        if kind < 0.48:
             return self.bound(is_wanted)
+        if kind < 0.55:
+            return sql("not ({})", self.bound(not is_wanted))
         if kind < 0.63:
             return self.range(is_wanted)
         if kind < 0.68:

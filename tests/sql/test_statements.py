@@ -284,6 +284,8 @@ def test_a_range_that_cuts_a_pane_is_widened_and_says_so():
                 "2024-05-06T00:50:00Z to 2024-05-06T01:00:00Z"
             ],
         )
+        outside = "time not between '2024-05-06 00:05' and '2024-05-06 03:55'"
+        assert server.rows(f"select count(*), widened from cdn where {outside}") == [(14, 1)]
         with pytest.warns(UserWarning, match="cdn is widened"):
             server.client().sql(f"select sum(clients) from cdn where {cut}")
 
