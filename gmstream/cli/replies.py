@@ -119,6 +119,16 @@ class Printer:
         _print_table(lines, numeric=range(len(dimensions) + 2, len(lines[0]) - len(notes)))
         self._note_coverage(sorted(rows, key=lambda row: row["start"] or ""))
 
+    def sql_rows(self, rows: Sequence[JsonObject]) -> None:
+        if not (self.is_for_people and rows):
+            self.records(rows)
+            return
+        lines = [list(rows[0]), *(list(map(_sql_cell, row.values())) for row in rows)]
+        numeric = {
+            n for row in rows for n, it in enumerate(row.values()) if type(it) in (int, float)
+        }
+        _print_table(lines, numeric)
+
     def cohorts(self, answers: Sequence[JsonObject]) -> None:
         if not self.is_for_people:
             self.records(answers)
@@ -186,7 +196,7 @@ class Printer:
         elif rows := [_cells({it: each[it] for it in each if it != but}) for each in records]:
             names, text = list(dict.fromkeys(chain(*rows))), io.StringIO()
             writer = csv.DictWriter(text, names)  # Its line end has it quote a cell with \r too.
-            writer.writeheader()
+            writer.writerow({name: csv_cell(name) for name in names})
             writer.writerows(rows)
             click.echo(text.getvalue().encode(), nl=False)
 
@@ -211,6 +221,12 @@ class Printer:
 
 def _label(text: str) -> str:
     return text or '""'
+
+
+def _sql_cell(value: object) -> str:
+    if isinstance(value, float):
+        return number(value, value.is_integer())
+    return _label(value) if isinstance(value, str) else json.dumps(value)
 
 
 def _top_id(each: JsonObject) -> tuple[str, str, str, str]:
@@ -245,7 +261,7 @@ def _cells(record: JsonObject) -> dict[str, object]:
         if isinstance(value, dict) and "exact" in value:
             own = _cells(value).items()
             cells |= {name if it == "value" else f"{name}_{it}": cell for it, cell in own}
-        elif name == "left_out":
+        elif name == "left_out" and isinstance(value, dict):
             cells[name] = left_out_cell(value)
         elif isinstance(value, str):
             cells[name] = csv_cell(value)
