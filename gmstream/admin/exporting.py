@@ -39,9 +39,9 @@ class Exported:
 async def export(cluster: Cluster, request: Request, path: Path, *, registers: bool) -> Exported:
     """Raises IncompleteError, and leaves no file, unless it has every committed event."""
     is_parquet = path.suffix.lower() == ".parquet"
+    check_target(path, b"PAR1" if is_parquet else MAGIC)
     if path.suffix.lower() in (".csv", ".tsv", ".json", ".jsonl"):
         raise ConfigError(f"an export is not text: save to NAME.gms or NAME.parquet, not {path}")
-    check_target(path, b"PAR1" if is_parquet else MAGIC)
     settings = await stored_settings(cluster)
     scope = request.scope(settings)
     view = scope.view_of(settings.fields.dimensions)
