@@ -10,7 +10,7 @@
           windows close: results and alerts         <----------+
 """
 
-from collections.abc import AsyncIterable, Mapping
+from collections.abc import AsyncIterable, Awaitable, Mapping
 from typing import NamedTuple
 
 import faust
@@ -21,8 +21,11 @@ from gmstream.plugin.channel import FetchChannel
 from gmstream.plugin.table import SketchTable
 from gmstream.processing.folding import Aggregator
 from gmstream.processing.monitoring.leader import MonitorLeader
+from gmstream.processing.monitoring.monitor_topic import SavedAlerts
 from gmstream.processing.processor import Fetch, SourceProcessor
 from gmstream.processing.reclaimer import Reclaimer
+from gmstream.query.alerts import AlertSource, no_alerts
+from gmstream.query.status import AlertPage
 from gmstream.query.stream import Stream
 from gmstream.settings.stream import Settings, share_memory
 from gmstream.state.topics import TopicNames
@@ -39,6 +42,7 @@ class Wiring(NamedTuple):
     table: SketchTable
     peers: Peers
     leader: MonitorLeader
+    alerts: AlertSource
 
 
 def add_stream(
@@ -79,7 +83,15 @@ def add_stream(
         table.assigned, table.queries.gather, lambda: app.loop, api.access
     )
     app.on_before_shutdown.connect(peers.close)
-    stream = api.streams[settings.name] = Stream(settings, peers)
+    alerts: AlertSource = no_alerts
+    if settings.monitoring.rules:
+        saved = SavedAlerts(settings, names.monitor, table.connection)
+        app.on_before_shutdown.connect(saved.close)
+
+        def alerts(first: int, end: int) -> Awaitable[AlertPage]:
+            return peers.in_stream_loop(saved.page(first, end))
+
+    stream = api.streams[settings.name] = Stream(settings, peers, alerts, names.dead_letters)
     share_memory([each.assigned.settings for each in api.peers.values()])
 
     leader = MonitorLeader(
@@ -89,4 +101,4 @@ def add_stream(
         table.every(settings.checkpoint_ms / 1000, leader.close_windows)
         table.every(_WATCH_SOURCES_S, leader.watch)
         app.on_before_shutdown.connect(leader.resign)
-    return Wiring(table, peers, leader)
+    return Wiring(table, peers, leader, alerts)

@@ -10,10 +10,11 @@ import click
 
 from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name
-from gmstream.cli.replies import JsonObject, Printer
+from gmstream.cli.replies import Printer
 from gmstream.errors import GmstreamError, QueryError
 from gmstream.query.queries import PAGING, QUERIES, TWO_KEYS, UNION
 from gmstream.terminal import printable
+from gmstream.web.csv_rows import JsonObject
 
 if TYPE_CHECKING:
     from gmstream.web.endpoint import Endpoint
@@ -300,7 +301,7 @@ class QueryRunner:
 
 
 def _stalls(status: JsonObject) -> list[str]:
-    """A sentence for each cause, which names its first partition."""
+    """A sentence for each cause, which names its first partition, and for each failing receiver."""
     by_cause: dict[str, list[JsonObject]] = {}
     for stall in status.get("stalls", ()):
         by_cause.setdefault(stall["cause"], []).append(stall)
@@ -315,6 +316,9 @@ def _stalls(status: JsonObject) -> list[str]:
         }.get(cause, f"stalled in {where}")
         why = f"for {first['seconds']:.0f} s ({cause}): {first['detail']}"
         sentences.append(printable(f"{status['name']} has {what}, {why}"))
+    for it in status.get("failing_receivers", ()):
+        what = f"the {it['kind']} at {it['origin']} has failed for {it['seconds']:.0f} s"
+        sentences.append(printable(f"{status['name']}: {what}: {it['detail']}"))
     return sentences
 
 

@@ -1,29 +1,22 @@
 """Prints a worker's replies, as tables, JSON Lines or CSV."""
 
-import csv
-import io
 import json
 import sys
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import chain, product
-from typing import Any
 
 import click
 
 from gmstream.cli.logs import note
 from gmstream.terminal import (
-    csv_cell,
     incomplete,
-    left_out_cell,
     number,
     printable,
     table,
     with_margin,
 )
-
-JsonObject = dict[str, Any]
+from gmstream.web.csv_rows import JsonObject, records_of, to_csv
 
 _BOUNDS = ("", "_low", "_high")
 _TOP_HEADINGS = ("id", "weight", "share", "new")
@@ -57,7 +50,7 @@ class Printer:
         `rounded` is for similarities, whose digits run on even when they are exact.
         """
         if not self.is_for_people:
-            self.records([answer for _, answer in answers], but="operands")
+            self._replies(*(answer for _, answer in answers))
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [[heading, "start", "end", measure, interval]]
@@ -75,8 +68,7 @@ class Printer:
     def top(self, label: str, reply: JsonObject) -> None:
         """The total, and under it the heaviest ids."""
         if not self.is_for_people:
-            rows = [reply | each for each in reply["ids"]]
-            self.records(rows if self.output == "csv" else [reply], but="ids")
+            self._replies(reply)
             return
         self.answers("expression", [(label, reply)])
         click.echo()
@@ -85,9 +77,7 @@ class Printer:
     def matrix(self, reply: JsonObject) -> None:
         """A table of each key's similarity to each. It has no room for the intervals."""
         if not self.is_for_people:
-            pairs = zip(product(reply["keys"], repeat=2), chain(*reply["rows"]), strict=True)
-            rows = [{"a": a, "b": b} | answer for (a, b), answer in pairs]
-            self.records(rows if self.output == "csv" else [reply])
+            self._replies(reply)
             return
         labels = list(map(_label, reply["keys"]))
         cells = [
@@ -178,17 +168,18 @@ class Printer:
             if unseen := status.get("unseen_fields"):
                 note(printable(f"no event of {status['name']} has had {', '.join(unseen)}"))
 
-    def records(self, records: Sequence[JsonObject], but: str = "") -> None:
-        """As JSON Lines, or as CSV without the member `but`."""
-        if self.output != "csv":
-            for record in records:
-                click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
-        elif rows := [_cells({it: each[it] for it in each if it != but}) for each in records]:
-            names, text = list(dict.fromkeys(chain(*rows))), io.StringIO()
-            writer = csv.DictWriter(text, names)  # Its line end has it quote a cell with \r too.
-            writer.writeheader()
-            writer.writerows(rows)
-            click.echo(text.getvalue().encode(), nl=False)
+    def records(self, records: Sequence[JsonObject]) -> None:
+        """As JSON Lines, or as CSV."""
+        if self.output == "csv":
+            click.echo(to_csv(records), nl=False)
+            return
+        for record in records:
+            click.echo(json.dumps(record))  # ASCII only, so a key cannot control the terminal
+
+    def _replies(self, *replies: JsonObject) -> None:
+        """JSON has each as it is, and CSV a row for each of its items."""
+        is_csv = self.output == "csv"
+        self.records([it for reply in replies for it in records_of(reply)] if is_csv else replies)
 
     def _note_coverage(self, answers: Sequence[JsonObject]) -> None:
         if any(answer["truncated"] for answer in answers):
@@ -236,22 +227,6 @@ def _estimate(
     # With no `left_out`, a range lacks events if its topic was trimmed before the stream began.
     lacks_events = answer.get("left_out") or (answer["truncated"] and is_unsampled)
     return value, "incomplete" if lacks_events else f"{low} to {high}"
-
-
-def _cells(record: JsonObject) -> dict[str, object]:
-    """A record as a row of CSV. An estimate in it gets a column for each of its members."""
-    cells: dict[str, object] = {}
-    for name, value in record.items():
-        if isinstance(value, dict) and "exact" in value:
-            own = _cells(value).items()
-            cells |= {name if it == "value" else f"{name}_{it}": cell for it, cell in own}
-        elif name == "left_out":
-            cells[name] = left_out_cell(value)
-        elif isinstance(value, str):
-            cells[name] = csv_cell(value)
-        else:
-            cells[name] = "" if value is None else json.dumps(value)
-    return cells
 
 
 def _range(record: JsonObject, zone: str | None) -> tuple[str, str]:

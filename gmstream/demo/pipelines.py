@@ -124,9 +124,8 @@ class _InProcess:
         self._decoder = MessageDecoder(self._settings.new_pipeline())
         self._retention = Retention(self._settings.tiers)
         self._source = LocalSource(self._settings.new_panes(), statuses=self._statuses)
-        self.stream = Stream(self._settings, self._source)
-        self._monitor = Monitor(self.stream, _MemoryResultSink(), None)
-        self._source.alerts = self._monitor.alerts.page
+        self._monitor = Monitor(Stream(self._settings, self._source), _MemoryResultSink(), None)
+        self.stream = Stream(self._settings, self._source, self._monitor.alert_page)
 
     async def send(self, messages: Round) -> None:
         values = (value for node in messages.values() for value in node)

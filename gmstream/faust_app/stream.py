@@ -24,8 +24,8 @@ from gmstream.query.answers import Answer
 from gmstream.query.expressions import bind_operands, evaluate
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import When
-from gmstream.query.selection import Partial, Selection, SketchSource
-from gmstream.query.status import Alert
+from gmstream.query.selection import Partial, Selection
+from gmstream.query.status import Alert, AlertPage
 from gmstream.query.stream import Stream
 from gmstream.sketch.expression import parse
 from gmstream.sketch.misreadings import warn_of_expression, warn_of_split_key
@@ -39,11 +39,15 @@ _OnAlert = TypeVar("_OnAlert", bound=Callable[[Alert], Awaitable[object]])
 
 class _WhileRunning(NamedTuple):
     app: AppT
-    peers: SketchSource
+    wiring: Wiring
+
+    async def alerts(self, first: int, end: int) -> AlertPage:
+        _check_running(self.app)
+        return await self.wiring.alerts(first, end)
 
     async def gather(self, selection: Selection) -> Partial:
         _check_running(self.app)
-        return await self.peers.gather(selection)
+        return await self.wiring.peers.gather(selection)
 
 
 def _check_running(app: AppT) -> None:
@@ -69,7 +73,8 @@ class AttachedStream(Stream):
         """`target` is the topic that `add` writes, and `streams` are all those of the app."""
         self._assigned = assigned = wiring.table.assigned
         self._app = wiring.table.app
-        super().__init__(assigned.settings, _WhileRunning(self._app, wiring.peers))
+        source = _WhileRunning(self._app, wiring)
+        super().__init__(assigned.settings, source, source.alerts, assigned.names.dead_letters)
         self._target, self._transcoders, self._streams = target, transcoders, streams
         self._producer = producer
         self._subscribers = wiring.leader.subscribers
@@ -267,15 +272,15 @@ class AttachedStream(Stream):
         if self._test:
             raise ConfigError(f"stream {self.name} is already in a test context")
         handlers: Sequence[Handler] = [s for s in self._subscribers if isinstance(s, Handler)]
-        live = self._gatherer
+        live = self._gatherer, self._alerts
         with simulated_clock(now, self._settings.window_spec.zone):
             self._test = test = LocalStream(self._assigned, self._transcoders, handlers)
-            self._gatherer = Gatherer(self._settings, test)
+            self._gatherer, self._alerts = Gatherer(self._settings, test), test.alert_source
             try:
                 with test.running():
                     yield StreamTestContext(test)
             finally:
-                self._test, self._gatherer = None, live
+                self._test, (self._gatherer, self._alerts) = None, live
 
     def _subscribe(
         self, hook: str, topic: str, kind: type, function: Callable[[Any], Awaitable[object]]

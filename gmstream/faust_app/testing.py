@@ -19,6 +19,7 @@ from gmstream.formats.errors import SchemaNeeded
 from gmstream.monitor import Changes, Cursor, Monitor, WindowResult
 from gmstream.monitor.alerts import AlertTracker
 from gmstream.processing.folding import Aggregator
+from gmstream.query.alerts import no_alerts
 from gmstream.query.selection import Partial, Selection
 from gmstream.query.status import Alert
 from gmstream.query.stream import Stream
@@ -60,6 +61,7 @@ class LocalStream:
         self._aggregator = Aggregator(assigned, transcoders)
         is_monitored = settings.monitoring.is_on
         self._monitor = Monitor(Stream(settings, self), self, None) if is_monitored else None
+        self.alert_source = self._monitor.alert_page if self._monitor else no_alerts
         self._stepping = asyncio.Lock()
         self._undelivered = deque[WindowResult | Alert]()
         self._opened_at = time.time()
@@ -100,7 +102,6 @@ class LocalStream:
         if self._monitor:
             async with self._stepping:
                 await self._monitor.step()
-                self._partition.alerts = self._monitor.alerts.page
         while self._undelivered:  # a handler may add events, and so come here again
             record = self._undelivered.popleft()
             for handler in self._handlers:

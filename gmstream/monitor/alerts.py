@@ -102,8 +102,10 @@ class AlertTracker:
 
     def record(self, alerts: Iterable[Alert]) -> None:
         for place in self._unrecorded.keys() & self.firing.keys():
-            if (refreshed := self._unrecorded[place]).state == "firing":
+            refreshed = self._unrecorded[place]
+            if refreshed.state == "firing" and refreshed != self.firing[place]:
                 self.firing[place], self._ranked = refreshed, None
+                self.unsaved.add(place)
         self._unrecorded = {}
         for alert in alerts:
             self._ranked = None
@@ -143,8 +145,6 @@ class AlertTracker:
         is_past = value > threshold if rule.is_upper else value < threshold
         if start == firing.start and is_past and is_known:  # its window has gained events
             self._unrecorded[place] = self._alert(rule, key, evidence, comparison, row)
-        if start == firing.start and not evidence.is_open:
-            self.unsaved.add(place)  # with the value that its window came to
         # A window with lost messages cannot show that the number has come down.
         if evidence.is_open or start < firing.start or "lost" in window.span.left_out:
             return None

@@ -18,7 +18,7 @@ from gmstream.monitor.results import WindowResult
 from gmstream.monitor.watermark import reached_ms, slowest_clock, watermark
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
-from gmstream.query.status import Alert, PartitionStatus
+from gmstream.query.status import Alert, AlertPage, PartitionStatus
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.windows import BEFORE_ALL_MS, Pane, format_time
 from gmstream.windows.left_out import Cause
@@ -87,6 +87,10 @@ class Monitor:
     def closed_ms(self) -> int | None:
         """The end of the last closed window."""
         return self._cursor.closed_ms(self._spec) if self._cursor else None
+
+    async def alert_page(self, first: int, end: int) -> AlertPage:
+        """The `AlertSource` of a stream that has no monitor topic."""
+        return self.alerts.page(first, end)
 
     async def step(self) -> None:
         """Close the windows that are due. While catching up, more become due meanwhile."""

@@ -103,7 +103,7 @@ def is_notified(alert: Alert, cursor: Cursor) -> bool:
 
 
 def link(base_url: str, alert: Alert, spec: WindowSpec) -> str:
-    """The dashboard, at the key and the window in which an alert fired."""
+    """The dashboard, at the window in which an alert fired, in a range that has its end too."""
     fired = alert.fired or alert
     start_ms = _to_ms(fired.start)
     view = {
@@ -113,7 +113,7 @@ def link(base_url: str, alert: Alert, spec: WindowSpec) -> str:
         "by": alert.by,
         "filter": alert.filter,
         "from": format_time(start_ms - _WINDOWS_BEFORE * spec.hop.ms),
-        "to": format_time(_to_ms(fired.end) + _WINDOWS_AFTER * spec.hop.ms),
+        "to": format_time(_to_ms(alert.end) + _WINDOWS_AFTER * spec.hop.ms),
         "window": format_time(start_ms),
     }
     return f"{base_url.rstrip('/')}/gmstream#{urlencode(view, doseq=True)}"

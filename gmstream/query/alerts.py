@@ -1,20 +1,23 @@
-"""Asking for a page of a stream's alerts, which the owner of partition 0 keeps."""
+"""Asking for a page of a stream's alerts."""
 
-from gmstream.errors import IncompleteError, QueryError
-from gmstream.query.gatherer import Gatherer
-from gmstream.query.selection import Selection
+from collections.abc import Awaitable, Callable
+
+from gmstream.errors import QueryError
 from gmstream.query.status import AlertPage
 
 ALL = 2**31
 
+AlertSource = Callable[[int, int], Awaitable[AlertPage]]
+"""Gives the alerts from one position up to another, or raises `UnavailableError`."""
 
-async def gather_alerts(gatherer: Gatherer, limit: int = 100, offset: int = 0) -> AlertPage:
+
+async def no_alerts(first: int, end: int) -> AlertPage:
+    return AlertPage([], 0, 0)
+
+
+async def page_of(alerts: AlertSource, limit: int = 100, offset: int = 0) -> AlertPage:
     if not (type(limit) is int and limit >= 1):
         raise QueryError(f"limit is {limit!r}: give a number of alerts, from 1")
     if not (type(offset) is int and offset >= 0):
         raise QueryError(f"offset is {offset!r}: give a number of alerts, from 0")
-    wanted = min(offset, ALL), min(offset + limit, ALL)
-    partial = await gatherer.select(Selection(with_marks=False, alerts=wanted))
-    if partial.alerts is None:
-        raise IncompleteError("the worker that has partition 0 is loading the alerts", [0])
-    return partial.alerts
+    return await alerts(offset, offset + limit)

@@ -3,18 +3,21 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
+from math import inf
 from typing import Any, Literal
 
+from gmstream.events import wall_clock_ms
 from gmstream.query.ranges import Span
 from gmstream.query.selection import Partial
-from gmstream.query.status import PartitionStatus, Stall, TopId
+from gmstream.query.status import FailingReceiver, PartitionStatus, Stall, TopId
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete, number
 from gmstream.windows import format_time, to_datetime
 
-Activity = Literal["live", "idle", "catching_up", "stalled"]
+Activity = Literal["live", "rejecting", "idle", "catching_up", "stalled"]
 _MIN_IDLE_MS, _MAX_IDLE_MS = 10_000, 60_000
+_REJECTING_MS = 5_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,10 +152,13 @@ class Status:
         unseen_fields: The fields that its settings name and no event has had since the workers
             took over their partitions. They may be misspelt.
         measures: The names that `measure` takes. The first is the default.
-        state: `live`, `idle`, `catching_up` or `stalled`. None for a file.
+        state: `live`, `rejecting`, `idle`, `catching_up` or `stalled`. None for a file.
         lag_known: If False, `lag` and `lag_by_topic` are out of date and may be too low.
         stalls: The source partitions that cannot advance or hold windows open, each with its
             `topic`, `partition`, `cause`, `detail` and `seconds`.
+        failing_receivers: The webhooks and Alertmanagers that have not accepted the last alert,
+            each with its `kind`, `origin`, `detail` and `seconds`.
+        dead_letter_topic: Where rejected messages are kept. None for a file.
     """
 
     name: str
@@ -175,6 +181,8 @@ class Status:
     state: Activity | None = None
     lag_known: bool = True
     stalls: list[Stall] = field(default_factory=list)
+    failing_receivers: list[FailingReceiver] = field(default_factory=list)
+    dead_letter_topic: str | None = None
 
 
 def answer(estimate: Estimate, span: Span) -> Answer:
@@ -203,7 +211,9 @@ def members(estimate: Estimate, span: Span) -> dict[str, Any]:
     }
 
 
-def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
+def status_of(
+    settings: Settings, partial: Partial, span: Span, dead_letter_topic: str | None
+) -> Status:
     counts = partial.counts
     times_ms = [status.time_ms for status in partial.statuses if status.time_ms is not None]
     lags: Counter[str] = Counter()
@@ -231,6 +241,8 @@ def status_of(settings: Settings, partial: Partial, span: Span) -> Status:
         state="stalled" if stalls else _activity(partial.statuses, settings.window_spec.hop.ms),
         lag_known=all(status.is_lag_known for status in partial.statuses),
         stalls=sorted(stalls, key=lambda stall: (stall.topic, stall.partition)),
+        failing_receivers=[it for status in partial.statuses for it in status.failing_receivers],
+        dead_letter_topic=dead_letter_topic,
         **bounds(span),
     )
 
@@ -239,5 +251,8 @@ def _activity(statuses: list[PartitionStatus], hop_ms: int) -> Activity | None:
     if any(status.is_behind for status in statuses):
         return "catching_up"
     idle_ms = min(max(hop_ms, _MIN_IDLE_MS), _MAX_IDLE_MS)
-    is_live = any(it.latest_ms is not None and it.idle_ms < idle_ms for it in statuses)
-    return "live" if is_live else "idle" if statuses else None
+    since_event_ms = min((it.idle_ms for it in statuses if it.latest_ms is not None), default=inf)
+    rejected_s = max((it.at.timestamp() for s in statuses for it in s.rejections), default=-inf)
+    if wall_clock_ms() - 1000 * rejected_s < min(idle_ms, since_event_ms - _REJECTING_MS):
+        return "rejecting"
+    return "live" if since_event_ms < idle_ms else "idle" if statuses else None

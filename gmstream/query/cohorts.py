@@ -7,7 +7,7 @@ from gmstream.errors import QueryError
 from gmstream.query.admission import in_thread, take_permit, while_wanted
 from gmstream.query.answers import CohortAnswer, members
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.series import Series, SeriesRequest, Windows
+from gmstream.query.series import Series, Windows
 from gmstream.sketch import Estimate
 from gmstream.sketch.estimates import between, exactly
 from gmstream.sketch.estimators import algebra
@@ -19,9 +19,8 @@ _MAX_CHEAP_COHORTS = 16
 
 
 async def gather_cohorts(
-    gatherer: Gatherer, request: SeriesRequest, confidence: float
+    gatherer: Gatherer, windows: Windows, confidence: float
 ) -> list[CohortAnswer]:
-    windows = await Windows.plan(gatherer, request)
     if len(windows.listed) > MAX_COHORTS:
         raise QueryError(
             f"the range has {len(windows.listed):,} windows, and the limit for cohorts is "

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -119,10 +120,28 @@ async def evaluate(
     estimate = await in_thread(sketch.evaluate, expression, sketches, confidence, estimator)
     lags = {stream: span.lag for (stream, *_), (_, span) in gathered.items()}
     lag = None if None in lags.values() else sum(filter(None, lags.values()))
-    return answer(estimate, _hull([span for _, span in gathered.values()], lag)), answers
+    return answer(estimate, hull([span for _, span in gathered.values()], lag)), answers
 
 
-def _hull(spans: list[Span], lag: int | None) -> Span:
+async def unknown_names(
+    operands: Mapping[str, Operand], answers: Mapping[str, Answer]
+) -> list[str]:
+    """The operands whose keys have no event that their streams hold. They may be misspelt."""
+    empty: dict[tuple[Stream, str | None], list[str]] = defaultdict(list)
+    for name, operand in operands.items():
+        if operand.keys and not answers[name].value:
+            empty[operand.stream, operand.measure].append(name)
+    unknown = []
+    for (stream, measure), names in empty.items():
+        key_sets = [KeySet.of(operands[name].keys, operands[name].view) for name in names]
+        with suppress(QueryError):  # too much is held to look through, so the name may be right
+            partial, _ = await gatherer_of(stream).of(measure).gather(key_sets, Span(None, None))
+            found = set(map(int, partial.groups.row_keys.to_pylist()))
+            unknown += [name for position, name in enumerate(names) if position not in found]
+    return unknown
+
+
+def hull(spans: list[Span], lag: int | None) -> Span:
     return Span(
         min((span.start_ms for span in spans if span.start_ms is not None), default=None),
         max((span.end_ms for span in spans if span.end_ms is not None), default=None),

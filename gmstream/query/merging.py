@@ -31,6 +31,7 @@ MAX_PAGE_BYTES, MAX_PAGE_KEYS = 32 * 2**20, 160_000
 _MIN_SUMMARISED_KEYS, _MAX_SUMMARISED_PANES = 10_000, 16
 _ROWS_AT_A_TIME, _DISK_BYTES_AT_A_TIME = 2**16, 2**23
 _INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
+_IN_A_KEY = {":": r"\\?:", "\\": r"\\\\?"}  # which has them escaped if it has several fields
 
 
 class PageTooLargeError(QueryError):
@@ -88,7 +89,7 @@ class Merge:
         starts_ms = np.array(chosen.starts_ms, np.int64)
         resident = cache(lambda: sum(map(len, maps)))
         scanned = dict(enumerate(selection.key_sets))
-        for position, (view, keys, _) in enumerate(selection.key_sets):
+        for position, (view, keys, *_) in enumerate(selection.key_sets):
             if view or keys is None:
                 continue
             if (lookups := len(keys) * len(maps)) > _ROWS_AT_A_TIME and lookups > resident():
@@ -132,7 +133,7 @@ class Merge:
     ) -> list[bytes] | None:
         """None for all of them. Each costs the chunk that it falls in."""
         named = [
-            keys for view, keys, _ in self._selection.key_sets if not view and keys is not None
+            keys for view, keys, *_ in self._selection.key_sets if not view and keys is not None
         ]
         keys = list(map(encode, set().union(*named)))
         is_named = len(named) == len(self._selection.key_sets)
@@ -225,6 +226,10 @@ class Merge:
 
 def _matches(keys: pa.LargeBinaryArray, key_set: KeySet) -> NDArray[Any]:
     is_match = pc.starts_with(keys, encode(key_set.prefix)).fill_null(False)
+    if key_set.search:
+        pattern = "".join(_IN_A_KEY.get(it) or f"\\x{{{ord(it):x}}}" for it in key_set.search)
+        has_text = pc.match_substring_regex(keys.cast(pa.large_string()), pattern, ignore_case=True)
+        is_match = pc.and_(is_match, has_text.fill_null(False))
     if key_set.keys is not None:
         is_match = pc.is_in(keys, pa.array(map(encode, key_set.keys), pa.large_binary()))
     return np.asarray(is_match.to_numpy(zero_copy_only=False))

@@ -12,7 +12,7 @@ from gmstream.query.choosing import PaneChoice
 from gmstream.query.groups import Groups
 from gmstream.query.merging import Merge, merge_within_limits
 from gmstream.query.selection import Counts, Partial, Selection
-from gmstream.query.status import AlertPage, AlertPager, PartitionStatus, no_alerts
+from gmstream.query.status import PartitionStatus
 from gmstream.windows import BEFORE_ALL_MS, Panes
 from gmstream.windows.left_out import Cause, LeftOut, Mark
 from gmstream.windows.tier import Tier
@@ -35,7 +35,6 @@ class LocalSource:
     """Gives what is left out of a range."""
     added_ms: Mapping[str, int] = field(default_factory=dict)
     """As in a `Partial`."""
-    alerts: AlertPager = no_alerts
 
     async def gather(self, selection: Selection) -> Partial:
         return await select([self], selection)
@@ -71,8 +70,6 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
     choice.fill_bounds([each for name in first.measures for each in tiers(name)], partial)
     if selection.with_statuses:
         partial.statuses = [status for source in sources for status in source.statuses()]
-    if selection.alerts:
-        partial.alerts = _only_page([source.alerts(*selection.alerts) for source in sources])
     if selection.key_sets:
         chosen = {name: choice.choose(tiers(name)) for name in selection.measures}
         merge = Merge(chosen, selection, first.k, first.seed)
@@ -120,13 +117,7 @@ async def combine(partials: Sequence[Partial], selection: Selection) -> Partial:
         added_ms=_latest_of_each(partial.added_ms for partial in partials),
         lag=_total([partial.lag for partial in partials]),
         marks=_added_up(partial.marks for partial in partials),
-        alerts=_only_page([partial.alerts for partial in partials]),
     )
-
-
-def _only_page(pages: Sequence[AlertPage | None]) -> AlertPage | None:
-    """That of partition 0. The others have no alerts."""
-    return max(filter(None, pages), key=lambda page: page.total) if all(pages) else None
 
 
 def _widest(a: tuple[int, int], b: tuple[int, int]) -> tuple[int, int]:

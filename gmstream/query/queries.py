@@ -52,7 +52,10 @@ PARAMETERS = {
         "NAME",
     ),
     "window": Parameter("For rolling windows in a table: how long each lasts.", "DURATION"),
-    "order": Parameter("A measure by which to sort a table, the largest first.", "NAME"),
+    "order": Parameter(
+        "A measure by which to sort a table, the largest first. NAME:asc puts the smallest first.",
+        "NAME",
+    ),
     "format": Parameter("json, csv, arrow or parquet. By default json."),
     "confidence": Parameter(
         "The level of the intervals, by default 0.95.",
@@ -61,6 +64,7 @@ PARAMETERS = {
         bounds={"exclusiveMinimum": 0, "exclusiveMaximum": 1},
     ),
     "prefix": Parameter("In a list of keys, only those that begin with this."),
+    "search": Parameter("In a list of keys, only those that have this text, in any case."),
     "limit": Parameter(
         "How many keys, ids, alerts or rows to list. By default 100, or all rows.",
         "N",
@@ -68,6 +72,8 @@ PARAMETERS = {
         bounds={"minimum": 1},
     ),
     "moving": Parameter("For the dashboard's charts: the range follows the stream."),
+    "other_start": Parameter("For the dashboard: the start of a range to compare with."),
+    "other_end": Parameter("For the dashboard: the end of that range."),
     "offset": Parameter("How many keys or alerts to skip.", "N", int, bounds={"minimum": 0}),
 }
 
@@ -106,7 +112,7 @@ class Query(NamedTuple):
         return PARAMETERS[keyword].repeats or keyword in self.repeated
 
 
-PAGING = ("prefix", "limit", "offset")
+PAGING = ("prefix", "search", "limit", "offset")
 _RANGE = ("start", "end", "filter", "by", "measure")
 _ESTIMATE = (*_RANGE, "confidence")
 _WINDOWS = (*_ESTIMATE, "every", "timezone")
@@ -119,7 +125,7 @@ QUERIES = {
     "table": Query(
         "Measures by dimensions and windows.",
         NOTHING,
-        (*_WINDOWS, "window", "order", "limit", "format"),
+        (*_WINDOWS, "window", "search", "order", "limit", "format"),
         "rows",
         repeated=("measure",),
     ),

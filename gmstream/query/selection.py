@@ -14,18 +14,21 @@ from gmstream.errors import QueryError
 from gmstream.events.dimensions import Key, View, key_text
 from gmstream.query.groups import Groups
 from gmstream.query.queries import MAX_KEYS
-from gmstream.query.status import AlertPage, PartitionStatus
+from gmstream.query.status import PartitionStatus
 from gmstream.sketch.maps import HashRange
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane
 from gmstream.windows.left_out import Mark, MarkIndex
 
+_MAX_SEARCH = 1_000
+
 
 class KeySet(NamedTuple):
-    """Some keys as a view has them, or all of them that begin with `prefix`."""
+    """Some keys as a view has them, or all of them that begin with `prefix` and have `search`."""
 
     view: View | None = None
     keys: tuple[str, ...] | None = None
     prefix: str = ""
+    search: str = ""
 
     @classmethod
     def of(cls, keys: Iterable[Key], view: View | None = None) -> Self:
@@ -34,6 +37,12 @@ class KeySet(NamedTuple):
         if len(texts) > MAX_KEYS:
             raise QueryError(f"key is given {len(texts):,} times, and the limit is {MAX_KEYS:,}")
         return cls(view, texts or None)
+
+    @classmethod
+    def matching(cls, view: View | None, prefix: str = "", search: str = "") -> Self:
+        if len(search) > _MAX_SEARCH:
+            raise QueryError(f"search has {len(search):,} characters; the limit is {_MAX_SEARCH:,}")
+        return cls(view, None, prefix, search and key_text(search, "search"))
 
 
 class Selection(msgspec.Struct, frozen=True):
@@ -61,8 +70,6 @@ class Selection(msgspec.Struct, frozen=True):
     with_marks: bool = True
     """False gives only the marks of losses and trimmed starts. The others may be thousands."""
     with_statuses: bool = False
-    alerts: tuple[int, int] | None = None
-    """The positions from and up to which the stream's alerts are wanted."""
     published_ms: int | None = None
     """From the monitor: the windows that begin before this have closed, so panes may expire."""
 
@@ -136,8 +143,6 @@ class Partial(msgspec.Struct, dict=True):
     lag: int | None = None
     marks: list[Mark] = []
     """What they leave out of the selected range."""
-    alerts: AlertPage | None = None
-    """None unless they were asked for and have been loaded."""
 
     @cached_property
     def left_out(self) -> MarkIndex:

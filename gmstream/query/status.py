@@ -1,7 +1,6 @@
-"""What each source partition reports beside its sketches: its progress, alerts and rejections."""
+"""What each source partition reports beside its sketches: its progress, stalls and rejections."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -86,14 +85,6 @@ class AlertPage:
     firing: int
 
 
-AlertPager = Callable[[int, int], AlertPage | None]
-"""Gives the alerts from one position up to another, or None until they have been loaded."""
-
-
-def no_alerts(first: int = 0, end: int = 0) -> AlertPage:
-    return AlertPage([], 0, 0)
-
-
 @dataclass(frozen=True)
 class Rejected:
     """An event or message that was dead-lettered, and when.
@@ -129,6 +120,17 @@ class Stall:
         return f"stalled for {self.seconds:.0f} s ({self.cause}): {self.detail}"
 
 
+@dataclass(frozen=True)
+class FailingReceiver:
+    """A webhook or Alertmanager that has not accepted the last alert that was posted to it."""
+
+    kind: str
+    origin: str
+    """Its scheme, host and port. The rest of its URL may be a secret."""
+    detail: str
+    seconds: float
+
+
 class PartitionStatus(msgspec.Struct, kw_only=True):
     """Workers send this to each other."""
 
@@ -149,7 +151,10 @@ class PartitionStatus(msgspec.Struct, kw_only=True):
     """Whether its checkpoints have yet to reach an end that the broker reported lately."""
     stall: Stall | None = None
     window_stall: Stall | None = None
-    """Why the stream's windows do not close. It comes with partition 0."""
+    """Why the stream's windows do not close. It and the next two come with partition 0."""
+    closed_ms: int | None = None
+    """The end of the last window that has closed."""
+    failing_receivers: list[FailingReceiver] = []
     seen_fields: list[str] = []
     """The fields that the settings read and some event has had, since its owner took over."""
     rejections: list[Rejected] = []

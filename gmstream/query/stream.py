@@ -8,7 +8,7 @@ from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
 from gmstream.events.measures import CARDINALITY
 from gmstream.query.admission import admitted, in_thread, while_wanted
-from gmstream.query.alerts import ALL, gather_alerts
+from gmstream.query.alerts import ALL, AlertSource, no_alerts, page_of
 from gmstream.query.answers import (
     Answer,
     CohortAnswer,
@@ -27,7 +27,7 @@ from gmstream.query.means import mean_weight
 from gmstream.query.ranges import Span, When
 from gmstream.query.ranking import RankedKeys
 from gmstream.query.selection import KeySet, SketchSource
-from gmstream.query.series import Series, SeriesRequest
+from gmstream.query.series import Series, SeriesRequest, Windows
 from gmstream.query.status import Alert, Rejected
 from gmstream.query.table import TableQuery
 from gmstream.query.top import gather_top
@@ -59,8 +59,14 @@ class Stream:
             divides by 0 is NaN.
     """
 
-    def __init__(self, settings: Settings, source: SketchSource) -> None:
-        self._settings = settings
+    def __init__(
+        self,
+        settings: Settings,
+        source: SketchSource,
+        alerts: AlertSource = no_alerts,
+        dead_letter_topic: str | None = None,
+    ) -> None:
+        self._settings, self._alerts, self._dead_letter_topic = settings, alerts, dead_letter_topic
         self._gatherer = Gatherer(settings, source)
 
     def __repr__(self) -> str:
@@ -310,9 +316,8 @@ class Stream:
             For each window, the oldest first, an answer about itself and one about each later one.
         """
         request = self._request(self._key_set(keys, filter, by), start, end, every, timezone)
-        return await gather_cohorts(
-            self._gatherer.of_sketches(measure, "cohorts"), request, confidence
-        )
+        gatherer = self._gatherer.of_sketches(measure, "cohorts")
+        return await gather_cohorts(gatherer, await Windows.plan(gatherer, request), confidence)
 
     @admitted
     async def table(
@@ -326,6 +331,7 @@ class Stream:
         every: str | None = None,
         window: str | None = None,
         timezone: str | None = None,
+        search: str = "",
         order: str | None = None,
         limit: int | None = None,
         confidence: float = 0.95,
@@ -339,7 +345,9 @@ class Stream:
                 range is one window.
             window: How long each lasts, if that is longer than `every`.
             timezone: The zone whose clock the windows follow.
-            order: A measure by which to sort the rows, the largest first.
+            search: Only the groups whose key has this text, in any case.
+            order: A measure by which to sort the rows, the largest first, or as `NAME:asc` the
+                smallest first.
             limit: How many rows to give, by `order` or else by the first measure. By default, all.
 
         Returns:
@@ -355,6 +363,7 @@ class Stream:
         self,
         *,
         prefix: str = "",
+        search: str = "",
         limit: int = 100,
         offset: int = 0,
         start: When = None,
@@ -368,6 +377,7 @@ class Stream:
 
         Args:
             prefix: Rank only the keys that begin with this.
+            search: Rank only the keys that have this text, in any case.
             limit: How many to give, up to 1,000.
             offset: How many of the best to skip.
 
@@ -375,7 +385,10 @@ class Stream:
             One page of keys, the heaviest first.
         """
         gatherer = self._gatherer.of(measure)
-        keys, asked = KeySet(gatherer.view(filter, by), None, prefix), gatherer.range(start, end)
+        keys, asked = (
+            KeySet.matching(gatherer.view(filter, by), prefix, search),
+            gatherer.range(start, end),
+        )
         return await RankedKeys(gatherer, keys, asked, limit, offset).by_total(confidence)
 
     async def values(
@@ -383,6 +396,7 @@ class Stream:
         dimension: str,
         *,
         prefix: str = "",
+        search: str = "",
         limit: int = 100,
         offset: int = 0,
         start: When = None,
@@ -396,6 +410,7 @@ class Stream:
         Args:
             dimension: One of the key's fields.
             prefix: Rank only the values that begin with this.
+            search: Rank only the values that have this text, in any case.
             limit: How many to give, up to 1,000.
             offset: How many of the best to skip.
 
@@ -404,6 +419,7 @@ class Stream:
         """
         return await self.keys(
             prefix=prefix,
+            search=search,
             limit=limit,
             offset=offset,
             start=start,
@@ -420,6 +436,7 @@ class Stream:
         key: Key,
         *,
         prefix: str = "",
+        search: str = "",
         limit: int = 100,
         offset: int = 0,
         start: When = None,
@@ -434,6 +451,7 @@ class Stream:
         Args:
             key: The key to compare them with.
             prefix: Rank only the keys that begin with this.
+            search: Rank only the keys that have this text, in any case.
             limit: How many to give, up to 1,000.
             offset: How many of the best to skip.
 
@@ -442,7 +460,7 @@ class Stream:
         """
         gatherer = self._gatherer.of_sketches(measure, "similar")
         view, asked = gatherer.view(filter, by), gatherer.range(start, end)
-        ranked = RankedKeys(gatherer, KeySet(view, None, prefix), asked, limit, offset)
+        ranked = RankedKeys(gatherer, KeySet.matching(view, prefix, search), asked, limit, offset)
         (own,), _ = await gatherer.sketches([KeySet.of([key], view)], asked)
         return await ranked.by_similarity(key_text(key), own, confidence)
 
@@ -480,7 +498,7 @@ class Stream:
 
     async def status(self) -> Status:
         """The settings, the range held, and how many events were accepted and rejected."""
-        return status_of(self._settings, *await self._gatherer.statuses())
+        return status_of(self._settings, *await self._gatherer.statuses(), self._dead_letter_topic)
 
     async def alerts(self, *, limit: int | None = None, offset: int = 0) -> list[Alert]:
         """The alerts that are firing, and then those that resolved lately.
@@ -492,14 +510,15 @@ class Stream:
         Returns:
             The firing ones, furthest past their threshold first, then the resolved, newest first.
         """
-        return (await gather_alerts(self._gatherer, ALL if limit is None else limit, offset)).alerts
+        return (await page_of(self._alerts, ALL if limit is None else limit, offset)).alerts
 
     async def rejections(self) -> list[Rejected]:
-        """The last few rejections of each partition, the newest first."""
+        """The last few rejections, and the last for each reason, the newest first."""
         partial, _ = await self._gatherer.statuses()
         found = [rejected for status in partial.statuses for rejected in status.rejections]
         found.sort(key=lambda each: (each.at, each.offset), reverse=True)
-        return found[:_MAX_REJECTIONS]
+        latest = {rejected.reason: rejected for rejected in reversed(found)}
+        return [it for n, it in enumerate(found) if n < _MAX_REJECTIONS or latest[it.reason] is it]
 
     def _request(
         self, keys: KeySet, start: When, end: When, every: object, timezone: str | None
@@ -540,3 +559,7 @@ def _count_and_weights(gatherer: Gatherer, given: str | None) -> tuple[str, str 
 def gatherer_of(stream: Stream) -> Gatherer:
     """For the rest of gmstream. As a member of `Stream` it would be public."""
     return stream._gatherer
+
+
+def alerts_of(stream: Stream) -> AlertSource:
+    return stream._alerts

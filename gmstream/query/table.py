@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, by_names, split_keys
@@ -23,6 +24,7 @@ from gmstream.terminal import left_out_cell
 from gmstream.windows import Pane, to_datetime
 
 TIME = pa.timestamp("us", "UTC")  # Nanoseconds would not reach past the year 2262.
+_ASCENDING = ":asc"
 _RANGE_COLUMNS = ("start", "end", "truncated", "widened", "left_out")
 
 
@@ -81,6 +83,7 @@ class TableQuery:
     has_windows: bool
     order: Measure | None
     limit: int | None
+    is_ascending: bool = False
 
     @classmethod
     def parse(
@@ -95,6 +98,7 @@ class TableQuery:
         every: str | None = None,
         window: str | None = None,
         timezone: str | None = None,
+        search: str = "",
         order: str | None = None,
         limit: int | None = None,
         confidence: float = 0.95,
@@ -104,14 +108,17 @@ class TableQuery:
         names = (
             [measure] if isinstance(measure, str) else [*(measure or gatherer.settings.measures)]
         )
-        gatherer = gatherer.of(*names, *([order] if order else []))
-        keys, settings = KeySet(gatherer.view(filter, by := by_names(by))), gatherer.settings
+        is_ascending = isinstance(order, str) and order.endswith(_ASCENDING)
+        order = order.removesuffix(_ASCENDING) if order and is_ascending else order
+        gatherer, settings = gatherer.of(*names, *([order] if order else [])), gatherer.settings
+        keys = KeySet.matching(gatherer.view(filter, by := by_names(by)), search=search)
         request = SeriesRequest.parse(
             keys, settings.window_spec, start, end, every, timezone, window
         )
         layout = Layout([*dict.fromkeys(by)], gatherer.measures, confidence, settings.estimator)
         ordered = settings.measures[order or names[0]] if order or limit else None
-        return cls(gatherer, layout, request, (every, window) != (None, None), ordered, limit)
+        has_windows = (every, window) != (None, None)
+        return cls(gatherer, layout, request, has_windows, ordered, limit, is_ascending)
 
     async def pieces(self) -> AsyncIterator[pa.Table]:
         """The rows, in at least one piece. Only with `order` or `limit` are they all held."""
@@ -132,6 +139,16 @@ class TableQuery:
             return layout.rows(groups, lambda _: gatherer.covered(request.asked, partial))
 
         ties = ["start", *layout.dimensions]
+        if self.order and self.is_ascending:  # Totals bound a union only from above: no pruning.
+            name = self.order.name
+
+            def with_negated(groups: Groups, partial: Partial) -> pa.Table:
+                rows = rows_of(groups, partial)
+                return rows.append_column(_ASCENDING, pc.negate(rows[name]))
+
+            ranker = Ranker(with_negated, _ASCENDING, self.limit or 2**62, ties, windows)
+            yield (await ranker.rank(gatherer, selection, None)).drop_columns(_ASCENDING)
+            return
         if self.order:
             ranker = Ranker(rows_of, self.order.name, self.limit or 2**62, ties, windows)
             yield await ranker.rank(gatherer, selection, self.order)

@@ -6,7 +6,7 @@ from gmstream.events import Batch, Messages, Rejection, wall_clock_ms
 from gmstream.events.measures import CARDINALITY
 from gmstream.query.partials import LocalSource
 from gmstream.query.selection import Counts
-from gmstream.query.status import AlertPager, PartitionStatus, Stall, no_alerts
+from gmstream.query.status import FailingReceiver, PartitionStatus, Stall
 from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
@@ -43,14 +43,12 @@ class Partition:
         settings.apply_to(self.panes)
         if start and start.kind == "time":
             self.panes.from_ms = start.time_ms
-        has_alerts = number == 0 and settings.monitoring.rules
-        self.alerts: AlertPager = (lambda *_: None) if has_alerts else no_alerts
-        """The stream's alerts are kept with partition 0, once its owner has loaded them."""
         self._fallen: set[str] = set()
         self.firing_by_rule: dict[str, int] = {}
         self.closed_ms: int | None = None
-        """The end of the last window that has closed. This too is kept with partition 0."""
+        """The end of the last window that has closed. The monitor keeps these with partition 0."""
         self.window_stall: Stall | None = None
+        self.failing_receivers: list[FailingReceiver] = []
 
         self.published_ms = None if settings.monitoring.is_on else AFTER_ALL_MS
         """Windows that begin before this have been published. None until the monitor has said."""
@@ -125,9 +123,6 @@ class Partition:
         self.dead_letter_bytes += sum(letter.nbytes for letter in letters)
         return rejections
 
-    def show_alerts(self, alerts: AlertPager, firing_by_rule: dict[str, int]) -> None:
-        self.alerts, self.firing_by_rule = alerts, firing_by_rule
-
     def saw_published(self, published_ms: int) -> None:
         """Expire the panes that were kept for the monitor."""
         if self.published_ms is None or published_ms > self.published_ms:
@@ -185,16 +180,7 @@ class Partition:
         lag = sum(each.lag for each in offsets) if is_known else None
         additions = (item for source in self.sources for item in source.added.items())
         added_ms = dict(sorted((name, added.whole_ms) for name, added in additions))  # the latest
-        return LocalSource(
-            self.panes,
-            counts,
-            self._statuses,
-            from_ms,
-            lag,
-            self._marks,
-            added_ms,
-            alerts=self.alerts,
-        )
+        return LocalSource(self.panes, counts, self._statuses, from_ms, lag, self._marks, added_ms)
 
     def _expire(self, source: SourcePartition) -> None:
         """Answers begin at the latest horizon of any source, so earlier panes are of no use."""
@@ -218,4 +204,8 @@ class Partition:
     def _statuses(self) -> list[PartitionStatus]:
         statuses = [source.status() for source in self.sources]
         statuses[0].fallen, statuses[0].window_stall = list(self._fallen), self.window_stall
+        statuses[0].closed_ms, statuses[0].failing_receivers = (
+            self.closed_ms,
+            self.failing_receivers,
+        )
         return statuses

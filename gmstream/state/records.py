@@ -75,6 +75,14 @@ class Addition(NamedTuple):
     """No message before `offset` had an event this late."""
 
 
+class Example(NamedTuple):
+    """The last rejection for one reason. Its detail may quote a value of the event."""
+
+    at_ms: int
+    offset: int
+    detail: str
+
+
 class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """How much of one source topic's partition the sketches hold."""
 
@@ -105,6 +113,8 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     logs: list[Log] = []
     """Only in a stream with counters."""
     added: dict[str, Addition] = {}
+    examples: dict[str, Example] = {}
+    """By reason."""
 
 
 class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start": "from"}):

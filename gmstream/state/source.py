@@ -20,12 +20,13 @@ from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
 from gmstream.state.lifecycle import State
 from gmstream.state.offsets import Offsets
-from gmstream.state.records import SourceProgress, horizon_members, stored_horizons
+from gmstream.state.records import Example, SourceProgress, horizon_members, stored_horizons
 from gmstream.windows import Panes, Retention, format_time, to_datetime
 from gmstream.windows.clock import is_credible
 from gmstream.windows.left_out import Cause, Mark
 
 _MAX_REJECTIONS = 20
+_MAX_EXAMPLE_BYTES = 240
 _OUTLIER_WINDOWS = 60
 _BEHIND_MS = 15_000  # a source is behind after this, plus two checkpoint intervals
 
@@ -57,7 +58,8 @@ class SourcePartition:
         self.left_out = LeftOutTracker(settings, progress, self.retention.clock)
         self.checked_to = progress.checked_to
         self.checkpointed_time_ms = progress.time_ms
-        self._rejections: deque[Rejected] = deque(maxlen=_MAX_REJECTIONS)
+        self._recent: deque[tuple[str, Example]] = deque(maxlen=_MAX_REJECTIONS)
+        self._examples = dict(progress.examples)
         self._seen_fields: set[str] = set()
         self._idle = IdleDetector(wall_clock_ms())
         self._written = EndTracker(0)
@@ -203,6 +205,7 @@ class SourcePartition:
             source_id=self.topic_id,
             logs=self.logs if self._settings.has_counters else [],
             added=dict(self.added),
+            examples=dict(self._examples),
             first_offset=self.first_offset,
             leader_epoch=self.offsets.leader_epoch,
             checked_to=self.checked_to if self.checked_to > self.offsets.counted else 0,
@@ -227,7 +230,7 @@ class SourcePartition:
             is_behind=wall_clock_ms() - self._written.reached_ms > behind_ms,
             stall=self.stall,
             seen_fields=sorted(self._seen_fields),
-            rejections=list(self._rejections),
+            rejections=self._rejections(),
         )
 
     def _advance_time(
@@ -253,8 +256,23 @@ class SourcePartition:
     def _keep_recent(
         self, messages: Messages, rejections: Sequence[Rejection], now_ms: int
     ) -> None:
-        at, (topic, number) = to_datetime(now_ms), self.tp
-        self._rejections += (
-            Rejected(at, number, int(messages.offsets[each.row]), each.reason, each.detail, topic)
-            for each in rejections[-_MAX_REJECTIONS:]
-        )
+        def example(rejection: Rejection) -> Example:
+            return Example(now_ms, int(messages.offsets[rejection.row]), rejection.detail)
+
+        self._recent += ((str(it.reason), example(it)) for it in rejections[-_MAX_REJECTIONS:])
+        for reason, last in {it.reason: it for it in rejections}.items():
+            self._examples[str(reason)] = example(last)._replace(detail=_shortened(last.detail))
+
+    def _rejections(self) -> list[Rejected]:
+        """The recent ones, and the stored example of each other reason."""
+        (topic, number), recent = self.tp, dict(self._recent)
+        older = (item for item in self._examples.items() if item[0] not in recent)
+        return [
+            Rejected(to_datetime(at_ms), number, offset, reason, detail, topic)
+            for reason, (at_ms, offset, detail) in (*older, *self._recent)
+        ]
+
+
+def _shortened(detail: str) -> str:
+    raw = detail.encode(errors="backslashreplace")
+    return raw[:_MAX_EXAMPLE_BYTES].decode(errors="ignore") + "…" * (len(raw) > _MAX_EXAMPLE_BYTES)

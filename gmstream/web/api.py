@@ -13,14 +13,15 @@ from aiohttp import web
 from gmstream.errors import GmstreamError, IncompleteError, QueryError, UnavailableError
 from gmstream.query import admission
 from gmstream.query.answers import Status
-from gmstream.query.expressions import bind_operands, evaluate
+from gmstream.query.expressions import bind_operands, evaluate, unknown_names
 from gmstream.query.queries import QUERIES
 from gmstream.query.stream import Stream
+from gmstream.query.table_formats import MEDIA_TYPES
 from gmstream.sketch.expression import parse
 from gmstream.web import dashboard, openapi, query_routes, replies
 from gmstream.web.access import Access
-from gmstream.web.dashboard.chart import CHART, Chart, chart_of
-from gmstream.web.dashboard.outline import Outline, outline_of
+from gmstream.web.csv_rows import records_of, to_csv
+from gmstream.web.dashboard.queries import PANEL_QUERIES
 from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import read_parameters, read_query
 from gmstream.web.peers import GATHER_ROUTE, Peers
@@ -52,8 +53,10 @@ class Api:
             guard("POST", "/v1/query", _query),
             guard("GET", "/metrics", self._metrics.respond),
             guard("GET", "/openapi.json", _openapi),
-            guard("GET", "/internal/v1/streams/{name}/outline", _outline),
-            guard("GET", "/internal/v1/streams/{name}/chart", _chart),
+            *(
+                guard("GET", f"/internal{query_routes.path_of(it)}", partial(_ask_for_panel, it))
+                for it in PANEL_QUERIES
+            ),
             guard("POST", GATHER_ROUTE, _gather),
         ]
 
@@ -117,10 +120,10 @@ async def _status(visible: Visible, name: str) -> Status | replies.UnavailableSt
 async def _ask(name: str, visible: Visible, request: web.Request) -> object:
     stream = visible.stream(request.match_info["name"])
     with admission.query(may_be_refused=True):
-        return await query_routes.answer(name, stream, request)
+        return _as_accepted(request, await query_routes.answer(name, stream, request))
 
 
-async def _query(visible: Visible, request: web.Request) -> replies.QueryAnswer:
+async def _query(visible: Visible, request: web.Request) -> object:
     query = await read_query(request)
     expression = parse(query.expression)
     operands = bind_operands(
@@ -135,7 +138,9 @@ async def _query(visible: Visible, request: web.Request) -> replies.QueryAnswer:
     )
     with admission.query(may_be_refused=True):
         answer, parts = await evaluate(expression, operands, query.confidence)
-    return replies.QueryAnswer(**asdict(answer), operands=parts)
+        unknown = await unknown_names(operands, parts)
+    body = replies.QueryAnswer(**asdict(answer), operands=parts, unknown=unknown)
+    return _as_accepted(request, body)
 
 
 def _stream_of(visible: Visible, operand: str, name: str | None) -> Stream:
@@ -149,15 +154,20 @@ async def _openapi(visible: Visible, request: web.Request) -> dict[str, Any]:
     return openapi.document()
 
 
-async def _outline(visible: Visible, request: web.Request) -> Outline:
-    return await outline_of(visible.stream(request.match_info["name"]))
-
-
-async def _chart(visible: Visible, request: web.Request) -> Chart:
-    stream = visible.stream(request.match_info["name"])
-    keys, keywords = read_parameters(request, CHART)
+async def _ask_for_panel(name: str, visible: Visible, request: web.Request) -> object:
+    stream, (query, answer) = visible.stream(request.match_info["name"]), PANEL_QUERIES[name]
+    keys, keywords = read_parameters(request, query)
     with admission.query(may_be_refused=True):
-        return await chart_of(stream, *keys, **keywords)
+        return _as_accepted(request, await answer(stream, *keys, **keywords))
+
+
+def _as_accepted(request: web.Request, body: object) -> object:
+    """A query's answer, as CSV if the caller accepts only that."""
+    if isinstance(body, web.StreamResponse) or not query_routes.wants_csv(request):
+        return body
+    records = records_of(msgspec.json.decode(msgspec.json.encode(body)))
+    headers = {"Content-Type": MEDIA_TYPES["csv"], **replies.HEADERS}
+    return web.Response(body=to_csv(records), headers=headers)
 
 
 async def _gather(visible: Visible, request: web.Request) -> web.StreamResponse:

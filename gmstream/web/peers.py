@@ -85,7 +85,7 @@ class Peers:
             await self._session.close()
 
     async def gather(self, selection: Selection) -> Partial:
-        return await self._in_stream_loop(self._gather(selection))
+        return await self.in_stream_loop(self._gather(selection))
 
     async def respond(self, request: web.Request) -> web.StreamResponse:
         try:
@@ -122,7 +122,7 @@ class Peers:
             if call.settings != assigned.settings.fixed():
                 raise UnavailableError(f"it runs with other settings: {assigned.settings.fixed()}")
             return _Reply(
-                await self._in_stream_loop(self._gather_here(call.selection, call.partitions))
+                await self.in_stream_loop(self._gather_here(call.selection, call.partitions))
             )
         except IncompleteError as error:
             return _Reply(error=str(error), missing=error.missing)
@@ -229,7 +229,7 @@ class Peers:
                 body += some if body else some.lstrip(_KEEP_ALIVE)
             return body
 
-    async def _in_stream_loop(self, work: Coroutine[Any, Any, T]) -> T:
+    async def in_stream_loop(self, work: Coroutine[Any, Any, T]) -> T:
         """Faust can be told to run its web server in a thread of its own."""
         loop = self._loop()
         if asyncio.get_running_loop() is loop:

@@ -8,10 +8,10 @@ from aiohttp import web
 
 from gmstream.errors import GmstreamError
 from gmstream.query.admission import in_thread
-from gmstream.query.alerts import gather_alerts
+from gmstream.query.alerts import page_of
 from gmstream.query.queries import QUERIES
 from gmstream.query.selection import KeySet
-from gmstream.query.stream import Stream, gatherer_of
+from gmstream.query.stream import Stream, alerts_of, gatherer_of
 from gmstream.query.table import TableQuery
 from gmstream.query.table_formats import MEDIA_TYPES, TableEncoder
 from gmstream.web.parameters import read_parameters
@@ -25,13 +25,18 @@ def path_of(name: str) -> str:
     return f"/v1/streams/{{name}}/{name}"
 
 
+def wants_csv(request: web.Request) -> bool:
+    return request.headers.get("Accept") == "text/csv"
+
+
 async def answer(name: str, stream: Stream, request: web.Request) -> object:
     query = QUERIES[name]
     arguments, keywords = read_parameters(request, query)
     if name == "table":
+        keywords.setdefault("format", "csv" if wants_csv(request) else "json")
         return await _table(stream, request, **keywords)
     if name == "alerts":
-        return await gather_alerts(gatherer_of(stream), **keywords)
+        return await page_of(alerts_of(stream), **keywords)
     if name == "sketch":
         return await _sketch(stream, arguments, **keywords)
     result = await getattr(stream, name)(*arguments, **keywords)
@@ -41,7 +46,7 @@ async def answer(name: str, stream: Stream, request: web.Request) -> object:
 
 
 async def _table(
-    stream: Stream, request: web.Request, format: str = "json", **given: Any
+    stream: Stream, request: web.Request, format: str, **given: Any
 ) -> web.StreamResponse:
     """An error after the first piece cuts the connection, so no client takes a part for all."""
     encoder, query = TableEncoder(format), TableQuery.parse(gatherer_of(stream), **given)

@@ -39,9 +39,13 @@ class Similarities:
 
 @dataclass(frozen=True, kw_only=True)
 class QueryAnswer(Answer):
-    """An expression's weight, and the cardinality and range of each operand."""
+    """An expression's weight, and the cardinality and range of each operand.
+
+    `unknown` has the operands whose keys have no event in all that the stream holds.
+    """
 
     operands: dict[str, Answer]
+    unknown: list[str]
 
 
 @dataclass(frozen=True)

@@ -49,13 +49,16 @@ def watched_stream(name, key, top=()):
     source = LocalSource(
         settings.new_panes(),
         statuses=lambda: [PartitionStatus(rejections=[rejected])],
-        alerts=lambda first, end: AlertPage([alert][first:end], 1, 1),
     )
     events = [(1, 1, 9), (1, 2, 2), (2, 2, 2), (2, 3, 4)]
     source.panes.fold(
         columns([(int(day(n).timestamp() * 1000), key, id, weight) for n, id, weight in events])
     )
-    return Stream(settings, source)
+
+    async def alerts(first, end):
+        return AlertPage([alert][first:end], 1, 1)
+
+    return Stream(settings, source, alerts)
 
 
 @contextlib.contextmanager

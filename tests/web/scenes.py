@@ -37,9 +37,8 @@ class Scene:
         self.is_recovering = False
         self.stall = None
         self.is_behind, self.idle_ms = False, 0
-        self.stream = Stream(settings, self)
-        self._monitor = Monitor(self.stream, self, None)
-        self._local.alerts = self._monitor.alerts.page
+        self._monitor = Monitor(Stream(settings, self), self, None)
+        self.stream = Stream(settings, self, self._monitor.alert_page)
 
     def add(self, minute, keys):
         """`keys` has the ids of each key. Every id weighs 2."""

@@ -59,6 +59,8 @@ class MonitorLeader:
             monitor = self._last_monitor
             partition.closed_ms = monitor.closed_ms if monitor else None
             partition.window_stall = self._stalls.check(monitor.slow_clock if monitor else None)
+            failures = (receiver.failure for receiver in self._receivers or ())
+            partition.failing_receivers = list(filter(None, failures))
 
     async def close_windows(self) -> None:
         if self._receivers is None:  # only now is the worker's URL known
@@ -83,6 +85,8 @@ class MonitorLeader:
         deliveries, self._deliveries, self._last_monitor = self._deliveries, None, None
         if deliveries:
             deliveries.stop()
+        for receiver in self._receivers or ():  # another worker may get through to it
+            receiver.forget_failure()
         await self._drop_monitor()
 
     def _notified(self) -> list[Alert]:
@@ -97,9 +101,9 @@ class MonitorLeader:
         try:
             monitor = self._monitor or await self._begin(partition)
             self._monitor = self._last_monitor = monitor
-            partition.show_alerts(monitor.alerts.page, monitor.alerts.counts)
+            partition.firing_by_rule = monitor.alerts.counts
             await monitor.step()
-            partition.show_alerts(monitor.alerts.page, monitor.alerts.counts)
+            partition.firing_by_rule = monitor.alerts.counts
             self._incomplete_since = None
         except Exception as error:
             await self._drop_monitor()

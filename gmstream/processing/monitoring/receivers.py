@@ -19,7 +19,7 @@ from gmstream.errors import UnavailableError
 from gmstream.kafka.retry import Retry
 from gmstream.monitor.notifications import link
 from gmstream.processing.monitoring.deliveries import Subscriber
-from gmstream.query.status import Alert
+from gmstream.query.status import Alert, FailingReceiver
 from gmstream.settings.receivers import Receiver
 from gmstream.settings.stream import Settings
 
@@ -52,6 +52,19 @@ class Webhook(Subscriber[Alert]):
         self._settings, self._receiver, self._base_url = settings, receiver, base_url
         self._place = f"{settings.name}: the {receiver.kind} at {self._url.origin()}"
         self._retries = Retry(self._place, _MAX_PAUSE_S)
+        self._failure: tuple[float, str] | None = None
+        """Since when it has accepted no post, and what came of the last."""
+
+    @property
+    def failure(self) -> FailingReceiver | None:
+        if self._failure is None:
+            return None
+        since, detail = self._failure
+        seconds = round(time.monotonic() - since, 1)
+        return FailingReceiver(self._receiver.kind, str(self._url.origin()), detail, seconds)
+
+    def forget_failure(self) -> None:
+        self._failure = None
 
     async def deliver(self, alert: Alert) -> None:
         if self._wants(alert):
@@ -86,9 +99,16 @@ class Webhook(Subscriber[Alert]):
         """
 
         async def post() -> int:
-            status = await self._status_of(msgspec.json.encode(body()))
-            if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
-                raise UnavailableError(f"it answers {status}")
+            since = self._failure[0] if self._failure else time.monotonic()
+            try:
+                status = await self._status_of(msgspec.json.encode(body()))
+                if not (200 <= status < 300 or status in _NEVER_ACCEPTED):
+                    raise UnavailableError(f"it answers {status}")
+            except UnavailableError as error:
+                self._failure = since, f"{error}. Alerts wait, and are tried again"
+                raise
+            refusal = since, f"it answers {status}. That alert is not sent again"
+            self._failure = refusal if status in _NEVER_ACCEPTED else None
             return status
 
         return await self._retries.run(post)

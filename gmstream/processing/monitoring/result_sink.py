@@ -1,11 +1,4 @@
-"""Writing a monitor's results and alerts to their topics, and its own state to a compacted one.
-
-The records of that monitor topic are:
-
-v1/cursor            JSON    the windows closed, and the offsets read and delivered
-v1/alert/[RULE,KEY]  JSON    an alert that is firing
-v1/resolved/N        JSON    a recent resolved alert. N goes round from 0 to 99.
-"""
+"""Writing a monitor's results and alerts to their topics, and saving its own state."""
 
 import asyncio
 import zlib
@@ -16,13 +9,19 @@ from typing import Any
 import msgspec
 from aiokafka import TopicPartition
 
-from gmstream.errors import FormatError, IncompleteError
+from gmstream.errors import IncompleteError
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Record, Writer
 from gmstream.monitor import Changes, Cursor, WindowResult
 from gmstream.monitor.alerts import MAX_RESOLVED, AlertTracker
 from gmstream.processing.monitoring.deliveries import Positions, Subscriber
+from gmstream.processing.monitoring.monitor_topic import (
+    ALERT_PREFIX,
+    CURSOR_KEY,
+    RESOLVED_PREFIX,
+    MonitorRecords,
+)
 from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query.status import Alert
 from gmstream.state import records
@@ -30,20 +29,9 @@ from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
 from gmstream.windows import Pane
 
-_CURSOR_KEY = b"v1/cursor"
-_ALERT_PREFIX = b"v1/alert/"
-_RESOLVED_PREFIX = b"v1/resolved/"
 _AWAY = "away "
 
 _encode = msgspec.json.encode
-
-
-class _Saved(msgspec.Struct, omit_defaults=True):
-    cursor: Cursor
-    changelog_offsets: dict[int, int]
-    delivered: Positions = {}
-    resolved: list[Alert] = []
-    """Only in a cursor of 0.2.0 or before. The next save gives each its own record."""
 
 
 class TopicResultSink:
@@ -66,30 +54,14 @@ class TopicResultSink:
         self._in_old_cursor: list[Alert] = []
 
     async def load(self) -> tuple[Cursor | None, list[Alert]]:
-        tp = TopicPartition(self._names.monitor, 0)
-        latest: dict[bytes | None, bytes | None] = {}
-        self._reader.assign({tp: 0})
-        async for _, messages, *_ in self._reader.read_to(await self._reader.end_offsets([tp])):
-            for key, value in zip(messages.keys(), messages.values(), strict=True):
-                latest.pop(key, None)  # so that they are in the order of their last writes
-                latest[key] = value
-                if key and key.startswith(_RESOLVED_PREFIX):
-                    self._last_slot = int(key.removeprefix(_RESOLVED_PREFIX))
-        self._saved = latest.pop(_CURSOR_KEY, None) or b""
-        try:
-            alerts = [msgspec.json.decode(each, type=Alert) for each in latest.values() if each]
-            saved = msgspec.json.decode(self._saved or b"null", type=_Saved | None)
-        except msgspec.DecodeError as error:
-            raise FormatError(
-                f"{tp.topic} holds a damaged record ({error}): delete that topic"
-            ) from None
-        if saved is None:
-            return None, alerts
+        stored = MonitorRecords(self._names.monitor)
+        await stored.catch_up(self._reader, self._retries.saw_progress)
+        self._saved, self._last_slot = stored.cursor, stored.last_slot
+        if (saved := stored.saved()) is None:
+            return None, stored.alerts()
         self._offsets, self.delivered = saved.changelog_offsets, saved.delivered
         self._in_old_cursor = saved.resolved
-        resolved = [alert for alert in alerts if alert.state == "resolved"]
-        firing = [alert for alert in alerts if alert.state == "firing"]
-        return saved.cursor, [*saved.resolved, *resolved, *sorted(firing, key=lambda it: it.end)]
+        return saved.cursor, stored.alerts()
 
     async def positions_of(self, subscribers: Sequence[Subscriber[Any]]) -> Positions:
         """Call this before anything is published.
@@ -164,10 +136,10 @@ class TopicResultSink:
         slot = self._last_slot
         for alert in [*self._in_old_cursor, *alerts.unsaved_resolved]:
             slot = (slot + 1) % MAX_RESOLVED
-            changed.append((b"%s%d" % (_RESOLVED_PREFIX, slot), _encode(alert), None))
-        saved = _encode(_Saved(cursor, self._offsets, self.delivered))
+            changed.append((b"%s%d" % (RESOLVED_PREFIX, slot), _encode(alert), None))
+        saved = _encode(Saved(cursor, self._offsets, self.delivered))
         if changed or saved != self._saved:
-            await self._writer.write(self._names.monitor, 0, [*changed, (_CURSOR_KEY, saved, None)])
+            await self._writer.write(self._names.monitor, 0, [*changed, (CURSOR_KEY, saved, None)])
             self._saved, self._last_slot, self._in_old_cursor = saved, slot, []
             alerts.note_saved()
 
@@ -187,4 +159,4 @@ def _alert_records(alerts: Sequence[Alert]) -> list[Record]:
 
 def _firing_record(place: tuple[str, str], firing: Alert | None) -> Record:
     """A tombstone, if the alert is not firing."""
-    return _ALERT_PREFIX + _encode(place), None if firing is None else _encode(firing), None
+    return ALERT_PREFIX + _encode(place), None if firing is None else _encode(firing), None

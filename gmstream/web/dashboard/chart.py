@@ -1,30 +1,45 @@
-"""The dashboard's two charts, in the best windows that the held panes can make."""
+"""The dashboard's charts and cohorts, in the best windows that the held panes can make."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import datetime, tzinfo
+from typing import Any
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events.dimensions import By, Filter
 from gmstream.events.times import find_zone
 from gmstream.query.admission import in_thread
-from gmstream.query.answers import Answer, DriftAnswer
-from gmstream.query.queries import UNION, Query
+from gmstream.query.answers import Answer, CohortAnswer, DriftAnswer, bounds
+from gmstream.query.cohorts import gather_cohorts
+from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span, When
 from gmstream.query.selection import KeySet
-from gmstream.query.series import MisfitError, Series, SeriesRequest
+from gmstream.query.series import MisfitError, Series, SeriesRequest, Windows
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.settings.stream import Settings
 from gmstream.web.dashboard.steps import steps
 from gmstream.windows import WindowSpec
 
-CHART = Query(
-    "The charts.", UNION, ("filter", "by", "start", "end", "timezone", "moving", "measure")
-)
-
 _CONFIDENCE = 0.95
 _MOVING_SLACK = 0.02
+_MAX_WINDOWS, _USUAL_WINDOWS = 1_500, 400
+_MAX_COHORTS, _USUAL_COHORTS = 40, 14
+
+
+@dataclass(frozen=True)
+class Step:
+    """The windows that were chosen. `series` gives the same ones for this range and zone."""
+
+    window: str
+    hop: str
+    timezone: str
+    is_other_zone: bool
+    """Whether the panes do not fit the zone that was asked for."""
+    start: datetime
+    end: datetime
+    choices: list[str]
+    """The values of `every` that the range allows."""
 
 
 @dataclass(frozen=True)
@@ -38,49 +53,84 @@ class ChartWindow:
 
 @dataclass(frozen=True)
 class Chart:
-    window: str
-    hop: str
-    other_timezone: str | None
-    """The zone that the windows follow, if they could not follow the one that was asked for."""
+    step: Step | None
     windows: list[ChartWindow]
 
 
-async def chart_of(
-    stream: Stream,
-    *named: str,
+@dataclass(frozen=True)
+class Cohorts:
+    step: Step | None
+    cohorts: list[CohortAnswer]
+
+
+async def chart_of(stream: Stream, *keys: str, measure: str | None = None, **given: Any) -> Chart:
+    gatherer = gatherer_of(stream).of(measure)
+    if not (plan := await _plan(gatherer, keys, _MAX_WINDOWS, _USUAL_WINDOWS, **given)):
+        return Chart(None, [])
+    step, windows = plan
+    return Chart(step, await in_thread(_read, await Series.of(gatherer, windows)))
+
+
+async def cohorts_of(
+    stream: Stream, *keys: str, measure: str | None = None, **given: Any
+) -> Cohorts:
+    gatherer = gatherer_of(stream).of_sketches(measure, "cohorts")
+    if not (plan := await _plan(gatherer, keys, _MAX_COHORTS, _USUAL_COHORTS, **given)):
+        return Cohorts(None, [])
+    step, windows = plan
+    return Cohorts(step, await gather_cohorts(gatherer, windows, _CONFIDENCE))
+
+
+async def _plan(
+    gatherer: Gatherer,
+    named: Sequence[str],
+    most: int,
+    usual: int,
+    *,
     filter: Filter = None,
     by: By = None,
     start: When = None,
     end: When = None,
+    every: str | None = None,
     timezone: str | None = None,
     moving: str = "",
-    measure: str | None = None,
-) -> Chart:
-    """The charts of a range, in the shortest step that the held panes allow.
+) -> tuple[Step, Windows] | None:
+    """Windows of `every`, if the held panes make at most `most` of those.
 
-    A `moving` range follows the stream, so its first fine panes may have just expired. Such a chart
-    may begin a little later, or its step would change back and forth.
+    Otherwise the stream's own, or the shortest that number about `usual` or fewer. None if the
+    range holds nothing.
     """
-    gatherer = gatherer_of(stream).of(measure)
-    own = gatherer.settings.window_spec
+    settings, asked = gatherer.settings, gatherer.range(start, end)
+    own, zone = settings.window_spec, _known_zone(timezone)
     keys = KeySet.of(named, gatherer.view(filter, by))
-    asked = gatherer.range(start, end)
-    zone = _known_zone(timezone)
     state, held = await gatherer.gather([], asked)
-    if held.start_ms is not None and held.end_ms is not None and held.start_ms < held.end_ms:
-        start_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
-        end_ms = held.end_ms if asked.end_ms is None else asked.end_ms
-    else:
-        return Chart(str(own.window), str(own.hop), None, [])
+    if held.start_ms is None or held.end_ms is None or held.start_ms >= held.end_ms:
+        return None
+    start_ms = held.start_ms if asked.start_ms is None else max(asked.start_ms, held.start_ms)
+    end_ms = held.end_ms if asked.end_ms is None else asked.end_ms
+    length_ms = end_ms - start_ms
 
-    slack, has_ids = _MOVING_SLACK if moving else 0, gatherer.measure.is_sketch
-    for step, span in _held_steps(gatherer.settings, state.horizons, start_ms, end_ms, slack):
-        for each in dict.fromkeys([zone or own.zone, own.zone]):
+    # A `moving` range follows the stream, so its first fine panes may have just expired. It may
+    # begin a little later, or its step would change back and forth.
+    latest_ms = start_ms + (_MOVING_SLACK * length_ms if moving else 0)
+    suited = steps(settings, length_ms, most)
+    starts_ms = dict(_held_from(settings, suited, state.horizons, start_ms, latest_ms))
+    tumbling = {str(spec.window): spec for spec in starts_ms if spec.window == spec.hop}
+    choices = [name for name, spec in tumbling.items() if spec.window.ms < length_ms]
+    chosen = [tumbling[every]] if every in choices else []
+    is_own_best = most == _MAX_WINDOWS  # alerts are about those windows, and are marked on charts
+    others = (
+        it for it in starts_ms if (it == own and is_own_best) or length_ms // usual <= it.hop.ms
+    )
+    for spec in (*chosen, *others):
+        span = Span(starts_ms[spec], end_ms)
+        for tried in dict.fromkeys([zone or own.zone, own.zone]):
             with suppress(MisfitError):
-                request = SeriesRequest(keys, replace(step, zone=each), span)
-                windows = await in_thread(_read, await Series.gather(gatherer, request), has_ids)
-                other = None if each == zone else str(each)
-                return Chart(str(step.window), str(step.hop), other, windows)
+                windows = await Windows.plan(
+                    gatherer, SeriesRequest(keys, replace(spec, zone=tried), span)
+                )
+                names = str(spec.window), str(spec.hop), str(tried)
+                return Step(*names, tried != zone, **bounds(span), choices=choices), windows
     raise UnavailableError("panes expire faster than they can be charted")
 
 
@@ -92,21 +142,25 @@ def _known_zone(name: str | None) -> tzinfo | None:
         return None
 
 
-def _held_steps(
-    settings: Settings, horizons: Sequence[int], start_ms: int, end_ms: int, slack: float
-) -> Iterator[tuple[WindowSpec, Span]]:
-    """The steps for which short enough panes reach back to the start, and the range of each."""
-    latest_ms = start_ms + slack * (end_ms - start_ms)
-    for step in steps(settings, end_ms - start_ms):
+def _held_from(
+    settings: Settings,
+    suited: Iterator[WindowSpec],
+    horizons: Sequence[int],
+    start_ms: int,
+    latest_ms: float,
+) -> Iterator[tuple[WindowSpec, int]]:
+    """The steps for which short enough panes reach back far enough, and where each begins."""
+    for step in suited:
         tier = sum(grid.length.ms <= step.grid.length.ms for grid in settings.grids) - 1
         if not horizons or horizons[tier] <= max(start_ms, horizons[-1]):
-            yield step, Span(start_ms, end_ms)
+            yield step, start_ms
         elif horizons[tier] <= latest_ms:
-            yield step, Span(horizons[tier], end_ms)
+            yield step, horizons[tier]
 
 
-def _read(series: Series, has_ids: bool) -> list[ChartWindow]:
+def _read(series: Series) -> list[ChartWindow]:
     totals = series.totals(_CONFIDENCE)
+    has_ids = series.gatherer.measure.is_sketch
     drifts = series.drifts(_CONFIDENCE) if has_ids else [None] * len(totals)
     return [
         ChartWindow(*window, cardinality, drift)

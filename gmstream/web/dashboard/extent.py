@@ -1,70 +1,40 @@
-"""Where a stream's events lie in time, without outliers. The dashboard's ranges use this."""
+"""How far in time a stream has come. The dashboard's ranges end there."""
 
 from dataclasses import dataclass
 from datetime import datetime
 
-from gmstream.query.gatherer import Gatherer
+from gmstream.events import wall_clock_ms
+from gmstream.monitor.watermark import watermark
 from gmstream.query.ranges import Span
 from gmstream.query.stream import Stream, gatherer_of
-from gmstream.windows import Coverage, Pane, to_datetime
-
-_OUTER_PANES = 5  # at each end, so that up to four outliers are found there
-_NEAR_WINDOWS = 100
+from gmstream.windows import to_datetime
 
 
 @dataclass(frozen=True)
 class Extent:
-    start: datetime | None
     end: datetime | None
+    """Where a range such as "the last hour" ends. None if the stream is empty."""
+    reached: datetime | None
+    """Up to here a window has had its events, even if they are none. None for a file."""
 
 
 async def extent_of(stream: Stream) -> Extent:
-    """A pane is an outlier if a long gap separates it from the rest. No sketch is merged."""
-    gatherer = gatherer_of(stream)
-    settings = gatherer.settings
-    state, _ = await gatherer.statuses()
-    time_ms = max(
-        (status.time_ms for status in state.statuses if status.time_ms is not None), default=None
-    )
-    until_ms = None if time_ms is None else time_ms + settings.retention_ms
-    panes = await _outer_panes(gatherer, until_ms)
-    if not panes:
-        return Extent(None, None)
+    """It ends with the newest pane that is not in the future. No sketch is merged.
 
-    def near_ms(pane: Pane) -> int:
-        return _NEAR_WINDOWS * max(settings.window_spec.window.ms, pane.end_ms - pane.start_ms)
-
-    first, last = (len(panes) - 1) // 2, len(panes) // 2
-    if len(panes) < 2 * _OUTER_PANES:  # these are all the panes, so none lie between the two
-        last = first
-    while True:
-        length_ms, newest = panes[last].start_ms - panes[first].start_ms, panes[last]
-        # Stream time passes a gap only if the stream has resumed, so panes near it are no outliers.
-        latest_ms = newest.start_ms + max(near_ms(newest), length_ms)
-        if time_ms is not None:
-            latest_ms = max(newest.start_ms, time_ms) + near_ms(panes[-1])
-        if last + 1 < len(panes) and panes[last + 1].start_ms <= latest_ms:
-            last += 1
-        elif first > 0 and panes[first].start_ms - panes[first - 1].start_ms <= max(
-            near_ms(panes[first - 1]), length_ms
-        ):
-            first -= 1
-        else:
-            return Extent(to_datetime(panes[first].start_ms), to_datetime(newest.end_ms))
-
-
-async def _outer_panes(gatherer: Gatherer, until_ms: int | None) -> list[Pane]:
-    """The first few panes and the last few, in order, each from the finest tier that holds it."""
-    panes: set[Pane] = set()
-    span = Span(None, until_ms)
-    for _ in range(_OUTER_PANES):
-        inner = await gatherer.pane_range(span)
-        if inner.first_ms is None or inner.last_ms is None:
-            break
-        coverage = Coverage(gatherer.settings.grids, inner.horizons, None)
-        first, last = (Pane(*coverage.fit(ms, ms + 1)) for ms in (inner.first_ms, inner.last_ms))
-        panes |= {first, last}
-        if first.end_ms >= last.start_ms:
-            break
-        span = Span(first.end_ms, last.start_ms)
-    return sorted(panes)
+    A live stream that falls silent moves on with its watermark, so that the silence shows. A replay
+    of events from over a retention ago stays at the last of them.
+    """
+    gatherer, now_ms = gatherer_of(stream), wall_clock_ms()
+    settings, (state, held) = gatherer.settings, await gatherer.statuses()
+    spec, statuses = settings.window_spec, state.statuses
+    times_ms = [
+        watermark(statuses, spec.window.ms, settings.monitoring.grace_ms, now_ms),
+        *(time_ms for status in statuses for time_ms in (status.time_ms, status.closed_ms)),
+    ]
+    reached_ms = max((spec.grid.floor(ms) for ms in times_ms if ms is not None), default=None)
+    end_ms = held.end_ms
+    if end_ms is not None and end_ms > spec.grid.pane(now_ms).end_ms:
+        end_ms = (await gatherer.pane_range(Span(None, now_ms))).end_ms or end_ms
+    if end_ms is not None and reached_ms is not None and now_ms - end_ms < settings.retention_ms:
+        end_ms = max(end_ms, reached_ms)
+    return Extent(*(None if ms is None else to_datetime(ms) for ms in (end_ms, reached_ms)))

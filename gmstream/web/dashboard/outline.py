@@ -8,19 +8,10 @@ from gmstream.web.dashboard.extent import Extent, extent_of
 
 
 @dataclass(frozen=True)
-class RuleView:
-    """What the keys of a rule's alerts mean, and whether their values have their measure's unit."""
-
-    name: str
-    filter: tuple[str, ...]
-    by: tuple[str, ...]
-    is_similarity: bool
-
-
-@dataclass(frozen=True)
 class Outline:
     extent: Extent
-    rules: list[RuleView]
+    similarity_rules: list[str]
+    """The values of their alerts do not have their measure's unit."""
     sketches: list[str]
     """The measures that have ids."""
     comparable: list[str]
@@ -29,14 +20,11 @@ class Outline:
 
 async def outline_of(stream: Stream) -> Outline:
     settings = gatherer_of(stream).settings
-    views = [
-        RuleView(rule.name, rule.filter, rule.by, rule.similarity_below is not None)
-        for rule in settings.monitoring.rules
-    ]
+    rules = [rule.name for rule in settings.monitoring.rules if rule.similarity_below is not None]
     sketches = [name for name, measure in settings.measures.items() if measure.is_sketch]
     comparable = [
         name
         for name in sketches
         if name not in settings.compact or settings.estimator_of(name) == JOINT
     ]
-    return Outline(await extent_of(stream), views, sketches, comparable)
+    return Outline(await extent_of(stream), rules, sketches, comparable)

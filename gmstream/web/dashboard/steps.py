@@ -8,21 +8,21 @@ from gmstream.query.merging import MAX_SKETCHES
 from gmstream.settings.stream import Settings
 from gmstream.windows import Length, WindowSpec, parse_positive
 
-MAX_OWN_WINDOWS = 1_500
-MAX_REGROUPED_WINDOWS = 400
-
 _ROUND = "100ms 1s 5s 15s 1m 5m 15m 1h 3h 6h 1d 1w 1mo 3mo 1y 10y 100y"
 _ROUND_STEPS = {parse_positive(text, "step") for text in _ROUND.split()}
 
 
-def steps(settings: Settings, range_ms: int) -> Iterator[WindowSpec]:
-    """The best first: the stream's own windows, which alerts are about, then ever longer ones."""
+def steps(settings: Settings, range_ms: int, most: int) -> Iterator[WindowSpec]:
+    """The best first: the stream's own windows, which alerts are about, then ever longer ones.
+
+    Each gives the range about `most` windows, or fewer.
+    """
     own = settings.window_spec
     windows = (range_ms + own.window.ms) // own.hop.ms
     merges = (windows + 3) * (own.window.ms // own.grid.length.ms)
-    if range_ms <= MAX_OWN_WINDOWS * own.hop.ms and merges <= MAX_SKETCHES:
+    if range_ms <= most * own.hop.ms and merges <= MAX_SKETCHES:
         yield own
-    min_ms = max(own.window.ms, range_ms // MAX_REGROUPED_WINDOWS)
+    min_ms = max(own.window.ms, range_ms // most)
     panes = {grid.length for grid in settings.grids}
     # No round step is made of panes such as 7m, so a multiple of those stands in.
     odd = {_multiple(pane, min_ms) for pane in panes if DAY_MS % pane.ms}
