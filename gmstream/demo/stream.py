@@ -9,10 +9,16 @@ from gmstream.settings.stream import Settings
 
 # Retention keeps the sketches of the 60 nodes under 100 MB.
 _OPTIONS = {
+    "id": "id",
+    "measure": [
+        "sum(weight) as received",
+        "count(*) as arrivals",
+        "received / cardinality as copies",
+    ],
     "window": f"{WINDOW_MS}ms",
     "retention": "3m",
     "grace": "1s",
-    "unit": "bytes",
+    "unit": ["bytes", "received=bytes"],
     "top": 10,
 }
 

@@ -29,7 +29,7 @@ nothing else."""
 
 _DOWN_WINDOWS = 10
 _FIRMWARE_WINDOWS = range(20, 24)
-_GARBLED_EVERY = 5
+_GARBLED_WINDOW = 5  # of each cycle
 _MAX_PACKET_BYTES = 100
 _MAX_DETOUR_BYTES = 5_000  # only small files get round a failed link, by the weak cross links
 _CYCLE_WINDOWS = 30
@@ -113,7 +113,7 @@ def rounds_of(window: int) -> list[Network]:
 
 
 def _extra_events(window: int, time_ms: int) -> Iterator[_Arrival]:
-    """The arrivals of files, and now and then a message that the worker must reject."""
+    """The arrivals of files, and once a cycle a message that the worker must reject."""
     cycle, place = divmod(window, _CYCLE_WINDOWS)
     for chain in CHAINS:
         files = standing_files(chain, window)
@@ -123,7 +123,7 @@ def _extra_events(window: int, time_ms: int) -> Iterator[_Arrival]:
             if node == FAILING_LINK[1] and is_down(window):
                 files = {path: size for path, size in files.items() if size <= _MAX_DETOUR_BYTES}
             yield from (_Arrival(node, path, size, time_ms) for path, size in files.items())
-    if window % _GARBLED_EVERY == 0:
+    if place == _GARBLED_WINDOW:
         yield _Arrival("B17", "garbled", "4#7", time_ms)
 
 

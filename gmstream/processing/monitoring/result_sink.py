@@ -21,6 +21,7 @@ from gmstream.processing.monitoring.monitor_topic import (
     CURSOR_KEY,
     RESOLVED_PREFIX,
     MonitorRecords,
+    Saved,
 )
 from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query.status import Alert

@@ -2,13 +2,12 @@
 
 const ROOT = new URL("../", import.meta.url); // keeps a proxy's prefix
 const TOKEN_ITEM = `gmstream token ${ROOT.pathname}`;
-const TIMEOUT_MS = 90_000; // longer than a worker waits for its peers
 
 export class ApiError extends Error {
   /** `status` is 0 where no worker answered. `reply` is the body of a worker's error. */
   constructor(status, message, reply) {
     super(message);
-    Object.assign(this, { status, reply });
+    Object.assign(this, { status, reply, mayPass: status === 0 || status === 503 });
   }
 }
 
@@ -30,29 +29,32 @@ export function queryString(parameters) {
   return String(query);
 }
 
-export function get(path, parameters = {}) {
-  const url = new URL(path, ROOT);
-  url.search = queryString(parameters);
-  return call(url, {});
-}
-
-export const post = (path, body) =>
-  call(new URL(path, ROOT), { method: "POST", body: JSON.stringify(body) });
-
-async function call(url, options) {
-  const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  if (options.body) headers["Content-Type"] = "application/json";
-  let response;
-  try {
-    response = await fetch(url, { ...options, headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
-  } catch {
-    throw new ApiError(0, "The worker does not answer.");
-  }
+/** A request has a `path`, and a `query` or a `body`. The reply is given with its `request`. */
+export async function ask(request, signal) {
+  const response = await call(request, "application/json", signal);
   const reply = await response.json().catch(() => null);
-  if (response.ok && reply) return reply;
-  if (typeof reply?.error === "string") throw new ApiError(response.status, reply.error, reply);
-  throw new ApiError(0, `The reply, with status ${response.status}, is not one of gmstream's.`);
+  if (!reply) throw foreign(response);
+  return { ...reply, request };
 }
+
+export const askForCsv = async (request) => (await call(request, "text/csv")).blob();
+
+async function call({ path, query = {}, body }, Accept, signal) {
+  const url = new URL(path, ROOT);
+  url.search = queryString(query);
+  const headers = { Accept, ...(token && { Authorization: `Bearer ${token}` }) };
+  if (body) headers["Content-Type"] = "application/json";
+  const options = body && { method: "POST", body: JSON.stringify(body) };
+  const response = await fetch(url, { ...options, headers, signal }).catch(() => null);
+  if (!response) throw new ApiError(0, "The worker does not answer.");
+  if (response.ok) return response;
+  const reply = await response.json().catch(() => null);
+  if (typeof reply?.error !== "string") throw foreign(response);
+  throw new ApiError(response.status, reply.error, reply);
+}
+
+const foreign = ({ status }) =>
+  new ApiError(0, `The reply, with status ${status}, is not one of gmstream's.`);
 
 function inStorage(use) {
   try {

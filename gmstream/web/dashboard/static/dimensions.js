@@ -24,13 +24,13 @@ export const hasUnknownDimension = () =>
 /** The changes to the view for a new `by`. Whatever names the old keys would now find nothing. */
 export function regrouped(by) {
   const isSame = JSON.stringify(keyDimensions(by)) === JSON.stringify(keyDimensions());
-  return isSame ? { by } : { by, key: null, prefix: null, page: null, expression: null };
+  return isSame ? { by } : { by, key: null, search: null, expression: null };
 }
 
 /** The changes to the view for a new `filter`. A chosen key that it leaves out is let go. */
 export function refiltered(filter) {
   const key = sliceOf({ ...view, filter }) ? view.key : null;
-  return { filter: [...new Set(filter)], key, page: null };
+  return { filter: [...new Set(filter)], key };
 }
 
 /** The changes that filter to a key and group by the next dimension. Null if there is none. */
@@ -66,6 +66,10 @@ export function sliceOf({ filter, by, key }) {
 
 export const isWithin = (inner, outer) =>
   [...outer].every(([name, values]) => inner.get(name)?.every((value) => values.includes(value)));
+
+/** The key that has these values. */
+export const keyOf = (values) =>
+  values.length > 1 ? values.map((value) => value.replace(/[\\:]/g, "\\$&")).join(":") : values[0];
 
 /** Colons join a key's values. A backslash escapes a colon or a backslash that is in one. */
 function split(key) {

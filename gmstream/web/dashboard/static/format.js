@@ -16,6 +16,7 @@ export const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" 
 
 const formatter = (options) => new Intl.NumberFormat("en", options).format;
 const whole = formatter({ maximumFractionDigits: 0 });
+const tenths = formatter({ minimumFractionDigits: 1, maximumFractionDigits: 1 });
 const fourDigits = formatter({ maximumSignificantDigits: 4 });
 
 /** A length such as "5m" or "3mo". For months, `ms` is an average. It is NaN for other text. */
@@ -43,8 +44,10 @@ export function duration(seconds) {
 
 /** A count or a ratio. Weights have a unit, and notation.js writes them. */
 export const number = (value) => (value >= 1000 ? whole(value) : fourDigits(value));
-export const percent = (share) =>
-  share > 0 && share < 0.0005 ? "<0.1%" : `${(100 * share).toFixed(1)}%`;
+export function percent(share) {
+  if (share > 0 && share < 0.0005) return "<0.1%";
+  return `${share < 0 ? "−" : ""}${tenths(100 * Math.abs(share))}%`;
+}
 export const fraction = (value) => value.toFixed(2);
 export const count = (value, noun) => `${whole(value)} ${noun}${value === 1 ? "" : "s"}`;
 
@@ -55,12 +58,6 @@ export function incomplete({ left_out: leftOut = {}, exact, truncated, low, high
   // Its topic was trimmed before the stream began.
   return truncated && !exact && low === high ? "incomplete" : null;
 }
-
-export const interval = (answer, format) =>
-  incomplete(answer) ?? (answer.exact ? "exact" : bounds(answer, format));
-
-const bounds = ({ low, high }, format) =>
-  low === null || high === null ? "unbounded" : `${format(low)} to ${format(high)}`;
 
 export function day(ms, zone) {
   const date = zone.date(ms);
@@ -86,14 +83,18 @@ export const moment = (ms, zone = UTC) =>
 
 export const toSecond = (time) => Math.floor(Date.parse(time) / 1000) * 1000;
 
+/** A date with no time stands for its whole day, also as the end: July is "1 Jul to 31 Jul". */
 export function span(startMs, endMs, zone) {
   const name = periodName(startMs, endMs, zone);
   if (name) return name;
-  if (day(startMs, zone) !== day(endMs, zone)) {
-    return `${moment(startMs, zone)} to ${moment(endMs, zone)}`;
+  const endsDay = startMs < endMs && zone.beginsDay(endMs);
+  const lastDay = day(endsDay ? endMs - 1 : endMs, zone);
+  if (day(startMs, zone) !== lastDay) {
+    return `${moment(startMs, zone)} to ${endsDay ? lastDay : moment(endMs, zone)}`;
   }
   const withSeconds = Boolean(startMs % 60_000 || endMs % 60_000);
   const clocks = [startMs, endMs].map((ms) => uniqueClock(ms, zone, withSeconds));
+  if (endsDay) clocks[1] = withSeconds ? "24:00:00" : "24:00";
   return `${day(startMs, zone)}, ${clocks.join(" to ")}`;
 }
 

@@ -2,7 +2,9 @@
 
 import { $, html, patch } from "./dom.js";
 import { count, duration, moment, sentence, toSecond } from "./format.js";
-import { isFile, outline, status, statusError, streams, topics } from "./stream.js";
+import { streamLink } from "./header.js";
+import { firingElsewhere } from "./panels/alerts.js";
+import { isFile, outline, shownZone, status, statusError, streams, topics } from "./stream.js";
 import { view } from "./view.js";
 
 const TROUBLES = {
@@ -13,6 +15,7 @@ const TROUBLES = {
 
 const STATES = {
   live: ["Live", "good"],
+  rejecting: ["Rejecting", "bad"],
   idle: ["Idle", "idle"],
   catching_up: ["Catching up", "warn"],
   stalled: ["Stalled", "bad"],
@@ -30,13 +33,12 @@ export function drawHealth() {
   const hasBoard = !isLocked && Boolean(status()?.start);
   const explanation = error && [sentence(error.message), advice && ` ${advice}`];
   const stale = " The figures below are from before.";
-  const banner = error && hasBoard && html("p", { class: `banner ${tone}` }, explanation, stale);
-  patch($("#banner"), banner || null);
+  patch($("#banner"), error && hasBoard && banner(tone, null, explanation, stale));
   patch(
     $("#stalls"),
-    !streams.error && [stalls(), lost(), hasBoard && catchingUp(), otherStreams()],
+    status() && !streams.isOld && [stalls(), receivers(), lost(), hasBoard && activity()],
+    !streams.isOld && otherStreams(),
   );
-  $("#board").classList.toggle("stale", Boolean(error));
 
   const retrying = html("p", {}, "This page keeps trying.");
   const notice = error
@@ -47,27 +49,42 @@ export function drawHealth() {
   return hasBoard;
 }
 
+const banner = (tone, heading, ...text) =>
+  html("p", { class: `banner ${tone}` }, heading && html("strong", {}, `${heading}. `), text);
+
 function calm() {
+  if (streams.isOld) return ["Connecting", "idle"]; // as when the tab has been hidden
   if (status() && isFile()) return ["From files", "idle"];
   return STATES[status()?.state] ?? [streams.data ? "Connected" : "Connecting", "idle"];
 }
 
-function catchingUp() {
-  if (status()?.state !== "catching_up" || status().error) return null;
-  const { lag, settings } = status();
-  return html(
-    "p",
-    { class: "banner warn" },
-    html("strong", {}, `Catching up${lag ? `, with ${count(lag, "message")} to read` : ""}. `),
+function activity() {
+  const { state, error, lag, time, settings } = status();
+  if (error) return null;
+  if (state === "rejecting") {
+    const since = time && ` Stream time stands at ${moment(toSecond(time), shownZone())}.`;
+    return banner("bad", "Every new event is being rejected", "Rejections says why.", since);
+  }
+  if (state !== "catching_up") return null;
+  return banner(
+    "warn",
+    `Catching up${lag ? `, with ${count(lag, "message")} to read` : ""}`,
     "The figures lack the newest events",
     settings.alerts ? ", and alerts may be about the past." : ".",
   );
 }
 
+function receivers() {
+  return status().failing_receivers.map(({ kind, origin, detail, seconds }) => {
+    const heading = `The ${kind} at ${origin} has been failing for ${duration(seconds)}`;
+    return banner("bad", heading, sentence(detail));
+  });
+}
+
 /** A banner for each cause, with the partitions that it has stalled and the longest time. */
 function stalls() {
   const groups = new Map();
-  for (const stall of status()?.stalls ?? []) {
+  for (const stall of status().stalls) {
     const group = JSON.stringify([stall.topic, stall.cause]);
     groups.set(group, [...(groups.get(group) ?? []), stall]);
   }
@@ -80,29 +97,37 @@ function stalls() {
       monitor: "Results and alerts: held back",
       slow_clock: `${subject}: holding back results and alerts`,
     }[cause];
-    const heading = `${what ?? `${subject}: stalled`} for ${duration(seconds)} (${cause}). `;
-    return html("p", { class: "banner bad" }, html("strong", {}, heading), sentence(detail));
+    const heading = `${what ?? `${subject}: stalled`} for ${duration(seconds)} (${cause})`;
+    return banner("bad", heading, sentence(detail));
   });
 }
 
 /** It goes once the windows that lack those messages have expired. */
 function lost() {
-  const messages = status()?.left_out?.lost;
-  if (!messages) return null;
-  return html(
-    "p",
-    { class: "banner warn" },
-    html("strong", {}, `Lost ${count(messages, "message")}. `),
-    "They were deleted or skipped before they were read, so figures for their time are incomplete.",
-  );
+  const messages = status().left_out?.lost;
+  const cause = "They were deleted or skipped before they were read";
+  const text = `${cause}, so figures for their time are incomplete.`;
+  return messages > 0 && banner("warn", `Lost ${count(messages, "message")}`, text);
 }
 
+/** A link to each other stream that needs someone's attention. */
 function otherStreams() {
-  const troubles = (streams.data ?? [])
-    .filter((each) => each !== status() && (each.stalls.length || each.error))
-    .map(({ name, stalls }) => `${name} is ${stalls.length ? "stalled" : "recovering"}`);
-  const text = `Other streams: ${troubles.join(", ")}.`;
-  return troubles.length > 0 && html("p", { class: "banner warn" }, text);
+  const firing = firingElsewhere.data ?? new Map();
+  const troubled = (streams.data ?? []).flatMap((each) => {
+    const alerts = firing.has(each.name) && firingElsewhere.isOld ? null : firing.get(each.name);
+    const troubles = [
+      alerts > 0 && `has ${count(alerts, "alert")} firing`,
+      alerts === null && "does not say which alerts are firing",
+      each.stalls.length ? "is stalled" : each.error && "is recovering",
+      !each.error && each.state === "rejecting" && "is rejecting every event",
+      each.failing_receivers.length > 0 && "cannot send its alerts",
+    ].filter(Boolean);
+    if (each === status() || !troubles.length) return [];
+    return html("a", { href: streamLink(each) }, `${each.name} ${troubles.join(" and ")}`);
+  });
+  const tone = [...firing.values()].some(Boolean) ? "bad" : "warn";
+  const list = troubled.map((link, place) => [place > 0 && ", ", link]);
+  return troubled.length > 0 && banner(tone, null, "Other streams: ", list, ".");
 }
 
 function emptiness() {

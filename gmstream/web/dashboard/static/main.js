@@ -6,70 +6,73 @@ import {
   hasWindows,
   isFile,
   isSketch,
-  measure,
+  isStatusOld,
   outline,
   status,
-  statusError,
   streams,
 } from "./stream.js";
 import "./panels/filter-form.js";
-import { drawSummary } from "./panels/summary.js";
-import { alerts, firingCount } from "./panels/alerts.js";
+import { drawCoverage, drawFacts, drawTotals } from "./panels/summary.js";
 import { drawTimelines } from "./panels/timelines.js";
 import { drawIds, hasIds } from "./panels/ids.js";
 import { drawKeys, isOneTotal } from "./panels/keys.js";
+import { drawComparison } from "./panels/compare.js";
+import { drawTable, hasTable } from "./panels/table.js";
 import { drawExpression } from "./panels/expression.js";
-import { drawRejections, rejections } from "./panels/rejections.js";
+import { drawRejections } from "./panels/rejections.js";
 import { drawHeatMap, drawSimilar } from "./panels/similarity.js";
+import { drawCohorts } from "./panels/cohorts.js";
 
 import { hasUnknownDimension } from "./dimensions.js";
-import { forgetAllBut, nudge, poll } from "./feeds.js";
+import { nudge, poll } from "./feeds.js";
 import { drawHeader } from "./header.js";
 import { drawHealth } from "./health.js";
 import { drawAlerts } from "./panels/alert-list.js";
+import { alerts, firingCount, firingElsewhere } from "./panels/alerts.js";
 import { drawDimensionBar, needsDimensionBar } from "./panels/dimension-bar.js";
+import { bounds, isOutside } from "./range.js";
 import { drawToken } from "./token.js";
-import { view } from "./view.js";
 
-let shownStream, shownKeys;
-
-/** Replies about another stream, measure, grouping or filter would be misread. */
-function forgetOtherKeys() {
-  const keys = JSON.stringify([measure(), view.by, view.filter]);
-  if (status()?.name !== shownStream) forgetAllBut(streams);
-  else if (keys !== shownKeys) forgetAllBut(streams, outline, alerts, rejections);
-  [shownStream, shownKeys] = [status()?.name, keys];
+function drawTitle() {
+  const elsewhere = [...(firingElsewhere.data?.values() ?? [])];
+  const firing = elsewhere.reduce((sum, each) => sum + each, firingCount());
+  const alarm = isStatusOld() ? "(?) " : firing ? `(${firing}) ` : "";
+  document.title = status() ? `${alarm}${status().name} · gmstream` : "gmstream";
 }
 
 function draw() {
-  forgetOtherKeys();
-  const alarm = firingCount() ? `(${firingCount()}) ` : "";
-  document.title = shownStream ? `${alarm}${shownStream} · gmstream` : "gmstream";
-
+  drawTitle();
   drawToken();
   const hasEvents = drawHealth();
   drawHeader(hasEvents);
-  const hasAnswers = hasEvents && !hasUnknownDimension();
+  const hasRange = hasEvents && Boolean(outline.data);
+  const hasAnswers = hasEvents && !hasUnknownDimension() && !(hasRange && isOutside(bounds()));
   const hasKeys = hasAnswers && !isOneTotal();
   const hasSets = hasKeys && isSketch();
   const hasCharts = hasAnswers && hasWindows();
-  const hasRejections = hasEvents || (!statusError() && status()?.rejected > 0);
+  const hasRejections = hasEvents || status()?.rejected > 0;
+  const hasAlerts = hasEvents ? !isFile() : alerts.data?.total > 0;
   const parts = [
-    ["#board", hasRejections],
+    ["#board", hasRejections || hasAlerts],
     ["#dimensions", hasEvents && needsDimensionBar(), drawDimensionBar],
-    ["#summary, #widened", hasAnswers, drawSummary],
+    ["#summary", hasEvents, drawFacts],
+    ["#totals", hasAnswers, drawTotals],
+    ["#coverage", hasRange, drawCoverage],
     ["#keys", hasKeys, drawKeys],
+    ["#table", hasKeys && hasTable(), drawTable],
     ["#similar", hasSets && hasSimilarity(), drawSimilar],
     ["#heat", hasSets && hasSimilarity(), drawHeatMap],
     ["#expression", hasSets, drawExpression],
-    ["#alerts", hasEvents && !isFile(), drawAlerts],
+    ["#alerts", hasAlerts, drawAlerts],
     ["#rejections", hasRejections, drawRejections],
+    ["#compare", hasCharts, drawComparison],
+    ["#cohorts", hasCharts && isSketch(), drawCohorts],
     ["#drift", hasCharts && hasSimilarity()],
     ["#series", hasCharts, drawTimelines], // once their width is settled
     ["#ids", hasAnswers && isSketch() && hasIds(), drawIds],
   ];
   for (const [selector, isShown, drawPart] of parts) {
-    for (const part of document.querySelectorAll(selector)) part.hidden = !isShown;
+    document.querySelector(selector).hidden = !isShown;
     if (isShown) drawPart?.();
   }
 }
@@ -78,4 +81,4 @@ addEventListener("hashchange", () => {
   draw();
   nudge();
 });
-poll(streams, statusError, draw);
+poll(streams, isStatusOld, draw);

@@ -23,13 +23,25 @@ export function currencySign(unit) {
 /** The unit, if `notation` leaves it to be said beside the numbers. */
 export const unitWord = (unit) => (unit && !isBytes(unit) && !currencySign(unit) ? unit : null);
 
-/** Gives a function that writes any of `values`. An axis has little room, so it `isBrief`. */
-export function notation(values, unit, options) {
-  const write = unsigned(values, unit, options);
-  return (value) => (value === null ? "–" : (value < 0 ? "−" : "") + write(Math.abs(value)));
+const signed = (write) => (value) =>
+  value === null ? "–" : (value < 0 ? "−" : "") + write(Math.abs(value));
+
+/**
+ * Gives a function that writes any of `values`. Those that are `exact` keep their cents, unless
+ * they are scaled. An axis has little room, so it `isBrief`.
+ */
+export const notation = (values, unit, options) => signed(unsigned(values, unit, options));
+
+/** With every digit that a float holds for certain. */
+export function inFull(value, unit) {
+  const sign = currencySign(unit) ?? "";
+  const maximumSignificantDigits = Number.isSafeInteger(value) ? 16 : 15;
+  const { format } = new Intl.NumberFormat("en", { maximumSignificantDigits });
+  const cents = (text) => (sign ? text.replace(/\.\d$/, "$&0") : text);
+  return signed((size) => sign + cents(format(size)) + (isBytes(unit) ? " B" : ""))(value);
 }
 
-function unsigned(values, unit, { isBrief = false } = {}) {
+function unsigned(values, unit, { isBrief = false, exact = [] } = {}) {
   const positive = values.map(Math.abs).filter((value) => value > 0);
   if (!positive.length) positive.push(1);
   const [least, most] = [Math.min(...positive), Math.max(...positive)];
@@ -50,6 +62,7 @@ function unsigned(values, unit, { isBrief = false } = {}) {
   const scale = 1000 ** power;
   const scaled = positive.map((value) => value / scale);
   let decimals = decimalsFor(scaled, power ? 3 : 4);
+  if (!power) decimals = Math.max(decimals, fewestDecimals(exact.filter(Boolean), 2));
   if (sign && !power && decimals === 1) decimals = 2;
 
   const fixed = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
@@ -66,7 +79,12 @@ function unsigned(values, unit, { isBrief = false } = {}) {
 function decimalsFor(values, wanted) {
   const usual = Math.max(0, wanted - digits(Math.max(...values)));
   const forLeast = 2 - digits(Math.min(...values));
-  let decimals = Math.min(Math.max(usual, forLeast), usual + MOST_EXTRA_DECIMALS);
+  return fewestDecimals(values, Math.min(Math.max(usual, forLeast), usual + MOST_EXTRA_DECIMALS));
+}
+
+/** As few as write the values exactly, up to `most`. */
+function fewestDecimals(values, most) {
+  let decimals = most;
   const isEnough = (fewer) => values.every((each) => Math.abs(each.toFixed(fewer) - each) < 1e-9);
   while (decimals > 0 && isEnough(decimals - 1)) decimals--;
   return decimals;

@@ -1,8 +1,19 @@
 // The range that the view means for the stream that is shown.
 
+import { ask } from "./api.js";
 import { Feed } from "./feeds.js";
 import { lengthOf, milliseconds } from "./format.js";
-import { hasWindows, isFile, measure, outline, status, streamZone } from "./stream.js";
+import {
+  eventsVersion,
+  hasWindows,
+  identity,
+  isFile,
+  measure,
+  outline,
+  request,
+  status,
+  streamZone,
+} from "./stream.js";
 import { view } from "./view.js";
 import { DAY_MS, addMonths } from "./zone.js";
 
@@ -11,19 +22,23 @@ const LEAST_WINDOWS = 5;
 const USUAL_WINDOWS = 120;
 const LONGEST_MS = milliseconds("1000y");
 
-const eventsVersion = () =>
-  JSON.stringify([status()?.accepted, status()?.left_out, status()?.start, outline.data?.endMs]);
-
-/** A feed about the events in `scope()`. `subject()` is whatever else it depends on. */
-export function rangeFeed(subject, load, version = eventsVersion) {
+/**
+ * A feed of a route's answers about the events in `scope()`. `wanted()` gives its other parameters,
+ * or null while it is not shown. Of the options, `load(query, signal)` stands in for the route,
+ * and `version` and `meaning` are as in a `Feed`.
+ */
+export function rangeFeed(route, wanted, options = {}) {
+  const { load = (query, signal) => ask(request(route, query), signal) } = options;
+  const { version = eventsVersion, meaning = () => null, hasAllMeasures = false } = options;
+  const own = () => (hasAllMeasures ? null : measure());
   return new Feed({
     subject: () => {
-      const own = status()?.start && outline.data && !outline.isBehind ? subject() : null;
-      const { range, from, to, filter, by } = view;
-      return own && [status().name, measure(), range, from, to, filter, by, own];
+      const query = status()?.start && outline.data && !isOutside(bounds()) && wanted();
+      return query ? [view.range, view.from, view.to, query] : null;
     },
+    meaning: () => [identity(), own(), view.filter, view.by, meaning()],
     version,
-    load,
+    load: (signal) => load({ ...scope(), measure: own(), ...wanted() }, signal),
   });
 }
 
@@ -55,7 +70,7 @@ export const isPreset = () => isLength(chosenRange());
 
 /** The bounds that the user gave. A preset gives a start, and the default range gives neither. */
 export function chosenBounds() {
-  if (chosenRange() === "custom") return { start: timeOf(view.from), end: timeOf(view.to) };
+  if (chosenRange() === "custom") return { start: timeOf(view.from), end: timeOf(view.to, 1) };
   const isChosen = isPreset() && chosenRange() === view.range && outline.data;
   return { start: isChosen ? iso(presetStart()) : null, end: null };
 }
@@ -68,39 +83,69 @@ export function exceeds({ widened, start, end }, chosen) {
   return widened && (isEarlier || isLater);
 }
 
-/** Days and months go back by the stream's calendar, so that 7d is seven of its days. */
-function presetStart() {
-  const [{ ms, months }, { endMs }, zone] = [lengthOf(chosenRange()), outline.data, streamZone()];
-  if (!months && ms % DAY_MS) return endMs - ms;
-  const reading = zone.beginsDay(endMs) ? midnight(zone.reading(endMs)) : zone.reading(endMs);
+const presetStart = () => goBack(outline.data.endMs, lengthOf(chosenRange()), streamZone());
+
+/** Days and months go back by a zone's calendar, so that 7d is seven of its days. */
+function goBack(fromMs, { ms, months }, zone) {
+  if (!months && ms % DAY_MS) return fromMs - ms;
+  const reading = zone.beginsDay(fromMs) ? midnight(zone.reading(fromMs)) : zone.reading(fromMs);
   return zone.instants(months ? addMonths(reading, -months) : reading - ms)[0];
 }
 
 /** A day begins later than its midnight where the clocks skip that. */
 const midnight = (reading) => Math.floor(reading / DAY_MS) * DAY_MS;
 
+/** The range that ends where one begins, and has as many months, days, or else milliseconds. */
+export function rangeBefore({ start, end }, zone) {
+  const [startMs, endMs] = [start, end].map(Date.parse);
+  const length = { ms: endMs - startMs };
+  if (zone.beginsDay(startMs) && zone.beginsDay(endMs)) {
+    const dates = [startMs, endMs].map((ms) => zone.date(ms));
+    const [first, last] = dates.map((date) => 12 * date.getUTCFullYear() + date.getUTCMonth());
+    length.ms = Math.round(length.ms / DAY_MS) * DAY_MS;
+    if (dates.every((date) => date.getUTCDate() === 1)) length.months = last - first;
+  }
+  return { start: iso(goBack(startMs, length, zone)), end: start };
+}
+
 /** The range's `start` and `end` for a query. Null is no bound. */
-function bounds() {
+export function bounds() {
   if (!isPreset()) return chosenBounds();
-  const { startMs, endMs } = outline.data;
-  return { start: iso(Math.max(startMs, presetStart())), end: iso(endMs) };
+  return { start: iso(Math.max(known().startMs, presetStart())), end: iso(outline.data.endMs) };
 }
 
 /** The parameters that say which events a query is about, and what its keys mean. */
-export const scope = () => ({ ...bounds(), filter: view.filter, by: view.by, measure: measure() });
+const scope = () => ({ ...bounds(), filter: view.filter, by: view.by });
 
-/** The bounds for a chart, which leaves out stray timestamps where the range is open. */
-export function chartBounds() {
-  const { start, end } = bounds();
-  const closed = { start: start ?? iso(outline.data.startMs), end: end ?? iso(outline.data.endMs) };
-  return Date.parse(closed.start) < Date.parse(closed.end) ? closed : { start, end };
+/** The time of which the stream can tell. Outside it, having no events does not mean 0. */
+export function known() {
+  const { endMs, reachedMs } = outline.data;
+  const lastMs = Math.max(Date.parse(status().end), endMs);
+  const startMs = Date.parse(status().start);
+  return { startMs, lastMs, endMs: Math.max(lastMs, reachedMs ?? lastMs) };
+}
+
+export const isOutside = ({ start, end }) =>
+  Date.parse(end) <= known().startMs || Date.parse(start) >= known().endMs;
+
+/** The part of the range of which the stream can tell. A chart shows no more. */
+export function knownBounds() {
+  const [{ start, end }, { startMs, lastMs, endMs }] = [bounds(), known()];
+  const openEndMs = Date.parse(start) >= lastMs ? endMs : lastMs;
+  return {
+    start: start === null || Date.parse(start) < startMs ? iso(startMs) : start,
+    end: end === null ? iso(openEndMs) : Date.parse(end) > endMs ? iso(endMs) : end,
+  };
 }
 
 export const iso = (ms) => new Date(ms).toISOString().replace(".000", "");
 
-/** In the URL, a bare date is in the stream's zone, and a time with no offset is in UTC. */
-export function timeOf(text) {
+/**
+ * In the URL, a time with no offset is in UTC, and a bare date is in the stream's zone. As an end it
+ * includes its day, by being `days` later.
+ */
+export function timeOf(text, days = 0) {
   const isDate = /^\d{4}-\d\d-\d\d$/.test(text) && iso(Date.parse(text) || 0).startsWith(text);
-  if (isDate) return iso(streamZone().instants(Date.parse(text))[0]);
+  if (isDate) return iso(streamZone().instants(Date.parse(text) + days * DAY_MS)[0]);
   return text ? text.replace(/T[\d:.]+$/, "$&Z") : null;
 }

@@ -1,24 +1,33 @@
 // The stream that is shown: its status, and the zone in which its times are shown.
 
-import { ApiError, currentToken, get } from "./api.js";
+import { ApiError, ask, currentToken } from "./api.js";
 import { Feed } from "./feeds.js";
 import { view } from "./view.js";
 import { BROWSER_ZONE, UTC, Zone } from "./zone.js";
 
+const UNREACHABLE_MS = 4_000; // a worker gives up on a silent peer sooner
+const NO_STATUS = { settings: {}, dimensions: [], measures: [], failing_receivers: [] };
+
+let outages = 0;
+
 export const streams = new Feed({
-  subject: () => [currentToken()],
-  load: () => get("v1/streams").then((reply) => reply.streams, withUnavailable),
-  isCheap: true, // it is slow only while it waits for a stream that is recovering
+  subject: () => true,
+  meaning: currentToken,
+  load: (signal) =>
+    ask({ path: "v1/streams" }, signal).then((reply) => reply.streams, withUnavailable),
+  isVital: true,
 });
 
 /** A stream that cannot answer has an `error`, and keeps its place and its last status. */
 function withUnavailable(failure) {
+  outages++;
   if (!failure.reply?.unavailable) throw failure;
   const all = new Map(streams.data?.map((each) => [each.name, each]));
   for (const each of failure.reply.streams) all.set(each.name, each);
   for (const { name, error, stalls } of failure.reply.unavailable) {
-    const last = all.get(name) ?? { name, dimensions: [] };
-    all.set(name, { ...last, stalls, error: new ApiError(503, error) });
+    const last = all.get(name) ?? NO_STATUS;
+    const trueAt = last.trueAt ?? streams.trueAt;
+    all.set(name, { ...last, name, stalls, trueAt, error: new ApiError(503, error) });
   }
   return [...all.values()];
 }
@@ -28,28 +37,44 @@ export const status = () =>
   streams.data?.find(({ name }) => view.stream === null || name === view.stream);
 
 /** Why the shown stream has no status now, if it has none. */
-export const statusError = () => streams.error ?? status()?.error;
+export function statusError() {
+  if (streams.waitedMs > UNREACHABLE_MS) return new ApiError(0, "The worker does not answer.");
+  return streams.error ?? status()?.error;
+}
+
+export const isStatusOld = () => Boolean(streams.isOld || statusError());
+
+/** What a reply about the stream must be read with. A restart may change it. */
+export const identity = () => [currentToken(), status()?.name, status()?.settings];
+
+/** It changes with the events that the stream holds, and whenever it may have been restarted. */
+export function eventsVersion() {
+  const { accepted, left_out: leftOut, start, end } = status() ?? {};
+  const restarts = status()?.state ? null : outages;
+  return JSON.stringify([restarts, accepted, leftOut, start, end, outline.data]);
+}
 
 export const hasWindows = () => Boolean(status().settings.window);
-export const isFile = () => !status().settings.retention;
+export const isFile = () => status().settings.retention === null;
 export const topics = () => [status().settings.topic ?? []].flat();
-export const ask = (route, parameters) =>
-  get(`v1/streams/${encodeURIComponent(status().name)}/${route}`, parameters);
-export const askInternal = (route, parameters) =>
-  get(`internal/v1/streams/${encodeURIComponent(status().name)}/${route}`, parameters);
 
-// Ranges end where the events do. The wall clock would miss a replay of old events, and the
-// status's own `end` reaches as far as the strayest timestamp.
+/** A request of one of a stream's routes. `internal/chart` is one of the dashboard's own. */
+export function request(route, query = {}, { name } = status()) {
+  const path = route.replace(/[^/]+$/, (last) => `v1/streams/${encodeURIComponent(name)}/${last}`);
+  return { path, query };
+}
+
 export const outline = new Feed({
-  subject: () => (status()?.start ? status().name : null),
-  version: () => `${status()?.start} ${status()?.end} ${status()?.time}`,
-  load: async () => {
-    const { start, end } = status();
-    const { extent, rules, sketches, comparable } = await askInternal("outline");
-    const [startMs, endMs] = [Date.parse(extent.start ?? start), Date.parse(extent.end ?? end)];
-    const hasStrays = endMs < Date.parse(end) || (isFile() && startMs > Date.parse(start));
-    return { startMs, endMs, hasStrays, rules, sketches, comparable };
+  subject: () => (status()?.start && !status().error ? true : null),
+  meaning: identity,
+  version: () => (status()?.state ? Symbol() : `${outages} ${status()?.end}`),
+  load: async (signal) => {
+    const { end } = status();
+    const { extent, ...rest } = await ask(request("internal/outline"), signal);
+    const reachedMs = extent.reached && Date.parse(extent.reached);
+    return { ...rest, endMs: Date.parse(extent.end ?? end), reachedMs };
   },
+  isVital: true,
 });
 
 export const measures = () => status()?.measures ?? [];

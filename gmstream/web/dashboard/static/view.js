@@ -2,15 +2,19 @@
 
 import { queryString } from "./api.js";
 
-const NAMES = "stream measure range from to window zone key prefix page expression".split(" ");
+const RANKED_BY = ["stream", "measure", "range", "from", "to", "search", "sort"];
+const PAGES = ["page", "tablePage"];
+const OTHERS = ["key", "window", "step", "zone", "compare", "expression", "alertPage"];
 const LISTS = ["by", "filter"];
 
 /** Where the URL has none, a list is empty and the rest are null. So "" is a key, and null all. */
 export const view = {};
 
-/** A link to this view with some changes. */
+/** A link to this view with some changes. Keys that are ranked anew begin at their first page. */
 export function link(changes) {
-  return `#${queryString({ ...view, ...changes })}`;
+  const isReranked = [...RANKED_BY, ...LISTS].some((name) => name in changes);
+  const pages = isReranked && Object.fromEntries(PAGES.map((name) => [name, null]));
+  return `#${queryString({ ...view, ...pages, ...changes })}`;
 }
 
 export function go(changes, { replace = false } = {}) {
@@ -31,7 +35,7 @@ export function follow(name, show) {
 
 function read() {
   const given = new URLSearchParams(location.hash.slice(1));
-  for (const name of NAMES) view[name] = given.get(name);
+  for (const name of [...RANKED_BY, ...PAGES, ...OTHERS]) view[name] = given.get(name);
   for (const name of LISTS) view[name] = [...new Set(given.getAll(name))];
 }
 

@@ -1,40 +1,42 @@
 // The panel of alerts: those that are firing, then those that resolved, each with its history.
 
-import { regrouped } from "../dimensions.js";
+import { regrouped, sliceOf } from "../dimensions.js";
 import { html } from "../dom.js";
-import { count, duration, incomplete, milliseconds, moment, number, percent } from "../format.js";
+import { count, duration, incomplete, milliseconds, moment, number } from "../format.js";
 import { iso } from "../range.js";
-import { measures, outline, shownZone, status } from "../stream.js";
+import { measures, outline, shownZone, status, statusError } from "../stream.js";
 import { link } from "../view.js";
-import { alerts, firingCount, ruleOf } from "./alerts.js";
-import { drawPanel, hint, keyName } from "./panel.js";
-import { unitName, weights } from "./terms.js";
+import { ALERTS_PAGE, alerts } from "./alerts.js";
+import { drawPanel, hint, keyName, pageIn, pager } from "./panel.js";
+import { measureName, shares, unitName, Writer, writerOf } from "./terms.js";
 import { windowAt } from "./timelines.js";
 
-const MOST_LISTED = 50;
-const MOST_EARLIER = 5;
 const MOST_IDS = 3;
 const WINDOWS_AROUND = 20;
+const ALL = 2 ** 31;
 
 export function drawAlerts() {
-  drawPanel("alerts", alerts, ({ alerts: all, total }) => {
+  drawPanel("alerts", alerts, ({ alerts: loaded, total, firing, request }) => {
     const rules = status().settings.alerts ?? [];
-    const grouped = Map.groupBy(all, ({ rule, key }) => JSON.stringify([rule, key]));
-    const histories = [...grouped.values()];
-    const unlisted = histories.length - MOST_LISTED + total - all.length;
-    const entries = [
-      histories.slice(0, MOST_LISTED).map(entry),
-      unlisted > 0 && html("li", {}, `And ${number(unlisted)} more.`),
-    ];
+    const pages = Math.ceil(total / ALERTS_PAGE);
+    const page = Math.max(1, Math.min(pageIn("alertPage"), pages));
+    const first = Math.max(0, (page - 1) * ALERTS_PAGE - request.query.offset);
+    const listed = loaded.slice(first, first + ALERTS_PAGE);
+    const histories = Map.groupBy(listed, ({ rule, key }) => JSON.stringify([rule, key]));
+    const list = html("ul", { class: "entries" }, [...histories.values()].map(entry));
     return {
-      caption: firingCount()
-        ? html("span", { class: "badge firing" }, `${number(firingCount())} firing`)
-        : rules.length
-          ? html("span", { class: "badge resolved" }, "None firing")
-          : "No rules",
-      body: all.length ? html("ul", { class: "entries" }, entries) : quiet(rules),
+      caption: rules.length || total ? badge(firing) : "No rules",
+      body: total ? [list, pager("alertPage", "alerts", page, pages)] : quiet(rules),
+      csv: total > 0 && { ...request, query: { limit: ALL } },
     };
   });
+}
+
+/** It is green only while the rules are being judged on the newest events. */
+function badge(firing) {
+  if (firing) return html("span", { class: "badge firing" }, `${number(firing)} firing`);
+  const isWatching = !statusError() && ["live", "idle"].includes(status().state);
+  return html("span", { class: isWatching ? "badge resolved" : "badge idle" }, "None firing");
 }
 
 function quiet(rules) {
@@ -46,11 +48,15 @@ function quiet(rules) {
 /** One rule and key: the latest time that it fired, then the earlier ones. */
 function entry([latest, ...earlier]) {
   const { rule, key, state, message } = latest;
-  const own = ruleOf(latest);
-  const by = own?.by.length && `by ${own.by.join(", ")}`;
-  const terms = [measures().length > 1 && latest.measure, by, own?.filter].flat().filter(Boolean);
-  const ids = (latest.fired ?? latest).top ?? [];
-  const unlisted = earlier.length - MOST_EARLIER;
+  const by = latest.by.length > 0 && `by ${latest.by.join(", ")}`;
+  const terms = [measures().length > 1 && measureName(latest.measure), by, ...latest.filter].filter(
+    Boolean,
+  );
+  const fired = latest.fired ?? latest;
+  const named = ({ id, share }) => {
+    const figure = shares.value({ value: share, exact: isExact(fired) });
+    return html("span", { class: "named" }, html("bdi", { class: "key" }, id), figure);
+  };
   return html(
     "li",
     { class: state },
@@ -59,35 +65,36 @@ function entry([latest, ...earlier]) {
       { title: message },
       html("strong", {}, keyName(key), html("bdi", {}, rule)),
       terms.length > 0 && html("p", { class: "note" }, apart(terms)),
-      html("p", {}, latest.fired && "Was ", reading(latest.fired ?? latest)),
-      !own?.is_similarity && ids.slice(0, MOST_IDS).map(named),
+      html("p", {}, latest.fired && "Was ", reading(fired)),
+      isOfMeasure(latest) && fired.top.slice(0, MOST_IDS).map(named),
       html("small", {}, period(latest)),
     ),
-    earlier
-      .slice(0, MOST_EARLIER)
-      .map((each) =>
-        anchor(
-          each,
-          { class: "earlier resolved", title: reading(each.fired ?? each) },
-          html("small", {}, period(each)),
-        ),
+    earlier.map((each) =>
+      anchor(
+        each,
+        { class: "earlier resolved", title: reading(each.fired ?? each) },
+        html("small", {}, period(each)),
       ),
-    unlisted > 0 && html("small", {}, `And ${count(unlisted, "time")} before.`),
+    ),
   );
 }
 
 const apart = (texts) => texts.map((text, place) => [place > 0 && " · ", html("bdi", {}, text)]);
-const named = ({ id, share }) =>
-  html("span", { class: "named" }, html("bdi", { class: "key" }, id), percent(share));
+const isExact = (alert) => alert.low === alert.high && !incomplete(alert);
+
+/** Whether its value is known to be its measure's, and not a similarity. */
+const isOfMeasure = ({ rule }) => outline.data?.similarity_rules.includes(rule) === false;
 
 function reading(alert) {
   const { value, threshold, measure } = alert;
-  const isWeight = ruleOf(alert)?.is_similarity === false;
-  const write = isWeight ? weights([value, threshold], { measure }) : number;
-  const unit = isWeight && unitName(measure) ? ` ${unitName(measure)}` : "";
+  const answer = { value, exact: isExact(alert) };
+  const writer = isOfMeasure(alert)
+    ? writerOf([answer, { value: threshold }], measure)
+    : new Writer(number);
+  const unit = isOfMeasure(alert) && unitName(measure) ? ` ${unitName(measure)}` : "";
   const side = value > threshold ? "above" : value < threshold ? "below" : "at";
   const lacks = incomplete(alert) ? ` (${incomplete(alert)})` : "";
-  return `${write(value)}${unit}, ${side} the threshold of ${write(threshold)}${lacks}`;
+  return `${writer.value(answer)}${unit}, ${side} the threshold of ${writer.number(threshold)}${lacks}`;
 }
 
 function period({ state, start, fired }) {
@@ -100,21 +107,28 @@ function period({ state, start, fired }) {
 
 /** A link to the alert's key and measure, and the window in which it fired. */
 function anchor(alert, attributes, ...children) {
-  const { rule, key, start, end } = alert.fired ?? alert;
-  const own = ruleOf(alert);
-  const keys = own && { ...regrouped(own.by), filter: own.filter, key, page: null };
+  const { rule, key, start, by, filter } = alert.fired ?? alert;
   const measure = alert.measure === measures()[0] ? null : alert.measure;
-  const href = own && link({ ...keys, measure, window: start, ...rangeAround(start, end) });
+  const href =
+    outline.data &&
+    sliceOf(alert) &&
+    link({ ...regrouped(by), filter, key, measure, window: start, ...rangeAround(alert) });
   const identity = JSON.stringify([rule, key, start]);
-  return html("a", { ...attributes, href, "data-identity": identity }, children);
+  return html(
+    "a",
+    { ...attributes, href, "data-identity": identity, "data-charts": href && "" },
+    children,
+  );
 }
 
-/** The range stays if its chart has this very window. */
-function rangeAround(start, end) {
-  const [startMs, endMs] = [Date.parse(start), Date.parse(end)];
-  const point = windowAt(startMs);
-  if (point?.ms === startMs && point.endMs === endMs) return {};
+/** From before it fired until after it resolved. The range stays if its chart has both windows. */
+function rangeAround(alert) {
+  const windows = [alert.fired ?? alert, alert].map((it) => [it.start, it.end].map(Date.parse));
+  const isCharted = ([ms, endMs]) => windowAt(ms)?.ms === ms && windowAt(ms).endMs === endMs;
+  if (windows.every(isCharted)) return {};
+  const [[startMs], [, endMs]] = windows;
   const marginMs = WINDOWS_AROUND * milliseconds(status().settings.hop);
-  const to = endMs + marginMs < outline.data.endMs ? iso(endMs + marginMs) : null;
-  return { range: null, from: iso(startMs - marginMs), to };
+  const isRecent = endMs <= outline.data.endMs && outline.data.endMs <= endMs + marginMs;
+  const to = isRecent ? null : iso(endMs + marginMs);
+  return { range: null, from: iso(startMs - marginMs), to, step: null };
 }

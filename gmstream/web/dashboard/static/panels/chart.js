@@ -3,20 +3,26 @@
 
 import { chartedAlerts } from "./alerts.js";
 import { $, html } from "../dom.js";
-import { count, milliseconds, span } from "../format.js";
-import { drawPanel, hint } from "./panel.js";
+import { count, milliseconds, number, span } from "../format.js";
+import { drawPanel, hint, note } from "./panel.js";
 import { Plot } from "./plot.js";
 import { iso } from "../range.js";
-import { shownZone, status } from "../stream.js";
+import { outline, shownZone } from "../stream.js";
 import { go } from "../view.js";
 
+const CAUSES = { lost: "lost messages", rejected: "rejected events" };
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -1e9, End: 1e9 };
 
+/** How many windows are incomplete, and how many of them for each cause. */
 function incompleteWindows(points) {
-  const { length } = points.filter(({ isIncomplete, isBlank }) => isIncomplete && !isBlank);
-  const subject = `${count(length, "window")} ${length > 1 ? "are" : "is"}`;
-  const text = `${subject} incomplete, and dotted. Point at one to see what it lacks.`;
-  return length > 0 && html("p", { class: "note incomplete" }, text);
+  const lacking = points.filter(({ isIncomplete, isBlank }) => isIncomplete && !isBlank);
+  const causes = lacking.flatMap((point) => Object.keys(point.left_out));
+  const counts = [...Map.groupBy(causes, String)].map(
+    ([cause, { length }]) => `${CAUSES[cause] ?? cause} in ${number(length)}`,
+  );
+  const subject = `${count(lacking.length, "window")} ${lacking.length > 1 ? "are" : "is"}`;
+  const text = `${subject} incomplete, and underlined${counts.length ? ": " : ""}${counts.join(", ")}.`;
+  return lacking.length > 0 && html("p", { class: "note incomplete" }, text);
 }
 
 export class Chart {
@@ -24,9 +30,9 @@ export class Chart {
   #cursorMs = null;
 
   /**
-   * Of the `options`, `content(feed.data)` gives `{caption, points, notes}`, `describe(point)`
-   * reads one out, `blank` stands for one with no value, and `chosen()` is the chosen window. The
-   * rest are the plot's.
+   * Of the `options`, `content(feed.data)` gives `{points, notes}` and what any panel has but a body.
+   * `describe(point)` reads one out, `blank(point)` one with no value, and `chosen()` is the chosen
+   * window. The rest are the plot's.
    */
   constructor(id, feed, options) {
     Object.assign(this, { id, feed, ...options, body: $(`#${id} > .body`) });
@@ -45,24 +51,21 @@ export class Chart {
 
   draw() {
     drawPanel(this.id, this.feed, (data) => {
-      const { caption, points, notes } = this.content(data);
-      const note = notes.filter(Boolean).join(" ");
-      const below = [note && html("p", { class: "note" }, note), incompleteWindows(points)];
-      const body = points.length
-        ? [this.#chart(data, points), below.filter(Boolean)]
-        : hint("No windows in this range.");
-      return { caption, body };
+      if (!data.windows.length) return { body: hint("No windows in this range."), csv: null };
+      const { points, notes, ...rest } = this.content(data);
+      const body = [this.#chart(data, points), note(...notes), incompleteWindows(points)];
+      return { ...rest, body };
     });
   }
 
-  #chart({ key, hop }, points) {
+  #chart({ step, request }, points) {
     const { height, levels, axis } = this;
     this.#plot = new Plot(points, {
       width: Math.max(this.body.clientWidth, 200),
       height,
       levels,
       axis,
-      hopMs: milliseconds(hop),
+      hopMs: milliseconds(step.hop),
       zone: shownZone(),
     });
     // The chart's windows may be longer than an alert's. Its mark goes on the one that it began in.
@@ -71,7 +74,7 @@ export class Chart {
       const point = points.findLast(({ ms }) => ms <= startMs);
       return startMs < point?.endMs ? point.ms : startMs;
     };
-    const marks = chartedAlerts(key).flatMap(({ fired, ...alert }) => [
+    const marks = chartedAlerts(request.query.key).flatMap(({ fired, ...alert }) => [
       { ...alert, ms: place(alert), untilMs: Infinity },
       ...(fired ? [{ ...fired, ms: place(fired), untilMs: place(alert) }] : []),
     ]);
@@ -94,7 +97,7 @@ export class Chart {
     return html(
       "p",
       { class: "readout", "aria-live": this.#cursorMs === null ? "off" : "polite" },
-      html("span", {}, point.isBlank ? this.blank : this.describe(point)),
+      html("span", {}, point.isBlank ? this.blank(point) : this.describe(point)),
       html(
         "span",
         {},
@@ -143,6 +146,6 @@ export class Chart {
   }
 
   #redraw() {
-    if (this.body.clientWidth && status()) this.draw();
+    if (this.body.clientWidth && outline.data) this.draw();
   }
 }

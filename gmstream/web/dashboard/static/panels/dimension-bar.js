@@ -10,7 +10,7 @@ import {
 import { $, html, patch } from "../dom.js";
 import { go, view } from "../view.js";
 import { drawFilterForm } from "./filter-form.js";
-import { ranking } from "./keys.js";
+import { keyCount, ranking } from "./keys.js";
 import { keyName, problem } from "./panel.js";
 
 /** With one dimension there is nothing to group, and to filter is to choose a key. */
@@ -53,7 +53,7 @@ function chip([name, terms]) {
 
 function trouble() {
   if (hasUnknownDimension()) return ranking.error && problem(ranking.error);
-  const isEmpty = view.filter.length > 0 && ranking.data?.total === 0 && !ranking.data.prefix;
+  const isEmpty = view.filter.length > 0 && keyCount() === 0;
   const text = "Nothing in this range matches the filter.";
   return isEmpty && html("p", { class: "problem passing" }, text);
 }

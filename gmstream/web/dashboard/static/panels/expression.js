@@ -1,42 +1,50 @@
 // The expression box: set algebra over keys, in the range that is shown.
 
-import { post } from "../api.js";
+import { ask } from "../api.js";
 import { $, html } from "../dom.js";
-import { listedKeys } from "./keys.js";
-import { drawPanel, fillPanel, hint, keyName } from "./panel.js";
-import { rangeFeed, scope } from "../range.js";
+import { rangeFeed } from "../range.js";
 import { isSketch, status } from "../stream.js";
-import { estimate, weights } from "./terms.js";
 import { follow, go, link, view } from "../view.js";
+import { listedKeys } from "./keys.js";
+import { drawPanel, fillPanel, hint, keyName, problem } from "./panel.js";
+import { estimate, writerOf } from "./terms.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };
 
 const result = rangeFeed(
-  () => (isSketch() && view.expression) || null,
-  () => post("v1/query", { expression: view.expression, stream: status().name, ...scope() }),
+  null,
+  () => isSketch() && view.expression && { expression: view.expression, stream: status().name },
+  { load: (body, signal) => ask({ path: "v1/query", body }, signal) },
 );
 
 export function drawExpression() {
   if (!view.expression) return fillPanel("expression", { body: examples() });
   drawPanel("expression", result, (answer) => {
-    const operands = Object.entries(answer.operands);
-    const most = Math.max(answer.value, ...operands.map(([, { value }]) => value));
-    const write = weights(operands.map(([, { value }]) => value));
-    const { value: total, interval } = estimate(answer);
-    const row = ([name, { value, exact }]) =>
+    if (answer.unknown.length) return { body: unknown(answer.unknown), csv: null };
+    const operands = Object.values(answer.operands);
+    const most = Math.max(answer.value, ...operands.map(({ value }) => value));
+    const [writer, { value: total, interval }] = [writerOf(operands), estimate(answer)];
+    const row = ([name, own]) =>
       html(
         "li",
-        { class: "row", style: `--share: ${value / most || 0}` },
+        { class: "row", style: `--share: ${own.value / most || 0}` },
         keyName(name),
-        html("span", {}, value || !exact ? write(value) : "no events"),
+        own.value || !own.exact ? writer.figure(own) : html("span", {}, "none in this range"),
       );
     return {
       body: [
         html("p", { class: "result" }, html("b", {}, total), " ", interval),
-        html("ul", { class: "rows" }, operands.map(row)),
+        html("ul", { class: "rows" }, Object.entries(answer.operands).map(row)),
       ],
     };
   });
+}
+
+function unknown(names) {
+  const quoted = names.map((name) => `“${name}”`).join(" or ");
+  const keys = view.filter.length ? "key that matches the filter" : "key";
+  const advice = "Capitals matter, and a key with a hyphen or a space needs double quotes.";
+  return problem({ message: `The stream has no ${keys} named ${quoted}. ${advice}` });
 }
 
 function examples() {

@@ -5,27 +5,31 @@ import { $, afterTyping, html, patch } from "../dom.js";
 import { nudge } from "../feeds.js";
 import { count, number } from "../format.js";
 import { popover } from "../popover.js";
-import { rangeFeed, scope } from "../range.js";
-import { ask } from "../stream.js";
+import { rangeFeed } from "../range.js";
 import { go, view } from "../view.js";
 import { drawPanel, hint, keyName } from "./panel.js";
-import { weights } from "./terms.js";
+import { writerOf } from "./terms.js";
 
 const SUGGESTED = 8;
 
 const details = $("#filter-form");
 const { dimension, value } = $("#filter-form form").elements;
 const close = popover(details);
-let prefix = "";
+let search = "";
+let openings = 0;
 
+// Values of one dimension are alternatives, so its own filter must not hide the others.
 const suggestions = rangeFeed(
-  () => (details.open ? [dimension.value, prefix] : null),
-  () => {
-    const asked = { dimension: dimension.value, prefix, limit: SUGGESTED };
-    // Values of one dimension are alternatives, so its own filter must not hide the others.
-    return ask("values", { ...asked, ...scope(), filter: termsWithout(dimension.value), by: null });
-  },
-  () => null, // asked once, so that the list holds still under the pointer
+  "values",
+  () =>
+    details.open && {
+      dimension: dimension.value,
+      search,
+      limit: SUGGESTED,
+      filter: termsWithout(dimension.value),
+      by: null,
+    },
+  { version: () => null, meaning: () => openings }, // so that the list holds still
 );
 
 export function drawFilterForm() {
@@ -35,16 +39,17 @@ export function drawFilterForm() {
   );
   details.hidden = !dimensions().length;
   drawPanel("suggestions", suggestions, ({ keys, total }) => {
-    const write = weights(keys.map((each) => each.value));
+    const writer = writerOf(keys);
     const row = (each) => {
       const style = `--share: ${Math.max(each.value, 0) / Math.abs(keys[0].value) || 0}`;
-      const parts = [keyName(each.key), html("span", {}, write(each.value))];
+      const parts = [keyName(each.key), writer.figure(each)];
       return html("li", {}, html("button", { class: "row", value: each.key, style }, parts));
     };
-    const none = prefix ? "No value begins with that. Capitals matter." : "No value was found.";
+    const none = search ? "No value has that text." : "No value was found.";
     return {
       caption: total > keys.length ? `${keys.length} of ${number(total)}` : count(total, "value"),
       body: total ? html("ul", { class: "rows" }, keys.map(row)) : hint(none),
+      csv: null,
     };
   });
 }
@@ -55,8 +60,8 @@ function add(text) {
 }
 
 function startOver() {
-  prefix = value.value = "";
-  suggestions.forget();
+  search = value.value = "";
+  openings++;
   drawFilterForm();
   nudge();
 }
@@ -70,7 +75,7 @@ $("#filter-form summary").addEventListener("click", () => {
 details.addEventListener("toggle", nudge);
 dimension.addEventListener("change", startOver);
 afterTyping(value, () => {
-  prefix = value.value;
+  search = value.value;
   nudge();
 });
 details.addEventListener("submit", (event) => {

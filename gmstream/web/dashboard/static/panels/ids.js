@@ -1,12 +1,12 @@
 // The heaviest ids by name, in the chosen window or else in the range, and which of them are new.
 
 import { $, html, patch } from "../dom.js";
-import { percent, span } from "../format.js";
-import { rangeFeed, iso, scope } from "../range.js";
-import { ask, settingOf, shownZone } from "../stream.js";
+import { span } from "../format.js";
+import { iso, rangeFeed } from "../range.js";
+import { settingOf, shownZone } from "../stream.js";
 import { link, view } from "../view.js";
-import { drawPanel, fillPanel, hint, incompleteNote, keyName } from "./panel.js";
-import { idName, unitName, weights } from "./terms.js";
+import { drawPanel, fillPanel, hint, incompleteNote, keyName, note } from "./panel.js";
+import { idName, shares, unitName, writerOf } from "./terms.js";
 import { chosenWindow, timelines } from "./timelines.js";
 
 const MOST_LISTED = 20;
@@ -22,11 +22,8 @@ function windowBounds() {
 }
 
 const heaviest = rangeFeed(
-  () => (keptIds() && windowBounds() ? [view.key, windowBounds()] : null),
-  async () => {
-    const { key } = view;
-    return { key, ...(await ask("top", { key, limit: limit(), ...scope(), ...windowBounds() })) };
-  },
+  "top",
+  () => keptIds() && windowBounds() && { key: view.key, limit: limit(), ...windowBounds() },
 );
 
 export const hasIds = () => Boolean(keptIds()) || view.window !== null;
@@ -43,10 +40,11 @@ export function drawIds() {
   if (!windowBounds()) {
     return drawPanel("ids", timelines, () => ({
       body: hint("The chosen window is outside this range, or has expired. ", back),
+      csv: null,
     }));
   }
   drawPanel("ids", heaviest, (answer) => {
-    const { key, ids, start, end } = answer;
+    const { ids, start, end, request } = answer;
     const when = start && span(Date.parse(start), Date.parse(end), shownZone());
     const notes = [
       answer.truncated && "Names are held for no earlier time.",
@@ -54,30 +52,33 @@ export function drawIds() {
       !$("#series").hidden && choosing,
     ];
     return {
-      caption: [keyName(key), when && ` · ${when}`, unitName() && ` · ${unitName()}`],
+      caption: [keyName(request.query.key), when && ` · ${when}`, unitName() && ` · ${unitName()}`],
       body: [
-        ids.length ? list(ids) : hint("No id is held by name for this time."),
+        ids.length ? list(answer) : hint("No id is held by name for this time."),
         incompleteNote(answer),
-        html(
-          "p",
-          { class: "note" },
-          notes.filter(Boolean).map((note) => [note, " "]),
-        ),
+        note(...notes),
       ],
+      csv: { ...request, query: { ...request.query, limit: null } },
     };
   });
 }
 
-function list(ids) {
-  const write = weights(ids.map(({ weight }) => weight));
-  const row = ({ id, weight, share, new: isNew }) =>
+/** The weights are exact. Their shares are of a total, which may be an estimate. */
+function list({ ids, exact }) {
+  const weightOf = ({ weight }) => ({ value: weight, exact: true });
+  const writer = writerOf(ids.map(weightOf));
+  const row = (each) =>
     html(
       "li",
-      { class: "row", style: `--share: ${weight / ids[0].weight || 0}` },
-      html("bdi", { class: "key", title: id }, id),
-      isNew && html("span", { class: "badge new" }, "new"),
-      html("span", { class: "weight", title: weights([weight])(weight) }, write(weight)),
-      html("span", { class: "share", title: "Its share of the total" }, percent(share)),
+      { class: "row", style: `--share: ${each.weight / ids[0].weight || 0}` },
+      html("bdi", { class: "key", title: each.id }, each.id),
+      each.new && html("span", { class: "badge new" }, "new"),
+      html("span", { class: "weight" }, writer.figure(weightOf(each))),
+      html(
+        "span",
+        { class: "share", title: "Its share of the total" },
+        shares.value({ value: each.share, exact }),
+      ),
     );
   return html("ol", { class: "rows" }, ids.map(row));
 }

@@ -1,59 +1,63 @@
-// The keys, ranked by the measure, with a search by prefix.
+// The keys, ranked by the measure, with a search.
 
 import { drilledInto, keyDimensions } from "../dimensions.js";
 import { $, afterTyping, html, patch, svg } from "../dom.js";
-import { count, interval, number } from "../format.js";
-import { drawPanel, hint, incompleteNote, keyRow } from "./panel.js";
-import { rangeFeed, scope } from "../range.js";
-import { ask, status } from "../stream.js";
-import { unitName, weights } from "./terms.js";
+import { count, number } from "../format.js";
+import { rangeFeed } from "../range.js";
+import { tableSql } from "../sql.js";
+import { request, status } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
+import { drawPanel, hint, incompleteNote, keyRow, pageIn, pager } from "./panel.js";
+import { unitName, writerOf } from "./terms.js";
 
 const PAGE = 12;
 
-export const ranking = rangeFeed(
-  () => [view.prefix, view.page],
-  async () => {
-    const { prefix } = view;
-    const page = /^[1-9]\d{0,8}$/.test(view.page) ? Number(view.page) : 1;
-    const paging = { prefix, limit: PAGE, offset: (page - 1) * PAGE };
-    return { prefix, page, ...(await ask("keys", { ...paging, ...scope() })) };
-  },
-);
+export const ranking = rangeFeed("keys", () => ({
+  search: view.search,
+  limit: PAGE,
+  offset: (pageIn("page") - 1) * PAGE,
+}));
 
 export const listedKeys = () => ranking.data?.keys.map(({ key }) => key) ?? [];
 
+/** How many keys the range has, or null if that is not known. */
+export const keyCount = () =>
+  ranking.data && !ranking.data.request.query.search ? ranking.data.total : null;
+
 /** Whether the events have no keys, so that there is nothing to rank or compare. */
-export const isOneTotal = () =>
-  !view.prefix && !ranking.data?.prefix && ranking.data?.total === 1 && listedKeys()[0] === "";
+export const isOneTotal = () => !view.search && keyCount() === 1 && listedKeys()[0] === "";
 
 export function drawKeys() {
   patch($("#keys-title"), status().settings.key ? `By ${keyDimensions().join(" : ")}` : "Keys");
-  drawPanel("keys", ranking, ({ keys, total, page, prefix }) => {
-    const write = weights(keys.map(({ value }) => value));
+  drawPanel("keys", ranking, ({ keys, total, request: { query } }) => {
+    const writer = writerOf(keys);
     const most = Math.max(...keys.map(({ value }) => Math.abs(value)));
-    const share = ({ value }) => Math.abs(value) / most || 0;
-    const rows = keys.map((it) => row(it.key, write(it.value), share(it), interval(it, write)));
+    const rows = keys.map((it) => row(it.key, writer.figure(it), Math.abs(it.value) / most || 0));
     const isUnlisted = view.key !== null && !listedKeys().includes(view.key);
     const pinned = [keyRow(null, unitName(), 0), isUnlisted && row(view.key, "chosen", 0)];
+    const all = { ...query, limit: null, offset: null, by: keyDimensions(), order: query.measure };
     return {
-      caption: prefix ? `${number(total)} found` : count(total, "key"),
+      caption: query.search ? `${number(total)} found` : count(total, "key"),
       body: [
         html("ul", { class: "rows" }, pinned, rows),
         incompleteNote(keys[0]),
-        total ? (total > PAGE || page > 1) && pager(page, Math.ceil(total / PAGE)) : none(prefix),
+        total
+          ? pager("page", "keys", query.offset / PAGE + 1, Math.ceil(total / PAGE))
+          : noKeys(query.search),
       ],
+      csv: request("table", all), // a ranking has a limit, and a table has none
+      sql: tableSql(all, keys[0]),
     };
   });
 }
 
-function none(prefix) {
-  const tests = [view.filter.length && "matches the filter", prefix && "begins with that"];
+export function noKeys(search) {
+  const tests = [view.filter.length && "matches the filter", search && "has that text"];
   const failed = tests.filter(Boolean).join(" and ");
   return hint(failed ? `No key in this range ${failed}.` : "No keys in this range.");
 }
 
-const row = (key, figure, share, title) => keyRow(key, figure, share, title, drillLink(key));
+const row = (key, figure, share) => keyRow(key, figure, share, drillLink(key));
 
 function drillLink(key) {
   const changes = drilledInto(key);
@@ -73,30 +77,20 @@ function drillLink(key) {
   );
 }
 
-function pager(page, pages) {
-  const step = (to, label, arrow) => {
-    const target = Math.max(1, Math.min(to, pages));
-    const href = link({ page: target > 1 ? target : null });
-    return html("a", { href, "aria-label": label, "aria-disabled": target === page }, arrow);
-  };
-  return html(
-    "nav",
-    { class: "pager", "aria-label": "Pages of keys" },
-    step(page - 1, "Previous page", "‹"),
-    `Page ${number(page)} of ${number(pages)}`,
-    step(page + 1, "Next page", "›"),
-  );
-}
-
 // Drilling down replaces every row, and would leave the focus nowhere.
 $("#keys").addEventListener("click", ({ target }) => {
   if (target.closest(".drill")) $("#keys-title").focus({ preventScroll: true });
 });
 
 const search = $("#keys input");
-const isTyping = afterTyping(search, () =>
-  go({ prefix: search.value || null, page: null }, { replace: true }),
-);
-follow("prefix", (prefix) => {
-  if (!isTyping()) search.value = prefix ?? "";
+let searchedAt = null;
+
+// A search is one step for Back, however many pauses there are in typing it.
+const isTyping = afterTyping(search, () => {
+  const changes = { search: search.value || null };
+  go(changes, { replace: Boolean(search.value && view.search) && location.hash === searchedAt });
+  searchedAt = location.hash;
+});
+follow("search", (text) => {
+  if (!isTyping()) search.value = text ?? "";
 });

@@ -1,10 +1,17 @@
-// What all panels share: a caption, and how they look while loading, empty or failing.
+// What all panels share: a caption, tools, and how they look while loading, old, empty or failing.
 
 import { $, html, patch } from "../dom.js";
-import { incomplete, sentence } from "../format.js";
+import { duration, incomplete, number, sentence } from "../format.js";
 import { link, view } from "../view.js";
+import { tools } from "./tools.js";
 
 export const hint = (...text) => html("p", { class: "hint" }, ...text);
+
+/** Those of some sentences that are there, as one note. */
+export function note(...sentences) {
+  const present = sentences.filter(Boolean).map((each) => [each, " "]);
+  return present.length > 0 && html("p", { class: "note" }, present);
+}
 
 /** A note on figures from one range, if that lacks events. `answer` is any one of them. */
 export function incompleteNote(answer) {
@@ -12,21 +19,38 @@ export function incompleteNote(answer) {
   return text && html("p", { class: "note incomplete" }, `These figures are ${text}.`);
 }
 
-export const problem = ({ status, message }) =>
-  html("p", { class: status === 503 ? "problem passing" : "problem" }, sentence(message));
+export const problem = ({ mayPass, message }) =>
+  html("p", { class: mayPass ? "problem passing" : "problem" }, sentence(message));
 
-/** Fill a panel from its feed. `content(data)` gives its `{caption, body}`. */
+/**
+ * Fill a panel from its feed. `content(data)` gives its `{caption, body}`, the statement `sql` that
+ * gives the same numbers if one does, and the request `csv` if that is not the feed's own.
+ */
 export function drawPanel(id, feed, content) {
-  let shown = { body: html("p", { class: "hint loading" }, "Loading…") };
-  if (feed.error) shown = { body: problem(feed.error) };
-  else if (feed.data) shown = content(feed.data);
-  fillPanel(id, shown, feed.isBehind);
+  const { data, error } = feed;
+  const waiting = error ? problem(error) : html("p", { class: "hint loading" }, "Loading…");
+  const shown = data ? { csv: data.request, ...content(data) } : { body: waiting };
+  const age = feed.isOld && { ms: feed.ageMs, cause: error?.message };
+  fillPanel(id, shown, { isBusy: feed.isBehind, age });
 }
 
-export function fillPanel(id, { caption, body }, isBusy = false) {
-  $(`#${id}`).setAttribute("aria-busy", isBusy);
-  patch($(`#${id} > header > p`), caption);
-  patch($(`#${id} > .body`), body);
+/** A panel that has an `age` is old: it is greyed, and says so. */
+export function fillPanel(id, { caption, body, csv, sql }, { isBusy = false, age = false } = {}) {
+  const panel = $(`#${id}`);
+  panel.setAttribute("aria-busy", isBusy);
+  panel.classList.toggle("old", Boolean(age));
+  const badge = { class: "badge warn age", title: age?.cause };
+  patch(panel.querySelector(".age-slot"), age && html("span", badge, ageText(age)));
+  patch(panel.querySelector("header > p"), caption);
+  patch(panel.querySelector(".tools"), tools(id, { csv, sql }));
+  patch(panel.querySelector(".body"), body);
+}
+
+const ageText = ({ ms }) => `${duration(Math.max(1, ms / 1000))} old`;
+
+for (const header of document.querySelectorAll("section > header")) {
+  header.firstElementChild.after(html("div", { class: "age-slot" }));
+  header.append(html("div", { class: "tools" }));
 }
 
 /** A key, set apart so that its writing direction cannot reorder the text around it. */
@@ -37,15 +61,53 @@ export function keyName(key) {
   return html("bdi", { class: "key", title: key }, key);
 }
 
+/** The attributes of a link that chooses a key. */
+export const keyLink = (key) => ({
+  href: link({ key }),
+  "aria-current": key === view.key && "true",
+  "data-identity": JSON.stringify(key),
+  "data-charts": "",
+});
+
 /** A row that chooses a key. `share` is the length of its bar, from 0 to 1. */
-export function keyRow(key, figure, share, title, beside = null) {
-  const attributes = {
-    class: "row",
-    href: link({ key }),
-    style: `--share: ${share}`,
-    "aria-current": key === view.key && "true",
-    "data-identity": JSON.stringify(key),
+export function keyRow(key, figure, share, beside = null) {
+  const attributes = { class: "row", style: `--share: ${share}`, ...keyLink(key) };
+  return html("li", {}, html("a", attributes, keyName(key), html("span", {}, figure)), beside);
+}
+
+// What a link charts may be screens away.
+addEventListener("click", ({ target }) => {
+  if (!target.closest("[data-charts]")) return;
+  const result = $($("#series").hidden ? "#totals" : "#series");
+  const { top } = result.getBoundingClientRect();
+  if (top < 0 || top > innerHeight - 200) result.scrollIntoView();
+});
+
+/** A table that may be wider than its panel. `rows` are lists of cells. */
+export function table(label, headings, rows, attributes = {}) {
+  const region = { class: "scrolls", tabindex: 0, role: "group", "aria-label": label };
+  const lines = rows.map((cells) => html("tr", {}, cells));
+  const parts = [html("thead", {}, html("tr", {}, headings)), html("tbody", {}, lines)];
+  return html("div", region, html("table", attributes, parts));
+}
+
+/** The page that a member of the view names. */
+export const pageIn = (name) => (/^[1-9]\d{0,6}$/.test(view[name]) ? Number(view[name]) : 1);
+
+/** Links that turn the page in the view's member `name`. Nothing if there is only one. */
+export function pager(name, noun, page, pages) {
+  if (pages < 2 && page < 2) return null;
+  const step = (to, label, arrow) => {
+    const target = Math.max(1, Math.min(to, pages));
+    const href = link({ [name]: target > 1 ? target : null });
+    const attributes = { href, "aria-label": `${label} page of ${noun}` };
+    return html("a", { ...attributes, "aria-disabled": target === page }, arrow);
   };
-  const row = html("a", attributes, keyName(key), html("span", { title }, figure));
-  return html("li", {}, row, beside);
+  return html(
+    "nav",
+    { class: "pager", "aria-label": `Pages of ${noun}` },
+    step(page - 1, "Previous", "‹"),
+    `Page ${number(page)} of ${number(Math.max(pages, 1))}`,
+    step(page + 1, "Next", "›"),
+  );
 }

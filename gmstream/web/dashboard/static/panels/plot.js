@@ -44,6 +44,7 @@ export class Plot {
     const whole = runs(points, (point) => !point.isBlank && !isDotted(point));
     const isNearPartial = (_, at) => [-1, 0, 1].some((step) => isDotted(points[at + step]));
     const partial = runs(points, (point, at) => !point.isBlank && isNearPartial(point, at));
+    const lacking = points.filter((point) => point.isIncomplete && !point.isBlank);
     const lone = [...whole, ...drawn].filter((run) => run.length === 1).flat();
     const band = (run) => `M${this.#path(run, "high")}L${this.#path(run.toReversed(), "low")}Z`;
     const line = (run) => `M${this.#path(run, "value")}`;
@@ -52,6 +53,7 @@ export class Plot {
       { width, height, "aria-hidden": true },
       svg("g", { class: "axes" }, this.#axes()),
       svg("g", {}, this.#marks(marks)),
+      svg("path", { class: "lacking", d: lacking.map((point) => this.#underline(point)).join("") }),
       svg("path", { class: "band", d: whole.map(band).join("") }),
       svg("path", { class: "line partial", d: partial.map(line).join("") }),
       svg("path", { class: "line", d: whole.map(line).join("") }),
@@ -63,6 +65,14 @@ export class Plot {
       svg("g", { class: "cursor" }, cursor && this.#pointer(cursor, 4)),
       svg("g", { class: "chosen" }, chosen && this.#pointer(chosen, 5)),
     );
+  }
+
+  #underline({ ms }) {
+    const [from, to] = [
+      Math.max(ms - this.hopMs / 2, this.startMs),
+      Math.min(ms + this.hopMs / 2, this.endMs),
+    ];
+    return `M${this.x(from)} ${this.bottom + 3}H${this.x(to)}`;
   }
 
   #pointer(point, r) {

@@ -1,52 +1,51 @@
-// Why events were rejected: a count for each reason, and the latest examples.
+// Why events were rejected: a count and the latest example for each reason.
 
+import { ask } from "../api.js";
 import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { count, moment, number, toSecond } from "../format.js";
-import { drawPanel, hint } from "./panel.js";
-import { ask, shownZone, status, topics } from "../stream.js";
-
-const MOST_LISTED = 20;
+import { identity, request, shownZone, status, topics } from "../stream.js";
+import { drawPanel, hint, note } from "./panel.js";
 
 export const rejections = new Feed({
-  subject: () => status()?.name ?? null,
+  subject: () => (status()?.rejected === undefined ? null : true),
+  meaning: identity,
   version: () => status()?.rejected,
-  load: async () => (await ask("rejections")).rejections,
+  load: (signal) => ask(request("rejections"), signal),
 });
 
 export function drawRejections() {
-  drawPanel("rejections", rejections, (latest) => {
-    const { rejected, rejected_by_reason: byReason } = status();
-    if (!rejected) return { body: hint("No event has been rejected.") };
+  drawPanel("rejections", rejections, ({ rejections: latest, request: own }) => {
+    const { rejected, rejected_by_reason: byReason, dead_letter_topic: topic } = status();
+    if (!rejected) return { body: hint("No event has been rejected."), csv: null };
+    const entry = ([reason, events]) =>
+      html(
+        "li",
+        {},
+        html(
+          "p",
+          { class: "row", style: `--share: ${events / rejected}` },
+          html("code", {}, reason),
+          html("span", {}, number(events)),
+        ),
+        example(latest.find((each) => each.reason === reason)),
+      );
     const reasons = Object.entries(byReason).sort(([, a], [, b]) => b - a);
-    const list = { class: "entries", tabindex: 0, "aria-label": "The latest rejections" };
     return {
       caption: count(rejected, "event"),
       body: [
-        html(
-          "ul",
-          { class: "rows" },
-          reasons.map(([reason, n]) => row(reason, n, n / rejected)),
-        ),
-        latest.length > 0 && html("ul", list, latest.slice(0, MOST_LISTED).map(entry)),
+        html("ul", { class: "reasons" }, reasons.map(entry)),
+        note(topic && ["Their messages are in the topic ", html("code", {}, topic), "."]),
       ],
+      csv: latest.length > 0 && own,
     };
   });
 }
 
-const row = (reason, events, share) =>
-  html(
-    "li",
-    { class: "row", style: `--share: ${share}` },
-    html("code", {}, reason),
-    html("span", {}, number(events)),
-  );
-
-const entry = ({ at, topic, partition, offset, reason, detail }) =>
-  html(
-    "li",
-    {},
-    html("strong", {}, html("code", {}, reason)),
+function example(rejection) {
+  if (!rejection) return null;
+  const { at, topic, partition, offset, detail } = rejection;
+  return [
     html("p", {}, detail),
     html(
       "small",
@@ -55,4 +54,5 @@ const entry = ({ at, topic, partition, offset, reason, detail }) =>
       topics().length > 1 && topic && `${topic}, `,
       `partition ${partition}, offset ${offset}`,
     ),
-  );
+  ];
+}

@@ -1,15 +1,17 @@
 // How alike keys are: the nearest to the chosen one, and a heat map of those that are listed.
 
 import { html } from "../dom.js";
-import { fraction, interval } from "../format.js";
-import { listedKeys, ranking } from "./keys.js";
-import { drawPanel, fillPanel, hint, incompleteNote, keyName, keyRow } from "./panel.js";
-import { rangeFeed, scope } from "../range.js";
-import { ask, hasSimilarity } from "../stream.js";
+import { rangeFeed } from "../range.js";
+import { hasSimilarity } from "../stream.js";
 import { view } from "../view.js";
+import { listedKeys, ranking } from "./keys.js";
+import { drawPanel, fillPanel, hint, incompleteNote, keyName, keyRow, table } from "./panel.js";
+import { similarities } from "./terms.js";
 
 const NEAREST = 8;
-const LEVEL_LETTERS = 52; // what fits across the map's top, before headings must stand upright
+const MOST_KEYS = 1000; // that a ranking gives
+const LEVEL_LETTERS = 52; // what fits across the map's top
+const LONG_START = 16;
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 
 /** In the order of their names, so that the map holds still when ranks change. */
@@ -18,34 +20,29 @@ function comparedKeys() {
   return keys.size > 1 && hasSimilarity() ? [...keys].sort(byName) : null;
 }
 
-const matrix = rangeFeed(comparedKeys, () =>
-  ask("similarities", { key: comparedKeys(), ...scope() }),
-);
+const matrix = rangeFeed("similarities", () => comparedKeys() && { key: comparedKeys() });
 
 const nearest = rangeFeed(
-  () => (view.key === null || !hasSimilarity() ? null : [view.key]),
-  async () => ({
-    key: view.key,
-    ...(await ask("similar", { key: view.key, limit: NEAREST, ...scope() })),
-  }),
+  "similar",
+  () => view.key !== null && hasSimilarity() && { key: view.key, limit: NEAREST },
 );
 
 export function drawSimilar() {
   if (view.key === null) {
     return fillPanel("similar", { body: hint("Choose a key to see which others share its ids.") });
   }
-  drawPanel("similar", nearest, ({ key, keys }) => {
+  drawPanel("similar", nearest, ({ keys, request }) => {
     const alike = keys.filter(({ value }) => value > 0);
-    const row = (each) =>
-      keyRow(each.key, fraction(each.value), each.value, interval(each, fraction));
+    const row = (each) => keyRow(each.key, similarities.figure(each), each.value);
     return {
-      caption: ["to ", keyName(key)],
+      caption: ["to ", keyName(request.query.key)],
       body: [
         alike.length
           ? html("ul", { class: "rows" }, alike.map(row))
           : hint("No other key was found to share its ids."),
         incompleteNote(keys[0]),
       ],
+      csv: { ...request, query: { ...request.query, limit: MOST_KEYS } },
     };
   });
 }
@@ -55,48 +52,45 @@ export function drawHeatMap() {
     return fillPanel("heat", { body: hint("The heat map needs two keys to compare.") });
   }
   drawPanel("heat", matrix, ({ keys, rows }) => {
-    const heading = (key, scope) =>
-      html("th", { scope, class: key === view.key && "chosen" }, keyName(key));
-    const line = (answers, row) =>
-      html(
-        "tr",
-        {},
-        heading(keys[row], "row"),
-        answers.map((answer, column) =>
-          row === column ? html("td", { class: "same" }) : cell(answer, keys[row], keys[column]),
-        ),
-      );
-    const hasLongKeys = keys.some(
-      (key) => Math.min(key.length || 8, 16) * keys.length > LEVEL_LETTERS,
-    );
-    const table = html(
-      "table",
-      { class: hasLongKeys && "long-keys", style: `--columns: ${keys.length}` },
-      html(
-        "thead",
-        {},
-        html(
-          "tr",
-          {},
-          html("td", {}),
-          keys.map((key) => heading(key, "col")),
-        ),
+    // Keys that do not fit across the top are numbered, and named beside their rows.
+    const isNumbered = keys.some((key) => (key.length || 8) * keys.length > LEVEL_LETTERS);
+    const shared = sharedStart(keys);
+    const heading = (scope, key, ...text) =>
+      html("th", { scope, title: key, class: key === view.key && "chosen" }, text);
+    const rowName = (key) =>
+      shared ? html("bdi", { class: "key" }, `…${key.slice(shared)}`) : keyName(key);
+    const line = (answers, row) => [
+      heading("row", keys[row], rowName(keys[row])),
+      isNumbered && heading("row", keys[row], row + 1),
+      answers.map((answer, column) =>
+        row === column ? html("td", {}) : cell(answer, keys[row], keys[column]),
       ),
-      html("tbody", {}, rows.map(line)),
-    );
-    const region = { class: "scrolls", tabindex: 0, role: "group", "aria-label": "Heat map" };
+    ];
+    const headings = [
+      html("td", { colspan: isNumbered ? 2 : 1 }),
+      keys.map((key, column) => heading("col", key, isNumbered ? column + 1 : keyName(key))),
+    ];
     return {
       caption: "Of the listed keys: 0 is disjoint, 1 the same",
-      body: [html("div", region, table), incompleteNote(rows[0][0])],
+      body: [table("Heat map", headings, rows.map(line)), incompleteNote(rows[0][0])],
     };
   });
 }
 
+/** How much of a long start all the keys share, up to the last break between its words. */
+function sharedStart([first, ...others]) {
+  let length = 0;
+  while (length < first.length && others.every((key) => key[length] === first[length])) length++;
+  const { 0: start = "" } = /^.*[\s!-/:-@_]/s.exec(first.slice(0, length)) ?? [];
+  return length < LONG_START ? 0 : start.length;
+}
+
 function cell(answer, a, b) {
+  const text = similarities.value(answer);
   const attributes = {
     style: `--share: ${answer.value}`,
-    class: answer.value < 0.005 && "faint",
-    title: `${a} and ${b}: ${fraction(answer.value)} (${interval(answer, fraction)})`,
+    class: answer.value < 0.005 ? "heat faint" : "heat",
+    title: `${a} and ${b}: ${text} (${similarities.interval(answer)})`,
   };
-  return html("td", attributes, fraction(answer.value).replace(/^0/, ""));
+  return html("td", attributes, text.replace("0.", "."));
 }

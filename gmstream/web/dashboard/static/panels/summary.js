@@ -1,79 +1,110 @@
-// The figures at the top: what the range holds, and how the stream is doing.
+// The figures at the top: every measure's total in the range, and how the stream is doing.
 
 import { $, html, patch } from "../dom.js";
-import { clock, day, incomplete, moment, number, span, toSecond } from "../format.js";
-import { chosenBounds, exceeds, rangeFeed, scope } from "../range.js";
-import { ask, hasWindows, isFile, measure, shownZone, status } from "../stream.js";
-import { view } from "../view.js";
-import { keyName } from "./panel.js";
-import { estimate, idName, totalName } from "./terms.js";
+import { clock, day, moment, number, span, toSecond } from "../format.js";
+import { bounds, chosenBounds, exceeds, isOutside, known, rangeFeed } from "../range.js";
+import { totalsSql } from "../sql.js";
+import { hasWindows, isFile, isStatusOld, measure, shownZone, status, streams } from "../stream.js";
+import { link, view } from "../view.js";
+import { drawPanel, fillPanel, incompleteNote, keyName } from "./panel.js";
+import { estimate, measureName } from "./terms.js";
 
 const MAX_TOPICS_NAMED = 3;
 
-const totals = rangeFeed(
-  () => [view.key],
-  async () => {
-    const { key } = view;
-    const hasDistinct = status().settings.distinct && measure() === "cardinality";
-    const asked = { key, ...scope() };
-    const chosen = chosenBounds();
-    const total = await ask("cardinality", asked);
-    const isWidened = exceeds(total, chosen);
-    return { key, total, isWidened, distinct: hasDistinct && (await ask("distinct", asked)) };
-  },
-);
+export const totals = rangeFeed("internal/totals", () => ({ key: view.key }), {
+  hasAllMeasures: true,
+});
 
-export function drawSummary() {
-  const { accepted, rejected, filtered, time, settings } = status();
-  const { key, total, isWidened, distinct } = totals.data ?? {};
+const distinct = rangeFeed("distinct", () => status().settings.distinct && { key: view.key }, {
+  hasAllMeasures: true,
+});
+
+export const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
+
+export function drawTotals() {
+  patch(
+    $("#totals-title"),
+    keyName(totals.data?.request.query.key ?? (totals.data ? null : view.key)),
+  );
+  drawPanel("totals", totals, ({ totals: all, request: { query } }) => ({
+    caption: hasWindows() && all[0].start && [covered(all[0]), cutNote(all[0])],
+    body: [html("dl", { class: "figures" }, all.map(measureFigure)), incompleteNote(all[0])],
+    sql: totalsSql(query, all[0]),
+  }));
+  $("#totals").style.setProperty("--figures", status().measures.length);
+}
+
+function measureFigure(total, _, all) {
+  const own = total.measure;
+  const mean = own === "distinct" && !distinct.isBehind && distinct.data?.mean_weight;
+  const isChoice = all.length > 1;
+  const href = link({ measure: own === all[0].measure ? null : own });
+  const attributes = { href, "aria-current": own === measure() && "true", "data-charts": "" };
+  return figure(
+    isChoice ? html("a", attributes, measureName(own)) : measureName(own),
+    estimate(total, own).value,
+    [
+      precision(total, total.truncated && !all[0].truncated),
+      mean && ["; ", estimate(mean, "cardinality").value, " each, on average"],
+    ],
+  );
+}
+
+function precision(total, isAddedLater) {
+  const { bounds: interval } = estimate(total, total.measure);
+  if (isAddedLater) return html("span", { class: "incomplete" }, "added during this range");
+  if (!total.exact) return total.low < total.high ? `95% interval ${interval}` : interval;
+  if (total.value || status().settings.measure) return interval;
+  return view.filter.length ? "no events in this range match" : "no events in this range";
+}
+
+function cutNote({ start, truncated }) {
+  const { from } = status().settings;
+  if (!truncated) return null;
+  if (!(Date.parse(start) <= Date.parse(from))) return "; earlier ones have expired";
+  return `; the stream began at ${moment(toSecond(from), shownZone())}`;
+}
+
+/** Says where the figures are not about the range that was asked for. */
+export function drawCoverage() {
+  const banner = (heading, ...text) =>
+    html("p", { class: "banner warn" }, html("strong", {}, heading), text);
+  const total = !totals.isBehind && totals.data?.totals[0];
+  const all = html("a", { href: link({ range: "all", from: null, to: null }) }, "Show all of it");
+  patch(
+    $("#coverage"),
+    isOutside(bounds())
+      ? banner("The stream holds nothing for this range. ", `It has ${heldSpan()}. `, all)
+      : total &&
+          exceeds(total, chosenBounds()) &&
+          banner(
+            "The range was widened. ",
+            `The figures cover ${covered(total)}, since the stream holds that time in no finer panes.`,
+          ),
+  );
+}
+
+export const heldSpan = () => span(known().startMs, known().lastMs, shownZone());
+
+export function drawFacts() {
+  const { accepted, rejected, filtered, time, settings, trueAt = streams.trueAt } = status();
   const share =
     rejected && `${number(+((100 * rejected) / (accepted + rejected)).toPrecision(2))}%`;
-  patch(
-    $("#summary"),
-    total
-      ? figure([totalName(), key !== null && [" in ", keyName(key)]], estimate(total).value, [
-          warning(total) ?? precision(total),
-        ])
-      : figure(totalName(), "–", totals.error?.message),
-    distinct &&
-      figure(`Distinct ${idName()}`, number(distinct.value), [
-        meanWeight(distinct),
-        warning(distinct),
-      ]),
-    hasWindows() && windows(settings, total),
-    figure("Events", number(accepted), [
-      view.filter.length > 0 && "in the whole stream; ",
-      rejected ? `${share} rejected` : "none rejected",
-    ]),
+  const figures = [
+    figure("Events", number(accepted), rejected ? `${share} rejected` : "none rejected"),
     (filtered > 0 || settings.where) && figure("Filtered out", number(filtered), kept(settings)),
     !isFile() && lagFigure(),
     time && streamTime(toSecond(time), shownZone()),
-  );
-  patch($("#widened"), isWidened && !totals.isBehind && widening(total));
+  ].filter(Boolean);
+  const { window, hop } = settings;
+  const caption = window && `windows of ${window}${window === hop ? "" : `, every ${hop}`}`;
+  const age = isStatusOld() && { ms: performance.now() - trueAt };
+  fillPanel("facts", { caption, body: html("dl", { class: "figures" }, figures) }, { age });
+  $("#facts").style.setProperty("--figures", figures.length);
 }
-
-const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
-
-const widening = (total) =>
-  html(
-    "p",
-    { class: "banner warn" },
-    html("strong", {}, "The range was widened. "),
-    `The figures cover ${covered(total)}, since the stream holds that time in no finer panes.`,
-  );
 
 const streamTime = (ms, zone) =>
   figure("Stream time", clock(ms, zone, true), `${day(ms, zone)}, ${zone.name}`);
-
-const warning = (answer) =>
-  incomplete(answer) && html("p", { class: "incomplete" }, incomplete(answer));
-
-function precision(total) {
-  if (total.value === null) return estimate(total).interval;
-  if (!total.exact) return `95% interval ${estimate(total).interval}`;
-  if (total.value || status().settings.measure) return "exact";
-  return view.filter.length ? "no events in this range match" : "no events in this range";
-}
 
 /** What an event must be for the stream to count it. */
 const kept = ({ where, from }) => [
@@ -94,20 +125,6 @@ function lagDetail() {
   const behind = lags.filter(([, lag]) => lag).sort(([, a], [, b]) => b - a);
   const named = behind.slice(0, MAX_TOPICS_NAMED).map(([name, lag]) => `${number(lag)} in ${name}`);
   return `messages to read: ${named.join(", ")}${behind.length > named.length ? ", …" : ""}`;
-}
-
-const meanWeight = ({ mean_weight: mean }) => mean && [estimate(mean).value, " each, on average"];
-
-function windows({ window, hop, from }, total) {
-  const hasExpired = !(Date.parse(total?.start) <= Date.parse(from));
-  const cut = hasExpired
-    ? "earlier ones have expired"
-    : `the stream began at ${moment(toSecond(from), shownZone())}`;
-  return figure(
-    "Windows",
-    window === hop ? window : `${window} every ${hop}`,
-    total?.start && [covered(total), total.truncated && `; ${cut}`],
-  );
 }
 
 const figure = (name, value, detail) =>

@@ -1,51 +1,64 @@
 // The two charts over time: each window's measure, and its drift from the window before.
 
+import { ask } from "../api.js";
 import { $, html, patch } from "../dom.js";
-import { fraction, incomplete, interval, lengthInWords, lengthOf, span } from "../format.js";
+import { incomplete, lengthInWords, lengthOf, span } from "../format.js";
 import {
-  chartBounds,
   chosenBounds,
   exceeds,
+  iso,
   isPreset,
+  known,
+  knownBounds,
   rangeFeed,
-  scope,
   timeOf,
 } from "../range.js";
-import { askInternal, hasWindows, isFile, outline, shownZone, status } from "../stream.js";
-import { view } from "../view.js";
+import { seriesSql } from "../sql.js";
+import { hasWindows, outline, request, shownZone } from "../stream.js";
+import { go, link, view } from "../view.js";
 import { DAY_MS } from "../zone.js";
 import { Chart } from "./chart.js";
 import { keyName } from "./panel.js";
-import { estimate, totalName, weights } from "./terms.js";
+import { estimate, levels, measureName, similarities } from "./terms.js";
 
-const STRAYS = "Some events lie far in time from the rest: a custom range charts them.";
 const ALL_NEW = "No id was seen to recur: each window’s weight is all new.";
+const ZOOM = 6;
+const LEAST_ZOOMED = 5; // windows on each side
 
-// The worker chooses the windows, since it knows which panes it holds.
-export const timelines = rangeFeed(
-  () => (hasWindows() ? [view.key, shownZone().name] : null),
-  async () => {
-    const [{ key }, timezone, chosen] = [view, shownZone().name, chosenBounds()];
-    const asked = { key, ...scope(), ...chartBounds(), timezone, moving: isPreset() || null };
-    const filledMs = isFile() ? Infinity : Date.parse(status().time) || Date.now();
-    const chart = await askInternal("chart", asked);
-    // A range may reach into the future, whose empty windows would look like a fall to 0.
-    const last = chart.windows.findLastIndex(
-      ({ start_ms: ms, cardinality }) => ms <= filledMs || cardinality.value,
-    );
-    const pointsOf = (member) =>
-      chart.windows.slice(0, last + 1).map(({ start_ms: ms, end_ms: endMs, [member]: answer }) => {
-        const isPartial = answer.truncated || endMs > filledMs;
-        const [isIncomplete, isBlank] = [Boolean(incomplete(answer)), answer.value === null];
-        return { ...answer, ms, endMs, isPartial, isIncomplete, isBlank };
-      });
-    const series = pointsOf("cardinality");
-    // A preset moves with the stream, so its start is nearly always inside a window.
-    const isWidened = !asked.moving && series.some((point) => exceeds(point, chosen));
-    const drift = chart.windows[0]?.drift ? withBlanks(pointsOf("drift")) : [];
-    return { ...chart, key, series, drift, isWidened };
-  },
-);
+/**
+ * A feed of windows, which the worker chooses since it knows which panes it holds. Those that end
+ * after the data's `filledMs` are still filling. `read` may add to the data.
+ */
+export function windowsFeed(route, isWanted = () => true, read = () => ({})) {
+  const wanted = () => ({ key: view.key, every: view.step, timezone: shownZone().name });
+  return rangeFeed(null, () => hasWindows() && isWanted() && wanted(), {
+    load: async (query, signal) => {
+      const asked = { ...query, ...knownBounds(), moving: isPreset() || null };
+      const context = { filledMs: outline.data.reachedMs ?? Date.now(), chosen: chosenBounds() };
+      const data = { ...context, ...(await ask(request(`internal/${route}`, asked), signal)) };
+      return { ...data, ...read(data) };
+    },
+  });
+}
+
+export const timelines = windowsFeed("chart", undefined, ({ windows, filledMs }) => {
+  const pointsOf = (member) =>
+    windows.map(({ start_ms: ms, end_ms: endMs, [member]: answer, cardinality }) => {
+      const isPartial = answer.truncated || endMs > filledMs;
+      const isToCome = ms >= filledMs && !cardinality.value; // not a fall to 0
+      const isBlank = answer.value === null || isToCome;
+      return {
+        ...answer,
+        ms,
+        endMs,
+        isPartial,
+        isIncomplete: Boolean(incomplete(answer)),
+        isBlank,
+      };
+    });
+  const drift = windows[0]?.drift ? withBlanks(pointsOf("drift")) : [];
+  return { series: pointsOf("cardinality"), drift };
+});
 
 /** The charted window that a time is in. Of several that overlap, the last to begin. */
 export function windowAt(timeMs) {
@@ -61,7 +74,7 @@ function withBlanks(points) {
   const isBlank = (point, at) =>
     point.isBlank ||
     point.truncated ||
-    point.ms <= outline.data?.startMs ||
+    (at === 0 && outline.data && point.ms <= known().startMs) ||
     (isEmpty(point) && (at === 0 || isEmpty(points[at - 1])));
   return points.map((point, at) => ({ ...point, isBlank: isBlank(point, at) }));
 }
@@ -72,55 +85,110 @@ function isAllNew(points) {
 }
 
 /** Such as "per hour", or "per 5 minutes, every minute" for windows that overlap. */
-const step = ({ window, hop }) =>
+export const stepName = ({ window, hop }) =>
   `per ${lengthInWords(window)}${window === hop ? "" : `, every ${lengthInWords(hop)}`}`;
 
 /** Says whose days the windows are, where the panes do not fit those of the zone that is shown. */
-function zoneNote({ hop, other_timezone: other }) {
-  if (!other) return null;
+export function zoneNote({ hop, timezone, is_other_zone: isOther }) {
+  if (!isOther) return null;
   const { ms, noun } = lengthOf(hop);
   const whose = ms < DAY_MS ? "Windows follow the clock" : `These are the ${noun}s`;
-  return `${whose} of ${other}: the stream’s panes do not fit those of ${shownZone().name}.`;
+  return `${whose} of ${timezone}: the stream’s panes do not fit those of ${shownZone().name}.`;
 }
 
-function wideningNote({ series, isWidened }) {
-  if (!isWidened) return null;
+/** Says where the charts cover more or less than the range that the user gave. */
+function coverageNote({ series, chosen, request: { query } }) {
+  if (query.moving) return null; // its start is nearly always inside a window
   const covered = span(Date.parse(series[0].start), Date.parse(series.at(-1).end), shownZone());
-  return `Widened to whole windows, the charts cover ${covered}.`;
+  const isCut = ["start", "end"].some((bound) => chosen[bound] && chosen[bound] !== query[bound]);
+  if (isCut) return `The charts cover ${covered}, since the stream holds no more of the range.`;
+  const isWidened = series.some((point) => exceeds(point, chosen));
+  return isWidened && `Widened to whole windows, the charts cover ${covered}.`;
+}
+
+const stepNote = ({ step, request: { query } }) =>
+  query.every &&
+  query.every !== step.window &&
+  `A step of ${query.every} does not suit this range, or the panes that are held for it.`;
+
+/** The public route that gives the same windows. */
+function sameWindows(route, { step, request: { query } }) {
+  const { start, end, timezone, window, hop } = step;
+  const every = window === hop ? window : null;
+  return request(route, { ...query, start, end, timezone, every, moving: null });
 }
 
 const charts = [
   new Chart("series", timelines, {
     height: 220,
-    blank: "No value: it divides by 0",
+    blank: ({ value }) => (value === null ? "No value: it divides by 0" : "No events yet"),
     chosen: chosenWindow,
-    axis: (levels) => weights(levels, { isBrief: true }),
+    axis: levels,
     content: (data) => ({
-      caption: [keyName(data.key), ` · ${step(data)}, with its 95% interval`],
+      caption: [
+        keyName(data.request.query.key),
+        ` · ${stepName(data.step)}, with its 95% interval`,
+      ],
       points: data.series,
-      notes: [zoneNote(data), wideningNote(data), outline.data?.hasStrays && STRAYS],
+      notes: [zoneNote(data.step), coverageNote(data), stepNote(data)],
+      csv: sameWindows("series", data),
+      sql: seriesSql(data.request.query, data.step, data.series),
     }),
     describe: (point) => [html("b", {}, estimate(point).value), " ", estimate(point).interval],
   }),
   new Chart("drift", timelines, {
     height: 140,
-    blank: "Nothing to compare",
+    blank: () => "Nothing to compare",
     chosen: chosenWindow,
     axis: () => String,
     levels: [0, 0.5, 1],
     content: (data) => ({
-      caption: [keyName(data.key), ` · similarity to the window before, ${step(data)}`],
+      caption: [keyName(data.request.query.key), " · similarity to the window before"],
       points: data.drift,
       notes: [isAllNew(data.drift) && ALL_NEW],
+      csv: sameWindows("drift", data),
     }),
     describe: (point) => [
-      html("b", {}, fraction(point.value)),
-      [` ${interval(point, fraction)} · `, estimate(point.new).value, " new"],
+      html("b", {}, similarities.value(point)),
+      [` ${similarities.interval(point)} · `, estimate(point.new).value, " new"],
     ],
   }),
 ];
 
 export function drawTimelines() {
-  patch($("#series-title"), totalName());
+  patch($("#series-title"), measureName());
   for (const chart of charts) chart.draw();
+  drawControls(timelines.data ?? { series: [] });
 }
+
+/** The step, and the means to reach one window where a finger covers dozens. */
+function drawControls({ step, series }) {
+  const choices = step?.choices ?? [];
+  const option = (value) => html("option", { value }, `Step: ${lengthInWords(value)}`);
+  patch($("#step"), html("option", { value: "" }, "Step: automatic"), choices.map(option));
+  $("#step").value = choices.includes(view.step) ? view.step : "";
+
+  const chosen = series.indexOf(chosenWindow());
+  const at = chosen < 0 ? series.length - 1 : chosen;
+  const control = (changes, label, text) => {
+    const attributes = { href: link(changes || {}), "aria-label": label, title: label };
+    return html("a", { ...attributes, "aria-disabled": !changes }, text);
+  };
+  const choose = (point) => point && { window: iso(point.ms) };
+  const reach = Math.max(LEAST_ZOOMED, Math.round(series.length / ZOOM / 2));
+  const around = series.slice(Math.max(0, at - reach), at + reach + 1);
+  const zoomed = around.length < series.length && {
+    range: null,
+    from: iso(around[0].ms),
+    to: iso(around.at(-1).endMs),
+    step: null,
+  };
+  patch(
+    $("#series nav"),
+    control(choose(series[chosen < 0 ? at : at - 1]), "Choose the window before", "‹"),
+    control(chosen >= 0 && choose(series[at + 1]), "Choose the window after", "›"),
+    control(zoomed, "Zoom in around the chosen window", "Zoom in"),
+  );
+}
+
+$("#step").addEventListener("change", ({ target }) => go({ step: target.value || null }));
