@@ -3,10 +3,11 @@
 tests/traffic.py audits each reply on the way, and the workers and the changelog at the end.
 """
 
+import itertools
+import json
 import signal
 import struct
 from collections import Counter, defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
@@ -68,16 +69,7 @@ def test_a_frozen_worker_a_standby_and_a_kill(cluster):
     with Audit(cluster) as audit:
         with Traffic(cluster, events_a_step=4) as traffic:
             traffic.flow(200)
-            audit.paused.add(sleeper)
-            sleeper.send(signal.SIGSTOP)
-            wait_until(lambda: len(cluster.owned(other)) == 4, "the other worker to take over")
-            with ThreadPoolExecutor() as pool:
-                question = pool.submit(audit.ask, sleeper)
-                traffic.flow(200)
-                sleeper.send(signal.SIGCONT)
-                question.result()
-            audit.paused.clear()
-            cluster.wait_until_shared()
+            audit.freeze_until_replaced(sleeper, other, traffic, events=0)
             cluster.wait_for_standbys()
             traffic.flow(200)
             other.kill()
@@ -85,6 +77,26 @@ def test_a_frozen_worker_a_standby_and_a_kill(cluster):
             traffic.flow(200)
         audit.confirm_the_end(RETENTION_MS, HISTORY)
     assert audit.counters_judged > 50
+
+
+def test_the_audit_fails_a_counter_that_is_off_by_one(cluster):
+    cluster.settings = COUNTERS
+    cluster.send(spaced(0, 200))
+    worker = cluster.start()
+    own_get = worker.get
+    Audit(cluster).confirm_the_end()
+    for measure, error in itertools.product(TERMS, (-1, 1)):
+
+        def get(path, wrong=measure, error=error, **given):
+            reply = own_get(path, **given)
+            if (given.get("measure"), given.get("key"), reply.status) != (wrong, "hot", 200):
+                return reply
+            answer = reply.json | {"value": reply.json["value"] + error}
+            return reply._replace(body=json.dumps(answer).encode())
+
+        worker.get = get
+        with pytest.raises(AssertionError, match=f"'{measure}', 'hot'"):
+            Audit(cluster).confirm_the_end()
 
 
 def test_transactions_eviction_a_replay_and_a_changelog_that_is_trimmed_or_gone(cluster, tmp_path):
