@@ -42,7 +42,8 @@ def test_the_traffic_gives_every_panel_something_to_show(monkeypatch, capsys):
         ("maps/terrain-a.v1", False),
     ]
     assert all(0 < each.value < 1 for each in drifts[traffic.REPORT_WINDOWS + 1 :])
-    assert status.rejected_by_reason == {"bad_weight": 4}
+    assert status.rejected_by_reason == {"bad_weight": 1}
+    assert status.measures == ("cardinality", "received", "arrivals", "copies")
     assert changes == [True, False]
     fired, resolved, _ = capsys.readouterr().out.splitlines()
     assert "Alert link-A4-A5 is firing: A5's similarity" in fired

@@ -1,7 +1,7 @@
 """The windows that suit a chart of a range, whether or not the held panes fit them."""
 
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, takewhile
 
 from gmstream.events.times import DAY_MS
 from gmstream.query.merging import MAX_SKETCHES
@@ -24,15 +24,15 @@ def steps(settings: Settings, range_ms: int, most: int) -> Iterator[WindowSpec]:
         yield own
     min_ms = max(own.window.ms, range_ms // most)
     panes = {grid.length for grid in settings.grids}
-    # No round step is made of panes such as 7m, so a multiple of those stands in.
-    odd = {_multiple(pane, min_ms) for pane in panes if DAY_MS % pane.ms}
+    # No round step is made of panes such as 7m, so multiples of those stand in.
+    odd = {it for pane in panes if DAY_MS % pane.ms for it in _multiples(pane)}
     for length in sorted(_ROUND_STEPS | panes | odd):
         if length.ms >= min_ms:
             yield WindowSpec(length, length, own.zone)
 
 
-def _multiple(pane: Length, min_ms: int) -> Length:
-    """The shortest that is long enough, of 1, 2, 5, 10, 20 and so on times a pane."""
+def _multiples(pane: Length) -> Iterator[Length]:
+    """1, 2, 5, 10, 20 and so on times a pane, as far as round steps go."""
     factors = (digit * 10**power for power in count() for digit in (1, 2, 5))
-    factor = next(each for each in factors if each * pane.ms >= min_ms)
-    return Length.of_months(factor * pane.months) if pane.months else Length(factor * pane.ms)
+    for factor in takewhile(lambda it: it * pane.ms <= max(_ROUND_STEPS).ms, factors):
+        yield Length.of_months(factor * pane.months) if pane.months else Length(factor * pane.ms)

@@ -1,5 +1,7 @@
 """Finding the parts of the dashboard in a tab, and watching its calls."""
 
+import csv
+
 from playwright.sync_api import expect
 
 # Notes each call as it is made, and holds its reply back while `window.hold` is a promise.
@@ -15,13 +17,18 @@ WATCH_CALLS = """
 
 
 def figure(page, name):
-    return page.locator(f"#summary div:has(dt:text-is('{name}')) dd").first
+    return (
+        page.locator("#summary .figures > div", has=page.get_by_text(name, exact=True))
+        .locator("dd")
+        .first
+    )
 
 
 def total(page, key=None):
-    """The first figure. With a `key`, only once it is that key's."""
-    named = "" if key is None else f":has(dt .key:text-is('{key}'))"
-    return page.locator(f"#summary > div:first-child{named} dd").first
+    """The chosen measure's. With a `key`, only once it is that key's."""
+    named = "" if key is None else f":has(h2 .key:text-is('{key}'))"
+    chosen = "div:is(:only-child, :has([aria-current]))"
+    return page.locator(f"#totals{named} .figures > {chosen} dd").first
 
 
 def listed(page):
@@ -39,4 +46,18 @@ def choose(page, preset):
 
 
 def covered(page):
-    return page.locator("#summary div:has(dt:text('Windows')) dd").last
+    return page.locator("#totals header p")
+
+
+def download(page, panel):
+    """The rows of a panel's CSV file. Chromium drops downloads beyond ten a second."""
+    with page.expect_download() as started:
+        page.locator(f"#{panel}").get_by_role("button", name="CSV").click(delay=110)
+    with started.value.path().open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def cells(page, panel):
+    """The text of a panel's table, row by row."""
+    rows = page.locator(f"#{panel} tbody tr").all()
+    return [row.locator("th, td").all_inner_texts() for row in rows]

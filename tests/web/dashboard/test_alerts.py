@@ -50,9 +50,8 @@ def test_a_notification_links_to_the_ids_behind_its_alert(page, scene, url):
     expect(ids(page)).to_have_text(
         [f"{MARKUP}new6.0 MB60.0%", "/new.isonew3.0 MB30.0%", "/video0.6 MB6.0%"]
     )
-    expect(page.locator("#ids header")).to_have_text(
-        "Heaviest pathcdg · 4 Jul 2013, 12:19 to 12:20"
-    )
+    expect(page.locator("#ids h2")).to_have_text("Heaviest path")
+    expect(page.locator("#ids header p")).to_have_text("cdg · 4 Jul 2013, 12:19 to 12:20")
     expect(page.locator("#series .readout")).to_contain_text("10 MB exactspike: firing")
     expect(page.locator("#alerts .named")).to_have_text(
         [f"{MARKUP}60.0%", "/new.iso30.0%", "/video6.0%"]

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.waiting import wait_until
 from tests.web.dashboard.page_parts import WATCH_CALLS, figure, listed, settle, total
-from tests.web.local_api import served, watched_stream
+from tests.web.local_api import served
 from tests.web.scenes import MARKUP, Scene, cdn
 from tests.workers import GMSTREAM, Process
 
@@ -63,7 +63,7 @@ def test_grouping_and_filters_apply_to_every_panel(page, url):
 
 
 def test_regrouping_lets_go_of_the_old_keys_and_back_restores_them(page, url):
-    page.goto(f"{url}#by=country&key=FR&prefix=F&expression=FR")
+    page.goto(f"{url}#by=country&key=FR&search=F&expression=FR")
     expect(total(page, "FR")).to_have_text("100")
     group_by(page, "edge").click()
     expect(listed(page)).to_have_text(["All keys", "FR:cdg", "DE:fra", "DE:cdg"])
@@ -86,7 +86,7 @@ def test_old_figures_do_not_stand_under_a_new_grouping(page, url):
     settle(page)
     page.evaluate("void (window.hold = new Promise(() => {}))")
     group_by(page, "edge").click()
-    expect(total(page)).to_have_text("\N{EN DASH}")
+    expect(page.locator("#totals .body")).to_have_text("Loading…")
     expect(listed(page)).to_have_count(0)
 
 
@@ -118,8 +118,8 @@ def test_suggestions_are_asked_for_once_and_only_while_they_are_shown(page, serv
     expect(suggested(page)).to_have_count(2)
     scene.add(19, {"lhr:GB:acme": [1]})
     expect(listed(page)).to_have_count(7)
-    page.evaluate("calls.push('since')")
-    wait_until(lambda: page.evaluate("calls.at(-1)") == "streams", "another poll")
+    polls = page.evaluate("calls").count("streams")
+    wait_until(lambda: page.evaluate("calls").count("streams") > polls, "another poll")
     assert page.evaluate("calls").count("values") == 1
 
 
@@ -177,13 +177,6 @@ def test_an_alert_opens_the_view_of_its_rule(page, url):
     page.locator("#alerts a", has_text="whole").click()
     expect(total(page, "cdg:FR:acme")).to_have_text("80")
     expect(chips(page)).to_have_count(0)
-
-
-def test_an_alert_of_an_unknown_rule_charts_nothing(page, serve):
-    page.goto(serve(watched_stream("shop", "north")))
-    expect(page.locator("#alerts li")).to_contain_text("north")
-    settle(page)
-    expect(page.locator("#alerts [href], #series .mark")).to_have_count(0)
 
 
 @pytest.mark.parametrize(

@@ -1,66 +1,42 @@
+"""Where the dashboard's presets end."""
+
 import asyncio
 
 import pytest
 
+from gmstream.events.times import simulated_ms
 from gmstream.web.dashboard.extent import extent_of
-from tests.web.scenes import CENTURY, NOON_2013, Scene
+from tests.web.scenes import CENTURY, MINUTE, NOON_2013, Scene
 
 HOUR = range(60)
 DAY = 1440
 
 
-def minutes_of(scene):
-    extent = asyncio.run(extent_of(scene.stream))
-    return tuple((each.timestamp() - NOON_2013 / 1000) / 60 for each in (extent.start, extent.end))
-
-
 @pytest.mark.parametrize(
-    ("minutes", "stream_time", "expected"),
+    ("minutes", "stream_time", "idle", "now", "expected"),
     [
-        ([5], None, (5, 6)),
-        (HOUR, None, (0, 60)),
-        ([0, CENTURY], None, (0, 1)),
-        ([*HOUR, CENTURY], None, (0, 60)),
-        ([-CENTURY // 2, *HOUR, CENTURY // 8, CENTURY], None, (0, 60)),
-        ([*range(0, 9000, 30), 12_000], None, (0, 12_001)),  # a pause is no stray
-        ([*HOUR, 600], 59, (0, 60)),
-        ([*HOUR, 600], 600, (0, 601)),  # the stream has resumed
-        ([*HOUR, *range(CENTURY, CENTURY + 60)], 59, (0, 60)),  # one producer's clock is wrong
+        ([], None, 0, 60, (None, None)),
+        ([0, 21 * 60], None, 0, 9 * DAY, (21 * 60 + 1, None)),  # a gap makes no event a stray
+        ([*HOUR, CENTURY], 59, 0, 60, (60, 59)),
+        ([*HOUR, 180], 59, 0, 60, (60, 59)),  # one producer's clock is ahead
+        ([CENTURY], None, 0, 60, (CENTURY + 1, None)),
+        (HOUR, 59, 30, 89, (89, 89)),  # a live stream has fallen silent
+        (HOUR, 59, 30, 9 * DAY, (60, 90)),  # a replay has ended
     ],
 )
-def test_strays_are_left_out(minutes, stream_time, expected):
+def test_presets_end_with_the_newest_events_or_the_silence_since(
+    minutes, stream_time, idle, now, expected
+):
     scene = Scene()
     for minute in minutes:
         scene.add(minute, {"a": [1]})
     if stream_time is not None:
-        scene.reach(stream_time)
-    assert minutes_of(scene) == expected
-
-
-def test_an_empty_stream_has_none():
-    extent = asyncio.run(extent_of(Scene().stream))
-    assert extent.start is extent.end is None
-
-
-@pytest.mark.parametrize(
-    ("minutes", "expected"),
-    [
-        (range(5, 25), (5, 25)),  # no tier has lost any of it
-        (range(5, 600), (0, 600)),  # it begins in an hour
-        (range(5, 30 * DAY, 60), (-720, 30 * DAY - 54)),  # and here in a day
-        ([-300 * DAY, *HOUR], (0, 60)),  # only the days hold the stray
-        ([-20 * DAY, -10 * DAY, *HOUR], (-20 * DAY - 720, 60)),
-    ],
-)
-def test_with_history_it_is_as_fine_as_the_tiers_allow(minutes, expected):
-    scene = Scene(retention="2h", history=["1h:7d", "1d:2y"])
-    scene.add_each([*minutes, CENTURY], "a")
-    scene.expire_as_of(minutes[-1])
-    assert minutes_of(scene) == expected
-
-
-def test_a_stream_whose_own_panes_have_all_expired_keeps_its_history():
-    scene = Scene(retention="2h", history=["1h:7d"])
-    scene.add_each([*range(5, 100), CENTURY], "a")
-    scene.expire_as_of(DAY)
-    assert minutes_of(scene) == (0, 120)
+        scene.expire_as_of(stream_time)
+    scene.idle_ms = idle * MINUTE
+    simulated_ms.append(NOON_2013 + now * MINUTE)
+    try:
+        extent = asyncio.run(extent_of(scene.stream))
+    finally:
+        simulated_ms.pop()
+    times = (extent.end, extent.reached)
+    assert tuple(it and (it.timestamp() * 1000 - NOON_2013) / MINUTE for it in times) == expected

@@ -15,8 +15,7 @@ VIEW = "key=north&expression=north-south"
 def test_every_panel_says_so_and_none_says_exact(page, serve):
     page.goto(f"{serve(lacking().stream)}#range=all&{VIEW}")
     settle(page)
-    expect(page.locator("#summary .incomplete")).to_have_text([COUNTS, COUNTS])
-    for panel in ("keys", "similar", "heat", "ids", "expression"):
+    for panel in ("totals", "keys", "similar", "heat", "ids", "expression"):
         expect(page.locator(f"#{panel}")).to_contain_text(COUNTS)
         assert "exact" not in page.locator(f"#{panel} .body").inner_html()
     expect(page.locator("#alerts")).to_contain_text("(incomplete: 90 rejected)")
@@ -26,7 +25,10 @@ def test_every_panel_says_so_and_none_says_exact(page, serve):
 def test_a_chart_marks_only_the_windows_that_lack_events(page, serve):
     url = f"{serve(lacking().stream)}#range=all&{VIEW}&window=2013-07-04T"
     page.goto(f"{url}12:12:00Z")
-    expect(page.locator("#series .incomplete")).to_contain_text("2 windows are incomplete")
+    expect(page.locator("#series .incomplete")).to_have_text(
+        "2 windows are incomplete, and underlined: lost messages in 1, rejected events in 1."
+    )
+    assert page.locator("#series .lacking").get_attribute("d").count("M") == 2
     expect(page.locator("#drift .incomplete")).to_contain_text("4 windows are incomplete")
     expect(page.locator("#series .readout")).to_contain_text("200 incomplete: 1,200 lost")
     expect(page.locator("#drift .readout")).to_contain_text("incomplete: 1,200 lost")
@@ -41,7 +43,7 @@ def test_figures_are_marked_with_no_new_event(page, serve):
     expect(page.locator("#summary")).to_contain_text("exact")
     expect(page.locator(".incomplete")).to_have_count(0)
     scene.leave_out(Cause.DELETES, 19, 3)
-    expect(page.locator("#summary .incomplete").first).to_have_text("incomplete: 3 deletes")
+    expect(page.locator("#summary .incomplete")).to_contain_text("incomplete: 3 deletes")
 
 
 def test_the_start_of_a_trimmed_topic_has_no_interval(page, serve):

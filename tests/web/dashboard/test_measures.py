@@ -16,7 +16,7 @@ MEASURES = [
     "count(*) filter (where amount < 0) as refunds",
     "sum_distinct(path, size) as files",
 ]
-OF_IDS = "#drift, #similar, #heat, #expression, #ids"
+OF_IDS = "#drift, #similar, #heat, #expression, #ids, #cohorts"
 
 
 @pytest.fixture(scope="module")
@@ -48,11 +48,11 @@ def test_each_measure_has_its_unit_and_its_panels(page, url):
     expect(page.locator("#series svg")).to_be_visible()
     assert "NaN" not in page.content()
 
-    page.get_by_label("Measure").select_option("files")
+    page.locator("#totals").get_by_role("link", name="files").click()
     expect(total(page)).to_have_text("2 MB")
     expect(page).to_have_url(re.compile("measure=files"))
     settle(page)
-    expect(page.locator(OF_IDS).filter(visible=True)).to_have_count(5)
+    expect(page.locator(OF_IDS).filter(visible=True)).to_have_count(6)
     expect(page.locator("#ids .key").last).to_have_text("/a")
     expect(page.locator(".problem:visible")).to_have_count(0)
 
@@ -61,7 +61,7 @@ def test_an_alert_opens_its_measure(page, url, scene):
     page.goto(url)
     expect(page.locator("#alerts")).to_contain_text("€90, below the threshold of €0")
     page.locator("#alerts a").click()
-    expect(page.get_by_label("Measure")).to_have_value("net")
+    expect(page.locator("#totals [aria-current]")).to_have_text("net")
     expect(page.locator("#series .mark.firing")).to_have_count(1)
     settle(page)
     page.goto(link(url, scene.alerts[0], scene.settings.window_spec))
@@ -77,7 +77,7 @@ def test_compact_sketches_of_unequal_weights_show_no_similarity(page):
     with served(scene.stream) as url:
         for measure, count in (("files", 0), ("paths", 3)):
             page.goto(f"{url}#key=north&measure={measure}")
-            expect(page.get_by_label("Measure")).to_have_value(measure)
+            expect(page.locator("#totals [aria-current]")).to_have_text(measure)
             settle(page)
             expect(page.locator("#expression")).to_be_visible()
             expect(page.locator("#drift, #similar, #heat").filter(visible=True)).to_have_count(

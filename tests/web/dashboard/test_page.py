@@ -35,7 +35,7 @@ def test_it_shows_a_stream_from_2013(page, url):
     expect(total(page, "north")).to_have_text("200")
     expect(figure(page, "Distinct ids")).to_have_text("100")
     expect(page.locator("#similar .row").first).to_have_text(f"{MARKUP}0.05")
-    expect(page.locator("#heat tbody tr").first.locator("td")).to_have_text(["", ".05", ".00"])
+    expect(page.locator("#heat tbody tr").first.locator("td")).to_have_text(["", ".05", "≈.00"])
     expect(page.locator("#series .mark.firing")).to_have_count(1)
 
     page.get_by_role("link", name="5m", exact=True).click()
@@ -61,10 +61,10 @@ def test_markup_in_a_key_stays_text(page, url):
 
 
 def test_the_view_survives_a_reload_and_back_undoes_it(page, url):
-    page.goto(f"{url}#key=north&prefix=no&expression=north")
+    page.goto(f"{url}#key=north&search=no&expression=north")
     settle(page)
     page.get_by_text("Custom").click()
-    page.get_by_label("From (UTC)").fill("2013-07-04T12:16")
+    page.locator("#custom").get_by_label("From time").fill("12:16")
     page.get_by_role("button", name="Apply").click()
     expect(page.locator("#expression .result")).to_have_text("20 exact")
     page.reload()
@@ -91,8 +91,11 @@ def test_the_keyboard_is_enough(page, url):
         page.keyboard.press(key)
     expect(total(page, "north")).to_have_text("200")
     settle(page)
-    for key in (*["Tab"] * 5, *["ArrowLeft"] * 4):  # past a key, two similar ones and a chart
-        page.keyboard.press(key)
+    while not page.locator("#drift .chart:focus").count():
+        page.keyboard.press("Tab")
+        assert page.locator("#board :focus").count(), "Tab has passed the chart by"
+    for _ in range(4):
+        page.keyboard.press("ArrowLeft")
     expect(page.locator("#drift .readout")).to_have_text(
         "0.10 exact · 0 newquiet: firing4 Jul 2013, 12:15 to 12:16"
     )
@@ -142,7 +145,7 @@ def test_it_asks_only_for_what_may_have_changed_and_never_while_hidden(page, url
     calls_within(0)
     seen = []
     wait_until(lambda: seen.extend(calls_within(500)) or len(seen) > 5, "some polls")
-    assert set(seen) == {"streams", "alerts"}
+    assert set(seen) == {"streams", "alerts", "outline"}
 
     page.evaluate(SET_HIDDEN, True)
     calls_within(0)
@@ -151,28 +154,40 @@ def test_it_asks_only_for_what_may_have_changed_and_never_while_hidden(page, url
     wait_until(lambda: calls_within(1000), "polling to resume")
 
 
-@pytest.mark.parametrize(("route", "rest_ms"), [("alerts", 60_000), ("streams", 6_000)])
-def test_a_slow_reply_is_not_overtaken_and_earns_a_long_rest(page, url, route, rest_ms):
+def test_a_slow_panel_earns_a_long_rest_and_looks_old_meanwhile(page, serve):
     def is_asked_again():
-        page.clock.run_for(rest_ms // 10)
-        return page.evaluate("calls").count(route) > 1
+        page.clock.run_for(2_000)
+        return page.evaluate("calls").count("keys") > 1
 
     page.add_init_script(f"""{WATCH_CALLS}
         const held = new Promise((go) => (window.release = go));
-        Object.defineProperty(window, "hold", {{ get: () => calls.at(-1) === "{route}" && held }});
+        Object.defineProperty(window, "hold", {{ get: () => calls.at(-1) === "keys" && held }});
     """)
     page.clock.install(time=0)
     page.clock.pause_at(60)
-    page.goto(url)
-    wait_until(lambda: route in page.evaluate("calls"), "the slow call")
-    page.evaluate("location.hash = 'key=north'")
+    scene = shop()
+    page.goto(serve(scene.stream))
+    wait_until(lambda: "keys" in page.evaluate("calls"), "the slow call")
+    scene.add(19, {"west": [1]})
     page.clock.run_for(3_000)
-    assert page.evaluate("calls")[-1] == route
     page.evaluate("release()")
-    settle(page)
+    expect(listed(page)).to_have_count(5)
     released_ms = page.evaluate("performance.now()")
+    wait_until(lambda: is_asked_again() or page.locator("#keys.old").count(), "an old panel")
+    expect(page.locator("#keys .age")).to_have_text(re.compile(r"\d+ seconds old"))
     wait_until(is_asked_again, "the next poll")
-    assert page.evaluate("performance.now()") - released_ms >= rest_ms
+    assert page.evaluate("performance.now()") - released_ms >= 30_000
+
+
+def test_a_request_for_a_view_that_was_left_is_dropped(page, url):
+    dropped = []
+    page.on("requestfailed", lambda call: dropped.append(call.url))
+    page.route(re.compile("/(chart|totals).*key=north"), lambda _: None)
+    with page.expect_request(re.compile("/chart.*key=north")):
+        page.goto(f"{url}#key=north")
+    page.goto(f"{url}#key=south")
+    expect(total(page, "south")).to_be_visible()
+    assert len(dropped) == 2
 
 
 def test_recovery_and_a_lost_worker_are_told(page):
@@ -232,14 +247,16 @@ def test_many_windows_and_keys_and_a_stray_timestamp(page, serve):
     scene.add(19_990, {f"k{number:03}": [1] for number in range(500)})
     page.goto(serve(scene.stream))
     expect(page.locator("#series .readout")).to_contain_text("18 Jul 2013, 09:10 to 09:11")
-    expect(page.locator("#series .note")).to_contain_text("far in time")
-    page.get_by_label("Next page").click()
+    page.get_by_label("Next page of keys").click()
     expect(listed(page).nth(1)).to_have_text("k011")
     page.get_by_label("Search keys").fill("k49")
     expect(page.locator("#keys header")).to_contain_text("10 found")
     page.get_by_role("link", name="All", exact=True).click()
-    expect(page.locator("#series header")).to_contain_text("per hour")
-    expect(page.locator("#series .readout")).to_contain_text("18 Jul 2013, 09:00 to 10:00")
+    expect(page.locator("#series header")).to_contain_text("per year")
+    page.locator("#series .chart").press("End")
+    expect(page.locator("#series .readout")).to_have_text("2 exact2113 (partial)")
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator("#series .readout")).to_contain_text("No events yet")
 
 
 def test_events_with_no_key_are_one_total(page, serve):

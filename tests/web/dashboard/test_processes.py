@@ -51,9 +51,9 @@ def visit_every_range(page):
             {"window": "1d", "window_timezone": "Europe/Paris"},
             "7d 30d 90d 1y All",
             "day",
-            "6 Apr 2023 to 6 Apr 2024",
+            "6 Apr 2023 to 5 Apr 2024",
         ),
-        ({"window": "1mo"}, "1y All", "month", "1 May 2023 to 1 May 2024"),
+        ({"window": "1mo"}, "1y All", "month", "1 May 2023 to 30 Apr 2024"),
     ],
 )
 def test_a_file(page, tmp_path, settings, presets, step, year):
@@ -76,5 +76,15 @@ def test_two_workers_with_tiers(page, broker):
         page.goto(worker.url)
         assert visit_every_range(page)[-5:] == ["7d", "30d", "90d", "1y", "All"]
         choose(page, "1y")
-        expect(page.locator("#widened")).to_contain_text("cover 5 Apr 2023 to 5 Apr 2024, 16:51")
+        expect(page.locator("#coverage")).to_contain_text("cover 5 Apr 2023 to 5 Apr 2024, 16:51")
         expect(page.locator("#series .readout")).to_have_text("144 exact4 Apr 2024")
+
+        # Hours are held for a week, so only days can be compared or charted before that.
+        page.goto(f"{worker.url}#from=2024-03-30&to=2024-04-04&compare=before")
+        expect(page.locator("#compare thead")).to_contain_text("25 Mar 2024 to 29 Mar 2024")
+        expect(page.locator("#compare .lost dd").first).to_have_text("20")
+        page.get_by_label("Step").select_option("3h")
+        expect(page.locator("#series header")).to_contain_text("per 3 hours")
+        page.goto(f"{worker.url}#from=2024-03-01&to=2024-03-31&step=3h")
+        expect(page.locator("#series .note")).to_contain_text("A step of 3h does not suit")
+        expect(page.locator("#series header")).to_contain_text("per day")

@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 from gmstream.query.status import Stall
 from tests.web.dashboard.page_parts import figure, settle, total
-from tests.web.scenes import MARKUP, Scene, shop
+from tests.web.scenes import MARKUP, Scene, cdn, shop
 
 
 def test_a_plain_stream_shows_none_of_it(page, serve):
@@ -62,8 +62,8 @@ def test_lag_and_rejections_name_one_of_several_topics(page, serve):
 
 
 def test_live_is_told_from_idle_and_catching_up(page, serve):
-    scene = shop()
-    scene.is_behind, scene.lags["shop"] = True, 1200
+    scene = cdn()
+    scene.is_behind, scene.lags["cdn"] = True, 1200
     page.goto(serve(scene.stream))
     expect(page.locator("#health")).to_have_text("Catching up")
     expect(page.locator("#stalls")).to_contain_text("with 1,200 messages to read")
@@ -98,6 +98,8 @@ def test_a_stream_that_is_recovering_hides_no_other(page, serve):
     expect(page.locator("#notice")).to_contain_text("Partition 3 is recovering")
 
     away.is_recovering, scene.is_recovering = False, True
-    expect(page.locator("#stalls")).to_have_text("Other streams: shop is recovering.")
+    expect(page.locator("#stalls")).to_have_text(
+        "Other streams: shop has 1 alert firing and is recovering."
+    )
     page.go_back()
     expect(page.locator("#health")).to_have_text("Recovering")

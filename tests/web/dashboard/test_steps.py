@@ -46,15 +46,15 @@ def before_end(length):
     ],
 )
 def test_the_step_suits_the_range_and_the_panes(options, length, zone, expected):
-    found = chart(archive(**options), before_end(length), timezone=zone)
-    assert (found.window, found.hop, found.other_timezone) == expected
+    found = chart(archive(**options), before_end(length), timezone=zone).step
+    assert (found.window, found.hop, found.timezone if found.is_other_zone else None) == expected
 
 
 def test_a_moving_range_keeps_its_step_when_a_horizon_has_just_passed_its_start():
     scene, start_ms = archive(days=1), before_end("123m")
-    assert chart(scene, start_ms).window == "1h"
+    assert chart(scene, start_ms).step.window == "1h"
     moving = chart(scene, start_ms, moving="true")
-    assert (moving.window, moving.windows[0].start_ms) == ("1m", before_end("121m"))
+    assert (moving.step.window, moving.windows[0].start_ms) == ("1m", before_end("121m"))
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,8 @@ def test_a_file_is_shown_by_its_field_names_and_unit(page, tmp_path):
     with Process([*GMSTREAM, "serve", path, *fields, "--port=0"]) as server:
         page.goto(server.url)
         expect(total(page)).to_have_text("96.7 GB")
-        expect(page.locator("#summary dt").first).to_have_text("size of distinct path")
-        expect(page.locator("#series h2")).to_have_text("size of distinct path")
+        expect(page.locator("#summary dt").first).to_have_text("Size of distinct path")
+        expect(page.locator("#series h2")).to_have_text("Size of distinct path")
         expect(page.locator("#series .axes")).to_contain_text("100 GB")
         expect(page.locator("#keys h2")).to_have_text("By edge")
         expect(page.locator("#keys .row")).to_have_text(["All keys", "cdg96.0 GB", "fra0.7 GB"])

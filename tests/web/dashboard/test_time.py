@@ -1,6 +1,5 @@
 """Zones, long ranges and widened answers, in headless Chromium."""
 
-import datetime
 import re
 
 import pytest
@@ -28,7 +27,8 @@ def test_the_zone_is_chosen_and_kept_in_the_url(page, serve):
     expect(page.locator("#series .axes")).to_contain_text("20:3020:4020:5021:00")
 
     page.get_by_text("Custom").click()
-    page.get_by_label(re.compile(r"From \(Asia/Kath?mandu\)")).fill("2024-04-05T21:00")
+    expect(page.locator("#custom .note")).to_contain_text(re.compile("In Asia/Kath?mandu"))
+    page.locator("#custom").get_by_label("From time").fill("21:00")
     page.get_by_role("button", name="Apply").click()
     page.reload()
     expect(covered(page)).to_have_text("5 Apr 2024, 21:00 to 21:15")
@@ -88,12 +88,12 @@ def test_long_ranges_say_their_step_and_whose_days_they_show(page, serve):
 
 
 def test_widening_is_told_only_where_the_users_range_was_exceeded(page, serve):
-    url, widened = serve(archive(days=40).stream), page.locator("#widened")
+    url, widened = serve(archive(days=40).stream), page.locator("#coverage")
     page.goto(f"{url}#range=30d")
     expect(widened).to_contain_text("The figures cover 6 Mar 2024 to 5 Apr 2024, 15:30")
     page.goto(f"{url}#from=2024-03-10T09:00&to=2024-03-11T09:00")
-    expect(widened).to_contain_text("The figures cover 10 Mar 2024 to 12 Mar 2024")
-    expect(page.locator("#series .note")).to_contain_text("charts cover 10 Mar 2024 to 12 Mar 2024")
+    expect(widened).to_contain_text("The figures cover 10 Mar 2024 to 11 Mar 2024")
+    expect(page.locator("#series .note")).to_contain_text("charts cover 10 Mar 2024 to 11 Mar 2024")
     for view, shown in [
         ("from=2024-03-10&to=2024-03-13", "10 Mar 2024 to 13 Mar 2024"),
         ("range=1h", "5 Apr 2024, 14:30 to 15:30"),
@@ -104,7 +104,7 @@ def test_widening_is_told_only_where_the_users_range_was_exceeded(page, serve):
         page.goto(f"{url}#{view}")
         expect(covered(page)).to_have_text(shown)
         settle(page)
-        expect(page.locator("#widened p, #series .note")).to_have_count(0)
+        expect(page.locator("#coverage p, #series .note")).to_have_count(0)
 
 
 def test_calendar_windows_have_their_own_lengths(page, serve):
@@ -117,15 +117,17 @@ def test_calendar_windows_have_their_own_lengths(page, serve):
 
     # The week has 169 hours, and is still seven whole days.
     page.goto(serve(archive("2024-11-06T12:00Z", 20, window="1d", **local).stream) + "#range=7d")
-    expect(covered(page)).to_have_text("31 Oct 2024 to 7 Nov 2024")
-    expect(page.locator("#widened p")).to_have_count(0)
+    expect(covered(page)).to_have_text("31 Oct 2024 to 6 Nov 2024")
+    expect(page.locator("#coverage p")).to_have_count(0)
 
     page.goto(serve(archive("2024-11-03T07:30Z", 1, window="1h", **local).stream))
     expect(page.locator("#series .readout")).to_contain_text("01:00 (UTC-05:00) to 02:00")
 
 
 def test_an_alert_is_marked_on_the_longer_window_that_it_began_in(page, serve):
-    page.goto(serve(shop().stream) + "#from=2013-06-25&to=2013-07-04T12:20")
+    scene = shop()
+    scene.add(-9 * 1440, {"south": [1]})
+    page.goto(serve(scene.stream) + "#from=2013-06-25&to=2013-07-04T12:20")
     expect(page.locator("#series header")).to_contain_text("per hour")
     page.locator("#series .chart").press("End")
     expect(page.locator("#series .readout")).to_contain_text("quiet: firing4 Jul 2013, 12:00 to 13")
@@ -143,8 +145,7 @@ def test_a_day_on_which_the_clocks_change_has_all_its_hours(page, serve, date, h
     noon = (parse_time(f"{date}T12:00Z") - NOON_2013) // MINUTE
     scene.add_each(range(noon - 1440, noon + 1440, 60), "a")
     scene.expire_as_of(noon + 1380)
-    following = datetime.date.fromisoformat(date) + datetime.timedelta(days=1)
-    page.goto(f"{serve(scene.stream)}#from={date}&to={following}")
+    page.goto(f"{serve(scene.stream)}#from={date}&to={date}")
     chart = page.locator("#series .chart")
     expect(chart).to_have_attribute("aria-label", re.compile(f"Chart of {hours} windows"))
     expect(covered(page)).to_have_text(third.partition(",")[0])
@@ -152,7 +153,7 @@ def test_a_day_on_which_the_clocks_change_has_all_its_hours(page, serve, date, h
     for key in ("Home", "ArrowRight", "ArrowRight"):
         chart.press(key)
     expect(page.locator("#series .readout")).to_have_text(f"2 exact{third}")
-    expect(page.locator("#widened p, #series .note")).to_have_count(0)
+    expect(page.locator("#coverage p, #series .note")).to_have_count(0)
 
 
 def test_a_stream_in_a_45_minute_zone_shows_its_own_days(page, serve):

@@ -32,10 +32,10 @@ const signed = (write) => (value) =>
  */
 export const notation = (values, unit, options) => signed(unsigned(values, unit, options));
 
-/** With every digit that a float holds for certain. */
+/** With every digit, but those that adding up fractions leaves in a float. */
 export function inFull(value, unit) {
   const sign = currencySign(unit) ?? "";
-  const maximumSignificantDigits = Number.isSafeInteger(value) ? 16 : 15;
+  const maximumSignificantDigits = Number.isInteger(value) ? 16 : Math.abs(value) < 1e9 ? 12 : 15;
   const { format } = new Intl.NumberFormat("en", { maximumSignificantDigits });
   const cents = (text) => (sign ? text.replace(/\.\d$/, "$&0") : text);
   return signed((size) => sign + cents(format(size)) + (isBytes(unit) ? " B" : ""))(value);

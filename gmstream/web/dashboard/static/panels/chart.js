@@ -51,8 +51,8 @@ export class Chart {
 
   draw() {
     drawPanel(this.id, this.feed, (data) => {
-      if (!data.windows.length) return { body: hint("No windows in this range."), csv: null };
-      const { points, notes, ...rest } = this.content(data);
+      const { points = [], notes, ...rest } = data.windows.length ? this.content(data) : {};
+      if (!points.length) return { body: hint("No windows in this range."), csv: null };
       const body = [this.#chart(data, points), note(...notes), incompleteWindows(points)];
       return { ...rest, body };
     });

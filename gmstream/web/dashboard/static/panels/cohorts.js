@@ -45,6 +45,9 @@ export function drawCohorts() {
         note(
           all.some(isPartial) && "Figures in italics are of windows that are partial.",
           isOtherStep && `A step of ${query.every} does not suit this table.`,
+          !query.moving &&
+            all.some(({ widened }) => widened) &&
+            "The range was widened to whole windows.",
           zoneNote(step),
         ),
         all.some(incomplete) &&

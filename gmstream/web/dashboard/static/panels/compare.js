@@ -118,7 +118,7 @@ function overlap(parts, range, other) {
     };
     const text = whole.value > 0 && `${shares.value(share)} ${meaning}`;
     const details = [value, bounds, text].map((each) => html("dd", {}, each));
-    return html("div", {}, html("dt", {}, name), details);
+    return html("div", { class: part }, html("dt", {}, name), details);
   };
   return [
     html("h3", {}, measureName()),

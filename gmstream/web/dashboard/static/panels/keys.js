@@ -34,7 +34,7 @@ export function drawKeys() {
     const most = Math.max(...keys.map(({ value }) => Math.abs(value)));
     const rows = keys.map((it) => row(it.key, writer.figure(it), Math.abs(it.value) / most || 0));
     const isUnlisted = view.key !== null && !listedKeys().includes(view.key);
-    const pinned = [keyRow(null, unitName(), 0), isUnlisted && row(view.key, "chosen", 0)];
+    const pinned = [keyRow(null, unitName()), isUnlisted && row(view.key, "chosen", 0)];
     const all = { ...query, limit: null, offset: null, by: keyDimensions(), order: query.measure };
     return {
       caption: query.search ? `${number(total)} found` : count(total, "key"),
@@ -57,7 +57,8 @@ export function noKeys(search) {
   return hint(failed ? `No key in this range ${failed}.` : "No keys in this range.");
 }
 
-const row = (key, figure, share) => keyRow(key, figure, share, drillLink(key));
+const row = (key, figure, share) =>
+  keyRow(key, figure, { share, listed: listedKeys(), beside: drillLink(key) });
 
 function drillLink(key) {
   const changes = drilledInto(key);

@@ -53,13 +53,20 @@ for (const header of document.querySelectorAll("section > header")) {
   header.append(html("div", { class: "tools" }));
 }
 
-/** A key, set apart so that its writing direction cannot reorder the text around it. */
-export function keyName(key) {
+/**
+ * A key, set apart so that its writing direction cannot reorder the text around it. A long one loses
+ * its middle, if that leaves it unlike the others that are `listed`.
+ */
+export function keyName(key, listed = null) {
   const all = view.filter.length ? "All matching keys" : "All keys";
   if (key === null) return html("span", { class: "key" }, all);
   if (key === "") return html("span", { class: "key unnamed" }, "(no key)");
-  return html("bdi", { class: "key", title: key }, key);
+  const short = shortened(key);
+  const isClear = listed?.every((other) => other === key || shortened(other) !== short);
+  return html("bdi", { class: "key", title: key }, isClear ? short : key);
 }
+
+const shortened = (key) => key.replace(/^(.{10}).{3,}(.{20})$/su, "$1…$2");
 
 /** The attributes of a link that chooses a key. */
 export const keyLink = (key) => ({
@@ -69,10 +76,15 @@ export const keyLink = (key) => ({
   "data-charts": "",
 });
 
-/** A row that chooses a key. `share` is the length of its bar, from 0 to 1. */
-export function keyRow(key, figure, share, beside = null) {
+/** A row that chooses one of the `listed` keys. `share` is the length of its bar, from 0 to 1. */
+export function keyRow(key, figure, { share = 0, listed = [], beside = null } = {}) {
   const attributes = { class: "row", style: `--share: ${share}`, ...keyLink(key) };
-  return html("li", {}, html("a", attributes, keyName(key), html("span", {}, figure)), beside);
+  return html(
+    "li",
+    {},
+    html("a", attributes, keyName(key, listed), html("span", {}, figure)),
+    beside,
+  );
 }
 
 // What a link charts may be screens away.

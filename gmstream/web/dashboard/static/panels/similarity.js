@@ -11,7 +11,6 @@ import { similarities } from "./terms.js";
 const NEAREST = 8;
 const MOST_KEYS = 1000; // that a ranking gives
 const LEVEL_LETTERS = 52; // what fits across the map's top
-const LONG_START = 16;
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 
 /** In the order of their names, so that the map holds still when ranks change. */
@@ -33,7 +32,9 @@ export function drawSimilar() {
   }
   drawPanel("similar", nearest, ({ keys, request }) => {
     const alike = keys.filter(({ value }) => value > 0);
-    const row = (each) => keyRow(each.key, similarities.figure(each), each.value);
+    const listed = alike.map(({ key }) => key);
+    const row = (each) =>
+      keyRow(each.key, similarities.figure(each), { share: each.value, listed });
     return {
       caption: ["to ", keyName(request.query.key)],
       body: [
@@ -54,13 +55,10 @@ export function drawHeatMap() {
   drawPanel("heat", matrix, ({ keys, rows }) => {
     // Keys that do not fit across the top are numbered, and named beside their rows.
     const isNumbered = keys.some((key) => (key.length || 8) * keys.length > LEVEL_LETTERS);
-    const shared = sharedStart(keys);
     const heading = (scope, key, ...text) =>
       html("th", { scope, title: key, class: key === view.key && "chosen" }, text);
-    const rowName = (key) =>
-      shared ? html("bdi", { class: "key" }, `…${key.slice(shared)}`) : keyName(key);
     const line = (answers, row) => [
-      heading("row", keys[row], rowName(keys[row])),
+      heading("row", keys[row], keyName(keys[row], keys)),
       isNumbered && heading("row", keys[row], row + 1),
       answers.map((answer, column) =>
         row === column ? html("td", {}) : cell(answer, keys[row], keys[column]),
@@ -75,14 +73,6 @@ export function drawHeatMap() {
       body: [table("Heat map", headings, rows.map(line)), incompleteNote(rows[0][0])],
     };
   });
-}
-
-/** How much of a long start all the keys share, up to the last break between its words. */
-function sharedStart([first, ...others]) {
-  let length = 0;
-  while (length < first.length && others.every((key) => key[length] === first[length])) length++;
-  const { 0: start = "" } = /^.*[\s!-/:-@_]/s.exec(first.slice(0, length)) ?? [];
-  return length < LONG_START ? 0 : start.length;
 }
 
 function cell(answer, a, b) {

@@ -67,8 +67,7 @@ export class Writer {
     if (!exact) return low === high ? "incomplete" : `${this.number(low)} to ${this.number(high)}`;
     const full = this.numberInFull(value);
     if (digitsOf(full) === digitsOf(this.number(value))) return "exact";
-    const neverEnds = !Number.isInteger(value) && digitsOf(full).length > 12;
-    return neverEnds ? "exact before rounding" : `exactly ${full}`;
+    return /\.\d{7}/.test(full) ? "exact before rounding" : `exactly ${full}`;
   }
 
   /** A value in a list or a table. Its interval shows under the pointer. */
