@@ -143,7 +143,7 @@ def test_an_open_window_of_a_replay_pages_nobody():
     assert [alert.state for alert in bench.alerts] == ["firing", "resolved"]
 
 
-def test_a_resolved_alert_keeps_its_firing_and_links_to_that_window():
+def test_a_resolved_alert_keeps_its_firing_and_links_to_it_and_to_its_end():
     bench = Bench({"above": 5, "by": "key", "filter": {"key": ["a&b", "c"]}})
     bench.play({"a&b": 9}, {"a&b": 9}, {})
     fired, resolved = bench.alerts
@@ -157,7 +157,7 @@ def test_a_resolved_alert_keeps_its_firing_and_links_to_that_window():
             "by": ["key"],
             "filter": ["key=a&b", "key=c"],
             "from": ["1969-12-31T23:40:00Z"],
-            "to": ["1970-01-01T00:06:00Z"],
+            "to": ["1970-01-01T00:08:00Z"],
             "window": ["1970-01-01T00:00:00Z"],
         },
     )

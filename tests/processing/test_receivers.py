@@ -23,7 +23,7 @@ FIRING = Alert(
 RESOLVED = replace(FIRING, state="resolved", fired=FIRING)
 
 
-def posted(template, replies, alerts, kind="webhook", firing=(), idles=1):
+def posted(template, replies, alerts, kind="webhook", firing=(), idles=1, failures=None):
     """The path, Authorization and body of each request. A reply is a status, or None to hang."""
     requests, replies = [], iter(replies)
 
@@ -50,6 +50,8 @@ def posted(template, replies, alerts, kind="webhook", firing=(), idles=1):
             (receiver,) = receivers.receivers_of(settings, "topic", "http://worker", lambda: firing)
             for alert in alerts:
                 await receiver.deliver(alert)
+                if failures is not None:
+                    failures.append(receiver.failure and receiver.failure.detail)
             for _ in range(idles):
                 await receiver.idle()
 
@@ -77,7 +79,9 @@ def test_it_retries_a_redirect_a_hang_and_errors_and_logs_no_secret(monkeypatch,
 
 @pytest.mark.parametrize("status", [400, 409])
 def test_an_alert_that_can_never_be_accepted_does_not_hold_up_the_next(status, caplog):
-    requests = posted("http://HOST", [status], [FIRING, RESOLVED])
+    failures = []
+    requests = posted("http://HOST", [status], [FIRING, RESOLVED], failures=failures)
+    assert failures == [f"it answers {status}. That alert is not sent again", None]
     assert [body["state"] for *_, body in requests] == ["firing", "resolved"]
     assert f"answers {status}" in caplog.text
 

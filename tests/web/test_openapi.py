@@ -23,6 +23,7 @@ GOOD = {
     "key": "north",
     "a": "north",
     "b": "south",
+    "search": "o",
     "prefix": "s",
     "limit": 2,
     "offset": 0,

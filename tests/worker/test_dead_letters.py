@@ -37,6 +37,30 @@ def test_a_letter_can_be_sent_again_as_it_was(cluster):
     assert "huge" not in headers
 
 
+def test_a_short_example_of_each_reason_outlasts_a_flood_and_a_restart(cluster):
+    def rejections(worker):
+        return worker.answer(f"{cluster.routes}/rejections").json["rejections"]
+
+    worker = cluster.start()
+    cluster.send([{"id": 1, "weight": "語" * 1000}], partition=0)
+    cluster.send([b"{"] * 30, partition=0)
+    cluster.send([b"{"] * 90, partition=1)
+    cluster.wait_for_commits()
+    *_, newest, rare = sorted(
+        rejections(worker), key=lambda it: (it["reason"] != "malformed", it["offset"])
+    )
+    assert (rare["reason"], rare["offset"], newest["offset"]) == ("bad_weight", 0, 89)
+    assert rare["detail"].endswith("語…")
+    assert len(rare["detail"].encode()) <= 243
+    worker.kill()
+    worker = cluster.start()
+    after = rejections(worker)
+    assert len(after) == 3
+    assert rare in after
+    assert newest in after
+    assert worker.status(cluster.topic)["dead_letter_topic"] == cluster.dead_letters
+
+
 @pytest.mark.parametrize(
     ("config", "age_ms"),
     [

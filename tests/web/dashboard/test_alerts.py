@@ -57,7 +57,7 @@ def test_a_notification_links_to_the_ids_behind_its_alert(page, scene, url):
         [f"{MARKUP}60.0%", "/new.iso30.0%", "/video6.0%"]
     )
     page.locator("#series .chart").press("End")  # the link reaches further, into the future
-    expect(page.locator("#series .readout")).to_contain_text("12:20 to 12:21 (partial)")
+    expect(page.locator("#series .readout")).to_contain_text("12:19 to 12:20")
     expect(page.locator("main img")).to_have_count(0)
 
 

@@ -297,7 +297,7 @@ def test_on_a_phone_targets_are_large_and_lead_to_their_result(page, url):
     expect(page.locator("html")).to_have_js_property("scrollWidth", 360)
 
     listed(page).last.click()
-    expect(page.locator("#series header")).to_contain_text("https://sh")
+    expect(page.locator("#series header")).to_contain_text("shop.example.com")
     expect(page.locator("#series svg")).to_be_in_viewport(ratio=1)
 
     # A finger covers dozens of the 744 windows.

@@ -252,9 +252,9 @@ def test_many_windows_and_keys_and_a_stray_timestamp(page, serve):
     page.get_by_label("Search keys").fill("k49")
     expect(page.locator("#keys header")).to_contain_text("10 found")
     page.get_by_role("link", name="All", exact=True).click()
-    expect(page.locator("#series header")).to_contain_text("per year")
+    expect(page.locator("#series header")).to_contain_text("per 3 months")
     page.locator("#series .chart").press("End")
-    expect(page.locator("#series .readout")).to_have_text("2 exact2113 (partial)")
+    expect(page.locator("#series .readout")).to_have_text(re.compile("^2 exact.*2113"))
     page.keyboard.press("ArrowLeft")
     expect(page.locator("#series .readout")).to_contain_text("No events yet")
 

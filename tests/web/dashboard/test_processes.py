@@ -81,8 +81,8 @@ def test_two_workers_with_tiers(page, broker):
 
         # Hours are held for a week, so only days can be compared or charted before that.
         page.goto(f"{worker.url}#from=2024-03-30&to=2024-04-04&compare=before")
-        expect(page.locator("#compare thead")).to_contain_text("25 Mar 2024 to 29 Mar 2024")
-        expect(page.locator("#compare .lost dd").first).to_have_text("20")
+        expect(page.locator("#compare thead")).to_contain_text("24 Mar 2024 to 29 Mar 2024")
+        expect(page.locator("#compare .lost dd").first).to_have_text("24")
         page.get_by_label("Step").select_option("3h")
         expect(page.locator("#series header")).to_contain_text("per 3 hours")
         page.goto(f"{worker.url}#from=2024-03-01&to=2024-03-31&step=3h")

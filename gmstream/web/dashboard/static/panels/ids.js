@@ -1,7 +1,7 @@
 // The heaviest ids by name, in the chosen window or else in the range, and which of them are new.
 
 import { $, html, patch } from "../dom.js";
-import { span } from "../format.js";
+import { incomplete, span } from "../format.js";
 import { iso, rangeFeed } from "../range.js";
 import { settingOf, shownZone } from "../stream.js";
 import { link, view } from "../view.js";
@@ -63,9 +63,10 @@ export function drawIds() {
   });
 }
 
-/** The weights are exact. Their shares are of a total, which may be an estimate. */
-function list({ ids, exact }) {
-  const weightOf = ({ weight }) => ({ value: weight, exact: true });
+/** The weights are known, unless events are missing. The total may be an estimate even so. */
+function list(total) {
+  const { ids, exact } = total;
+  const weightOf = ({ weight: value }) => ({ value, low: value, high: value, exact: !incomplete(total) });
   const writer = writerOf(ids.map(weightOf));
   const row = (each) =>
     html(
