@@ -5,7 +5,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
-from gmstream.errors import IncompleteError
+from gmstream.errors import IncompleteError, UnavailableError
 from gmstream.events import Message
 from gmstream.formats.decoder import MessageDecoder
 from gmstream.monitor import Changes, Monitor
@@ -34,11 +34,11 @@ class Scene:
         self.lags = dict.fromkeys(settings.topics, 0)
         self.from_minute = None
         self._time_ms, self._rejections = None, []
-        self.is_recovering = False
+        self.is_recovering = self.has_lost_kafka = False
         self.stall = None
         self.is_behind, self.idle_ms = False, 0
         self._monitor = Monitor(Stream(settings, self), self, None)
-        self.stream = Stream(settings, self, self._monitor.alert_page)
+        self.stream = Stream(settings, self, self._alert_page)
 
     def add(self, minute, keys):
         """`keys` has the ids of each key. Every id weighs 2."""
@@ -92,6 +92,11 @@ class Scene:
     @property
     def alerts(self):
         return self._monitor.alerts.page(0, 10_000).alerts
+
+    async def _alert_page(self, first, end):
+        if self.has_lost_kafka:
+            raise UnavailableError("Kafka does not answer")
+        return await self._monitor.alert_page(first, end)
 
     async def gather(self, selection):
         if self.is_recovering:

@@ -122,7 +122,7 @@ def test_the_lists_that_were_checked_have_entries(url):
 
 def test_every_error_that_it_lists_happens_and_is_as_it_says(url, serve):
     away = Scene(distinct=True, top=5)
-    away.is_recovering = True
+    away.is_recovering = away.has_lost_kafka = True
     locked_url, away_url = serve(token="sesame"), serve(away.stream)
     for path in OPERATIONS.keys() - {"/readyz"}:
         given = parameters(path)

@@ -73,7 +73,7 @@ def test_json_is_the_reply_on_one_line(url):
     assert {name: part["value"] for name, part in operands.items()} == {"A": 30, "B": 25}
     exact = {"value": 20, "low": 20, "high": 20, "exact": True}
     covered = {"start": FIRST, "end": SECOND, "truncated": False, "widened": False}
-    assert record == exact | covered | {"lag": 0, "left_out": {}}
+    assert record == exact | covered | {"lag": 0, "left_out": {}, "unknown": []}
 
 
 def test_no_expression_means_all_keys(url):
