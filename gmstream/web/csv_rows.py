@@ -31,7 +31,7 @@ def to_csv(records: Sequence[JsonObject]) -> bytes:
         return b""
     names, text = list(dict.fromkeys(chain(*rows))), io.StringIO()
     writer = csv.DictWriter(text, names)  # Its line end has it quote a cell with \r too.
-    writer.writeheader()
+    writer.writerow({name: csv_cell(name) for name in names})
     writer.writerows(rows)
     return text.getvalue().encode()
 
@@ -43,7 +43,7 @@ def _cells(record: JsonObject) -> dict[str, object]:
         if isinstance(value, dict) and "exact" in value:
             own = _cells(value).items()
             cells |= {name if it == "value" else f"{name}_{it}": cell for it, cell in own}
-        elif name == "left_out":
+        elif name == "left_out" and isinstance(value, dict):
             cells[name] = left_out_cell(value)
         elif isinstance(value, str):
             cells[name] = csv_cell(value)

@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass
+from typing import Any
 
 from aiohttp import web
 
@@ -46,6 +47,14 @@ class QueryAnswer(Answer):
 
     operands: dict[str, Answer]
     unknown: list[str]
+
+
+@dataclass(frozen=True)
+class SqlRows:
+    """Each warning says that a range is widened, truncated or incomplete."""
+
+    rows: list[dict[str, Any]]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
