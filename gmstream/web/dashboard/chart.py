@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 from typing import Any
 
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.events.dimensions import By, Filter
 from gmstream.events.times import find_zone
 from gmstream.query.admission import in_thread
-from gmstream.query.answers import Answer, CohortAnswer, DriftAnswer, bounds
+from gmstream.query.answers import Answer, CohortAnswer, DriftAnswer
 from gmstream.query.cohorts import gather_cohorts
 from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span, When
@@ -19,7 +19,7 @@ from gmstream.query.series import MisfitError, Series, SeriesRequest, Windows
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.settings.stream import Settings
 from gmstream.web.dashboard.steps import steps
-from gmstream.windows import WindowSpec
+from gmstream.windows import Pane, WindowSpec
 
 _CONFIDENCE = 0.95
 _MOVING_SLACK = 0.02
@@ -29,32 +29,25 @@ _MAX_COHORTS, _USUAL_COHORTS = 40, 14
 
 @dataclass(frozen=True)
 class Step:
-    """The windows that were chosen. `series` gives the same ones for this range and zone."""
+    """The windows that were chosen."""
 
     window: str
     hop: str
     timezone: str
     is_other_zone: bool
     """Whether the panes do not fit the zone that was asked for."""
-    start: datetime
-    end: datetime
     choices: list[str]
     """The values of `every` that the range allows."""
 
 
 @dataclass(frozen=True)
-class ChartWindow:
-    start_ms: int
-    end_ms: int
-    cardinality: Answer
-    drift: DriftAnswer | None
-    """None for a measure that has no ids."""
-
-
-@dataclass(frozen=True)
 class Chart:
     step: Step | None
-    windows: list[ChartWindow]
+    bounds: list[Pane]
+    """Of each whole window. An answer's own leave out any part that has expired."""
+    windows: Sequence[Answer]
+    drift: list[DriftAnswer]
+    """Empty for a measure that has no ids."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +59,17 @@ class Cohorts:
 async def chart_of(stream: Stream, *keys: str, measure: str | None = None, **given: Any) -> Chart:
     gatherer = gatherer_of(stream).of(measure)
     if not (plan := await _plan(gatherer, keys, _MAX_WINDOWS, _USUAL_WINDOWS, **given)):
-        return Chart(None, [])
+        return Chart(None, [], [], [])
     step, windows = plan
-    return Chart(step, await in_thread(_read, await Series.of(gatherer, windows)))
+    series = await Series.of(gatherer, windows)
+    drift = await in_thread(series.drifts, _CONFIDENCE) if gatherer.measure.is_sketch else []
+    return Chart(step, windows.listed, await in_thread(series.totals, _CONFIDENCE), drift)
+
+
+async def drift_of(stream: Stream, *keys: str, **given: Any) -> Chart:
+    """With the drift as its windows, which are the rows of a CSV file."""
+    chart = await chart_of(stream, *keys, **given)
+    return replace(chart, windows=chart.drift)
 
 
 async def cohorts_of(
@@ -130,7 +131,7 @@ async def _plan(
                     gatherer, SeriesRequest(keys, replace(spec, zone=tried), span)
                 )
                 names = str(spec.window), str(spec.hop), str(tried)
-                return Step(*names, tried != zone, **bounds(span), choices=choices), windows
+                return Step(*names, tried != zone, choices), windows
     raise UnavailableError("panes expire faster than they can be charted")
 
 
@@ -156,13 +157,3 @@ def _held_from(
             yield step, start_ms
         elif horizons[tier] <= latest_ms:
             yield step, horizons[tier]
-
-
-def _read(series: Series) -> list[ChartWindow]:
-    totals = series.totals(_CONFIDENCE)
-    has_ids = series.gatherer.measure.is_sketch
-    drifts = series.drifts(_CONFIDENCE) if has_ids else [None] * len(totals)
-    return [
-        ChartWindow(*window, cardinality, drift)
-        for window, cardinality, drift in zip(series.windows.listed, totals, drifts, strict=True)
-    ]

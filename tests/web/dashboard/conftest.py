@@ -22,7 +22,7 @@ def browser():
     if not (path := next(filter(None, map(shutil.which, BROWSERS)), None)):
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
         give_up("the dashboard's tests need chromium on PATH")
-    expect.set_options(timeout=int(os.environ.get("XT", 30_000)))
+    expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=OFFLINE)
         yield browser

@@ -197,6 +197,7 @@ def test_recovery_and_a_lost_worker_are_told(page):
         page.goto(url)
         expect(page.locator("#health")).to_have_text("Recovering")
         expect(page.locator("#notice")).to_contain_text("Partition 3 is recovering")
+        expect(page.locator("#alerts li")).to_contain_text("20, below the threshold of 100")
         scene.is_recovering = False
         settle(page)
         expect(page.locator("#notice")).to_be_hidden()

@@ -54,7 +54,7 @@ def test_a_moving_range_keeps_its_step_when_a_horizon_has_just_passed_its_start(
     scene, start_ms = archive(days=1), before_end("123m")
     assert chart(scene, start_ms).step.window == "1h"
     moving = chart(scene, start_ms, moving="true")
-    assert (moving.step.window, moving.windows[0].start_ms) == ("1m", before_end("121m"))
+    assert (moving.step.window, moving.bounds[0].start_ms) == ("1m", before_end("121m"))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_any_range_is_charted_with_all_that_it_holds(options):
             scene.stream.cardinality(start=format_time(start_ms), end=format_time(end_ms))
         )
         if total.value:
-            first, last = found.windows[0], found.windows[-1]
+            first, last = found.bounds[0], found.bounds[-1]
             assert first.start_ms <= max(start_ms, total.start.timestamp() * 1000)
             assert last.end_ms >= end_ms
             assert len(found.windows) <= 1_600
@@ -93,4 +93,4 @@ def test_a_range_of_centuries_is_charted(options, expires, start, end):
     scene = archive(days=1, **options) if expires else Scene(**options)
     scene.add((END - NOON_2013) // MINUTE - 1, {"a": [1]})
     found = chart(scene, parse_time(start), parse_time(end), timezone="Europe/Paris")
-    assert any(each.cardinality.value for each in found.windows)
+    assert any(each.value for each in found.windows)

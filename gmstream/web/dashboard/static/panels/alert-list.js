@@ -19,7 +19,7 @@ export function drawAlerts() {
   drawPanel("alerts", alerts, ({ alerts: loaded, total, firing, request }) => {
     const rules = status().settings.alerts ?? [];
     const pages = Math.ceil(total / ALERTS_PAGE);
-    const page = Math.max(1, Math.min(pageIn("alertPage"), pages));
+    const page = Math.min(pageIn("alertPage"), loaded.length ? pages : Infinity);
     const first = Math.max(0, (page - 1) * ALERTS_PAGE - request.query.offset);
     const listed = loaded.slice(first, first + ALERTS_PAGE);
     const histories = Map.groupBy(listed, ({ rule, key }) => JSON.stringify([rule, key]));

@@ -7,7 +7,7 @@ import { drawPanel, hint, keyName, note, table } from "./panel.js";
 import { shares, writerOf } from "./terms.js";
 import { stepName, windowsFeed, zoneNote } from "./timelines.js";
 
-const cohorts = windowsFeed("cohorts", isSketch);
+const cohorts = windowsFeed("cohorts", { isWanted: isSketch });
 
 /** A day, month or year by its name, and any other window by its start. */
 function cohortName({ start, end }, first) {

@@ -66,7 +66,12 @@ export function drawIds() {
 /** The weights are known, unless events are missing. The total may be an estimate even so. */
 function list(total) {
   const { ids, exact } = total;
-  const weightOf = ({ weight: value }) => ({ value, low: value, high: value, exact: !incomplete(total) });
+  const weightOf = ({ weight: value }) => ({
+    value,
+    low: value,
+    high: value,
+    exact: !incomplete(total),
+  });
   const writer = writerOf(ids.map(weightOf));
   const row = (each) =>
     html(

@@ -29,7 +29,7 @@ const LEAST_ZOOMED = 5; // windows on each side
  * A feed of windows, which the worker chooses since it knows which panes it holds. Those that end
  * after the data's `filledMs` are still filling. `read` may add to the data.
  */
-export function windowsFeed(route, isWanted = () => true, read = () => ({})) {
+export function windowsFeed(route, { isWanted = () => true, read = () => ({}) }) {
   const wanted = () => ({ key: view.key, every: view.step, timezone: shownZone().name });
   return rangeFeed(null, () => hasWindows() && isWanted() && wanted(), {
     load: async (query, signal) => {
@@ -41,24 +41,18 @@ export function windowsFeed(route, isWanted = () => true, read = () => ({})) {
   });
 }
 
-export const timelines = windowsFeed("chart", undefined, ({ windows, filledMs }) => {
-  const pointsOf = (member) =>
-    windows.map(({ start_ms: ms, end_ms: endMs, [member]: answer, cardinality }) => {
-      const isPartial = answer.truncated || endMs > filledMs;
-      const isToCome = ms >= filledMs && !cardinality.value; // not a fall to 0
-      const isBlank = answer.value === null || isToCome;
-      return {
-        ...answer,
-        ms,
-        endMs,
-        isPartial,
-        isIncomplete: Boolean(incomplete(answer)),
-        isBlank,
-      };
-    });
-  const drift = windows[0]?.drift ? withBlanks(pointsOf("drift")) : [];
-  return { series: pointsOf("cardinality"), drift };
-});
+export const timelines = windowsFeed("chart", { read: withPoints });
+
+function withPoints({ bounds, windows, drift, filledMs }) {
+  const point = (answer, at) => {
+    const [ms, endMs] = bounds[at];
+    const isPartial = answer.truncated || endMs > filledMs;
+    const isToCome = ms >= filledMs && !windows[at].value; // not a fall to 0
+    const isBlank = answer.value === null || isToCome;
+    return { ...answer, ms, endMs, isPartial, isIncomplete: Boolean(incomplete(answer)), isBlank };
+  };
+  return { series: windows.map(point), drift: withBlanks(drift.map(point)) };
+}
 
 /** The charted window that a time is in. Of several that overlap, the last to begin. */
 export function windowAt(timeMs) {
@@ -111,13 +105,6 @@ const stepNote = ({ step, request: { query } }) =>
   query.every !== step.window &&
   `A step of ${query.every} does not suit this range, or the panes that are held for it.`;
 
-/** The public route that gives the same windows. */
-function sameWindows(route, { step, request: { query } }) {
-  const { start, end, timezone, window, hop } = step;
-  const every = window === hop ? window : null;
-  return request(route, { ...query, start, end, timezone, every, moving: null });
-}
-
 const charts = [
   new Chart("series", timelines, {
     height: 220,
@@ -131,7 +118,6 @@ const charts = [
       ],
       points: data.series,
       notes: [zoneNote(data.step), coverageNote(data), stepNote(data)],
-      csv: sameWindows("series", data),
       sql: seriesSql(data.request.query, data.step, data.series),
     }),
     describe: (point) => [html("b", {}, estimate(point).value), " ", estimate(point).interval],
@@ -146,7 +132,7 @@ const charts = [
       caption: [keyName(data.request.query.key), " · similarity to the window before"],
       points: data.drift,
       notes: [isAllNew(data.drift) && ALL_NEW],
-      csv: sameWindows("drift", data),
+      csv: request("internal/drift", data.request.query),
     }),
     describe: (point) => [
       html("b", {}, similarities.value(point)),

@@ -6,6 +6,9 @@ import { sentence } from "../format.js";
 import { status } from "../stream.js";
 
 const BYTE_ORDER_MARK = "\ufeff"; // without which Excel does not read UTF-8
+const SQL_ADVICE =
+  "Run it with gmstream query --sql or a MySQL client, on a worker that has --sql-port. " +
+  "For a measure’s interval, add its columns NAME_low and NAME_high.";
 
 const offers = new Map();
 const dialog = $("#dialog");
@@ -42,8 +45,7 @@ function tell(title, text, sql = "") {
 addEventListener("click", ({ target: { value, dataset } }) => {
   if (!dataset?.panel) return;
   if (value === "csv") return download(dataset.panel);
-  const where = "Give it to gmstream query --sql, or to a MySQL client on the worker’s sql_port.";
-  tell("The same numbers in SQL", where, offers.get(dataset.panel).sql);
+  tell("The same numbers in SQL", SQL_ADVICE, offers.get(dataset.panel).sql);
 });
 
 // The newer `navigator.clipboard` is missing on a page that is served without TLS.
