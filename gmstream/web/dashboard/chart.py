@@ -25,6 +25,7 @@ _CONFIDENCE = 0.95
 _MOVING_SLACK = 0.02
 _MAX_WINDOWS, _USUAL_WINDOWS = 1_500, 400
 _MAX_COHORTS, _USUAL_COHORTS = 40, 14
+_FEWEST = 3
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,18 @@ async def _plan(
     starts_ms = dict(_held_from(settings, suited, state.horizons, start_ms, latest_ms))
     tumbling = {str(spec.window): spec for spec in starts_ms if spec.window == spec.hop}
     choices = [name for name, spec in tumbling.items() if spec.window.ms < length_ms]
-    chosen = [tumbling[every]] if every in choices else []
-    is_own_best = most == _MAX_WINDOWS  # alerts are about those windows, and are marked on charts
-    others = (
-        it for it in starts_ms if (it == own and is_own_best) or length_ms // usual <= it.hop.ms
-    )
-    for spec in (*chosen, *others):
+
+    def rank(spec: WindowSpec) -> tuple[bool, ...]:
+        """What was asked for first. On a chart, then the windows that alerts are about."""
+        is_asked = every in choices and spec == tumbling[every or ""]
+        is_own = spec == own and most == _MAX_WINDOWS
+        is_too_few, is_too_many = (
+            length_ms < _FEWEST * spec.hop.ms,
+            spec.hop.ms < length_ms // usual,
+        )
+        return not is_asked, not is_own, is_too_few, is_too_many
+
+    for spec in sorted(starts_ms, key=rank):
         span = Span(starts_ms[spec], end_ms)
         for tried in dict.fromkeys([zone or own.zone, own.zone]):
             with suppress(MisfitError):

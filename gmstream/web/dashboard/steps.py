@@ -27,8 +27,14 @@ def steps(settings: Settings, range_ms: int, most: int) -> Iterator[WindowSpec]:
     # No round step is made of panes such as 7m, so multiples of those stand in.
     odd = {it for pane in panes if DAY_MS % pane.ms for it in _multiples(pane)}
     for length in sorted(_ROUND_STEPS | panes | odd):
-        if length.ms >= min_ms:
+        if length.ms >= min_ms and _is_made_of(length, own.grid.length):
             yield WindowSpec(length, length, own.zone)
+
+
+def _is_made_of(length: Length, pane: Length) -> bool:
+    if pane.months:
+        return length.months > 0 and length.months % pane.months == 0
+    return (DAY_MS if length.months else length.ms) % pane.ms == 0
 
 
 def _multiples(pane: Length) -> Iterator[Length]:

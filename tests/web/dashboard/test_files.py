@@ -294,6 +294,7 @@ def test_on_a_phone_targets_are_large_and_lead_to_their_result(page, url):
             .map((it) => it.outerHTML)"""
     )
     assert small == []
+    expect(page.locator("#totals")).to_have_css("flex-basis", "auto")  # which would be its height
     expect(page.locator("html")).to_have_js_property("scrollWidth", 360)
 
     listed(page).last.click()

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from gmstream.pipeline.times.reader import parse_time
-from gmstream.web.dashboard.chart import chart_of
+from gmstream.web.dashboard.chart import chart_of, cohorts_of
 from gmstream.windows import format_time, parse_positive
 from tests.web.scenes import MINUTE, NOON_2013, Scene, archive
 
@@ -94,3 +94,11 @@ def test_a_range_of_centuries_is_charted(options, expires, start, end):
     scene.add((END - NOON_2013) // MINUTE - 1, {"a": [1]})
     found = chart(scene, parse_time(start), parse_time(end), timezone="Europe/Paris")
     assert any(each.value for each in found.windows)
+
+
+def test_only_steps_that_the_panes_make_are_offered_and_cohorts_are_several():
+    scene = Scene(window="2s")
+    scene.add_each([0, 1, 2], "a")
+    bounds = {"start": format_time(NOON_2013), "end": format_time(NOON_2013 + 64_000)}
+    assert asyncio.run(chart_of(scene.stream, **bounds)).step.choices == ["2s", "1m"]
+    assert asyncio.run(cohorts_of(scene.stream, **bounds)).step.window == "2s"

@@ -49,9 +49,11 @@ function quiet(rules) {
 function entry([latest, ...earlier]) {
   const { rule, key, state, message } = latest;
   const by = latest.by.length > 0 && `by ${latest.by.join(", ")}`;
-  const terms = [measures().length > 1 && measureName(latest.measure), by, ...latest.filter].filter(
-    Boolean,
-  );
+  const terms = [
+    measures().length > 1 && isOfMeasure(latest) && measureName(latest.measure),
+    by,
+    ...latest.filter,
+  ].filter(Boolean);
   const fired = latest.fired ?? latest;
   const named = ({ id, share }) => {
     const figure = shares.value({ value: share, exact: isExact(fired) });

@@ -40,7 +40,18 @@ export function drawTable() {
     const line = (row, place) => [
       by.map((name, nth) => {
         const attributes = { ...keyLink(keyOf(by.map((each) => row[each]))), tabindex: nth && -1 };
-        return html("th", { scope: "row" }, html("a", attributes, keyName(row[name])));
+        return html(
+          "th",
+          { scope: "row" },
+          html(
+            "a",
+            attributes,
+            keyName(
+              row[name],
+              rows.map((each) => each[name]),
+            ),
+          ),
+        );
       }),
       columns.map((cells) => cells[place]),
     ];

@@ -151,7 +151,7 @@ export function drawTimelines() {
 function drawControls({ step, series }) {
   const choices = step?.choices ?? [];
   const option = (value) => html("option", { value }, `Step: ${lengthInWords(value)}`);
-  patch($("#step"), html("option", { value: "" }, "Step: automatic"), choices.map(option));
+  patch($("#step"), html("option", { value: "" }, "Step: auto"), choices.map(option));
   $("#step").value = choices.includes(view.step) ? view.step : "";
 
   const chosen = series.indexOf(chosenWindow());
