@@ -40,6 +40,8 @@ class Saved(msgspec.Struct, omit_defaults=True):
     cursor: Cursor
     changelog_offsets: dict[int, int]
     delivered: Positions = {}
+    generation: int = 0
+    """The last erasure whose results and alerts have been deleted."""
     resolved: list[Alert] = []
     """Only in a cursor of 0.2.0 or before. The next save gives each its own record."""
 
@@ -78,10 +80,13 @@ class MonitorRecords:
     def saved(self) -> Saved | None:
         return self._decode(self.cursor, Saved) if self.cursor else None
 
+    def by_key(self) -> dict[bytes, Alert]:
+        return {key: self._decode(raw, Alert) for key, raw in self._alerts.items()}
+
     def alerts(self) -> list[Alert]:
         """In the order in which an `AlertTracker` takes them."""
         alerts = saved.resolved if (saved := self.saved()) else []
-        alerts += (self._decode(raw, Alert) for raw in self._alerts.values())
+        alerts += self.by_key().values()
         resolved = [alert for alert in alerts if alert.state == "resolved"]
         firing = [alert for alert in alerts if alert.state == "firing"]
         return [*resolved, *sorted(firing, key=lambda alert: alert.end)]

@@ -16,6 +16,8 @@ class Extent:
     """Where a range such as "the last hour" ends. None if the stream is empty."""
     reached: datetime | None
     """Up to here a window has had its events, even if they are none. None for a file."""
+    generation: int
+    """It changes with each erasure, which no count in the status does."""
 
 
 async def extent_of(stream: Stream) -> Extent:
@@ -37,4 +39,5 @@ async def extent_of(stream: Stream) -> Extent:
         end_ms = (await gatherer.pane_range(Span(None, now_ms))).end_ms or end_ms
     if end_ms is not None and reached_ms is not None and now_ms - end_ms < settings.retention_ms:
         end_ms = max(end_ms, reached_ms)
-    return Extent(*(None if ms is None else to_datetime(ms) for ms in (end_ms, reached_ms)))
+    end, reached = (None if ms is None else to_datetime(ms) for ms in (end_ms, reached_ms))
+    return Extent(end, reached, max((status.generation for status in statuses), default=0))

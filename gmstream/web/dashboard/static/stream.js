@@ -72,7 +72,7 @@ export const outline = new Feed({
     const { end } = status();
     const { extent, ...rest } = await ask(request("internal/outline"), signal);
     const reachedMs = extent.reached && Date.parse(extent.reached);
-    return { ...rest, endMs: Date.parse(extent.end ?? end), reachedMs };
+    return { ...rest, endMs: Date.parse(extent.end ?? end), reachedMs, generation: extent.generation };
   },
   isVital: true,
 });

@@ -4,13 +4,13 @@ import { ask } from "../api.js";
 import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { count, moment, number, toSecond } from "../format.js";
-import { identity, request, shownZone, status, topics } from "../stream.js";
+import { identity, outline, request, shownZone, status, topics } from "../stream.js";
 import { drawPanel, hint, note } from "./panel.js";
 
 export const rejections = new Feed({
   subject: () => (status()?.rejected === undefined ? null : true),
   meaning: identity,
-  version: () => status()?.rejected,
+  version: () => `${status()?.rejected} ${outline.data?.generation}`,
   load: (signal) => ask(request("rejections"), signal),
 });
 
