@@ -4,6 +4,7 @@ import base64
 import gzip
 import json
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -120,6 +121,8 @@ def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_p
         wait_until(lambda: len(without_repeats(posted)) >= len(due), "the notifications")
         cluster.stop_all()
 
+        for body in (*due, *posted):  # since 0.2.0, a resolved alert's link reaches further
+            body["link"] = re.sub("&to=[^&]*", "", body["link"])
         assert like(due, without_repeats(posted)) == due
         assert like(later["alerts"], golden.published(cluster, "alerts")) == later["alerts"]
         results = in_order(later["results"])

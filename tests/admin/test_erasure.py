@@ -141,3 +141,23 @@ def test_what_cannot_be_erased_is_refused(stream):
 
 def erase_refused(stream, *flags):
     return command("erase", stream, *flags, "--yes", status=2)
+
+
+def test_the_examples_of_rejections_go_too(stream):
+    def details():
+        return [
+            it["detail"] for it in worker.answer(f"{stream.routes}/rejections").json["rejections"]
+        ]
+
+    stream.send([*EVENTS[:50], EVENTS[0] | {"time": "acme's secret"}])
+    worker = stream.start()
+    stream.wait_for_commits()
+    assert "acme's secret" in details()[0]
+    erase_acme(stream)
+    wait_until(lambda: not details(), "the example to go")
+
+    def is_stored():
+        last = {(it.partition, it.key): it.value for it in stream.records(stream.changelog)}
+        return any(b"secret" in value for value in last.values() if value)
+
+    wait_until(lambda: not is_stored(), "its progress record to be replaced")

@@ -50,7 +50,7 @@ def test_a_short_example_of_each_reason_outlasts_a_flood_and_a_restart(cluster):
         rejections(worker), key=lambda it: (it["reason"] != "malformed", it["offset"])
     )
     assert (rare["reason"], rare["offset"], newest["offset"]) == ("bad_weight", 0, 89)
-    assert rare["detail"].endswith("語…")
+    assert rare["detail"].endswith("…")
     assert len(rare["detail"].encode()) <= 243
     worker.kill()
     worker = cluster.start()

@@ -100,7 +100,9 @@ def _port(worker: Process) -> Iterator[Callable[[str], None]]:
             reply = bytearray(bare.recv(2**20))
             if reply[4] == 0xFF:
                 raise truth.WrongAnswers(reply.decode(errors="replace"))
-            while not (_END_OF_ROWS.fullmatch(reply[-9:]) and _END_OF_ROWS.search(reply[:4096][:-9])):
+            while not (
+                _END_OF_ROWS.fullmatch(reply[-9:]) and _END_OF_ROWS.search(reply[:4096][:-9])
+            ):
                 reply += bare.recv(2**20)
 
         yield ask

@@ -77,7 +77,9 @@ def _measure(bench: Bench, keys: int, spread: bool) -> list[str]:
 
 
 @contextlib.contextmanager
-def two_workers(bench: Bench, workload: Workload, **settings: object) -> Iterator[tuple[Worker, list[Process]]]:
+def two_workers(
+    bench: Bench, workload: Workload, **settings: object
+) -> Iterator[tuple[Worker, list[Process]]]:
     """Each owns half of the partitions, and has no standby of the others."""
     settings |= {"id": None, "weight": None, "measure": _MEASURES, "standbys": 0}
     with (

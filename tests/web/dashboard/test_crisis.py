@@ -26,7 +26,7 @@ CONFIG = """
 [streams.shop]
 topic = "{shop}"
 window = "1s"
-retention = "15s"
+retention = "45s"
 history = ["5s:1h"]
 grace = "0s"
 checkpoint_interval = "200ms"
@@ -206,29 +206,6 @@ def test_silence_is_charted_as_0_and_an_alerts_link_shows_its_whole_life(page, l
     expect(page.locator("#series .mark.resolved").last).to_be_attached()
 
 
-def test_a_preset_is_compared_with_the_range_before_while_panes_expire(page, worker):
-    refused = []
-    page.on("response", lambda reply: reply.status == 400 and refused.append(reply.url))
-    wait_until(
-        lambda: worker.answer("/v1/streams/shop/cardinality", end="-30s").json["value"], "history"
-    )
-    visit(page, worker, "range=10s&compare=before")
-    ranges = set()
-
-    def has_moved_on():
-        with page.expect_response(re.compile("other_start")) as asked:
-            pass
-        totals = asked.value.json()["totals"]
-        parts = {it["part"]: it for it in totals if it["measure"] == "cardinality"}
-        assert parts["other"]["end"] == parts["range"]["start"]
-        expect(page.locator("#compare .kept dd").first).to_have_text("0")  # no id comes twice
-        ranges.add(parts["range"]["start"])
-        return len(ranges) > 2
-
-    wait_until(has_moved_on, "the range to move on")
-    assert refused == []
-
-
 def test_another_streams_alerts_show_and_all_can_be_reached(page, worker):
     visit(page, worker)
     expect(page).to_have_title(f"({DOORS}) shop · gmstream")
@@ -267,6 +244,31 @@ def test_a_stream_that_rejects_every_event_says_so(page, live, worker):
         expect(page.locator("#rejections")).to_contain_text(f"{live.shop.topic}-shop-dead-letters")
         expect(page.locator("#series .incomplete")).to_contain_text("rejected events in")
     expect(page.locator("#health")).to_have_text("Live")
+
+
+def test_a_preset_is_compared_with_the_range_before_while_panes_expire(page, worker):
+    refused = []
+    page.on("response", lambda reply: reply.status == 400 and refused.append(reply.url))
+    wait_until(
+        lambda: worker.answer("/v1/streams/shop/cardinality", end="-65s").json["value"],
+        "history",
+        timeout=120,
+    )
+    visit(page, worker, "range=1m&compare=before")
+    ranges = set()
+
+    def has_moved_on():
+        with page.expect_response(re.compile("other_start")) as asked:
+            pass
+        totals = asked.value.json()["totals"]
+        parts = {it["part"]: it for it in totals if it["measure"] == "cardinality"}
+        assert parts["other"]["end"] == parts["range"]["start"]
+        expect(page.locator("#compare .kept dd").first).to_have_text("0")  # no id comes twice
+        ranges.add(parts["range"]["start"])
+        return len(ranges) > 2
+
+    wait_until(has_moved_on, "the range to move on")
+    assert refused == []
 
 
 def test_alerts_and_examples_outlast_the_owner_of_partition_0(page, live, worker):

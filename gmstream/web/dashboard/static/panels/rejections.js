@@ -10,7 +10,7 @@ import { drawPanel, hint, note } from "./panel.js";
 export const rejections = new Feed({
   subject: () => (status()?.rejected === undefined ? null : true),
   meaning: identity,
-  version: () => `${status()?.rejected} ${outline.data?.generation}`,
+  version: () => `${status()?.rejected} ${outline.data?.generation ?? 0}`,
   load: (signal) => ask(request("rejections"), signal),
 });
 
