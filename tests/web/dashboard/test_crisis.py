@@ -263,7 +263,8 @@ def test_a_preset_is_compared_with_the_range_before_while_panes_expire(page, wor
         totals = asked.value.json()["totals"]
         parts = {it["part"]: it for it in totals if it["measure"] == "cardinality"}
         assert parts["other"]["end"] == parts["range"]["start"]
-        expect(page.locator("#compare .kept dd").first).to_have_text("0")  # no id comes twice
+        assert parts["kept"]["value"] == 0  # no id comes twice, so the ranges share no pane
+        expect(page.locator("#compare .kept")).to_contain_text("0.0% of the other range")
         ranges.add(parts["range"]["start"])
         return len(ranges) > 2
 

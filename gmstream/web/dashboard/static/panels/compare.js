@@ -6,7 +6,7 @@ import { incomplete, percent } from "../format.js";
 import { rangeForm } from "../range-form.js";
 import { isOutside, known, rangeBefore, rangeFeed, timeOf } from "../range.js";
 import { comparisonSql } from "../sql.js";
-import { measure, outline, request, shownZone } from "../stream.js";
+import { eventsVersion, measure, outline, request, shownZone } from "../stream.js";
 import { go, link, view } from "../view.js";
 import { drawPanel, fillPanel, hint, keyName, table } from "./panel.js";
 import { covered, heldSpan, totals } from "./summary.js";
@@ -38,6 +38,7 @@ function isAsked() {
 
 const comparison = rangeFeed(null, () => isAsked() && { key: view.key, compare: view.compare }, {
   hasAllMeasures: true,
+  version: () => eventsVersion() + JSON.stringify(beforeOwn()),
   load: ({ compare, ...query }, signal) => {
     const { start, end } = otherRange();
     const own = compare === BEFORE && { start: ownRange().start, end: ownRange().end };

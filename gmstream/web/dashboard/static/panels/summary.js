@@ -22,10 +22,8 @@ const distinct = rangeFeed("distinct", () => status().settings.distinct && { key
 export const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
 
 export function drawTotals() {
-  patch(
-    $("#totals-title"),
-    keyName(totals.data?.request.query.key ?? (totals.data ? null : view.key)),
-  );
+  const { key } = totals.data?.request.query ?? view;
+  patch($("#totals-title"), keyName(key));
   drawPanel("totals", totals, ({ totals: all, request: { query } }) => ({
     caption: hasWindows() && all[0].start && [covered(all[0]), cutNote(all[0])],
     body: [html("dl", { class: "figures" }, all.map(measureFigure)), incompleteNote(all[0])],
