@@ -6,7 +6,7 @@ import random
 import pytest
 
 from gmstream.pipeline.times.reader import parse_time
-from gmstream.web.dashboard.chart import chart_of
+from gmstream.web.dashboard.chart import chart_of, cohorts_of
 from gmstream.windows import format_time, parse_positive
 from tests.web.scenes import MINUTE, NOON_2013, Scene, archive
 
@@ -46,15 +46,15 @@ def before_end(length):
     ],
 )
 def test_the_step_suits_the_range_and_the_panes(options, length, zone, expected):
-    found = chart(archive(**options), before_end(length), timezone=zone)
-    assert (found.window, found.hop, found.other_timezone) == expected
+    found = chart(archive(**options), before_end(length), timezone=zone).step
+    assert (found.window, found.hop, found.timezone if found.is_other_zone else None) == expected
 
 
 def test_a_moving_range_keeps_its_step_when_a_horizon_has_just_passed_its_start():
     scene, start_ms = archive(days=1), before_end("123m")
-    assert chart(scene, start_ms).window == "1h"
+    assert chart(scene, start_ms).step.window == "1h"
     moving = chart(scene, start_ms, moving="true")
-    assert (moving.window, moving.windows[0].start_ms) == ("1m", before_end("121m"))
+    assert (moving.step.window, moving.bounds[0].start_ms) == ("1m", before_end("121m"))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_any_range_is_charted_with_all_that_it_holds(options):
             scene.stream.cardinality(start=format_time(start_ms), end=format_time(end_ms))
         )
         if total.value:
-            first, last = found.windows[0], found.windows[-1]
+            first, last = found.bounds[0], found.bounds[-1]
             assert first.start_ms <= max(start_ms, total.start.timestamp() * 1000)
             assert last.end_ms >= end_ms
             assert len(found.windows) <= 1_600
@@ -93,4 +93,12 @@ def test_a_range_of_centuries_is_charted(options, expires, start, end):
     scene = archive(days=1, **options) if expires else Scene(**options)
     scene.add((END - NOON_2013) // MINUTE - 1, {"a": [1]})
     found = chart(scene, parse_time(start), parse_time(end), timezone="Europe/Paris")
-    assert any(each.cardinality.value for each in found.windows)
+    assert any(each.value for each in found.windows)
+
+
+def test_only_steps_that_the_panes_make_are_offered_and_cohorts_are_several():
+    scene = Scene(window="2s")
+    scene.add_each([0, 1, 2], "a")
+    bounds = {"start": format_time(NOON_2013), "end": format_time(NOON_2013 + 64_000)}
+    assert asyncio.run(chart_of(scene.stream, **bounds)).step.choices == ["2s", "1m"]
+    assert asyncio.run(cohorts_of(scene.stream, **bounds)).step.window == "2s"
