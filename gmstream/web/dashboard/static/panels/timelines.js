@@ -114,7 +114,8 @@ const charts = [
     content: (data) => ({
       caption: [
         keyName(data.request.query.key),
-        ` · ${stepName(data.step)}, with its 95% interval`,
+        ` · ${stepName(data.step)}`,
+        data.series.some(({ low, high }) => low < high) ? ", with its 95% interval" : "",
       ],
       points: data.series,
       notes: [zoneNote(data.step), coverageNote(data), stepNote(data)],
