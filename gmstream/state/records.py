@@ -79,6 +79,14 @@ class Addition(NamedTuple):
     """No message before `offset` had an event this late."""
 
 
+class Example(NamedTuple):
+    """The last rejection for one reason. Its detail may quote a value of the event."""
+
+    at_ms: int
+    offset: int
+    detail: str
+
+
 class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """How much of one source topic's partition the sketches hold."""
 
@@ -111,6 +119,8 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     logs: list[Log] = []
     """Only in a stream with counters."""
     added: dict[str, Addition] = {}
+    examples: dict[str, Example] = {}
+    """By reason."""
     truncations: list[tuple[int, int]] = []
     """The generation and the offset at each time that the log was cut short after an erasure."""
 

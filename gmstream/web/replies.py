@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass
+from typing import Any
 
 from aiohttp import web
 
@@ -39,9 +40,21 @@ class Similarities:
 
 @dataclass(frozen=True, kw_only=True)
 class QueryAnswer(Answer):
-    """An expression's weight, and the cardinality and range of each operand."""
+    """An expression's weight, and the cardinality and range of each operand.
+
+    `unknown` has the operands whose keys have no event in all that the stream holds.
+    """
 
     operands: dict[str, Answer]
+    unknown: list[str]
+
+
+@dataclass(frozen=True)
+class SqlRows:
+    """Each warning says that a range is widened, truncated or incomplete."""
+
+    rows: list[dict[str, Any]]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)

@@ -49,23 +49,26 @@ def watched_stream(name, key, top=()):
     source = LocalSource(
         settings.new_panes(),
         statuses=lambda: [PartitionStatus(rejections=[rejected])],
-        alerts=lambda first, end: AlertPage([alert][first:end], 1, 1),
     )
     events = [(1, 1, 9), (1, 2, 2), (2, 2, 2), (2, 3, 4)]
     source.panes.fold(
         columns([(int(day(n).timestamp() * 1000), key, id, weight) for n, id, weight in events])
     )
-    return Stream(settings, source)
+
+    async def alerts(first, end):
+        return AlertPage([alert][first:end], 1, 1)
+
+    return Stream(settings, source, alerts)
 
 
-def served(*streams, **access):
+def served(*streams, sql_port=None, **access):
     api = Api(Access(**access))
     api.streams = {stream.name: stream for stream in streams}
-    return served_api(api)
+    return served_api(api, sql_port)
 
 
 @contextlib.contextmanager
-def served_api(api):
+def served_api(api, sql_port=None):
     """Gives the URL."""
     loop = asyncio.new_event_loop()
     server = contextlib.AsyncExitStack()
@@ -76,7 +79,7 @@ def served_api(api):
         return asyncio.run_coroutine_threadsafe(work, loop).result()
 
     try:
-        yield str(run(server.enter_async_context(serving(api, "127.0.0.1", 0))))
+        yield str(run(server.enter_async_context(serving(api, "127.0.0.1", 0, sql_port))))
     finally:
         run(server.aclose())
         loop.call_soon_threadsafe(loop.stop)

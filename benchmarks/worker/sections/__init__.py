@@ -19,6 +19,7 @@ from benchmarks.worker.sections import (
     profile,
     queries,
     recovery,
+    sql,
     table,
     top,
 )
@@ -36,6 +37,7 @@ SECTIONS = {
         measures,
         engines,
         table,
+        sql,
         memory,
         eviction,
         recovery,
