@@ -46,8 +46,8 @@ _FIVE = [
     Measure("sum", "bytes"),
     Measure("uniqHLL12", "client"),
 ]
-_FIELDS = "time Int64, host String, path String, bytes UInt64"
-_JOBS = {"one": (_ONE, _FIELDS), "five": (_FIVE, f"{_FIELDS}, client String, status Int64")}
+_FIELDS = {"time": "Int64", "host": "String", "path": "String", "bytes": "UInt64"}
+_JOBS = {"one": (_ONE, _FIELDS), "five": (_FIVE, _FIELDS | {"client": "String", "status": "Int64"})}
 
 
 def main(
@@ -55,11 +55,14 @@ def main(
 ) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     measures, fields = _JOBS[job]
+    typed = ", ".join(f"{field} {type}" for field, type in fields.items())
     if registry_url:
-        format, columns, events = "AvroConfluent", fields, "messages"
+        format, columns, events = "AvroConfluent", typed, "messages"
     else:  # Parsing a block at a time is quicker than JSONEachRow, which parses each message.
         format, columns = "LineAsString", "line String"
-        events = f"(WITH JSONExtract(line, 'Tuple({fields})') AS e SELECT e.* FROM messages)"
+        named = ", ".join(f"event.{field} AS {field}" for field in fields)
+        event = f"JSONExtract(line, 'Tuple({typed})')"
+        events = f"(WITH {event} AS event SELECT {named} FROM messages)"
     states = [f"{it.function}State({it.argument}) AS m{n}" for n, it in enumerate(measures)]
     answers = [it.answer.format(f"{it.function}Merge(m{n})") for n, it in enumerate(measures)]
 

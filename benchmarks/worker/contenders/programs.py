@@ -38,6 +38,8 @@ class Program:
     is_java: bool = False
     needs_whole_window: bool = False
     """Whether its answers match its commits only once it has read past the first window."""
+    timed_share: float = 1
+    """The span ends at the latest when this much of the topic is committed."""
     arguments: tuple[str, ...] = ()
 
     def run(self, bench: Bench, workload: Workload, spans: int = 1) -> Run:
@@ -46,9 +48,8 @@ class Program:
             command = [*self._command(), broker.address, topic, name, str(workload.start_ms)]
             command += self.arguments
             with Process(command, env=os.environ | _ENVIRONMENT) as process:
-                stopwatch = Stopwatch(
-                    process, broker.process, lambda: sum(committed()), workload.events
-                )
+                total = int(self.timed_share * workload.events)
+                stopwatch = Stopwatch(process, broker.process, lambda: sum(committed()), total)
                 warm_up_s = plan.jvm_warm_up_s if self.is_java else 0
                 span = stopwatch.time_span(spans * plan.span_s, warm_up_s)
                 if not self.computes:

@@ -13,8 +13,8 @@ from benchmarks.worker.sections.formats import registry
 from benchmarks.worker.timing import Run
 from benchmarks.worker.workloads import Workload
 
-# A third of this lasts long enough for the JVM to warm up.
-_EVENTS = Workload(events=30_000_000, keys=100, panes=30)
+# A quarter of this lasts long enough for the JVM to warm up.
+_EVENTS = Workload(events=40_000_000, keys=100, panes=40)
 # Two consumers do not commit at the same instant, which a short span would magnify.
 _SPANS = 3
 _JOBS = {"one": measures.ONE, "five": measures.FIVE}
@@ -36,10 +36,9 @@ def _entries(bench: Bench, workload: Workload, url: str, job: str) -> dict[str, 
     for_flink = (job, json.dumps(schema[0])) if schema else (job,)
     computes = tuple(measures.TRUTHS.values())[: len(_JOBS[job])]
     program = partial(Program, computes=computes, needs_whole_window=True)
+    # A Flink task with nothing left to read commits only when its poll of 10 s ends.
+    flink = partial(program, source="Flink", is_java=True, timed_share=0.75)
     # Which parallelism is quicker depends on how much of the second core the broker leaves.
-    rivals = [
-        program(f"Flink, parallelism {tasks}", "Flink", is_java=True, arguments=(tasks, *for_flink))
-        for tasks in ("1", "2")
-    ]
+    rivals = [flink(f"Flink, parallelism {n}", arguments=(str(n), *for_flink)) for n in (1, 2)]
     rivals.append(program("ClickHouse", "clickhouse", arguments=(job, url) if schema else (job,)))
     return entries | {rival.name: partial(rival.run, bench, workload, _SPANS) for rival in rivals}
