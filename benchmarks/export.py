@@ -21,7 +21,7 @@ from tests.cluster import Cluster
 from tests.traffic import PANE_MS, START_MS
 from tests.workers import GMSTREAM
 
-_PANES, _PARTITIONS, _REPEATS = 60, 4, 1
+_PANES, _PARTITIONS, _REPEATS = 60, 4, 3
 _SHAPES = {"full sketches": (1_020, 2_000), "sketches of 5 ids": (100_000, 5)}  # keys, ids
 _READ = "import gmstream, sys; sum(1 for _ in gmstream.read_changelog(*sys.argv[1:]))"
 

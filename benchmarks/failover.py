@@ -6,6 +6,7 @@ Every 100 ms some worker that is up is asked for a sketch, which is audited agai
 
 import contextlib
 import logging
+import math
 import signal
 import time
 from itertools import pairwise
@@ -29,6 +30,7 @@ _FREEZE_S = 20
 
 class _Audit(SteadyAudit):
     pause_s = 0.1
+    max_unanswered = math.inf  # so that a gap is measured by every question
 
     def __init__(self, site):
         super().__init__(site)

@@ -3,8 +3,8 @@
 import os
 import subprocess
 import time
-from pathlib import Path
 
+import psutil
 import pytest
 from aiokafka import errors
 
@@ -169,8 +169,7 @@ def test_quiet_streams_share_their_sockets_and_wake_for_an_event(cluster, proxy,
     worker.answer("/readyz")
 
     def count_sockets():
-        links = Path(f"/proc/{worker.process.pid}/fd").iterdir()
-        return sum("socket:" in str(link.resolve()) for link in links)
+        return len(psutil.Process(worker.process.pid).net_connections("all"))
 
     wait_until(lambda: count_sockets() < 2 * len(names), "the spare connections to close")
     events = [event(n) for n in range(10)]

@@ -69,10 +69,11 @@ class SteadyAudit(Audit):
     """
 
     pause_s = 0.08
+    max_unanswered = 6  # by one worker, or on a slow machine the questions would pile up for good
 
     def __init__(self, site):
         super().__init__(site.cluster, **QUICK_CLIENT)
-        self._site, self._questions = site, []
+        self._site, self._questions = site, {}
         self._pool, self._counting = ThreadPoolExecutor(200), threading.Lock()
         self._reader = ThreadPoolExecutor(1)
         self._reading = self._reader.submit(self._follow_commits)
@@ -94,11 +95,13 @@ class SteadyAudit(Audit):
             self._reading.result()
             self._reading = self._reader.submit(self._follow_commits)
         for question in [each for each in self._questions if each.done()]:
-            self._questions.remove(question)
+            del self._questions[question]
             question.result()
         if self.committed and (workers := list(self._site.workers.values())):
-            question = self._draw.choice(workers), self.committed, self.answered
-            self._questions.append(self._pool.submit(self._ask, *question, *self._draw_subject()))
+            worker = self._draw.choice(workers)
+            if list(self._questions.values()).count(worker) < self.max_unanswered:
+                question = worker, self.committed, self.answered, *self._draw_subject()
+                self._questions[self._pool.submit(self._ask, *question)] = worker
 
     def trim(self, ends):
         """Delete the source's messages before these offsets, having read them for the audit."""

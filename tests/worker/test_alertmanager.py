@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import threading
 import time
@@ -127,7 +128,8 @@ def test_one_alert_names_the_objects_through_a_backfill_a_kill_and_an_outage(clu
         == paged["labels"]
         == {"alertname": "spike", "stream": cluster.topic, "key": "edge"}
     )
-    assert paged["generatorURL"] == hooked[-1]["link"]
+    links = paged["generatorURL"], hooked[-1]["link"]  # A resolved alert's range ends later.
+    assert len({re.sub(r"&to=[^&]*", "", link) for link in links}) == 1
     assert paged["annotations"]["summary"].endswith("above 1,000,000")
     lines = paged["annotations"]["description"].splitlines()
     assert lines[1:3] == [
