@@ -140,7 +140,13 @@ class Roles:
         self._on_change()
 
     async def _attempt(self, replica: Replica, retries: Retry) -> None:
+        def check_in() -> None:
+            """aiokafka swallows a cancellation that comes while a client is closing."""
+            if self._recoveries.get(replica.number) is not asyncio.current_task():
+                raise asyncio.CancelledError
+            retries.saw_progress()
+
         if replica.state is State.RESTORING:
-            await self._restorer.warm_up(replica, retries.saw_progress)
+            await self._restorer.warm_up(replica, check_in)
         if replica.number in self._assigned.numbers and replica.state is State.STANDBY:
-            await self._restorer.take_over(replica, retries.saw_progress)
+            await self._restorer.take_over(replica, check_in)

@@ -29,25 +29,28 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Restorer:
+    """`check_in` raises if the work is no longer wanted. It follows the last wait of each step."""
+
     settings: Settings
     topics: StreamTopics
     follower: Follower
     survey: Survey
     worker_counts: Mapping[TopicPartition, Counts]
 
-    async def warm_up(self, replica: Replica, on_wait: Callable[[], None]) -> None:
+    async def warm_up(self, replica: Replica, check_in: Callable[[], None]) -> None:
         await self.survey.read()
         committed = await self._committed(replica.number)
         replica.commits = {tp.topic: offset for tp, offset in committed.items() if offset}
-        await self.follower.catch_up([replica], on_wait)
+        await self.follower.catch_up([replica], check_in)
+        check_in()
         replica.move_to(State.STANDBY)
         replica.pass_on_settings()
 
-    async def take_over(self, replica: Replica, on_wait: Callable[[], None]) -> None:
+    async def take_over(self, replica: Replica, check_in: Callable[[], None]) -> None:
         number, changelog, reader = replica.number, replica.tp, self.follower.reader
         committed = await self._committed(number)
         tps = list(committed)
-        (claim,) = await self.follower.catch_up([replica], on_wait)
+        (claim,) = await self.follower.catch_up([replica], check_in)
         progress, stored = replica.progress, replica.progress.sources
         log_starts, ends = await reader.start_offsets(tps), await reader.end_offsets(tps)
         others = await self.survey.read(if_new=not stored)
@@ -61,6 +64,7 @@ class Restorer:
             )
 
         await self._read_edits(replica)
+        check_in()
         edits, pending = replica.edits, replica.pending_erasures
         has_lost_records = replica.has_lost_records()
         if has_lost_records:
