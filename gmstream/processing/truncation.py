@@ -3,6 +3,9 @@
 After an unclean election the new leader may lack messages that were read, and gives their offsets
 to others. Each record batch has the epoch of the leader that wrote it. So when a fetch has another
 epoch than the last, the leader is asked where the last one ends in its log, as in Kafka's KIP-320.
+
+A leader that is cut off from its cluster has a shorter log too, as others go on without it. But it
+knows of no later epoch. So unless the topic may be a new one, the fetch is only tried again.
 """
 
 import asyncio
@@ -20,6 +23,7 @@ from gmstream.state.source import SourcePartition
 log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 3
+_STALE_LEADER_S = 0.25  # between fetches from one
 
 
 class _Check(NamedTuple):
@@ -42,7 +46,10 @@ class TruncationChecks:
         is_shorter = fetched.is_reset and fetched.next_offset < offsets.position
         is_new = epoch not in (None, offsets.leader_epoch, self._checked_epochs.get(source))
         if is_shorter or (is_new and offsets.leader_epoch is not None):
-            asking = asyncio.create_task(self._end_of_past_epoch(source.tp, offsets.leader_epoch))
+            pause_s = _STALE_LEADER_S if is_shorter and source.is_traceable else 0
+            asking = asyncio.create_task(
+                self._end_of_past_epoch(source.tp, offsets.leader_epoch, pause_s)
+            )
             log_start = fetched.next_offset if is_shorter else None
             self._waiting[source] = _Check(epoch, log_start, asking)
             return False
@@ -76,16 +83,21 @@ class TruncationChecks:
                 offsets.counted - 1,
             )
             source.truncate(end)
+        elif check.log_start is not None and source.is_traceable:
+            self._reader.leaders.refresh()
         elif check.log_start is not None:
             log.warning("%s: partition %d is shorter than it was; reading all of it", *source.tp)
             offsets.leader_epoch = None
             source.restart(check.log_start)
         self._reader.seek(source.tp, offsets.position)
 
-    async def _end_of_past_epoch(self, tp: TopicPartition, epoch: int | None) -> int | None:
+    async def _end_of_past_epoch(
+        self, tp: TopicPartition, epoch: int | None, pause_s: float
+    ) -> int | None:
         """None unless a later epoch has begun. A topic that is made anew starts them again at 0."""
         if epoch is None:
             return None
+        await asyncio.sleep(pause_s)
         leaders = self._reader.leaders
 
         async def ask() -> int | None:

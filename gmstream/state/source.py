@@ -78,6 +78,11 @@ class SourcePartition:
         return checkpointed is None or checkpointed < self._after_last_event
 
     @property
+    def is_traceable(self) -> bool:
+        """Whether Kafka would show a new topic by its id, and a truncation by its leader epochs."""
+        return bool(self.topic_id) and self.offsets.leader_epoch is not None
+
+    @property
     def began_at(self) -> int:
         return max(self.first_offset, self.read_from)
 
@@ -118,7 +123,7 @@ class SourcePartition:
             end = offset_in(erasure.sources, self.tp, topic_id)
             if end is not None and (end := max(end, self.began_at)) < offsets.counted:
                 offsets.position = min(offsets.position, end)
-                offsets.rebuild_to = max(offsets.rebuild_to, min(offsets.counted, offsets.end))
+                offsets.rebuild_to = max(offsets.rebuild_to, offsets.counted)
             forgotten = erasure.forgets.get(f"{self.tp.topic}/{self.tp.partition}", {})
             self.left_out.counts.forget(erasure.start_ms, erasure.end_ms, forgotten)
 

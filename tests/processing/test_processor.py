@@ -2,6 +2,7 @@ import asyncio
 
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
+from gmstream.kafka.reader.leaders import Leaders
 from gmstream.processing.folding import Aggregator
 from gmstream.processing.processor import SourceProcessor
 from gmstream.settings.stream import Settings
@@ -57,6 +58,27 @@ def test_a_gap_is_lost_only_where_messages_were_missed(cluster, caplog):
     ]
     counts = [source.counts for _, source in assigned.sources()]
     assert [(each.accepted, each.lost) for each in counts] == [(1, 2), (0, 0), (0, 4)]
+
+
+def test_a_leader_that_knows_of_no_later_epoch_is_not_believed_to_have_lost_messages(
+    cluster, monkeypatch
+):
+    """The source has been read to offset 7 from a later leader, which this one has not heard of."""
+    asked, ask = [], Leaders.end_of_epoch
+    monkeypatch.setattr(Leaders, "end_of_epoch", lambda *it: asked.append(it) or ask(*it))
+    cluster.send([{"id": 1}] * 5, partition=0)
+    assigned, rest = assigned_at(cluster, [7]), [{"id": 1}] * 4
+    ((_, source),) = assigned.sources()
+    source.topic_id, source.offsets.leader_epoch = "id", 3
+
+    def has_caught_up():
+        if asked and rest:
+            cluster.send(rest, partition=0)
+            rest.clear()
+        return positions(assigned) == [9]
+
+    process_until(cluster, assigned, has_caught_up)
+    assert source.counts.accepted == 2
 
 
 def test_dead_letters_and_an_open_transaction_stall_only_their_partitions(cluster, monkeypatch):
