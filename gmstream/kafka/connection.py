@@ -37,7 +37,7 @@ _ADDRESS = re.compile(r"(?:kafka://)?(\[[0-9A-Fa-f:]+\]|[\w.-]+)(?::([0-9]{1,5})
 class Connection:
     brokers: tuple[str, ...]
     security: dict[str, Any] = field(default_factory=dict, repr=False)
-    """Keyword arguments that aiokafka and kafka-python share. They can hold a password."""
+    """Keyword arguments for aiokafka. They can hold a password."""
     client_id: str = "gmstream"
 
     def __post_init__(self) -> None:

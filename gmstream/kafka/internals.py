@@ -1,6 +1,6 @@
-"""Every use of a private name of aiokafka or kafka-python.
+"""Every use of a private name of aiokafka.
 
-Both are pinned for this file's sake. The tests try each use against a real broker.
+It is pinned for this file's sake. The tests try each use against a real broker.
 """
 
 import asyncio

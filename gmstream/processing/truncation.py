@@ -23,7 +23,7 @@ from gmstream.state.source import SourcePartition
 log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 3
-_STALE_LEADER_S = 0.25  # between fetches from one
+_STALE_LEADER_S = 0.25  # between fetches from a leader that may have been replaced
 
 
 class _Check(NamedTuple):
