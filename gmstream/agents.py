@@ -101,5 +101,6 @@ def add_stream(
     if settings.monitoring.is_on:
         table.every(settings.checkpoint_ms / 1000, leader.close_windows)
         table.every(_WATCH_SOURCES_S, leader.watch)
+        table.finishers.append(leader.finish)
         app.on_before_shutdown.connect(leader.resign)
     return Wiring(table, peers, leader, alerts)

@@ -27,7 +27,7 @@ from tests.brokers import any_broker
 from tests.cluster import Cluster
 from tests.traffic import START_MS
 from tests.waiting import wait_until
-from tests.worker.test_alertmanager import receiver
+from tests.worker.webhook import receiver
 
 HOUR_MS = 3_600_000
 PARTITIONS = 2

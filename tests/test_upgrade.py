@@ -14,7 +14,7 @@ from tests import golden_release as golden
 from tests.cli.runner import count, run, write
 from tests.cluster import Cluster
 from tests.waiting import wait_until
-from tests.worker.test_alertmanager import receiver
+from tests.worker.webhook import receiver
 
 # The first recording does not name its flags.
 FIRST_COUNT_FLAGS = ["--window=1h", "--k=32", "--seed=7"]

@@ -129,6 +129,7 @@ class Monitor:
                 self._skip_truncated(cursor, state, starts[0])
             else:
                 await self._close(cursor, evaluation, starts)
+                await self._save(cursor)  # before the next query, which may fail in a rebalance
                 await self._skip_empty(cursor, state, starts[-1], until_ms)
             await self._save(cursor)
             closed += len(starts)
@@ -173,6 +174,7 @@ class Monitor:
                 if alerts and self._notifier:
                     firing = self.alerts.firing.values()
                     await self._notifier.saw_window(cursor, self._spec.end(start_ms), firing)
+                await self._save(cursor)
 
     async def _publish(self, results: Sequence[WindowResult]) -> None:
         await self._sink.publish(results, [])

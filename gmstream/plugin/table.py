@@ -76,6 +76,8 @@ class SketchTable(faust.Table[Any, Any]):
         self._assignor.reporters[names.changelog] = self._report
         self._metadata = Retry(f"{settings.name}: watching {', '.join(settings.topics)}")
         self._timers: list[tuple[float, Callable[[], Awaitable[None]]]] = []
+        self.finishers: list[Callable[[], Awaitable[None]]] = [self.checkpointer.checkpoint_all]
+        """They save the work in hand before a rebalance or a stop, while the lease is held."""
         self.own_topics: list[faust.TopicT] = []
         """The source topics that the app declares, and so creates."""
         self._background: set[asyncio.Future[None]] = set()
@@ -145,9 +147,8 @@ class SketchTable(faust.Table[Any, Any]):
         self._spawn(self.assigned.lease.renew)
 
     async def _before_rebalance(self, *_: Any, **__: Any) -> None:
-        await asyncio.wait(
-            [self._spawn(self.checkpointer.checkpoint_all)], timeout=_LAST_CHECKPOINT_S
-        )
+        self.assigned.lease.is_ending = True
+        await asyncio.wait(list(map(self._spawn, self.finishers)), timeout=_LAST_CHECKPOINT_S)
         self.assigned.lease.end()
 
     async def _hand_over(self) -> None:

@@ -24,13 +24,15 @@ class Lease:
         self._until = 0.0
         self.renewed_at = -math.inf
         """When the last accepted heartbeat was sent, in whichever generation."""
+        self.is_ending = False
+        """A rebalance or a stop is near: finish the work in hand, and begin no more."""
 
     @property
     def is_held(self) -> bool:
         return monotonic() < self._until
 
     def begin(self, generation: int) -> None:
-        self._generation, self._until = generation, 0.0
+        self._generation, self._until, self.is_ending = generation, 0.0, False
 
     def end(self) -> None:
         self._generation, self._until = None, 0.0

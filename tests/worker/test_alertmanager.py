@@ -1,13 +1,10 @@
 """A spike of large new objects, from two workers to a real Alertmanager and on to its receiver."""
 
-import contextlib
 import json
 import os
 import re
 import shutil
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -15,29 +12,11 @@ from gmstream.devkafka import free_port
 from tests.traffic import Repeating
 from tests.waiting import wait_until
 from tests.worker.test_monitoring import leader_of, start
+from tests.worker.webhook import receiver
 from tests.workers import Process
 
 PROGRAM = shutil.which("prometheus-alertmanager") or shutil.which("alertmanager")
 LARGE = {"/iso/new-1.iso": 4e9, "/iso/new-2.iso": 3e9}
-
-
-@contextlib.contextmanager
-def receiver():
-    """Its URL, and the list of what is posted to it."""
-    bodies = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            bodies.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(200)
-            self.end_headers()
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}/", bodies
-        finally:
-            server.shutdown()
 
 
 class Requests(Repeating):

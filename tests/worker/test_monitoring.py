@@ -8,6 +8,7 @@ from datetime import datetime
 from tests.traffic import PANE_MS, START_MS, Traffic, event, sketch_of
 from tests.waiting import wait_until
 from tests.worker.watched import Watched
+from tests.worker.webhook import receiver
 
 
 def start(cluster, tmp_path, stream):
@@ -142,3 +143,23 @@ def test_a_resolved_alert_is_stored_once_and_the_last_100_outlast_a_restart(clus
     assert sum((each.value or b"").count(b'"state":"resolved"') for each in records) == len(keys)
     compacted = {each.key: each.value for each in records}
     assert sum(map(bool, compacted.values())) == 1 + 100
+
+
+def test_a_stop_just_after_a_notification_does_not_repeat_it(cluster, tmp_path):
+    """The monitor's next step, which would save the delivery, is up to two seconds away."""
+    url, posted = cluster.enter_context(receiver())
+    config = tmp_path / "gmstream.toml"
+    config.write_text(f"""
+        [streams.{cluster.topic}]
+        window = "100d"
+        grace = "1s"
+        checkpoint_interval = "2s"
+        webhook = "{url}"
+        alerts = [{{name = "high", above = 0.5}}]
+    """)
+    for key in "ab":
+        cluster.send([{"key": key, "id": 1}] * 200)
+        worker = cluster.start(config=config, topic=None, checkpoint_interval=None)
+        wait_until(lambda key=key: posted and posted[-1]["key"] == key, "the notification")
+        assert worker.stop() == 0
+    assert [each["key"] for each in posted] == ["a", "b"]

@@ -15,8 +15,8 @@ from gmstream.kafka.connection import Connection
 from tests import traffic
 from tests.cluster import Cluster
 from tests.waiting import wait_until
-from tests.worker.test_alertmanager import receiver
 from tests.worker.watched import Watched, brief
+from tests.worker.webhook import receiver
 
 DAY = 1440  # minutes
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -16,6 +16,8 @@ from gmstream.kafka.retry import Retry
 from gmstream.query.nulls import with_floats
 
 log = logging.getLogger(__name__)
+
+_CHECK_S = 0.1
 
 T = TypeVar("T")
 
@@ -46,9 +48,14 @@ class Deliveries:
     """
 
     def __init__(
-        self, connection: Connection, subscribers: Sequence[Subscriber[Any]], positions: Positions
+        self,
+        connection: Connection,
+        subscribers: Sequence[Subscriber[Any]],
+        positions: Positions,
+        may_deliver: Callable[[], bool],
     ) -> None:
-        self._connection, self.positions = connection, positions
+        self._connection, self.positions, self._may_deliver = connection, positions, may_deliver
+        self.in_progress = 0
         self._tasks = [asyncio.ensure_future(self._run(each)) for each in subscribers]
 
     def check(self) -> None:
@@ -81,19 +88,22 @@ class Deliveries:
                         positions[tp.partition] = next_offset
                     for offset, _, _, value, _ in messages:
                         if value is not None:  # or it marks a result as erased
-                            await _deliver(subscriber, value)
+                            await self._deliver(subscriber, value)
                         positions[tp.partition] = offset + 1
                 await subscriber.idle()
                 await retries.pause_if_failing()
 
-
-async def _deliver(subscriber: Subscriber[Any], value: bytes) -> None:
-    try:
-        record = msgspec.convert(with_floats(msgspec.json.decode(value)), subscriber.kind)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        subscriber.dropped += 1
-        log.error(
-            "%s passes over a damaged record in %s: %s", subscriber.name, subscriber.topic, error
-        )
-    else:
-        await subscriber.deliver(record)
+    async def _deliver(self, subscriber: Subscriber[Any], value: bytes) -> None:
+        while not self._may_deliver():
+            await asyncio.sleep(_CHECK_S)
+            await subscriber.idle()
+        try:
+            record = msgspec.convert(with_floats(msgspec.json.decode(value)), subscriber.kind)
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            subscriber.dropped += 1
+            text = "%s passes over a damaged record in %s: %s"
+            log.error(text, subscriber.name, subscriber.topic, error)
+        else:
+            self.in_progress += 1
+            await subscriber.deliver(record)
+            self.in_progress -= 1

@@ -1,8 +1,12 @@
 """The worker that owns partition 0 runs the stream's monitor."""
 
+import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
+
+from aiokafka.errors import KafkaError
 
 from gmstream.errors import IncompleteError, QueryError, UnavailableError
 from gmstream.kafka.connection import Connection
@@ -19,9 +23,11 @@ from gmstream.query.status import Alert
 from gmstream.query.stream import Stream, gatherer_of
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.partition import Partition
+from gmstream.timeouts import give_up_after
 
 _REST_PER_WORK = 9  # so open windows take at most a tenth of the worker's time
 _REBALANCE_S = 30  # partitions go missing in any rebalance, so log that only after this long
+_FINISH_S, _CHECK_S = 1, 0.01
 
 
 class MonitorLeader:
@@ -50,6 +56,8 @@ class MonitorLeader:
         self._last_monitor: Monitor | None = None
         """It outlives an error, so that Alertmanager is still reminded of what is firing."""
         self._deliveries: Deliveries | None = None
+        self._sink: TopicResultSink | None = None
+        self._writing = asyncio.Lock()
         self._stalls = WindowStalls(assigned, self._retries)
 
     async def watch(self) -> None:
@@ -71,23 +79,40 @@ class MonitorLeader:
         if partition is not self._partition:
             await self.resign()
             self._partition = partition
-        if partition is None or not self._assigned.owns(partition):
+        if partition is None or not self._is_leading():
             return
         if self._deliveries:
             self._deliveries.check()
         with self._retries.attempt():
             try:
-                await self._step(partition)
+                async with self._writing:
+                    await self._step(partition)
             except QueryError as error:  # a key lacks the dimensions that a rule needs
                 raise UnavailableError(str(error)) from None
 
+    async def finish(self) -> None:
+        """Let the step and the deliveries in progress end, so that a successor repeats none."""
+        if not (deliveries := self._deliveries):
+            return
+        async with give_up_after(_FINISH_S):
+            while self._writing.locked() or deliveries.in_progress:
+                await asyncio.sleep(_CHECK_S)
+        if self._sink and not self._writing.locked():
+            with contextlib.suppress(KafkaError, OSError, UnavailableError):  # some are repeated
+                async with self._writing:
+                    await self._sink.save_deliveries()
+
     async def resign(self, *_: Any, **__: Any) -> None:
-        deliveries, self._deliveries, self._last_monitor = self._deliveries, None, None
+        deliveries, self._deliveries = self._deliveries, None
+        self._last_monitor = self._sink = None
         if deliveries:
             deliveries.stop()
         for receiver in self._receivers or ():  # another worker may get through to it
             receiver.forget_failure()
         await self._drop_monitor()
+
+    def _is_leading(self) -> bool:
+        return self._assigned.owns(self._partition) and not self._assigned.lease.is_ending
 
     def _notified(self) -> list[Alert]:
         return self._last_monitor.notified if self._last_monitor else []
@@ -125,6 +150,8 @@ class MonitorLeader:
             await sink.erase(erasures, monitor.alerts)
         if self._deliveries is None:
             positions = await sink.positions_of(self.subscribers)
-            self._deliveries = Deliveries(self._connection, self.subscribers, positions)
-        sink.delivered = self._deliveries.positions
+            self._deliveries = Deliveries(
+                self._connection, self.subscribers, positions, self._is_leading
+            )
+        sink.delivered, self._sink = self._deliveries.positions, sink
         return monitor

@@ -186,6 +186,16 @@ class TopicResultSink:
             self._saved, self._last_slot, self._in_old_cursor = saved, slot, []
             alerts.note_saved()
 
+    async def save_deliveries(self) -> None:
+        """Write the last saved cursor again, with how far the deliveries have come since."""
+        self._begin_write()
+        if self._saved:
+            last = msgspec.json.decode(self._saved, type=Saved)
+            if last.delivered != self.delivered:
+                saved = _encode(msgspec.structs.replace(last, delivered=self.delivered))
+                await self._writer.write(self._names.monitor, 0, [(CURSOR_KEY, saved, None)])
+                self._saved = saved
+
     def _begin_write(self) -> None:
         if not self._assigned.owns(self._first):
             raise IncompleteError("partition 0 is moving", [0])
