@@ -129,6 +129,11 @@ def test_a_worker_carries_on_exactly_as_the_release_did(broker, kept, log, tmp_p
         assert like(results, in_order(golden.published(cluster, "results"))) == results
         assert len(cluster.records(cluster.dead_letters)) == len(kept["records"]["dead-letters"])
         assert not any("Traceback" in each.log for each in cluster.workers)
+        # The release refuses a cursor that lacks any of its members, so it could not be restored.
+        cursors = [
+            r for r in cluster.records(golden.topics(cluster)["monitor"]) if b"cursor" in r.key
+        ]
+        assert json.loads(cursors[0].value).keys() <= json.loads(cursors[-1].value).keys()
 
 
 @pytest.mark.parametrize("folder", [Path(__file__).with_name("golden") / "0.2.0"])

@@ -34,7 +34,7 @@ _FORGET_S = 600  # far less than the time for which Kafka keeps a tombstone
 T = TypeVar("T")
 
 
-class Saved(msgspec.Struct, omit_defaults=True):
+class Saved(msgspec.Struct):
     """The cursor's record."""
 
     cursor: Cursor
