@@ -230,7 +230,7 @@ class Changelog:
             for topic, source in replica.progress.sources.items():
                 tp = TopicPartition(topic, replica.number)
                 end = offset_in(erasure.sources, tp, source.source_id or None)
-                if end is not None and max(end, source.began_at) < source.offset:
+                if end is not None and max(end, source.read_from) < source.offset:
                     return True
         return False
 

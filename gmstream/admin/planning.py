@@ -111,11 +111,11 @@ def _erasure(
             tp, own = TopicPartition(log.topic, number), changelog.progress_of(log.topic, number)
             covering = (it for it in changelog.edits.erasures.values() if it.covers(scope))
             since = max(
-                [own.began_at, *(offset_in(it.sources, tp, log.id) or 0 for it in covering)]
+                [own.read_from, *(offset_in(it.sources, tp, log.id) or 0 for it in covering)]
             )
             theirs = offset_in(export.sources, tp, log.id) or 0
             overlaps |= theirs > since
-            was_rebuilt &= own.counts.lost == own.began_at - own.first_offset <= theirs
+            was_rebuilt &= own.counts.lost == own.read_from - own.first_offset <= theirs
             positions[-1].offsets.append(offset := max(since, theirs))
             if offset < min(own.offset, log_start):
                 deleted = f"partition {number} of {log.topic} no longer has offset {offset}"

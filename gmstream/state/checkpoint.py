@@ -1,6 +1,6 @@
 """Writing a partition's state to Kafka, before its offset is committed.
 
-    dead letters  ->  sketches  ->  progress  ->  tombstones  ->  offset commit
+    dead letters  ->  notes  ->  sketches  ->  progress  ->  tombstones  ->  offset commit
 
 Each step begins when the broker has acknowledged the one before, so a crash at any point loses
 nothing: the next owner reads the source again from the last commit.
@@ -44,12 +44,17 @@ class Checkpoint:
         # These go first. After a crash before the progress record, nothing else would keep a
         # worker from giving the sketches another meaning.
         self._notes = replica.notes() if replica.progress_epoch < epoch else []
+        self._notes += [partition.folded().record] if partition.settings.has_counters else []
         partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
 
     async def write(
-        self, writer: Writer, names: TopicNames, saw_progress: Callable[[], None] = lambda: None
+        self,
+        writer: Writer,
+        names: TopicNames,
+        saw_progress: Callable[[], None] = lambda: None,
+        is_owned: Callable[[], bool] = lambda: True,
     ) -> None:
         number, epoch = self.partition.number, self.partition.epoch
         if self._dead_letters:
@@ -58,6 +63,8 @@ class Checkpoint:
             self.partition.dead_letter_bytes -= self._dead_letter_bytes
         if self._notes:
             await writer.write(names.changelog, number, self._notes)
+        if not is_owned():  # its new owner may have restored without those notes
+            return
         if self._runs:
             await writer.write_packed(names.changelog, number, self._sketch_records(saw_progress))
             self._runs = []

@@ -23,12 +23,11 @@ from aiokafka import TopicPartition
 from aiokafka.errors import TopicAuthorizationFailedError
 from numpy.typing import NDArray
 
-from gmstream.errors import FormatError
 from gmstream.events import Events
 from gmstream.events.dimensions import View, parse_view
 from gmstream.kafka.admin import Admin
 from gmstream.kafka.reader import Reader
-from gmstream.state.records import ERASURE_PREFIX, IMPORT_PREFIX, SketchKey
+from gmstream.state.records import ERASURE_PREFIX, IMPORT_PREFIX, SketchKey, decode
 from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Grid, Pane
 from gmstream.windows.left_out import Cause, Stored
 
@@ -203,14 +202,12 @@ class Edits:
         """Of two erasures with one number, the first stands. The other's command has failed."""
         if value is None or not key.startswith((ERASURE_PREFIX, IMPORT_PREFIX)):
             return None
-        try:
-            if key.startswith(IMPORT_PREFIX):
-                imported = msgspec.json.decode(value, type=Import)
-                self.imports[imported.file] = msgspec.structs.replace(imported, is_done=False)
-                return imported
-            erasure = msgspec.json.decode(value, type=Erasure)
-        except msgspec.DecodeError as error:
-            raise FormatError(f"the record {key[:60]!r} is damaged: {error}") from None
+        what = f"the record {key[:60]!r}"
+        if key.startswith(IMPORT_PREFIX):
+            imported = decode(value, Import, what)
+            self.imports[imported.file] = msgspec.structs.replace(imported, is_done=False)
+            return imported
+        erasure = decode(value, Erasure, what)
         if erasure.number not in self.erasures:
             self.erasures[erasure.number], self._by_key = erasure, {}
             self.generation = max(self.generation, erasure.number)

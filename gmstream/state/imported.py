@@ -56,7 +56,7 @@ def _goes_on_from(partition: Partition, export: Import) -> bool:
     """Whether a partition has read every message after the offsets that an export stands at."""
     return all(
         (offset := offset_in(export.sources, it.tp, it.topic_id or None)) is not None
-        and offset >= it.began_at
+        and offset >= it.read_from
         for it in partition.sources
     )
 

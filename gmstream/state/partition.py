@@ -12,6 +12,7 @@ from gmstream.settings.start import Start
 from gmstream.settings.stream import Settings
 from gmstream.state.dead_letters import DeadLetter, dead_letters
 from gmstream.state.edits import Erasure
+from gmstream.state.folded import Folded
 from gmstream.state.lifecycle import State
 from gmstream.state.records import Addition, Progress, horizon_members
 from gmstream.state.source import SourcePartition
@@ -180,6 +181,12 @@ class Partition:
             **horizon_members(self.panes.horizons, self.settings.history),
         )
 
+    def folded(self) -> Folded:
+        """Empty in a stream with no counters."""
+        sources = self.sources if self.settings.has_counters else ()
+        ahead = {it.tp.topic for it in sources if it.folded_to != it.offsets.checkpointed}
+        return Folded(self.epoch, {source.tp.topic: source.folded() for source in sources}, ahead)
+
     def take_marked(self) -> list[Pane]:
         """The ranges whose `left_out` has changed since the last call."""
         marked = [pane for source in self.sources for pane in source.left_out.counts.changed]
@@ -218,9 +225,7 @@ class Partition:
 
     def _statuses(self) -> list[PartitionStatus]:
         statuses = [source.status() for source in self.sources]
-        statuses[0].fallen, statuses[0].window_stall = list(self._fallen), self.window_stall
-        statuses[0].closed_ms, statuses[0].failing_receivers = (
-            self.closed_ms,
-            self.failing_receivers,
-        )
+        first = statuses[0]
+        first.fallen, first.window_stall = list(self._fallen), self.window_stall
+        first.closed_ms, first.failing_receivers = self.closed_ms, self.failing_receivers
         return statuses

@@ -7,6 +7,7 @@
     v1/erasure/NUMBER                 JSON          what `erase` has removed: see `edits.py`
     v1/note/import/FILE               JSON          what `import` has added, and whether it is done
     v1/note/settings                  JSON          a progress record's settings, ahead of sketches
+    v1/note/folded/EPOCH              JSON          how far counters may have read: see `folded.py`
     v1/note/measure/NAME/EPOCH/START/END/KEY        a sketch or a counter of a named measure
 
 A coarser tier's records have `v1/note/history/LENGTH/` in the place of `v1/`. A program that merges
@@ -17,7 +18,7 @@ owner's, its stale record would be the last, and compaction would keep it. So ke
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import msgspec
 
@@ -32,7 +33,7 @@ from gmstream.windows import Pane, parse_positive
 from gmstream.windows.left_out import Cause, LeftOut, Mark, Stored
 
 CLAIM: Record = (b"v1/claim", b"{}", None)
-SETTINGS_KEY = b"v1/note/settings"
+SETTINGS_KEY, FOLDED_PREFIX = b"v1/note/settings", b"v1/note/folded/"
 ERASURE_PREFIX, IMPORT_PREFIX = b"v1/erasure/", b"v1/note/import/"
 _HISTORY = b"v1/note/history/"
 _NAMED = b"note/measure/"
@@ -42,6 +43,8 @@ _MEASURE_OF_KIND = {kind: measure for measure, kind in _KIND_OF_MEASURE.items()}
 # The members that a progress record has even at their defaults.
 _ALWAYS = {"sketches": 0, "horizon_ms": None}
 _ALWAYS_OF_A_SOURCE = {"offset": 0, "horizon_ms": None, "time_ms": None, "recent_ms": ()}
+
+T = TypeVar("T")
 
 
 class SketchKey(NamedTuple):
@@ -100,7 +103,7 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
     first_offset: int = 0
     read_from: int = 0
-    """Where it began to read, if the topic had deleted the messages at `first_offset` by then."""
+    """Where it began to read: `first_offset`, or later if the topic had deleted that by then."""
     leader_epoch: int | None = None
     history: dict[str, int] = {}
     """As `horizon_ms`, for each coarser tier."""
@@ -124,9 +127,8 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     truncations: list[tuple[int, int]] = []
     """The generation and the offset at each time that the log was cut short after an erasure."""
 
-    @property
-    def began_at(self) -> int:
-        return max(self.first_offset, self.read_from)
+    def __post_init__(self) -> None:
+        self.read_from = max(self.first_offset, self.read_from)
 
 
 class Original(msgspec.Struct):
@@ -184,6 +186,10 @@ def sketch_prefix(epoch: int, pane: Pane, tier: str = "", measure: str = CARDINA
 
 def progress_key(epoch: int) -> bytes:
     return b"v1/progress/%d" % epoch
+
+
+def folded_key(epoch: int) -> bytes:
+    return b"%b%d" % (FOLDED_PREFIX, epoch)
 
 
 def is_progress(key: bytes | None) -> bool:
@@ -276,13 +282,17 @@ def _source_members(source: SourceProgress) -> dict[str, Any]:
 
 
 def parse_progress(raw: bytes) -> Progress:
-    try:
-        progress = msgspec.json.decode(raw, type=Progress)
-        if isinstance(topic := progress.settings.get("topic"), str):
-            progress.sources = {topic: msgspec.json.decode(raw, type=SourceProgress)}
-    except msgspec.DecodeError as error:
-        raise FormatError(f"a progress record is damaged: {error}") from None
+    progress = decode(raw, Progress, "a progress record")
+    if isinstance(topic := progress.settings.get("topic"), str):
+        progress.sources = {topic: decode(raw, SourceProgress, "a progress record")}
     return progress
+
+
+def decode(raw: bytes, kind: type[T], what: str) -> T:
+    try:
+        return msgspec.json.decode(raw, type=kind)
+    except msgspec.DecodeError as error:
+        raise FormatError(f"{what} is damaged: {error}") from None
 
 
 def settings_record(settings: Settings) -> Record:
@@ -300,10 +310,7 @@ def settings_record(settings: Settings) -> Record:
 
 
 def parse_settings(raw: bytes) -> Progress:
-    try:
-        return msgspec.json.decode(raw, type=Progress)
-    except msgspec.DecodeError as error:
-        raise FormatError(f"the record of the settings is damaged: {error}") from None
+    return decode(raw, Progress, "the record of the settings")
 
 
 def encode_commit_metadata(start: Start | None, first_offset: int) -> str:

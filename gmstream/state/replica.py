@@ -13,6 +13,7 @@ from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.checks import StoredChecks
 from gmstream.state.edits import Edits, Erasure, Import, generation_of
+from gmstream.state.folded import Folded
 from gmstream.state.lifecycle import MOVES, State
 from gmstream.state.partition import Partition
 from gmstream.state.records import Progress, SketchKey, SourceProgress
@@ -54,6 +55,7 @@ class Replica:
         self.progress_epoch = -1
         self.progress_epochs: set[int] = set()
         """The epochs whose progress record is live."""
+        self.folded = Folded()
         self.max_epoch = -1
         self.is_trimmed = False
         """Whether the changelog's first records had been deleted before they were read."""
@@ -88,9 +90,12 @@ class Replica:
             raise RuntimeError(
                 f"partition {self.number} cannot move from {before.name} to {state.name}"
             )
-        if before.is_taken_over:  # a checkpoint that is being written will not be acknowledged
+        if self.partition:  # a checkpoint that is being written will not be acknowledged
+            self.folded = self.partition.folded()
             for measure in self.panes.measures.values():
                 measure.changes.abandon()
+        elif partition:  # its sources now answer for what is unwritten
+            self.folded = Folded(partition.epoch)
         self._moved_to, self.partition = state, partition
 
     @property
@@ -187,7 +192,8 @@ class Replica:
         """The progress records to delete once this epoch has written its own."""
         earlier = {writer for writer in self.progress_epochs if writer < epoch}
         self.progress_epochs = self.progress_epochs - earlier | {epoch}
-        return [(records.progress_key(writer), [b""]) for writer in earlier]
+        keys = [records.progress_key, *[records.folded_key] * self.settings.has_counters]
+        return [(key(writer), [b""]) for writer in earlier for key in keys]
 
     def has_lost_records(self) -> bool:
         """Whether the log has fewer sketches than its progress record says were written."""
@@ -229,6 +235,11 @@ class Replica:
             self._checks.settings((unread := records.parse_settings(value)).settings)
             if self.progress_epoch < 0:
                 self.progress = unread
+        elif key.startswith(records.FOLDED_PREFIX):
+            written = records.decode(value, Folded, f"the record {key[:60]!r}")
+            self.progress_epochs.add(written.epoch)
+            if not self.folded.merge(written):
+                self.faults.append("its new owner may have counted other messages")
         elif edit := self.edits.take(key, value):
             self.edit_records[key] = value
             if isinstance(edit, Import):

@@ -18,6 +18,7 @@ from gmstream.settings.stream import Settings
 from gmstream.sketch.kernel import LogOffsets
 from gmstream.state import logs
 from gmstream.state.edits import Edits, Erasure, offset_in
+from gmstream.state.folded import has_rejected_more
 from gmstream.state.idle import EndTracker, IdleDetector
 from gmstream.state.left_out import LeftOutTracker
 from gmstream.state.lifecycle import State
@@ -25,7 +26,7 @@ from gmstream.state.offsets import Offsets
 from gmstream.state.records import Example, SourceProgress, horizon_members, stored_horizons
 from gmstream.windows import Panes, Retention, format_time, to_datetime
 from gmstream.windows.clock import is_credible
-from gmstream.windows.left_out import Cause, Mark
+from gmstream.windows.left_out import Cause, LeftOut, Mark
 
 _MAX_REJECTIONS = 20
 _MAX_EXAMPLE_BYTES = 240
@@ -70,6 +71,8 @@ class SourcePartition:
         self._idle = IdleDetector(wall_clock_ms())
         self._written = EndTracker(0)
         self._after_last_event = 0
+        self._ahead: SourceProgress | None = None
+        """How far a former owner had folded, until this one has come as far."""
         self.stall: Stall | None = None
 
     @property
@@ -83,8 +86,9 @@ class SourcePartition:
         return bool(self.topic_id) and self.offsets.leader_epoch is not None
 
     @property
-    def began_at(self) -> int:
-        return max(self.first_offset, self.read_from)
+    def folded_to(self) -> int:
+        """No counter has read this offset, or a later one."""
+        return max(self.offsets.counted, self._ahead.offset if self._ahead else 0)
 
     @property
     def idle_ms(self) -> int:
@@ -94,8 +98,12 @@ class SourcePartition:
         """Separate replayed messages from new ones, and one log's from another's."""
         if messages:
             self.advance(int(messages.offsets[0]))
-        bounds = sorted([self.offsets.counted, *(log.first_offset for log in self.logs[1:])])
-        cuts = [0, *messages.offsets.searchsorted(bounds).tolist(), len(messages)]
+        bounds = [
+            self.offsets.counted,
+            self.folded_to,
+            *(log.first_offset for log in self.logs[1:]),
+        ]
+        cuts = [0, *messages.offsets.searchsorted(sorted(bounds)).tolist(), len(messages)]
         return [messages.take(slice(first, end)) for first, end in pairwise(cuts) if first < end]
 
     def fold(self, messages: Messages, events: Events, panes: Panes) -> None:
@@ -121,7 +129,7 @@ class SourcePartition:
         for erasure in pending:
             self._examples.clear()  # which may quote what is erased, and have no key to tell by
             end = offset_in(erasure.sources, self.tp, topic_id)
-            if end is not None and (end := max(end, self.began_at)) < offsets.counted:
+            if end is not None and (end := max(end, self.read_from)) < offsets.counted:
                 offsets.position = min(offsets.position, end)
                 offsets.rebuild_to = max(offsets.rebuild_to, offsets.counted)
             forgotten = erasure.forgets.get(f"{self.tp.topic}/{self.tp.partition}", {})
@@ -154,6 +162,7 @@ class SourcePartition:
         `from_ms` count as filtered.
         """
         times_ms, now_ms = batch.events.times_ms, wall_clock_ms()
+        self._check_ahead(int(messages.offsets[0]))
         self._seen_fields |= batch.seen
         self.left_out.saw_batch(messages, batch, panes)
         late = self._advance_time(messages, batch, now_ms, keep_from_ms)
@@ -195,7 +204,7 @@ class SourcePartition:
         lost = max(log_start - (offsets.position if is_rebuilding else offsets.counted), 0)
         if lost:
             self.lose(lost, log_start, is_dated=not is_rebuilding)
-        if offsets.counted == self.began_at:
+        if offsets.counted == self.read_from:
             self.read_from = log_start
         self.advance(log_start)
         return lost
@@ -218,10 +227,25 @@ class SourcePartition:
     def advance(self, position: int) -> None:
         """Every message before this offset has been folded."""
         self.offsets.advance(position)
+        self._check_ahead(position)
+
+    def follow(self, folded: SourceProgress) -> None:
+        """Go on in the logs that a former owner has folded, which may be beyond its progress."""
+        if cuts := [log.first_offset for log in folded.logs if log not in self.logs]:
+            self.truncate(min(cuts))
+        self.logs = folded.logs
+        if folded.offset > self.offsets.counted:
+            self._ahead, self.offsets.leader_epoch = folded, folded.leader_epoch
+
+    def folded(self) -> SourceProgress:
+        return self._ahead or msgspec.structs.replace(self.progress(), recent_ms=[], examples={})
 
     def truncate(self, end: int) -> None:
         """Other messages may take the offsets from `end` on."""
         self.logs = logs.truncated(self.logs, end)
+        if ahead := self._ahead:
+            offset = min(ahead.offset, end)
+            self._ahead = msgspec.structs.replace(ahead, offset=offset, logs=self.logs)
         self.added = {
             name: added._replace(offset=min(added.offset, end))
             for name, added in self.added.items()
@@ -231,6 +255,7 @@ class SourcePartition:
         self.read_from = min(self.read_from, end)
         self._truncations += [(self._generation, end)] if self._generation else []
         self.offsets.truncate(end)
+        self._check_ahead(self.offsets.counted)
 
     def restart(self, log_start: int) -> None:
         """The log is shorter than it was, and nothing tells which messages have been read."""
@@ -283,6 +308,14 @@ class SourcePartition:
             seen_fields=sorted(self._seen_fields),
             rejections=self._rejections(),
         )
+
+    def _check_ahead(self, position: int) -> None:
+        """A counter that the former owner wrote lacks any event that only this one has accepted."""
+        if (ahead := self._ahead) and position >= ahead.offset:
+            self._ahead = None
+            if has_rejected_more(ahead, self.counts.rejected):
+                for mark in LeftOut(ahead.left_out).kept():
+                    self.left_out.counts.raise_to(mark)
 
     def _advance_time(
         self, messages: Messages, batch: Batch, now_ms: int, keep_from_ms: int | None

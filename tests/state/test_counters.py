@@ -34,6 +34,8 @@ class CountingOwner(Owner):
 
     def restart(self, **options):
         super().restart(**options)
+        if folded := self.restored_folded.sources.get("s"):
+            self.source.follow(folded)
         self.partition.begin_additions(self.replica.progress)
         self.partition.apply_retention()
         self.assigned = AssignedPartitions(self.settings, NAMES, lease=None)
@@ -47,11 +49,11 @@ class CountingOwner(Owner):
             aggregator.fold(self.partition, self.source, part, aggregator.decode(part, "s"))
 
     def crash_in_a_checkpoint(self, draw, **options):
-        """Some of the counters are written, and the progress record is not."""
+        """Some of the counters are written, or with no `draw` all, and the progress is not."""
         written = len(self.log)
         self.checkpoint()
         end = self.log.index(next(r for r in self.log[written:] if b"/progress/" in r[0]), written)
-        del self.log[draw.randint(min(written + 1, end), end) :]
+        del self.log[draw.randint(min(written + 1, end), end) if draw else end :]
         self.restart(**options)
 
     def total(self, measure="n", **bounds):
@@ -171,7 +173,6 @@ def test_events_before_a_truncation_stay_in_their_log():
     owner.source.truncate(40)
     owner.read(now, 10)
     owner.crash_in_a_checkpoint(random.Random(0))
-    owner.source.truncate(40)  # as the next owner finds too
     owner.read(now, 20)
     owner.checkpoint()
     owner.restart()
@@ -182,6 +183,64 @@ def test_events_before_a_truncation_stay_in_their_log():
     owner.source.restart(0)
     owner.read([each | {"time": -3_600_000} for each in now])
     assert "lost" in owner.total(start=0, end=300_000).left_out
+
+
+@pytest.mark.parametrize("who_notices", ["former owner", "new owner"])
+def test_a_truncation_between_the_progress_and_the_counters_counts_each_event_once(who_notices):
+    events = [{"time": 0, "key": "a", "id": number} for number in range(100)]
+    owner, now = CountingOwner(**BOTH), events[:40] + events[60:]
+    owner.read(events, 30)
+    owner.checkpoint()
+    owner.read(events, 30)
+    if who_notices == "former owner":
+        owner.source.truncate(40)
+        owner.read(now, 20)
+    owner.crash_in_a_checkpoint(None)
+    owner.read(now, 5)
+    owner.checkpoint()
+    owner.restart()
+    assert (owner.source.offsets.counted, owner.source.folded_to) == (35, 60)
+    if who_notices == "new owner":
+        owner.source.truncate(40)
+    owner.read(now)
+    owner.assert_counted(events)
+
+
+@pytest.mark.parametrize("both_reject", [False, True])
+def test_a_counter_that_passed_over_a_message_is_marked_though_the_new_owner_reads_it(both_reject):
+    events = [{"time": 0, "key": "a", "id": number} for number in range(50)]
+    owner, unread = CountingOwner(**BOTH), [*events[:20], "no schema", *events[21:]]
+    owner.read(unread, 10)
+    owner.checkpoint()
+    owner.read(unread, 20)
+    owner.crash_in_a_checkpoint(None)
+    owner.read(unread if both_reject else events)
+    assert (owner.total().value, owner.total().left_out) == (49, {"rejected": 1})
+
+
+@pytest.mark.parametrize("difference", [None, "leader epoch", "truncation", "rejection"])
+def test_a_former_owner_drops_unwritten_counters_that_its_successor_disagrees_with(difference):
+    events = [{"time": 0, "key": "a", "id": number} for number in range(50)]
+    owner = CountingOwner(**BOTH)
+    owner.read(events, 10)
+    owner.source.offsets.leader_epoch = 1
+    owner.checkpoint()
+    owner.read([*events[:20], "no schema"] if difference == "rejection" else events, 20)
+    standby, written = owner.replica, len(owner.log)
+    standby.move_to(State.STANDBY)
+
+    owner.restart()
+    owner.read(events, 5)
+    owner.checkpoint()
+    owner.source.offsets.leader_epoch += difference == "leader epoch"
+    if difference == "truncation":
+        owner.source.truncate(15)
+    owner.read(events)
+    owner.checkpoint()
+    standby.apply(owner.log[written:])
+    assert standby.state is (State.DAMAGED if difference else State.STANDBY)
+    owner.compact()
+    assert [key for key, _ in owner.log if b"/folded/" in key] == [b"v1/note/folded/2"]
 
 
 @pytest.mark.parametrize("name", TERMS)

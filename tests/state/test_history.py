@@ -44,6 +44,7 @@ class Owner(FakeWriter):
         self.replica = state = Replica(0, self.settings, NAMES)
         state.apply(self.log)
         assert not state.has_lost_records()
+        self.restored_folded = state.folded
         progress = state.progress.sources.get("s", records.SourceProgress())
         self.source = SourcePartition(TopicPartition("s", 0), self.settings, progress)
         self.partition = Partition(0, self.settings, state.panes, [self.source], self.epoch)

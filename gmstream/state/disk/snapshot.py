@@ -12,10 +12,11 @@ import numpy as np
 from gmstream.errors import FormatError
 from gmstream.state import records
 from gmstream.state.disk.chunks import ChunkedPane, PaneWriter
+from gmstream.state.folded import Folded
 from gmstream.state.replica import Replica
 from gmstream.windows import Pane
 
-_VERSION = 3
+_VERSION = 4
 
 
 class _Header(msgspec.Struct):
@@ -49,6 +50,7 @@ class _Root(_Header, kw_only=True):
     progress_epoch: int
     max_epoch: int
     progress_epochs: set[int]
+    folded: Folded
     horizons: tuple[int, ...]
     measures: dict[str, _Measure]
     chunk_ids: bytes
@@ -84,6 +86,7 @@ def encode(
         progress_epoch=replica.progress_epoch,
         max_epoch=replica.max_epoch,
         progress_epochs=replica.progress_epochs,
+        folded=replica.partition.folded() if replica.partition else replica.folded,
         horizons=replica.panes.horizons,
         measures=measures,
         chunk_ids=b"".join(each.tobytes() for each in writer.ids),
@@ -115,6 +118,7 @@ def restore(
         measure.changes.unmarked, measure.changes.rebuilt = saved.unwritten, saved.rebuilt
     replica.offset, replica.max_epoch = snapshot.offset, snapshot.max_epoch
     replica.progress_epochs, replica.generation = snapshot.progress_epochs, snapshot.generation
+    replica.folded = snapshot.folded
     replica.apply(snapshot.edits.items())
     replica.apply_progress(snapshot.progress_epoch, records.parse_progress(snapshot.progress))
     return used

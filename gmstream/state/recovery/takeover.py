@@ -63,6 +63,7 @@ class Restorer:
                 f"give it {number + 1} partitions or more, or choose another stream name"
             )
 
+        overlapping = [tp for tp in tps if await self._overlaps(replica, tp, log_starts, ends)]
         await self._read_edits(replica)
         check_in()
         edits, pending = replica.edits, replica.pending_erasures
@@ -89,8 +90,13 @@ class Restorer:
                 _begin_rebuild(source, changelog.topic, log_starts[tp], first)
             if not reached.logs:
                 source.logs = logs.first_logs(tp, ids[tp.topic])
-            _check_same_topic(source, self.settings, ids[tp.topic], log_starts[tp])
+            _check_same_topic(source, ids[tp.topic], log_starts[tp])
             source.apply_erasures(edits, pending)
+            folded = replica.folded.sources.get(tp.topic)
+            if folded and folded.source_id and folded.source_id == ids[tp.topic]:
+                source.follow(folded)
+            if tp in overlapping:
+                _mark_recounted(source, "was made anew with messages from before the last one read")
             self._mark_if_copied(source, replica, original)
         epoch = replica.max_epoch = new_epoch(replica.generation, claim, replica.max_epoch)
         lineage = {
@@ -127,6 +133,25 @@ class Restorer:
         if not replica.state.is_usable:
             raise UnavailableError(f"partition {replica.number} has been dropped")
 
+    async def _overlaps(
+        self,
+        replica: Replica,
+        tp: TopicPartition,
+        log_starts: Mapping[TopicPartition, int],
+        ends: Mapping[TopicPartition, int],
+    ) -> bool:
+        """Whether a source is a new topic that begins no later than the last event in a counter.
+
+        A worker may then have read it as the old one, if a broker was slow to give the new id.
+        """
+        topic_id = self.topics.ids[tp.topic]
+        read = filter(None, (it.sources.get(tp.topic) for it in (replica.progress, replica.folded)))
+        times_ms = [it.timestamp_ms for it in read if it.source_id and it.source_id != topic_id]
+        if not (times_ms and topic_id and self.settings.has_counters):
+            return False
+        later = await self.follower.reader.offsets_at([tp], max(times_ms) + 1)
+        return later.get(tp, ends[tp]) > log_starts[tp]
+
     def _give_up_expired(
         self, source: SourcePartition, replica: Replica, known: list[Progress]
     ) -> None:
@@ -152,7 +177,7 @@ class Restorer:
         stored_id = progress.sources.get(topic, SourceProgress()).source_id
         is_new_topic = stored_id not in (msgspec.UNSET, source.topic_id)
         if is_copy and is_new_topic and self.settings.has_counters:
-            _mark_copy(source)
+            _mark_recounted(source, "and the changelog are copies")
         if original and original.sources.get(topic, source.topic_id) != source.topic_id:
             is_short = max(self.topics.source_sizes.values()) < original.partitions
             if _was_left_out(replica, original) or (is_short and not progress.original):
@@ -222,12 +247,13 @@ def _begin_rebuild(source: SourcePartition, changelog: str, log_start: int, firs
     offsets.rebuild_to = max(offsets.counted, offsets.committed or 0)
 
 
-def _mark_copy(source: SourcePartition) -> None:
-    """The changelog is a copy, so the new topic is probably one too, of events that are counted."""
+def _mark_recounted(source: SourcePartition, cause: str) -> None:
     log.warning(
-        "%s and the changelog are copies, so counts and sums may take events of partition %d "
-        "twice, and are marked as lost: to count anew, delete the changelog",
-        *source.tp,
+        "%s %s, so counts and sums may take events of partition %d twice, and are marked as lost: "
+        "to count anew, delete the changelog",
+        source.tp.topic,
+        cause,
+        source.tp.partition,
     )
     source.left_out.mark_all()
 
@@ -241,16 +267,12 @@ def _mark_lacking(source: SourcePartition, changelog: str) -> None:
     source.left_out.mark_all()
 
 
-def _check_same_topic(
-    source: SourcePartition, settings: Settings, topic_id: str | None, log_start: int
-) -> None:
+def _check_same_topic(source: SourcePartition, topic_id: str | None, log_start: int) -> None:
     """If the topic was recreated or truncated, the stored offsets are void: read all of it."""
     offsets = source.offsets
     is_another = bool(topic_id and source.topic_id and topic_id != source.topic_id)
-    # Counters would take the start of a truncated log twice. So where the leader can say where it
-    # was cut, that is left to processing/truncation.py.
-    can_ask = settings.has_counters and topic_id and offsets.leader_epoch is not None
-    if is_another or (offsets.counted > offsets.end and not can_ask):
+    # A deposed leader has a shorter log too. processing/truncation.py tells the two apart.
+    if is_another or (offsets.counted > offsets.end and not source.is_traceable):
         fault = "was made anew" if is_another else "is shorter than it was"
         log.warning(
             "%s %s; reading all of partition %d", source.tp.topic, fault, source.tp.partition
