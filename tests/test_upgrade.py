@@ -1,5 +1,6 @@
 """What each release stored, opened whole. tests/golden_release.py describes the files."""
 
+import asyncio
 import base64
 import gzip
 import json
@@ -10,6 +11,9 @@ from pathlib import Path
 import pytest
 from kafka import OffsetAndMetadata, TopicPartition
 
+from gmstream.kafka.connection import Connection
+from gmstream.kafka.reader import Reader
+from gmstream.processing.monitoring.monitor_topic import MonitorRecords
 from tests import golden_release as golden
 from tests.cli.runner import count, run, write
 from tests.cluster import Cluster
@@ -150,6 +154,21 @@ def test_a_retention_and_top_that_the_release_did_not_store_are_kept(broker, kep
         answers = kept["later"]["answers"]
         assert like(answers, golden.answers(cluster, worker, answers)) == answers
         assert worker.status(cluster.topic)["settings"]["retention"] == "65d"
+
+
+@pytest.mark.parametrize("folder", [Path(__file__).with_name("golden") / "0.2.0"])
+def test_resolved_alerts_that_a_rollback_copied_into_the_cursor_are_listed_once(broker, kept):
+    async def read(topic):
+        async with Reader(Connection.parse(broker)) as reader:
+            await (stored := MonitorRecords(topic)).catch_up(reader, lambda: None)
+        return stored
+
+    with Cluster(broker, golden.PARTITIONS) as cluster:
+        load(cluster, kept)
+        before = asyncio.run(read(topic := golden.topics(cluster)["monitor"]))
+        first, *_ = json.loads(before.cursor)["resolved"]
+        cluster.producer.send(topic, json.dumps(first).encode(), b"v1/resolved/0").get()
+        assert asyncio.run(read(topic)).alerts() == before.alerts()
 
 
 def test_a_saved_file_gives_the_answers_of_the_release(folder, kept):

@@ -87,7 +87,8 @@ class MonitorRecords:
         """In the order in which an `AlertTracker` takes them."""
         alerts = saved.resolved if (saved := self.saved()) else []
         alerts += self.by_key().values()
-        resolved = [alert for alert in alerts if alert.state == "resolved"]
+        # A crash, or a rollback and another upgrade, can store a resolution twice.
+        resolved = {(a.rule, a.key, a.start): a for a in alerts if a.state == "resolved"}.values()
         firing = [alert for alert in alerts if alert.state == "firing"]
         return [*resolved, *sorted(firing, key=lambda alert: alert.end)]
 
