@@ -77,7 +77,7 @@ def add_stream(
     table.every(_WATCH_REPLICAS_S, table.watch_replicas)
     table.every(_WATCH_SOURCES_S, table.queries.probe)
     table.every(_WATCH_SOURCES_S, processor.watch)
-    table.every(_WATCH_SOURCES_S, table.checkpointer.watch_changelog)
+    table.every(_WATCH_SOURCES_S, table.changelog_watch.poll)
     table.every(_WATCH_MEMORY_S, Reclaimer(table.assigned).check)
 
     peers = api.peers[settings.name] = Peers(

@@ -28,6 +28,7 @@ from gmstream.state.recovery.queries import ReplicaQueries
 from gmstream.state.recovery.roles import Roles
 from gmstream.state.recovery.survey import Survey
 from gmstream.state.recovery.takeover import Restorer
+from gmstream.state.recovery.watch import ChangelogWatch
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames
 from gmstream.timeouts import give_up_after
@@ -69,6 +70,7 @@ class SketchTable(faust.Table[Any, Any]):
         self.cache = PaneCache(assigned, self._stores)
         self._follower = Follower(assigned, self.cache, connection, self.writer)
         self.queries = ReplicaQueries(assigned, self._follower, topics)
+        self.changelog_watch = ChangelogWatch(assigned, self._follower.reader, self.writer)
         self._survey = Survey(assigned, connection)
         restorer = Restorer(settings, topics, self._follower, self._survey, assigned.worker_counts)
         self._roles = Roles(assigned, self._stores, restorer, self._spawn, self._wake_readers)

@@ -126,7 +126,10 @@ class AssignedPartitions:
         return next(filter(None, map(self.unavailable_reason, sorted(self.numbers))), None)
 
     def unavailable_reason(self, number: int) -> str | None:
-        if (replica := self.replicas.get(number)) and replica.is_complete:
+        replica = self.replicas.get(number)
+        if replica and replica.partition and replica.partition.is_cut_off:
+            return f"it cannot reach the leader of partition {number} of {self.names.changelog}"
+        if replica and replica.is_complete:
             return None
         if number not in self.numbers:
             return f"it has no warm standby of partition {number}"

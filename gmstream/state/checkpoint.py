@@ -6,6 +6,7 @@ Each step begins when the broker has acknowledged the one before, so a crash at 
 nothing: the next owner reads the source again from the last commit.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -48,6 +49,7 @@ class Checkpoint:
         partition.take_marked()
         self._dead_letters, partition.dead_letters = partition.dead_letters, []
         self._dead_letter_bytes = partition.dead_letter_bytes
+        partition.checkpoint_began_at = time.monotonic()
 
     async def write(
         self,
@@ -84,6 +86,7 @@ class Checkpoint:
             source.checkpointed_time_ms = self.progress.sources[source.tp.topic].time_ms
         if self._tombstones.runs:
             await writer.write(names.changelog, partition.number, self._tombstones)
+        partition.checkpoint_began_at = None
 
     def _sketch_records(self, saw_progress: Callable[[], None]) -> Iterator[PackedRecords]:
         """The writer takes more only as the broker acknowledges earlier ones."""

@@ -57,6 +57,10 @@ class Partition:
 
         self.dead_letters: list[DeadLetter] = []
         self.dead_letter_bytes = 0
+        self.checkpoint_began_at: float | None = None
+        """By the monotonic clock, while one is being written."""
+        self.is_cut_off = False
+        """Whether its changelog has a leader that this worker has long been unable to reach."""
 
     @property
     def state(self) -> State:
