@@ -30,14 +30,7 @@ static bool sort_by_group(gm_events events, const volatile intptr_t *groups, siz
     return true;
 }
 
-/* With a million sketches, the next one is seldom in the cache. So gm_fold prefetches the pairs of
- * the sketch AHEAD places on, and the struct of the one twice as far. */
-enum { AHEAD = 6, LINE_BYTES = 64, PREFETCHED_BYTES = 4 * LINE_BYTES, LEVELS_BYTES = 1040 };
-
-static void prefetch_pairs(gm_sketch *sketch, int bytes) {
-    uintptr_t pairs = (uintptr_t)__atomic_load_n(&sketch->ids, __ATOMIC_RELAXED);
-    for (int at = 0; at < bytes; at += LINE_BYTES) __builtin_prefetch((const void *)(pairs + at));
-}
+enum { LEVELS_BYTES = 1040 };
 
 gm_status gm_fold(gm_sketch **sketches, size_t sketch_count, const intptr_t *groups,
                   const uint64_t *ids, const double *weights, size_t count,
@@ -58,10 +51,7 @@ gm_status gm_fold(gm_sketch **sketches, size_t sketch_count, const intptr_t *gro
     if (!sort_by_group(events, groups, sketch_count, seen, ends, sorted_ids, sorted_weights, rows))
         status = GM_BAD_INDEX;
     for (size_t g = 0, start = 0; status >= 0 && g < sketch_count; start = ends[g++]) {
-        if (g + 2 * AHEAD < sketch_count) {
-            __builtin_prefetch(sketches[g + 2 * AHEAD]);
-            prefetch_pairs(sketches[g + AHEAD], PREFETCHED_BYTES);
-        }
+        prefetch_ahead(sketches + g, sketch_count - g, SMALL_SKETCH_BYTES);
         gm_sketch *sketch = sketches[g];
         gm_lock(sketch);
         *grown_bytes -= (int64_t)allocated_bytes(sketch);
@@ -91,10 +81,8 @@ gm_status gm_union(gm_sketch *target, gm_sketch **sketches, size_t sketch_count)
 
     gm_status status = GM_UNCHANGED;
     for (size_t i = 0; status >= 0 && i < sketch_count; i++) {
-        if (i + 2 * AHEAD < sketch_count) {
-            __builtin_prefetch(sketches[i + 2 * AHEAD]);
-            prefetch_pairs(sketches[i + AHEAD], target->compact ? LEVELS_BYTES : PREFETCHED_BYTES);
-        }
+        prefetch_ahead(sketches + i, sketch_count - i,
+                       target->compact ? LEVELS_BYTES : SMALL_SKETCH_BYTES);
         gm_sketch *sketch = sketches[i];
         gm_lock(sketch);
         if (sketch->compact && !target->compact) status = gm_compact(target);

@@ -12,8 +12,6 @@
 
 #include "sketch.h"
 
-enum { AHEAD = 8 };
-
 /* The place of a log's tally, or where it would go. Most counters have one. */
 static uint32_t place_of(const gm_sketch *counter, uint64_t log) {
     uint32_t place = 0;
@@ -31,11 +29,14 @@ gm_status gm_put_tally(gm_sketch *counter, gm_tally tally) {
     uint32_t place = place_of(counter, tally.log), count = counter->count;
     if (place == count || tallies_of(counter)[place].log != tally.log) {
         size_t capacity = ((count + 1) * sizeof tally + ENTRY_BYTES - 1) / ENTRY_BYTES;
-        gm_tally *tallies = realloc(counter->ids, capacity * ENTRY_BYTES);
-        if (!tallies) return GM_NO_MEMORY;
+        if (capacity > counter->capacity) {
+            void *block = malloc(capacity * ENTRY_BYTES);
+            if (!block) return GM_NO_MEMORY;
+            if (count) memcpy(block, counter->ids, count * sizeof tally);
+            replace_block(counter, block, capacity);
+        }
+        gm_tally *tallies = tallies_of(counter);
         memmove(tallies + place + 1, tallies + place, (count - place) * sizeof tally);
-        counter->ids = (uint64_t *)tallies;
-        counter->capacity = (uint32_t)capacity;
         counter->count++;
     }
     tallies_of(counter)[place] = tally;
@@ -62,10 +63,7 @@ gm_status gm_count(gm_sketch **counters, size_t counter_count, const intptr_t *g
     } *open = calloc(counter_count + 1, sizeof *open);
     if (!open) return GM_NO_MEMORY;
     for (size_t g = 0; g < counter_count; g++) {
-        if (g + 2 * (size_t)AHEAD < counter_count) {
-            __builtin_prefetch(counters[g + 2 * (size_t)AHEAD]);
-            __builtin_prefetch(counters[g + AHEAD]->ids);
-        }
+        prefetch_ahead(counters + g, counter_count - g, sizeof(gm_tally));
         open[g].tally = tally_of(counters[g], log); /* no other thread changes it */
         open[g].from = open[g].tally.offset;
     }

@@ -112,11 +112,13 @@ static bool reserve(gm_sketch *sketch, size_t needed) {
     size_t capacity = sketch->capacity + sketch->capacity / 4 + 2;
     size_t most = most_pairs(sketch);
     capacity = capacity < needed ? needed : capacity < most ? capacity : most;
-    uint64_t *ids = realloc(sketch->ids, capacity * ENTRY_BYTES);
+    uint64_t *ids = malloc(capacity * ENTRY_BYTES);
     if (!ids) return false;
-    memmove(ids + capacity, ids + sketch->capacity, sketch->count * sizeof(double));
-    sketch->ids = ids;
-    sketch->capacity = (uint32_t)capacity;
+    if (sketch->count) {
+        memcpy(ids, sketch->ids, sketch->count * sizeof *ids);
+        memcpy(ids + capacity, values_of(sketch), sketch->count * sizeof(double));
+    }
+    replace_block(sketch, ids, capacity);
     return true;
 }
 

@@ -86,6 +86,7 @@ char *gm_serialise(gm_sketch **sketches, size_t sketch_count, bool with_top, siz
     size_t used = 0, room = 1 + sketch_count * (FRAME_BYTES + 8 * ENTRY_BYTES);
     char *bytes = malloc(room);
     for (size_t i = 0; bytes && i < sketch_count; used = ends[i++]) {
+        prefetch_ahead(sketches + i, sketch_count - i, SMALL_SKETCH_BYTES);
         gm_lock(sketches[i]);
         const gm_top *top = with_top ? sketches[i]->top : NULL;
         bool counts = is_counter(sketches[i]);

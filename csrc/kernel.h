@@ -58,6 +58,7 @@ typedef struct {
     uint16_t latest; /* the paper's j*, the register with the largest time; if compact, its level */
     bool estimating : 1;
     bool compact : 1;
+    bool borrowed : 1; /* `ids` lies in a map's entry, and is not its own to free */
     bool locked;
     uint64_t *ids; /* id codes, then weights or times; see layout.h */
     gm_top *top;   /* see top.h */

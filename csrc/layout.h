@@ -4,6 +4,8 @@
 #ifndef GM_LAYOUT_H
 #define GM_LAYOUT_H
 
+#include <stdlib.h>
+
 #include "levels.h"
 
 /* An id code and a double: a pair of the exact form, or a register. */
@@ -29,6 +31,14 @@ static inline uint32_t entries_of(const gm_sketch *sketch) {
 
 static inline double *values_of(const gm_sketch *sketch) {
     return sketch->ids ? (double *)(sketch->ids + sketch->capacity) : NULL;
+}
+
+/* Gives a sketch another block, and frees the one that it had. */
+static inline void replace_block(gm_sketch *sketch, void *block, size_t capacity) {
+    if (!sketch->borrowed) free(sketch->ids);
+    sketch->borrowed = false;
+    sketch->ids = block;
+    sketch->capacity = (uint32_t)capacity;
 }
 
 /* An exact sketch, viewed as the events that would build it. */

@@ -55,11 +55,9 @@ static void load(gm_registers *registers, const gm_sketch *sketch) {
 
 /* Makes a sketch estimating. It takes `block`, which holds its registers or levels. */
 static gm_status adopt(gm_sketch *sketch, uint64_t *block, uint32_t latest) {
-    free(sketch->ids);
-    sketch->ids = block;
     sketch->estimating = true;
     sketch->count = sketch->k;
-    sketch->capacity = entries_of(sketch);
+    replace_block(sketch, block, entries_of(sketch));
     sketch->latest = (uint16_t)latest;
     return GM_CHANGED;
 }
@@ -243,11 +241,10 @@ size_t gm_allocated_bytes(gm_sketch *sketch) {
 
 void gm_clear(gm_sketch *sketch) {
     gm_lock(sketch);
-    free(sketch->ids);
+    replace_block(sketch, NULL, 0);
     free(sketch->top);
-    sketch->ids = NULL;
     sketch->top = NULL;
-    sketch->capacity = sketch->count = sketch->latest = 0;
+    sketch->count = sketch->latest = 0;
     sketch->estimating = false;
     gm_unlock(sketch);
 }

@@ -48,7 +48,7 @@ static gm_status pack(const list *from, gm_top **next) {
     if (!from->changed) return GM_UNCHANGED;
     size_t count = from->count, size = sizeof(gm_top) + count * FIXED_BYTES;
     for (size_t i = 0; i < count; i++) size += from->entries[i].size;
-    gm_top *top = malloc(size);
+    gm_top *top = malloc(room_for_top(size));
     if (!top) return GM_NO_MEMORY;
     *top = (gm_top){(uint32_t)size, (uint16_t)from->limit, (uint16_t)count};
     double *weights = (double *)(top->ids + count);

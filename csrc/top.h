@@ -21,6 +21,12 @@ struct gm_top {
 
 static inline size_t top_bytes(const gm_top *top) { return top ? top->size : 0; }
 
+/* A list is made anew at each change. In whole steps, the new one mostly fits a block just freed,
+ * which malloc hands back at once and from the cache. */
+static inline size_t room_for_top(size_t size) { return (size + 8 + 127) / 128 * 128 - 8; }
+
+static inline size_t top_room(const gm_top *top) { return top ? room_for_top(top->size) : 0; }
+
 /* These two put in `*next` the list that a sketch is to have. That may be the one that it has.
  * Event i has the text of row rows[i]. */
 gm_status gm_top_with_events(const gm_sketch *sketch, gm_events events, const size_t *rows,

@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from unittest import mock
 
 import psutil
@@ -37,7 +38,15 @@ class Broker:
             self._admin.create_topics([NewTopic(name, PARTITIONS)])[name].result()
             for workload in workloads:
                 asyncio.run(prefill(self.address, name, workload))
+        self.warm(self._topics[workloads])
         return self._topics[workloads]
+
+    def warm(self, topic: str) -> None:
+        """Read its files, so that no run pays for bringing them back into memory."""
+        for segment in self._segments(topic):
+            with segment.open("rb", buffering=0) as file:
+                while file.read(1 << 20):
+                    pass
 
     @contextlib.contextmanager
     def application(self) -> Iterator[str]:
@@ -65,12 +74,14 @@ class Broker:
             )
 
     def stored_bytes(self, topic: str) -> int:
-        segments = self._log_file.parent.rglob(f"{topic}-*/*.log")
-        return sum(each.stat().st_size for each in segments)
+        return sum(segment.stat().st_size for segment in self._segments(topic))
 
     def count_rebalances(self, group: str) -> int:
         pattern = rf"Stabilized group {re.escape(group)} generation"
         return len(re.findall(pattern, self._log_file.read_text()))
+
+    def _segments(self, topic: str) -> Iterator[Path]:
+        return self._log_file.parent.rglob(f"{topic}-*/*.log")
 
 
 @contextlib.contextmanager

@@ -80,6 +80,19 @@ static inline bool read_span(cursor *in, int64_t *start, int64_t *size) {
     return true;
 }
 
+size_t gm_bound_batches(const uint8_t *bytes, size_t size, gm_batch *batches, size_t batch_count) {
+    cursor in = {bytes, 0, (int64_t)size};
+    for (size_t b = 0; b < batch_count; b++) {
+        int64_t first = in.at, start, length;
+        for (int64_t left = batches[b].count; left > 0; left--)
+            if (!read_span(&in, &start, &length) || length < 0) return b;
+        if (in.at == in.end || bytes[in.at] != GM_AFTER_BATCH) return b;
+        batches[b].start = first;
+        batches[b].end = in.at++;
+    }
+    return batch_count;
+}
+
 /* Few streams use a record's headers, so they are stepped over unread. */
 static inline bool read_record(cursor *in, const gm_batch *batch, gm_message *message) {
     int64_t start, size, time_delta, offset_delta;

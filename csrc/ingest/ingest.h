@@ -45,6 +45,11 @@ enum { GM_MIN_BATCH_BYTES = 61, GM_MIN_RECORD_BYTES = 7 };
 /* A fetch can end in the middle of a batch, which is then left out. `batches` must have room for
  * size / GM_MIN_BATCH_BYTES entries. */
 int64_t gm_list_batches(const uint8_t *bytes, size_t size, gm_batch *batches);
+/* For batches that were decompressed as one stream, with the byte GM_AFTER_BATCH after each. Sets
+ * `start` and `end` up to the first that is cut off or malformed, and returns how many those are.
+ */
+enum { GM_AFTER_BATCH = 1 }; /* as a record's length it is -1 */
+size_t gm_bound_batches(const uint8_t *bytes, size_t size, gm_batch *batches, size_t batch_count);
 /* The batches must have been decompressed. Messages before offset `position` are left out. */
 int64_t gm_list_messages(const uint8_t *bytes, const gm_batch *batches, size_t batch_count,
                          int64_t position, gm_message *messages, size_t room);

@@ -3,16 +3,7 @@
 #include "counter.h"
 #include "sketch.h"
 
-enum { AHEAD = 12, LINE_BYTES = 64, LANES = 4 };
-
-/* Starts to load a later sketch, and the pairs of a nearer one. `left` are in the array. */
-static void prefetch_ahead(gm_sketch **sketches, size_t left) {
-    if (left <= 2 * (size_t)AHEAD) return;
-    __builtin_prefetch(sketches[2 * (size_t)AHEAD]);
-    const uint64_t *pairs = __atomic_load_n(&sketches[AHEAD]->ids, __ATOMIC_RELAXED);
-    __builtin_prefetch(pairs);
-    __builtin_prefetch((const void *)((uintptr_t)pairs + LINE_BYTES));
-}
+enum { AHEAD = 12, FIRST_BYTES = 128, LANES = 4 };
 
 gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, gm_sketch **sources,
                    const intptr_t *ends, int64_t *room) {
@@ -21,7 +12,7 @@ gm_status gm_unite(gm_sketch *targets, size_t count, uint32_t k, uint64_t seed, 
     for (size_t g = 0; status >= 0 && *room >= 0 && g < count; start = ends[g++]) {
         size_t size = (size_t)(ends[g] - start);
         for (intptr_t i = start; size <= AHEAD && i < ends[g]; i++)
-            prefetch_ahead(sources + i, (size_t)(ends[count - 1] - i));
+            prefetch_ahead(sources + i, (size_t)(ends[count - 1] - i), FIRST_BYTES);
         targets[g] = (gm_sketch){.k = k, .seed = seed};
         status = size == 1 ? gm_merge(&targets[g], sources[start])
                            : gm_union(&targets[g], sources + start, size);
@@ -88,7 +79,7 @@ static double sum_of(const gm_sketch *sketch) {
 
 void gm_sum_all(gm_sketch **sketches, size_t count, double *sums, bool *estimating) {
     for (size_t i = 0; i < count; i++) {
-        prefetch_ahead(sketches + i, count - i);
+        prefetch_ahead(sketches + i, count - i, FIRST_BYTES);
         gm_lock(sketches[i]);
         sums[i] = sum_of(sketches[i]);
         estimating[i] = sketches[i]->estimating;

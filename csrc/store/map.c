@@ -7,9 +7,12 @@
 #include "sketch.h"
 #include "xxh64.h"
 
+/* After the key comes `room` for the sketch's first pairs. With many small sketches, growing each
+ * through malloc would take a fifth of a worker's time. */
 struct gm_entry {
     gm_sketch sketch;
     uint32_t key_size;
+    uint8_t room;
     bool changed;
     char key[];
 };
@@ -31,15 +34,25 @@ enum {
     FIRST_SLOTS = 4,
     /* At most 3/4 of the slots are used, and the list of changed entries has room for those. */
     BYTES_PER_SLOT = sizeof(slot) + sizeof(gm_entry *) * 3 / 4,
-    /* malloc's overhead for an entry and for its sketch's block. Both are small, so it counts. */
-    MALLOC_BYTES = 2 * 16,
+    /* malloc's overhead. An entry is small, so it counts. */
+    MALLOC_BYTES = 16,
     /* With many keys each lookup misses the cache, so this many are prefetched together. */
     LOOKUPS_AT_A_TIME = 32,
     LINE_BYTES = 64,
-    PREFETCHED_BYTES = 4 * LINE_BYTES
+    LEAST_ROOM = 2, /* which a counter needs */
+    MOST_ROOM = 24,
+    SAMPLED_ENTRIES = 200
 };
 
-static size_t entry_bytes(size_t key_size) { return sizeof(gm_entry) + key_size + MALLOC_BYTES; }
+static size_t pairs_at(size_t key_size) { return (offsetof(gm_entry, key) + key_size + 7) / 8 * 8; }
+
+static size_t size_of(size_t key_size, size_t room) {
+    return pairs_at(key_size) + room * ENTRY_BYTES;
+}
+
+static size_t entry_bytes(const gm_entry *entry) {
+    return size_of(entry->key_size, entry->room) + MALLOC_BYTES;
+}
 
 static gm_entry **changed_of(const gm_map *map) {
     return (gm_entry **)(map->slots + map->slot_count);
@@ -53,7 +66,7 @@ gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret) {
         free(slots);
         return NULL;
     }
-    *map = (gm_map){.empty = {.k = k, .seed = seed},
+    *map = (gm_map){.empty = {.k = k, .seed = seed, .capacity = LEAST_ROOM, .borrowed = true},
                     .secret = secret,
                     .slots = slots,
                     .slot_count = FIRST_SLOTS};
@@ -78,13 +91,26 @@ gm_status gm_map_compact(gm_map *map) {
     return status;
 }
 
+void gm_map_expect(gm_map *map, const gm_map *like) {
+    size_t with_count[MOST_ROOM + 1] = {0}, sampled = 0, fitting = 0;
+    for (size_t i = 0; i < like->slot_count && sampled < SAMPLED_ENTRIES; i++) {
+        const gm_entry *entry = like->slots[i].entry;
+        sampled += entry != NULL;
+        if (entry && !entry->sketch.estimating && entry->sketch.count <= MOST_ROOM)
+            with_count[entry->sketch.count]++;
+    }
+    uint32_t room = 0;
+    while (room <= MOST_ROOM && 8 * (fitting += with_count[room]) < 7 * sampled) room++;
+    if (room > LEAST_ROOM && room <= MOST_ROOM) map->empty.capacity = room;
+}
+
 size_t gm_map_count(const gm_map *map) { return map->count; }
 
 size_t gm_map_bytes(const gm_map *map) {
     size_t size = sizeof *map + map->slot_count * BYTES_PER_SLOT;
     for (size_t i = 0; i < map->slot_count; i++) {
         gm_entry *entry = map->slots[i].entry;
-        if (entry) size += entry_bytes(entry->key_size) + gm_allocated_bytes(&entry->sketch);
+        if (entry) size += entry_bytes(entry) + gm_allocated_bytes(&entry->sketch);
     }
     return size;
 }
@@ -129,16 +155,34 @@ static uint64_t folded_product(uint64_t a, uint64_t b) {
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
 
+static inline uint64_t word_at(const char *bytes, size_t size) {
+    uint64_t word = 0;
+    memcpy(&word, bytes, size);
+    return word;
+}
+
+/* A key's last eight bytes, or all of a shorter one. Loads overlap, so as to need no loop. */
+static inline uint64_t last_word(const char *key, size_t size) {
+    if (size >= 8) return word_at(key + size - 8, 8);
+    if (size >= 4) return word_at(key, 4) << 32 | word_at(key + size - 4, 4);
+    if (size == 0) return 0;
+    return word_at(key, 1) << 16 | word_at(key + size / 2, 1) << 8 | word_at(key + size - 1, 1);
+}
+
+static inline bool same_key(const char *a, const char *b, size_t size) {
+    uint64_t differences = last_word(a, size) ^ last_word(b, size);
+    for (size_t at = 0; at + 8 < size; at += 8)
+        differences |= word_at(a + at, 8) ^ word_at(b + at, 8);
+    return !differences;
+}
+
 /* Keys come from outside. The secret keeps a producer from choosing ones that collide. */
-static uint64_t hash_key(uint64_t secret, const char *key, size_t size) {
+static inline uint64_t hash_key(uint64_t secret, const char *key, size_t size) {
     const uint64_t odd = 0x9E3779B97F4A7C15;
-    uint64_t hash = secret ^ size, word;
-    for (; size >= sizeof word; key += sizeof word, size -= sizeof word) {
-        memcpy(&word, key, sizeof word);
-        hash = folded_product(hash ^ word, odd) + secret;
-    }
-    for (word = 0; size; size--) word = word << 8 | (unsigned char)*key++;
-    return folded_product(folded_product(hash ^ word, odd) + secret, odd);
+    uint64_t hash = secret ^ size;
+    for (size_t at = 0; at + 8 < size; at += 8)
+        hash = folded_product(hash ^ word_at(key + at, 8), odd) + secret;
+    return folded_product(folded_product(hash ^ last_word(key, size), odd) + secret, odd);
 }
 
 static slot *home_of(const gm_map *map, uint64_t hash) {
@@ -151,7 +195,7 @@ static slot *probe(const gm_map *map, uint64_t hash, const char *key, size_t siz
         slot *found = home_of(map, place);
         if (!found->entry) return found;
         if (key && found->hash == (uint32_t)hash && found->entry->key_size == size &&
-            memcmp(found->entry->key, key, size) == 0)
+            same_key(found->entry->key, key, size))
             return found;
     }
 }
@@ -179,13 +223,14 @@ static gm_entry *find_or_create(gm_map *map, uint64_t hash, const char *key, siz
         *grown_bytes += (int64_t)(map->slot_count / 2 * BYTES_PER_SLOT);
         found = probe(map, hash, NULL, 0);
     }
-    gm_entry *entry = malloc(sizeof *entry + size);
+    gm_entry *entry = malloc(size_of(size, map->empty.capacity));
     if (!entry) return NULL;
-    *entry = (gm_entry){.sketch = map->empty, .key_size = (uint32_t)size};
+    *entry = (gm_entry){map->empty, (uint32_t)size, (uint8_t)map->empty.capacity, false};
+    entry->sketch.ids = (uint64_t *)((char *)entry + pairs_at(size));
     memcpy(entry->key, key, size);
     *found = (slot){(uint32_t)hash, page_hash(key, size), entry};
     map->count++;
-    *grown_bytes += (int64_t)entry_bytes(size);
+    *grown_bytes += (int64_t)entry_bytes(entry);
     return entry;
 }
 
@@ -241,7 +286,7 @@ intptr_t gm_number_keys(const char *text, const int64_t *starts, size_t count, u
             if (slots[at].hash != (uint32_t)numbers[i]) continue;
             const int64_t *other = &starts[firsts[slots[at].number - 1]];
             if ((size_t)(other[1] - other[0]) == size &&
-                !memcmp(text + *other, text + starts[i], size))
+                same_key(text + *other, text + starts[i], size))
                 break;
         }
         if (!slots[at].number) {
@@ -264,15 +309,15 @@ static gm_status merge_into(gm_entry *entry, gm_sketch *other, int64_t *grown_by
     return status;
 }
 
-gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes) {
-    for (size_t i = 0; i < count; i++) {
-        gm_entry *theirs = entries[i];
-        uint64_t hash = hash_key(target->secret, theirs->key, theirs->key_size);
-        gm_entry *ours = find_or_create(target, hash, theirs->key, theirs->key_size, grown_bytes);
-        gm_status status = ours ? merge_into(ours, &theirs->sketch, grown_bytes) : GM_NO_MEMORY;
-        if (status < 0) return status;
+gm_status gm_merge_each(gm_sketch **targets, gm_sketch **sources, size_t count,
+                        int64_t *grown_bytes) {
+    gm_status status = GM_UNCHANGED;
+    for (size_t i = 0; status >= 0 && i < count; i++) {
+        prefetch_ahead(sources + i, count - i, SMALL_SKETCH_BYTES);
+        prefetch_ahead(targets + i, count - i, 4 * SMALL_SKETCH_BYTES);
+        status = merge_into((gm_entry *)targets[i], sources[i], grown_bytes);
     }
-    return GM_UNCHANGED;
+    return status;
 }
 
 size_t gm_merge_serialised(gm_entry **entries, size_t count, const char *bytes,
@@ -315,13 +360,5 @@ void gm_keys(gm_entry **entries, size_t count, char *text, int64_t *ends) {
         if (text) memcpy(text + used, entries[i]->key, entries[i]->key_size);
         used += entries[i]->key_size;
         ends[i] = (int64_t)used;
-    }
-}
-
-void gm_prefetch(gm_entry **entries, size_t count) {
-    for (size_t i = 0; i < count; i++) {
-        uintptr_t pairs = (uintptr_t)__atomic_load_n(&entries[i]->sketch.ids, __ATOMIC_RELAXED);
-        for (int at = 0; at < PREFETCHED_BYTES; at += LINE_BYTES)
-            __builtin_prefetch((const void *)(pairs + at));
     }
 }

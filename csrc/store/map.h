@@ -17,6 +17,9 @@ gm_map *gm_map_new(uint32_t k, uint64_t seed, uint64_t secret);
 void gm_map_free(gm_map *map);
 /* Makes its sketches compact, and those that it gets later. */
 gm_status gm_map_compact(gm_map *map);
+/* Gives the entries that it gets later the room that seven in eight of another map's have needed,
+ * if that is small. */
+void gm_map_expect(gm_map *map, const gm_map *like);
 size_t gm_map_count(const gm_map *map);
 size_t gm_map_bytes(const gm_map *map);
 
@@ -40,8 +43,9 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
 intptr_t gm_number_keys(const char *text, const int64_t *starts, size_t count, uint64_t secret,
                         intptr_t *numbers, intptr_t *firsts);
 
-/* Merges each entry into the target's entry of that key. */
-gm_status gm_map_merge(gm_map *target, gm_entry **entries, size_t count, int64_t *grown_bytes);
+/* Merges source i into target i, which is an entry. */
+gm_status gm_merge_each(gm_sketch **targets, gm_sketch **sources, size_t count,
+                        int64_t *grown_bytes);
 
 /* Merges serialised sketch i into entry i, and returns how many succeeded before any failure. */
 size_t gm_merge_serialised(gm_entry **entries, size_t count, const char *bytes,
@@ -54,8 +58,5 @@ void gm_take_changed(gm_map *map, gm_entry **entries);
 
 /* Copies the keys to `text`; key i ends at ends[i]. Call it with null first, to learn the size. */
 void gm_keys(gm_entry **entries, size_t count, char *text, int64_t *ends);
-
-/* Starts to load the entries' small sketches into the cache, for a caller that reads them next. */
-void gm_prefetch(gm_entry **entries, size_t count);
 
 #endif

@@ -2,11 +2,12 @@
 
 import contextlib
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from aiokafka import TopicPartition
 from aiokafka.errors import CorruptRecordException
 from numpy.typing import NDArray
@@ -14,15 +15,16 @@ from numpy.typing import NDArray
 from gmstream.events import Message, Messages
 from gmstream.events._ingest import ffi, lib
 from gmstream.events.messages import NO_TIMESTAMP, ROW
-from gmstream.kafka.compression import decompress
+from gmstream.kafka.compression import FRAMED, Concatenation, decompress
 from gmstream.kafka.internals import RawFetch
 
 _BATCH = np.dtype([(name, np.int64) for name, _ in ffi.typeof("gm_batch").fields])
 _CODEC, _TRANSACTIONAL, _CONTROL = 0x07, 0x10, 0x20
 _EPOCH_AT = 12  # csrc/ingest/batches.c draws a batch's header
 _ABORT_KEY = bytes(4)  # version 0, type 0
+_AFTER_BATCH = bytes([lib.GM_AFTER_BATCH])
 
-RUN_BYTES = 4 << 20
+RUN_BYTES = 8 << 20
 """About how much is decompressed at a time. With less, the fixed cost of a slice would show."""
 
 
@@ -132,21 +134,36 @@ def _decompressed(
         if len(batches):
             yield data, batches
         return
-    spans = zip(codecs.tolist(), batches["start"].tolist(), batches["end"].tolist(), strict=True)
+    together, first = None, 0
+    if (codec := codecs.item(0)) in FRAMED and (codecs == codec).all():
+        view, spans = memoryview(data), batches[["start", "end"]].tolist()
+        together = Concatenation(codec, [view[start:end] for start, end in spans], _AFTER_BATCH)
+    while first < len(batches):
+        rest, records, count = batches[first:], None, 0
+        if together:
+            with contextlib.suppress(OSError, pa.ArrowException):
+                records = together.read(first, RUN_BYTES)
+                count = lib.gm_bound_batches(records, len(records), _pointer(rest), len(rest))
+        if not count:
+            records, count = _one_by_one(data, rest)
+        yield records, rest[:count]
+        first += count
+
+
+def _one_by_one(data: bytes, batches: NDArray[np.void]) -> tuple[bytes | None, int]:
+    """The next run and its length, where codecs are mixed or a batch is very large or damaged."""
     parts: list[bytes] = []
     size = 0
-    for place, (number, start, end) in enumerate(spans):
-        part = _decompress(number, data[start:end])
-        if parts and (part is None or size >= RUN_BYTES):
-            yield _joined(parts, batches[place - len(parts) : place])
-            parts, size = [], 0
-        if part is None:
-            yield None, batches[place : place + 1]
-        else:
-            parts.append(part)
-            size += len(part)
-    if parts:
-        yield _joined(parts, batches[-len(parts) :])
+    for attributes, start, end in batches[["attributes", "start", "end"]].tolist():
+        if size >= RUN_BYTES or (part := _decompress(attributes & _CODEC, data[start:end])) is None:
+            break
+        parts.append(part)
+        size += len(part)
+    if not parts:
+        return None, 1
+    edges = np.cumsum([0, *map(len, parts)])
+    batches["start"][: len(parts)], batches["end"][: len(parts)] = edges[:-1], edges[1:]
+    return b"".join(parts), len(parts)
 
 
 def _decompress(codec: int, data: bytes) -> bytes | None:
@@ -156,12 +173,6 @@ def _decompress(codec: int, data: bytes) -> bytes | None:
         raise CorruptRecordException(
             f"a record batch cannot be decompressed with codec {codec}: {error}"
         ) from None
-
-
-def _joined(parts: Sequence[bytes], batches: NDArray[np.void]) -> tuple[bytes, NDArray[np.void]]:
-    edges = np.cumsum([0, *map(len, parts)])
-    batches["start"], batches["end"] = edges[:-1], edges[1:]
-    return b"".join(parts), batches
 
 
 def _messages(fetch: RawFetch, data: bytes, batches: NDArray[np.void]) -> Messages:

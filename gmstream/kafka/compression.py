@@ -1,34 +1,47 @@
-"""Decompressing a record batch within a limit: a megabyte of zstd can hold gigabytes."""
+"""Decompressing record batches within a limit: a megabyte of zstd can hold gigabytes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import cramjam
 import numpy as np
+import pyarrow as pa
 
 MAX_BYTES = 256 << 20
 
+_READ_BYTES = 4 << 20
 _SNAPPY = 2
 _XERIAL_MAGIC, _XERIAL_HEADER_BYTES = b"\x82SNAPPY\0", 16
-_CODECS = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
+FRAMED = {1: "gzip", 3: "lz4", 4: "zstd"}
+"""The codecs whose frames can be read one after another, as one stream."""
 
 
 def decompress(codec: int, data: bytes) -> bytes | None:
-    """None if the result would pass the limit."""
+    """One batch's records, or None if they would pass the limit."""
     if codec == 0:
         return data
     if codec == _SNAPPY:  # it expands 22-fold at most, so it needs no limit
         return b"".join(map(cramjam.snappy.decompress_raw, _snappy_blocks(data)))
-    size = 1024 + 16 * len(data)
-    while True:
-        room = np.empty(min(size, MAX_BYTES), np.uint8)
-        try:
-            return room[: _CODECS[codec].decompress_into(data, room)].tobytes()
-        except cramjam.DecompressionError as error:
-            if "whole buffer" not in str(error):
-                raise
-        if size >= MAX_BYTES:
-            return None
-        size *= 16
+    stream = pa.CompressedInputStream(pa.BufferReader(data), FRAMED[codec])
+    parts, size = [], 0
+    while size <= MAX_BYTES and (part := stream.read(min(1024 + 16 * len(data), _READ_BYTES))):
+        parts.append(part)
+        size += len(part)
+    return b"".join(parts) if size <= MAX_BYTES else None
+
+
+class Concatenation:
+    """Many batches of one of the `FRAMED` codecs. A call for each would cost more than its work."""
+
+    def __init__(self, codec: int, batches: Sequence[memoryview], after_each: bytes) -> None:
+        self._codec = FRAMED[codec]
+        mark = pa.compress(after_each, self._codec, asbytes=True)
+        self._frames = pa.py_buffer(mark.join([*batches, b""]))
+        self._starts = np.cumsum([0, *map(len, batches)]) + len(mark) * np.arange(len(batches) + 1)
+
+    def read(self, first: int, size: int) -> bytes:
+        """So many bytes from the start of a batch on, or as many as there are."""
+        rest = pa.BufferReader(self._frames[self._starts[first] :])
+        return bytes(pa.CompressedInputStream(rest, self._codec).read(size))
 
 
 def _snappy_blocks(data: bytes) -> Iterator[bytes]:

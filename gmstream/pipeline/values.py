@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from gmstream.events.batch import ALL_KEY
 from gmstream.events.limits import MAX_ID_BYTES, MAX_KEY_BYTES
-from gmstream.pipeline.arrays import as_string, byte_lengths, bytes_of, is_text, mask, offsets_of
+from gmstream.pipeline.arrays import as_string, byte_lengths, bytes_of, is_text, mask
 from gmstream.pipeline.columns import Column, ErrorCode, ReadResult
 from gmstream.pipeline.texts import escape_colons
 from gmstream.sketch.columns import bad_weights, validate_ids
+from gmstream.sketch.maps import number_keys
 from gmstream.sketch.texts import Texts
 
 _WHOLE_FLOAT = r"^(0|-?[1-9]\d{0,15})\.0+$"
@@ -101,10 +102,10 @@ class Keys:
     def join(self, other: "Keys") -> "Keys":
         """Each event's two texts with a colon between them."""
         width = len(other.texts)
-        pairs = pa.array(self.index * width + other.index).dictionary_encode()
-        left, right = np.divmod(pairs.dictionary.to_numpy(), width)
+        pairs, index = _distinct(pa.array(self.index * width + other.index))
+        left, right = np.divmod(pairs.to_numpy(), width)
         texts = pc.binary_join_element_wise(self.texts.take(left), other.texts.take(right), ":")
-        return Keys(texts, pairs.indices.to_numpy().astype(np.intp))
+        return Keys(texts, index)
 
     def escaped(self) -> "Keys":
         return Keys(escape_colons(self.texts), self.index)
@@ -128,16 +129,13 @@ def read_keys(
 
     def read(array: pa.Array) -> ReadResult:
         """Keys repeat, so only the distinct ones are looked at."""
-        as_written = is_text(array) or pa.types.is_integer(array.type)
-        encoded = (array if as_written else canonical_text(array)).dictionary_encode()
-        entries, start = encoded.dictionary, sum(map(len, texts))
+        (entries, index), start = _distinct(array), sum(map(len, texts))
         texts.append(as_string(canonical_text(entries)))
         lengths = byte_lengths(texts[-1])
         errors = (lengths == 0).astype(np.uint8)
         errors[lengths > MAX_KEY_BYTES] = ErrorCode.TOO_LONG
         if is_text(array):
             errors[byte_lengths(entries) == 0] = ErrorCode.EMPTY
-        index = encoded.indices.to_numpy().astype(np.intp)
         if not errors.any():
             return ReadResult(index + start, np.zeros(len(index), np.uint8))
         return ReadResult(np.where(errors[index], 0, index + start), errors[index])
@@ -148,12 +146,22 @@ def read_keys(
     if len(texts) <= 2:
         return Keys(pa.concat_arrays(texts), index), errors
     # Values of two types, such as 42 and "42", can be one key.
-    merged = pa.concat_arrays(texts).dictionary_encode()
-    return Keys(merged.dictionary, merged.indices.to_numpy().astype(np.intp)[index]), errors
+    merged, places = _distinct(pa.concat_arrays(texts))
+    return Keys(merged, places[index]), errors
+
+
+def _distinct(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp]]:
+    """The distinct integers or texts, and each value's place among them."""
+    if pa.types.is_integer(array.type):
+        encoded = array.dictionary_encode()
+        return encoded.dictionary, encoded.indices.to_numpy().astype(np.intp)
+    index, firsts = number_keys(as_texts(texts := canonical_text(array)))  # twice Arrow's speed
+    return texts.take(firsts), index
 
 
 def as_texts(texts: pa.StringArray) -> Texts:
-    return Texts(bytes(texts.buffers()[2] or b""), offsets_of(texts).astype(np.int64))
+    offsets, data = bytes_of(texts)
+    return Texts(data[offsets[0] :].tobytes(), np.subtract(offsets, offsets[0], dtype=np.int64))
 
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"

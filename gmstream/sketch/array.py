@@ -90,7 +90,6 @@ class SketchArray:
         return self.packed_sketches(with_top=with_top).encoded()
 
     def packed_sketches(self, *, with_top: bool = True) -> Texts:
-        lib.gm_prefetch(c_array("gm_entry *[]", self.addresses), len(self))
         return kernel.serialise(self.structs(), with_top=with_top)
 
     def latest_offset(self, log: int) -> int:

@@ -89,6 +89,10 @@ class SketchMap(Mapping[str, Sketch]):
     def has_changes(self) -> bool:
         return bool(lib.gm_count_changed(self._map))
 
+    def expect_sizes_of(self, other: "SketchMap") -> None:
+        """Its sketches will probably grow as large as the other's, so make room at once."""
+        lib.gm_map_expect(self._map, other._map)
+
     def make_compact(self) -> int:
         """For its sketches and for those to come. Return the bytes that it grew."""
         before = lib.gm_map_bytes(self._map)
@@ -116,12 +120,6 @@ class SketchMap(Mapping[str, Sketch]):
         lookup = KeyLookup([self], np.zeros_like(index), Texts.of(keys), index)
         entries, grown_bytes = lookup.find_or_create()
         return grown_bytes + entries.merge_serialised(Texts.of(sketches))
-
-    def merge(self, entries: "Entries") -> int:
-        """Merge in other maps' entries, and return the bytes that it grew."""
-        grown_bytes = ffi.new("int64_t *")
-        kernel.check(lib.gm_map_merge(self._map, entries.pointers(), len(entries), grown_bytes))
-        return int(grown_bytes[0])
 
 
 class Entries(SketchArray):
@@ -183,6 +181,14 @@ class Entries(SketchArray):
         (struct,) = self.structs()
         before = kernel.memory_bytes(struct)
         return kernel.merge(struct, sketch._struct), kernel.memory_bytes(struct) - before
+
+    def merge_each(self, others: SketchArray) -> int:
+        """Merge a sketch into each entry, and return the bytes that they grew."""
+        if len(others) != len(self):
+            raise ValueError(f"{len(others)} sketches for {len(self)} entries")
+        grown_bytes = ffi.new("int64_t *")
+        kernel.check(lib.gm_merge_each(self.structs(), others.structs(), len(self), grown_bytes))
+        return int(grown_bytes[0])
 
     def merge_serialised(self, packed: Texts) -> int:
         """Merge a serialised sketch into each entry, and return the bytes that they grew."""

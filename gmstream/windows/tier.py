@@ -149,7 +149,7 @@ class Tier:
     def merge(self, pane: Pane, entries: Entries) -> None:
         """Merge in another map's entries, and mark their keys as changed."""
         lookup, own = self.find_or_create_in(pane, entries.packed_keys())
-        self.nbytes += self.sketches[pane].merge(entries)
+        self.nbytes += own.merge_each(entries)
         lookup.mark_changed(own, np.ones(len(entries), np.bool_))
 
     def load(self, pane: Pane, keys: Sequence[bytes], sketches: Sequence[bytes]) -> None:
@@ -195,6 +195,8 @@ class Tier:
             self.nbytes -= sys.getsizeof(self.sketches[pane])
             end = (at := self._order.index(pane)) + 1
         self.sketches[pane] = SketchMap(self._k, self._seed)
+        if at:
+            self.sketches[pane].expect_sizes_of(self._maps[at - 1])
         self._order[at:end], self._maps[at:end] = [pane], [self.sketches[pane]]
         if self.is_compact:
             self.sketches[pane].make_compact()

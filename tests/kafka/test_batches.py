@@ -45,7 +45,7 @@ def plain(*values):
 def random_log(rng):
     """Batches of every kind, some of them compacted, and the transactions that were aborted."""
     data, offset, begun, aborted = b"", rng.choice([0, 2**40]), {}, []
-    codecs = rng.choice([[0], range(5)])
+    codecs = rng.choice([[rng.randrange(5)], range(5)])
 
     def text():
         return rng.choice([None, b"", rng.randbytes(3), b"v" * 300])
@@ -120,9 +120,10 @@ def test_a_log_that_is_partly_in_the_old_format(codec):
     assert ours(fetch) == ([(0, 5, b"k", b"old"), (1, 1000, None, b"new")], 2)
 
 
-def test_a_large_fetch_is_decompressed_a_run_at_a_time():
-    values = [bytes([offset]) * (RUN_BYTES // 2) for offset in range(5)]
-    data = b"".join(record_batch(n, plain(value), codec=4) for n, value in enumerate(values))
+@pytest.mark.parametrize(("codecs", "share"), [([4] * 5, 0.4), ([3, 0, 4, 1, 2], 0.5)])
+def test_a_large_fetch_is_decompressed_a_run_at_a_time(codecs, share):
+    values = [bytes([offset]) * int(RUN_BYTES * share) for offset in range(5)]
+    data = b"".join(record_batch(n, plain(values[n]), codec=codecs[n]) for n in range(5))
     runs = [(run.messages.values(), run.next_offset) for run in unpack(fetch_of(data))[0]]
     assert runs == [(values[:2], 2), (values[2:4], 4), (values[4:], 5)]
 
@@ -130,6 +131,7 @@ def test_a_large_fetch_is_decompressed_a_run_at_a_time():
 @pytest.mark.parametrize("codec", [1, 3, 4])
 def test_a_batch_that_holds_too_much_is_set_apart(codec, monkeypatch):
     monkeypatch.setattr(compression, "MAX_BYTES", 50_000)
+    monkeypatch.setattr("gmstream.kafka.batches.RUN_BYTES", 45_000)
     values = [b"a" * 40_000, b"b" * 60_000, b"c" * 100]
     data = b"".join(record_batch(n, plain(value), codec=codec) for n, value in enumerate(values))
     runs = list(unpack(fetch_of(data))[0])
@@ -183,6 +185,15 @@ def test_a_malformed_batch_with_a_right_checksum(place, bytes_):
     batch[place : place + len(bytes_)] = bytes_
     with pytest.raises(CorruptRecordException):
         ours(fetch_of(sealed(batch)))
+
+
+@pytest.mark.parametrize("codec", [1, 3, 4])
+def test_a_compressed_batch_cannot_take_the_records_of_the_next(codec):
+    batches = [record_batch(base, plain(b"a" * 99, b"b" * 99), codec=codec) for base in (0, 2)]
+    for batch, count in zip(batches, (3, 1), strict=True):
+        struct.pack_into(">i", batch, 57, count)
+    with pytest.raises(CorruptRecordException):
+        next(unpack(fetch_of(b"".join(map(sealed, batches))))[0])
 
 
 @pytest.mark.parametrize("codec", [0, 4])

@@ -48,7 +48,10 @@ def test_maps_behave_as_dicts_of_sketches(events):
     assert not any(len(each.take_changed()) for each in maps)
 
     merged, united = SketchMap(K, SEED), defaultdict(sketch_of)
-    merged.merge(Entries.join([each.entries() for each in maps]))
+    entries = Entries.join([each.entries() for each in maps])
+    index = np.arange(len(entries))
+    lookup = KeyLookup([merged], np.zeros_like(index), entries.packed_keys(), index)
+    lookup.find_or_create()[0].merge_each(entries)
     for _, key, id in events:
         united[key].add(id)
     assert merged == united

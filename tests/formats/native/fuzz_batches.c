@@ -32,6 +32,9 @@ static void unpack(const uint8_t *bytes, size_t size) {
         require(header.start >= headers_start);
         require_within(header.start - headers_start, header.size, (size_t)messages[i].headers_size);
     }
+    gm_batch bounded[] = {{.count = 1}, {.count = 2}};
+    for (size_t i = gm_bound_batches(bytes, size, bounded, 2); i--;)
+        require_within(bounded[i].start, bounded[i].end - bounded[i].start, size);
     free(batches);
     free(messages);
 }
