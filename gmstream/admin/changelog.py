@@ -229,7 +229,7 @@ class Changelog:
                 return True
             for topic, source in replica.progress.sources.items():
                 tp = TopicPartition(topic, replica.number)
-                end = offset_in(erasure.sources, tp, source.source_id or None)
+                end = offset_in(erasure.sources, tp, source.source_id)
                 if end is not None and max(end, source.read_from) < source.offset:
                     return True
         return False
@@ -238,7 +238,7 @@ class Changelog:
         source = self.progress_of(log.topic, number)
         skipped_to = self.edits.all_erased_to(TopicPartition(log.topic, number), log.id)
         cuts = [offset for generation, offset in source.truncations if generation >= erasure.number]
-        is_same_log = log.is_in(log.topic, source.source_id or None)
+        is_same_log = log.is_in(log.topic, source.source_id)
         return is_same_log and max(source.offset, skipped_to) < min([log.offsets[number], *cuts])
 
     def _is_short(self, replica: Replica) -> bool:

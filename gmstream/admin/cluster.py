@@ -73,7 +73,7 @@ class Cluster:
         return {tp: offset for tp, (offset, _) in commits.items()}
 
     async def edits(self) -> Edits:
-        """Those that have been announced."""
+        """The erasures and imports in the topic of edits."""
         await (edits := Edits()).read(self.admin, self.names.edits)
         return edits
 

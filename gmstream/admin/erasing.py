@@ -65,7 +65,7 @@ async def find(cluster: Cluster, request: Request) -> tuple[Changelog, Matches]:
 
 
 async def erase(cluster: Cluster, changelog: Changelog, scope: Scope) -> Erasure:
-    """Even where nothing matches, since the source may have events that are yet to be read."""
+    """Write an erasure even if nothing matches, since the source may have unread events."""
     ends = await cluster.positions(changelog.settings.topics, at_end=True)
     erasure = new_erasure(changelog, scope, ends, [] if scope.filter else list(Cause))
     # First, or this could remove a result that a worker has since published anew.

@@ -73,9 +73,9 @@ def _check_complete(changelog: Changelog, scope: Scope, commits: dict[TopicParti
     changelog.check_bounds(scope)
     faults = changelog.faults(commits)
     faults += [
-        f"partition {it.number} has yet to take up a measure or tier that was added"
-        for it in changelog.replicas
-        if it.progress.sources and it.awaits_additions
+        f"partition {replica.number} has yet to take up a measure or tier that was added"
+        for replica in changelog.replicas
+        if replica.progress.sources and replica.awaits_additions
     ]
     faults += [
         f"partition {number} has yet to be read as far as an erasure or an import reaches"
@@ -101,7 +101,7 @@ def _describe(changelog: Changelog, state: Partial, scope: Scope) -> Export:
     times_ms = []
     for replica in changelog.replicas:
         for topic, source in replica.progress.sources.items():
-            own = offsets.setdefault((topic, source.source_id or None), {})
+            own = offsets.setdefault((topic, source.source_id), {})
             own[replica.number] = max(own.get(replica.number, 0), source.offset)
             times_ms += [] if source.time_ms is None else [source.time_ms]
     starts_ms = [ms for ms in (state.from_ms, *changelog.horizons[-1:]) if ms is not None]
@@ -117,14 +117,14 @@ def _describe(changelog: Changelog, state: Partial, scope: Scope) -> Export:
         time_ms=min(times_ms, default=None),
         made_ms=wall_clock_ms(),
         added_ms=dict(state.added_ms),
-        files=[it.file for it in imports],
+        files=[imported.file for imported in imports],
     )
 
 
 def _runs(changelog: Changelog, state: Partial, described: Export) -> dict[str, Run]:
     """One for each origin of its counters. The first has all the counts and marks."""
-    origins = {it.origin for it in described.sources}
-    origins = origins.union(*(it.origins for it in changelog.imports()))
+    origins = {source.origin for source in described.sources}
+    origins = origins.union(*(imported.origins for imported in changelog.imports()))
     left_out, stamp = LeftOut(), uuid.uuid4().hex[:12]
     for mark in state.marks:
         is_kept = mark.cause not in (Cause.LATE, Cause.TRIMMED)  # `from_ms` stands for those
@@ -132,8 +132,8 @@ def _runs(changelog: Changelog, state: Partial, described: Export) -> dict[str, 
             left_out.raise_to(mark)
     first = Run(state.counts if described.scope == Scope() else Counts(), left_out)
     return {
-        f"{origin}@{stamp}": Run(Counts(), LeftOut()) if place else first
-        for place, origin in enumerate(sorted(origins or {""}))
+        f"{origin}@{stamp}": Run(Counts(), LeftOut()) if index else first
+        for index, origin in enumerate(sorted(origins or {""}))
     }
 
 

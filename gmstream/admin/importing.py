@@ -146,8 +146,8 @@ async def _check_source(
     if not (export and changelog.is_new and changelog.settings.has_counters):
         return
     for log in log_starts:
-        namesakes = [it for it in export.sources if it.topic == log.topic]
-        if namesakes and not any(it.is_in(log.topic, log.id) for it in namesakes):
+        namesakes = [source for source in export.sources if source.topic == log.topic]
+        if namesakes and not any(position.is_in(log.topic, log.id) for position in namesakes):
             tps = [TopicPartition(log.topic, number) for number in range(len(log.offsets))]
             later = await cluster.reader.end_offsets(tps)
             later |= await cluster.reader.offsets_at(tps, export.made_ms)

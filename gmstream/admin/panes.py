@@ -115,10 +115,10 @@ def read_changelog(
         for _, rows in (page for page in tiers.pages(changelog, Scope()) if page[0] == level):
             parsed = SketchArray.parse(texts_in(rows["value"]))
             is_counter = not parsed.structs()[0].k
-            found: list[Any] = parsed.totals().value.tolist() if is_counter else parsed.sketches()
+            values: list[Any] = parsed.totals().value.tolist() if is_counter else parsed.sketches()
             panes, index = panes_of(rows)
             described = list(map(describe, panes))
-            for key, place, it in zip(rows["key"].to_pylist(), index.tolist(), found, strict=True):
-                start, end, truncated, left_out = described[place]
+            for key, at, it in zip(rows["key"].to_pylist(), index.tolist(), values, strict=True):
+                start, end, truncated, left_out = described[at]
                 sketch, value = (None, it) if is_counter else (it, None)
                 yield PaneSketch(key.decode(), start, end, sketch, truncated, dict(left_out), value)

@@ -52,9 +52,9 @@ def save_parquet(
 
         step = _REGISTERS_AT_A_TIME // settings.k if registers else len(groups) + 1
         for first in range(0, len(groups) or 1, step):
-            table = layout.rows(some := groups[first : first + step], span).drop_columns("widened")
-            columns = {"pane": pa.repeat(str(settings.grids[level].length), len(some))}
-            for name, column in some.columns.items():
+            table = layout.rows(part := groups[first : first + step], span).drop_columns("widened")
+            columns = {"pane": pa.repeat(str(settings.grids[level].length), len(part))}
+            for name, column in part.columns.items():
                 if isinstance(column, SketchArray):
                     columns[f"{name}_sketch"] = array_of(column.packed_sketches(with_top=False))
                     columns |= _for_sql(name, column.sketches(), settings.k) if registers else {}
@@ -88,11 +88,11 @@ def _groups(settings: Settings, rows: pa.Table) -> Groups:
 
 
 def _for_sql(name: str, sketches: list[Sketch], k: int) -> dict[str, pa.Array]:
-    """Each register's time, which merges by `min`, and an exact sketch's ids."""
+    """Columns that plain SQL can merge: registers' times, by `min`, and exact sketches' ids."""
     times = np.concatenate([np.empty(0), *map(_times, sketches)])
     pairs = [
-        kernel.pairs(it._struct) if it.exact and it.cardinality().value else ((), ())
-        for it in sketches
+        kernel.pairs(sketch._struct) if sketch.exact and sketch.cardinality().value else ((), ())
+        for sketch in sketches
     ]
     columns = [
         np.concatenate([np.empty(0, kind), *(np.asarray(pair[at], kind) for pair in pairs)])

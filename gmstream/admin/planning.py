@@ -41,7 +41,7 @@ def plan(changelog: Changelog, staged: Staged, log_starts: Sequence[Position]) -
     # there what the exported one had erased.
     is_rekeyed = staged.dimensions != settings.fields.dimensions
     merges = changelog.has_progress and not (has_counters or is_rekeyed)
-    has_erasure = any(it.file == imported.file for it in edits.erasures.values())
+    has_erasure = any(erasure.file == imported.file for erasure in edits.erasures.values())
     erasure = None if merges or has_erasure else _erasure(changelog, staged, imported, log_starts)
     if has_counters or erasure:
         _check_origins(changelog, staged, imported, erasure, log_starts)
@@ -74,7 +74,7 @@ def _describe(changelog: Changelog, staged: Staged) -> Import:
         name=file.name,
         generation=changelog.edits.generation,
         partitions=len(changelog.tps),
-        spread=min([len(changelog.tps), *(it.spread for it in known.values())]),
+        spread=min([len(changelog.tps), *(earlier.spread for earlier in known.values())]),
         measures=staged.measures,
         left_out={
             name if file.summary.definitions else file.id: marks
@@ -149,10 +149,10 @@ def _check_origins(
     erasure: Erasure | None,
     sources: Sequence[Position],
 ) -> None:
-    """Runs of `count` are whole in any file that has them. An export has only parts of its own."""
+    """Refuse a file whose counters overlap the stream's, where no offsets can separate them."""
     name, origins, scope = imported.name, set(imported.origins), erasure or imported
-    without_offsets = origins - {it.origin for it in imported.sources}
-    if topics := [it.topic for it in sources if it.origin in without_offsets]:
+    without_offsets = origins - {source.origin for source in imported.sources}
+    if topics := [source.topic for source in sources if source.origin in without_offsets]:
         raise IncompatibleError(
             f"{name} has counts from an export of {topics[0]}, but not the offsets at which they "
             "stand: import that export"

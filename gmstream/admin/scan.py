@@ -52,7 +52,7 @@ class Scan:
         self._cluster, self._edits, self._sink, self._erased = cluster, edits, sink, erased
         self.partitions: list[ScannedPartition] = []
         self.panes: dict[str, set[Pane]] = defaultdict(set)
-        """By tier, those that have records. Some may have expired."""
+        """By tier, the panes that have records. Some may have expired."""
 
     async def to_end(self, tps: list[TopicPartition], *, is_copy: bool) -> None:
         """Read from the start, and forget any earlier pass."""

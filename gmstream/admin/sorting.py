@@ -76,20 +76,20 @@ class Sorter:
         """Sorted rows, of which those of one pane and key are in one page."""
         self.spill()
         batches, weight = sorted(self._batches), 0
-        held = [ROWS.empty_table()]
+        unsent = [ROWS.empty_table()]
         for batch, following in pairwise([*batches, None]):
             assert batch is not None
             self._file.seek(batch.position)
             read = pa.ipc.read_record_batch(self._file.read(batch.size), ROWS)
-            held.append(pa.Table.from_batches([read]))
+            unsent.append(pa.Table.from_batches([read]))
             weight += batch.weight
-            if following and weight < max(_PAGE_BYTES, held[0].nbytes):
+            if following and weight < max(_PAGE_BYTES, unsent[0].nbytes):
                 continue
-            rows, weight = sort(pa.concat_tables(held)), 0
+            rows, weight = sort(pa.concat_tables(unsent)), 0
             whole = len(rows)
             if following:  # no batch that is still unread has a row before its first
                 whole = bisect_left(range(whole), following[:2], key=partial(_order_of, rows))
-            held = [rows[whole:]]
+            unsent = [rows[whole:]]
             if whole:
                 yield rows[:whole]
 

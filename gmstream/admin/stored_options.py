@@ -26,7 +26,7 @@ def options_of(known: Sequence[Progress]) -> dict[str, Any]:
         ]
     options["retention"], *kept = map(format_duration, kept_ms)
     options["history"] = [f"{pane}:{it}" for pane, it in zip(lengths[1:], kept, strict=True)]
-    tops = {name: top for name, top in records.stored_settings(known, 0)[1].items() if top}
+    tops = {name: top for name, top in records.retention_and_tops(known, 0)[1].items() if top}
     options["top"] = tops.get(CARDINALITY) if tops.keys() <= {CARDINALITY} else tops
     options["compact"] = sorted({name for progress in known for name in progress.compact}) or None
     return {name: value for name, value in options.items() if value is not None}

@@ -123,7 +123,7 @@ class Tiers(contextlib.AbstractContextManager["Tiers"]):
 
 def _cut_panes(changelog: Changelog, scope: Scope) -> dict[int, set[Pane]]:
     """By level, the coarse panes that are made from the tier below alone, counters too."""
-    cut, erasures = defaultdict(set), (it.pending_erasures for it in changelog.replicas)
+    cut, erasures = defaultdict(set), (replica.pending_erasures for replica in changelog.replicas)
     for cutting in chain([scope], *erasures):
         for level, pane in cutting.cut_panes(changelog.settings.grids):
             if is_in_finer(level, pane, changelog.horizons):

@@ -73,10 +73,10 @@ def attach(
         given[setting] = field_names(setting, given.get(setting), declared)
     parsed = Settings.parse(name, given)
 
-    by_name = {each: declaration for declaration in declared for each in declaration.topics}
-    codecs = [TopicCodec(app, each, by_name.get(each), parsed.fields) for each in parsed.topics]
-    transcoders = {each.name: found for each in codecs if (found := each.transcoder)}
-    own = [each for each in codecs if each.name in by_name and by_name[each.name].internal]
+    by_name = {topic: declaration for declaration in declared for topic in declaration.topics}
+    codecs = [TopicCodec(app, topic, by_name.get(topic), parsed.fields) for topic in parsed.topics]
+    transcoders = {codec.name: transcoder for codec in codecs if (transcoder := codec.transcoder)}
+    own = [codec for codec in codecs if codec.name in by_name and by_name[codec.name].internal]
     targets = own or codecs
 
     for logger in (app.logger, faust.Worker.logger):
@@ -84,7 +84,7 @@ def attach(
     names = TopicNames(f"{app.conf.id}-{name}")
     producer, api, streams, _ = _shared_by(app, (insecure, Path(server_ca) if server_ca else None))
     wiring = add_stream(app, parsed, names, api, transcoders)
-    wiring.table.own_topics += [each for each in declared if each.internal]
+    wiring.table.own_topics += [topic for topic in declared if topic.internal]
     target = targets[0] if len(targets) == 1 else None
     streams[name] = stream = AttachedStream(wiring, producer, target, transcoders, streams)
     return stream

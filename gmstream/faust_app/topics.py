@@ -67,8 +67,8 @@ def field_names(setting: str, given: object, topics: Sequence[TopicT]) -> object
     if any(_is_related(model, topic.schema.key_type) for topic in topics):
         return KEY_FIELD + path
     if values and all(map(_is_record, values)):
-        held = " or ".join(sorted({getattr(kind, "__name__", "") for kind in values}))
-        raise ConfigError(f"{setting} is a field of {model.__name__}, but the topic has {held}")
+        kinds = " or ".join(sorted({getattr(kind, "__name__", "") for kind in values}))
+        raise ConfigError(f"{setting} is a field of {model.__name__}, but the topic has {kinds}")
     return path
 
 

@@ -103,18 +103,18 @@ class AlertTracker:
         """Those of some keys that are not firing, and are not known to have been in a window."""
         start = window.start
         alerted = {
-            each.key
-            for each in self.resolved
-            if each.rule == rule.name and each.fired and each.fired.start <= start < each.start
+            alert.key
+            for alert in self.resolved
+            if alert.rule == rule.name and alert.fired and alert.fired.start <= start < alert.start
         }
         return set(keys) - self.firing_keys[rule.name] - alerted
 
     def record(self, alerts: Iterable[Alert]) -> None:
-        for place in self._unrecorded.keys() & self.firing.keys():
-            refreshed = self._unrecorded[place]
-            if refreshed.state == "firing" and refreshed != self.firing[place]:
-                self.firing[place], self._ranked = refreshed, None
-                self.unsaved.add(place)
+        for rule_key in self._unrecorded.keys() & self.firing.keys():
+            refreshed = self._unrecorded[rule_key]
+            if refreshed.state == "firing" and refreshed != self.firing[rule_key]:
+                self.firing[rule_key], self._ranked = refreshed, None
+                self.unsaved.add(rule_key)
         self._unrecorded = {}
         for alert in alerts:
             self._ranked = None
@@ -148,12 +148,12 @@ class AlertTracker:
         is_known: bool,
     ) -> Alert | None:
         """The resolution of a firing alert, if this window brings it."""
-        window, place = evidence.window, (rule.name, key)
-        firing, start = self._unrecorded.get(place) or self.firing[place], window.start
+        window, rule_key = evidence.window, (rule.name, key)
+        firing, start = self._unrecorded.get(rule_key) or self.firing[rule_key], window.start
         value, threshold = comparison.estimates.value[row], comparison.thresholds[row]
         is_past = value > threshold if rule.is_upper else value < threshold
         if start == firing.start and is_past and is_known:  # its window has gained events
-            self._unrecorded[place] = self._alert(rule, key, evidence, comparison, row)
+            self._unrecorded[rule_key] = self._alert(rule, key, evidence, comparison, row)
         # A window with lost messages cannot show that the number has come down.
         if evidence.is_open or start < firing.start or "lost" in window.span.left_out:
             return None

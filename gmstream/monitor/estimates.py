@@ -30,7 +30,7 @@ class KeyEstimates:
         self._stale_at = 0.0
         self.by_grouping: dict[tuple[str, ...], Totals] = {}
         self.left_out: dict[str, int] = {}
-        """Of the window that those are for."""
+        """What the estimated window leaves out."""
 
     @property
     def by_key(self) -> dict[str, Estimate]:
@@ -38,7 +38,7 @@ class KeyEstimates:
         return self.by_grouping.get(self.settings.fields.dimensions, {}).get(CARDINALITY, {})
 
     async def refresh(self) -> None:
-        """What cannot be had in time has no estimates until the next refresh."""
+        """A grouping that cannot be gathered in time has no estimates until the next refresh."""
         if time.monotonic() < self._stale_at or not self.settings.monitoring.metric_keys:
             return
         self._stale_at = time.monotonic() + _FRESH_S

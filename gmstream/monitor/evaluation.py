@@ -293,7 +293,7 @@ def _keys_of(page: Page) -> set[str]:
 async def _changed(
     gatherer: Gatherer, starts: Iterable[int], scope: KeySet, stored: Collection[str] | None
 ) -> AsyncIterator[Page]:
-    """The pages of those keys in a scope that have some stored keys in them, or of all."""
+    """The pages of a scope, narrowed to the groups of the `stored` keys if those are given."""
     keys = None if stored is None else viewed(scope.view, stored)
     if keys is not None:
         keys = {key for key in keys if key.startswith(scope.prefix)}

@@ -210,9 +210,9 @@ class Monitor:
         looked_at_ms = start_ms
         for _ in range(self._settings.monitoring.depth + 1):
             looked_at_ms = self._spec.before(looked_at_ms)
-        held = await self._gatherer.pane_range(Span(looked_at_ms, None), tier=0)
+        later = await self._gatherer.pane_range(Span(looked_at_ms, None), tier=0)
         ends = (m.end_ms for m in state.marks if m.cause is Cause.LOST and m.end_ms > looked_at_ms)
-        resumes_ms = min(until_ms, *ends, until_ms if held.first_ms is None else held.first_ms)
+        resumes_ms = min(until_ms, *ends, until_ms if later.first_ms is None else later.first_ms)
         cursor.next_ms = max(cursor.next_ms, self._spec.first_with(resumes_ms))
 
     def _to_revise(
@@ -240,12 +240,5 @@ class Monitor:
 def _log_alert(alert: Alert) -> None:
     level = logging.WARNING if alert.state == "firing" else logging.INFO
     rule, key = json.dumps(alert.rule), json.dumps(alert.key)
-    log.log(
-        level,
-        "%s: alert %s for key %s: %s: %s",
-        alert.stream,
-        rule,
-        key,
-        alert.state,
-        alert.message,
-    )
+    text = "%s: alert %s for key %s: %s: %s"
+    log.log(level, text, alert.stream, rule, key, alert.state, alert.message)

@@ -50,7 +50,7 @@ class Notifier:
     async def saw_alerts(self, cursor: Cursor, alerts: Sequence[Alert]) -> None:
         if not cursor.is_catching_up:
             self._note_notified(cursor, alerts)
-        await self._send_some(each for each in alerts if is_notified(each, cursor))
+        await self._send_some(alert for alert in alerts if is_notified(alert, cursor))
 
     async def saw_step(
         self,
@@ -72,14 +72,14 @@ class Notifier:
             await self._end_catching_up(cursor, firing)
 
     async def _end_catching_up(self, cursor: Cursor, firing: Collection[Alert]) -> None:
-        await self._send_some(each for each in firing if not is_notified(each, cursor))
+        await self._send_some(alert for alert in firing if not is_notified(alert, cursor))
         self._note_notified(cursor, firing)
         cursor.is_catching_up = False
 
     def _note_notified(self, cursor: Cursor, alerts: Iterable[Alert]) -> None:
         """An alert may be of a window that is still open."""
         closed_ms = cursor.closed_ms(self._settings.window_spec)
-        ends_ms = map(_to_ms, {alert.end for alert in alerts})
+        ends_ms = map(to_ms, {alert.end for alert in alerts})
         cursor.notified_ms = max(closed_ms, cursor.notified_ms or closed_ms, *ends_ms)
 
     def _has_leapt(self, now_ms: int, until_ms: int) -> bool:
@@ -92,7 +92,7 @@ class Notifier:
 
     async def _send_some(self, alerts: Iterable[Alert]) -> None:
         receivers = self._settings.monitoring.receivers  # which lacks a rule that has been removed
-        if wanted := [each for each in alerts if receivers.get(each.rule)]:
+        if wanted := [alert for alert in alerts if receivers.get(alert.rule)]:
             await self._send(wanted)
 
 
@@ -105,7 +105,7 @@ def is_notified(alert: Alert, cursor: Cursor) -> bool:
 def link(base_url: str, alert: Alert, spec: WindowSpec) -> str:
     """The dashboard, at the window in which an alert fired, in a range that has its end too."""
     fired = alert.fired or alert
-    start_ms = _to_ms(fired.start)
+    start_ms = to_ms(fired.start)
     view = {
         "stream": alert.stream,
         "key": alert.key,
@@ -113,11 +113,11 @@ def link(base_url: str, alert: Alert, spec: WindowSpec) -> str:
         "by": alert.by,
         "filter": alert.filter,
         "from": format_time(start_ms - _WINDOWS_BEFORE * spec.hop.ms),
-        "to": format_time(_to_ms(alert.end) + _WINDOWS_AFTER * spec.hop.ms),
+        "to": format_time(to_ms(alert.end) + _WINDOWS_AFTER * spec.hop.ms),
         "window": format_time(start_ms),
     }
     return f"{base_url.rstrip('/')}/gmstream#{urlencode(view, doseq=True)}"
 
 
-def _to_ms(time: datetime) -> int:
+def to_ms(time: datetime) -> int:
     return round(time.timestamp() * 1000)

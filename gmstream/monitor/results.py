@@ -53,7 +53,7 @@ class WindowResult(msgspec.Struct, omit_defaults=True):
 
 
 def measures_of(settings: Settings) -> list[str]:
-    """Those that a result has."""
+    """The measures that a result has."""
     return list(settings.measures)[: None if settings.fields.measure else 1]
 
 
@@ -65,6 +65,7 @@ def results_of(
     compared, first = before if before.start_ms >= first_ms else None, names[0]
     has_ids = settings.measures[first].is_sketch and window.holds(first)
     has_drift, estimator = has_ids and before.holds(first), settings.estimator_of(first)
+    named = names if settings.fields.measure else []
     with_sketch = has_ids and settings.monitoring.result_sketches
 
     def totals(name: str) -> list[Estimate]:
@@ -91,9 +92,7 @@ def results_of(
             sketch=sketch.to_bytes() if sketch is not None and with_sketch else None,
             top=list(window.top_ids(first, key, total.value, compared)) if has_ids else [],
             left_out=span.left_out,
-            measures=dict(zip(names, (total, *others), strict=True))
-            if settings.fields.measure
-            else {},
+            measures=dict(zip(named, (total, *others), strict=False)),
         )
 
     return list(map(result, keys, *map(totals, names)))

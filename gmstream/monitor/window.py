@@ -33,7 +33,7 @@ class Window:
     end_ms: int
     groups: Groups
     span: Span
-    """What of it is held, and what that leaves out, whenever its measures were added."""
+    """The part that is held and what that leaves out, ignoring when measures were added."""
     added_ms: Mapping[str, int]
     as_of: datetime
     gatherer: Gatherer
@@ -101,7 +101,7 @@ class Window:
 
 
 Page = dict[int, Window]
-"""By their starts, some windows with the same keys of each."""
+"""Windows by their starts, all narrowed to the same range of keys."""
 
 
 async def pages(

@@ -73,7 +73,7 @@ def _with_member(raw: bytes, value: object) -> bytes:
 
 
 def _member_of(raw: bytes, kind: Any) -> dict[str, Any]:
-    found: dict[str, Any] = json.loads(raw).get(_MEMBER, {})
+    streams: dict[str, Any] = json.loads(raw).get(_MEMBER, {})
     return {
-        changelog: msgspec.convert(each, kind, str_keys=True) for changelog, each in found.items()
+        changelog: msgspec.convert(each, kind, str_keys=True) for changelog, each in streams.items()
     }

@@ -15,7 +15,6 @@ from gmstream.kafka.writer import Writer
 from gmstream.state.dead_letters import write_letters
 from gmstream.state.records import encode_progress, progress_key
 from gmstream.state.replica import Replica
-from gmstream.state.tombstones import Tombstones
 from gmstream.state.topics import TopicNames
 from gmstream.windows.parts import Sketches
 
@@ -36,14 +35,13 @@ class Checkpoint:
             tracker = replica.tombstones[name]
             tracker.in_use = {it.epoch for it in replica.imports.values() if not it.is_done}
             changes = measure.take_changes(partial(tracker.is_crowded, epoch=epoch))
-            for place, sketches in changes.sketches.items():
+            for tier_pane, sketches in changes.sketches.items():
                 taken = sketches.frozen() if measure.is_counter else sketches
-                self._runs.append((tracker.prefix(place, epoch), taken))
+                self._runs.append((tracker.prefix(tier_pane, epoch), taken))
             superseded += tracker.take_due(changes, epoch)
-        self._tombstones = Tombstones(superseded)
+        self._superseded = superseded
         self.progress = partition.progress()
-        # These go first. After a crash before the progress record, nothing else would keep a
-        # worker from giving the sketches another meaning.
+        # Notes go first, so that sketches which a crash leaves with no progress can be checked.
         self._notes = replica.notes() if replica.progress_epoch < epoch else []
         self._notes += [partition.folded().record] if partition.settings.has_counters else []
         partition.take_marked()
@@ -84,8 +82,8 @@ class Checkpoint:
         for source, position in self.positions.items():
             source.offsets.checkpointed = position
             source.checkpointed_time_ms = self.progress.sources[source.tp.topic].time_ms
-        if self._tombstones.runs:
-            await writer.write(names.changelog, partition.number, self._tombstones)
+        tombstones = ((head + key, None, None) for head, keys in self._superseded for key in keys)
+        await writer.write(names.changelog, partition.number, tombstones)
         partition.checkpoint_began_at = None
 
     def _sketch_records(self, saw_progress: Callable[[], None]) -> Iterator[PackedRecords]:

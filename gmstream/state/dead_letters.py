@@ -22,13 +22,8 @@ _MIN_CUT_BYTES = 256
 
 _LETTER_BYTES, _HEADER_BYTES = 1024, 160  # of Python's objects
 _TRUNCATED = "gmstream.truncated", b"true"
-_OUR_HEADERS = frozenset(
-    f"gmstream.{name}"
-    for name in (
-        *("reason", "detail", "topic", "partition"),
-        *("offset", "timestamp", "rejected", "truncated"),
-    )
-)
+_NAMES = "reason", "detail", "topic", "partition", "offset", "timestamp", "rejected", "truncated"
+_OUR_HEADERS = {f"gmstream.{name}" for name in _NAMES}
 
 
 class DeadLetter(NamedTuple):

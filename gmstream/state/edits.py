@@ -114,7 +114,7 @@ class Erasure(Scope, kw_only=True):
     sources: list[Position]
     """Events in its scope are not folded from before these offsets."""
     forgets: dict[str, dict[Cause, int]] = {}
-    """By `TOPIC/PARTITION`, what its range was marked as lacking. That goes if it is unchanged."""
+    """By `TOPIC/PARTITION`, the marks in its range. They are dropped unless more have come."""
     file: str = ""
     """The import that replaces what it erases, if it was made for one."""
 
@@ -143,12 +143,12 @@ class Import(Scope, kw_only=True):
     name: str
     generation: int
     partitions: int
-    """How many the changelog had."""
+    """How many partitions the changelog had."""
     spread: int
-    """Over how many of those its keys are spread. It is the same for all of a stream's imports."""
+    """How many partitions its keys are hashed to. All of a stream's imports have the same."""
     measures: list[str]
     epoch: int = -1
-    """That of its records in this partition."""
+    """The epoch of its records in this partition."""
     is_done: bool = False
     part: int = 1
     """The part of each log that its tallies go in: see `logs.py`."""
@@ -175,7 +175,7 @@ class Import(Scope, kw_only=True):
 
 
 class Edits:
-    """Those that a process knows of."""
+    """The erasures and imports that this process has read."""
 
     def __init__(self) -> None:
         self.erasures: dict[int, Erasure] = {}
@@ -233,8 +233,8 @@ class Edits:
 
     def all_erased_to(self, tp: TopicPartition, topic_id: str | None) -> int:
         """The offset before which no event counts, so that no message need be read."""
-        total = (it for it in self.erasures.values() if it.covers(Scope()))
-        return max((offset_in(it.sources, tp, topic_id) or 0 for it in total), default=0)
+        total = (erasure for erasure in self.erasures.values() if erasure.covers(Scope()))
+        return max((offset_in(erasure.sources, tp, topic_id) or 0 for erasure in total), default=0)
 
     def imports_in(self, number: int, recorded: Mapping[str, Import]) -> list[Import]:
         """The imports that bear on a partition, given those that its changelog has."""

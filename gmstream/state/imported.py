@@ -12,24 +12,24 @@ from gmstream.windows.left_out import Cause, LeftOut, Mark
 
 
 def for_query(replica: Replica, partition: Partition) -> LocalSource:
-    """An import that is not done marks its range. One of earlier times moves the stream's start."""
+    """Mark the range of an unfinished import, and move the stream's start back for older data."""
     source, edits = partition.for_query(), replica.edits
     if not (imports := edits.imports_in(replica.number, replica.imports)):
         return source
     marks = [_lost(it.start_ms, it.end_ms) for it in imports if not it.is_done]
     marks += _marks_of_files(imports, edits) if replica.number == 0 else []
 
-    whole = [it for it in imports if not it.filter]
+    whole = [imported for imported in imports if not imported.filter]
     own_starts = [mark.end_ms for mark in source.marks(0, 0) if mark.cause is Cause.TRIMMED]
     own_starts += [] if source.from_ms is None else [source.from_ms]
     from_ms = max(own_starts or [it.start_ms for it in whole if it.is_truncated], default=None)
     grid, has_moved = source.panes.grids[0], False
-    for it in sorted(whole, key=lambda it: -it.end_ms):
-        if from_ms is not None and it.start_ms < from_ms:
-            whole_to_ms = min(it.end_ms, it.whole_to_ms)
-            if whole_to_ms < from_ms and not _goes_on_from(partition, it):
+    for imported in sorted(whole, key=lambda it: -it.end_ms):
+        if from_ms is not None and imported.start_ms < from_ms:
+            whole_to_ms = min(imported.end_ms, imported.whole_to_ms)
+            if whole_to_ms < from_ms and not _goes_on_from(partition, imported):
                 marks.append(_lost(grid.floor(whole_to_ms), grid.ceil(from_ms)))
-            from_ms, has_moved = it.start_ms, True
+            from_ms, has_moved = imported.start_ms, True
 
     def all_marks(start_ms: int, end_ms: int) -> list[Mark]:
         own = source.marks(start_ms, end_ms)
@@ -55,9 +55,9 @@ def _marks_of_files(imports: Sequence[Import], edits: Edits) -> list[Mark]:
 def _goes_on_from(partition: Partition, export: Import) -> bool:
     """Whether a partition has read every message after the offsets that an export stands at."""
     return all(
-        (offset := offset_in(export.sources, it.tp, it.topic_id or None)) is not None
-        and offset >= it.read_from
-        for it in partition.sources
+        (offset := offset_in(export.sources, source.tp, source.topic_id)) is not None
+        and offset >= source.read_from
+        for source in partition.sources
     )
 
 

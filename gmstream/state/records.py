@@ -99,7 +99,7 @@ class SourceProgress(msgspec.Struct, kw_only=True, omit_defaults=True):
     horizon_ms: int | None = None
     time_ms: int | None = None
     recent_ms: list[int] = []
-    source_id: str | msgspec.UnsetType = msgspec.UNSET
+    source_id: str | None = None
     """Kafka's id of the topic that `offset` belongs to, where the broker gives one."""
     first_offset: int = 0
     read_from: int = 0
@@ -145,7 +145,7 @@ class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start"
     settings: dict[str, Any]
     sources: dict[str, SourceProgress] = {}
     sketches: int = 0
-    """How many `cardinality` has stored."""
+    """How many sketches of `cardinality` are stored."""
     measures: dict[str, int] = {}
     """How many sketches or counters each named measure has stored."""
     horizon_ms: int | None = None
@@ -154,17 +154,17 @@ class Progress(msgspec.Struct, kw_only=True, omit_defaults=True, rename={"start"
     retention_ms: list[int] = []
     """For each tier. Release 0.2 did not store it."""
     top: int = 0
-    """That of `cardinality`."""
+    """The `top` of `cardinality`."""
     tops: dict[str, int] = {}
-    """Those of the named measures."""
+    """The `top` of each named measure."""
     compact: list[str] = []
     """The measures whose sketches are compact from now on."""
     partitions: dict[str, int] = {}
-    """How many each topic had when the stream began to read it."""
+    """How many partitions each topic had when the stream began to read it."""
     changelog_id: str | None = None
     """Kafka's id of the topic that this was written to."""
     changelog_size: int = 0
-    """How many partitions that had."""
+    """How many partitions that topic had."""
     original: Original | None = None
     windows: dict[str, Any] = {}
     """`window`, `hop` and `measure` with its formulas. Only in the record of the settings."""
@@ -372,33 +372,31 @@ def stored_retention_ms(progress: Progress) -> list[int]:
     if progress.retention_ms:
         return progress.retention_ms
     lengths = pane_lengths(progress)
-    found: list[int] = []
+    longest_ms: list[int] = []
     for source in progress.sources.values():
         if source.time_ms is not None and (horizons := stored_horizons(source, lengths[1:])):
             panes_ms = (parse_positive(length, "a stored pane").ms for length in lengths)
             spans_ms = [source.time_ms - horizon_ms for horizon_ms in horizons]
             whole = [span - span % pane for span, pane in zip(spans_ms, panes_ms, strict=True)]
-            found = list(map(max, whole, found or whole))
-    return found
+            longest_ms = list(map(max, whole, longest_ms or whole))
+    return longest_ms
 
 
 def stored_tops(progress: Progress) -> dict[str, int]:
     return {CARDINALITY: progress.top} | progress.tops
 
 
-def stored_settings(found: Sequence[Progress], default_ms: int) -> tuple[int, dict[str, int]]:
+def retention_and_tops(known: Sequence[Progress], default_ms: int) -> tuple[int, dict[str, int]]:
     """The longest `retention` and each largest `top` that some partitions were written with.
 
     A horizon lags behind a retention that was lengthened, so one that is inferred is at least the
     default.
     """
     retentions_ms = [
-        each.retention_ms[0]
-        if each.retention_ms
-        else max([default_ms, *stored_retention_ms(each)[:1]])
-        for each in found
+        max([0 if progress.retention_ms else default_ms, *stored_retention_ms(progress)[:1]])
+        for progress in known
     ]
-    tops = sorted(top for progress in found for top in stored_tops(progress).items())
+    tops = sorted(top for progress in known for top in stored_tops(progress).items())
     return max(retentions_ms, default=default_ms), dict(tops)
 
 
@@ -412,7 +410,7 @@ def original_of(
 ) -> Original | None:
     """If the changelog `name` is a copy. `ids` has Kafka's id of it and of each source."""
     for progress in known:
-        sources = {topic: it.source_id or None for topic, it in progress.sources.items()}
+        sources = {topic: it.source_id for topic, it in progress.sources.items()}
         if progress.changelog_id is None:  # from release 0.2
             is_copy = any(it not in (None, ids.get(topic)) for topic, it in sources.items())
         else:

@@ -35,9 +35,9 @@ class Replica:
         """`edits` are the worker's, which all its replicas share."""
         self.number, self.settings, self.edits = number, settings, edits or Edits()
         self.generation = self.edits.generation
-        """It leaves out what the erasures up to this one have erased."""
+        """The last erasure that has been applied to it."""
         self.edit_records: dict[bytes, bytes] = {}
-        """Those that this partition of the changelog has."""
+        """The records of erasures and imports that this partition of the changelog has."""
         self.imports: dict[str, Import] = {}
         self._erased_counts: Counter[str] = Counter()
         self.tp = TopicPartition(names.changelog, number)
@@ -125,10 +125,8 @@ class Replica:
     @property
     def awaits_additions(self) -> bool:
         """Whether a measure, or a tier of counters, has been added and is in no checkpoint yet."""
-        stored, fixed = self.progress.settings, self._fixed
-        return stored.get("measure") != fixed.get("measure") or (
-            stored.get("history") != fixed.get("history") and self.settings.has_counters
-        )
+        names, levels = self._fixed.get("measure", ()), range(len(self.settings.tiers))
+        return any(self.lacks(name, level) for name in names for level in levels)
 
     def lacks(self, name: str, level: int) -> bool:
         """Whether a measure, or this tier of its counters, is in no checkpoint yet."""
@@ -153,7 +151,7 @@ class Replica:
 
     @property
     def pending_erasures(self) -> list[Erasure]:
-        """Those that the last checkpoint came before."""
+        """The erasures that were made after the last checkpoint."""
         return self.edits.after(generation_of(self.progress_epoch)) if self.progress.sources else []
 
     def notes(self) -> list[Record]:
@@ -166,12 +164,12 @@ class Replica:
         ]
 
     def missing_erasures(self, generation: int) -> list[Record]:
-        """The records that this partition needs before any of a generation."""
+        """The erasure records to write to this partition before any sketch of a generation."""
         erasures = (it.record for n, it in self.edits.erasures.items() if n <= generation)
         return [record for record in erasures if record[0] not in self.edit_records]
 
     def lose_imports(self) -> None:
-        """The changelog has lost records, and no source has those of an import."""
+        """Mark every import as unfinished, since a rebuild cannot bring back its records."""
         for file, imported in self.imports.items():
             self.imports[file] = msgspec.structs.replace(imported, is_done=False)
 
@@ -183,7 +181,7 @@ class Replica:
             measure.changes.acknowledge()
 
     def saw_own_records(self, offsets: range) -> None:
-        """This worker has written these. Any between them and `offset` are still to be read."""
+        """Skip records that this worker wrote, unless another producer's come before them."""
         if offsets.start <= self.offset:
             self.offset = max(self.offset, offsets.stop)
         self.end = max(self.end, offsets.stop)

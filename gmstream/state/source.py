@@ -48,13 +48,13 @@ class SourcePartition:
         self.topic_id = progress.source_id
         self.logs = progress.logs or logs.first_logs(tp, None)
         self.added = dict(progress.added)
-        """Where each measure began that the stream did not have when it began to read this."""
+        """Where each measure began, if it was added while this source was being read."""
         self.first_offset = progress.first_offset
         """Where the stream began to read, if `from` made it pass over messages."""
         self.read_from = progress.read_from
         self._truncations, self._generation = list(progress.truncations), 0
         self._erasures: list[tuple[Erasure, float]] = []
-        """Each with the offset up to which it applies. That is infinite in a copy of its topic."""
+        """Each erasure and the offset up to which it applies, which is infinite in a new topic."""
         self.offsets = Offsets(position=progress.offset, counted=progress.offset, end=0)
         self.offsets.leader_epoch = progress.leader_epoch
         self.counts = msgspec.structs.replace(progress.counts)
@@ -120,11 +120,11 @@ class SourcePartition:
         panes.fold(events, LogOffsets(logs.log_at(self.logs, first), offsets), erased)
 
     def apply_erasures(self, edits: Edits, pending: Sequence[Erasure]) -> None:
-        """Leave their events out. The records that `pending` ones void may have held later ones."""
-        offsets, topic_id, self._generation = self.offsets, self.topic_id or None, edits.generation
+        """Leave erased events out. Go back for later events whose records `pending` ones voided."""
+        offsets, topic_id, self._generation = self.offsets, self.topic_id, edits.generation
         for erasure in edits.erasures.values():
             end = offset_in(erasure.sources, self.tp, topic_id)
-            if end is not None or any(it.topic == self.tp.topic for it in erasure.sources):
+            if end is not None or any(source.topic == self.tp.topic for source in erasure.sources):
                 self._erasures.append((erasure, math.inf if end is None else end))
         for erasure in pending:
             self._examples.clear()  # which may quote what is erased, and have no key to tell by
@@ -148,7 +148,7 @@ class SourcePartition:
         return erased
 
     def saw_replay(self, messages: Messages, batch: Batch) -> None:
-        """An added measure may reject events that the others took, and that a rebuild needs."""
+        """In a rebuild, an added measure may reject old events that the other measures had."""
         was_before = any(messages.offsets[0] < added.offset for added in self.added.values())
         if batch.rejections and was_before and self.offsets.state is State.REBUILDING:
             self.left_out.mark_all()

@@ -158,9 +158,9 @@ class StreamTopics:
         """Whether the topic that was first seen is gone, though another may have its name."""
         if topic not in existing:
             return topic in self.ids
-        found = await self._admin.topic_id(topic)
-        first = self.ids[topic] = self.ids.get(topic) or found
-        return found is not None and found != first
+        current = await self._admin.topic_id(topic)
+        first = self.ids[topic] = self.ids.get(topic) or current
+        return current is not None and current != first
 
     async def _grow(self, name: str, partitions: int, source: str) -> None:
         try:

@@ -1,7 +1,5 @@
 """A stream's own topics: their names, and the settings that they are created with."""
 
-from dataclasses import dataclass
-
 from gmstream.kafka.topic_config import NOT_COMPACTED, Preference, TopicConfig
 from gmstream.settings.names import check_name
 from gmstream.settings.stream import Settings
@@ -33,53 +31,24 @@ _LATEST_RESULTS = Preference(
 )
 
 
-@dataclass(frozen=True)
 class TopicNames:
     """The names of a stream's own topics and group, which all begin with `stem`."""
 
-    stem: str
-
-    def __post_init__(self) -> None:
-        check_name(self.dead_letters, "the name of the dead-letter topic")
-
-    @property
-    def changelog(self) -> str:
-        return f"{self.stem}-changelog"
-
-    @property
-    def dead_letters(self) -> str:
-        return f"{self.stem}-dead-letters"
-
-    @property
-    def results(self) -> str:
-        return f"{self.stem}-results"
-
-    @property
-    def alerts(self) -> str:
-        return f"{self.stem}-alerts"
-
-    @property
-    def notifications(self) -> str:
-        return f"{self.stem}-notify"
-
-    @property
-    def monitor(self) -> str:
-        return f"{self.stem}-monitor"
-
-    @property
-    def edits(self) -> str:
-        return f"{self.stem}-edits"
-
-    @property
-    def topics(self) -> list[str]:
-        """In the order to delete them in. Without its edits, a rebuild would undo its erasures."""
+    def __init__(self, stem: str) -> None:
+        self.stem = stem
+        self.changelog = f"{stem}-changelog"
+        self.dead_letters = f"{stem}-dead-letters"
+        self.results = f"{stem}-results"
+        self.alerts = f"{stem}-alerts"
+        self.notifications = f"{stem}-notify"
+        self.monitor = f"{stem}-monitor"
+        self.edits = f"{stem}-edits"
         outputs = self.dead_letters, self.results, self.alerts, self.notifications, self.monitor
-        return [*outputs, self.changelog, self.edits]
-
-    @property
-    def offsets_group(self) -> str:
+        self.topics = [*outputs, self.changelog, self.edits]
+        """In the order to delete them in. Without its edits, a rebuild would undo its erasures."""
+        self.offsets_group = f"{stem}-offsets"
         """Not the app's own group, whose agents may read the same topic at other offsets."""
-        return f"{self.stem}-offsets"
+        check_name(self.dead_letters, "the name of the dead-letter topic")
 
 
 def topic_configs(settings: Settings, names: TopicNames) -> dict[str, TopicConfig]:

@@ -283,7 +283,7 @@ def test_each_measure_keeps_its_top_if_that_is_left_out():
     owner = CountingOwner(**options, top={"cardinality": 1, "a": 2, "b": 3})
     settings = Settings.parse("s", options | {"top": {"b": 0}})
     stored = records.parse_progress(records.encode_progress(owner.partition.progress()))
-    settings.inherit(*records.stored_settings([stored], settings.retention_ms))
+    settings.inherit(*records.retention_and_tops([stored], settings.retention_ms))
     assert settings.tops == {"cardinality": 1, "a": 2, "b": 0}
 
 

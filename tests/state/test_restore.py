@@ -13,7 +13,6 @@ from gmstream.settings.stream import Settings
 from gmstream.state import records
 from gmstream.state.records import Progress, SourceProgress
 from gmstream.state.replica import Replica
-from gmstream.state.tombstones import Tombstones
 from tests.events_by_hand import MINUTE, minute
 from tests.state.partitions import NAMES
 
@@ -66,7 +65,7 @@ def due_tombstones(state, epoch=99):
         changes = measure.take_changes(partial(tracker.is_crowded, epoch=epoch))
         measure.changes.acknowledge()
         runs += tracker.take_due(changes, epoch)
-    return {raw_key for raw_key, _, _ in Tombstones(runs)}
+    return {prefix + key for prefix, keys in runs for key in keys}
 
 
 def test_a_stale_writer_adds_to_the_state_and_takes_nothing_away():

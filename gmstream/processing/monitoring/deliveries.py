@@ -56,7 +56,7 @@ class Deliveries:
     ) -> None:
         self._connection, self.positions, self._may_deliver = connection, positions, may_deliver
         self.in_progress = 0
-        self._tasks = [asyncio.ensure_future(self._run(each)) for each in subscribers]
+        self._tasks = [asyncio.ensure_future(self._run(subscriber)) for subscriber in subscribers]
 
     def check(self) -> None:
         """Raise the error that ended a delivery, if any did."""
@@ -72,15 +72,11 @@ class Deliveries:
         positions = self.positions[subscriber.name]
         retries = Retry(f"reading {subscriber.topic} for {subscriber.name}")
         async with contextlib.AsyncExitStack() as stack:
-            reader = None
+            reader = await retries.run(lambda: stack.enter_async_context(Reader(self._connection)))
+            reader.assign({TopicPartition(subscriber.topic, n): at for n, at in positions.items()})
             while True:
                 fetch: list[Fetched] = []
                 with retries.attempt():
-                    if reader is None:
-                        reader = await stack.enter_async_context(Reader(self._connection))
-                        reader.assign(
-                            {TopicPartition(subscriber.topic, n): at for n, at in positions.items()}
-                        )
                     fetch = await reader.fetch()
                 for tp, messages, next_offset, *_, is_reset in fetch:
                     if is_reset:  # the topic's retention has ended before the subscriber's outage

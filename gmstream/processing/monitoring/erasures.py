@@ -10,6 +10,7 @@ from aiokafka import TopicPartition
 
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.writer import Writer
+from gmstream.monitor.notifications import to_ms
 from gmstream.query.status import Alert
 from gmstream.state.edits import Erasure
 
@@ -32,7 +33,7 @@ async def erase_results(
                 key, *window = _decode(raw or b"")
             except msgspec.DecodeError:  # another program's record
                 continue
-            start_ms, end_ms = map(_to_ms, window)
+            start_ms, end_ms = map(to_ms, window)
             if any(it.touches(start_ms, end_ms) and it.has_key(key.encode()) for it in erasures):
                 erased[start_ms].add(key)
                 live.update([raw] if size > 0 else [])
@@ -43,16 +44,12 @@ async def erase_results(
 
 
 def has_alert(erasures: Sequence[Erasure], alert: Alert) -> bool:
-    """One whose `by` has merged a filter's dimension away is about other keys too, and stays."""
+    """Whether an alert is erased. One on a total that includes other keys is not."""
     for erasure in erasures:
         dimensions = alert.by or erasure.dimensions
-        windows = (map(_to_ms, (it.start, it.end)) for it in (alert, alert.fired) if it)
+        windows = (map(to_ms, (it.start, it.end)) for it in (alert, alert.fired) if it)
         if erasure.filter.keys() <= set(dimensions) and any(starmap(erasure.touches, windows)):
             view = erasure.view_of(dimensions)
             if view is None or view.has(alert.key.encode()):
                 return True
     return False
-
-
-def _to_ms(time: datetime) -> int:
-    return round(time.timestamp() * 1000)

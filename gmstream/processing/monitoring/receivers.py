@@ -154,16 +154,16 @@ class Alertmanager(Webhook):
     async def deliver(self, alert: Alert) -> None:
         if not self._wants(alert):
             return
-        place, now = (alert.rule, alert.key), datetime.now(UTC)
+        rule_key, now = (alert.rule, alert.key), datetime.now(UTC)
         if alert.state == "firing":
-            self._resolved.pop(place, None)
+            self._resolved.pop(rule_key, None)
             await self._post_one(alert)
-            self._posted_at[place] = datetime.now(UTC)
-        elif place not in self._resolved:
+            self._posted_at[rule_key] = datetime.now(UTC)
+        elif rule_key not in self._resolved:
             # If it ended at once, Alertmanager would never pass it on. And an end that is still
             # to come would not replace the later one that it has, so `idle` posts this when due.
-            ends_at = max(now, self._posted_at.pop(place, now - _MIN_FIRING) + _MIN_FIRING)
-            self._resolved[place] = alert, ends_at
+            ends_at = max(now, self._posted_at.pop(rule_key, now - _MIN_FIRING) + _MIN_FIRING)
+            self._resolved[rule_key] = alert, ends_at
 
     async def idle(self) -> None:
         now, since = datetime.now(UTC), self._resolved_until
@@ -171,26 +171,26 @@ class Alertmanager(Webhook):
         if time.monotonic() > self._repeated_at + _REPEAT_S:
             self._repeated_at, since = time.monotonic(), min(since, now - _LIFETIME)
             due = {(each.rule, each.key): (each, None) for each in self._firing()}
-        for place, (alert, ends_at) in list(self._resolved.items()):
+        for rule_key, (alert, ends_at) in list(self._resolved.items()):
             if since <= ends_at <= now:
-                due.setdefault(place, (alert, ends_at))
+                due.setdefault(rule_key, (alert, ends_at))
             if ends_at < now - _LIFETIME:
-                del self._resolved[place]
+                del self._resolved[rule_key]
         self._resolved_until = now
         await self._post_all([each for each in due.values() if self._wants(each[0])])
 
     async def _post_all(self, alerts: Sequence[tuple[Alert, datetime | None]]) -> None:
         for first in range(0, len(alerts), _ALERTS_AT_A_TIME):
-            some = alerts[first : first + _ALERTS_AT_A_TIME]
-            if await self._post(partial(self._bodies, some)) in _NEVER_ACCEPTED:
-                for alert, ends_at in some:
+            batch = alerts[first : first + _ALERTS_AT_A_TIME]
+            if await self._post(partial(self._bodies, batch)) in _NEVER_ACCEPTED:
+                for alert, ends_at in batch:
                     await self._post_one(alert, ends_at)
 
     async def _post_one(self, alert: Alert, ends_at: datetime | None = None) -> None:
         await self._post_alert(alert, lambda it: [self._body(it, ends_at)])
 
     def _bodies(self, alerts: Sequence[tuple[Alert, datetime | None]]) -> list[dict[str, object]]:
-        return [self._body(*each) for each in alerts]
+        return [self._body(alert, ends_at) for alert, ends_at in alerts]
 
     def _body(self, alert: Alert, ends_at: datetime | None) -> dict[str, object]:
         ends_at = ends_at or datetime.now(UTC) + _LIFETIME
@@ -217,5 +217,5 @@ def receivers_of(
         Webhook(settings, each, topic, base_url)
         if each.kind == "webhook"
         else Alertmanager(settings, each, topic, base_url, firing)
-        for each in {each for some in monitoring.receivers.values() for each in some}
+        for each in set().union(*monitoring.receivers.values())
     ]

@@ -32,7 +32,7 @@ from gmstream.processing.monitoring.shortening import shortened
 from gmstream.query.status import Alert
 from gmstream.state import records
 from gmstream.state.assignment import AssignedPartitions
-from gmstream.state.edits import Edits, Erasure, Import
+from gmstream.state.edits import Erasure, Scope
 from gmstream.state.partition import Partition
 from gmstream.windows import Pane
 
@@ -77,7 +77,7 @@ class TopicResultSink:
 
     @property
     def erasures(self) -> list[Erasure]:
-        """Those that are still to be applied to what has been published."""
+        """The erasures that are yet to be applied to published results and alerts."""
         return self._assigned.edits.after(self._generation)
 
     async def erase(self, erasures: Sequence[Erasure], alerts: AlertTracker) -> None:
@@ -94,9 +94,8 @@ class TopicResultSink:
             except TopicAuthorizationFailedError:  # `erase` has deleted all but the last moment's
                 self._reader.assign({})
                 log.warning("cannot check %s for erased results: allow Read on it", names.results)
-        slots = (
-            k for k, it in self._stored.by_key().items() if it.state == "resolved" and is_erased(it)
-        )
+        stored = self._stored.by_key().items()
+        slots = (key for key, alert in stored if alert.state == "resolved" and is_erased(alert))
         await self._writer.write(names.monitor, 0, [(key, None, None) for key in slots])
         self._in_old_cursor = list(filterfalse(is_erased, self._in_old_cursor))
         alerts.erase(is_erased)
@@ -143,10 +142,9 @@ class TopicResultSink:
                         marked.update(source.marked)
                 elif key and not key.tier and key.pane.middle_ms < before_ms:
                     keys[key.pane.middle_ms].add(key.key)
-                elif not key and isinstance(
-                    it := Edits().take(raw_key or b"", live[row].value), Import
-                ):
-                    marked.add(Pane(it.start_ms, it.end_ms))  # as lost, and then no longer
+                elif raw_key and raw_key.startswith(records.IMPORT_PREFIX):
+                    scope = records.decode(live[row].value or b"", Scope, "an import's record")
+                    marked.add(Pane(scope.start_ms, scope.end_ms))  # lost until the import is done
             self._offsets[tp.partition] = next_offset
             self._retries.saw_progress()
         return changes
@@ -175,7 +173,7 @@ class TopicResultSink:
 
     async def save(self, cursor: Cursor, alerts: AlertTracker) -> None:
         self._begin_write()
-        changed = [_firing_record(place, alerts.firing.get(place)) for place in alerts.unsaved]
+        changed = [_firing_record(key, alerts.firing.get(key)) for key in alerts.unsaved]
         slot = self._last_slot
         for alert in [*self._in_old_cursor, *alerts.unsaved_resolved]:
             slot = (slot + 1) % MAX_RESOLVED
@@ -207,9 +205,9 @@ def _json_record(key: object, value: object) -> Record:
 
 
 def _alert_records(alerts: Sequence[Alert]) -> list[Record]:
-    return [_json_record([each.rule, each.key], each) for each in alerts]
+    return [_json_record([alert.rule, alert.key], alert) for alert in alerts]
 
 
-def _firing_record(place: tuple[str, str], firing: Alert | None) -> Record:
+def _firing_record(rule_key: tuple[str, str], firing: Alert | None) -> Record:
     """A tombstone, if the alert is not firing."""
-    return ALERT_PREFIX + _encode(place), None if firing is None else _encode(firing), None
+    return ALERT_PREFIX + _encode(rule_key), None if firing is None else _encode(firing), None

@@ -132,7 +132,7 @@ class PaneCache:
         """Bring back the panes that were used last, while there is room."""
         assigned, deadline = self._assigned, time.monotonic() + _LOAD_S
         room = _LOAD_TO * self._limit - assigned.nbytes
-        tiers = (tier for each in assigned.replicas.values() for tier in each.panes.all_tiers)
+        tiers = (tier for replica in assigned.replicas.values() for tier in replica.panes.all_tiers)
         if room <= 0 or not any(tier.evicted for tier in tiers):
             return
         for _, _, measure, level, pane in sorted(self._ranked_panes(), key=_rank, reverse=True):
@@ -144,8 +144,8 @@ class PaneCache:
                 return
             chunks = stored.read()
             with contextlib.suppress(UnavailableError):  # the replica is to be dropped
-                while some := await asyncio.to_thread(list, islice(chunks, _CHUNKS_AT_A_TIME)):
-                    for chunk in some if pane in tier.evicted else ():
+                while batch := await asyncio.to_thread(list, islice(chunks, _CHUNKS_AT_A_TIME)):
+                    for chunk in batch if pane in tier.evicted else ():
                         tier.bring_back(pane, chunk)
 
     async def _sweep(self) -> None:

@@ -45,13 +45,13 @@ class ChunkedPane:
             ids = self.ids[first : last + 1]
             yield from map(self.chunk, ids[ids != _EMPTY].tolist())
             return
-        for place, rows in _by_chunk(self.firsts, keys):
-            held = dict(zip(*self.chunk(self.ids.item(place)), strict=True))
-            if found := [keys[row] for row in rows.tolist() if keys[row] in held]:
-                yield found, [held[key] for key in found]
+        for index, rows in _by_chunk(self.firsts, keys):
+            values = dict(zip(*self.chunk(self.ids.item(index)), strict=True))
+            if present := [keys[row] for row in rows.tolist() if keys[row] in values]:
+                yield present, [values[key] for key in present]
 
     def read_chunks(self, keys: Sequence[bytes]) -> Iterator[Serialised]:
-        return (self.chunk(self.ids.item(place)) for place, _ in _by_chunk(self.firsts, keys))
+        return (self.chunk(self.ids.item(index)) for index, _ in _by_chunk(self.firsts, keys))
 
     def chunk(self, id: int) -> Serialised:
         return ([], []) if id == _EMPTY else _decode(self.store.get(id))
@@ -116,13 +116,13 @@ class PaneUpdate:
         ids, added = dict(zip(base.firsts.tolist(), base.ids.tolist(), strict=True)), 0
         waiting: dict[int, bytes] = {}
         waiting_bytes = 0
-        for place, rows in _by_chunk(base.firsts, keys):
-            chunk = dict(zip(*base.chunk(base.ids.item(place)), strict=True))
+        for index, rows in _by_chunk(base.firsts, keys):
+            chunk = dict(zip(*base.chunk(base.ids.item(index)), strict=True))
             added -= len(chunk)
-            for some in Sketches(self._entries[rows]).serialise():
-                chunk.update(zip(*(texts.encoded() for texts in some), strict=True))
+            for serialised in Sketches(self._entries[rows]).serialise():
+                chunk.update(zip(*(texts.encoded() for texts in serialised), strict=True))
             added += len(chunk)
-            for first, value in _encode(base.firsts.item(place), chunk):
+            for first, value in _encode(base.firsts.item(index), chunk):
                 waiting[first] = value
                 waiting_bytes += len(value)
             if waiting_bytes > _WRITE_BYTES:

@@ -18,8 +18,8 @@ class StateFolder:
 
     def numbers(self) -> set[int]:
         """The partitions that have a store."""
-        found = (re.fullmatch(r"partition-(\d+)\.db", each.name) for each in self._path.glob("*"))
-        return {int(match[1]) for match in found if match}
+        matches = (re.fullmatch(r"partition-(\d+)\.db", file.name) for file in self._path.glob("*"))
+        return {int(match[1]) for match in matches if match}
 
     def path_of(self, number: int) -> Path:
         if os.fstat(self._lock).st_nlink == 0:  # the folder has been deleted or emptied
@@ -28,8 +28,8 @@ class StateFolder:
 
     def delete(self, number: int) -> None:
         path = self.path_of(number)
-        for each in (path, path.with_name(f"{path.name}-journal")):
-            each.unlink(missing_ok=True)
+        for file in (path, path.with_name(f"{path.name}-journal")):
+            file.unlink(missing_ok=True)
 
     def _take(self) -> None:
         """The system releases the lock when the process ends, however it does."""

@@ -82,7 +82,7 @@ class Stores:
         return self._new(number)
 
     def delete(self, number: int) -> None:
-        for replica in [each for each in self._open if each.number == number]:
+        for replica in [replica for replica in self._open if replica.number == number]:
             self._open.pop(replica).writer.store.close()
         if self._folder:
             self._folder.delete(number)

@@ -107,8 +107,8 @@ class Follower:
         Compaction leaves such gaps too, and they are harmless.
         """
         firsts = {
-            each.tp: each.messages.offsets[0] if each.messages else each.next_offset
-            for each in reversed(fetched)
+            fetch.tp: fetch.messages.offsets[0] if fetch.messages else fetch.next_offset
+            for fetch in reversed(fetched)
         }
         if not (moved := [tp for tp, first in firsts.items() if first != self._positions[tp]]):
             return

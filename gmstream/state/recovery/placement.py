@@ -72,8 +72,8 @@ def place(partitions: int, reports: Mapping[str, Report]) -> dict[str, Assignmen
 
 def _cost(report: Report, number: int) -> int:
     """How far a worker is from serving a partition: 0 owned, 1 warm, 2 stored, 3 begun, 4 none."""
-    held = report.owned if number in report.warm else (), report.warm, report.stored, report.begun
-    return next((rank for rank, numbers in enumerate(held) if number in numbers), len(held))
+    ranked = report.owned if number in report.warm else (), report.warm, report.stored, report.begun
+    return next((rank for rank, numbers in enumerate(ranked) if number in numbers), len(ranked))
 
 
 def _choose_holders(partitions: int, count: int, reports: Mapping[str, Report]) -> list[list[str]]:

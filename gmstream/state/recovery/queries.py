@@ -42,7 +42,7 @@ class ReplicaQueries:
                 partition.saw_published(selection.published_ms)
         replicas = self._complete_replicas(numbers)
         ends: dict[TopicPartition, int] = {}
-        if unproven := [each for each in replicas if not assigned.owns(each.partition)]:
+        if unproven := [replica for replica in replicas if not assigned.owns(replica.partition)]:
             tps = [tp for each in unproven if not self._own_view(each) for tp in self._tps(each)]
             _, ends = await asyncio.gather(self._catch_up(unproven), self._source_ends(tps))
             if self._complete_replicas(numbers) != replicas:
@@ -71,7 +71,7 @@ class ReplicaQueries:
         return [assigned.replicas[number] for number in numbers]
 
     async def _catch_up(self, replicas: Sequence[Replica]) -> None:
-        deadline, numbers = time.monotonic() + _MAX_WAIT_S, [each.number for each in replicas]
+        deadline, numbers = time.monotonic() + _MAX_WAIT_S, [replica.number for replica in replicas]
         reading = asyncio.ensure_future(self._follower.catch_up(replicas))
         try:
             while not (await asyncio.wait([reading], timeout=_CHECK_S))[0]:

@@ -26,25 +26,25 @@ class Survey:
     def __init__(self, assigned: AssignedPartitions, connection: Connection) -> None:
         self._assigned, self._connection = assigned, connection
         self._lock, self._began_at = asyncio.Lock(), -math.inf
-        self._found: list[Progress] = []
+        self._known: list[Progress] = []
 
     async def run(self) -> None:
-        """Also a worker that is given no partition answers queries by those settings."""
+        """A worker with no partition needs the stored settings too, to answer queries."""
         await Retry(f"{self._assigned.settings.name}: reading the stored settings").run(self.read)
 
     async def read(self, *, if_new: bool = False) -> list[Progress]:
         """Read once, or with `if_new` again for as long as the stream has stored nothing."""
         called_at = time.monotonic() if if_new else -math.inf
         async with self._lock:
-            if not self._found and self._began_at <= called_at:
+            if not self._known and self._began_at <= called_at:
                 began_at = time.monotonic()
-                found = await self._read_all()
+                known = await self._read_all()
                 settings = self._assigned.settings
-                if found:
-                    settings.inherit(*records.stored_settings(found, settings.retention_ms))
-                settings.inherit_compact({name for each in found for name in each.compact})
-                self._found, self._began_at = found, began_at
-        return self._found
+                if known:
+                    settings.inherit(*records.retention_and_tops(known, settings.retention_ms))
+                settings.inherit_compact({name for progress in known for name in progress.compact})
+                self._known, self._began_at = known, began_at
+        return self._known
 
     async def _read_all(self) -> list[Progress]:
         changelog, total = self._assigned.names.changelog, self._assigned.total
@@ -82,8 +82,8 @@ class _Tail:
             self._progress = records.parse_progress(self._newest[ProgressKey])
         if self._top is None and SketchKey in self._newest:
             self._top = top.limit_of(top.from_bytes(self._newest[SketchKey]))
-        found = self._progress
-        return found is not None and (bool(found.retention_ms) or self._top is not None)
+        progress = self._progress
+        return progress is not None and (bool(progress.retention_ms) or self._top is not None)
 
     def take(self, keys: list[bytes | None], values: list[bytes | None]) -> None:
         for raw_key, value in zip(keys, values, strict=True):

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import msgspec
 from aiokafka import TopicPartition
 
 from gmstream.errors import ConfigError, UnavailableError
@@ -57,10 +56,10 @@ class Restorer:
         new = {tp: ends[tp] for tp in tps if tp.topic not in stored}
         known = [progress, *others] if stored else others
         origin = await find_origin(self.settings, self.topics, reader, known, new)
-        for topic in stored.keys() - {tp.topic for tp in tps}:
+        if shrunk := stored.keys() - {tp.topic for tp in tps}:
             raise ConfigError(
-                f"{topic} no longer has a partition {number}, which {changelog.topic} has read: "
-                f"give it {number + 1} partitions or more, or choose another stream name"
+                f"{min(shrunk)} no longer has a partition {number}, which {changelog.topic} has "
+                f"read: give it {number + 1} partitions or more, or choose another stream name"
             )
 
         overlapping = [tp for tp in tps if await self._overlaps(replica, tp, log_starts, ends)]
@@ -155,7 +154,7 @@ class Restorer:
     def _give_up_expired(
         self, source: SourcePartition, replica: Replica, known: list[Progress]
     ) -> None:
-        """A source's own time does not tell what an import, or a new topic or tier, has expired."""
+        """Take the stream's horizons for an added topic or tier, and those that imports set."""
         history = self.settings.history
         if known and self._is_added(source.tp, known[0]):
             horizons = filter(None, (records.stored_horizons(it, history) for it in known))
@@ -171,11 +170,11 @@ class Restorer:
     def _mark_if_copied(
         self, source: SourcePartition, replica: Replica, original: Original | None
     ) -> None:
-        """Where the changelog is a copy, and the source another topic than its original read."""
+        """Mark what is wrong or missing if the changelog and the source were copied elsewhere."""
         progress, changelog, topic = replica.progress, replica.tp.topic, source.tp.topic
         is_copy = progress.changelog_id not in (None, self.topics.ids.get(changelog))
         stored_id = progress.sources.get(topic, SourceProgress()).source_id
-        is_new_topic = stored_id not in (msgspec.UNSET, source.topic_id)
+        is_new_topic = stored_id not in (None, source.topic_id)
         if is_copy and is_new_topic and self.settings.has_counters:
             _mark_recounted(source, "and the changelog are copies")
         if original and original.sources.get(topic, source.topic_id) != source.topic_id:
