@@ -70,6 +70,13 @@ static inline bool read_varint(cursor *in, int64_t *number) {
     return false;
 }
 
+/* Each record's place depends on the one before, so without this each would wait for memory. */
+static inline void prefetch_later(const cursor *in, int64_t from) {
+    enum { AHEAD_BYTES = 4096, LINE_BYTES = 64, MOST_BYTES = 512 };
+    for (int64_t at = from; at < in->at && at < from + MOST_BYTES; at += LINE_BYTES)
+        __builtin_prefetch((const void *)((uintptr_t)in->bytes + at + AHEAD_BYTES));
+}
+
 static inline bool read_span(cursor *in, int64_t *start, int64_t *size) {
     if (!read_varint(in, size) || *size > in->end - in->at) return false;
     *start = in->at;
@@ -84,8 +91,10 @@ size_t gm_bound_batches(const uint8_t *bytes, size_t size, gm_batch *batches, si
     cursor in = {bytes, 0, (int64_t)size};
     for (size_t b = 0; b < batch_count; b++) {
         int64_t first = in.at, start, length;
-        for (int64_t left = batches[b].count; left > 0; left--)
+        for (int64_t left = batches[b].count; left > 0; left--) {
             if (!read_span(&in, &start, &length) || length < 0) return b;
+            prefetch_later(&in, start);
+        }
         if (in.at == in.end || bytes[in.at] != GM_AFTER_BATCH) return b;
         batches[b].start = first;
         batches[b].end = in.at++;
@@ -97,6 +106,7 @@ size_t gm_bound_batches(const uint8_t *bytes, size_t size, gm_batch *batches, si
 static inline bool read_record(cursor *in, const gm_batch *batch, gm_message *message) {
     int64_t start, size, time_delta, offset_delta;
     if (!read_span(in, &start, &size)) return false;
+    prefetch_later(in, start);
     cursor record = {in->bytes, start + 1, start + size};
     if (!read_varint(&record, &time_delta) || !read_varint(&record, &offset_delta)) return false;
     message->offset = add(batch->base_offset, offset_delta);

@@ -13,7 +13,15 @@
 #include "numbers.h"
 #include "texts.h"
 
-enum { MAX_DEPTH = 32, NOT_WANTED = -1 };
+enum { MAX_DEPTH = 32, NOT_WANTED = -1, REMEMBERED_NAMES = 64 };
+
+/* A name as an earlier event spelt it, from its quote to its colon, and what find_path gave. */
+typedef struct {
+    place text;
+    ptrdiff_t size;
+    uint64_t first_word, candidates;
+    int index;
+} known_name;
 
 typedef struct {
     gm_table table;
@@ -21,6 +29,8 @@ typedef struct {
     uint64_t seen;      /* a bit for each path already found in that event */
     uint64_t ever_seen; /* the same for all the events so far */
     bool full;          /* the columns ran out of room */
+    size_t field;       /* how many names that event has had */
+    known_name names[REMEMBERED_NAMES];
 } scan;
 
 INLINE bool is_space(uint8_t byte) {
@@ -132,6 +142,33 @@ INLINE int find_path(const gm_path *paths, uint64_t candidates, size_t known, pl
     return NOT_WANTED;
 }
 
+INLINE bool is_repeat(const known_name *name, place at, place end) {
+    ptrdiff_t size = name->size;
+    if (!size || end - at < size) return false;
+    uint64_t differences = word_at(at, end) ^ name->first_word;
+    if (size <= WORD_BYTES) return !(differences << 8 * (WORD_BYTES - size));
+    for (ptrdiff_t to = size; to > WORD_BYTES; to -= WORD_BYTES)
+        differences |= word_before(at + to) ^ word_before(name->text + to);
+    return !differences;
+}
+
+/* Steps over a name and its colon. Most events have the names of the one before, in that order,
+ * and comparing costs less than reading and looking up. */
+INLINE place read_name(place at, place end, scan *s, uint64_t candidates, size_t known,
+                       int *index) {
+    known_name *name = &s->names[s->field++ % REMEMBERED_NAMES];
+    if (name->candidates != candidates || !is_repeat(name, at, end)) {
+        place quote = byte_at(at, end) == '"' ? skip_unescaped(at + 1, end) : NULL;
+        if (!quote || *quote != '"') return NULL;
+        place colon = skip_space(quote + 1, end);
+        if (byte_at(colon, end) != ':') return NULL;
+        int found = find_path(s->table.paths, candidates, known, at + 1, (size_t)(quote - at - 1));
+        *name = (known_name){at, colon + 1 - at, word_at(at, end), candidates, found};
+    }
+    *index = name->index;
+    return skip_space(at + name->size, end);
+}
+
 /* Whether this is a string whose text may begin, after any white space, with a brace. */
 INLINE bool may_hold_json(place at, place end) {
     if (byte_at(at, end) != '"') return false;
@@ -167,13 +204,10 @@ static place keep_object(place at, place end, scan *s, int index) {
  * in find_path. */
 static place read_object(place at, place end, scan *s, uint64_t candidates, size_t known) {
     for (bool first = true; next_item(&at, end, '}', first); first = false) {
-        if (byte_at(at, end) != '"') return NULL;
-        place name = at + 1;
-        if (!(at = skip_unescaped(name, end)) || *at != '"') return NULL;
-        int index = find_path(s->table.paths, candidates, known, name, (size_t)(at - name));
-        if (!(at = skip_mark(at + 1, end, ':'))) return NULL;
+        int index;
+        if (!(at = read_name(at, end, s, candidates, known, &index))) return NULL;
         if (index == NOT_WANTED) {
-            at = skip_value(at, end, 0);
+            at = byte_at(at, end) == '"' ? skip_text(at + 1, end) : skip_value(at, end, 0);
             continue;
         }
         if (s->seen >> index & 1) return NULL;
@@ -200,7 +234,7 @@ INLINE place read_event(place at, place end, scan *s) {
         column->kinds[s->event] = GM_ABSENT;
         column->offsets[s->event + 1] = column->offsets[s->event];
     }
-    s->seen = 0;
+    s->seen = s->field = 0;
     size_t paths = s->table.path_count;
     at = read_object(at, end, s, paths ? UINT64_MAX >> (GM_MAX_PATHS - paths) : 0, 0);
     s->ever_seen |= s->seen;
@@ -225,6 +259,7 @@ int64_t gm_scan_json(const uint8_t *bytes, const gm_message *messages, size_t me
     scan s = {.table = *table};
     for (size_t i = 0; i < table->column_count; i++) table->columns[i].offsets[0] = 0;
     for (size_t i = 0; i < message_count; i++) {
+        prefetch_message(bytes, messages + i, message_count - i);
         place start = bytes + messages[i].value_start;
         int64_t size = messages[i].value_size;
         size_t before = s.event;

@@ -44,12 +44,11 @@ INLINE place read_fixed(place at, place end, void *value, size_t size) {
 }
 
 INLINE bool is_utf8(place at, place end) {
-    uint64_t marks = 0, word;
+    uint64_t marks = 0;
     place from = at;
     if (end - at >= WORD_BYTES) {
-        for (; end - at > WORD_BYTES; at += WORD_BYTES) marks |= word_at(at, end);
-        memcpy(&word, end - WORD_BYTES, WORD_BYTES);
-        marks |= word;
+        for (; end - at > WORD_BYTES; at += WORD_BYTES) marks |= word_before(at + WORD_BYTES);
+        marks |= word_before(end);
     } else {
         while (at < end) marks |= *at++;
     }
@@ -92,6 +91,7 @@ INLINE int64_t scan_with(body_reader read, const uint8_t *bytes, const gm_messag
     cursor c = {.plan = plan, .columns = columns};
     for (size_t i = 0; i < plan->column_count; i++) columns[i].offsets[0] = 0;
     for (size_t m = 0; m < message_count; m++) {
+        prefetch_message(bytes, messages + m, message_count - m);
         place start = bytes + messages[m].value_start;
         int64_t size = messages[m].value_size;
         if (size < (int64_t)plan->prefix_size || memcmp(start, plan->prefix, plan->prefix_size)) {

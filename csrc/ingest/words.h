@@ -23,16 +23,24 @@ typedef const uint8_t *place;
 /* The byte at `at`, or 0 past the end. No JSON token holds a 0, so callers need no bounds check. */
 INLINE uint8_t byte_at(place at, place end) { return at < end ? *at : 0; }
 
+INLINE uint64_t word_before(place at) {
+    uint64_t word;
+    memcpy(&word, at - WORD_BYTES, WORD_BYTES);
+    return word;
+}
+
 /* The eight bytes at `at`, with zeros past the end. Near the end it loads the message's last eight
  * bytes and shifts them, so the message must be at least that long. */
 INLINE uint64_t word_at(place at, place end) {
-    uint64_t word;
-    if (end - at >= WORD_BYTES) {
-        memcpy(&word, at, WORD_BYTES);
-        return word;
-    }
-    memcpy(&word, end - WORD_BYTES, WORD_BYTES);
-    return word >> 8 >> 8 * (WORD_BYTES - 1 - (end - at));
+    if (end - at >= WORD_BYTES) return word_before(at + WORD_BYTES);
+    return word_before(end) >> 8 >> 8 * (WORD_BYTES - 1 - (end - at));
+}
+
+/* Starts to load a later message. `left` are in the array. */
+INLINE void prefetch_message(const uint8_t *bytes, const gm_message *messages, size_t left) {
+    enum { AHEAD = 8, LINE_BYTES = 64, BYTES = 6 * LINE_BYTES };
+    for (int at = 0; left > AHEAD && at < BYTES; at += LINE_BYTES)
+        __builtin_prefetch((const void *)((uintptr_t)bytes + messages[AHEAD].value_start + at));
 }
 
 /* How many bytes come before the first whose top bit is set. */

@@ -181,10 +181,10 @@ class MessageDecoder:
         self, messages: Messages, wanted: Wanted
     ) -> Iterator[tuple[NDArray[np.intp], Callable[[str], Column]]]:
         """The rows that the plan of one schema after another takes, and their columns."""
-        rows = np.flatnonzero(messages.table["value_size"] > 0)
-        first_bytes = np.frombuffer(messages.data, np.uint8)[messages.table["value_start"][rows]]
-        rows = rows[first_bytes <= 1]  # as `has_schema_id`
+        rows, data = np.flatnonzero(messages.value_sizes), np.frombuffer(messages.data, np.uint8)
         for _ in range(_MAX_SCHEMAS_SCANNED):
+            if len(rows) and not has_schema_id(messages[rows.item(0)].value or b""):
+                rows = rows[data[messages.table["value_start"][rows]] <= 1]
             if not len(rows):
                 return
             value = messages[rows.item(0)].value or b""

@@ -24,7 +24,7 @@ _EPOCH_AT = 12  # csrc/ingest/batches.c draws a batch's header
 _ABORT_KEY = bytes(4)  # version 0, type 0
 _AFTER_BATCH = bytes([lib.GM_AFTER_BATCH])
 
-RUN_BYTES = 8 << 20
+RUN_BYTES = 14 << 20
 """About how much is decompressed at a time. With less, the fixed cost of a slice would show."""
 
 

@@ -12,7 +12,7 @@ from gmstream.events import Messages
 _SLICE_S = 0.02
 _STEPS = 12  # iterations of the event loop that take a request from its socket to its reply
 _POLL_S = 0.001
-_MIN_BYTES, _MAX_BYTES = 32 << 10, 8 << 20
+_MIN_BYTES, _MAX_BYTES = 32 << 10, 16 << 20
 _MESSAGE_BYTES = 16  # what even an empty message counts for
 
 

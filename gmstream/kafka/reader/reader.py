@@ -17,7 +17,7 @@ from gmstream.events import Messages
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection, Lifecycle
 from gmstream.kafka.internals import Client, RawFetch
-from gmstream.kafka.reader.fetcher import REPLY_BYTES, Fetcher, Reset
+from gmstream.kafka.reader.fetcher import Fetcher, Reset
 from gmstream.kafka.reader.leaders import EARLIEST, LATEST, Leaders
 from gmstream.kafka.retry import Retry
 
@@ -254,7 +254,7 @@ class Reader(Lifecycle):
         """A compressed reply can hold a great deal, so take only about `RUN_BYTES` of it."""
         taken: list[Fetched] = []
         size = 0
-        while self._received and size < RUN_BYTES:
+        while self._received and size < RUN_BYTES // 2:
             tp, received = next(iter(self._received.items()))
             try:
                 fetched = next(received, None)
@@ -278,7 +278,7 @@ def _keep_reply_buffers() -> None:
     Otherwise it returns the copies of each reply to the system, and faults them in again. Only the
     first such block is mapped on its own: each later one would grow the heap.
     """
-    bytes(2 * REPLY_BYTES)
+    bytes(2 * RUN_BYTES)
 
 
 def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:
