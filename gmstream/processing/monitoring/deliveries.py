@@ -84,22 +84,26 @@ class Deliveries:
                         positions[tp.partition] = next_offset
                     for offset, _, _, value, _ in messages:
                         if value is not None:  # or it marks a result as erased
-                            await self._deliver(subscriber, value)
+                            await self._deliver_in_turn(subscriber, value)
                         positions[tp.partition] = offset + 1
                 await subscriber.idle()
                 await retries.pause_if_failing()
 
-    async def _deliver(self, subscriber: Subscriber[Any], value: bytes) -> None:
+    async def _deliver_in_turn(self, subscriber: Subscriber[Any], value: bytes) -> None:
         while not self._may_deliver():
             await asyncio.sleep(_CHECK_S)
             await subscriber.idle()
-        try:
-            record = msgspec.convert(with_floats(msgspec.json.decode(value)), subscriber.kind)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            subscriber.dropped += 1
-            text = "%s passes over a damaged record in %s: %s"
-            log.error(text, subscriber.name, subscriber.topic, error)
-        else:
-            self.in_progress += 1
-            await subscriber.deliver(record)
-            self.in_progress -= 1
+        self.in_progress += 1
+        await _deliver(subscriber, value)
+        self.in_progress -= 1
+
+
+async def _deliver(subscriber: Subscriber[Any], value: bytes) -> None:
+    try:
+        record = msgspec.convert(with_floats(msgspec.json.decode(value)), subscriber.kind)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        subscriber.dropped += 1
+        text = "%s passes over a damaged record in %s: %s"
+        log.error(text, subscriber.name, subscriber.topic, error)
+    else:
+        await subscriber.deliver(record)
