@@ -123,7 +123,7 @@ ON_EVERY_PATH(release_heavy, (pass *p, const pair_set *heavy), (p, heavy))
 
 /* ---- Light ids: the same loop for many at once, one to a vector lane ----
  * They need no pi. Step z swaps position z with a later one, which still holds its own number
- * unless the id has picked it before. So each id only marks its picks in a Bloom filter of three
+ * unless the id has picked it before. So each id only marks its picks in a Bloom filter of four
  * words, and the rare second pick is traced back through the earlier swaps. A false positive causes
  * a needless trace, never a wrong one. */
 
@@ -142,40 +142,49 @@ INLINE void draw_step(const pass *p, light_ids *light, uint64_t z) {
     for (size_t i = 0; i < lanes; i++) light->bits[i] = draw(salt, light->ids[i], z);
 #pragma omp simd
     for (size_t i = 0; i < lanes; i++) light->sums[i] += exponential(light->bits[i]) * gap_scale;
-    gm_compact_light(light, p->limit);
+    light->count = gm_compact_light(light, p->limit);
 }
 
-/* Sets a bit of a word. Returns the bit, or 0 if it was set already. */
-INLINE uint64_t mark(uint64_t *word, uint64_t bit) {
-    uint64_t unmarked = bit & ~*word;
-    *word |= bit;
-    return unmarked;
+/* Marks each pick in its id's filter, and gives the bits that were not yet set. The filter's words
+ * are the halves of `light->marks`, since vectors work on 32 bits far faster than on 64. */
+INLINE void mark(light_ids *light, const uint32_t *picks, uint32_t *unmarked, uint32_t one) {
+    static const uint32_t hash_factors[MARKS] = {1 << 22, 0x9E3779B1};
+    size_t halves = 2 * whole_vectors(light->count);
+#pragma omp simd
+    for (size_t i = 0; i < halves; i++) {
+        uint32_t new_bits = 0;
+        for (int m = 0; m < MARKS; m++) {
+            uint32_t *word = (uint32_t *)light->marks[m] + i;
+            uint32_t bit = one << (picks[i] * hash_factors[m] >> 27);
+            new_bits |= bit & ~*word;
+            *word |= bit;
+        }
+        unmarked[i] = new_bits;
+    }
 }
 
 /* Offers the arrivals that draw_step drew. */
 INLINE void offer_step(pass *p, light_ids *light, uint64_t z) {
     double *y = p->registers.y;
     uint64_t *s = p->registers.s, k = p->registers.k, won = 0;
-    uint64_t one = k > 0; /* GCC 12 does not vectorise a shift of the constant */
     _Alignas(64) double times[MAX_LIGHT];
-    _Alignas(64) int64_t picks[MAX_LIGHT];
+    _Alignas(64) uint64_t picks[MAX_LIGHT], unmarked[MAX_LIGHT];
     size_t count = light->count;
 #pragma omp simd
     for (size_t i = 0; i < whole_vectors(count); i++) {
-        uint64_t j = z + pick(light->bits[i], k - z), unmarked = 0;
-        unmarked |= mark(&light->marks[0][i], one << j % 64);
-        unmarked |= mark(&light->marks[1][i], one << j / 16 % 64);
-        unmarked |= mark(&light->marks[2][i], one << (j * ID_STEP >> 58));
-        picks[i] = (int64_t)(unmarked ? j : ~j); /* negative if it may be a second pick */
+        uint64_t j = z + pick(light->bits[i], k - z);
+        picks[i] = j << (32 + 5) | j; /* shifted in the upper half, to hash to other bits */
         times[i] = light->sums[i] * light->scales[i];
     }
+    /* k > 0 is 1. GCC 12 does not vectorise a shift of the constant. */
+    mark(light, (const uint32_t *)picks, (uint32_t *)unmarked, k > 0);
     for (size_t i = 0; i < count; i++) {
-        uint64_t id = light->ids[i], j = (uint64_t)picks[i];
+        uint64_t id = light->ids[i], j = (uint32_t)picks[i];
         if (z == 0) {
             uint64_t done = repeats(y[j], s[j], times[i], id), sum = bits_of(light->sums[i]);
             light->sums[i] = double_of(select_bits(done, bits_of(INFINITY), sum));
-        } else if (UNLIKELY(picks[i] < 0)) {
-            j = trace_swaps(p->salt, k, id, z, ~j);
+        } else if (UNLIKELY(!unmarked[i])) {
+            j = trace_swaps(p->salt, k, id, z, j);
         }
         won += offer(y + j, s + j, times[i], id);
     }

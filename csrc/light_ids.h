@@ -5,7 +5,8 @@
 
 #include "kernel.h"
 
-enum { MAX_LIGHT = 512, MARKS = 3 };
+/* Not 512: columns that are 4 kB apart contend for the same sets of the cache. */
+enum { MAX_LIGHT = 504, MARKS = 2 };
 
 typedef struct {
     _Alignas(64) uint64_t ids[MAX_LIGHT];
@@ -16,7 +17,7 @@ typedef struct {
     size_t count;
 } light_ids;
 
-/* Keeps, in order, the ids whose last arrival is no later than `limit`. */
-void gm_compact_light(light_ids *light, double limit);
+/* Keeps, in order, the ids whose last arrival is no later than `limit`. Returns how many. */
+size_t gm_compact_light(light_ids *light, double limit);
 
 #endif

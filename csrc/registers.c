@@ -22,10 +22,12 @@ void gm_assign_registers(gm_registers *target, const gm_registers *source) {
 INLINE void argmax_loop(gm_registers *registers) {
     const double *y = registers->y;
     int64_t k = registers->k, largest = 0, index = 0;
+#pragma omp simd simdlen(16) reduction(max : largest)
     for (int64_t j = 0; j < k; j++) {
         int64_t bits = (int64_t)bits_of(y[j]);
         largest = bits > largest ? bits : largest;
     }
+#pragma omp simd simdlen(16) reduction(max : index)
     for (int64_t j = 0; j < k; j++) {
         int64_t found = (int64_t)bits_of(y[j]) == largest ? j : 0;
         index = found > index ? found : index;
