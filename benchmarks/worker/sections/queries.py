@@ -25,7 +25,7 @@ DAY = Workload(
     spread=True,
 )
 # key-0 has a full sketch in each pane and partition, and key-1 about 10 ids.
-_HISTORY = (DAY, replace(DAY, events=_PANES * 400, keys=10))
+HISTORY = (DAY, replace(DAY, events=_PANES * 400, keys=10))
 _BACKLOG = replace(FEW_KEYS, events=12_000_000, panes=12, spread=True)
 _BUSY_SPANS = 6
 _IDLE_REQUESTS = {"/healthz": 1000, "/readyz": 100}
@@ -61,7 +61,7 @@ class Requests:
 
 
 def run(bench: Bench) -> None:
-    workloads = [bench.sized(workload) for workload in (*_HISTORY, _BACKLOG)]
+    workloads = [bench.sized(workload) for workload in (*HISTORY, _BACKLOG)]
     history, everything = (sum(each.events for each in workloads[:end]) for end in (-1, None))
     with new_stream(bench.broker, *workloads) as worker, worker.start(retention="2d") as process:
         queries = {
