@@ -19,7 +19,10 @@ from tests.waiting import wait_until
 from tests.workers import Process
 
 _KEYS = {"small sketches": "key-1", "full sketches": "key-0"}
-_SETTINGS = {field: field for field in ("key", "id", "weight", "time")} | {"retention": "2d", "session_timeout": None}
+_SETTINGS = {field: field for field in ("key", "id", "weight", "time")} | {
+    "retention": "2d",
+    "session_timeout": None,
+}
 _REQUESTS_A_TURN = 10
 
 

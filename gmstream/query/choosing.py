@@ -1,11 +1,15 @@
 """Choosing the panes that a selection is about, among the partitions in this process."""
 
-import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress
 
+import numpy as np
+from numpy.typing import NDArray
+
+from gmstream.query.groups import bounds_of
 from gmstream.query.selection import Partial, Selection
+from gmstream.sketch.kernel import Flags
 from gmstream.sketch.maps import SketchMap
 from gmstream.windows import Coverage, Grid, Pane
 from gmstream.windows.coverage import TierRange
@@ -20,7 +24,7 @@ class Chosen:
     is_counter: bool
     is_compact: bool
     """What was stored before a measure became compact is still full."""
-    starts_ms: list[int] = field(default_factory=list)
+    starts_ms: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     maps: list[SketchMap] = field(default_factory=list)
     stored: list[tuple[int, PaneParts]] = field(default_factory=list)
     """Those that are partly or wholly on disk."""
@@ -35,6 +39,7 @@ class PaneChoice:
         self._selection, self._grids = selection, grids
         self._coverage = Coverage(grids, horizons, selection.tier)
         self._start_ms, self._end_ms = self._coverage.fit(*selection.bounds)
+        self._ranges = bounds_of(selection.ranges)
         self._runs = self._find_runs()
 
     @property
@@ -46,27 +51,25 @@ class PaneChoice:
         for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)
-                if not (self._selection.ranges or self._selection.by_pane or tier.stored):
-                    chosen.starts_ms += [0] * len(panes)  # the usual case, with no step for a pane
-                    chosen.maps += tier.maps_between(start_ms, end_ms)
-                    continue
-                starts = {pane: ms for pane in panes if (ms := self._start_of(pane)) is not None}
-                chosen.starts_ms += starts.values()
-                chosen.maps += map(tier.sketches.__getitem__, starts)
+                starts_ms, is_wanted = self._place(panes)
+                chosen.starts_ms = np.append(chosen.starts_ms, starts_ms[is_wanted])
+                chosen.maps += compress(tier.maps_between(start_ms, end_ms), is_wanted.tolist())
                 if tier.stored:
-                    tier.use(starts)
-                    evicted = (pane for pane in starts if pane in tier.evicted)
-                    chosen.stored += [(starts[pane], tier.parts(pane)) for pane in evicted]
+                    wanted = list(compress(zip(panes, starts_ms.tolist(), strict=True), is_wanted))
+                    tier.use(pane for pane, _ in wanted)
+                    chosen.stored += [
+                        (ms, tier.parts(it)) for it, ms in wanted if it in tier.evicted
+                    ]
         return chosen
 
     def fill_bounds(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:
-        """Set the partial's first and last pane, each from the finest tier that holds it."""
+        """Set where the partial's panes begin and end, by the finest tier that holds each."""
         for level, start_ms, end_ms in self._coverage.finest(self._start_ms, self._end_ms):
             held = [found for t in partitions if (found := t[level].between(start_ms, end_ms))]
             if held:
                 if partial.first_ms is None:
                     partial.first_ms = min(panes[0].start_ms for panes in held)
-                partial.last_ms, partial.end_ms = max(panes[-1] for panes in held)
+                partial.end_ms = max(panes[-1] for panes in held).end_ms
         for level, *bounds in self._runs:
             for tiers in () if self._grids[level].is_regular else partitions:
                 every = chain(bounds, *(self._selection.ranges if len(self._runs) == 1 else ()))
@@ -78,21 +81,20 @@ class PaneChoice:
         selection, coverage = self._selection, self._coverage
         if selection.tier is not None or len(self._grids) == 1 or not selection.ranges:
             return coverage.fewest(self._start_ms, self._end_ms)
-        runs, cover = (
-            list[TierRange](),
-            coverage.each_pane if selection.by_pane else coverage.fewest,
-        )
+        runs: list[TierRange] = []
+        cover = coverage.each_pane if selection.by_pane else coverage.fewest
         for run in (run for bounds in selection.ranges for run in cover(*coverage.fit(*bounds))):
-            if runs and runs[-1].level == run.level:  # `_start_of` skips the panes between them
+            if runs and runs[-1].level == run.level:  # `_place` skips the panes between them
                 run = run._replace(start_ms=runs.pop().start_ms)
             runs.append(run)
         return runs
 
-    def _start_of(self, pane: Pane) -> int | None:
-        """None for a pane that lies between the selection's ranges."""
-        if not (ranges := self._selection.ranges):
-            return pane.start_ms if self._selection.by_pane else 0
-        start_ms, end_ms = ranges[bisect.bisect(ranges, (pane.middle_ms + 1,)) - 1]
-        if not start_ms <= pane.middle_ms < end_ms:
-            return None
-        return pane.start_ms if self._selection.by_pane else start_ms
+    def _place(self, panes: Sequence[Pane]) -> tuple[NDArray[np.int64], Flags]:
+        """The start of each pane's group, and whether the pane is in the selection's ranges."""
+        starts_ms, is_wanted = np.zeros(len(panes), np.int64), np.ones(len(panes), np.bool_)
+        if self._selection.ranges:
+            middles_ms = bounds_of(panes).sum(axis=0) // 2
+            index = self._ranges[0].searchsorted(middles_ms, "right") - 1
+            starts_ms, ends_ms = self._ranges[:, index]
+            is_wanted = (starts_ms <= middles_ms) & (middles_ms < ends_ms)
+        return bounds_of(panes)[0] if self._selection.by_pane else starts_ms, is_wanted

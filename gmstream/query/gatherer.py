@@ -175,10 +175,7 @@ class Gatherer:
         return estimate(self.measure, groups, confidence, self.settings.estimator)
 
     def total(self, sketch: Sketch, confidence: float = 0.95) -> Estimate:
-        """A merged sketch's cardinality, by the stream's estimator.
-
-        Workers send each other only sketches, so they need not agree on that setting.
-        """
+        """A merged sketch's cardinality, by the stream's estimator."""
         return sketch.cardinality(confidence, estimator=self.settings.estimator)
 
     async def _admit(self, selection: Selection) -> Partial:
@@ -192,9 +189,7 @@ class Gatherer:
         """Whole panes, and none that expired or `from` left out."""
         grid, coverage = self.settings.grids[tier or 0], self._coverage(partial, tier)
         start_ms = partial.first_ms if asked.start_ms is None else grid.floor(asked.start_ms)
-        end_ms = None if asked.end_ms is None else grid.ceil(asked.end_ms)
-        if end_ms is None and partial.last_ms is not None:
-            end_ms = partial.end_ms or grid.pane(partial.last_ms).end_ms
+        end_ms = partial.end_ms if asked.end_ms is None else grid.ceil(asked.end_ms)
         if start_ms is None or end_ms is None:  # no events, so an open range is empty
             start_ms = end_ms = end_ms if start_ms is None else start_ms
         if start_ms is None or end_ms is None:

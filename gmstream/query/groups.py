@@ -5,6 +5,7 @@ windows share.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -128,7 +129,7 @@ class Groups:
 
     def in_windows(self, windows: Sequence[Pane]) -> "Groups":
         """Merge the `parts_of` some windows into those windows, which must be in order."""
-        starts_ms, ends_ms = np.array(windows, np.int64).reshape(-1, 2).T
+        starts_ms, ends_ms = bounds_of(windows)
         firsts = ends_ms.searchsorted(self.starts_ms, "right")
         counts = (starts_ms.searchsorted(self.starts_ms, "right") - firsts).clip(0)
         rows = np.repeat(np.arange(len(self)), counts)
@@ -141,7 +142,7 @@ class Groups:
 
     def in_batches(self, windows: Sequence[Pane]) -> Iterator[tuple[Sequence[Pane], "Groups"]]:
         """As `in_windows`, in batches of windows that each take about as much room as `self`."""
-        starts_ms, ends_ms = np.array(windows, np.int64).reshape(-1, 2).T
+        starts_ms, ends_ms = bounds_of(windows)
         overlap = (starts_ms.searchsorted(ends_ms) - np.arange(len(windows))).max(initial=1)
         size = max(len(windows) // int(overlap), 1)
         for first in range(0, len(windows), size):
@@ -179,9 +180,14 @@ class Groups:
         return sketches.unite(groups, len(self), *self.parameters, room)
 
 
+def bounds_of(panes: Sequence[Pane]) -> NDArray[np.int64]:
+    """A row of their starts, and a row of their ends."""
+    return np.fromiter(chain.from_iterable(panes), np.int64, 2 * len(panes)).reshape(-1, 2).T
+
+
 def parts_of(windows: Sequence[Pane]) -> tuple[Pane, ...]:
     """Windows cut at each other's bounds. Hopping windows share parts, which are merged once."""
-    starts_ms, ends_ms = np.array(windows, np.int64).reshape(-1, 2).T
+    starts_ms, ends_ms = bounds_of(windows)
     bounds = np.union1d(starts_ms, ends_ms)
     is_inside = starts_ms.searchsorted(bounds, "right") > ends_ms.searchsorted(bounds, "right")
     places = np.flatnonzero(is_inside)

@@ -77,16 +77,13 @@ class Merge:
         selection = self._selection
         if not selection.summarise_over or selection.paged_parts or all(self._counters.values()):
             return False
-        maps, least = (
-            next(iter(chosen.values())).maps,
-            max(selection.summarise_over, _MIN_SUMMARISED_KEYS),
-        )
+        maps = next(iter(chosen.values())).maps
+        least = max(selection.summarise_over, _MIN_SUMMARISED_KEYS)
         return len(maps) <= _MAX_SUMMARISED_PANES and any(len(it) > least for it in maps)
 
     def _find(self, measure: str, chosen: Chosen) -> Iterator[Groups]:
         """List the sketches now, in the panes' thread. Any thread may consume the iterator."""
         selection, maps, pieces = self._selection, chosen.maps, list[Iterator[Groups]]()
-        starts_ms = np.array(chosen.starts_ms, np.int64)
         resident = cache(lambda: sum(map(len, maps)))
         scanned = dict(enumerate(selection.key_sets))
         for position, (view, keys, *_) in enumerate(selection.key_sets):
@@ -98,20 +95,17 @@ class Merge:
             entries = look_up(maps, keys)
             is_present = entries.addresses != 0
             own = {position: scanned.pop(position)._replace(keys=None)}
-            at_ms = np.repeat(starts_ms, len(keys))[is_present]
+            at_ms = np.repeat(chosen.starts_ms, len(keys))[is_present]
             pieces.append(self._in_memory(measure, own, at_ms, entries[is_present]))
         page = self._stored_page
         if scanned:
             self._count(resident(), admission.MAX_CHEAP_SKETCHES)
             listed = [sketch_map.entries(page) for sketch_map in maps]
             sizes = list(map(len, listed))
-            if (
-                page.first < page.last
-                and page is selection.page
-                and max(sizes, default=0) > MAX_PAGE_KEYS
-            ):
+            can_narrow = page is selection.page and page.first < page.last
+            if can_narrow and max(sizes, default=0) > MAX_PAGE_KEYS:
                 raise PageTooLargeError("too many keys")
-            at_ms = np.repeat(starts_ms, sizes)
+            at_ms = np.repeat(chosen.starts_ms, sizes)
             pieces.append(self._in_memory(measure, scanned, at_ms, Entries.join(listed)))
         if chosen.stored:
             stored = [
@@ -196,8 +190,7 @@ class Merge:
     ) -> Iterator[Groups]:
         """For each key set, yield the matching sketches under the keys of their groups."""
         selection, rows, get_keys = self._selection, np.arange(len(at_ms)), cache(get_keys)
-        if selection.page not in (None, ALL_HASHES):
-            assert selection.page is not None
+        if selection.page and selection.page != ALL_HASHES:
             rows = rows[selection.page.holds(page_hashes(get_keys(), selection.paged_parts))]
 
         @cache

@@ -44,6 +44,7 @@ async def pages(gatherer: Gatherer, selection: Selection) -> AsyncIterator[Parti
         )
         growth = _FULLNESS / max(*sizes, _FULLNESS / _MAX_STEP)
         first, width = page.last + 1, max(int(width * growth), 1)
+        partial.page = page
         yield partial
         del partial
 
@@ -88,38 +89,37 @@ class Ranker:
         most = _ROWS_FOR_EACH_KEPT * self.count if is_worth_it else None
         summarising = msgspec.structs.replace(selection, summarise_over=most)
         async for partial in pages(gatherer, summarising):
-            if not (partial.is_summarised and len(partial.groups)):
+            if measure and partial.is_summarised and len(partial.groups):
+                page = msgspec.structs.replace(selection, page=partial.page)
+                await self._add_promising(gatherer, page, partial.groups, measure)
+            else:
                 self.total += await in_thread(self._add, partial, not selection.by_key)
-                continue
-            assert measure is not None
-            totals = partial.groups
-            if self.windows:
-                totals = await in_thread(Groups.merge, list(batches(totals, self.windows)))
-            self.total += len(totals)
-            bounds = totals.columns[measure.name]
-            assert isinstance(bounds, np.ndarray)
-            bounds = bounds + np.abs(bounds) * (
-                _slack(totals.parameters[0]) if measure.is_sketch else 0
-            )
-            is_read = np.zeros(len(totals.keys), np.bool_)
-            # The most promising keys come first, to raise the threshold.
-            is_known = self._threshold > -np.inf or len(bounds) <= self.count
-            for least in ([] if is_known else [np.partition(bounds, -self.count)[-self.count]]) + [
-                -np.inf
-            ]:
-                wanted = np.unique(totals.key_index[bounds >= max(least, self._threshold)])
-                if len(wanted := wanted[~is_read[wanted]]):
-                    is_read[wanted] = True
-                    await self._read(gatherer, selection, partial, totals.keys.take(wanted))
         return await in_thread(self._best)
 
-    async def _read(
-        self, gatherer: Gatherer, selection: Selection, partial: Partial, keys: pa.Array
+    async def _add_promising(
+        self, gatherer: Gatherer, page: Selection, totals: Groups, measure: Measure
     ) -> None:
-        key_set = selection.key_sets[0]._replace(keys=tuple(map(bytes.decode, keys.to_pylist())))
-        named = msgspec.structs.replace(selection, key_sets=(key_set,), page=partial.page)
-        async for page in pages(gatherer, named):
-            await in_thread(self._add, page)
+        """Ask for the sketches of the keys whose totals may reach the threshold."""
+        if self.windows:
+            totals = await in_thread(Groups.merge, list(batches(totals, self.windows)))
+        self.total += len(totals)
+        bounds = totals.columns[measure.name]
+        assert isinstance(bounds, np.ndarray)
+        if measure.is_sketch:
+            bounds = bounds * (1 + _slack(gatherer.settings.k))
+        cutoffs = [-np.inf]
+        if self._threshold == -np.inf and len(bounds) > self.count:
+            # The most promising keys come first, to set a threshold for the others.
+            cutoffs.insert(0, np.partition(bounds, -self.count)[-self.count])
+        is_read = np.zeros(len(totals.keys), np.bool_)
+        for cutoff in cutoffs:
+            wanted = np.unique(totals.key_index[bounds >= max(cutoff, self._threshold)])
+            if len(wanted := wanted[~is_read[wanted]]):
+                is_read[wanted] = True
+                keys = tuple(map(bytes.decode, totals.keys.take(wanted).to_pylist()))
+                named = (page.key_sets[0]._replace(keys=keys),)
+                async for partial in pages(gatherer, msgspec.structs.replace(page, key_sets=named)):
+                    await in_thread(self._add, partial)
 
     def _add(self, partial: Partial, is_padded: bool = False) -> int:
         added = 0

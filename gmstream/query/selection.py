@@ -20,6 +20,7 @@ from gmstream.windows import AFTER_ALL_MS, BEFORE_ALL_MS, Pane
 from gmstream.windows.left_out import Mark, MarkIndex
 
 _MAX_SEARCH = 1_000
+_NO_GROUPS = Groups.empty({}, (0, 0))
 
 
 class KeySet(NamedTuple):
@@ -117,27 +118,24 @@ class Counts(msgspec.Struct):
 class Partial(msgspec.Struct, dict=True):
     """The merged sketches of some partitions, and what those partitions hold."""
 
-    groups: Groups = msgspec.field(default_factory=lambda: Groups.empty({}, (0, 0)))
+    groups: Groups = _NO_GROUPS
     is_summarised: bool = False
     page: HashRange | None = None
+    """Set by `pages`, for its caller."""
     merged_bytes: int = 0
     """What a page took, before it was summarised."""
     counts: Counts = msgspec.field(default_factory=Counts)
-    horizon_ms: int | None = None
-    """The latest of their horizons. Some partition has expired the panes before it."""
+    horizons: list[int] = []
+    """For each tier, the latest of their horizons. Some partition has expired the panes before."""
     from_ms: int | None = None
     """The time at which the stream began, if it passed over earlier messages."""
     added_ms: dict[str, int] = {}
     """For each measure that was added to the stream later, the time from which it is whole."""
     first_ms: int | None = None
     """The start of their first pane in the selected range."""
-    last_ms: int | None = None
-    """The start of their last pane in the selected range."""
-    statuses: list[PartitionStatus] = msgspec.field(default_factory=list)
     end_ms: int | None = None
     """The end of their last pane in the selected range."""
-    history_horizons: list[int] = []
-    """As `horizon_ms`, for each coarser tier."""
+    statuses: list[PartitionStatus] = []
     moved: dict[int, int] = {}
     """If a zone's rules have changed, a bound may lie inside a stored pane. This maps each such
     bound to the nearest one of that pane."""
@@ -155,8 +153,9 @@ class Partial(msgspec.Struct, dict=True):
         return [ms for ms in (self.from_ms, *self.horizons[-1:]) if ms is not None]
 
     @property
-    def horizons(self) -> list[int]:
-        return [] if self.horizon_ms is None else [self.horizon_ms, *self.history_horizons]
+    def horizon_ms(self) -> int | None:
+        """Of the finest tier."""
+        return next(iter(self.horizons), None)
 
 
 class SketchSource(Protocol):

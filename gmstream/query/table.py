@@ -24,7 +24,7 @@ from gmstream.terminal import left_out_cell
 from gmstream.windows import Pane, to_datetime
 
 TIME = pa.timestamp("us", "UTC")  # Nanoseconds would not reach past the year 2262.
-_ASCENDING = ":asc"
+_ASCENDING, _RANK = ":asc", ":rank"
 _RANGE_COLUMNS = ("start", "end", "truncated", "widened", "left_out")
 ENDINGS = ("", "_low", "_high")
 """Of the names of a measure's columns."""
@@ -153,19 +153,17 @@ class TableQuery:
             return layout.rows(groups, lambda _: gatherer.covered(request.asked, partial))
 
         ties = ["start", *layout.dimensions]
-        if self.order and self.is_ascending:  # Totals bound a union only from above: no pruning.
-            name = self.order.name
+        if order := self.order:
 
-            def with_negated(groups: Groups, partial: Partial) -> pa.Table:
+            def with_rank(groups: Groups, partial: Partial) -> pa.Table:
                 rows = rows_of(groups, partial)
-                return rows.append_column(_ASCENDING, pc.negate(rows[name]))
+                values = rows[order.name]
+                return rows.append_column(_RANK, pc.negate(values) if self.is_ascending else values)
 
-            ranker = Ranker(with_negated, _ASCENDING, self.limit or 2**62, ties, windows)
-            yield (await ranker.rank(gatherer, selection, None)).drop_columns(_ASCENDING)
-            return
-        if self.order:
-            ranker = Ranker(rows_of, self.order.name, self.limit or 2**62, ties, windows)
-            yield await ranker.rank(gatherer, selection, self.order)
+            ranker = Ranker(with_rank, _RANK, self.limit or 2**62, ties, windows)
+            # Totals bound a union only from above, so they cannot rule out the smallest.
+            best = await ranker.rank(gatherer, selection, None if self.is_ascending else order)
+            yield best.drop_columns(_RANK)
             return
         async for partial in pages(gatherer, selection):
             unread = iter(batches(partial.groups, windows, is_padded=not by_key))

@@ -153,8 +153,7 @@ class Cells:
             coverage = Coverage(self._gatherer.settings.grids, partial.horizons, None)
             if timeline.first_cut(buckets, coverage):
                 raise ExpiredError("panes expire faster than they can be read: give a later start")
-            timeline.state.horizon_ms = partial.horizon_ms
-            timeline.state.history_horizons = partial.history_horizons
+            timeline.state.horizons = partial.horizons
         if not self._scan.is_by_pane:
             groups = groups[:]
             groups.starts_ms = self._class_starts[self._bucket_of(groups.starts_ms)]

@@ -6,6 +6,8 @@ import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Coroutine, Iterable
+from math import inf
+from operator import methodcaller
 from typing import Annotated, Any, TypeVar
 
 import aiohttp
@@ -17,7 +19,7 @@ from gmstream.query import admission
 from gmstream.query.admission import HeavyError, Pool
 from gmstream.query.groups import Groups
 from gmstream.query.merging import PageTooLargeError
-from gmstream.query.partials import INLINE_BYTES, combine, encode
+from gmstream.query.partials import INLINE_BYTES, combine
 from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
@@ -58,7 +60,7 @@ class _Reply(msgspec.Struct):
 
 
 _FINAL_ERRORS = {"heavy": HeavyError, "page": PageTooLargeError, "query": QueryError}
-_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: Groups.decode(raw)).decode
+_decode = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: Groups.decode(raw)).decode
 
 
 class Peers:
@@ -111,10 +113,16 @@ class Peers:
         if call.pool is Pool.HEAVY:
             await admission.take_permit()
         reply = await self._reply(call)
-        is_large = reply.partial is not None and reply.partial.merged_bytes > INLINE_BYTES
-        return await _run(
-            lambda it: encode(it, it.partial, call.selection), reply, in_thread=is_large
-        )
+        partial, selection = reply.partial, call.selection
+        is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
+
+        def encode() -> bytes:
+            if partial and is_large and len(partial.groups) > (selection.summarise_over or inf):
+                partial.groups, partial.is_summarised = partial.groups.summarised(), True
+            hook = methodcaller("encode", with_top=selection.with_top)
+            return msgspec.msgpack.encode(reply, enc_hook=hook)
+
+        return await admission.in_thread(encode) if is_large else encode()
 
     async def _reply(self, call: _Call) -> _Reply:
         assigned = self.assigned
@@ -184,7 +192,8 @@ class Peers:
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
-            reply = await _run(_decode_reply, body, in_thread=len(body) > INLINE_BYTES)
+            is_large = len(body) > INLINE_BYTES
+            reply = await admission.in_thread(_decode, body) if is_large else _decode(body)
         except TimeoutError:
             self._avoid(url)
             raise UnavailableError("it does not answer") from None
@@ -258,7 +267,3 @@ def _cause(error: Exception) -> str:
     ):
         return "it is down: try again when another has taken over"
     return str(error) or type(error).__name__
-
-
-async def _run(convert: Callable[[Any], T], value: object, *, in_thread: bool) -> T:
-    return await admission.in_thread(convert, value) if in_thread else convert(value)
