@@ -30,7 +30,8 @@ MAX_SKETCHES = 5_000_000
 MAX_PAGE_BYTES, MAX_PAGE_KEYS = 32 * 2**20, 160_000
 _MIN_SUMMARISED_KEYS, _MAX_SUMMARISED_PANES = 10_000, 16
 _ROWS_AT_A_TIME, _DISK_BYTES_AT_A_TIME = 2**16, 2**23
-_INLINE_SKETCHES = 2_000  # more than these merge in a thread, so that ingest carries on
+# Merging more than these takes over a millisecond, and is left to a thread so that ingest goes on.
+_INLINE_SKETCHES, _INLINE_FOUND_BYTES = 2_000, 2 * 2**20
 _IN_A_KEY = {":": r"\\?:", "\\": r"\\\\?"}  # which has them escaped if it has several fields
 
 
@@ -43,7 +44,7 @@ class Merge:
 
     def __init__(self, chosen: Mapping[str, Chosen], selection: Selection, k: int, seed: int):
         self._selection, self._parameters = selection, (k, seed)
-        self._sketches = 0
+        self._sketches = self._scanned = self._found_bytes = 0
         self._stored_page = (
             ALL_HASHES if selection.page is None or selection.paged_parts else selection.page
         )
@@ -56,8 +57,10 @@ class Merge:
         self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
 
     async def run_admitted(self) -> Groups:
-        is_small = self._sketches <= _INLINE_SKETCHES and not self._is_on_disk
-        return self.run() if is_small else await admission.in_thread(self.run)
+        is_small = self._scanned <= _INLINE_SKETCHES and self._found_bytes <= _INLINE_FOUND_BYTES
+        return (
+            self.run() if is_small and not self._is_on_disk else await admission.in_thread(self.run)
+        )
 
     def run(self) -> Groups:
         """Buffer pieces until they match the result's size, because each merge copies it."""
@@ -96,10 +99,13 @@ class Merge:
             is_present = entries.addresses != 0
             own = {position: scanned.pop(position)._replace(keys=None)}
             at_ms = np.repeat(chosen.starts_ms, len(keys))[is_present]
-            pieces.append(self._in_memory(measure, own, at_ms, entries[is_present]))
+            entries = entries[is_present]
+            self._found_bytes += entries.nbytes
+            pieces.append(self._in_memory(measure, own, at_ms, entries))
         page = self._stored_page
         if scanned:
             self._count(resident(), admission.MAX_CHEAP_SKETCHES)
+            self._scanned += resident()
             listed = [sketch_map.entries(page) for sketch_map in maps]
             sizes = list(map(len, listed))
             can_narrow = page is selection.page and page.first < page.last

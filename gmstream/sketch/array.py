@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,7 +53,7 @@ class SketchArray:
     @classmethod
     def join(cls, parts: Sequence["SketchArray"]) -> Self:
         addresses = np.concatenate([np.empty(0, np.uintp), *(part.addresses for part in parts)])
-        return cls(addresses, [owner for part in parts for owner in part.owners])
+        return cls(addresses, list(chain.from_iterable(part.owners for part in parts)))
 
     @staticmethod
     def parse(values: Texts, *, compact: bool = False) -> "SketchArray":
