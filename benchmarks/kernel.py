@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import baselines
-from gmstream.sketch import Sketch, bulk, kernel, sketch_rows
+from gmstream.sketch import Sketch, kernel, sketch_rows
 from gmstream.sketch.maps import KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 
@@ -242,7 +242,11 @@ def small_sketch_rows(count=10_000):
 
     small, full = filled(count, 10), filled(1, 100 * K)[0]
     pane = in_a_pane(small)
-    stored = pane.serialise()
+    stored, first = pane.serialise(), np.zeros(count, np.intp)
+
+    def unite(entries):
+        entries.unite(first, 1, K, 0, 2**62)
+
     times = {
         "make and free an empty sketch": seconds(lambda: [Sketch() for _ in small], 9),
         "fold an event: 10,000 sketches of 10 ids": fold_time(count, 10),
@@ -251,8 +255,8 @@ def small_sketch_rows(count=10_000):
         "fold an event: 100 sketches of 10,000 ids": fold_time(100, 10_000),
         "serialise a sketch of 10 ids, among many": seconds(pane.serialise, 9),
         "`from_bytes`, 10 ids": seconds(lambda: list(map(Sketch.from_bytes, stored)), 9),
-        "union, per sketch of 10 ids": seconds(lambda: bulk.union(small, K, 0), 9),
-        "union, per full sketch": seconds(lambda: bulk.union([full] * count, K, 0), 9),
+        "union, per sketch of 10 ids": seconds(partial(unite, pane), 9),
+        "union, per full sketch": seconds(partial(unite, in_a_pane([full])[first]), 9),
     }
     return [[work, number(taken / count * 1e9)] for work, taken in times.items()]
 

@@ -37,6 +37,7 @@
 #include <stdint.h>
 
 enum { GM_MIN_K = 4, GM_MAX_K = 65536, GM_MAX_TOP = 100, GM_MAX_TOP_TEXT = 200 };
+enum { GM_LEVEL_SHIFT = 49, GM_MAX_OFFSET = 255 }; /* see levels.h */
 
 typedef enum {
     GM_UNCHANGED = 0,

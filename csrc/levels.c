@@ -10,7 +10,7 @@ INLINE void round_down_loop(const gm_registers *registers, gm_levels *levels) {
     }
     for (int64_t j = 0; j < k; j++) {
         int32_t offset = (int32_t)level_of(y[j]) - (int32_t)base;
-        offsets[j] = (uint8_t)(offset < MAX_OFFSET ? offset : MAX_OFFSET);
+        offsets[j] = (uint8_t)(offset < GM_MAX_OFFSET ? offset : GM_MAX_OFFSET);
     }
     levels->base = (uint16_t)base;
 }
@@ -47,7 +47,7 @@ INLINE uint8_t rebased(uint8_t offset, uint8_t drop) {
 }
 
 INLINE uint8_t drop_to(const gm_levels *levels, int base) {
-    return (uint8_t)(levels->base - base < MAX_OFFSET ? levels->base - base : MAX_OFFSET);
+    return (uint8_t)(levels->base - base < GM_MAX_OFFSET ? levels->base - base : GM_MAX_OFFSET);
 }
 
 INLINE void merge_loop(gm_levels *target, const gm_levels *other, size_t k, bool *changed) {
@@ -91,15 +91,15 @@ bool gm_are_valid_levels(const gm_levels *levels, size_t k) {
 }
 
 /* At a total weight w, a time in a level of width d is on average w d^2 / 12 before its middle, and
- * one at MAX_OFFSET is 1 / w after its start. The likeliest w is k over the sum of those means.
+ * one at GM_MAX_OFFSET is 1 / w after its start. The likeliest w is k over the sum of those means.
  * One step from the sum of the middles solves that to a relative 1e-5. */
 double gm_likeliest_sum(const gm_levels *levels, size_t k) {
-    uint32_t counts[MAX_OFFSET + 1] = {0};
+    uint32_t counts[GM_MAX_OFFSET + 1] = {0};
     for (size_t j = 0; j < k; j++) counts[levels->offsets[j]]++;
-    double sum = 0, squares = 0, bounded = (double)(k - counts[MAX_OFFSET]);
-    for (unsigned offset = 0; offset <= MAX_OFFSET; offset++) {
+    double sum = 0, squares = 0, bounded = (double)(k - counts[GM_MAX_OFFSET]);
+    for (unsigned offset = 0; offset <= GM_MAX_OFFSET; offset++) {
         double start = start_of(levels->base + offset);
-        double width = offset < MAX_OFFSET ? start_of(levels->base + offset + 1) - start : 0;
+        double width = offset < GM_MAX_OFFSET ? start_of(levels->base + offset + 1) - start : 0;
         sum += counts[offset] * (start + width / 2);
         squares += counts[offset] * (width * width);
     }

@@ -1,16 +1,14 @@
 /* The compact form of the registers: one byte of each time, and no ids.
  *
  * A time's level is its exponent and three bits of its mantissa. A register holds its level less
- * the lowest one, up to MAX_OFFSET. An earlier time never has a higher level, so the bytes are the
- * same whether sketches are merged before they are compacted, or after. */
+ * the lowest one, up to GM_MAX_OFFSET. An earlier time never has a higher level, so the bytes are
+ * the same whether sketches are merged before they are compacted, or after. */
 #ifndef GM_LEVELS_H
 #define GM_LEVELS_H
 
 #include "arrivals.h"
 #include "events.h"
 #include "registers.h"
-
-enum { LEVEL_SHIFT = 49, MAX_OFFSET = 255 };
 
 /* This is also the serialised form. */
 typedef struct {
@@ -20,10 +18,10 @@ typedef struct {
 
 static inline size_t levels_size(size_t k) { return sizeof(gm_levels) + k; }
 
-INLINE uint64_t level_of(double time) { return bits_of(time) >> LEVEL_SHIFT; }
+INLINE uint64_t level_of(double time) { return bits_of(time) >> GM_LEVEL_SHIFT; }
 
 /* The earliest time of a level. */
-INLINE double start_of(uint64_t level) { return double_of(level << LEVEL_SHIFT); }
+INLINE double start_of(uint64_t level) { return double_of(level << GM_LEVEL_SHIFT); }
 
 /* Every register must have a time. */
 void gm_round_down(const gm_registers *registers, gm_levels *levels);

@@ -1,23 +1,16 @@
 """What queries return."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
-from math import inf
 from typing import Any, Literal
 
-from gmstream.events import wall_clock_ms
 from gmstream.query.ranges import Span
-from gmstream.query.selection import Partial
-from gmstream.query.status import FailingReceiver, PartitionStatus, Stall, TopId
-from gmstream.settings.stream import Settings
+from gmstream.query.status import FailingReceiver, Stall, TopId
 from gmstream.sketch import Estimate
 from gmstream.terminal import incomplete, number
-from gmstream.windows import format_time, to_datetime
+from gmstream.windows import to_datetime
 
 Activity = Literal["live", "rejecting", "idle", "catching_up", "stalled"]
-_MIN_IDLE_MS, _MAX_IDLE_MS = 10_000, 60_000
-_REJECTING_MS = 5_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,50 +202,3 @@ def members(estimate: Estimate, span: Span) -> dict[str, Any]:
         "left_out": dict(span.left_out),
         **bounds(span),
     }
-
-
-def status_of(
-    settings: Settings, partial: Partial, span: Span, dead_letter_topic: str | None
-) -> Status:
-    counts = partial.counts
-    times_ms = [status.time_ms for status in partial.statuses if status.time_ms is not None]
-    lags: Counter[str] = Counter()
-    for status in partial.statuses:
-        lags[status.topic or settings.topics[0]] += status.lag
-    start = {} if partial.from_ms is None else {"from": format_time(partial.from_ms)}
-    seen = {name for status in partial.statuses for name in status.seen_fields}
-    stalls = [it for status in partial.statuses for it in (status.stall, status.window_stall) if it]
-    return Status(
-        name=settings.name,
-        settings=settings.describe() | start,
-        time=to_datetime(max(times_ms)) if times_ms else None,
-        lag=lags.total(),
-        accepted=counts.accepted,
-        skipped=counts.skipped,
-        rejected=sum(counts.rejected.values()),
-        rejected_by_reason=counts.rejected,
-        dimensions=settings.fields.dimensions,
-        measures=tuple(settings.measures),
-        filtered=counts.filtered,
-        lost=counts.lost,
-        unseen_fields=settings.fields.unseen(seen),
-        left_out=span.left_out,
-        lag_by_topic=dict(sorted(lags.items())) or None,
-        state="stalled" if stalls else _activity(partial.statuses, settings.window_spec.hop.ms),
-        lag_known=all(status.is_lag_known for status in partial.statuses),
-        stalls=sorted(stalls, key=lambda stall: (stall.topic, stall.partition)),
-        failing_receivers=[it for status in partial.statuses for it in status.failing_receivers],
-        dead_letter_topic=dead_letter_topic,
-        **bounds(span),
-    )
-
-
-def _activity(statuses: list[PartitionStatus], hop_ms: int) -> Activity | None:
-    if any(status.is_behind for status in statuses):
-        return "catching_up"
-    idle_ms = min(max(hop_ms, _MIN_IDLE_MS), _MAX_IDLE_MS)
-    since_event_ms = min((it.idle_ms for it in statuses if it.latest_ms is not None), default=inf)
-    rejected_s = max((it.at.timestamp() for s in statuses for it in s.rejections), default=-inf)
-    if wall_clock_ms() - 1000 * rejected_s < min(idle_ms, since_event_ms - _REJECTING_MS):
-        return "rejecting"
-    return "live" if since_event_ms < idle_ms else "idle" if statuses else None

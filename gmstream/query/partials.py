@@ -1,8 +1,11 @@
 """The `Partial` that the partitions in this process give, and joining those of several workers."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import msgspec
 
 from gmstream.query.admission import in_thread
 from gmstream.query.choosing import PaneChoice
@@ -73,6 +76,15 @@ async def select(sources: Sequence[LocalSource], selection: Selection) -> Partia
         partial.groups = await merge.run_admitted()
         partial.merged_bytes, partial.is_summarised = partial.groups.nbytes, merge.is_summarised
     return partial
+
+
+def encode(message: object, partial: Partial | None, selection: Selection) -> bytes:
+    """A message for another worker. The partial in it is summarised, if that is allowed."""
+    is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
+    if partial and is_large and len(partial.groups) > (selection.summarise_over or math.inf):
+        partial.groups, partial.is_summarised = partial.groups.summarised(), True
+    with_top = selection.with_top
+    return msgspec.msgpack.encode(message, enc_hook=lambda it: it.encode(with_top=with_top))
 
 
 async def combine(partials: Sequence[Partial], selection: Selection) -> Partial:

@@ -6,7 +6,6 @@ import pyarrow as pa
 
 from gmstream.errors import QueryError
 from gmstream.events.dimensions import By, Filter, Key, key_text
-from gmstream.events.measures import CARDINALITY
 from gmstream.query.admission import admitted, in_thread, while_wanted
 from gmstream.query.alerts import ALL, AlertSource, no_alerts, page_of
 from gmstream.query.answers import (
@@ -18,12 +17,11 @@ from gmstream.query.answers import (
     Status,
     TopAnswer,
     answer,
-    members,
-    status_of,
 )
 from gmstream.query.cohorts import gather_cohorts
+from gmstream.query.distinct import gather_distinct
 from gmstream.query.gatherer import Gatherer
-from gmstream.query.means import mean_weight
+from gmstream.query.health import gather_rejections, gather_status
 from gmstream.query.ranges import Span, When
 from gmstream.query.ranking import RankedKeys
 from gmstream.query.selection import KeySet, SketchSource
@@ -33,9 +31,10 @@ from gmstream.query.table import TableQuery
 from gmstream.query.top import gather_top
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
+from gmstream.sketch.incomplete import gaps_of
+from gmstream.sketch.sketch import mark
 
 _MAX_COMPARED = 50
-_MAX_REJECTIONS = 100
 
 
 class Stream:
@@ -46,6 +45,7 @@ class Stream:
     keywords mean the same in every query that takes them, here and in `Client`.
 
     Keyword Args:
+        keys: Given by position: the keys whose union to take. With none, all keys.
         start: Where the range begins: ISO 8601, an epoch, a `date` or `datetime`, or a time before
             now such as `-1h`. One with no offset is read in the stream's `window_timezone`. By
             default, the oldest that is retained.
@@ -57,6 +57,13 @@ class Stream:
             is a value of `edge`.
         measure: The name of one of the stream's measures. By default, its first. A formula that
             divides by 0 is NaN.
+        every: A length such as `1d` or `1mo`, for other windows than the stream's own. The panes
+            that are held must fit in them.
+        timezone: The zone whose clock windows follow. `start` and `end` are read in it too.
+        prefix: In a ranking, only the keys that begin with this.
+        search: In a ranking or a table, only the keys that have this text, in any case.
+        limit: How many keys of a ranking to give, up to 1,000.
+        offset: How many of its best keys to skip.
     """
 
     def __init__(
@@ -89,9 +96,6 @@ class Stream:
         measure: str | None = None,
     ) -> Answer:
         """The total weight of the distinct ids, or the value of another `measure`.
-
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
 
         Returns:
             The total, in which each id counts once with its largest weight. A key that was never
@@ -168,13 +172,14 @@ class Stream:
     ) -> Sketch:
         """The merged sketch of some keys.
 
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
-
         Returns:
-            A sketch that is the caller's own to keep or change.
+            A sketch that is the caller's own to keep or change. If its range lacks events, no
+            estimate from it is exact, and each says what is left out.
         """
-        (sketch,), _ = await self._sketches([self._key_set(keys, filter, by)], start, end, measure)
+        key_set = self._key_set(keys, filter, by)
+        (sketch,), span = await self._sketches([key_set], start, end, measure)
+        if not span.is_complete:
+            mark(sketch, gaps_of(span.left_out, (self.name, span.start_ms, span.end_ms)))
         return sketch
 
     @admitted
@@ -190,22 +195,11 @@ class Stream:
     ) -> DistinctAnswer:
         """The plain number of distinct ids. It needs `distinct = true` or a `count(distinct)`.
 
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
-
         Returns:
             The number, and the ids' mean weight.
         """
-        counted, weighted = _count_and_weights(self._gatherer.of(measure), measure)
-        gatherer = self._gatherer.of(counted, weighted or counted)
-        key_set = self._key_set(keys, filter, by)
-        partial, span = await gatherer.gather([key_set], gatherer.range(start, end))
-        (ids,), mean = gatherer.sketches_of(partial, 1), None
-        count = gatherer.total(ids, confidence)
-        if weighted:
-            (weights,) = gatherer.sketches_of(partial, 1, weighted)
-            mean = mean_weight(weights, ids, confidence, self._settings.estimator)
-        return DistinctAnswer(**members(count, span), mean_weight=mean and span.qualify(mean))
+        key_set, asked = self._key_set(keys, filter, by), self._gatherer.range(start, end)
+        return await gather_distinct(self._gatherer, measure, key_set, asked, confidence)
 
     @admitted
     async def top(
@@ -222,7 +216,6 @@ class Stream:
         """The heaviest ids by name. The stream needs `top`.
 
         Args:
-            *keys: The keys whose union to take. With none, all keys.
             limit: How many to list, up to the stream's `top`. By default, as many as were kept
                 throughout the range.
 
@@ -249,13 +242,6 @@ class Stream:
     ) -> list[Answer]:
         """The cardinality in each window that overlaps the range.
 
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
-            every: A length such as `1d` or `1mo`, for other windows than the stream's own. The
-                panes that are held must fit in them.
-            timezone: The zone whose clock those windows follow. `start` and `end` are read in it
-                too.
-
         Returns:
             An answer for each window, the oldest first, empty ones included.
         """
@@ -278,13 +264,6 @@ class Stream:
     ) -> list[DriftAnswer]:
         """How each window of `series` compares with the window before it.
 
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
-            every: A length such as `1d` or `1mo`, for other windows than the stream's own. The
-                panes that are held must fit in them.
-            timezone: The zone whose clock those windows follow. `start` and `end` are read in it
-                too.
-
         Returns:
             For each window, the oldest first, that similarity and the weight that is new.
         """
@@ -305,12 +284,7 @@ class Stream:
         every: str | None = None,
         timezone: str | None = None,
     ) -> list[CohortAnswer]:
-        """Retention: how much of each window's ids came back in each later window.
-
-        Args:
-            *keys: The keys whose union to take. With none, all keys.
-            every: The length of the windows, as in `series`. There can be up to 200.
-            timezone: The zone whose clock they follow.
+        """Retention: how much of each window's ids came back in each later one, for up to 200.
 
         Returns:
             For each window, the oldest first, an answer about itself and one about each later one.
@@ -344,8 +318,6 @@ class Stream:
             every: How often a window begins, such as `1h`. With neither this nor `window`, the
                 range is one window.
             window: How long each lasts, if that is longer than `every`.
-            timezone: The zone whose clock the windows follow.
-            search: Only the groups whose key has this text, in any case.
             order: A measure by which to sort the rows, the largest first, or as `NAME:asc` the
                 smallest first.
             limit: How many rows to give, by `order` or else by the first measure. By default, all.
@@ -375,20 +347,12 @@ class Stream:
     ) -> Ranking:
         """Rank the keys by cardinality.
 
-        Args:
-            prefix: Rank only the keys that begin with this.
-            search: Rank only the keys that have this text, in any case.
-            limit: How many to give, up to 1,000.
-            offset: How many of the best to skip.
-
         Returns:
             One page of keys, the heaviest first.
         """
         gatherer = self._gatherer.of(measure)
-        keys, asked = (
-            KeySet.matching(gatherer.view(filter, by), prefix, search),
-            gatherer.range(start, end),
-        )
+        keys = KeySet.matching(gatherer.view(filter, by), prefix, search)
+        asked = gatherer.range(start, end)
         return await RankedKeys(gatherer, keys, asked, limit, offset).by_total(confidence)
 
     async def values(
@@ -409,10 +373,6 @@ class Stream:
 
         Args:
             dimension: One of the key's fields.
-            prefix: Rank only the values that begin with this.
-            search: Rank only the values that have this text, in any case.
-            limit: How many to give, up to 1,000.
-            offset: How many of the best to skip.
 
         Returns:
             One page of values, the heaviest first.
@@ -450,10 +410,6 @@ class Stream:
 
         Args:
             key: The key to compare them with.
-            prefix: Rank only the keys that begin with this.
-            search: Rank only the keys that have this text, in any case.
-            limit: How many to give, up to 1,000.
-            offset: How many of the best to skip.
 
         Returns:
             One page of keys, the most similar first.
@@ -498,7 +454,7 @@ class Stream:
 
     async def status(self) -> Status:
         """The settings, the range held, and how many events were accepted and rejected."""
-        return status_of(self._settings, *await self._gatherer.statuses(), self._dead_letter_topic)
+        return await gather_status(self._gatherer, self._dead_letter_topic)
 
     async def alerts(self, *, limit: int | None = None, offset: int = 0) -> list[Alert]:
         """The alerts that are firing, and then those that resolved lately.
@@ -514,11 +470,7 @@ class Stream:
 
     async def rejections(self) -> list[Rejected]:
         """The last few rejections, and the last for each reason, the newest first."""
-        partial, _ = await self._gatherer.statuses()
-        found = [rejected for status in partial.statuses for rejected in status.rejections]
-        found.sort(key=lambda each: (each.at, each.offset), reverse=True)
-        latest = {rejected.reason: rejected for rejected in reversed(found)}
-        return [it for n, it in enumerate(found) if n < _MAX_REJECTIONS or latest[it.reason] is it]
+        return await gather_rejections(self._gatherer)
 
     def _request(
         self, keys: KeySet, start: When, end: When, every: object, timezone: str | None
@@ -537,23 +489,6 @@ class Stream:
     def _each(self, keys: Sequence[Key], filter: Filter, by: By) -> list[KeySet]:
         view = self._gatherer.view(filter, by)
         return [KeySet.of([key], view) for key in keys]
-
-
-def _count_and_weights(gatherer: Gatherer, given: str | None) -> tuple[str, str | None]:
-    """The measure that counts another's ids, and the one that weighs them, if there is one."""
-    own, measures = gatherer.measure, gatherer.settings.measures.values()
-    if given is None and not own.is_sketch:
-        own = next((it for it in measures if it.is_sketch), own)
-    alike = [
-        it for it in (own, *measures) if it.id and (it.id, it.condition) == (own.id, own.condition)
-    ]
-    counts = [it.name for it in alike if it.is_count and it.name != CARDINALITY]
-    if not counts:
-        advice = "add a count(distinct ...) of its ids" if own.definition else "set distinct = true"
-        raise QueryError(
-            f"stream {gatherer.settings.name} keeps no distinct counts of {own.name}: {advice}"
-        )
-    return counts[0], next((it.name for it in alike if it.name not in counts), None)
 
 
 def gatherer_of(stream: Stream) -> Gatherer:

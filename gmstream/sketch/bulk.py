@@ -1,18 +1,8 @@
-"""Many `Sketch` objects, or many ids, in one kernel call. For sketches in maps, see maps.py."""
-
-from collections.abc import Iterable
+"""What the rest of gmstream asks of a `Sketch` beyond its public methods."""
 
 from gmstream.sketch import kernel
 from gmstream.sketch.kernel import Codes, Flags, Floats
 from gmstream.sketch.sketch import Sketch
-
-
-def union(sketches: Iterable[Sketch], k: int, seed: int) -> Sketch:
-    """A new sketch of everything in `sketches`, which must all have this `k` and `seed`."""
-    held = tuple(sketches)  # keeps them alive while the kernel reads their structs
-    result = Sketch(k, seed)
-    kernel.union(result._struct, [sketch._struct for sketch in held])
-    return result
 
 
 def is_empty(sketch: Sketch) -> bool:

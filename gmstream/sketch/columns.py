@@ -12,10 +12,8 @@ from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.sketch import kernel
-from gmstream.sketch.ids import id_code, id_text, largest_float_id
+from gmstream.sketch.ids import id_code, largest_float_id
 from gmstream.sketch.kernel import Codes, Flags, Floats, Integers
-
-__all__ = ["bad_weights", "id_text", "validate_ids"]
 
 
 def as_column(values: Any) -> Any:

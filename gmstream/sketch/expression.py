@@ -13,9 +13,9 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gmstream.errors import QueryError
+from gmstream.sketch.kernel import Floats
 
 MAX_OPERANDS = 8
 MAX_OPERATORS = 64
@@ -23,7 +23,6 @@ MAX_DEPTH = 32
 MAX_LENGTH = 4096
 
 T = TypeVar("T")
-Weights = NDArray[np.float64]
 
 
 class Operator(Enum):
@@ -50,7 +49,7 @@ class Expression:
         """Whether `|` is the only operator, if there is any."""
         return all(isinstance(step, str) or step is Operator.UNION for step in self.steps)
 
-    def weigh(self, weights: Mapping[str, Weights]) -> Weights:
+    def weigh(self, weights: Mapping[str, Floats]) -> Floats:
         """The weights of some ids in the result, from their weights in each operand."""
         return self._reduce(weights.__getitem__, _combine_weights)
 
@@ -76,7 +75,7 @@ INTERSECTION = Expression(("a", "b", Operator.INTERSECTION))
 DIFFERENCE = Expression(("a", "b", Operator.DIFFERENCE))
 
 
-def _combine_weights(operator: Operator, left: Weights, right: Weights) -> Weights:
+def _combine_weights(operator: Operator, left: Floats, right: Floats) -> Floats:
     if operator is Operator.UNION:
         return np.maximum(left, right)
     if operator is Operator.INTERSECTION:

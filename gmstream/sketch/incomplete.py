@@ -2,14 +2,14 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 from gmstream.sketch.estimates import Estimate
 from gmstream.terminal import incomplete, number
 
-Gaps = frozenset[tuple[int, str, int]]
-"""Each has a random tag, a cause and a count. Sketches that lack the same rows share a tag."""
+Gaps = frozenset[tuple[Hashable, str, int]]
+"""Each has a tag, a cause and a count. Sketches that lack the same events share a tag."""
 
 NO_GAPS: Gaps = frozenset()
 
@@ -19,11 +19,17 @@ class IncompleteEstimate(Estimate):
     left_out: dict[str, int] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
-        return f"{number(self.value, self.low == self.high)} ({incomplete(self.left_out)})"
+        lacks = incomplete(self.left_out) if self.left_out else "incomplete"
+        return f"{number(self.value, self.low == self.high)} ({lacks})"
 
 
 def new_gaps(left_out: Mapping[str, int]) -> Gaps:
-    return frozenset((secrets.randbits(64), cause, count) for cause, count in left_out.items())
+    return gaps_of(left_out, secrets.randbits(64)) if left_out else NO_GAPS
+
+
+def gaps_of(left_out: Mapping[str, int], tag: Hashable) -> Gaps:
+    """With no counts, it is not known how many events are lacking."""
+    return frozenset((tag, *gap) for gap in (left_out or {"unknown": 0}).items())
 
 
 def with_gaps(estimate: Estimate, gaps: Gaps) -> Estimate:
@@ -33,4 +39,4 @@ def with_gaps(estimate: Estimate, gaps: Gaps) -> Estimate:
     for _, cause, count in gaps:
         left_out[cause] += count
     bounds = estimate.value, estimate.low, estimate.high
-    return IncompleteEstimate(*bounds, left_out=dict(sorted(left_out.items())))
+    return IncompleteEstimate(*bounds, left_out=dict(sorted((+left_out).items())))

@@ -34,6 +34,7 @@ Indices = NDArray[np.intp]
 
 MIN_K: int = lib.GM_MIN_K
 MAX_K: int = lib.GM_MAX_K
+LEVEL_SHIFT, MAX_OFFSET = np.uint64(lib.GM_LEVEL_SHIFT), int(lib.GM_MAX_OFFSET)
 WEIGHT_RULE = "a weight must be 0 or a number from 1e-100 to 1e100"
 
 
@@ -313,14 +314,6 @@ def count(
     )
     check(status)
     return changed, grown_bytes[0]
-
-
-def union(target: SketchStruct, structs: Sequence[SketchStruct]) -> None:
-    status = lib.gm_union(target, structs, len(structs))
-    if status == lib.GM_INCOMPATIBLE:
-        for struct in structs:
-            check_compatible(target, struct)
-    check(status)
 
 
 def update_rows(

@@ -217,8 +217,8 @@ class Sketch:
             InputError: If `other` is not a sketch, or another argument is invalid.
             QueryError: If either is compact, and `estimator` is not `"joint"`.
         """
-        found = algebra.similarity(*self._snapshots(other), confidence, estimator)
-        return with_gaps(found, self._gaps | other._gaps)
+        answer = algebra.similarity(*self._snapshots(other), confidence, estimator)
+        return with_gaps(answer, self._gaps | other._gaps)
 
     def weighted_jaccard(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -237,8 +237,8 @@ class Sketch:
             IncompatibleError: If `other` has another `k` or `seed`.
             InputError: If `other` is not a sketch, or another argument is invalid.
         """
-        found = algebra.weighted_jaccard(*self._snapshots(other), confidence, estimator)
-        return with_gaps(found, self._gaps | other._gaps)
+        answer = algebra.weighted_jaccard(*self._snapshots(other), confidence, estimator)
+        return with_gaps(answer, self._gaps | other._gaps)
 
     def intersection(
         self, other: "Sketch", confidence: float = 0.95, *, estimator: str = DEFAULT_ESTIMATOR
@@ -491,8 +491,8 @@ def evaluate(
 ) -> Estimate:
     """As `estimate`, for an expression that is already parsed."""
     operands = {name: Snapshot(sketch) for name, sketch in sketches.items()}
-    found = algebra.evaluate(expression, operands, confidence, estimator)
-    return with_gaps(found, NO_GAPS.union(*(operands[name].gaps for name in expression.names)))
+    answer = algebra.evaluate(expression, operands, confidence, estimator)
+    return with_gaps(answer, NO_GAPS.union(*(operands[name].gaps for name in expression.names)))
 
 
 def mark(sketch: Sketch, gaps: Gaps) -> None:

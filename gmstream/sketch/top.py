@@ -39,11 +39,6 @@ def heaviest(sketch: Sketch, limit: int) -> HeaviestIds:
     return HeaviestIds(codes[:count], weights[:count], texts)
 
 
-def to_bytes(sketch: Sketch) -> bytes:
-    """As `Sketch.to_bytes`, with its heaviest ids."""
-    return kernel.serialise([sketch._struct], with_top=True).data
-
-
 def from_bytes(data: bytes) -> Sketch:
     """As `Sketch.from_bytes`, with its heaviest ids."""
     sketch = object.__new__(Sketch)

@@ -24,13 +24,13 @@ from gmstream.errors import QueryError
 from gmstream.events.times import DAY_MS
 from gmstream.query.admission import in_thread
 from gmstream.query.selection import Partial
+from gmstream.sketch.kernel import Flags, Indices
 from gmstream.sql import limits
 from gmstream.sql.scan import Scan
 from gmstream.sql.steps import FIRST, LAST, depends_on_time
 from gmstream.windows import Coverage, Pane, format_time, to_datetime
 
 Times = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 Evaluate = Callable[..., Awaitable[list[pa.Array]]]
 """`Statement.evaluate`, for one scan."""
 
@@ -55,13 +55,13 @@ class Stretches:
     periods: Times
     """Equal where the groups' expressions of time are. -1 if it may be in every group."""
 
-    def __getitem__(self, rows: Flags | NDArray[np.intp]) -> Self:
+    def __getitem__(self, rows: Flags | Indices) -> Self:
         return type(self)(*(getattr(self, it.name)[rows] for it in fields(self)))
 
     def __len__(self) -> int:
         return len(self.starts)
 
-    def runs(self, labels: Times | None = None) -> tuple[NDArray[np.intp], Times]:
+    def runs(self, labels: Times | None = None) -> tuple[Indices, Times]:
         """Join neighbours that touch and have one label. Gives the runs' first rows and ends."""
         is_joined = self.starts[1:] == self.ends[:-1]
         if labels is not None:
@@ -114,7 +114,7 @@ class Timeline:
         starts, ends, varies = await self._search(self._fixed[:-1], self._fixed[1:], edges)
         while True:
             (is_wanted,) = await self._probe({FIRST: [starts], LAST: [ends - 1]}, bounding)
-            is_held = self._is_held(starts, ends)
+            is_held = self.is_held(starts, ends)
             wanted = zip(*(it[is_wanted & is_held].tolist() for it in (starts, ends)), strict=True)
             cut = {pane for bounds in wanted for pane in self.coverage.cut_panes(*bounds)}
             if not (edges and cut):
@@ -166,7 +166,7 @@ class Timeline:
         buckets = stretches[firsts]
         hull = self._hull
         joined = replace(buckets, starts=buckets.starts.clip(*hull), ends=ends.clip(*hull))
-        joined = joined[self._is_held(joined.starts, joined.ends)]
+        joined = joined[self.is_held(joined.starts, joined.ends)]
         if len(joined) > limits.MAX_BUCKETS:
             raise self._too_many()
         if pane := self.first_cut(joined, self.coverage):
@@ -188,7 +188,7 @@ class Timeline:
         steps_ms = [ms for ms in _STEPS_MS if ms > self._unit_ms and ms % self._unit_ms == 0]
         steps_ms.append(self._unit_ms)
         while len(starts):
-            length_ms = (ends - starts)[self._is_held(starts, ends)].sum()
+            length_ms = (ends - starts)[self.is_held(starts, ends)].sum()
             while len(steps_ms) > 1 and length_ms // steps_ms[1] <= _STRETCHES_AT_A_TIME:
                 del steps_ms[0]
             if length_ms // steps_ms[0] > 8 * limits.MAX_BUCKETS:
@@ -198,7 +198,7 @@ class Timeline:
             _, keys = await self._evaluate(pa.table(times), [], witnesses)
             at_start, at_end = keys[: len(starts)], keys[len(starts) :]
             varies = _differ(at_start, at_end)
-            is_open = varies & self._is_held(starts, ends)
+            is_open = varies & self.is_held(starts, ends)
             if must_fit and len(cut := starts[is_open & (ends - starts <= self._unit_ms)]):
                 raise self._misfit(Pane(*self.coverage.fit(int(cut[0]), int(cut[0]) + 1)))
             is_open &= bool(steps_ms)
@@ -217,7 +217,7 @@ class Timeline:
 
     def _split(self, starts: Times, ends: Times, step_ms: int) -> tuple[Times, Times]:
         """Cut those that are held at each multiple of a step, and after their first unit."""
-        origin_ms, is_held = self.held.start_ms % self._unit_ms, self._is_held(starts, ends)
+        origin_ms, is_held = self.held.start_ms % self._unit_ms, self.is_held(starts, ends)
         firsts = (starts - origin_ms) // step_ms + 1
         counts = ((ends - 1 - origin_ms) // step_ms + 1 - firsts) * is_held
         numbers = np.arange(counts.sum()) + np.repeat(firsts - counts.cumsum() + counts, counts)
@@ -234,7 +234,7 @@ class Timeline:
         numbers = (key.dictionary_encode().indices.to_numpy().astype(np.int64) for key in keys)
         return [passes.to_numpy(zero_copy_only=False), *numbers]
 
-    def _is_held(self, starts: Times, ends: Times) -> Flags:
+    def is_held(self, starts: Times, ends: Times) -> Flags:
         return (starts < self.held.end_ms) & (ends > self.held.start_ms)
 
     def _misfit(self, pane: Pane) -> QueryError:

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import mysql_mimic.connection
@@ -40,15 +41,17 @@ _TYPES = {
 }
 _BINARY, _ANY_DECIMALS = CharacterSet.binary, 31
 
-
 T = TypeVar("T")
+Timing = Callable[[], AbstractContextManager[Any]]
+"""Gives a block that records how long a statement took."""
 
 
 class Connection(mysql_mimic.connection.Connection):
     session: Session
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(self, *args: Any, timing: Timing) -> None:
+        super().__init__(*args)
+        self._timing = timing
         self.status_flags = types.ServerStatus.SERVER_STATUS_AUTOCOMMIT
         self._prepared: dict[int, Prepared] = {}
         self._running: asyncio.Future[Any] | None = None
@@ -76,7 +79,8 @@ class Connection(mysql_mimic.connection.Connection):
             raise asyncio.CancelledError
 
     async def handle_query(self, data: bytes) -> None:
-        await self._answer(self.client_charset.decode(data), is_binary=False)
+        with self._timing():
+            await self._answer(self.client_charset.decode(data), is_binary=False)
 
     async def handle_stmt_prepare(self, data: bytes) -> None:
         if len(self._prepared) >= MAX_PREPARED:
@@ -103,7 +107,8 @@ class Connection(mysql_mimic.connection.Connection):
         statement = self.get_stmt(_statement_id(data))
         long, statement.param_buffers = statement.param_buffers or {}, None
         sql = self._prepared[statement.stmt_id].bound(data[9:], self.client_charset, long)
-        await self._answer(sql, is_binary=True)
+        with self._timing():
+            await self._answer(sql, is_binary=True)
 
     async def handle_stmt_close(self, data: bytes) -> None:
         await super().handle_stmt_close(data)

@@ -44,19 +44,8 @@ _TAKE_TIMES = (
     *(exp.TimestampDiff, exp.Extract, exp.Hour, exp.Minute, exp.Second, exp.LastDay, exp.Dayname),
 )
 _AFTER_SELECT_LIST = {
-    TokenType[name]
-    for name in [
-        "FROM",
-        "WHERE",
-        "GROUP_BY",
-        "HAVING",
-        "ORDER_BY",
-        "LIMIT",
-        "UNION",
-        "EXCEPT",
-        "INTERSECT",
-        "SEMICOLON",
-    ]
+    *(TokenType.FROM, TokenType.WHERE, TokenType.GROUP_BY, TokenType.HAVING, TokenType.ORDER_BY),
+    *(TokenType.LIMIT, TokenType.UNION, TokenType.EXCEPT, TokenType.INTERSECT, TokenType.SEMICOLON),
 }
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<offset>Z|[+-]\d\d:?\d\d)?)?")
 
@@ -259,10 +248,7 @@ class Translator:
             case exp.Coalesce() if {it.name for it in node.iter_expressions()} == {node.this.name}:
                 pass  # as sqlglot writes the column of `join ... using`
             case exp.Is() | exp.Coalesce() | exp.Count() if node.this:  # null was stored as empty
-                is_distinct = isinstance(node.this, exp.Distinct)
-                for value in filter(
-                    is_dimension, node.this.expressions if is_distinct else [node.this]
-                ):
+                for value in filter(is_dimension, _tested_for_null(node)):
                     rewrite(value, lambda it: exp.Nullif(this=it, expression=exp.convert("")))
             case exp.TimeToStr():
                 _check_format(node)
@@ -383,6 +369,12 @@ def rewrite(node: exp.Expr, rewritten: Callable[[exp.Expr], exp.Expr]) -> None:
     """Replace a node with an expression that may hold it."""
     hole = node.replace(exp.null())
     hole.replace(rewritten(node))
+
+
+def _tested_for_null(node: exp.Expr) -> list[exp.Expr]:
+    """The arguments of `is`, `coalesce` or `count` whose being null decides its value."""
+    values = node.this.expressions if isinstance(node.this, exp.Distinct) else [node.this]
+    return [it.unnest() for it in (*values, *node.expressions[:-1])]
 
 
 def _check_format(node: exp.TimeToStr) -> None:

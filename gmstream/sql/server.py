@@ -18,7 +18,7 @@ from mysql_mimic.types import Capabilities
 from gmstream.query.stream import Stream
 from gmstream.sql import engine
 from gmstream.sql.catalog import Catalog
-from gmstream.sql.connection import Connection
+from gmstream.sql.connection import Connection, Timing
 from gmstream.sql.session import Session
 
 MAX_CONNECTIONS = 256
@@ -47,8 +47,8 @@ class _Client:
 
 
 class SqlServer:
-    def __init__(self, sign_in: SignIn, tls: ssl.SSLContext | None) -> None:
-        self._sign_in, self._tls = sign_in, tls
+    def __init__(self, sign_in: SignIn, tls: ssl.SSLContext | None, timing: Timing) -> None:
+        self._sign_in, self._tls, self._timing = sign_in, tls, timing
         self._clients: dict[int, _Client] = {}
         self._numbers = itertools.count(1)
 
@@ -89,7 +89,13 @@ class SqlServer:
                 self._clients[other].stop(is_whole=is_whole)
 
         connection = Connection(
-            stream, session, Control(), _Tokens(sign_in), _CAPABILITIES, self._tls
+            stream,
+            session,
+            Control(),
+            _Tokens(sign_in),
+            _CAPABILITIES,
+            self._tls,
+            timing=self._timing,
         )
         connection.connection_id = session.connection_id = number
         session.kill, reader.on_end = kill, connection.stop_statement

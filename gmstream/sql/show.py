@@ -94,4 +94,6 @@ def _listing(names: list[str], rows: Sequence[tuple[object, ...]]) -> exp.Select
 
 
 def _variable_text(value: object) -> str:
-    return {True: "ON", False: "OFF"}[value] if isinstance(value, bool) else str(value or "")
+    if isinstance(value, bool):
+        return "ON" if value else "OFF"
+    return "" if value is None else str(value)

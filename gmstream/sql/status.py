@@ -15,6 +15,8 @@ from gmstream.sql.scan import Scan
 from gmstream.terminal import left_out_cell
 from gmstream.windows import format_time
 
+_TYPES = {"truncated": pa.bool_(), "widened": pa.bool_(), "left_out": pa.string()}
+
 
 class Status(NamedTuple):
     truncated: bool
@@ -29,7 +31,8 @@ class Statuses:
         self._whole_from_ms = min(max(timeline.state.whole_from, default=-np.inf), timeline.held[0])
         if timeline.has_no_start:
             # The range begins with what is held. Only a period that this cuts in two is truncated.
-            is_cut = np.isin(stretches.periods, self._held(stretches).periods) & bool(scan.periods)
+            held = stretches.periods[timeline.is_held(stretches.starts, stretches.ends)]
+            is_cut = np.isin(stretches.periods, held) & bool(scan.periods)
             is_cut &= (stretches.starts == self._whole_from_ms - 1) & (stretches.periods >= 0)
             self._stretches = stretches[is_cut | (stretches.ends > self._whole_from_ms)]
 
@@ -45,9 +48,7 @@ class Statuses:
         statuses = list(map(self._of_pane if is_by_pane else self._of_period, distinct.tolist()))
         return {
             name: pa.array([getattr(it, name) for it in statuses], kind).take(index)
-            for name, kind in zip(
-                Status._fields, (pa.bool_(), pa.bool_(), pa.string()), strict=True
-            )
+            for name, kind in _TYPES.items()
         }
 
     def warnings(self) -> list[str]:
@@ -55,7 +56,7 @@ class Statuses:
         if status.truncated:
             state = self._timeline.state
             added = (state.added_ms.get(part, -np.inf) for part in self._gatherer.parts)
-            since = format_time(int(max(self._timeline.state.whole_from + list(added))))
+            since = format_time(int(max([*state.whole_from, *added])))
             warnings.append(f"{name} is truncated: it has every event only since {since}")
         if len(cut := self._stretches[self._stretches.is_widened]):
             panes = dict.fromkeys(zip(cut.firsts.tolist(), (cut.lasts + 1).tolist(), strict=True))
@@ -113,7 +114,3 @@ class Statuses:
         # With no start, the time before the first event is not asked for, and lacks nothing.
         is_early = timeline.has_no_start and self._whole_from_ms <= start_ms
         return replace(span, truncated=False) if is_early and end_ms <= timeline.held[0] else span
-
-    def _held(self, stretches: Stretches) -> Stretches:
-        start_ms, end_ms = self._timeline.held
-        return stretches[(stretches.starts < end_ms) & (stretches.ends > start_ms)]

@@ -42,7 +42,7 @@ class Api:
         self.peers: dict[str, Peers] = {}
         self.sql_port: int | None = None
         """Set while that listens. Otherwise SQL is off."""
-        self._metrics = Metrics()
+        self.metrics = Metrics()
 
     def routes(self) -> list[web.RouteDef]:
         guard = self._guarded
@@ -54,7 +54,7 @@ class Api:
             *(guard("GET", query_routes.path_of(it), partial(_ask, it)) for it in QUERIES),
             guard("POST", "/v1/query", _query),
             guard("POST", "/v1/sql", self._sql),
-            guard("GET", "/metrics", self._metrics.respond),
+            guard("GET", "/metrics", self.metrics.respond),
             guard("GET", "/openapi.json", _openapi),
             *(
                 guard("GET", f"/internal{query_routes.path_of(it)}", partial(_ask_for_panel, it))
@@ -87,7 +87,7 @@ class Api:
         async def guarded(request: web.Request) -> web.StreamResponse:
             try:
                 visible = self._visible(request)
-                with self._metrics.timing(path):
+                with self.metrics.timing(path):
                     async with _while_connected(request):
                         body = await handler(visible, request)
                     return body if isinstance(body, web.StreamResponse) else reply(body)

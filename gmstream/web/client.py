@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_type_hints
+from typing import Any, Concatenate, ParamSpec, TypeVar, get_type_hints
 
 import msgspec
 import pyarrow as pa
@@ -22,8 +22,10 @@ from gmstream.query.ranges import When
 from gmstream.query.selection import KeySet
 from gmstream.query.stream import Stream
 from gmstream.sketch import Sketch
+from gmstream.sketch.incomplete import gaps_of
 from gmstream.sketch.misreadings import warn_of_expression, warn_of_split_key
-from gmstream.web.endpoint import TIMEOUT_S, Endpoint, stream_route
+from gmstream.sketch.sketch import mark
+from gmstream.web.endpoint import TIMEOUT_S, Endpoint, Reply, stream_route
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,7 +44,8 @@ def _over_http(
     @functools.wraps(method, assigned=("__name__", "__doc__"), updated=())
     def ask(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind(*args, **kwargs).arguments
-        client, route = given.pop("self"), stream_route(given.pop("stream"), name)
+        client, stream = given.pop("self"), given.pop("stream")
+        route = stream_route(stream, name)
         keys = given.pop("keys", ())
         given = {it: _WRITERS.get(it, _plain)(given[it]) for it in given if given[it] is not None}
         if keys:
@@ -53,7 +56,7 @@ def _over_http(
             data = client._endpoint.fetch(route, given | {"format": "arrow"})
             return pa.ipc.open_stream(data).read_all()
         if kind is Sketch:
-            return Sketch.from_bytes(client._endpoint.fetch(route, given))
+            return _sketch_in(client._endpoint.get(route, given), stream)
         reply = client._endpoint.json(route, given)
         result = client._typed(reply.get(query.member) if query.member else reply, kind)
         if name == "cardinality" and not result.value:
@@ -113,23 +116,22 @@ class Client:
             raise QueryError(f"no stream is named {stream!r}: there are {[*statuses, *errors]}")
         return statuses[stream]
 
-    if TYPE_CHECKING:  # The loop at the end of this file adds them.
-        cardinality = _over_http(Stream.cardinality)
-        series = _over_http(Stream.series)
-        table = _over_http(Stream.table)
-        cohorts = _over_http(Stream.cohorts)
-        drift = _over_http(Stream.drift)
-        distinct = _over_http(Stream.distinct)
-        top = _over_http(Stream.top)
-        similarity = _over_http(Stream.similarity)
-        weighted_jaccard = _over_http(Stream.weighted_jaccard)
-        similarities = _over_http(Stream.similarities)
-        similar = _over_http(Stream.similar)
-        sketch = _over_http(Stream.sketch)
-        keys = _over_http(Stream.keys)
-        values = _over_http(Stream.values)
-        alerts = _over_http(Stream.alerts)
-        rejections = _over_http(Stream.rejections)
+    cardinality = _over_http(Stream.cardinality)
+    series = _over_http(Stream.series)
+    table = _over_http(Stream.table)
+    cohorts = _over_http(Stream.cohorts)
+    drift = _over_http(Stream.drift)
+    distinct = _over_http(Stream.distinct)
+    top = _over_http(Stream.top)
+    similarity = _over_http(Stream.similarity)
+    weighted_jaccard = _over_http(Stream.weighted_jaccard)
+    similarities = _over_http(Stream.similarities)
+    similar = _over_http(Stream.similar)
+    sketch = _over_http(Stream.sketch)
+    keys = _over_http(Stream.keys)
+    values = _over_http(Stream.values)
+    alerts = _over_http(Stream.alerts)
+    rejections = _over_http(Stream.rejections)
 
     def query(
         self,
@@ -199,6 +201,14 @@ class Client:
             raise FormatError(f"cannot read the reply of {self._endpoint.url}: {error}") from None
 
 
+def _sketch_in(reply: Reply, stream: str) -> Sketch:
+    sketch, headers = Sketch.from_bytes(reply.content), reply.headers
+    if headers.get("Gmstream-Incomplete") == "true":
+        tag = stream, headers["Gmstream-Start"], headers["Gmstream-End"]
+        mark(sketch, gaps_of(json.loads(headers["Gmstream-Left-Out"]), tag))
+    return sketch
+
+
 def _view(filter: Filter, by: By) -> dict[str, list[str]]:
     view = {} if filter is None else {"filter": filter_terms(filter)}
     return view if by is None else view | {"by": by_names(by)}
@@ -225,6 +235,3 @@ _WRITERS: dict[str, Callable[[Any], object]] = {
     "by": by_names,
     "measure": lambda names: names if isinstance(names, str) else list(names),
 }
-
-for _name in QUERIES:
-    setattr(Client, _name, _over_http(getattr(Stream, _name)))

@@ -9,8 +9,9 @@ import ssl
 import time
 import urllib.request
 from collections.abc import Mapping
+from email.message import Message
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import quote, urlencode, urlsplit
 
 from gmstream.auth.http import json_object
@@ -27,6 +28,12 @@ from gmstream.tls import client_context
 
 TIMEOUT_S = 90.0  # longer than a worker waits for its peers
 _MIN_ATTEMPT_S = 1.0
+
+
+class Reply(NamedTuple):
+    status: int
+    content: bytes
+    headers: Message
 
 
 class Endpoint:
@@ -65,7 +72,7 @@ class Endpoint:
 
     def streams(self) -> tuple[list[Any], dict[str, GmstreamError]]:
         """The statuses of the streams that answer, and by name the error of each that does not."""
-        status, content = self._send("/v1/streams")
+        status, content, _ = self._send("/v1/streams")
         reply = json_object(content)
         if status != 200 and "unavailable" not in reply:
             raise self._error(status, reply)
@@ -85,10 +92,16 @@ class Endpoint:
 
         With `into`, the reply is written there as it comes.
         """
-        status, content = self._send(route, parameters, body, into)
-        if status != 200:
-            raise self._error(status, json_object(content))
-        return content
+        return self._checked(self._send(route, parameters, body, into)).content
+
+    def get(self, route: str, parameters: Mapping[str, Any]) -> Reply:
+        """As `fetch`, with the reply's headers."""
+        return self._checked(self._send(route, parameters))
+
+    def _checked(self, reply: Reply) -> Reply:
+        if reply.status != 200:
+            raise self._error(reply.status, json_object(reply.content))
+        return reply
 
     def _send(
         self,
@@ -96,7 +109,7 @@ class Endpoint:
         parameters: Mapping[str, Any] | None = None,
         body: object = None,
         into: BinaryIO | None = None,
-    ) -> tuple[int, bytes]:
+    ) -> Reply:
         """A busy worker is asked again until the timeout."""
         given = {name: value for name, value in (parameters or {}).items() if value is not None}
         try:
@@ -111,23 +124,24 @@ class Endpoint:
             request.add_header("Content-Type", "application/json")
         deadline, left_s = time.monotonic() + self._timeout_s, self._timeout_s
         while True:
-            status, content, retry_after = self._open(request, left_s, into)
-            if status != 503 or not json_object(content).get("busy"):
-                return status, content
+            reply = self._open(request, left_s, into)
+            if reply.status != 503 or not json_object(reply.content).get("busy"):
+                return reply
+            retry_after = reply.headers.get("Retry-After", "")
             # At random, so that clients which were refused together do not return together.
             wait_s = (int(retry_after) if retry_after.isdecimal() else 1) * random.uniform(1, 2)
             if (left_s := deadline - time.monotonic() - wait_s) < _MIN_ATTEMPT_S:
-                return status, content
+                return reply
             time.sleep(wait_s)
 
     def _open(
         self, request: urllib.request.Request, timeout_s: float, into: BinaryIO | None
-    ) -> tuple[int, bytes, str]:
+    ) -> Reply:
         try:
             with self._opener.open(request, timeout=timeout_s) as response:
                 while into and response.status == 200 and (chunk := response.read(2**18)):
                     into.write(chunk)
-                return response.status, response.read(), response.headers.get("Retry-After", "")
+                return Reply(response.status, response.read(), response.headers)
         except http.client.IncompleteRead:
             raise UnavailableError(f"the reply of {self.url} was cut short: ask again") from None
         except (OSError, http.client.HTTPException) as error:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +19,9 @@ from gmstream.state.assignment import AssignedPartitions
 from gmstream.state.source import SourcePartition
 from gmstream.web.measure_samples import measure_samples
 from gmstream.web.visible import Visible
+
+_Row = tuple[Any, ...]
+_Kind = type[GaugeMetricFamily] | type[CounterMetricFamily]
 
 _NO_SUMS = (
     "Do not sum distinct counts or formulas in PromQL: groups share ids. Name the grouping in "
@@ -67,7 +70,7 @@ class Metrics:
         self._estimates: dict[str, KeyEstimates] = {}
         self._latency = Histogram(
             "gmstream_request_seconds",
-            "Time to answer a request.",
+            "Time to answer a request, or a statement on the SQL port.",
             ["route"],
             registry=None,  # apart from the host app's
             buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10),
@@ -97,116 +100,98 @@ class StreamMetrics(Collector):
     assigned: list[AssignedPartitions]
 
     def collect(self) -> Iterator[Metric]:
-        cardinality = GaugeMetricFamily(
-            "gmstream_cardinality",
-            f"A key's cardinality in the last whole window, and its 95% interval. {_NO_SUMS}",
-            labels=["stream", "key", "estimate"],
-        )
-        for name, estimates in self.estimates.items():
-            for key, estimate in estimates.by_key.items():
-                for part in ("value", "low", "high"):
-                    cardinality.add_metric([name, key, part], getattr(estimate, part))
-        yield cardinality
-
-        text = f"A measure of a group in the last whole window, and its 95% interval. {_NO_SUMS}"
-        measures = GaugeMetricFamily("gmstream_measure", text)
-        for estimates in self.estimates.values():
-            for sample in measure_samples(estimates):
-                measures.add_sample(measures.name, *sample)
-        yield measures
-
-        text = (
-            "Messages or events that the last whole window lacks, or may. Absent if there are none."
-        )
-        left_out = GaugeMetricFamily("gmstream_left_out", text, labels=["stream", "cause"])
-        for name, estimates in self.estimates.items():
-            for cause, count in estimates.left_out.items() if estimates.by_grouping else ():
-                left_out.add_metric([name, cause], count)
-        yield left_out
-
-        streams = self.assigned
-        for name, (text, of_stream) in _STREAM_GAUGES.items():
-            gauge = GaugeMetricFamily(f"gmstream_{name}", text, labels=["stream"])
-            for assigned in streams:
-                gauge.add_metric([assigned.settings.name], of_stream(assigned))
-            yield gauge
-
-        text = "Sketches held, one for each key and pane."
-        sketches = GaugeMetricFamily("gmstream_sketches", text, labels=["stream", "partition"])
-        for assigned in streams:
-            for number, partition in list(assigned.restored.items()):
-                sketches.add_metric([assigned.settings.name, str(number)], len(partition.panes))
-        yield sketches
-
-        text = "For how long a source partition has been unable to advance. Absent while it can."
-        labels = ["stream", "topic", "partition", "cause"]
-        stalled = GaugeMetricFamily("gmstream_stalled_seconds", text, labels=labels)
-        for assigned in streams:
-            for stall in assigned.stalls:
-                values = [assigned.settings.name, stall.topic, str(stall.partition), stall.cause]
-                stalled.add_metric(values, stall.seconds)
-        yield stalled
-
-        text = "Keys for which a rule is firing. Only the owner of partition 0 reports it."
-        firing = GaugeMetricFamily("gmstream_alerts_firing", text, labels=["stream", "rule"])
-        for assigned in streams:
-            first = assigned.restored.get(0)
-            for rule, count in first.firing_by_rule.items() if first else ():
-                firing.add_metric([assigned.settings.name, rule], count)
-        yield firing
-        yield from _window_metrics(streams)
+        yield from _estimate_metrics(self.estimates)
+        streams = {assigned.settings.name: assigned for assigned in self.assigned}
+        yield from _stream_metrics(streams)
         yield from _source_metrics(streams)
 
 
-def _window_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
+def _family(
+    name: str, text: str, labels: str, rows: Iterable[_Row], kind: _Kind = GaugeMetricFamily
+) -> Metric:
+    """A row has the labels' values and then the sample's, which is None to leave it out."""
+    family = kind(f"gmstream_{name}", text, labels=labels.split())
+    for *values, sample in rows:
+        if sample is not None:
+            family.add_metric(list(map(str, values)), sample)
+    return family
+
+
+def _estimate_metrics(streams: Mapping[str, KeyEstimates]) -> Iterator[Metric]:
+    text = f"A key's cardinality in the last whole window, and its 95% interval. {_NO_SUMS}"
+    rows: Iterable[_Row] = (
+        (name, key, part, getattr(estimate, part))
+        for name, estimates in streams.items()
+        for key, estimate in estimates.by_key.items()
+        for part in ("value", "low", "high")
+    )
+    yield _family("cardinality", text, "stream key estimate", rows)
+
+    text = f"A measure of a group in the last whole window, and its 95% interval. {_NO_SUMS}"
+    measures = GaugeMetricFamily("gmstream_measure", text)
+    for estimates in streams.values():
+        for sample in measure_samples(estimates):
+            measures.add_sample(measures.name, *sample)
+    yield measures
+
+    text = "Messages or events that the last whole window lacks, or may. Absent if there are none."
+    rows = ((n, *gap) for n, it in streams.items() if it.by_grouping for gap in it.left_out.items())
+    yield _family("left_out", text, "stream cause", rows)
+
+
+def _stream_metrics(streams: Mapping[str, AssignedPartitions]) -> Iterator[Metric]:
+    for name, (text, of_stream) in _STREAM_GAUGES.items():
+        yield _family(name, text, "stream", ((n, of_stream(it)) for n, it in streams.items()))
+
+    rows: Iterable[_Row] = (
+        (name, number, len(partition.panes))
+        for name, assigned in streams.items()
+        for number, partition in list(assigned.restored.items())
+    )
+    yield _family("sketches", "Sketches held, one for each key and pane.", "stream partition", rows)
+
+    text = "For how long a source partition has been unable to advance. Absent while it can."
+    rows = (
+        (name, stall.topic, stall.partition, stall.cause, stall.seconds)
+        for name, assigned in streams.items()
+        for stall in assigned.stalls
+    )
+    yield _family("stalled_seconds", text, "stream topic partition cause", rows)
+
+    firsts = {name: first for name, it in streams.items() if (first := it.restored.get(0))}
+    text = "Keys for which a rule is firing. Only the owner of partition 0 reports it."
+    rows = (
+        (name, *rule) for name, first in firsts.items() for rule in first.firing_by_rule.items()
+    )
+    yield _family("alerts_firing", text, "stream rule", rows)
+
+    closed_ms = {name: it.closed_ms for name, it in firsts.items() if it.closed_ms is not None}
     text = "Time since the end of the last closed window. Only the owner of partition 0 reports it."
-    age = GaugeMetricFamily("gmstream_closed_window_age_seconds", text, labels=["stream"])
+    rows = ((name, (wall_clock_ms() - ms) / 1000) for name, ms in closed_ms.items())
+    yield _family("closed_window_age_seconds", text, "stream", rows)
+
     text = "The age at which the next window is due to close: hop and grace."
-    due = GaugeMetricFamily("gmstream_window_due_seconds", text, labels=["stream"])
-    for assigned in streams:
-        settings, first = assigned.settings, assigned.restored.get(0)
-        if first and first.closed_ms is not None:
-            age.add_metric([settings.name], (wall_clock_ms() - first.closed_ms) / 1000)
-            due_ms = settings.window_spec.hop.ms + settings.monitoring.grace_ms
-            due.add_metric([settings.name], due_ms / 1000)
-    yield from (age, due)
+    closing = (streams[name].settings for name in closed_ms)
+    rows = ((it.name, (it.window_spec.hop.ms + it.monitoring.grace_ms) / 1000) for it in closing)
+    yield _family("window_due_seconds", text, "stream", rows)
 
     text = "Results and alerts that a receiver or handler refused, failed on or missed."
-    dropped = CounterMetricFamily("gmstream_deliveries_dropped", text, labels=["stream"])
-    for assigned in streams:
-        dropped.add_metric([assigned.settings.name], assigned.dropped_deliveries)
-    yield dropped
+    rows = ((name, it.dropped_deliveries) for name, it in streams.items())
+    yield _family("deliveries_dropped", text, "stream", rows, CounterMetricFamily)
 
 
-def _source_metrics(streams: list[AssignedPartitions]) -> Iterator[Metric]:
-    labels = ["stream", "topic", "partition"]
-    sources = [
-        ([assigned.settings.name, source.tp.topic, str(partition.number)], source)
-        for assigned in streams
-        for partition, source in assigned.sources()
-    ]
+def _source_metrics(streams: Mapping[str, AssignedPartitions]) -> Iterator[Metric]:
+    labels = "stream topic partition"
+    sources = [(name, source) for name, it in streams.items() for _, source in it.sources()]
     for name, (text, of_source) in _SOURCE_GAUGES.items():
-        metric = GaugeMetricFamily(f"gmstream_{name}", text, labels=labels)
-        for values, source in sources:
-            if (value := of_source(source)) is not None:
-                metric.add_metric(values, value)
-        yield metric
+        yield _family(name, text, labels, ((n, *it.tp, of_source(it)) for n, it in sources))
 
     read = [
-        ([assigned.settings.name, tp.topic, str(tp.partition)], counts)
-        for assigned in streams
-        for tp, counts in list(assigned.worker_counts.items())
+        (name, *pair) for name, it in streams.items() for pair in list(it.worker_counts.items())
     ]
     for name, (text, of_counts) in _COUNTERS.items():
-        counter = CounterMetricFamily(f"gmstream_{name}", text, labels=labels)
-        for values, counts in read:
-            counter.add_metric(values, of_counts(counts))
-        yield counter
-
-    rejected = CounterMetricFamily(
-        "gmstream_events_rejected", "Events dead-lettered.", labels=[*labels, "reason"]
-    )
-    for values, counts in read:
-        for reason, count in counts.rejected.items():
-            rejected.add_metric([*values, reason], count)
-    yield rejected
+        rows: Iterable[_Row] = ((n, *tp, of_counts(counts)) for n, tp, counts in read)
+        yield _family(name, text, labels, rows, CounterMetricFamily)
+    rows = ((n, *tp, *reason) for n, tp, counts in read for reason in counts.rejected.items())
+    text = "Events dead-lettered."
+    yield _family("events_rejected", text, f"{labels} reason", rows, CounterMetricFamily)

@@ -23,6 +23,7 @@ _SKETCH_HEADERS = {
     "Gmstream-End": "Where the covered range ends. Absent if the stream is empty.",
     "Gmstream-Truncated": "`true` if part of the range is not held, or else `false`.",
     "Gmstream-Widened": "`true` if it covers more than was asked for, or else `false`.",
+    "Gmstream-Incomplete": "`true` if the covered range lacks events, or else `false`.",
     "Gmstream-Left-Out": "As `left_out` in an answer, in JSON.",
     "Gmstream-Lag": "How many messages are not yet in it. Absent if that is not known.",
 }

@@ -6,8 +6,6 @@ import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Coroutine, Iterable
-from math import inf
-from operator import methodcaller
 from typing import Annotated, Any, TypeVar
 
 import aiohttp
@@ -19,7 +17,7 @@ from gmstream.query import admission
 from gmstream.query.admission import HeavyError, Pool
 from gmstream.query.groups import Groups
 from gmstream.query.merging import PageTooLargeError
-from gmstream.query.partials import INLINE_BYTES, combine
+from gmstream.query.partials import INLINE_BYTES, combine, encode
 from gmstream.query.selection import Partial, Selection
 from gmstream.state.assignment import AssignedPartitions
 from gmstream.web.access import Access
@@ -113,16 +111,9 @@ class Peers:
         if call.pool is Pool.HEAVY:
             await admission.take_permit()
         reply = await self._reply(call)
-        partial, selection = reply.partial, call.selection
-        is_large = partial is not None and partial.merged_bytes > INLINE_BYTES
-
-        def encode() -> bytes:
-            if partial and is_large and len(partial.groups) > (selection.summarise_over or inf):
-                partial.groups, partial.is_summarised = partial.groups.summarised(), True
-            hook = methodcaller("encode", with_top=selection.with_top)
-            return msgspec.msgpack.encode(reply, enc_hook=hook)
-
-        return await admission.in_thread(encode) if is_large else encode()
+        is_large = reply.partial is not None and reply.partial.merged_bytes > INLINE_BYTES
+        arguments = reply, reply.partial, call.selection
+        return await admission.in_thread(encode, *arguments) if is_large else encode(*arguments)
 
     async def _reply(self, call: _Call) -> _Reply:
         assigned = self.assigned

@@ -78,6 +78,7 @@ async def _sketch(stream: Stream, keys: list[str], **given: Any) -> web.Response
     headers = {
         "Gmstream-Truncated": str(span.truncated).lower(),
         "Gmstream-Widened": str(span.widened).lower(),
+        "Gmstream-Incomplete": str(not span.is_complete).lower(),
         "Gmstream-Left-Out": json.dumps(span.left_out),
     }
     if span.lag is not None:

@@ -44,7 +44,7 @@ async def serving(
         stack.push_async_callback(runner.cleanup)
         if sql_port is not None:
             with _binding(host, sql_port, "--sql-port"):
-                listening = sql_listening(api.access, api.streams, host, sql_port)
+                listening = sql_listening(api.access, api.streams, api.metrics, host, sql_port)
                 api.sql_port = await stack.enter_async_context(listening)
             log.info("SQL is on port %d", api.sql_port)
         with _binding(host, port, "--port"):

@@ -13,6 +13,7 @@ from gmstream.query import admission
 from gmstream.query.stream import Stream
 from gmstream.query.table_formats import MEDIA_TYPES, TableEncoder
 from gmstream.web.access import Access, is_loopback
+from gmstream.web.metrics import Metrics
 from gmstream.web.parameters import SqlBody, read_body
 from gmstream.web.replies import HEADERS, write_or_cut
 
@@ -21,7 +22,7 @@ _ROWS_AT_A_TIME = 2**12
 
 @contextlib.asynccontextmanager
 async def sql_listening(
-    access: Access, streams: Mapping[str, Stream], host: str, port: int
+    access: Access, streams: Mapping[str, Stream], metrics: Metrics, host: str, port: int
 ) -> AsyncIterator[int]:
     """It lets in whom the HTTP server would."""
     try:
@@ -34,7 +35,8 @@ async def sql_listening(
         scope = access.scope_where(is_password)
         return scope.select(streams) if may_ask and scope else None
 
-    async with SqlServer(sign_in, access.server_tls).listening(host, port) as bound:
+    server = SqlServer(sign_in, access.server_tls, lambda: metrics.timing("sql_port"))
+    async with server.listening(host, port) as bound:
         yield bound
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from gmstream import QueryError, Sketch
 from gmstream.query import merging
+from gmstream.query.distinct import mean_weight
 from gmstream.query.expressions import Operand, evaluate
-from gmstream.query.means import mean_weight
 from gmstream.sketch.expression import parse
 from tests.events_by_hand import MINUTE, stream_of
 

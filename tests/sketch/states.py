@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gmstream.sketch import Sketch
+from gmstream.sketch import Sketch, kernel
+from gmstream.sketch.array import SketchArray
 from gmstream.sketch.maps import KeyLookup, SketchMap
 from gmstream.sketch.texts import Texts
 
@@ -14,6 +15,16 @@ def sketch_of(ids, weights=None, k=K, seed=0, compact=False):
     sketch = Sketch(k, seed, compact=compact)
     sketch.update(ids, weights)
     return sketch
+
+
+def union_of(sketches, k=K, seed=0):
+    """By the kernel's call for many sketches, as a query merges them."""
+    addresses = [kernel.address_of(sketch._struct) for sketch in sketches]
+    array, groups = (
+        SketchArray(np.array(addresses, np.uintp), sketches),
+        np.zeros(len(sketches), int),
+    )
+    return array.unite(groups, 1, k, seed, 2**62).sketches()[0]
 
 
 def events_in(state, first=0):

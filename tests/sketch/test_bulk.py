@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from gmstream.errors import IncompatibleError, InputError
-from gmstream.sketch import Sketch, bulk
-from tests.sketch.states import SIZES, K, new_entries, sketch_in, sketch_of
+from gmstream.errors import InputError
+from gmstream.sketch import Sketch
+from tests.sketch.states import SIZES, K, new_entries, sketch_in, sketch_of, union_of
 
 
 def fold(entries, groups, ids, weights):
@@ -75,14 +75,9 @@ def test_union_is_a_new_sketch_of_all(states):
     expected = Sketch(K)
     for sketch in sketches:
         expected.merge(sketch)
-    union = bulk.union(iter(sketches), K, 0)
+    union = union_of(sketches, K, 0)
     assert union == expected
     assert all(union is not sketch for sketch in sketches)
-
-
-def test_union_refuses_other_settings():
-    with pytest.raises(IncompatibleError, match="seed=5"):
-        bulk.union([Sketch(K), Sketch(K, 5)], K, 0)
 
 
 def test_serialise_nothing():

@@ -11,7 +11,8 @@ import pytest
 
 from gmstream.errors import InputError
 from gmstream.sketch import Sketch
-from gmstream.sketch.columns import bad_weights, id_text, validate_ids
+from gmstream.sketch.columns import bad_weights, validate_ids
+from gmstream.sketch.ids import id_text
 from tests.sketch import oracle
 from tests.sketch.states import sketch_of
 

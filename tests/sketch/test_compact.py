@@ -18,11 +18,11 @@ from gmstream import (
     estimate,
     pairwise_similarity,
 )
-from gmstream.sketch import bulk, top
+from gmstream.sketch import top
 from gmstream.sketch.kernel import IdTexts
 from gmstream.sketch.texts import Texts
 from tests.sketch import oracle
-from tests.sketch.states import new_entries, sketch_of
+from tests.sketch.states import new_entries, sketch_of, union_of
 
 WEIGHTS = st.one_of(
     st.just(1.0),
@@ -57,7 +57,7 @@ def test_the_bytes_depend_only_on_the_weighted_set(events, k, seed, random):
     for part in parts:
         merged |= part
     assert merged.to_bytes() == expected
-    assert bulk.union(parts, k, seed).compact().to_bytes() == expected
+    assert union_of(parts, k, seed).compact().to_bytes() == expected
     assert Sketch.from_bytes(expected) == merged
 
 

@@ -9,11 +9,16 @@ import pytest
 import xxhash
 
 from gmstream import FormatError, InputError, Sketch
-from gmstream.sketch import bulk, kernel, top
+from gmstream.sketch import kernel, top
 from gmstream.sketch.ids import id_code
 from gmstream.sketch.texts import Texts
+from tests.sketch.states import union_of
 
 GOLDEN = Path(__file__).with_name("golden_top")
+
+
+def with_top(sketch):
+    return kernel.serialise([sketch._struct], with_top=True).data
 
 
 def fold(sketch, events, limit):
@@ -65,9 +70,9 @@ def test_any_batching_order_repeats_and_merging_give_the_true_list_and_the_same_
     folded, merged, size = Sketch(16), Sketch(16), 0
     for part in filter(None, parts):
         size += fold(folded, part, limit)[1]
-        merged |= top.from_bytes(top.to_bytes(sketch_of(part, limit)))
-    united = bulk.union([sketch_of(part, limit) for part in parts], 16, 0)
-    assert {top.to_bytes(each) for each in (folded, merged, united)} == {top.to_bytes(whole)}
+        merged |= top.from_bytes(with_top(sketch_of(part, limit)))
+    united = union_of([sketch_of(part, limit) for part in parts], 16, 0)
+    assert {with_top(each) for each in (folded, merged, united)} == {with_top(whole)}
     assert size == folded.__sizeof__() - Sketch(16).__sizeof__()
     assert fold(folded, events, limit) == (False, 0)
 
@@ -83,10 +88,10 @@ def test_a_list_is_only_as_long_as_that_of_any_part():
     short, long = sketch_of([("a", 1)], 2), sketch_of([("b", 2), ("c", 3), ("d", 4)], 3)
     unnamed = sketch_of([("e", 1)], 0)
     for a, b in [(short, long), (long, short)]:
-        for both in (a | b, bulk.union([a, Sketch(16), b], 16, 0)):
+        for both in (a | b, union_of([a, Sketch(16), b], 16, 0)):
             assert (listed(both, 2), listed(both, 3)) == ([("d", 4), ("c", 3)], None)
     for parts in [(long, unnamed), (unnamed, long), (long, unnamed, long)]:
-        assert listed(bulk.union(parts, 16, 0), 1) is listed(parts[0] | parts[1], 1) is None
+        assert listed(union_of(parts, 16, 0), 1) is listed(parts[0] | parts[1], 1) is None
     fold(unnamed, [("f", 9)], 3)
     fold(long, [("f", 9)], 0)
     assert listed(unnamed, 1) is listed(long, 1) is None
@@ -104,13 +109,13 @@ def test_the_public_bytes_have_no_names():
     plain = Sketch(16)
     plain.add("secret")
     assert sketch.to_bytes() == plain.to_bytes()
-    assert top.to_bytes(Sketch.from_bytes(top.to_bytes(sketch))) == plain.to_bytes()
+    assert with_top(Sketch.from_bytes(with_top(sketch))) == plain.to_bytes()
 
 
 def test_version_2_is_as_documented_and_its_golden_file_opens():
     sketch = sketch_of([("7", 2.0), ("ab", 3.0)])
     block = struct.pack("<IHH2Q2d2B", 45, 3, 2, id_code("ab"), 7, 3, 2, 2, 1) + b"ab7"
-    assert top.to_bytes(sketch) == sealed(sketch, block)
+    assert with_top(sketch) == sealed(sketch, block)
     assert listed(top.from_bytes((GOLDEN / "version-2.bin").read_bytes()), 3) == [
         ("ab", 3),
         ("7", 2),

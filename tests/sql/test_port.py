@@ -18,7 +18,7 @@ from tests.certificates import write_certificates
 from tests.sql.serving import ask, served
 from tests.sql.test_statements import cdn_of, numbers
 from tests.waiting import wait_until
-from tests.workers import GMSTREAM, Process
+from tests.workers import GMSTREAM, Process, request
 
 ENDLESS = f"select sum(t0.n + t11.n) from {numbers(12)}"
 TOKENS = {"token": "sesame", "stream_tokens": {"team": frozenset({"cdn"})}}
@@ -176,3 +176,18 @@ def test_serve_opens_the_port_or_says_why_not(tmp_path):
         [sys.executable, "-c", without, *command, "--sql-port=0"], capture_output=True, text=True
     )
     assert "pip install 'gmstream[sql]'" in lacking.stderr
+
+
+def test_statements_are_timed_in_the_metrics():
+    with served(cdn_of()) as server, server.connect() as connection:
+
+        def timed():
+            text = request(f"{server.url}/metrics").body.decode()
+            return float(text.split('request_seconds_count{route="sql_port"}')[1].split()[0])
+
+        ask(connection, "select 1")
+        connection.ping()  # which is answered after the statement's time has been recorded
+        before = timed()
+        ask(connection, "select count(*) from cdn")
+        connection.ping()
+        assert timed() == before + 1

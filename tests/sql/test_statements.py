@@ -524,3 +524,19 @@ def test_the_command(server):
         "cdg,24.0,",
     ]
     assert "--by has no meaning for --sql" in error(*asked, "--by=edge", status=2)
+
+
+def test_an_empty_dimension_is_null_wherever_that_is_tested():
+    pairs = [("ams", "eu"), ("", "us"), ("", "")]
+    rows = [{"time": START_S, "edge": edge, "region": region} for edge, region in pairs]
+    stream = stream_of_rows(rows, key=["edge", "region"], measure="count(*) as n", name="cdn")
+    with served(stream) as server:
+        first = "select coalesce(edge, region, 'none') from cdn order by 1"
+        assert server.rows(first) == [("ams",), ("none",), ("us",)]
+        assert server.rows("select sum(n) from cdn where (edge) is null") == [(2,)]
+        by_alias = "select edge as e, sum(n) from cdn group by 1 having e is null"
+        assert server.rows(by_alias) == [("", 2)]
+
+
+def test_show_variables_gives_a_zero(server):
+    assert server.rows("show variables like 'lower_case%'") == [("lower_case_table_names", "0")]

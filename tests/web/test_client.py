@@ -4,17 +4,20 @@ import inspect
 import socket
 import threading
 from datetime import date
+from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
 
 from gmstream.errors import ConfigError, FormatError, IncompleteError, QueryError, UnavailableError
-from gmstream.query.stream import Stream
+from gmstream.query.stream import Stream, gatherer_of
 from gmstream.settings.stream import Settings
 from gmstream.web.access import Access
 from gmstream.web.api import Api
 from gmstream.web.client import Client
+from gmstream.windows import Pane
+from gmstream.windows.left_out import Cause, LeftOut
 from tests.web.local_api import day, served, sketch_of, stream_of, watched_stream
 
 ODD_KEYS = ["a&key=b", "50% + #1/2?", "é\n\x1b[2J", "", " "]
@@ -258,3 +261,20 @@ def test_a_bad_url_is_refused_before_any_request(url):
     with pytest.raises(ConfigError) as caught:
         Client(url)
     assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cause", "said"), [(Cause.REJECTED, "incomplete: 3 rejected"), (Cause.TRIMMED, "incomplete")]
+)
+def test_a_sketch_of_a_range_that_lacks_events_gives_no_exact_estimate(cause, said):
+    stream, left_out = stream_of("s", {n: {"A": {1: 10}, "B": {2: 5}} for n in (1, 2)}), LeftOut()
+    left_out.add(cause, Pane(*(int(day(n).timestamp() * 1000) for n in (1, 2))), 3)
+    gatherer_of(stream).source.marks = left_out.marks
+    with served(stream) as url:
+        for ask in (
+            partial(Client(url).sketch, "s"),
+            lambda *it, **more: asyncio.run(stream.sketch(*it, **more)),
+        ):
+            total = (ask("A") | ask("B")).cardinality()
+            assert (total.exact, str(total)) == (False, f"15 ({said})")
+            assert ask("A", start=day(2)).cardinality().exact

@@ -23,12 +23,12 @@ from gmstream.sketch.expression import INTERSECTION, UNION, Expression, Operator
 from gmstream.sketch.kernel import check_compatible
 
 
-class OfAKind(Protocol):
+class _MaybeCompact(Protocol):
     @property
     def is_compact(self) -> bool: ...
 
 
-class SketchView(OfAKind, Protocol):
+class SketchView(_MaybeCompact, Protocol):
     """What the estimators read of a sketch. It must not change while they do."""
 
     @property
@@ -60,7 +60,7 @@ def cardinality(
     return total(a.registers(), a.seed, confidence)
 
 
-def has_similarity(a: OfAKind, b: OfAKind, estimator: str) -> bool:
+def has_similarity(a: _MaybeCompact, b: _MaybeCompact, estimator: str) -> bool:
     return estimator == JOINT or not (a.is_compact or b.is_compact)
 
 

@@ -190,8 +190,7 @@ class CoverEstimator:
 
     def _estimate_total(self, cover: Cover, estimator: Estimator) -> Estimate:
         if self._sets.keys() >= set(cover):
-            weights = exact.align({name: self._sets[name] for name in cover})
-            return exactly(exact.total(union_of(cover).weigh(weights)))
+            return exact.union_total(self._sets, cover)
         union = functools.reduce(_merge, [self._sampled[name] for name in cover])
         return estimator(union, self._seed, self._confidence)
 

@@ -1,10 +1,12 @@
 """Answers from sketches that still hold their (id, weight) pairs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from gmstream.sketch import kernel
+from gmstream.sketch.estimates import Estimate, exactly
+from gmstream.sketch.expression import union_of
 from gmstream.sketch.kernel import Codes, Floats
 
 Pairs = tuple[Codes, Floats]
@@ -62,6 +64,10 @@ def align(sets: Mapping[str, Pairs]) -> dict[str, Floats]:
     for name, (own_ids, weights) in sets.items():
         aligned[name][ids.searchsorted(own_ids)] = weights
     return aligned
+
+
+def union_total(sets: Mapping[str, Pairs], names: Sequence[str]) -> Estimate:
+    return exactly(total(union_of(names).weigh(align({name: sets[name] for name in names}))))
 
 
 def probability_jaccard(u: Floats, v: Floats) -> float:

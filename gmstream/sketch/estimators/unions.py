@@ -16,15 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmstream.sketch.estimates import Estimate, between, exactly
+from gmstream.sketch.estimates import Estimate, between
 from gmstream.sketch.estimators import exact, intervals
 from gmstream.sketch.estimators.exact import Pairs
 from gmstream.sketch.estimators.sample import moebius, standard_error
 from gmstream.sketch.expression import INTERSECTION, UNION, Expression, union_of
-from gmstream.sketch.kernel import Codes, Floats
-
-_LEVEL_SHIFT = np.uint64(49)
-_MAX_OFFSET = 255
+from gmstream.sketch.kernel import LEVEL_SHIFT, MAX_OFFSET, Codes, Floats
 
 Group = tuple[str, ...]
 
@@ -45,7 +42,7 @@ class UnionEstimator:
         *,
         is_joint: bool,
     ) -> None:
-        self._levels = {name: y.view(np.uint64) >> _LEVEL_SHIFT for name, y in times.items()}
+        self._levels = {name: y.view(np.uint64) >> LEVEL_SHIFT for name, y in times.items()}
         self._sets, self._confidence, self._is_joint = sets, confidence, is_joint
         self._first = self._levels_of(tuple(times))
         self._k = len(self._first)
@@ -67,9 +64,9 @@ class UnionEstimator:
 
     def weighted_jaccard(self) -> Estimate:
         """Intersection over union, of operands named a and b."""
-        found, _ = self._fraction(INTERSECTION, UNION.names)
+        share, _ = self._fraction(INTERSECTION, UNION.names)
         light, heavy = sorted((self._total_of((name,)) for name in UNION.names), key=float)
-        return between(found.value, found.low, found.high, 0.0, min(light.high / heavy.low, 1.0))
+        return between(share.value, share.low, share.high, 0.0, min(light.high / heavy.low, 1.0))
 
     def _fraction(self, expression: Expression, cover: Group) -> tuple[Estimate, Floats]:
         """With each register's influence. An interval cut at 0 and 1 would narrow a product's."""
@@ -83,9 +80,8 @@ class UnionEstimator:
         step = (1 if self._is_joint else 2) / (self._k * whole.value)
         share = min(max(value, 0.0), 1.0)
         down, up = (share * step, (1 - share) * step) if self._is_joint else (step, step)
-        return intervals.around(
-            share, standard_error(influence), down, up, self._confidence
-        ), influence
+        error = standard_error(influence)
+        return intervals.around(share, error, down, up, self._confidence), influence
 
     def _sum(self, expression: Expression) -> Rate:
         value, influence = 0.0, np.zeros(self._k)
@@ -97,15 +93,14 @@ class UnionEstimator:
 
     def _total_of(self, cover: Group) -> Estimate:
         if self._sets.keys() >= set(cover):
-            weights = exact.align({name: self._sets[name] for name in cover})
-            return exactly(exact.total(union_of(cover).weigh(weights)))
+            return exact.union_total(self._sets, cover)
         rate = self._rate(cover, is_joint=False).value / self._unit
         return intervals.total_weight(self._k / rate, self._k, self._confidence)
 
     def _rate(self, group: Group, *, is_joint: bool) -> Rate:
         """A union's likeliest total, as in `gm_likeliest_sum` of csrc/levels.c."""
         levels = self._levels_of(group)
-        ends = np.minimum(self._first if is_joint else levels, levels.min() + _MAX_OFFSET - 1)
+        ends = np.minimum(self._first if is_joint else levels, levels.min() + MAX_OFFSET - 1)
         arrived = levels == ends
         if not arrived.any() or not np.isfinite(_start_of(levels[:1])).all():
             return Rate(0.0, np.zeros(self._k))
@@ -121,7 +116,7 @@ class UnionEstimator:
 
 
 def _start_of(levels: Codes) -> Floats:
-    return (levels << _LEVEL_SHIFT).view(np.float64)
+    return (levels << LEVEL_SHIFT).view(np.float64)
 
 
 @functools.lru_cache(maxsize=256)

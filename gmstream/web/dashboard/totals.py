@@ -9,9 +9,6 @@ from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span, When
 from gmstream.query.selection import KeySet, Partial
 from gmstream.query.stream import Stream, gatherer_of
-from gmstream.sketch.estimators import algebra
-from gmstream.sketch.expression import DIFFERENCE, INTERSECTION
-from gmstream.sketch.sketch import Snapshot
 
 _CONFIDENCE = 0.95
 
@@ -57,18 +54,11 @@ def _of(gatherer: Gatherer, asked: dict[str, Span], partials: dict[str, Partial]
         for part, partial in partials.items()
     }
     if "other" in asked and gatherer.measure.is_sketch:
-        own, other = (
-            Snapshot(gatherer.sketches_of(partial, 1)[0]) for partial in partials.values()
-        )
-        both = hull(list(spans.values()), spans["range"].lag)
-        for part, expression, a, b in (
-            ("kept", INTERSECTION, own, other),
-            ("new", DIFFERENCE, own, other),
-            ("lost", DIFFERENCE, other, own),
-        ):
-            sketches, spans[part] = {"a": a, "b": b}, both
-            estimates[part] = algebra.evaluate(
-                expression, sketches, _CONFIDENCE, gatherer.estimator
-            )
+        own, other = (gatherer.sketches_of(partial, 1)[0] for partial in partials.values())
+        estimator = gatherer.estimator
+        estimates["kept"] = own.intersection(other, _CONFIDENCE, estimator=estimator)
+        estimates["new"] = own.difference(other, _CONFIDENCE, estimator=estimator)
+        estimates["lost"] = other.difference(own, _CONFIDENCE, estimator=estimator)
+        spans = dict.fromkeys(estimates, hull(list(spans.values()), spans["range"].lag)) | spans
     name = gatherer.measure.name
     return [Total(**members(estimates[it], spans[it]), measure=name, part=it) for it in estimates]

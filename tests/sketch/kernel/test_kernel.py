@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.sketch import Sketch, bulk, kernel
+from gmstream.sketch import Sketch, kernel
 from tests.sketch import oracle
-from tests.sketch.states import sketch_of
+from tests.sketch.states import sketch_of, union_of
 
 pytestmark = pytest.mark.usefixtures("path")
 
@@ -87,7 +87,7 @@ def test_order_repeats_batches_and_merge_trees_leave_no_trace(events, k, seed, r
     assert batched.to_bytes() == expected
 
     parts = [random.choice([sketch_of, one_by_one])(*batch, k, seed) for batch in batches]
-    assert bulk.union(parts, k, seed).to_bytes() == expected
+    assert union_of(parts, k, seed).to_bytes() == expected
     while len(parts) > 1:
         random.shuffle(parts)
         parts.append(parts.pop() | parts.pop())

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from gmstream.errors import InputError
-from gmstream.sketch import Sketch, bulk, kernel
-from tests.sketch.states import new_entries, sketch_of
+from gmstream.sketch import Sketch, kernel
+from tests.sketch.states import new_entries, sketch_of, union_of
 
 
 def together(*jobs):
@@ -36,7 +36,7 @@ def test_writers_lose_nothing_and_readers_see_whole_sketches():
 
     def read():
         for _ in range(100):
-            for seen in Sketch.from_bytes(shared.to_bytes()), bulk.union([shared], 16_384, 0):
+            for seen in Sketch.from_bytes(shared.to_bytes()), union_of([shared], 16_384, 0):
                 assert not seen.exact or seen.cardinality().value % 50 == 0
 
     together(by_update, by_fold, read)

@@ -232,3 +232,11 @@ def test_the_bar_and_its_form_fit_a_phone(page, url):
     open_filter_form(page, "edge")
     expect(suggested(page)).to_have_text([re.compile("^cdg"), re.compile("^fra")])
     expect(page.locator("html")).to_have_js_property("scrollWidth", 320)
+
+
+def test_a_long_heading_leaves_the_count_of_keys_whole(page, url):
+    page.goto(url)
+    caption = page.locator("#keys > header > p")
+    expect(caption).to_contain_text("keys")
+    expect(page.locator("#keys .tools button")).to_have_count(2)
+    assert caption.evaluate("it => it.scrollWidth <= it.clientWidth")

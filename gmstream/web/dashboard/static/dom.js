@@ -11,6 +11,13 @@ export const html = (tag, attributes, ...children) =>
 export const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+/** One of several links, of which one is chosen. */
+export const choice = (href, isChosen, ...text) =>
+  html("a", { href, "aria-current": isChosen && "true" }, text);
+
+export const banner = (tone, heading, ...text) =>
+  html("p", { class: `banner ${tone}` }, heading && html("strong", {}, `${heading}. `), text);
+
 /** Make `parent` hold `children`, in place, so that focus, scrolling and selection survive. */
 export function patch(parent, ...children) {
   const focused = parent.contains(document.activeElement) ? document.activeElement : null;

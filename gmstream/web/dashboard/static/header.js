@@ -2,14 +2,11 @@
 
 import { queryString } from "./api.js";
 import { dimensionOf } from "./dimensions.js";
-import { $, html, patch } from "./dom.js";
+import { $, choice, html, patch } from "./dom.js";
 import { rangeForm } from "./range-form.js";
 import { chosenBounds, chosenRange, knownBounds, presets } from "./range.js";
 import { hasWindows, outline, status, streams, zones } from "./stream.js";
 import { go, link, view } from "./view.js";
-
-const choice = (href, isChosen, text) =>
-  html("a", { href, "aria-current": isChosen && "true" }, text);
 
 /** Of the view, another stream keeps the zone, and the grouping and filters that it can. */
 export function streamLink({ name, dimensions }) {

@@ -1,6 +1,6 @@
 // The state of the worker and its stream, and what the page says when there is no board to show.
 
-import { $, html, patch } from "./dom.js";
+import { $, banner, html, patch } from "./dom.js";
 import { count, duration, moment, sentence, toSecond } from "./format.js";
 import { streamLink } from "./header.js";
 import { firingElsewhere } from "./panels/alerts.js";
@@ -40,17 +40,13 @@ export function drawHealth() {
     !streams.isOld && otherStreams(),
   );
 
-  const retrying = html("p", {}, "This page keeps trying.");
-  const notice = error
-    ? [html("h2", {}, label), html("p", {}, explanation), retrying]
+  const instead = error
+    ? notice(label, paragraph(explanation), paragraph("This page keeps trying."))
     : emptiness();
-  $("#notice").hidden = hasBoard || isLocked || !notice;
-  patch($("#notice"), notice);
+  $("#notice").hidden = hasBoard || isLocked || !instead;
+  patch($("#notice"), instead);
   return hasBoard;
 }
-
-const banner = (tone, heading, ...text) =>
-  html("p", { class: `banner ${tone}` }, heading && html("strong", {}, `${heading}. `), text);
 
 function calm() {
   if (streams.isOld) return ["Connecting", "idle"]; // as when the tab has been hidden
@@ -83,11 +79,7 @@ function receivers() {
 
 /** A banner for each cause, with the partitions that it has stalled and the longest time. */
 function stalls() {
-  const groups = new Map();
-  for (const stall of status().stalls) {
-    const group = JSON.stringify([stall.topic, stall.cause]);
-    groups.set(group, [...(groups.get(group) ?? []), stall]);
-  }
+  const groups = Map.groupBy(status().stalls, ({ topic, cause }) => JSON.stringify([topic, cause]));
   return [...groups.values()].map((group) => {
     const [{ topic, cause, detail, seconds }] = group.toSorted((a, b) => b.seconds - a.seconds);
     const numbers = group.map((each) => each.partition).join(", ");
@@ -130,48 +122,39 @@ function otherStreams() {
   return troubled.length > 0 && banner(tone, null, "Other streams: ", list, ".");
 }
 
+const notice = (heading, ...rest) => [html("h2", {}, heading), rest];
+const paragraph = (...text) => html("p", {}, text);
+
+/** Why there is no board, while the worker answers. */
 function emptiness() {
   if (!streams.data) return null;
   if (!status()) {
     const wanted = view.stream === null ? "" : ` named “${view.stream}”`;
-    const advice = streams.data.length > 0 && html("p", {}, "Choose one of those above.");
-    return [html("h2", {}, `This worker has no stream${wanted}`), advice];
+    const advice = streams.data.length > 0 && paragraph("Choose one of those above.");
+    return notice(`This worker has no stream${wanted}`, advice);
   }
-  const { accepted, filtered, rejected, lag } = status();
-  if (accepted)
-    return [html("h2", {}, "No events are retained"), html("p", {}, "All have expired.")];
-  if (filtered) return allFiltered();
-  if (rejected) {
-    return [
-      html("h2", {}, "Every event so far was rejected"),
-      html(
-        "p",
-        {},
-        "Check that the stream’s key, id, weight and time name fields that its events have.",
+  const { accepted, filtered, rejected, lag, settings } = status();
+  if (accepted) return notice("No events are retained", paragraph("All have expired."));
+  if (filtered) {
+    const { where, from } = settings;
+    return notice(
+      `Every event so far was filtered out${rejected ? " or rejected" : ""}`,
+      paragraph(
+        `The stream has left out ${count(filtered, "event")}. It counts only those`,
+        from && ` from ${moment(toSecond(from))} UTC on`,
+        where ? " for which this is true:" : ".",
       ),
-    ];
+      where && html("pre", {}, where),
+    );
   }
-  return [
-    html("h2", {}, "Waiting for the first event"),
-    lag
-      ? html("p", {}, `The worker has ${count(lag, "message")} still to read.`)
-      : html("p", {}, "This page fills in as soon as one arrives. To send a file:"),
-    !lag && html("pre", {}, `gmstream send FILE --broker HOST:PORT --topic ${topics()[0]}`),
-  ];
-}
-
-function allFiltered() {
-  const { settings, filtered, rejected } = status();
-  const { where, from } = settings;
-  return [
-    html("h2", {}, `Every event so far was filtered out${rejected ? " or rejected" : ""}`),
-    html(
-      "p",
-      {},
-      `The stream has left out ${count(filtered, "event")}. It counts only those`,
-      from && ` from ${moment(toSecond(from))} UTC on`,
-      where ? " for which this is true:" : ".",
-    ),
-    where && html("pre", {}, where),
-  ];
+  if (rejected) {
+    const advice =
+      "Check that the stream’s key, id, weight and time name fields that its events have.";
+    return notice("Every event so far was rejected", paragraph(advice));
+  }
+  const advice = lag
+    ? `The worker has ${count(lag, "message")} still to read.`
+    : "This page fills in as soon as one arrives. To send a file:";
+  const command = `gmstream send FILE --broker HOST:PORT --topic ${topics()[0]}`;
+  return notice("Waiting for the first event", paragraph(advice), !lag && html("pre", {}, command));
 }

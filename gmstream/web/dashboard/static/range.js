@@ -2,7 +2,7 @@
 
 import { ask } from "./api.js";
 import { Feed } from "./feeds.js";
-import { lengthOf, milliseconds } from "./format.js";
+import { lengthOf, milliseconds, span } from "./format.js";
 import {
   eventsVersion,
   hasWindows,
@@ -11,6 +11,7 @@ import {
   measure,
   outline,
   request,
+  shownZone,
   status,
   streamZone,
 } from "./stream.js";
@@ -137,6 +138,9 @@ export function knownBounds() {
     end: end === null ? iso(openEndMs) : Date.parse(end) > endMs ? iso(endMs) : end,
   };
 }
+
+/** An answer's range, as people read it. */
+export const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
 
 export const iso = (ms) => new Date(ms).toISOString().replace(".000", "");
 

@@ -4,9 +4,7 @@
 import { keyDimensions, sliceOf } from "./dimensions.js";
 import { lengthOf } from "./format.js";
 import { hasWindows, measures, status } from "./stream.js";
-import { DAY_MS } from "./zone.js";
-
-const HOUR_MS = DAY_MS / 24;
+import { DAY_MS, HOUR_MS } from "./zone.js";
 
 const name = (text) => `\`${text.replaceAll("`", "``")}\``;
 const literal = (text) => `'${text.replaceAll("\\", "\\\\").replaceAll("'", "''")}'`;

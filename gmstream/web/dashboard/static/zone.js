@@ -1,6 +1,7 @@
 // Time zones. A "reading" is what a zone's clock shows, as milliseconds since it showed 1970.
 
-export const DAY_MS = 86_400_000;
+export const HOUR_MS = 3_600_000;
+export const DAY_MS = 24 * HOUR_MS;
 
 const OFFSET = /([+-])(\d\d):?(\d\d)?(?::(\d\d))?$/;
 const known = new Map();

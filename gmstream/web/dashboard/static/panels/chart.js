@@ -4,7 +4,7 @@
 import { chartedAlerts } from "./alerts.js";
 import { $, html } from "../dom.js";
 import { count, milliseconds, number, span } from "../format.js";
-import { drawPanel, hint, note } from "./panel.js";
+import { drawPanel, hint, note, warning } from "./panel.js";
 import { Plot } from "./plot.js";
 import { iso } from "../range.js";
 import { outline, shownZone } from "../stream.js";
@@ -22,7 +22,7 @@ function incompleteWindows(points) {
   );
   const subject = `${count(lacking.length, "window")} ${lacking.length > 1 ? "are" : "is"}`;
   const text = `${subject} incomplete, and underlined${counts.length ? ": " : ""}${counts.join(", ")}.`;
-  return lacking.length > 0 && html("p", { class: "note incomplete" }, text);
+  return lacking.length > 0 && warning(text);
 }
 
 export class Chart {

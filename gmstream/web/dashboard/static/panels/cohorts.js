@@ -1,9 +1,19 @@
 // Retention: for each window's ids, how much of them came back in each later window.
 
 import { html } from "../dom.js";
-import { clock, day, incomplete, moment, span } from "../format.js";
+import { clock, day, incomplete, moment } from "../format.js";
+import { covered } from "../range.js";
 import { isSketch, shownZone } from "../stream.js";
-import { drawPanel, hint, keyName, note, table } from "./panel.js";
+import {
+  columnHeading,
+  drawPanel,
+  hint,
+  keyName,
+  note,
+  rowHeading,
+  table,
+  warning,
+} from "./panel.js";
 import { shares, writerOf } from "./terms.js";
 import { stepName, windowsFeed, zoneNote } from "./timelines.js";
 
@@ -11,8 +21,7 @@ const cohorts = windowsFeed("cohorts", { isWanted: isSketch });
 
 /** A day, month or year by its name, and any other window by its start. */
 function cohortName({ start, end }, first) {
-  const [ms, zone] = [Date.parse(start), shownZone()];
-  const whole = span(ms, Date.parse(end), zone);
+  const [ms, zone, whole] = [Date.parse(start), shownZone(), covered({ start, end })];
   if (!whole.includes(" to ")) return whole;
   const isSameDay = start !== first.start && day(ms, zone) === day(Date.parse(first.start), zone);
   return isSameDay ? clock(ms, zone) : moment(ms, zone);
@@ -33,10 +42,10 @@ export function drawCohorts() {
     };
     const line = ([size, ...later]) => {
       const own = html("td", { class: isPartial(size) && "partial" }, writer.figure(size));
-      return [html("th", { scope: "row" }, cohortName(size, rows[0][0])), own, later.map(cell)];
+      return [rowHeading(cohortName(size, rows[0][0])), own, later.map(cell)];
     };
     const headings = ["Cohort", "Size", ...rows[0].slice(1).map((_, nth) => `+${nth + 1}`)];
-    const columns = headings.map((text) => html("th", { scope: "col" }, text));
+    const columns = headings.map((text) => columnHeading(text));
     const isOtherStep = query.every && query.every !== step.window;
     return {
       caption: [keyName(query.key), ` · the share that came back, ${stepName(step)}`],
@@ -50,12 +59,7 @@ export function drawCohorts() {
             "The range was widened to whole windows.",
           zoneNote(step),
         ),
-        all.some(incomplete) &&
-          html(
-            "p",
-            { class: "note incomplete" },
-            "Some windows are incomplete, as the chart shows.",
-          ),
+        all.some(incomplete) && warning("Some windows are incomplete, as the chart shows."),
       ],
     };
   });

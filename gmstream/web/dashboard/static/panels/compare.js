@@ -1,15 +1,24 @@
 // The range beside another: how each measure has changed, and which ids were kept, new or lost.
 
 import { ask } from "../api.js";
-import { $, html, patch } from "../dom.js";
+import { $, choice, html, patch } from "../dom.js";
 import { incomplete, percent } from "../format.js";
 import { rangeForm } from "../range-form.js";
-import { isOutside, known, rangeBefore, rangeFeed, timeOf } from "../range.js";
+import { covered, isOutside, known, rangeBefore, rangeFeed, timeOf } from "../range.js";
 import { comparisonSql } from "../sql.js";
 import { eventsVersion, measure, outline, request, shownZone } from "../stream.js";
 import { go, link, view } from "../view.js";
-import { drawPanel, fillPanel, hint, keyName, table } from "./panel.js";
-import { covered, heldSpan, totals } from "./summary.js";
+import {
+  columnHeading,
+  drawPanel,
+  fillPanel,
+  hint,
+  keyName,
+  rowHeading,
+  table,
+  warning,
+} from "./panel.js";
+import { heldSpan, totals } from "./summary.js";
 import { estimate, measureName, shares, Writer, writerOf } from "./terms.js";
 
 const BEFORE = "before";
@@ -48,13 +57,8 @@ const comparison = rangeFeed(null, () => isAsked() && { key: view.key, compare: 
 });
 
 export function drawComparison() {
-  const choice = (compare, text) =>
-    html(
-      "a",
-      { href: link({ compare }), "aria-current": view.compare === compare && "true" },
-      text,
-    );
-  patch($("#compare nav"), choice(null, "Off"), choice(BEFORE, "The range before"));
+  const option = (compare, text) => choice(link({ compare }), view.compare === compare, text);
+  patch($("#compare nav"), option(null, "Off"), option(BEFORE, "The range before"));
   $("#other summary").setAttribute("aria-current", ![null, BEFORE].includes(view.compare));
   if (!view.compare) return fillPanel("compare", {});
   if (!totals.data) return drawPanel("compare", totals);
@@ -66,7 +70,7 @@ export function drawComparison() {
     const byMeasure = Map.groupBy(all, (total) => total.measure);
     const partsOf = (own) => Object.fromEntries(byMeasure.get(own).map((it) => [it.part, it]));
     const { range, other, ...parts } = partsOf(measure());
-    const heading = (text, detail) => html("th", { scope: "col" }, text, html("small", {}, detail));
+    const heading = (text, detail) => columnHeading(text, html("small", {}, detail));
     const headings = [
       html("td", {}),
       heading("This range", covered(range)),
@@ -100,7 +104,7 @@ function changeRow({ range, other }) {
   const changes = new Writer(signed(writer.number), signed(writer.numberInFull));
   const share = other.value > 0 && change.value !== null && change.value / other.value;
   return [
-    html("th", { scope: "row" }, measureName(range.measure)),
+    rowHeading(measureName(range.measure)),
     [range, other].map((total) => cell(writer.value(total), writer.bounds(total))),
     cell(
       [changes.value(change), share !== false && ` (${signed(percent)(share)})`],
@@ -145,7 +149,7 @@ function caveats(range, other) {
     other.widened && "The other range was widened to whole panes.",
     isOverlap && "The ranges overlap, and what is in both counts as kept.",
   ].filter(Boolean);
-  return sentences.length > 0 && html("p", { class: "note incomplete" }, sentences.join(" "));
+  return sentences.length > 0 && warning(sentences.join(" "));
 }
 
 rangeForm(

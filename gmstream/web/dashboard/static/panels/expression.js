@@ -6,7 +6,7 @@ import { rangeFeed } from "../range.js";
 import { isSketch, status } from "../stream.js";
 import { follow, go, link, view } from "../view.js";
 import { listedKeys } from "./keys.js";
-import { drawPanel, fillPanel, hint, keyName, problem } from "./panel.js";
+import { bar, drawPanel, fillPanel, hint, keyName, problem } from "./panel.js";
 import { estimate, writerOf } from "./terms.js";
 
 const OPERATORS = { "&": "in both", "|": "in either", "-": "only in the first" };
@@ -27,7 +27,7 @@ export function drawExpression() {
     const row = ([name, own]) =>
       html(
         "li",
-        { class: "row", style: `--share: ${own.value / most || 0}` },
+        bar(own.value, most),
         keyName(name),
         own.value || !own.exact ? writer.figure(own) : html("span", {}, "none in this range"),
       );

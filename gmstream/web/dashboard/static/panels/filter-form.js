@@ -7,7 +7,7 @@ import { count, number } from "../format.js";
 import { popover } from "../popover.js";
 import { rangeFeed } from "../range.js";
 import { go, view } from "../view.js";
-import { drawPanel, hint, keyName } from "./panel.js";
+import { bar, drawPanel, hint, keyName } from "./panel.js";
 import { writerOf } from "./terms.js";
 
 const SUGGESTED = 8;
@@ -41,9 +41,12 @@ export function drawFilterForm() {
   drawPanel("suggestions", suggestions, ({ keys, total }) => {
     const writer = writerOf(keys);
     const row = (each) => {
-      const style = `--share: ${Math.max(each.value, 0) / Math.abs(keys[0].value) || 0}`;
+      const attributes = {
+        ...bar(Math.max(each.value, 0), Math.abs(keys[0].value)),
+        value: each.key,
+      };
       const parts = [keyName(each.key), writer.figure(each)];
-      return html("li", {}, html("button", { class: "row", value: each.key, style }, parts));
+      return html("li", {}, html("button", attributes, parts));
     };
     const none = search ? "No value has that text." : "No value was found.";
     return {

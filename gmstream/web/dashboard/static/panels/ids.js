@@ -1,11 +1,11 @@
 // The heaviest ids by name, in the chosen window or else in the range, and which of them are new.
 
 import { $, html, patch } from "../dom.js";
-import { incomplete, span } from "../format.js";
-import { iso, rangeFeed } from "../range.js";
-import { settingOf, shownZone } from "../stream.js";
+import { incomplete } from "../format.js";
+import { covered, iso, rangeFeed } from "../range.js";
+import { settingOf } from "../stream.js";
 import { link, view } from "../view.js";
-import { drawPanel, fillPanel, hint, incompleteNote, keyName, note } from "./panel.js";
+import { bar, drawPanel, fillPanel, hint, incompleteNote, keyName, note } from "./panel.js";
 import { idName, shares, unitName, writerOf } from "./terms.js";
 import { chosenWindow, timelines } from "./timelines.js";
 
@@ -44,8 +44,8 @@ export function drawIds() {
     }));
   }
   drawPanel("ids", heaviest, (answer) => {
-    const { ids, start, end, request } = answer;
-    const when = start && span(Date.parse(start), Date.parse(end), shownZone());
+    const { ids, request } = answer;
+    const when = answer.start && covered(answer);
     const notes = [
       answer.truncated && "Names are held for no earlier time.",
       ids.some((each) => each.new) && "A new id was not seen at that weight in the period before.",
@@ -66,17 +66,13 @@ export function drawIds() {
 /** The weights are known, unless events are missing. The total may be an estimate even so. */
 function list(total) {
   const { ids, exact } = total;
-  const weightOf = ({ weight: value }) => ({
-    value,
-    low: value,
-    high: value,
-    exact: !incomplete(total),
-  });
+  const isWhole = !incomplete(total);
+  const weightOf = ({ weight }) => ({ value: weight, low: weight, high: weight, exact: isWhole });
   const writer = writerOf(ids.map(weightOf));
   const row = (each) =>
     html(
       "li",
-      { class: "row", style: `--share: ${each.weight / ids[0].weight || 0}` },
+      bar(each.weight, ids[0].weight),
       html("bdi", { class: "key", title: each.id }, each.id),
       each.new && html("span", { class: "badge new" }, "new"),
       html("span", { class: "weight" }, writer.figure(weightOf(each))),

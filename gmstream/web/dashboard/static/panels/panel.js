@@ -13,11 +13,17 @@ export function note(...sentences) {
   return present.length > 0 && html("p", { class: "note" }, present);
 }
 
+/** A note that figures may mislead. */
+export const warning = (text) => html("p", { class: "note incomplete" }, text);
+
 /** A note on figures from one range, if that lacks events. `answer` is any one of them. */
 export function incompleteNote(answer) {
   const text = answer && incomplete(answer);
-  return text && html("p", { class: "note incomplete" }, `These figures are ${text}.`);
+  return text && warning(`These figures are ${text}.`);
 }
+
+/** The attributes of a row whose bar has the length `part / whole`. */
+export const bar = (part, whole = 1) => ({ class: "row", style: `--share: ${part / whole || 0}` });
 
 export const problem = ({ mayPass, message }) =>
   html("p", { class: mayPass ? "problem passing" : "problem" }, sentence(message));
@@ -78,13 +84,8 @@ export const keyLink = (key) => ({
 
 /** A row that chooses one of the `listed` keys. `share` is the length of its bar, from 0 to 1. */
 export function keyRow(key, figure, { share = 0, listed = [], beside = null } = {}) {
-  const attributes = { class: "row", style: `--share: ${share}`, ...keyLink(key) };
-  return html(
-    "li",
-    {},
-    html("a", attributes, keyName(key, listed), html("span", {}, figure)),
-    beside,
-  );
+  const parts = [keyName(key, listed), html("span", {}, figure)];
+  return html("li", {}, html("a", { ...bar(share), ...keyLink(key) }, parts), beside);
 }
 
 // What a link charts may be screens away.
@@ -94,6 +95,9 @@ addEventListener("click", ({ target }) => {
   const { top } = result.getBoundingClientRect();
   if (top < 0 || top > innerHeight - 200) result.scrollIntoView();
 });
+
+export const columnHeading = (...text) => html("th", { scope: "col" }, text);
+export const rowHeading = (...text) => html("th", { scope: "row" }, text);
 
 /** A table that may be wider than its panel. `rows` are lists of cells. */
 export function table(label, headings, rows, attributes = {}) {

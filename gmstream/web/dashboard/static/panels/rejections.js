@@ -5,9 +5,9 @@ import { html } from "../dom.js";
 import { Feed } from "../feeds.js";
 import { count, moment, number, toSecond } from "../format.js";
 import { identity, outline, request, shownZone, status, topics } from "../stream.js";
-import { drawPanel, hint, note } from "./panel.js";
+import { bar, drawPanel, hint, note } from "./panel.js";
 
-export const rejections = new Feed({
+const rejections = new Feed({
   subject: () => (status()?.rejected === undefined ? null : true),
   meaning: identity,
   version: () => `${status()?.rejected} ${outline.data?.generation ?? 0}`,
@@ -18,18 +18,11 @@ export function drawRejections() {
   drawPanel("rejections", rejections, ({ rejections: latest, request: own }) => {
     const { rejected, rejected_by_reason: byReason, dead_letter_topic: topic } = status();
     if (!rejected) return { body: hint("No event has been rejected."), csv: null };
-    const entry = ([reason, events]) =>
-      html(
-        "li",
-        {},
-        html(
-          "p",
-          { class: "row", style: `--share: ${events / rejected}` },
-          html("code", {}, reason),
-          html("span", {}, number(events)),
-        ),
-        example(latest.find((each) => each.reason === reason)),
-      );
+    const entry = ([reason, events]) => {
+      const parts = [html("code", {}, reason), html("span", {}, number(events))];
+      const last = latest.find((each) => each.reason === reason);
+      return html("li", {}, html("p", bar(events, rejected), parts), example(last));
+    };
     const reasons = Object.entries(byReason).sort(([, a], [, b]) => b - a);
     return {
       caption: count(rejected, "event"),

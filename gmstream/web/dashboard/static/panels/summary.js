@@ -1,8 +1,8 @@
 // The figures at the top: every measure's total in the range, and how the stream is doing.
 
-import { $, html, patch } from "../dom.js";
+import { $, banner, html, patch } from "../dom.js";
 import { clock, day, moment, number, span, toSecond } from "../format.js";
-import { bounds, chosenBounds, exceeds, isOutside, known, rangeFeed } from "../range.js";
+import { bounds, chosenBounds, covered, exceeds, isOutside, known, rangeFeed } from "../range.js";
 import { totalsSql } from "../sql.js";
 import { hasWindows, isFile, isStatusOld, measure, shownZone, status, streams } from "../stream.js";
 import { link, view } from "../view.js";
@@ -18,8 +18,6 @@ export const totals = rangeFeed("internal/totals", () => ({ key: view.key }), {
 const distinct = rangeFeed("distinct", () => status().settings.distinct && { key: view.key }, {
   hasAllMeasures: true,
 });
-
-export const covered = ({ start, end }) => span(Date.parse(start), Date.parse(end), shownZone());
 
 export function drawTotals() {
   const { key } = totals.data?.request.query ?? view;
@@ -65,20 +63,17 @@ function cutNote({ start, truncated }) {
 
 /** Says where the figures are not about the range that was asked for. */
 export function drawCoverage() {
-  const banner = (heading, ...text) =>
-    html("p", { class: "banner warn" }, html("strong", {}, heading), text);
   const total = !totals.isBehind && totals.data?.totals[0];
   const all = html("a", { href: link({ range: "all", from: null, to: null }) }, "Show all of it");
+  const widened = () =>
+    `The figures cover ${covered(total)}, since the stream holds that time in no finer panes.`;
   patch(
     $("#coverage"),
     isOutside(bounds())
-      ? banner("The stream holds nothing for this range. ", `It has ${heldSpan()}. `, all)
+      ? banner("warn", "The stream holds nothing for this range", `It has ${heldSpan()}. `, all)
       : total &&
           exceeds(total, chosenBounds()) &&
-          banner(
-            "The range was widened. ",
-            `The figures cover ${covered(total)}, since the stream holds that time in no finer panes.`,
-          ),
+          banner("warn", "The range was widened", widened()),
   );
 }
 

@@ -8,7 +8,16 @@ import { tableSql } from "../sql.js";
 import { measure, measures } from "../stream.js";
 import { link, view } from "../view.js";
 import { noKeys, ranking } from "./keys.js";
-import { drawPanel, incompleteNote, keyLink, keyName, pageIn, pager, table } from "./panel.js";
+import {
+  drawPanel,
+  incompleteNote,
+  keyLink,
+  keyName,
+  pageIn,
+  pager,
+  rowHeading,
+  table,
+} from "./panel.js";
 import { measureName, unitName, writerOf } from "./terms.js";
 
 const PAGE = 10;
@@ -37,22 +46,13 @@ export function drawTable() {
     const { by, limit, search } = request.query;
     const [rows, total] = [all.slice(limit - PAGE), ranking.data?.total ?? all.length];
     const columns = measures().map((own) => column(rows, own));
+    const named = (row, name, nth) => {
+      const attributes = { ...keyLink(keyOf(by.map((each) => row[each]))), tabindex: nth && -1 };
+      const listed = rows.map((each) => each[name]);
+      return rowHeading(html("a", attributes, keyName(row[name], listed)));
+    };
     const line = (row, place) => [
-      by.map((name, nth) => {
-        const attributes = { ...keyLink(keyOf(by.map((each) => row[each]))), tabindex: nth && -1 };
-        return html(
-          "th",
-          { scope: "row" },
-          html(
-            "a",
-            attributes,
-            keyName(
-              row[name],
-              rows.map((each) => each[name]),
-            ),
-          ),
-        );
-      }),
+      by.map((name, nth) => named(row, name, nth)),
       columns.map((cells) => cells[place]),
     ];
     const headings = [

@@ -1,9 +1,8 @@
 // Round values for a chart's axes.
 
 import { MONTHS, clock, milliseconds } from "../format.js";
-import { DAY_MS, addMonths } from "../zone.js";
+import { DAY_MS, HOUR_MS, addMonths } from "../zone.js";
 
-const HOUR_MS = milliseconds("1h");
 const MONDAY_MS = 4 * DAY_MS;
 const STEPS_MS = "10ms 100ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 3h 6h 12h 1d 2d 7d 14d"
   .split(" ")

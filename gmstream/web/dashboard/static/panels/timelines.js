@@ -2,9 +2,10 @@
 
 import { ask } from "../api.js";
 import { $, html, patch } from "../dom.js";
-import { incomplete, lengthInWords, lengthOf, span } from "../format.js";
+import { incomplete, lengthInWords, lengthOf } from "../format.js";
 import {
   chosenBounds,
+  covered,
   exceeds,
   iso,
   isPreset,
@@ -93,11 +94,11 @@ export function zoneNote({ hop, timezone, is_other_zone: isOther }) {
 /** Says where the charts cover more or less than the range that the user gave. */
 function coverageNote({ series, chosen, request: { query } }) {
   if (query.moving) return null; // its start is nearly always inside a window
-  const covered = span(Date.parse(series[0].start), Date.parse(series.at(-1).end), shownZone());
+  const charted = covered({ start: series[0].start, end: series.at(-1).end });
   const isCut = ["start", "end"].some((bound) => chosen[bound] && chosen[bound] !== query[bound]);
-  if (isCut) return `The charts cover ${covered}, since the stream holds no more of the range.`;
+  if (isCut) return `The charts cover ${charted}, since the stream holds no more of the range.`;
   const isWidened = series.some((point) => exceeds(point, chosen));
-  return isWidened && `Widened to whole windows, the charts cover ${covered}.`;
+  return isWidened && `Widened to whole windows, the charts cover ${charted}.`;
 }
 
 const stepNote = ({ step, request: { query } }) =>
