@@ -200,6 +200,14 @@ static slot *probe(const gm_map *map, uint64_t hash, const char *key, size_t siz
     }
 }
 
+/* What `probe` will nearly always find. This reads only the slots. */
+static gm_entry *likely_entry(const gm_map *map, uint64_t hash) {
+    for (uint64_t place = hash;; place++) {
+        const slot *found = home_of(map, place);
+        if (!found->entry || found->hash == (uint32_t)hash) return found->entry;
+    }
+}
+
 static bool double_slots(gm_map *map) {
     slot *old = map->slots, *slots = calloc(2 * map->slot_count, BYTES_PER_SLOT);
     if (!slots) return false;
@@ -246,7 +254,7 @@ gm_status gm_find(gm_map **maps, const intptr_t *keys, size_t count, const char 
             __builtin_prefetch(home_of(maps[i], hashes[i - first]));
         }
         for (size_t i = first; i < end; i++) {
-            uintptr_t entry = (uintptr_t)home_of(maps[i], hashes[i - first])->entry;
+            uintptr_t entry = (uintptr_t)likely_entry(maps[i], hashes[i - first]);
             __builtin_prefetch((const void *)entry);
             __builtin_prefetch((const void *)(entry + LINE_BYTES - 1)); /* the key */
         }

@@ -13,15 +13,20 @@ from gmstream.state.assignment import AssignedPartitions
 
 _RECLAIM_EVERY_S = 60
 _SETTLING_S = 0.9
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _libc = ctypes.CDLL(None)
 _malloc_trim = getattr(_libc, "malloc_trim", None)  # only glibc has it, or needs it
 
 
 def use_one_heap() -> None:
-    """glibc would give each new thread a heap, and keep the free memory at the end of each."""
+    """glibc would give each new thread a heap, and keep the free memory at the end of each.
+
+    That one is trimmed by `reclaim`. glibc would do it after each slice, and fault the pages back.
+    """
     if _malloc_trim:
         _libc.mallopt(_M_ARENA_MAX, 1)
+        _libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        _libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def reclaim() -> None:
