@@ -1,11 +1,14 @@
 """`filter` and `by` give what a stream would that had been keyed and filtered that way."""
 
+import itertools
 import random
 from asyncio import run
 
+import pyarrow as pa
 import pytest
 
 from gmstream import QueryError
+from gmstream.events.dimensions import View
 from gmstream.query import merging
 from tests.events_by_hand import MINUTE, stream_of
 
@@ -130,3 +133,14 @@ def test_a_total_by_a_filter_is_limited_and_a_ranking_is_not(stream, monkeypatch
     with pytest.raises(QueryError, match="read more than 2 sketches"):
         run(stream.cardinality(filter="edge=cdg"))
     assert run(stream.keys(by="edge")).total == 3
+
+
+def test_a_filter_keeps_the_same_keys_one_at_a_time_as_in_a_column():
+    values = ["", "a", ":", "\\", "\\:", ":\\", "a:b"]
+    escaped = [value.replace("\\", "\\\\").replace(":", "\\:") for value in values]
+    keys = [f"{first}:{second}".encode() for first in escaped for second in escaped]
+    for place, value in itertools.product((0, 1), values):
+        view = View(2, ((place, (value,)),), ())
+        kept = view.apply(pa.array(keys, pa.large_binary())).drop_null().to_pylist()
+        assert len(kept) == len(values)
+        assert list(filter(view.has, keys)) == kept

@@ -143,8 +143,8 @@ def test_an_exact_sketch_keeps_every_bit_of_a_weight():
 
 
 def test_the_smaller_id_wins_a_tie():
-    low, high = (
-        Sketch.from_bytes(oracle.frame([id] * 4, [0.5] * 4, k=4, flags=1)) for id in (3, 9)
+    low, high = (  # 70 registers are merged in two whole blocks and a part of one
+        Sketch.from_bytes(oracle.frame([id] * 70, [0.5] * 70, k=70, flags=1)) for id in (3, 9)
     )
     assert low | high == high | low == low
 
