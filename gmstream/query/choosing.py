@@ -48,11 +48,12 @@ class PaneChoice:
 
     def choose(self, partitions: Sequence[Sequence[Tier]]) -> Chosen:
         chosen = Chosen(partitions[0][0].is_counter, partitions[0][0].is_compact)
+        group_starts = [chosen.starts_ms]
         for level, start_ms, end_ms in self._runs:
             for tier in (tiers[level] for tiers in partitions):
                 panes = tier.between(start_ms, end_ms)
                 starts_ms, is_wanted = self._place(panes)
-                chosen.starts_ms = np.append(chosen.starts_ms, starts_ms[is_wanted])
+                group_starts.append(starts_ms[is_wanted])
                 chosen.maps += compress(tier.maps_between(start_ms, end_ms), is_wanted.tolist())
                 if tier.stored:
                     wanted = list(compress(zip(panes, starts_ms.tolist(), strict=True), is_wanted))
@@ -60,6 +61,7 @@ class PaneChoice:
                     chosen.stored += [
                         (ms, tier.parts(it)) for it, ms in wanted if it in tier.evicted
                     ]
+        chosen.starts_ms = np.concatenate(group_starts)
         return chosen
 
     def fill_bounds(self, partitions: Sequence[Sequence[Tier]], partial: Partial) -> None:

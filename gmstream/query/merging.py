@@ -57,10 +57,8 @@ class Merge:
         self._pieces = chain(*[self._find(name, panes) for name, panes in chosen.items()])
 
     async def run_admitted(self) -> Groups:
-        is_small = self._scanned <= _INLINE_SKETCHES and self._found_bytes <= _INLINE_FOUND_BYTES
-        return (
-            self.run() if is_small and not self._is_on_disk else await admission.in_thread(self.run)
-        )
+        is_large = self._scanned > _INLINE_SKETCHES or self._found_bytes > _INLINE_FOUND_BYTES
+        return await admission.in_thread(self.run) if is_large or self._is_on_disk else self.run()
 
     def run(self) -> Groups:
         """Buffer pieces until they match the result's size, because each merge copies it."""
@@ -100,7 +98,7 @@ class Merge:
             own = {position: scanned.pop(position)._replace(keys=None)}
             at_ms = np.repeat(chosen.starts_ms, len(keys))[is_present]
             entries = entries[is_present]
-            self._found_bytes += entries.nbytes
+            self._found_bytes += entries[:_ROWS_AT_A_TIME].nbytes  # so many are over the limit
             pieces.append(self._in_memory(measure, own, at_ms, entries))
         page = self._stored_page
         if scanned:
