@@ -1,6 +1,6 @@
 """The fields of a key as dimensions: choosing keys with `filter`, and regrouping them with `by`.
 
-A key of several fields is stored as one text, which `keys.py` joins. This splits it again.
+A key of several fields is stored as one text, which the pipeline joins. This splits it again.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

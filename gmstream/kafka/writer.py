@@ -125,8 +125,14 @@ class Writer:
     async def count_partitions(self, topic: str) -> int:
         return len(await _partitions(await self._open(), topic, expected=0))
 
-    async def stop(self) -> None:
-        await self._close(self._producer)
+    async def stop(self, timeout_s: float | None = None) -> None:
+        """It first waits for what has been sent. After a timeout, that may or may not arrive."""
+        producer = self._producer
+        try:
+            await asyncio.wait_for(self._close(producer), timeout_s)
+        except TimeoutError:
+            if producer:
+                await producer.client.close()
 
     async def _send(
         self, tp: TopicPartition, batches: Iterable[Any], substitute: Substitute, first: int = 0

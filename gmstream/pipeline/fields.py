@@ -233,9 +233,11 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             msgspec.structs.force_setattr(self, member.name, value)
 
     def _check_measures(self) -> None:
-        if self.format == "sketch" and (self.measure or self.distinct):
-            setting = "measure" if self.measure else "distinct"
-            raise ConfigError(f"{setting} needs each event's fields, which format = 'sketch' lacks")
+        for name in ("measure", "distinct", "unnest", "where") if self.format == "sketch" else ():
+            if getattr(self, name):
+                raise ConfigError(
+                    f"{name} needs each event's fields, which format = 'sketch' lacks"
+                )
         if self.measure and self.id is None and (self.weight is not None or self.distinct):
             raise ConfigError(
                 "weight and distinct go with id. Give that too, or write a measure such as "
@@ -258,8 +260,6 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def _check_unnest(self) -> None:
         if self.unnest is None:
             return
-        if self.format == "sketch":
-            raise ConfigError("unnest needs each event's fields, which format = 'sketch' lacks.")
         steps = self.unnest.split(".")
         is_path = all(steps) and path_of(self.unnest) == self.unnest
         if not is_path or self.unnest.startswith(EXPRESSION) or len(steps) > MAX_UNNEST_STEPS:
@@ -269,8 +269,6 @@ class Fields(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             )
 
     def _check_expressions(self) -> None:
-        if self.where is not None and self.format == "sketch":
-            raise ConfigError("where needs each event's fields, which format = 'sketch' lacks.")
         for setting, name in self.names():
             is_constant = not self.inputs(setting, name)
             if is_constant and setting in ("id", "where") and not self.measure_with(setting, name):
