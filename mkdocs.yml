@@ -1,6 +1,6 @@
 # The docs site, which `make docs` builds with Zensical from the Markdown that GitHub shows.
 site_name: gmstream
-site_description: Real-time weighted distinct counts and similarity over Kafka
+site_description: Real-time counts, sums and distinct counts over Kafka
 docs_dir: build/pages
 site_dir: build/site
 use_directory_urls: false  # so that pages open from disk too. Only search needs a server.
@@ -44,7 +44,6 @@ plugins:
 
 nav:
   - Overview: README.md
-  - Installing: docs/install.md
   - Tutorial: docs/tutorial.md
   - Recipes:
       - A CDN's capacity: docs/recipes/working-set.md
@@ -52,44 +51,33 @@ nav:
       - Audience overlap and retention: docs/recipes/audiences.md
       - Loss in a pipeline: docs/recipes/pipeline-loss.md
       - Similarity search: docs/recipes/similarity-search.md
-  - Use:
+  - Define a stream:
+      - Streams and measures: docs/measures.md
+      - Reading events: docs/events.md
+      - Filters and computed fields: docs/expressions.md
+      - Windows and history: docs/time.md
+  - Get answers:
+      - SQL and Grafana: docs/sql.md
+      - Command line, HTTP and dashboard: docs/queries.md
+      - Alerts and results: docs/alerts.md
+  - Work without a worker:
       - Files: docs/files.md
-      - Command line: docs/command-line.md
-      - Sketch library: docs/library.md
-      - Data frames: docs/data-frames.md
+      - Python library: docs/library.md
       - In a Faust app: docs/faust.md
-  - Read events:
-      - Events: docs/events.md
-      - Conditions and expressions: docs/expressions.md
-      - Logs: docs/logs.md
-      - Schema Registry: docs/schema-registry.md
-      - Kafka Connect and Debezium: docs/connect.md
-      - Time: docs/time.md
-  - Ask:
-      - Measures and the table: docs/measures.md
-      - SQL, Grafana and Superset: docs/sql.md
-      - HTTP API: docs/http-api.md
-      - Dashboard: docs/dashboard.md
-      - Heaviest ids: docs/top.md
-      - Compact sketches: docs/compact.md
-      - Results, alerts and metrics: docs/monitoring.md
-      - Notifications: docs/notifications.md
-  - Operate:
-      - Configuration: docs/configuration.md
+  - Run it in production:
       - Operations: docs/operations.md
-      - Changing state: docs/changing-state.md
-      - Standbys: docs/standbys.md
-      - Memory and disk: docs/memory.md
+      - Backups and repairs: docs/backups.md
       - Security: docs/security.md
-  - Reference:
-      - Glossary: docs/glossary.md
+      - Release notes: docs/release-notes.md
+  - Look up:
+      - Settings and limits: docs/configuration.md
       - Python API: docs/api.md
-      - Accuracy: docs/accuracy.md
-      - Benchmarks: docs/benchmarks.md
-      - The paper, reproduced: docs/paper.md
       - Sketch format: docs/sketch-format.md
       - Changelog topic: docs/changelog-topic.md
-  - Project:
-      - Release notes: docs/release-notes.md
+  - Judge it:
+      - Accuracy: docs/accuracy.md
+      - Benchmarks and sizing: docs/benchmarks.md
+      - The paper, reproduced: docs/paper.md
+  - Change it:
       - Contributing: CONTRIBUTING.md
       - Architecture: docs/architecture.md

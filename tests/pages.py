@@ -13,15 +13,21 @@ from typing import NamedTuple
 from tests.workers import Process
 
 ROOT = Path(__file__).parents[1]
-WALKTHROUGHS = [ROOT / "docs/tutorial.md", *sorted(ROOT.glob("docs/recipes/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+WALKTHROUGHS = [page for page in PAGES if re.search(r"^\$ ", page.read_text(), re.M)]
 """The pages that `Terminal.follow` runs from top to bottom."""
 
 _BLOCK = re.compile(r"^(?:<!-- varies: (\w+) -->\n+)?```(\w*)\n(.*?)^```", re.M | re.S)
-# A command goes on to the next line after a backslash, or within single quotes.
-_STEP = re.compile(r"^\$ ((?:\\\n|'[^']*'|[^'\n])*)\n((?:(?!\$ ).*\n)*)", re.M)
+# A command goes on to the next line after a backslash, or within quotes.
+_STEP = re.compile(r"""^\$ ((?:\\\n|'[^']*'|"[^"]*"|[^'"\n])*)\n((?:(?!\$ ).*\n)*)""", re.M)
 _VARYING = {
     "times": re.compile(r"\d\d/\w{3}/\d{4}[\d:]+|[\d-]{10}T[\d:]{8}Z"),
     "numbers": re.compile(r"\d(?:[\d,.]*\d)?"),
+}
+_GRAFANA_MACROS = {
+    "$__timeFilter(time)": "time BETWEEN FROM_UNIXTIME(1746000000) AND now()",
+    "$__timeGroupAlias(time, $__interval)": 'UNIX_TIMESTAMP(time) DIV 86400 * 86400 AS "time"',
+    "${customer:sqlstring}": "'acme','globex'",
 }
 
 
@@ -30,6 +36,12 @@ class Block(NamedTuple):
     code: str
     varies: str
     """What differs between runs: "times" or "numbers", by a `<!-- varies: times -->` above it."""
+
+    @property
+    def file_name(self):
+        """The file to save it as, if it begins with a comment such as `# traffic.py`."""
+        comment = re.match(r"# (\w+\.\w+)\n", self.code)
+        return comment and comment[1]
 
 
 def code_blocks(page):
@@ -49,12 +61,13 @@ def matches(shown, printed, varies=""):
 
 
 class Terminal(contextlib.ExitStack):
-    """A shell in a folder, where `gmstream` and `python` are those under test.
+    """A shell in a folder with examples/, where `gmstream` and `python` are those under test.
 
     - A block that begins with a comment such as `# traffic.py` is saved as that file.
     - Each `$` command of a `console` block is run, and must print the lines below it.
     - A command that ends in `&` keeps running, and must come to print those lines.
     - A query is repeated until it matches, as the worker may still be reading.
+    - A `sql` block must give rows from the page's server, with Grafana's macros written out.
 
     Only ports are changed. `kafka` is a running `gmstream dev-kafka`, which stands for the page's.
     """
@@ -63,18 +76,21 @@ class Terminal(contextlib.ExitStack):
         super().__init__()
         self._folder, self._kafka, self._patience_s = folder, kafka, patience_s
         self._server = None
+        (folder / "examples").symlink_to(ROOT / "examples")
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         self._env = os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"}
 
     def follow(self, page):
         """Gives the number of commands that were run."""
         commands = 0
-        for language, code, varies in code_blocks(page):
-            if name := re.match(r"# (\w+\.\w+)\n", code):
-                (self._folder / name[1]).write_text(self._with_ports(code))
-            elif language == "console":
-                for command, shown in _STEP.findall(code):
-                    self._check(command, shown, varies)
+        for block in code_blocks(page):
+            if block.file_name:
+                (self._folder / block.file_name).write_text(self._with_ports(block.code))
+            elif block.language == "sql":
+                self._check_statement(block.code)
+            elif block.language == "console":
+                for command, shown in _STEP.findall(block.code):
+                    self._check(command, shown, block.varies)
                     commands += 1
         return commands
 
@@ -102,6 +118,13 @@ class Terminal(contextlib.ExitStack):
             if has_ended or time.monotonic() > deadline:
                 raise AssertionError(f"$ {command}\nis shown with\n{shown}but printed\n{printed}")
             time.sleep(0.1 if job else 0.5)
+
+    def _check_statement(self, sql):
+        for macro, text in _GRAFANA_MACROS.items():
+            sql = sql.replace(macro, text)
+        self._check(
+            f"gmstream query --output json --sql {shlex.quote(sql)} 2>/dev/null", "{...}", ""
+        )
 
     def _start(self, command):
         if command.split() == ["gmstream", "dev-kafka"]:

@@ -15,21 +15,19 @@ from click.testing import CliRunner
 from gmstream.cli import main
 from gmstream.settings.stream import Settings
 from tests import flights
-from tests.pages import ROOT, WALKTHROUGHS, code_blocks
+from tests.pages import PAGES, ROOT, code_blocks
+from tests.settings import reference
 from tests.workers import GMSTREAM, Process, start_worker
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(language, but=()):
-    """Those of the reference pages. tests/test_walkthroughs.py runs the others."""
+    """Those that are not saved as files, which tests/test_walkthroughs.py runs."""
     return [
-        pytest.param(code, id=f"{page.stem}-{number}")
+        pytest.param(block.code, id=f"{page.stem}-{number}")
         for page in PAGES
-        if page.stem not in but and page not in WALKTHROUGHS
-        for number, code in enumerate(
-            block.code for block in code_blocks(page) if re.fullmatch(language, block.language)
-        )
+        if page.stem not in but
+        for number, block in enumerate(code_blocks(page))
+        if re.fullmatch(language, block.language) and not block.file_name
     ]
 
 
@@ -94,14 +92,12 @@ def test_toml(code):
     )
 
 
-@pytest.mark.parametrize("code", blocks("(?:sh|console)"))
+@pytest.mark.parametrize("code", blocks("sh"))
 def test_commands_have_the_flags_that_they_are_shown_with(code):
-    for line in re.findall(r"^(?:\$ )?gmstream (.*)", code.replace("\\\n", " "), re.M):
-        name, *words = shlex.split(
-            line.partition(" | ")[0] if "'" not in line else line, comments=True
-        )
+    for line in re.findall(r"(?:^|\| )gmstream (.*)", code.replace("\\\n", " "), re.M):
+        name, *words = shlex.split(line, comments=True)
         known = {flag for parameter in main.commands[name].params for flag in parameter.opts}
-        assert {word.strip("[]") for word in words if re.match(r"\[?--\w", word)} <= known
+        assert {word for word in words if word.startswith("--")} <= known
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.stem)
@@ -117,10 +113,11 @@ def test_links(page):
             ]
 
 
-def test_the_readmes_count(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    shown = re.search(r"^\$ gmstream (count .*)\n([^`]+)", PAGES[0].read_text(), re.M)
-    assert CliRunner().invoke(main, shown[1], catch_exceptions=False).stdout == shown[2]
+def test_the_tables_of_routes_are_those_of_the_code():
+    page = reference.QUERIES_PAGE.read_text(encoding="utf-8")
+    assert page == reference.updated_page(reference.QUERIES_PAGE), "run tests.settings.reference"
+    assert "\n| `GET …/table` | " in page
+    assert "\n| `every` | " in page
 
 
 @pytest.mark.parametrize(
@@ -133,7 +130,7 @@ def test_the_readmes_count(monkeypatch):
     ],
 )
 def test_shell_completion(words, completed):
-    variable = re.search(r"(\w+)=bash_source", (ROOT / "docs/command-line.md").read_text())[1]
+    variable = re.search(r"(\w+)=bash_source", (ROOT / "docs/queries.md").read_text())[1]
     asked = {"COMP_WORDS": f"gmstream {words}", "COMP_CWORD": str(len(words.split()))}
     result = CliRunner().invoke(main, env=asked | {variable: "bash_complete"})
     assert result.stdout == f"{completed}\n"

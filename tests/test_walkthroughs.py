@@ -1,4 +1,4 @@
-"""The tutorial and the recipes work in an empty folder, and print what they show."""
+"""The pages with `$` commands work in an empty folder, and print what they show."""
 
 import json
 

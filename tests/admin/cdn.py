@@ -13,7 +13,7 @@ from gmstream.offline.saved import read_saved
 from tests.cli.runner import run
 from tests.waiting import wait_until
 
-DOCS = Path(__file__).parents[2] / "docs"
+PAGE = Path(__file__).parents[2] / "docs/backups.md"
 HOUR_S, DAY_S = 3600, 86400
 MAY_S = int(datetime(2024, 5, 1, tzinfo=UTC).timestamp())
 MEASURES = ["sum(bytes) as sent", "sum_distinct(path, bytes) as working_set"]
@@ -54,14 +54,14 @@ def write(path, rows):
     return path
 
 
-def code_under(heading, page="operations.md", language="sh"):
-    section = (DOCS / page).read_text().split(f"# {heading}\n")[1]
+def code_under(heading, language="sh"):
+    section = PAGE.read_text().split(f"# {heading}\n")[1]
     return re.search(rf"```{language}\n(.*?)```", section, re.DOTALL)[1]
 
 
-def commands(heading, cluster, other=None, page="operations.md"):
+def commands(heading, cluster, other=None):
     """The arguments of each command in a section, for a cluster's stream."""
-    text = code_under(heading, page).replace("\\\n", " ")
+    text = code_under(heading).replace("\\\n", " ")
     text = re.sub(r"(?<=name )cdn", cluster.topic, text).replace("localhost:9092", cluster.broker)
     text = text.replace("standby.example.com:9092", other or "")
     lines = [shlex.split(line)[1:] for line in text.splitlines()]

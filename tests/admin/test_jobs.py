@@ -151,12 +151,12 @@ def test_duckdb_merges_the_days_of_a_parquet_export_into_months(
     events += [events[-1] | {"customer": "small", "time": MAY_S + 19 * DAY_S, "path": "/a"}]
     events += [events[-1] | {"time": MAY_S + 18 * DAY_S, "bytes": 1000}]
     worker = counting(stream, events, k=128, compact=compact)
-    (export,) = commands("Parquet", stream, page="changing-state.md")
+    (export,) = commands("Parquet", stream)
     run(*export)
     customers = ["acme", "globex", "a:b\\", "small"]
     (tmp_path / "customers.csv").write_text("customer,plan\n" + ",gold\n".join([*customers, ""]))
     with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
-        rows = database.sql(cdn.code_under("Parquet", "changing-state.md", "sql")).fetchall()
+        rows = database.sql(cdn.code_under("Parquet", "sql")).fetchall()
     table = worker.answer(f"{stream.routes}/table", by="customer", every="1mo").json["rows"]
     table = sorted((it["customer"], it["start"][:7], it["sent"], it["working_set"]) for it in table)
     assert [(it[0], f"{it[2]:%Y-%m}", it[3]) for it in rows] == [it[:3] for it in table]

@@ -1,40 +1,89 @@
-"""`python -m tests.settings.reference` writes the tables of docs/configuration.md from the schema.
+"""`python -m tests.settings.reference` writes the manual's tables of settings and of routes.
 
-Each table follows a comment that names its groups, such as `<!-- schema: WorkerOptions -->`.
+Each table follows a comment that names it: `<!-- routes -->`, `<!-- parameters -->`, or groups of
+the schema, as in `<!-- schema: WorkerOptions -->`.
 """
 
 import re
 
+from gmstream.query.queries import PARAMETERS, QUERIES
 from gmstream.settings import schema
 from gmstream.settings.setting import settings_of
+from gmstream.web import openapi
 from tests.pages import ROOT
 
-PAGE = ROOT / "docs/configuration.md"
-TABLE = re.compile(r"^(<!-- schema: (.*) -->)\n\n(?:\|.*\n)*", re.M)
+PAGE, QUERIES_PAGE = ROOT / "docs/configuration.md", ROOT / "docs/queries.md"
+TABLE = re.compile(r"^(<!-- (\w+):?(.*) -->)\n\n(?:(?:\|.*\n)+\n)?", re.M)
+COMMON = ("start", "end", "filter", "by", "measure", "confidence")
+# Links in the schema's texts, and where their subjects are now.
+MOVED = {
+    "#the-estimator": "measures.md#estimators",
+    "compact.md": "measures.md#compact-sketches",
+    "compact.md#overlaps": "measures.md#estimators",
+    "dashboard.md#names-and-units": "queries.md#dashboard",
+    "events.md#zone-names": "events.md#times",
+    "logs.md#other-text": "events.md#logs",
+    "measures.md#units-and-heaviest-ids": "measures.md",
+    "memory.md": "operations.md#memory-and-disk",
+    "memory.md#the-limit": "operations.md#memory-and-disk",
+    "memory.md#the-store": "operations.md#memory-and-disk",
+    "monitoring.md": "alerts.md#results",
+    "monitoring.md#alerts": "alerts.md#rules",
+    "monitoring.md#measures-in-metrics": "alerts.md#measures-in-prometheus",
+    "monitoring.md#when-a-window-closes": "alerts.md#when-a-window-closes",
+    "notifications.md": "alerts.md#notifications",
+    "schema-registry.md": "events.md#schema-registry",
+    "standbys.md": "operations.md#a-cluster",
+    "top.md": "measures.md#heaviest-ids",
+}
 
 
-def row(name, setting):
-    choices = ", ".join(f"`{choice}`" for choice in setting.choices)
-    sentences = [
-        setting.help,
-        choices and f"One of {choices}.",
-        setting.more,
-        "[Fixed](#changing-settings)." * setting.fixed,
-        "It has no flag." * (not setting.has_flag),
-    ]
-    default = setting.shown_default or ("`false`" if setting.default is False else "none")
-    return f"| `{name}` | {default} | {' '.join(filter(None, sentences))} |\n"
+def settings(*groups):
+    yield "setting", "default", "meaning"
+    for name, setting in settings_of(*(getattr(schema, group) for group in groups)).items():
+        choices = ", ".join(f"`{choice}`" for choice in setting.choices)
+        sentences = [
+            setting.help,
+            choices and f"One of {choices}.",
+            setting.more,
+            "[Fixed](#changing-settings)." * setting.fixed,
+            "It has no flag." * (not setting.has_flag),
+        ]
+        default = setting.shown_default or ("`false`" if setting.default is False else "none")
+        yield f"`{name}`", default, " ".join(filter(None, sentences))
+
+
+def routes():
+    yield "route", "answer", "parameters"
+    for path, methods in openapi.document()["paths"].items():
+        for method, operation in methods.items():
+            names = [it["name"] for it in operation.get("parameters", ()) if it["in"] == "query"]
+            if set(COMMON) <= set(names):
+                shown = ["common", *(f"`{name}`" for name in names if name not in COMMON)]
+            else:
+                shown = [f"`{name}`" for name in names]
+            route = f"`{method.upper()} {path.replace('/v1/streams/{name}', '…')}`"
+            yield route, operation["summary"], ", ".join(shown)
+
+
+def parameters():
+    public = {name for it in QUERIES.values() for name in (*it.arguments.names, *it.keywords)}
+    yield "parameter", "meaning"
+    yield from ((f"`{name}`", it.help) for name, it in PARAMETERS.items() if name in public)
 
 
 def table(match):
-    settings = settings_of(*(getattr(schema, group) for group in match[2].split()))
-    rows = "".join(row(name, setting) for name, setting in settings.items())
-    return f"{match[1]}\n\n| setting | default | meaning |\n|---|---|---|\n{rows}"
+    rows_of = {"schema": settings, "routes": routes, "parameters": parameters}[match[2]]
+    header, *rows = rows_of(*match[3].split())
+    lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
+    text = "\n".join([match[1], "", lines[0], "|---" * len(header) + "|", *lines[1:], "", ""])
+    return re.sub(r"(?<=\]\()[^)]+", lambda link: MOVED.get(link[0], link[0]), text)
 
 
-def updated_page():
-    return TABLE.sub(table, PAGE.read_text(encoding="utf-8"))
+def updated_page(page=PAGE):
+    return TABLE.sub(table, page.read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
-    PAGE.write_text(updated_page(), encoding="utf-8")
+    for page in PAGE, QUERIES_PAGE:
+        page.write_text(updated_page(page), encoding="utf-8")
