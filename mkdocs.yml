@@ -70,7 +70,7 @@ nav:
       - Security: docs/security.md
       - Release notes: docs/release-notes.md
   - Look up:
-      - Settings and limits: docs/configuration.md
+      - Configuration and limits: docs/configuration.md
       - Python API: docs/api.md
       - Sketch format: docs/sketch-format.md
       - Changelog topic: docs/changelog-topic.md

@@ -122,9 +122,8 @@ class Terminal(contextlib.ExitStack):
     def _check_statement(self, sql):
         for macro, text in _GRAFANA_MACROS.items():
             sql = sql.replace(macro, text)
-        self._check(
-            f"gmstream query --output json --sql {shlex.quote(sql)} 2>/dev/null", "{...}", ""
-        )
+        rows_only = f"gmstream query --output json --sql {shlex.quote(sql)} 2>/dev/null"
+        self._check(rows_only, "{...}", "")
 
     def _start(self, command):
         if command.split() == ["gmstream", "dev-kafka"]:
