@@ -38,8 +38,8 @@ lint: $(DEV)/installed
 	$(DEV)/bin/mypy
 	$(DEV)/bin/lint-imports
 	$(DEV)/bin/clang-format --dry-run --Werror $(C_FILES)
-	$(DEV)/bin/clang-tidy --quiet $(wildcard csrc/*.c csrc/*/*.c) -- -std=gnu11 -Icsrc -isystem \
-	    "$$($(DEV)/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
+	ls csrc/*.c csrc/*/*.c | xargs -P2 -I{} $(DEV)/bin/clang-tidy --quiet {} -- -std=gnu11 -Icsrc \
+	    -isystem "$$($(DEV)/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 	$(BIOME) ci --error-on-warnings
 	@if command -v actionlint; then actionlint; else echo 'No actionlint: .github/ is not checked.'; fi
 

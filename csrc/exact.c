@@ -4,6 +4,7 @@
  * to an index. A batch is sorted by itself and then merged in, so a stored pair moves only once. */
 #include "exact.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "layout.h"
@@ -67,7 +68,7 @@ static size_t copy_pairs(pair *pairs, gm_events events) {
     size_t count = 0;
     for (size_t i = 0; i < events.count; i++) {
         pairs[count] = pair_at(events, i);
-        count += weight_counts(pairs[count].weight);
+        count += weight_counts(pairs[count].weight) ? 1 : 0;
     }
     return count;
 }
@@ -167,6 +168,7 @@ static gm_status merge_pairs(gm_sketch *sketch, const pair *pairs, uint32_t *ran
             memmove(weights + place + new_ids, weights + place, (stored - place) * sizeof *weights);
             stored = place;
         }
+        assert(new_ids > 0);
         new_ids--;
         ids[place + new_ids] = pairs[i].id;
         weights[place + new_ids] = pairs[i].weight;

@@ -23,10 +23,13 @@ static inline bool has_levels(const gm_sketch *sketch) {
 
 static inline gm_levels *levels_of(const gm_sketch *sketch) { return (gm_levels *)sketch->ids; }
 
+static inline uint32_t entries_for_levels(uint32_t k) {
+    return (uint32_t)(levels_size(k) + ENTRY_BYTES - 1) / ENTRY_BYTES;
+}
+
 /* The `capacity` that a sketch needs for `count` pairs or registers. */
 static inline uint32_t entries_of(const gm_sketch *sketch) {
-    if (!has_levels(sketch)) return sketch->count;
-    return (uint32_t)(levels_size(sketch->k) + ENTRY_BYTES - 1) / ENTRY_BYTES;
+    return has_levels(sketch) ? entries_for_levels(sketch->k) : sketch->count;
 }
 
 static inline double *values_of(const gm_sketch *sketch) {

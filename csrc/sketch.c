@@ -63,8 +63,7 @@ static gm_status adopt(gm_sketch *sketch, uint64_t *block, uint32_t latest) {
 }
 
 static void *allocate_levels(uint32_t k) {
-    return malloc(entries_of(&(gm_sketch){.k = k, .estimating = true, .compact = true}) *
-                  (size_t)ENTRY_BYTES);
+    return malloc(entries_for_levels(k) * (size_t)ENTRY_BYTES);
 }
 
 /* Gives a compact sketch the levels of these registers. */

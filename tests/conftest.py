@@ -9,10 +9,12 @@ from kafka import KafkaAdminClient
 from gmstream.devkafka import LocalKafka
 from tests import brokers, flights
 from tests.cluster import Cluster
+from tests.progress import Progress
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "kafka: needs a broker (set by the fixtures that give one)")
+    config.pluginmanager.register(Progress(config))
 
 
 @pytest.hookimpl(tryfirst=True)

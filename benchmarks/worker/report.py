@@ -47,12 +47,11 @@ def rates(results: Mapping[str, Sequence[Run]], *, of_rivals: bool = False) -> N
 
 def _cells(runs: Sequence[Run]) -> list[str]:
     spans = [run.span for run in runs]
-    errors = [run.error for run in runs if run.error is not None]
     return [
         " to ".join(number(pick(span.rate for span in spans)) for pick in (min, max)),
         number(median(1e6 * span.cpu_seconds / span.events for span in spans)),
         number(median(1e6 * span.broker_cpu_seconds / span.events for span in spans)),
         f"{number(median(span.events for span in spans))} events, "
         f"{median(span.seconds for span in spans):.1f} s",
-        f"{max(errors):.1%}" if errors else "no answers",
+        f"{max(run.error for run in runs):.1%}",
     ]

@@ -31,8 +31,8 @@ class Mark(NamedTuple):
 
 class Run(NamedTuple):
     span: Mark
-    error: float | None
-    """The RMS relative error of its answers, if it gives any."""
+    error: float
+    """The RMS relative error of its answers."""
 
 
 class Stopwatch:

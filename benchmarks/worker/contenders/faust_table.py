@@ -5,7 +5,6 @@ import sys
 import faust
 from faust.serializers import codecs
 
-from benchmarks.worker.contenders.faust_app import new_app, work
 from benchmarks.worker.workloads import PARTITIONS
 from gmstream import Sketch
 
@@ -16,6 +15,21 @@ class SketchCodec(faust.Codec):
 
     def _loads(self, data: bytes) -> Sketch:
         return Sketch.from_bytes(data)
+
+
+def new_app(broker: str, name: str) -> faust.App:
+    return faust.App(
+        name,
+        broker=f"kafka://{broker}",
+        broker_commit_interval=1,
+        broker_max_poll_records=1_000,
+        producer_linger=0.02,
+        producer_max_batch_size=512 * 1024,
+        store="memory://",
+        table_standby_replicas=0,
+        topic_disable_leader=True,
+        web_enabled=False,
+    )
 
 
 def main(broker: str, topic: str, name: str, first_window_ms: str) -> None:
@@ -33,7 +47,8 @@ def main(broker: str, topic: str, name: str, first_window_ms: str) -> None:
             windows[event["key"]] = sketch
 
     try:
-        work(app)
+        app.finalize()
+        faust.Worker(app, loglevel="warning", redirect_stdouts=False).execute_from_commandline()
     finally:
         for (key, (start_s, _)), sketch in table.data.items():
             if start_s * 1000 == int(first_window_ms):

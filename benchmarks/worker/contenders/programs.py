@@ -33,7 +33,7 @@ class Program:
     name: str
     source: str
     """A module of this package, or a Java class."""
-    computes: tuple[truth.Measure, ...] = ()
+    computes: tuple[truth.Measure, ...]
     """In the order of its answers. A run's error is that of the first."""
     is_java: bool = False
     needs_whole_window: bool = False
@@ -52,8 +52,6 @@ class Program:
                 stopwatch = Stopwatch(process, broker.process, lambda: sum(committed()), total)
                 warm_up_s = plan.jvm_warm_up_s if self.is_java else 0
                 span = stopwatch.time_span(spans * plan.span_s, warm_up_s)
-                if not self.computes:
-                    return Run(span, None)
                 events = workload.pane(0)
                 if self.needs_whole_window:
                     ends = np.bincount(events.partitions)
@@ -87,12 +85,9 @@ def _built_class_path() -> str:
 
 
 _SKETCH = (truth.DISTINCT_WEIGHT,)
-FAUST_IDLE = Program("Faust agent that does nothing", "faust_idle")
 FAUST_TABLE = Program("Faust, sketch in a windowed table", "faust_table", _SKETCH)
 QUIX = Program("Quix Streams, plain windowed sum", "quix_sum", (truth.TOTAL_WEIGHT,))
 STREAMS_DSL = Program("Kafka Streams DSL, record cache", "Aggregate", _SKETCH, is_java=True)
 STREAMS_PROCESSOR = Program(
     "Kafka Streams processor, sketches on the heap", "HeapProcessor", _SKETCH, is_java=True
 )
-AIOKAFKA = Program("bare aiokafka getmany", "bare_aiokafka")
-CONFLUENT = Program("bare confluent-kafka consume", "bare_confluent")

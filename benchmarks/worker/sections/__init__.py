@@ -1,22 +1,17 @@
 """The sections, in the order that they run. Each prints its tables."""
 
 from benchmarks.worker.sections import (
-    adding,
-    backfill,
     compact,
     contenders,
     engines,
     eviction,
     expressions,
-    following,
     formats,
-    growth,
     history,
     keys,
     measures,
     memory,
     packing,
-    profile,
     queries,
     recovery,
     sql,
@@ -43,10 +38,5 @@ SECTIONS = {
         recovery,
         queries,
         history,
-        backfill,
-        following,
-        adding,
-        growth,
-        profile,
     )
 }

@@ -8,7 +8,7 @@ from benchmarks.worker.contenders import gmstream_worker, programs
 from benchmarks.worker.workloads import FEW_KEYS, MANY_KEYS
 
 _FEW, _ON, _OFF = "gmstream at 100 keys", "gmstream", "gmstream, changelog off"
-_RIVALS = (programs.STREAMS_PROCESSOR, programs.QUIX)
+_RIVALS = (programs.STREAMS_PROCESSOR,)
 
 
 def run(bench: Bench) -> None:
