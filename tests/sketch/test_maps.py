@@ -95,3 +95,19 @@ def test_an_index_out_of_range_never_reaches_the_kernel():
             KeyLookup(
                 [SketchMap(K, SEED)], np.array([map_index]), Texts.of(["a"]), np.array([key_index])
             )
+
+
+@pytest.mark.parametrize("is_compact", [False, True])
+def test_sketches_fill_and_outgrow_the_room_that_an_earlier_map_suggests(is_compact):
+    earlier, plain, roomy = (SketchMap(K, SEED) for _ in range(3))
+    add([earlier], [(0, f"key-{key}", id) for key in range(50) for id in range(6)])
+    roomy.expect_sizes_of(earlier)
+    if is_compact:
+        plain.make_compact()
+        roomy.make_compact()
+    before = sys.getsizeof(roomy)
+    grown = [add([roomy], [(0, "key", id)]) for id in range(2 * K)]
+    add([plain], [(0, "key", id) for id in range(2 * K)])
+    assert roomy == plain
+    assert sum(grown) == sys.getsizeof(roomy) - before
+    assert is_compact or (grown[1:6] == [0] * 5 and grown[6] > 0)

@@ -165,3 +165,21 @@ def test_floats_are_rounded_to_the_nearest():
 def test_a_path_of_very_many_steps_is_left_to_the_parser(steps, count):
     value = b'{"a":' * steps + b"7" + b"}" * steps
     assert scan([value], ".".join("a" * steps)).counts.tolist() == [count]
+
+
+@pytest.mark.parametrize("size", range(1, 27))
+def test_a_name_that_differs_in_one_byte_from_the_last_events_is_another(size):
+    name = "n" * size
+    others = [f"{name[:at]}x{name[at + 1 :]}" for at in range(size)] + [f"{name}n", name[1:]]
+    names = [each for other in others for each in (name, other)]
+    messages = Messages.of([message(f'{{"{each}":1234}}'.encode()) for each in names])
+    assert Scanner([name]).scan(messages).column(name).lacks.tolist() == [False, True] * len(others)
+
+
+def test_a_name_in_the_place_of_the_last_events_may_be_at_another_depth():
+    events = [{"a": {}, "id": 1}, {"a": {"id": 2}}, {"a": {}, "id": 3}]
+    scanned = Scanner(["id", "a.id"]).scan(
+        Messages.of([message(json.dumps(event).encode()) for event in events])
+    )
+    assert scanned.column("id").lacks.tolist() == [False, True, False]
+    assert scanned.column("a.id").lacks.tolist() == [True, False, True]
