@@ -1,5 +1,6 @@
 """The sentences that tell why an event was rejected, or why a whole batch was filtered."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,7 @@ _SAMPLED_EVENTS = 32
 _SHOWN_VALUES = 4
 _SHOWN_LENGTH = 60
 _SHOWN_NAMES = 50
+_DIGITS_APART = re.compile(r"\d\D+\d|,\d")
 _AMBIGUOUS = {
     "id": "which is a rounded number, so different ids have become one. Export the column as text",
     "time": "which can be read in more than one way. Set time_format to day-first, month-first or "
@@ -63,7 +65,7 @@ def invalid(role: str, name: str, code: ErrorCode, fields: Fields, shown: str) -
     if name.startswith(INTEGER) and is_metadata(name) and shown == "None":
         return f"{_subject(role, name)} is not an integer of 2, 4 or 8 bytes."
     verb = "gives" if name.startswith(EXPRESSION) else "holds"
-    expected = _AMBIGUOUS[role] if code == ErrorCode.AMBIGUOUS else _expected(role, fields)
+    expected = _AMBIGUOUS[role] if code == ErrorCode.AMBIGUOUS else _expected(role, fields, shown)
     return f"{_subject(role, name)} {verb} {shown}, {expected}{_advice(role, name)}."
 
 
@@ -125,7 +127,7 @@ def _is_missing(path: str, names: tuple[str, ...] | None) -> str:
     return f"is missing{cause}. The event has {listed(names)}."
 
 
-def _expected(role: str, fields: Fields) -> str:
+def _expected(role: str, fields: Fields, shown: str) -> str:
     if role == "time" and fields.time_format:
         return f"which is not a time in the time_format {fields.time_format!r}"
     if role == "time":
@@ -135,7 +137,8 @@ def _expected(role: str, fields: Fields) -> str:
         )
     if role in ("weight", "value"):
         sign = ", positive or negative" * (role == "value")
-        advice = "" if fields.decimal else ". For numbers with commas, set decimal"
+        is_grouped = not fields.decimal and _DIGITS_APART.search(shown)
+        advice = ". For numbers with commas or spaces, set decimal" if is_grouped else ""
         return f"which is not 0 or a number from 1e-100 to 1e100{sign}{advice}"
     return "which is not UTF-8 text or a whole number. A float has lost digits from 2^53 on"
 
