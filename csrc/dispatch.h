@@ -31,16 +31,18 @@ INLINE gm_cpu_path current_path(void) {
 #if defined(__x86_64__)
 #define AVX512 __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,bmi,bmi2")))
 #define AVX2 __attribute__((target("avx2,bmi,bmi2")))
-#define ON_EVERY_PATH(name, parameters, arguments)                         \
-    AVX512 static void name##_avx512 parameters { name##_loop arguments; } \
-    AVX2 static void name##_avx2 parameters { name##_loop arguments; }     \
-    static void name##_portable parameters { name##_loop arguments; }      \
-    static void name parameters {                                          \
-        switch (current_path()) {                                          \
-        case GM_AVX512: name##_avx512 arguments; break;                    \
-        case GM_AVX2: name##_avx2 arguments; break;                        \
-        case GM_PORTABLE: name##_portable arguments; break;                \
-        }                                                                  \
+/* GCC 12 can make a portable loop several times slower if it inlines it into its caller. */
+#define NOINLINE __attribute__((noinline))
+#define ON_EVERY_PATH(name, parameters, arguments)                             \
+    AVX512 static void name##_avx512 parameters { name##_loop arguments; }     \
+    AVX2 static void name##_avx2 parameters { name##_loop arguments; }         \
+    NOINLINE static void name##_portable parameters { name##_loop arguments; } \
+    static void name parameters {                                              \
+        switch (current_path()) {                                              \
+        case GM_AVX512: name##_avx512 arguments; break;                        \
+        case GM_AVX2: name##_avx2 arguments; break;                            \
+        case GM_PORTABLE: name##_portable arguments; break;                    \
+        }                                                                      \
     }
 #else
 #define ON_EVERY_PATH(name, parameters, arguments) \
