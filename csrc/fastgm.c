@@ -15,6 +15,7 @@
  * from 0. */
 #include "fastgm.h"
 
+#include <assert.h>
 #include <math.h>
 #include <stdlib.h>
 
@@ -102,6 +103,7 @@ INLINE void release_id(pass *p, uint64_t id, double weight) {
             gaps[i] = exponential(bits) * (1. / (int32_t)(k - z - i));
             others[i] = z + i + (uint32_t)pick(bits, k - z - i);
         }
+        assert(count <= whole_vectors(count));
         for (uint32_t i = 0; i < count; i++, z++) {
             sum += gaps[i];
             if (sum * scale > limit) break;
@@ -155,6 +157,7 @@ INLINE void mark(light_ids *light, const uint32_t *picks, uint32_t *unmarked, ui
         uint32_t new_bits = 0;
         for (int m = 0; m < MARKS; m++) {
             uint32_t *word = (uint32_t *)light->marks[m] + i;
+            /* NOLINTNEXTLINE(clang-analyzer-core.*): it takes a number's upper half for unset */
             uint32_t bit = one << (picks[i] * hash_factors[m] >> 27);
             new_bits |= bit & ~*word;
             *word |= bit;
@@ -176,6 +179,7 @@ INLINE void offer_step(pass *p, light_ids *light, uint64_t z) {
         picks[i] = j << (32 + 5) | j; /* shifted in the upper half, to hash to other bits */
         times[i] = light->sums[i] * light->scales[i];
     }
+    assert(count <= whole_vectors(count));
     /* k > 0 is 1. GCC 12 does not vectorise a shift of the constant. */
     mark(light, (const uint32_t *)picks, (uint32_t *)unmarked, k > 0);
     for (size_t i = 0; i < count; i++) {

@@ -4,6 +4,7 @@
 #ifndef GM_LAYOUT_H
 #define GM_LAYOUT_H
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "levels.h"
@@ -51,6 +52,7 @@ static inline gm_events pairs_of(const gm_sketch *sketch) {
 
 /* An estimating sketch's registers. The arrays are shared with it, but `latest` is a copy. */
 static inline gm_registers registers_of(const gm_sketch *sketch) {
+    assert(sketch->ids);
     return (gm_registers){sketch->k, sketch->seed, values_of(sketch), sketch->ids, sketch->latest};
 }
 

@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from gmstream.sketch.maps import number_keys
 from gmstream.sketch.texts import Texts
 
 ALL_KEY = ""
@@ -64,7 +65,8 @@ class Skip(NamedTuple):
     why: str
 
 
-IdTextsMaker = Callable[[], tuple[Texts, NDArray[np.intp]]]
+_Indexed = tuple[Texts, NDArray[np.intp]]
+IdTextsMaker = Callable[[], _Indexed]
 """Makes the texts of some ids, and each event's place in them. Few streams need those."""
 
 
@@ -113,16 +115,13 @@ class Events:
         parts = [part for part in parts if len(part)]
         if len(parts) < 2:
             return parts[0] if parts else cls.empty()
-        places: dict[str, int] = {}
-        key_indexes = []
-        for part in parts:
-            moved = [places.setdefault(key, len(places)) for key in part.keys]
-            key_indexes.append(np.array(moved, np.intp)[part.key_index])
+        keys, key_index = _join_texts([(part.keys, part.key_index) for part in parts])
+        numbers, firsts = number_keys(keys)
         rows = np.concatenate([part.rows for part in parts])
         order = slice(None) if (rows[:-1] <= rows[1:]).all() else np.argsort(rows, kind="stable")
         return cls(
-            keys=Texts.of(list(places)),
-            key_index=np.concatenate(key_indexes)[order],
+            keys=keys.take(firsts),
+            key_index=numbers[key_index[order]],
             times_ms=np.concatenate([part.times_ms for part in parts])[order],
             rows=rows[order],
             measures={
@@ -132,10 +131,15 @@ class Events:
         )
 
 
-def _join_id_texts(parts: list[Any], order: Any) -> tuple[Texts, NDArray[np.intp]]:
-    texts, places = zip(*(part() for part in parts), strict=True)
+def _join_texts(parts: Sequence[_Indexed]) -> _Indexed:
+    texts, places = zip(*parts, strict=True)
     firsts = accumulate(map(len, texts), initial=0)
-    return Texts.join(texts), np.concatenate(list(map(np.add, places, firsts)))[order]
+    return Texts.join(texts), np.concatenate(list(map(np.add, places, firsts)))
+
+
+def _join_id_texts(parts: list[Any], order: Any) -> _Indexed:
+    texts, places = _join_texts([part() for part in parts])
+    return texts, places[order]
 
 
 _NO_NUMBERS = np.empty(0, np.int64)

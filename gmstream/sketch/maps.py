@@ -5,6 +5,7 @@ A map belongs to one thread at a time. Its `Entries` may be read from any thread
 
 import secrets
 from collections.abc import Collection, ItemsView, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ PART = 0xFFFF
 """The bits of a log's id that number its parts."""
 
 _SECRET = secrets.randbits(64)
+_address = attrgetter("address")
 
 
 class HashRange(NamedTuple):
@@ -221,7 +223,7 @@ class KeyLookup:
         key_index: Indices,
     ) -> None:
         self._maps = maps
-        self._addresses = np.array([each.address for each in maps], np.uintp)[map_index]
+        self._addresses = np.fromiter(map(_address, maps), np.uintp, len(maps))[map_index]
         self._keys = keys
         self._key_index = np.arange(len(keys))[key_index]  # raises if an index is out of bounds
         if self._key_index.shape != self._addresses.shape:

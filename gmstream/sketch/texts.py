@@ -37,6 +37,12 @@ class Texts:
     def __iter__(self) -> Iterator[str]:
         return map(bytes.decode, self.encoded())
 
+    def take(self, rows: NDArray[np.intp]) -> Self:
+        sizes = np.diff(self.starts)[rows]
+        starts = np.concatenate([np.zeros(1, np.int64), sizes.cumsum()])
+        places = np.repeat(self.starts[rows] - starts[:-1], sizes) + np.arange(starts[-1])
+        return type(self)(np.frombuffer(self.data, np.uint8)[places].tobytes(), starts)
+
     def encoded(self) -> list[bytes]:
         data = self.data
         return [data[start:end] for start, end in pairwise(self.starts.tolist())]
