@@ -4,6 +4,7 @@
 #ifndef GM_LAYOUT_H
 #define GM_LAYOUT_H
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "levels.h"
@@ -23,10 +24,13 @@ static inline bool has_levels(const gm_sketch *sketch) {
 
 static inline gm_levels *levels_of(const gm_sketch *sketch) { return (gm_levels *)sketch->ids; }
 
+static inline uint32_t entries_for_levels(uint32_t k) {
+    return (uint32_t)(levels_size(k) + ENTRY_BYTES - 1) / ENTRY_BYTES;
+}
+
 /* The `capacity` that a sketch needs for `count` pairs or registers. */
 static inline uint32_t entries_of(const gm_sketch *sketch) {
-    if (!has_levels(sketch)) return sketch->count;
-    return (uint32_t)(levels_size(sketch->k) + ENTRY_BYTES - 1) / ENTRY_BYTES;
+    return has_levels(sketch) ? entries_for_levels(sketch->k) : sketch->count;
 }
 
 static inline double *values_of(const gm_sketch *sketch) {
@@ -48,6 +52,7 @@ static inline gm_events pairs_of(const gm_sketch *sketch) {
 
 /* An estimating sketch's registers. The arrays are shared with it, but `latest` is a copy. */
 static inline gm_registers registers_of(const gm_sketch *sketch) {
+    assert(sketch->ids);
     return (gm_registers){sketch->k, sketch->seed, values_of(sketch), sketch->ids, sketch->latest};
 }
 

@@ -58,7 +58,7 @@ class _Reply(msgspec.Struct):
 
 
 _FINAL_ERRORS = {"heavy": HeavyError, "page": PageTooLargeError, "query": QueryError}
-_decode_reply = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: Groups.decode(raw)).decode
+_decode = msgspec.msgpack.Decoder(_Reply, dec_hook=lambda _, raw: Groups.decode(raw)).decode
 
 
 class Peers:
@@ -112,9 +112,8 @@ class Peers:
             await admission.take_permit()
         reply = await self._reply(call)
         is_large = reply.partial is not None and reply.partial.merged_bytes > INLINE_BYTES
-        return await _run(
-            lambda it: encode(it, it.partial, call.selection), reply, in_thread=is_large
-        )
+        arguments = reply, reply.partial, call.selection
+        return await admission.in_thread(encode, *arguments) if is_large else encode(*arguments)
 
     async def _reply(self, call: _Call) -> _Reply:
         assigned = self.assigned
@@ -184,7 +183,8 @@ class Peers:
         route = GATHER_ROUTE.format(name=assigned.settings.name)
         try:
             body = await self._post(url.rstrip("/") + route, call, has_standby=has_standby)
-            reply = await _run(_decode_reply, body, in_thread=len(body) > INLINE_BYTES)
+            is_large = len(body) > INLINE_BYTES
+            reply = await admission.in_thread(_decode, body) if is_large else _decode(body)
         except TimeoutError:
             self._avoid(url)
             raise UnavailableError("it does not answer") from None
@@ -258,7 +258,3 @@ def _cause(error: Exception) -> str:
     ):
         return "it is down: try again when another has taken over"
     return str(error) or type(error).__name__
-
-
-async def _run(convert: Callable[[Any], T], value: object, *, in_thread: bool) -> T:
-    return await admission.in_thread(convert, value) if in_thread else convert(value)
