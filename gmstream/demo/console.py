@@ -44,7 +44,7 @@ class AlertPrinter:
         # The value of an alert changes while its window is open.
         listed = {(it.rule, it.key, it.start, it.state): it for it in alerts}
         new = (alert for identity, alert in listed.items() if identity not in self._printed)
-        for alert in sorted(new, key=lambda each: each.end):
+        for alert in sorted(new, key=lambda alert: alert.end):
             is_firing = alert.state == "firing"
             print_line(
                 f"{time.strftime('%X')}  Alert {alert.rule} is {alert.state}: "

@@ -60,7 +60,7 @@ async def through_kafka(kafka: LocalKafka, folder: Path, port: int) -> AsyncIter
             *(sys.executable, "-m", "gmstream", "worker", "--config", str(config_file)),
             *("--broker", kafka.address, "--prefix", _PREFIX, "--host", HOST, "--port", str(port)),
         ]
-        worker = ChildProcess(command, log_file, temporary=None)
+        worker = ChildProcess(command, log_file)
         try:
             yield _ThroughKafka(kafka, sink, worker, log_file)
         finally:
@@ -136,7 +136,7 @@ class _InProcess:
         panes.expire(self._retention.horizons)
         panes.take_expired()
         panes.fold(events)
-        self._source.counts.add(len(events), 0, Counter(each.reason for each in batch.rejections))
+        self._source.counts.add(len(events), 0, Counter(it.reason for it in batch.rejections))
         await self._monitor.step()
 
     async def url(self) -> str:

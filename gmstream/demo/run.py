@@ -16,10 +16,10 @@ from gmstream.demo import report
 from gmstream.demo.console import AlertPrinter, print_line, print_link_change, show_progress
 from gmstream.demo.network import Network, join
 from gmstream.demo.pipelines import HOST, Pipeline, in_process, through_kafka
-from gmstream.demo.tempdir import temporary_folder
 from gmstream.demo.topic import kafka_sink
 from gmstream.demo.traffic import LAYERS, REPORT_WINDOWS, TOPIC, Traffic
 from gmstream.devkafka import LocalKafka
+from gmstream.devkafka.tempdir import temporary_folder
 from gmstream.errors import ConfigError, UnavailableError
 from gmstream.kafka.connection import Connection
 from gmstream.web.client import Client
@@ -50,7 +50,7 @@ def run_everything(port: int | None, *, keep_going: bool) -> None:
     with contextlib.ExitStack() as stack:
         try:
             click.echo("Starting a throwaway Apache Kafka ...")
-            folder = stack.enter_context(temporary_folder())
+            folder = stack.enter_context(temporary_folder("gmstream-demo-"))
             kafka = LocalKafka(folder / "kafka", settings=_KAFKA_SETTINGS)
             stack.callback(kafka.kill)
             kafka.start()
@@ -133,8 +133,8 @@ def _print_table(rows: list[report.Comparison]) -> None:
     heading, *lines = report.table(rows)
     click.secho(f"\n{heading}", bold=True)
     click.echo("\n".join(lines))
-    held = sum(row.holds for row in rows)
-    click.echo(f"\n{held} of the {len(rows)} intervals hold the true value.")
+    hits = sum(row.holds for row in rows)
+    click.echo(f"\n{hits} of the {len(rows)} intervals hold the true value.")
 
 
 def _print_next_steps(url: str) -> None:

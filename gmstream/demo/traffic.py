@@ -109,7 +109,7 @@ def rounds_of(window: int) -> list[Network]:
         )
         for number in range(window * WINDOW_ROUNDS, (window + 1) * WINDOW_ROUNDS)
     ]
-    return [replace(each, sizes=np.ceil(each.sizes * _MAX_PACKET_BYTES)) for each in rounds]
+    return [replace(run, sizes=np.ceil(run.sizes * _MAX_PACKET_BYTES)) for run in rounds]
 
 
 def _extra_events(window: int, time_ms: int) -> Iterator[_Arrival]:

@@ -1,10 +1,10 @@
 """One Kafka node, broker and KRaft controller in one, on the loopback interface."""
 
+import contextlib
 import json
 import os
 import re
 import socket
-import tempfile
 import time
 import uuid
 from collections import deque
@@ -14,6 +14,7 @@ from typing import Self
 
 from gmstream.devkafka.jars import kafka_jars
 from gmstream.devkafka.java import ChildProcess, find_java
+from gmstream.devkafka.tempdir import temporary_folder
 from gmstream.errors import ConfigError, UnavailableError
 
 HOST = "127.0.0.1"
@@ -94,10 +95,9 @@ class LocalKafka:
         port: int | None = None,
         settings: Mapping[str, object] | None = None,
     ) -> None:
-        self._temporary = None
+        self._is_temporary, self._cleanup = directory is None, contextlib.ExitStack()
         if directory is None:
-            self._temporary = tempfile.TemporaryDirectory(prefix="gmstream-kafka-")
-            directory = self._temporary.name
+            directory = self._cleanup.enter_context(temporary_folder("gmstream-kafka-"))
         self.directory = Path(directory).absolute()
         self.log_file = self.directory / "kafka.log"
         self.port = port or free_port()
@@ -115,11 +115,11 @@ class LocalKafka:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._temporary is None:
-            self.stop()
-        else:
-            self.kill()
-            self._temporary.cleanup()
+        with self._cleanup:
+            if self._is_temporary:
+                self.kill()
+            else:
+                self.stop()
 
     @property
     def pid(self) -> int | None:
@@ -198,9 +198,7 @@ class LocalKafka:
         deadline = time.monotonic() + START_TIMEOUT_S
         with self.log_file.open(errors="replace") as log:
             log.seek(0, os.SEEK_END)
-            self._jvm = ChildProcess(
-                command, self.log_file, self.directory if self._temporary else None
-            )
+            self._jvm = ChildProcess(command, self.log_file)
             output = ""
             while time.monotonic() < deadline:
                 status = self._jvm.wait(0.05)

@@ -14,11 +14,10 @@ MIN_JAVA_VERSION = 17
 
 # The shell forks a watchdog, then execs the command. The watchdog reads a pipe from this process.
 # A line tells it to exit. If this process dies, even by kill -9, the kernel closes the pipe: the
-# watchdog then reads end of file, kills the command and deletes the temporary folder.
+# watchdog then reads end of file, and kills the command.
 _WATCHDOG = """
-temporary=$1; shift
 exec 3<&0 </dev/null
-(read -r _ <&3 || { kill -9 $$; [ -z "$temporary" ] || { sleep 1; rm -rf "$temporary"; }; }) &
+(read -r _ <&3 || kill -9 $$) &
 exec "$@" 3<&-
 """
 
@@ -44,14 +43,13 @@ def find_java() -> str:
 class ChildProcess:
     """A running `command`, which is killed when this process ends.
 
-    It runs in the folder of `log_file` and appends its output to that file. If it has to be killed
-    in that way, the folder `temporary` is deleted too.
+    It runs in the folder of `log_file` and appends its output to that file.
     """
 
-    def __init__(self, command: Sequence[str], log_file: Path, temporary: Path | None) -> None:
+    def __init__(self, command: Sequence[str], log_file: Path) -> None:
         with log_file.open("ab") as output:
             self._process = subprocess.Popen(
-                ["/bin/sh", "-c", _WATCHDOG, "sh", temporary or "", *command],
+                ["/bin/sh", "-c", _WATCHDOG, "sh", *command],
                 bufsize=0,
                 cwd=log_file.parent,
                 stdin=subprocess.PIPE,

@@ -63,7 +63,7 @@ def test_java_home_comes_before_the_path(install_java, tmp_path, monkeypatch):
 def test_a_process_that_will_not_stop_is_killed(tmp_path):
     log_file = tmp_path / "log"
     deaf = "from signal import *; signal(SIGTERM, SIG_IGN); print('deaf', flush=True); pause()"
-    jvm = ChildProcess([sys.executable, "-c", deaf], log_file, temporary=None)
+    jvm = ChildProcess([sys.executable, "-c", deaf], log_file)
     wait_until(lambda: "deaf" in log_file.read_text(), "the process to ignore SIGTERM")
     jvm.stop(grace_s=0.1)
     assert jvm.wait(0) == -9

@@ -16,8 +16,8 @@ _WATCHDOG = 'read -r _ || { sleep 1; rm -rf "$1"; }'
 
 
 @contextlib.contextmanager
-def temporary_folder() -> Iterator[Path]:
-    folder = Path(tempfile.gettempdir(), f"gmstream-demo-{uuid.uuid4().hex[:12]}")
+def temporary_folder(prefix: str) -> Iterator[Path]:
+    folder = Path(tempfile.gettempdir(), prefix + uuid.uuid4().hex[:12])
     # Start the watchdog first, so that a kill at any moment leaves no folder behind.
     watchdog = subprocess.Popen(
         ["/bin/sh", "-c", _WATCHDOG, "sh", folder],
