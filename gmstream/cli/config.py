@@ -1,18 +1,24 @@
 """The TOML file of `gmstream worker`: its flags at the top, and a table for each stream."""
 
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from gmstream.cli.options import FILE, Command
 from gmstream.errors import ConfigError
 from gmstream.settings.names import check_known
 from gmstream.settings.schema import WorkerOptions
 from gmstream.settings.setting import settings_of
 
 
-def load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> dict[str, Any] | None:
+def config_option(text: str) -> Callable[[Command], Command]:
+    return click.option("--config", type=FILE, is_eager=True, callback=_load, help=text)
+
+
+def _load(ctx: click.Context, _: click.Parameter, path: Path | None) -> dict[str, Any] | None:
     """Make the file's top-level settings the flags' defaults, and return its streams."""
     if path is None:
         return None

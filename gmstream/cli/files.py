@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gmstream.cli.logs import note
+from gmstream.cli.logs import note, progress_bar
+from gmstream.cli.signals import interruptible
 from gmstream.cli.startup import quick_imports
 from gmstream.errors import InputError
 from gmstream.settings.schema import FileOptions
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from gmstream.formats.files.input_file import Options
     from gmstream.offline.summary import Summary
 
-_MAX_NOTES = 40  # Each file of a folder may have the same one.
+_MAX_NOTES = 40
 
 paths_argument = click.argument(
     "paths", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True)
@@ -51,44 +52,49 @@ def progress(
     """
     with quick_imports():
         from gmstream.formats.files.folders import find_files
+        from gmstream.offline.notes import abridged
 
     notes: list[str] = []
-    paths = [each.path for each in find_files(paths)]
+    paths = [file.path for file in find_files(paths)]
     sized = all(path != "-" and Path(path).is_file() for path in paths)
     if follows and not sized:
         yield reading_options(given, note=cache(note), follows=True)
         return
+    size = sum(Path(path).stat().st_size for path in paths) if sized else None
     try:
-        with click.progressbar(
-            # A pipe has no size. Given an endless iterator, click draws a bar with no end.
-            None if sized else iter(int, 1),
-            length=sum(Path(path).stat().st_size for path in paths) if sized else None,
-            label="Reading",
-            file=sys.stderr,
-            hidden=not sys.stderr.isatty(),
-        ) as bar:
-            yield reading_options(given, note=notes.append, progress=bar.update)
+        with progress_bar("Reading", size) as advance:
+            yield reading_options(given, note=notes.append, progress=advance)
     finally:
-        notes = list(dict.fromkeys(notes))
-        for text in notes[:_MAX_NOTES]:
+        for text in abridged(notes, _MAX_NOTES):
             note(text)
-        if more := notes[_MAX_NOTES:]:
-            note(f"{len(more):,} more notes are not shown")
 
 
-def load(paths: Sequence[str], given: Mapping[str, Any], **modes: bool) -> "Summary":
-    """Fold the files into a summary, and report rejected rows. `modes` go to the Loader."""
+def load(
+    paths: Sequence[str], given: Mapping[str, Any], target: Path | None = None, **modes: bool
+) -> "Summary":
+    """Fold the files into a summary, report rejected rows, and save it to any `target`.
+
+    `modes` go to the Loader.
+    """
     with quick_imports():
         from gmstream.offline.loading import Loader
         from gmstream.offline.notes import describe_lookalikes
+        from gmstream.offline.saved_file import check_target
 
+    if target:
+        check_target(target)
     with progress(paths, given) as options:
         loader = Loader(given, options, **modes)
         summary = loader.load(paths)
     for text in describe_lookalikes(summary.keys):
         note(text)
-    for line in loader.report():
+    for line in loader.tally.report():
         click.echo(line, err=True)
+    if target:
+        from gmstream.offline.saved import save
+
+        with interruptible():
+            save(summary, target)
     return summary
 
 

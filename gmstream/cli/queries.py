@@ -11,6 +11,7 @@ import click
 from gmstream.cli.logs import note
 from gmstream.cli.options import flag_name
 from gmstream.cli.replies import Printer
+from gmstream.cli.statuses import describe_caveats, describe_stalls
 from gmstream.errors import GmstreamError, QueryError
 from gmstream.query.queries import PAGING, QUERIES, TWO_KEYS, UNION
 from gmstream.terminal import printable
@@ -58,29 +59,16 @@ class QueryRunner:
 
     def zone(self) -> str | None:
         """The zone that was asked for, or else that of the stream's windows."""
-        zones = {each["settings"].get("window_timezone") for each in self._queried_streams()}
+        zones = {status["settings"].get("window_timezone") for status in self._queried_streams()}
         return self.flags.get("timezone") or (zones.pop() if len(zones) == 1 else None)
 
     def has_times(self) -> bool:
         """False if each stream is a file with no times, as `serve` may have."""
-        windows = [each["settings"].get("window") for each in self._queried_streams()]
+        windows = [status["settings"].get("window") for status in self._queried_streams()]
         return not windows or any(windows)
 
     def caveats(self) -> list[str]:
-        """Reasons why an estimate may be too low: the stream lags, or counts no event."""
-        found = []
-        for status in self._queried_streams():
-            name = printable(status["name"])
-            found += _stalls(status)
-            if not status.get("lag_known", True):
-                found.append(f"{name} does not know how much it has still to read")
-            elif status["lag"]:
-                found.append(f"{name} is still reading {_lagging(status)}")
-            if status["rejected"] and not status["accepted"]:
-                found.append(f"{name} has rejected every event so far, and --rejections says why")
-            elif status.get("filtered") and not status["accepted"]:
-                found.append(f"{name} has filtered every event so far: check its where and from")
-        return found
+        return [text for status in self._queried_streams() for text in describe_caveats(status)]
 
     def show_cardinality(self, expression: str | None = None) -> None:
         if expression is None:
@@ -190,7 +178,7 @@ class QueryRunner:
         if statuses or not errors:
             self.printer.streams(statuses)
         for status in statuses:
-            for text in _stalls(status):
+            for text in describe_stalls(status):
                 note(text)
         for error in errors.values():
             raise error
@@ -211,7 +199,7 @@ class QueryRunner:
             self.printer.answers("expression" if label else "", rows, measure, **style)
             return answers
         ranking = self._rank_within(answers)
-        values = [each["key"] for each in ranking["keys"]]
+        values = [answer["key"] for answer in ranking["keys"]]
         rows = [(value, {"key": value} | answer) for value in values for answer in ask([value])]
         self.printer.answers(self._key_heading, rows, measure, **style)
         self._note_page(ranking)
@@ -225,7 +213,7 @@ class QueryRunner:
         return ranker._get("keys", start=answers[0]["start"], end=answers[-1]["end"])
 
     def _ranking(self, reply: JsonObject, measure: str) -> None:
-        rows = [(each["key"], each) for each in reply["keys"]]
+        rows = [(answer["key"], answer) for answer in reply["keys"]]
         self.printer.answers(self._key_heading, rows, measure, rounded=measure == "similarity")
         self._note_page(reply)
 
@@ -247,7 +235,7 @@ class QueryRunner:
             note(f"{word} was read as a difference. For a key, write '\"{word}\"'")
             return
         advice = "--keys lists the keys that it has"
-        dimensions = [each.get("dimensions", ()) for each in self._queried_streams()]
+        dimensions = [status.get("dimensions", ()) for status in self._queried_streams()]
         if "by" not in self.flags and len(dimensions) == 1 and len(dimensions[0]) > 1:
             advice = f"A key is {':'.join(dimensions[0])}; to name one part, add --by DIMENSION"
         note(printable(f"this range has nothing for {', '.join(map(repr, names))}. {advice}"))
@@ -258,9 +246,9 @@ class QueryRunner:
         if is_empty and "filter" not in self.flags and self.flags.keys() & {"start", "end"}:
             note("this range has nothing. --streams gives the range that has events")
 
-    def _note_unmatched_filter(self, found: float) -> None:
+    def _note_unmatched_filter(self, matched: float) -> None:
         """A mistyped value matches nothing, which looks like a valid answer."""
-        if "filter" in self.flags and not found:
+        if "filter" in self.flags and not matched:
             note("no key in this range passes the filter. --by DIMENSION lists the values")
 
     def _total(self) -> JsonObject:
@@ -281,7 +269,7 @@ class QueryRunner:
     def _queried_streams(self) -> list[JsonObject]:
         """The status of the stream that was named, or else of each."""
         statuses, _ = self._streams
-        return [each for each in statuses if self.flags.get("stream") in (None, each["name"])]
+        return [status for status in statuses if self.flags.get("stream") in (None, status["name"])]
 
     @cached_property
     def _streams(self) -> tuple[list[JsonObject], dict[str, GmstreamError]]:
@@ -307,35 +295,6 @@ class QueryRunner:
         parameters |= self.flags
         parameters.pop("stream", None)
         return stream_route(self._stream_name(), route), parameters
-
-
-def _stalls(status: JsonObject) -> list[str]:
-    """A sentence for each cause, which names its first partition, and for each failing receiver."""
-    by_cause: dict[str, list[JsonObject]] = {}
-    for stall in status.get("stalls", ()):
-        by_cause.setdefault(stall["cause"], []).append(stall)
-    sentences = []
-    for cause, (first, *others) in by_cause.items():
-        where = f"partition {first['partition']} of {first['topic']}"
-        where += f" and {len(others)} more" if others else ""
-        # With these two causes events are still counted, but no window closes.
-        what = {
-            "monitor": "held back its results and alerts",
-            "slow_clock": f"held back its results and alerts because of {where}",
-        }.get(cause, f"stalled in {where}")
-        why = f"for {first['seconds']:.0f} s ({cause}): {first['detail']}"
-        sentences.append(printable(f"{status['name']} has {what}, {why}"))
-    for it in status.get("failing_receivers", ()):
-        what = f"the {it['kind']} at {it['origin']} has failed for {it['seconds']:.0f} s"
-        sentences.append(printable(f"{status['name']}: {what}: {it['detail']}"))
-    return sentences
-
-
-def _lagging(status: JsonObject) -> str:
-    lags = status.get("lag_by_topic") or {}
-    if len(lags) < 2:
-        return f"its topic (lag: {status['lag']:,})"
-    return " and ".join(f"{topic} (lag: {lag:,})" for topic, lag in lags.items() if lag)
 
 
 def _parse_operands(text: str) -> object:

@@ -9,13 +9,7 @@ from datetime import datetime
 import click
 
 from gmstream.cli.logs import note
-from gmstream.terminal import (
-    incomplete,
-    number,
-    printable,
-    table,
-    with_margin,
-)
+from gmstream.terminal import incomplete, number, printable, table, with_margin
 from gmstream.web.csv_rows import JsonObject, records_of, to_csv
 
 _BOUNDS = ("", "_low", "_high")
@@ -54,9 +48,9 @@ class Printer:
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [[heading, "start", "end", measure, interval]]
-        for label, each in answers:
-            covered = _range(each, self.zone) if self.has_times else ("-", "-")
-            rows.append([_label(label), *covered, *_estimate(each, each, rounded)])
+        for label, answer in answers:
+            covered = _range(answer, self.zone) if self.has_times else ("-", "-")
+            rows.append([_label(label), *covered, *_estimate(answer, answer, rounded)])
         if beside:
             rows[0] += [beside.replace("_", " "), interval]
             for row, (_, answer) in zip(rows[1:], answers, strict=True):
@@ -125,10 +119,10 @@ class Printer:
             return
         interval = f"{100 * self.confidence:g}% interval"
         rows = [["cohort", "start", "end", "value", interval, "share", interval]]
-        for each in answers:
-            share, cohort = each["share"], _time(each["cohort_start"], self.zone)
-            rows.append([cohort, *_range(each, self.zone), *_estimate(each, each)])
-            rows[-1] += _estimate(share, each, rounded=True)
+        for answer in answers:
+            share, cohort = answer["share"], _time(answer["cohort_start"], self.zone)
+            rows.append([cohort, *_range(answer, self.zone), *_estimate(answer, answer)])
+            rows[-1] += _estimate(share, answer, rounded=True)
         _print_table(rows, numeric=(3, 5))
         self._note_coverage(answers)
 
@@ -143,16 +137,16 @@ class Printer:
             self.records(records)
             return
         _print_table(
-            [members, *([_label(str(each.get(name, "-"))) for name in members] for each in records)]
+            [members, *([_label(str(row.get(name, "-"))) for name in members] for row in records)]
         )
 
     def alerts(self, alerts: Sequence[JsonObject]) -> None:
         """The alerts, and under them the heaviest ids of each that is firing and names some."""
         self.listing(alerts, ("state", "rule", "key", "start", "end", "message"))
         rows = [
-            (alert["rule"], _label(alert["key"]), *_top_id(each))
+            (alert["rule"], _label(alert["key"]), *_top_id(top_id))
             for alert in alerts
-            for each in alert.get("top", ())
+            for top_id in alert.get("top", ())
         ]
         if rows and self.is_for_people:
             click.echo()
@@ -169,8 +163,8 @@ class Printer:
             described = (status["settings"].get(name) or "-" for name in settings)
             counted = (f"{status.get(name, 0):,}" for name in counts)
             dimensions = ", ".join(status.get("dimensions", ())) or "-"
-            held = _range(status, status["settings"].get("window_timezone"))
-            rows.append((status["name"], *described, *held, *counted, dimensions))
+            covered = _range(status, status["settings"].get("window_timezone"))
+            rows.append((status["name"], *described, *covered, *counted, dimensions))
         _print_table(rows, numeric=range(5, 11))
         for status in statuses:
             if left_out := status.get("left_out"):
@@ -220,9 +214,9 @@ def _sql_cell(value: object) -> str:
     return _label(value) if isinstance(value, str) else json.dumps(value)
 
 
-def _top_id(each: JsonObject) -> tuple[str, str, str, str]:
-    mark = {True: "new", False: "", None: "-"}[each["new"]]
-    return each["id"], number(each["weight"], True), f"{each['share']:.1%}", mark
+def _top_id(top_id: JsonObject) -> tuple[str, str, str, str]:
+    mark = {True: "new", False: "", None: "-"}[top_id["new"]]
+    return top_id["id"], number(top_id["weight"], True), f"{top_id['share']:.1%}", mark
 
 
 def _estimate(

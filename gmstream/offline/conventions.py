@@ -19,6 +19,8 @@ from gmstream.formats.files.source import Source
 from gmstream.pipeline.arrays import bytes_of
 from gmstream.pipeline.columns import ReadResult
 from gmstream.pipeline.details import show
+from gmstream.pipeline.names import path_of
+from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.table import Table
 from gmstream.pipeline.times.layouts import DAY_FIRST, MONTH_FIRST
 from gmstream.pipeline.times.reader import TimeReader
@@ -61,7 +63,7 @@ class Convention:
     def flags(self) -> str:
         """What to type for each value that is still possible."""
         possible = self.evidence or (self.choices if self.ambiguous else self.choices[:1])
-        return " or ".join(self.options.spell(self.setting, each) for each in possible)
+        return " or ".join(self.options.spell(self.setting, choice) for choice in possible)
 
     def observe(self, source: Source, table: Table) -> None:
         for path in self.paths:
@@ -105,8 +107,8 @@ class Convention:
             evidence = {self.choices[0]: self.ambiguous} | evidence
         if len(evidence) > 1:
             one, other = (f"{show(it.text)} in {it.place}" for it in evidence.values())
-            paths = dict.fromkeys(repr(each.path) for each in evidence.values())
-            flags = " or ".join(self.options.spell(self.setting, each) for each in evidence)
+            paths = dict.fromkeys(repr(example.path) for example in evidence.values())
+            flags = " or ".join(self.options.spell(self.setting, choice) for choice in evidence)
             raise InputError(
                 f"{' and '.join(paths)} {'is' if len(paths) == 1 else 'are'} written in two ways, "
                 f"{one} and {other}. Give {flags}, and the rows that do not fit will be rejected"
@@ -171,3 +173,26 @@ class DateOrder(Convention):
 
     def _reader(self, choice: str | None) -> Callable[[pa.Array], ReadResult]:
         return TimeReader(choice)
+
+
+def open_conventions(pipeline: Pipeline, options: Options) -> list[Convention]:
+    """The conventions to detect: those that the user has not set."""
+    fields, numbers, times = pipeline.fields, [], []
+    for role, name in fields.names(timed=pipeline.timed):
+        if expression := fields.expression(role, name):
+            numbers += expression.number_fields
+            times += expression.time_fields
+        elif role in ("weight", "value"):
+            numbers.append(name)
+        elif role == "time" and name == fields.time_names[0]:  # The date comes first.
+            times.append(name)
+
+    def paths(names: list[str]) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(path_of, names))))
+
+    conventions: list[Convention] = []
+    if fields.decimal is None:
+        conventions.append(DecimalMark(options, paths(numbers), signed=bool(fields.measure)))
+    if fields.time_format is None and fields.time_unit is None:
+        conventions.append(DateOrder(options, paths(times)))
+    return conventions

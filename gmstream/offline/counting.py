@@ -13,7 +13,7 @@ from gmstream.errors import ConfigError, InputError
 from gmstream.formats.files.frames import open_frame
 from gmstream.formats.files.input_file import Options
 from gmstream.offline.loading import Loader
-from gmstream.offline.notes import describe_lookalikes
+from gmstream.offline.notes import abridged, describe_lookalikes
 from gmstream.offline.output import describe_unlisted
 from gmstream.offline.summary import Summary
 from gmstream.settings.schema import CountOptions, FileOptions
@@ -23,7 +23,7 @@ from gmstream.sketch.incomplete import new_gaps
 from gmstream.sketch.sketch import mark
 from gmstream.windows import to_datetime
 
-_MAX_NOTES = 10  # Each file of a folder may have the same one.
+_MAX_NOTES = 10
 
 
 @overload
@@ -98,12 +98,9 @@ def count(
     if summary.definitions and measure is None:
         texts = summary.definitions.measure_texts
         raise InputError(f"the saved sketches have measures: give measure={texts}")
-    notes[:] = dict.fromkeys(notes)
-    if more := len(notes[_MAX_NOTES:]):
-        notes[_MAX_NOTES:] = [f"{more:,} more notes are not shown"]
-    notes += describe_lookalikes(summary.keys)
-    if loader.has_lost_rows:
-        notes.append("\n".join(loader.report()))
+    notes = [*abridged(notes, _MAX_NOTES), *describe_lookalikes(summary.keys)]
+    if loader.tally.has_lost_rows:
+        notes.append("\n".join(loader.tally.report()))
     for text in [*notes, *describe_unlisted(summary)]:
         warnings.warn(text, stacklevel=2)
     return pa.concat_tables(summary.table()) if summary.definitions else _sketches(summary)
@@ -117,25 +114,25 @@ def _load(loader: Loader, data: Any) -> Summary:
 def _paths(data: Any) -> list[str]:
     is_several = isinstance(data, Iterable) and not isinstance(data, str | Mapping | io.IOBase)
     paths = []
-    for each in data if is_several else [data]:
-        if not isinstance(each, str | os.PathLike):
-            found = type(data).__name__ + (f" of {type(each).__name__}" if is_several else "")
+    for path in data if is_several else [data]:
+        if not isinstance(path, str | os.PathLike):
+            kind = type(data).__name__ + (f" of {type(path).__name__}" if is_several else "")
             raise InputError(
-                f"data has the type {found}: give a pandas, polars or Arrow table, or the path of "
+                f"data has the type {kind}: give a pandas, polars or Arrow table, or the path of "
                 "a file, or several paths"
             )
-        paths.append(os.path.expanduser(each))  # noqa: PTH111 (it never raises)
+        paths.append(os.path.expanduser(path))  # noqa: PTH111 (it never raises)
     if not paths:
         raise InputError("data is an empty list of paths: give at least one")
     return paths
 
 
 def _sketches(summary: Summary) -> dict[Any, Sketch]:
-    found: dict[Any, Sketch] = {}
+    by_key: dict[Any, Sketch] = {}
     for sketches, start_ms, _, left_out in summary.windows():
         start = None if start_ms is None else to_datetime(start_ms)
         gaps = new_gaps(left_out)
         for key, sketch in sketches.items():
             mark(sketch, gaps)
-            found[key if start is None else (key, start)] = sketch
-    return {key: found[key] for key in sorted(found)}
+            by_key[key if start is None else (key, start)] = sketch
+    return {key: by_key[key] for key in sorted(by_key)}

@@ -66,7 +66,8 @@ def _columns(answers: Any) -> dict[str, pa.Array]:
         return _members(answers.ids, _TOP_ID) | _caveats([answers] * len(answers.ids), _CAVEATS)
     if isinstance(answers, Mapping):
         rows = [
-            each.cardinality() if isinstance(each, Sketch) else each for each in answers.values()
+            value.cardinality() if isinstance(value, Sketch) else value
+            for value in answers.values()
         ]
         columns = _estimate_columns(rows, _shared_type(rows, Estimate))
         return _key_columns(list(answers), columns) | columns

@@ -3,13 +3,11 @@
 import contextlib
 import dataclasses
 import uuid
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from operator import attrgetter
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from gmstream.errors import ConfigError, IncompatibleError, InputError
 from gmstream.events import Rejection
@@ -23,23 +21,23 @@ from gmstream.offline.merging import (
     check_definitions,
     check_measures,
     check_origins,
+    check_windows,
     definitions_of,
-    describe_windows,
+    merge_fields,
     merge_panes,
 )
 from gmstream.offline.notes import WeightWatch
-from gmstream.offline.reading import Job
-from gmstream.offline.saved import read_saved
+from gmstream.offline.reading import Job, map_ahead
 from gmstream.offline.saved_file import MAGIC
-from gmstream.offline.summary import ALL_TIME, ANY_TIME, ONLY_PANE, Run, Summary, layout_of
+from gmstream.offline.summary import ALL_TIME, Run, Summary, layout_of
+from gmstream.offline.tally import FileMarker, Tally
 from gmstream.pipeline.fields import Fields
-from gmstream.pipeline.pipeline import Pipeline
 from gmstream.settings.measures import names_measure, parse_compact, parse_tops, parse_units
 from gmstream.settings.schema import FieldOptions, LineOptions, SummaryOptions
 from gmstream.settings.setting import select
 from gmstream.settings.stream import Settings, fixed_fields
-from gmstream.windows import AFTER_ALL_MS, Pane, Panes, WindowSpec
-from gmstream.windows.left_out import Cause, LeftOut
+from gmstream.windows import Panes, WindowSpec
+from gmstream.windows.left_out import LeftOut
 
 
 class Loader:
@@ -86,10 +84,7 @@ class Loader:
         self._summary: Summary | None = None
         self._job: Job | None = None
         self._weights = WeightWatch()
-        self._accepted = self._filtered = 0
-        self._rejected: Counter[str] = Counter()
-        self._skipped: Counter[str] = Counter()
-        self._first_rejected: dict[str, str] = {}
+        self.tally = Tally()
         self._all_filtered: list[str] = []
         """A note for each file of the current path in which no row met the condition."""
 
@@ -113,7 +108,7 @@ class Loader:
         try:
             self._add_events(source)
         except NoRows:
-            if self.has_lost_rows:
+            if self.tally.has_lost_rows:
                 raise
         self._note_all_filtered()
         return self._finish()
@@ -123,27 +118,11 @@ class Loader:
         assert summary is not None
         if self._job:
             self._job.finish()
+            summary.counts = self.tally.counts
             own = Run(summary.counts, LeftOut(summary.left_out.stored()))
             summary.runs[uuid.uuid4().hex] = own
         summary.add_runs(self._saved_runs)
         return summary
-
-    @property
-    def has_lost_rows(self) -> bool:
-        """Whether rows were left out that the condition did not filter."""
-        return bool(self._rejected or self._skipped)
-
-    def report(self) -> list[str]:
-        """The rows that were left out: skipped and filtered ones, then rejected ones by reason."""
-        rejected = self._rejected.total()
-        rows = f"of {self._accepted + self._filtered + rejected + self._skipped.total():,} rows"
-        lines = [f"Skipped {count:,} {rows}: {why}." for why, count in self._skipped.items()]
-        lines += [f"Filtered {self._filtered:,} {rows}."] if self._filtered else []
-        lines += [f"Rejected {rejected:,} {rows}:"] if rejected else []
-        return lines + [
-            f"{count:>11,} {reason}, first in {self._first_rejected[reason]}"
-            for reason, count in self._rejected.most_common()
-        ]
 
     def _note_all_filtered(self) -> None:
         """A condition on a partition column may filter most files, so they share one note."""
@@ -155,6 +134,8 @@ class Loader:
 
     def _add(self, source: InputFile) -> None:
         if source.head.startswith(MAGIC):
+            from gmstream.offline.saved import read_saved  # It imports the Kafka client.
+
             self._add_saved(source.name, read_saved(source))
         elif self._only_saved:
             raise InputError(
@@ -201,69 +182,51 @@ class Loader:
         return self._summary
 
     def _add_events(self, source: Source) -> None:
-        fields = self.requested.fields
-        requested, accepted, rejected_before = self.requested, 0, self._rejected.total()
-        first: Rejection | None = None
-        any_passed, any_skipped, values_seen = False, False, ""
+        requested, fields = self.requested, self.requested.fields
         has_times = self._keep_times and (fields.time is not None or source.has("time"))
         named = {name: value for name, value in fixed_fields(fields).items() if name != "measure"}
-        summary = self._ensure_summary(
-            requested.window_spec if has_times else None,
-            requested.k,
-            requested.seed,
-            named,
-            self._definitions,
-        )
+        spec = requested.window_spec if has_times else None
+        summary = self._ensure_summary(spec, requested.k, requested.seed, named, self._definitions)
         check_definitions(source.name, self._definitions, summary.definitions)
-        self._merge_fields(summary, source.name, named)
-        timed = summary.window_spec is not None or fields.time is not None
+        merge_fields(source.name, named, summary, self.options)
         zone = summary.window_spec.zone if summary.window_spec else None
-        self._job = self._job or Job(Pipeline(fields, timed=timed, date_zone=zone), self.options)
-        place, marker = f"{source.name}, {source.unit}", _FileMarker(summary)
-        with contextlib.closing(self._job.read(source)) as batches:
-            for batch in batches:
-                events = batch.events
-                if summary.window_spec is None:
-                    times_ms = np.full(len(events), ONLY_PANE.start_ms)
-                    events = dataclasses.replace(events, times_ms=times_ms)
-                summary.panes.fold(events)
-                marker.add(batch)
-                if text := self._weights.describe(events):
-                    self.options.note(text)
-                rejected = self._count_rejections(place, batch.rejections)
-                summary.counts.add(len(events), batch.skipped, rejected, batch.filtered)
-                for skip in batch.skips:
-                    self._skipped[skip.why] += len(skip.rows)
-                    any_skipped = True
-                self._filtered += batch.filtered
-                any_passed = any_passed or batch.any_passed
-                values_seen = values_seen or batch.filtered_values
-                accepted += len(events)
-                first = first or next(iter(batch.rejections), None)
+        self._job = self._job or Job(fields, zone, self.options)
+        # The file is read in this thread, so it goes on while another folds.
+        with contextlib.closing(self._job.read(source)) as pieces, ThreadPoolExecutor(1) as folder:
+            batches = map_ahead(folder, summary.fold, (piece.batch for piece in pieces))
+            self._account_for(source, summary, batches)
+
+    def _account_for(self, source: Source, summary: Summary, batches: Iterable[Batch]) -> None:
+        """Raises NoRows if the file has none to count."""
+        where, marker = f"{source.name}, {source.unit}", FileMarker(summary)
+        first: Rejection | None = None
+        accepted, rejected, any_passed, any_skipped, values_seen = 0, 0, False, False, ""
+        for batch in batches:
+            first = first or next(iter(batch.rejections), None)
+            if first and self._strict:
+                strict = self.options.spell("strict", True)
+                raise InputError(f"{where} {first.row}: {first.detail} ({strict})")
+            if text := self._weights.describe(batch.events):
+                self.options.note(text)
+            marker.add(batch)
+            self.tally.add(batch, where)
+            accepted, rejected = accepted + len(batch.events), rejected + len(batch.rejections)
+            any_passed, any_skipped = (
+                any_passed or batch.any_passed,
+                any_skipped or bool(batch.skips),
+            )
+            values_seen = values_seen or batch.filtered_values
         marker.finish()
-        self._accepted += accepted
         if values_seen and not any_passed:
             # Not an error, since a day may well have no event of the kind that is asked for.
             self._all_filtered.append(f"no row of {source.name} meets the condition: {values_seen}")
-        elif not accepted and (first or not any_skipped):
-            rows = self._rejected.total() - rejected_before
+        elif first and not accepted:
             raise NoRows(
-                f"{source.name} has no usable row: {rows:,} rejected, the first in {source.unit} "
-                f"{first.row}. {first.detail}"
-                if first
-                else f"{source.name} has no rows"
+                f"{source.name} has no usable row: {rejected:,} rejected, the first in "
+                f"{source.unit} {first.row}. {first.detail}"
             )
-
-    def _count_rejections(self, place: str, rejections: list[Rejection]) -> dict[str, int]:
-        if self._strict and rejections:
-            strict = self.options.spell("strict", True)
-            raise InputError(f"{place} {rejections[0].row}: {rejections[0].detail} ({strict})")
-        counts = Counter(map(attrgetter("reason"), rejections))
-        for reason in counts.keys() - self._first_rejected.keys():
-            first = next(each for each in rejections if each.reason == reason)
-            self._first_rejected[reason] = f"{place} {first.row}: {first.detail}"
-        self._rejected += counts
-        return {str(reason): count for reason, count in counts.items()}
+        elif not (accepted or any_skipped):
+            raise NoRows(f"{source.name} has no rows")
 
     def _add_saved(self, name: str, saved: Summary) -> None:
         theirs, is_first = saved.panes, self._summary is None
@@ -278,10 +241,11 @@ class Loader:
                 f"{name} has k={theirs.k} and seed={theirs.seed}, which cannot combine with "
                 f"k={ours.k} and seed={ours.seed}: count its events again with those"
             )
-        self._check_windows(name, saved.window_spec, summary.window_spec)
+        if self._keep_times and "window" not in self._given:
+            check_windows(name, saved.window_spec, summary.window_spec)
         for measure in ours.measures:
             self._merge_top(name, measure, ours, theirs.measures[measure].top, is_first=is_first)
-        self._merge_fields(summary, name, saved.fields)
+        merge_fields(name, saved.fields, summary, self.options)
         self._merge_compact(name, ours, theirs)
         if ours.counters:
             check_origins(name, saved.runs, self._saved_runs)
@@ -328,64 +292,3 @@ class Loader:
                 f"{ours.top}"
             )
         ours.top = theirs if top is None and is_first else min(ours.top, theirs)
-
-    def _check_windows(self, name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
-        if self._keep_times and "window" not in self._given and theirs != ours:
-            advice = "give a --window that both divide" if ours and theirs else "count one again"
-            raise IncompatibleError(
-                f"{name} has {describe_windows(theirs)}, and the files before it have "
-                f"{describe_windows(ours)}: {advice}"
-            )
-
-    def _merge_fields(self, summary: Summary, name: str, fields: dict[str, Any]) -> None:
-        """Keep the field settings on which all files agree, and set the others to None.
-
-        Two files may name the same column differently, so a mismatch is a note and not an error.
-        """
-        for role in ("key", "id", "weight"):
-            ours, theirs = summary.fields.get(role, role), fields.get(role, role)
-            if ours != theirs and ours is not None:
-                self.options.note(
-                    f"{name} has the {role} {theirs!r}, and the files before it have {ours!r}"
-                )
-        # None says that the earlier files already differ, which has been noted.
-        ours, theirs = (side.get("where", "") for side in (summary.fields, fields))
-        if ours != theirs and ours is not None:
-            ours, theirs = (
-                f"where {side!r}" if side else "no condition" for side in (ours, theirs)
-            )
-            self.options.note(f"{name} has {theirs}, and the files before it have {ours}")
-        names = sorted(summary.fields.keys() | fields.keys())
-        summary.fields = {
-            name: value if (value := fields.get(name)) == summary.fields.get(name) else None
-            for name in names
-        }
-
-
-class _FileMarker:
-    """Marks the panes that lack rows of one file.
-
-    Files are often unordered, so a row with no readable time may be from any part of its range.
-    """
-
-    def __init__(self, summary: Summary) -> None:
-        self._summary, self._undated = summary, 0
-        self._extremes_ms: list[int] = []
-
-    def add(self, batch: Batch) -> None:
-        summary = self._summary
-        rejected_ms, undated_rows = batch.unreadable(AFTER_ALL_MS)
-        self._undated += len(undated_rows)
-        summary.mark(Cause.DELETES, ANY_TIME, batch.deletes)
-        if summary.window_spec is None:
-            self._undated += len(rejected_ms)
-            return
-        summary.left_out.add_times(Cause.REJECTED, summary.window_spec.grid, rejected_ms)
-        for times_ms in filter(len, (batch.events.times_ms, batch.filtered_times_ms)):
-            known_ms = [*self._extremes_ms, int(times_ms.min()), int(times_ms.max())]
-            self._extremes_ms = [min(known_ms), max(known_ms)]
-
-    def finish(self) -> None:
-        extremes_ms = self._extremes_ms
-        where = Pane(extremes_ms[0], extremes_ms[1] + 1) if extremes_ms else ANY_TIME
-        self._summary.mark(Cause.REJECTED, where, self._undated)

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Mapping
 from datetime import UTC
+from typing import Any
 
 from gmstream.errors import IncompatibleError
+from gmstream.formats.files.input_file import Options
 from gmstream.offline.summary import ONLY_PANE, Summary
 from gmstream.pipeline.fields import Fields
 from gmstream.sketch.maps import COUNTERS
@@ -81,6 +83,36 @@ def check_measures(
             )
 
 
+def check_windows(name: str, theirs: WindowSpec | None, ours: WindowSpec | None) -> None:
+    if theirs != ours:
+        advice = "give a --window that both divide" if ours and theirs else "count one again"
+        raise IncompatibleError(
+            f"{name} has {_describe(theirs)}, and the files before it have {_describe(ours)}: "
+            f"{advice}"
+        )
+
+
+def merge_fields(name: str, fields: dict[str, Any], summary: Summary, options: Options) -> None:
+    """Keep the field settings on which all files agree, and set the others to None.
+
+    Two files may name the same column differently, so a mismatch is a note and not an error.
+    """
+    for role in ("key", "id", "weight", "where"):
+        default = "" if role == "where" else role
+        ours, theirs = summary.fields.get(role, default), fields.get(role, default)
+        if ours is None or ours == theirs:  # None was noted when the earlier files differed.
+            continue
+        if role == "where":
+            ours, theirs = (f"where {it!r}" if it else "no condition" for it in (ours, theirs))
+        else:
+            ours, theirs = repr(ours), f"the {role} {theirs!r}"
+        options.note(f"{name} has {theirs}, and the files before it have {ours}")
+    summary.fields = {
+        setting: value if (value := fields.get(setting)) == summary.fields.get(setting) else None
+        for setting in sorted(summary.fields.keys() | fields.keys())
+    }
+
+
 def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec | None) -> Pane:
     """The pane of the summary that a saved pane goes into."""
     if ours is None:
@@ -92,12 +124,12 @@ def _pane_for(name: str, pane: Pane, theirs: WindowSpec | None, ours: WindowSpec
         if pane.end_ms <= around.end_ms:
             return around
     raise IncompatibleError(
-        f"{name} has {describe_windows(theirs)}, which cannot make "
-        f"{describe_windows(ours)}: count its events again with that --window"
+        f"{name} has {_describe(theirs)}, which cannot make "
+        f"{_describe(ours)}: count its events again with that --window"
     )
 
 
-def describe_windows(spec: WindowSpec | None) -> str:
+def _describe(spec: WindowSpec | None) -> str:
     if spec is None:
         return "no windows"
     hop = f" every {spec.hop}" if spec.hop != spec.window else ""

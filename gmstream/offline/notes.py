@@ -23,9 +23,9 @@ class WeightWatch:
             return None
         values = events.measures[CARDINALITY]
         assert values.ids is not None
-        some = slice(self._left)
+        watched = slice(self._left)
         self._left = max(self._left - len(events), 0)
-        order = np.lexsort((values.ids[some], events.key_index[some]))
+        order = np.lexsort((values.ids[watched], events.key_index[watched]))
         ids, keys, weights = values.ids[order], events.key_index[order], values.weights[order]
         differ = (ids[1:] == ids[:-1]) & (keys[1:] == keys[:-1]) & (weights[1:] != weights[:-1])
         if not differ.any():
@@ -36,6 +36,14 @@ class WeightWatch:
             f"{weights[place + 1]:g}. It counts once, with the largest. For a sum of all rows, "
             "make the id one that no two rows share, such as an order and its line"
         )
+
+
+def abridged(notes: Iterable[str], limit: int) -> list[str]:
+    """Each note once, up to a limit. Every file of a folder may have one."""
+    distinct = list(dict.fromkeys(notes))
+    if len(distinct) > limit:
+        distinct[limit:] = [f"{len(distinct) - limit:,} more notes are not shown"]
+    return distinct
 
 
 def describe_lookalikes(keys: Iterable[str]) -> Iterator[str]:

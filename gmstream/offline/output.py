@@ -38,9 +38,13 @@ def write_json(summary: Summary, out: TextIO) -> None:
         record["left_out"] = row.left_out
         if summary.panes.top:
             record["top"] = list(map(vars, row.top))
-        # JSON escapes only some control characters, so write unprintable text as ASCII.
-        is_printable = row.key.isprintable() and all(each.id.isprintable() for each in row.top)
-        out.write(json.dumps(record, ensure_ascii=not is_printable) + "\n")
+        out.write(json_line(record))
+
+
+def json_line(record: Mapping[str, Any]) -> str:
+    """JSON escapes only some control characters, so unprintable text is written as ASCII."""
+    line = json.dumps(record, ensure_ascii=False)
+    return (line if line.isprintable() else json.dumps(record)) + "\n"
 
 
 def write_csv(summary: Summary, out: TextIO) -> None:
@@ -58,9 +62,9 @@ def write_csv(summary: Summary, out: TextIO) -> None:
         cells, left_out = [cell(key), *values, _FLAGS[exact]], left_out_cell(row.left_out)
         if not summary.panes.top:
             (quoting if "\r" in key else writer).writerow([*cells, left_out])
-        for each in row.top:
-            more = [cell(each.id), each.weight, each.share, _FLAGS[each.new], left_out]
-            (quoting if "\r" in key + each.id else writer).writerow(cells + more)
+        for top_id in row.top:
+            more = [cell(top_id.id), top_id.weight, top_id.share, _FLAGS[top_id.new], left_out]
+            (quoting if "\r" in key + top_id.id else writer).writerow(cells + more)
 
 
 def write_table(summary: Summary, out: TextIO) -> None:
@@ -80,10 +84,10 @@ def write_table(summary: Summary, out: TextIO) -> None:
             times = [_time(time_ms, zone) for time_ms in (start_ms, end_ms) if time_ms is not None]
             value = number(estimate.value, estimate.low == estimate.high)
             yield labels[key], *times, value, _interval(estimate, left_out)
-            for each in top:
-                share = f"{each.share:6.1%} {'new' if each.new else '':3}"
+            for top_id in top:
+                share = f"{top_id.share:6.1%} {'new' if top_id.new else '':3}"
                 blanks = ("" for _ in time_headings)
-                yield "", *blanks, number(each.weight, True), f"{share} {printable(each.id)}"
+                yield "", *blanks, number(top_id.weight, True), f"{share} {printable(top_id.id)}"
 
     # There may be millions of rows, so the widths are fixed in advance and the rows are streamed.
     key_width = column_width(["key", *labels.values()])
@@ -133,8 +137,8 @@ def describe(summary: Summary) -> Iterator[str]:
             value = " ".join(f"{measure}={top}" for measure, top in summary.tops.items())
         if name == "compact":
             value = " ".join(summary.panes.compact)
-        for each in value if name == "measure" else [value]:
-            yield printable(f"{name:<{width}} {each}")
+        for text in value if name == "measure" else [value]:
+            yield printable(f"{name:<{width}} {text}")
 
 
 def _interval(estimate: Estimate, left_out: Mapping[str, int]) -> str:

@@ -1,30 +1,29 @@
 """Files to batches of validated events."""
 
-import itertools
 import pickle
 import tempfile
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from functools import cache, partial
+from datetime import tzinfo
+from functools import cache
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
-import msgspec
+from msgspec.structs import replace
 
-from gmstream.errors import ConfigError, InputError
+from gmstream.errors import InputError
 from gmstream.events.batch import Batch, Rejection
 from gmstream.formats.files.input_file import Options
-from gmstream.formats.files.source import Source, no_column
-from gmstream.formats.text.format import normalise_name
-from gmstream.offline.conventions import Convention, DateOrder, DecimalMark
+from gmstream.formats.files.source import Source
+from gmstream.offline.columns import check_columns, columns_to_read, no_column, noun_for
+from gmstream.offline.conventions import open_conventions
 from gmstream.pipeline.changes import CHANGES_NOTE
-from gmstream.pipeline.details import listed
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import path_of
 from gmstream.pipeline.pipeline import Pipeline
-from gmstream.pipeline.table import Table, splits
+from gmstream.pipeline.table import Table
 
-_NONE = {"key": "", "weight": 1}
 _THREADS = 2  # each costs about 20 MB, and with the caller's own they keep three cores busy
 
 Given = TypeVar("Given")
@@ -38,66 +37,81 @@ class Expanded(NamedTuple):
     dropped: Batch
 
 
+class Piece(NamedTuple):
+    """Some rows of a file, as they were validated by `fields`."""
+
+    batch: Batch
+    expanded: Expanded
+    fields: Fields
+
+
 class Job:
     """Reads the files of one command, which share their fields, decimal mark and order of dates."""
 
-    def __init__(self, pipeline: Pipeline, options: Options) -> None:
-        self.pipeline, self._fields = pipeline, pipeline.fields
-        self._conventions = _open_conventions(pipeline, options)
-        self._seen: dict[str, Source] = {}
-        """Each field that some row has had, and the first file with it."""
+    def __init__(self, fields: Fields, window_zone: tzinfo | None, options: Options) -> None:
+        """`window_zone` is None if there are no windows. Only a time that is named is read then."""
+        timed = window_zone is not None or fields.time is not None
+        self.pipeline, self._fields = Pipeline(fields, timed=timed, date_zone=window_zone), fields
+        self._conventions = open_conventions(self.pipeline, options)
+        self._latest = fields
+        """The settings, with the conventions that the rows so far call for."""
+        _keep_buffers()
+        self._seen: set[str] = set()
+        """The fields that some row has had."""
         self._first: Source | None = None
 
-    def read(self, source: Source) -> Generator[Batch, None, None]:
-        """The events of a file, in constant memory.
+    def read(
+        self, source: Source, pieces: Iterable[Any] | None = None
+    ) -> Generator[Piece, None, None]:
+        """The events of a file, or of some of its `pieces`, in order and in constant memory.
 
         Raises InputError for a file that cannot be read at all, or not without a guess.
         """
-
-        def validated(settled: tuple[Expanded, Fields]) -> Batch:
-            (tables, dropped), fields = settled
-            return Batch.join([*(self.pipeline.validate(it, fields) for it in tables), dropped])
-
+        check_columns(source, self.pipeline)
+        if pieces is None:
+            pieces = source.pieces(columns_to_read(source, self.pipeline))
         with ThreadPoolExecutor(_THREADS) as pool:
-            yield from self.checked(source, _map_ahead(pool, validated, self.parse(source, pool)))
+            yield from self._checked(source, self._settled(source, pieces, pool))
 
-    def parse(self, source: Source, pool: Executor) -> Iterator[tuple[Expanded, Fields]]:
-        """The pieces of a file in order, each with the settings to validate it by.
+    def _settled(self, source: Source, pieces: Iterable[Any], pool: Executor) -> Iterator[Piece]:
+        """Threads validate each piece by the settings so far. If it changes them, it is done again.
 
         Pieces that can be read in two ways wait on disk, until a later row settles the matter.
         """
-        _check_columns(source, self._fields, self.pipeline.timed)
-        if self._fields.measure and not _columns(source, self.pipeline):
-            check_header(source)
-        parse = partial(parse_piece, source, self.pipeline)
 
-        def settings() -> Fields:
-            found = {it.setting: value for it in self._conventions if (value := it.value(source))}
-            return msgspec.structs.replace(self._fields, **found) if found else self._fields
+        def read(raw: Any) -> Piece:
+            return self._validated(parse_piece(source, self.pipeline, raw))
 
-        def release() -> Iterator[tuple[Expanded, Fields]]:
-            settled, end = settings(), waiting.tell()
+        def release() -> Iterator[Piece]:
+            shown = {it.setting: value for it in self._conventions if (value := it.value(source))}
+            self._latest = replace(self._fields, **shown) if shown else self._fields
+            end = waiting.tell()
             waiting.seek(0)
             while waiting.tell() < end:
-                yield parse(pickle.load(waiting)), settled
+                yield read(pickle.load(waiting))
             waiting.seek(0)
 
-        pieces = source.pieces(_columns(source, self.pipeline))
         with tempfile.SpooledTemporaryFile(4 << 20) as waiting:
-            for piece, expanded in _map_ahead(pool, lambda it: (it, parse(it)), pieces):
-                for convention, table in itertools.product(self._conventions, expanded.tables):
+            for raw, piece in map_ahead(pool, lambda raw: (raw, read(raw)), pieces):
+                for convention, table in product(self._conventions, piece.expanded.tables):
                     convention.observe(source, table)
                 if any(it.undecided and not it.is_assumed for it in self._conventions):
-                    pickle.dump(piece, waiting)
+                    pickle.dump(raw, waiting)
                 else:
                     yield from release()
-                    yield expanded, settings()
+                    yield piece if piece.fields == self._latest else self._validated(piece.expanded)
             yield from release()
 
-    def checked(self, source: Source, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The same batches. Raises InputError at a doubt, or if the file differs from the first."""
+    def _validated(self, expanded: Expanded) -> Piece:
+        fields = self._latest
+        batches = (self.pipeline.validate(table, fields) for table in expanded.tables)
+        return Piece(Batch.join([*batches, expanded.dropped]), expanded, fields)
+
+    def _checked(self, source: Source, pieces: Iterable[Piece]) -> Iterator[Piece]:
+        """The same pieces. Raises InputError at a doubt, or if the file differs from the first."""
         seen: set[str] = set()
-        for batch in batches:
+        for piece in pieces:
+            batch = piece.batch
             for rejection in batch.rejections:
                 if rejection.is_ambiguous:
                     detail = rejection.detail.removesuffix(".")
@@ -105,7 +119,7 @@ class Job:
             if batch.has_changes:
                 source.options.note(CHANGES_NOTE)
             seen |= batch.seen
-            yield batch
+            yield piece
         if not seen:
             return
         first = self._first = self._first or source
@@ -117,104 +131,36 @@ class Job:
                     f"{with_it.name} has the field {role!r}, and {without.name} does not: count "
                     f"them apart, or say which to use with {source.options.spell(role)}"
                 )
-        self._seen = dict.fromkeys(seen, source) | self._seen
+        self._seen |= seen
 
     def finish(self) -> None:
         """Raises InputError for a named field that no row of any file has had."""
-        for role, name in self._fields.named(timed=self.pipeline.timed) if self._first else ():
+        if self._first is None:
+            return
+        for role, name in self._fields.named(timed=self.pipeline.timed):
             for field in self._fields.inputs(role, name):
-                if self._first and field not in self._seen:
-                    noun = _noun(self._fields, role, name)
+                if field not in self._seen:
+                    noun = noun_for(self._fields, role, name)
                     raise no_column(self._first, noun, path_of(field) or field)
 
 
 def parse_piece(source: Source, pipeline: Pipeline, piece: Any) -> Expanded:
     rejections: list[Rejection] = []
-    parsed = source.parse(piece, _columns(source, pipeline), rejections)
+    parsed = source.parse(piece, columns_to_read(source, pipeline), rejections)
     tables, dropped = pipeline.expand_all(parsed, rejections)
     return Expanded([it._replace(column=cache(it.column)) for it in tables], dropped)
 
 
-def _noun(fields: Fields, role: str, name: str) -> str:
-    if measure := fields.measure_with(role, name):
-        return f"measure {measure!r}"
-    return "condition" if role == "where" else role
+@cache
+def _keep_buffers() -> None:
+    """Once glibc has freed a block this large, it keeps twice as much for reuse (see mallopt).
+
+    Otherwise it returns the memory of each piece to the system, and faults it in for the next.
+    """
+    bytes(30 << 20)
 
 
-def _columns(source: Source, pipeline: Pipeline) -> list[str]:
-    if not source.has_columns:
-        return pipeline.paths
-    return list(dict.fromkeys(filter(None, map(partial(column_for, source), pipeline.paths))))
-
-
-def column_for(source: Source, path: str) -> str | None:
-    """The path, if the table has it, or else a column in whose JSON or arrays it may go on."""
-    for name, rest in splits(path):
-        if source.has(name):
-            is_struct = rest and any(each.startswith(f"{name}.") for each in source.names)
-            return None if is_struct else name
-    return None
-
-
-def check_header(source: Source) -> None:
-    """Where no column is named, only its cells can show that a header is really a row."""
-    if source.has_header and any(name[:1].isdigit() for name in source.names):
-        raise InputError(
-            f"{source.name}: {listed(source.names)} may be a header or a row. Name the columns "
-            f"with {source.options.spell('columns')}, and a row that repeats them is skipped"
-        )
-
-
-def _check_columns(source: Source, fields: Fields, timed: bool) -> None:
-    if fields.unnest and source.has_columns and not column_for(source, fields.unnest):
-        raise no_column(source, "unnest", fields.unnest)
-    for role, name in fields.names(timed=timed):
-        if role != "time" and role in fields.unnamed:
-            continue
-        noun = _noun(fields, role, name)
-        for field in fields.inputs(role, name):
-            if (path := path_of(field)) is None:
-                subject = noun if fields.measure_with(role, name) else role
-                verb = "is" if (subject, field) == (role, name) else "reads"
-                raise ConfigError(
-                    f"{subject} {verb} {field!r}, which only a message has: name a column"
-                )
-            if source.has_columns and not (fields.unnest or column_for(source, path)):
-                raise no_column(source, noun, path)
-    for name in source.names:
-        role = normalise_name(name)
-        if role != "time" and role in fields.unnamed and not source.has(role):
-            raise InputError(
-                f"{source.name} has {name!r}, and names in JSON must match exactly. Give "
-                f"{source.options.spell(role, name)} to use it, or "
-                f"{source.options.spell(role, _NONE[role])}"
-            )
-
-
-def _open_conventions(pipeline: Pipeline, options: Options) -> list[Convention]:
-    """The conventions to detect: those that the user has not set."""
-    fields, numbers, times = pipeline.fields, [], []
-    for role, name in fields.names(timed=pipeline.timed):
-        if expression := fields.expression(role, name):
-            numbers += expression.number_fields
-            times += expression.time_fields
-        elif role in ("weight", "value"):
-            numbers.append(name)
-        elif role == "time" and name == fields.time_names[0]:  # The date comes first.
-            times.append(name)
-
-    def paths(names: list[str]) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(path_of, names))))
-
-    conventions: list[Convention] = []
-    if fields.decimal is None:
-        conventions.append(DecimalMark(options, paths(numbers), signed=bool(fields.measure)))
-    if fields.time_format is None and fields.time_unit is None:
-        conventions.append(DateOrder(options, paths(times)))
-    return conventions
-
-
-def _map_ahead(
+def map_ahead(
     pool: Executor, work: Callable[[Given], Made], items: Iterable[Given]
 ) -> Iterator[Made]:
     """`map` in threads, in order, and never more than a few items ahead of its reader."""

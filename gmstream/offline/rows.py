@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gmstream.query import groups
 from gmstream.sketch.texts import Texts
 from gmstream.windows import Pane
 
@@ -32,18 +33,14 @@ def rows_of(
 
 
 def array_of(texts: Sequence[bytes] | Texts) -> pa.LargeBinaryArray:
-    if not isinstance(texts, Texts):
-        return pa.array(texts, pa.large_binary())
-    buffers = [None, pa.py_buffer(texts.starts), pa.py_buffer(texts.data)]
-    return pa.Array.from_buffers(pa.large_binary(), len(texts), buffers)
+    return (
+        groups.array_of(texts) if isinstance(texts, Texts) else pa.array(texts, pa.large_binary())
+    )
 
 
 def texts_in(column: pa.ChunkedArray) -> Texts:
-    """With one copy, and of a slice only its own bytes."""
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    _, offsets, data = array.buffers()
-    starts = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
-    return Texts(data[starts[0] : starts[-1]].to_pybytes(), starts - starts[0])
+    """Of a slice, only its own bytes."""
+    return groups.texts_of(column.combine_chunks())
 
 
 def panes_of(rows: pa.Table) -> tuple[list[Pane], NDArray[np.intp]]:

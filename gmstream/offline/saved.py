@@ -94,21 +94,21 @@ class _Description(_Rows, kw_only=True):
 def save(summary: Summary, path: Path) -> None:
     """Version 2 is only for windows in months or in a zone, and 3 for the setting `measure`."""
     panes, spec = summary.panes, summary.window_spec
-    found = _Description.of(summary.counts, summary.left_out, fields=summary.fields)
+    description = _Description.of(summary.counts, summary.left_out, fields=summary.fields)
     version, lengths = 1, (spec.window.ms, spec.hop.ms) if spec else (0, 0)
     if defined := summary.definitions:
-        version, lengths, found.windows = 3, (0, 0), spec.describe() if spec else None
+        version, lengths, description.windows = 3, (0, 0), spec.describe() if spec else None
         texts = tuple(defined.measure_texts)
-        found.definitions = _Definitions(texts, defined.key, defined.id, defined.weight)
-        found.tops = summary.tops
-        found.runs = {name: _Rows.of(*run) for name, run in summary.runs.items()}
+        description.definitions = _Definitions(texts, defined.key, defined.id, defined.weight)
+        description.tops = summary.tops
+        description.runs = {name: _Rows.of(*run) for name, run in summary.runs.items()}
     else:
-        found.top = panes.top
+        description.top = panes.top
         if spec and (spec.window.months or spec.hop.months or spec.zone is not UTC):
-            version, lengths, found.windows = 2, (0, 0), spec.describe()
-    found.compact = panes.compact
+            version, lengths, description.windows = 2, (0, 0), spec.describe()
+    description.compact = panes.compact
     header = Header(version, panes.k, panes.seed, *lengths, summary.sketch_count)
-    _write(path, header, found, _entries(summary, version), has_names=bool(summary.tops))
+    _write(path, header, description, _entries(summary, version), has_names=bool(summary.tops))
 
 
 def save_export(
@@ -119,10 +119,10 @@ def save_export(
     path: Path,
 ) -> None:
     """The rows' measures are numbered as the settings' stored ones."""
-    found = _Description(accepted=0, rejected={}, fields={}, export=export)
-    found.runs = {name: _Rows.of(*run) for name, run in runs.items()}
+    description = _Description(accepted=0, rejected={}, fields={}, export=export)
+    description.runs = {name: _Rows.of(*run) for name, run in runs.items()}
     header = Header(EXPORT, settings.k, settings.seed)
-    _write(path, header, found, saved_file.blocks(pages), has_names=bool(settings.top))
+    _write(path, header, description, saved_file.blocks(pages), has_names=bool(settings.top))
 
 
 class SavedFile:
@@ -131,14 +131,14 @@ class SavedFile:
     def __init__(self, source: InputFile) -> None:
         self.name, self._bytes = source.name, SavedBytes(source)
         with self._bytes.checked():
-            self._header, description = self._bytes.head()
-            self._found = found = msgspec.json.decode(description, type=_Description)
-            self.export = found.export if self._header.version == EXPORT else None
+            self._header, encoded = self._bytes.head()
+            self._description = description = msgspec.json.decode(encoded, type=_Description)
+            self.export = description.export if self._header.version == EXPORT else None
             self.settings = self.export and Settings.parse("exported", self.export.options)
             self.summary = _of_stream(self.settings) if self.settings else self._describe()
-            self.summary.runs = {name: rows.run() for name, rows in found.runs.items()}
+            self.summary.runs = {name: rows.run() for name, rows in description.runs.items()}
             if self._header.version < 3:
-                self.summary.runs = {uuid.uuid4().hex: found.run()}
+                self.summary.runs = {uuid.uuid4().hex: description.run()}
         fields = self.settings.fields if self.settings else self.summary.definitions
         self.measures = (fields or Fields()).stored_measures
         self.grids = self.settings.grids if self.settings else list(self.summary.panes.grids)
@@ -161,31 +161,37 @@ class SavedFile:
             rows["key"].cast(pa.large_string())  # raises if a key is not UTF-8
             extremes = [min(extremes + panes), max(extremes + panes)]
             yield level, rows
-        found = self._found
+        description = self._description
         if (
-            found.left_out is None
+            description.left_out is None
             and self._header.version < 3
-            and (total := sum(found.rejected.values()))
+            and (total := sum(description.rejected.values()))
         ):
             first, last = extremes or [ANY_TIME] * 2  # its rejected rows may be from any pane
             (run,) = self.summary.runs.values()
             run.left_out.add(Cause.REJECTED, Pane(first.start_ms, last.end_ms), total)
 
     def _describe(self) -> Summary:
-        (version, k, seed, window_ms, hop_ms, _), found, spec = self._header, self._found, ALL_TIME
-        if version == 2 or found.windows or window_ms or hop_ms:
-            given = found.windows or {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
+        (version, k, seed, window_ms, hop_ms, _), description, spec = (
+            self._header,
+            self._description,
+            ALL_TIME,
+        )
+        if version == 2 or description.windows or window_ms or hop_ms:
+            given = description.windows or {"window": f"{window_ms}ms", "hop": f"{hop_ms}ms"}
             spec = Settings.parse("saved", given).window_spec
-        summary = Summary(Panes(spec, k, seed, top=found.top), found.fields)
+        summary = Summary(Panes(spec, k, seed, top=description.top), description.fields)
         if version >= 3:
-            if found.definitions is None:
+            if description.definitions is None:
                 raise ValueError("it defines no measure")
-            defined = summary.definitions = Fields(**msgspec.structs.asdict(found.definitions))
+            defined = summary.definitions = Fields(
+                **msgspec.structs.asdict(description.definitions)
+            )
             summary.panes = Panes(spec, k, seed, measures=defined.stored_measures.values())
-            for name, top in parse_tops(found.tops or None, defined.measures).items():
+            for name, top in parse_tops(description.tops or None, defined.measures).items():
                 summary.panes.measures[name].top = top
         measures = (summary.definitions or Fields()).measures
-        summary.panes.make_compact(parse_compact(found.compact, measures))
+        summary.panes.make_compact(parse_compact(description.compact, measures))
         return summary
 
 
@@ -260,17 +266,22 @@ def _load(panes: Panes, names: list[str], rows: pa.Table) -> None:
 
 
 def _write(
-    path: Path, header: Header, found: _Description, entries: Iterable[bytes], *, has_names: bool
+    path: Path,
+    header: Header,
+    description: _Description,
+    entries: Iterable[bytes],
+    *,
+    has_names: bool,
 ) -> None:
     with saved_file.replacing(path, is_private=has_names) as file:  # ids may be personal data
-        saved_file.write(file, header, msgspec.json.encode(found, order="sorted"), entries)
+        saved_file.write(file, header, msgspec.json.encode(description, order="sorted"), entries)
 
 
 def _entries(summary: Summary, version: int) -> Iterator[bytes]:
     for number, measure in enumerate(summary.panes.measures.values()):
-        for pane, held in sorted(measure.tiers[0].sketches.items()):
-            keys = sorted(held)
-            sketches = look_up([held], keys).present().serialise(with_top=measure.top > 0)
+        for pane, by_key in sorted(measure.tiers[0].sketches.items()):
+            keys = sorted(by_key)
+            sketches = look_up([by_key], keys).present().serialise(with_top=measure.top > 0)
             bounds = (pane if summary.window_spec else (0, 0))[: min(version, 2)]
             numbers = [number] * (version == 3)
             for key, sketch in zip(map(str.encode, keys), sketches, strict=True):

@@ -161,7 +161,7 @@ class SavedBytes:
         while (block := _BLOCK.unpack(self._read(_BLOCK.size)))[0]:
             entries = np.frombuffer(self._read(block[0] * _BLOCK_ENTRY.itemsize), _BLOCK_ENTRY)
             start, end, *sizes, measure = (entries[name] for name in _BLOCK_ENTRY.names or ())
-            bounds = (np.append(0, each.cumsum(dtype=np.int64)) for each in sizes)
+            bounds = (np.append(0, lengths.cumsum(dtype=np.int64)) for lengths in sizes)
             keys, values = (Texts(self._read(int(starts[-1])), starts) for starts in bounds)
             places = np.stack([start, end, measure, np.zeros_like(start)], axis=1)
             yield block[1], rows_of(places, keys, values)

@@ -16,8 +16,8 @@ from gmstream.formats.files.folders import find_files
 from gmstream.formats.files.input_file import InputFile, NoRows, Options, open_input, printable_name
 from gmstream.formats.files.source import Source
 from gmstream.formats.text.format import normalise_name
+from gmstream.offline.columns import check_header
 from gmstream.offline.conventions import Convention, DateOrder, DecimalMark
-from gmstream.offline.reading import check_header
 from gmstream.offline.saved_file import MAGIC
 from gmstream.pipeline.details import listed
 from gmstream.pipeline.fields import Fields
@@ -72,7 +72,7 @@ def _messages(source: Source, conventions: dict[str, list[Convention]]) -> Itera
         for table in source.parse(piece, names, rejections) if names else ():
             for convention in chain.from_iterable(map(conventions.__getitem__, names)):
                 convention.observe(source, table)
-        for doubt in (each for each in rejections if each.is_ambiguous):
+        for doubt in (rejection for rejection in rejections if rejection.is_ambiguous):
             raise InputError(f"{source.name}, line {doubt.row}: {doubt.detail.removesuffix('.')}")
         unreadable, first = unreadable + len(rejections), first or next(iter(rejections), None)
         if messages := source.messages(piece):

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
+from gmstream.events.batch import Batch
 from gmstream.events.measures import CARDINALITY
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.pipeline.fields import Fields
@@ -109,6 +111,13 @@ class Summary:
             **({"top": self.tops if defined else self.panes.top} if self.tops else {}),
         }
 
+    def fold(self, batch: Batch) -> Batch:
+        events = batch.events
+        if self.window_spec is None:
+            events = replace(events, times_ms=np.full(len(events), ONLY_PANE.start_ms))
+        self.panes.fold(events)
+        return batch
+
     def mark(self, cause: Cause, where: Pane, count: int) -> None:
         """Note rows that belong somewhere in a range, which is widened to whole panes."""
         if self.window_spec is None or where == ANY_TIME:
@@ -182,12 +191,12 @@ class Summary:
         panes = self.panes
         size = max(_SKETCHES_AT_A_TIME * len(panes.sketches) // max(self.sketch_count, 1), 1)
         for first in range(0, len(windows), size):
-            some, names = windows[first : first + size], tuple(panes.measures)
-            bounds, parts = (some[0].start_ms, some[-1].end_ms), parts_of(some)
+            group, names = windows[first : first + size], tuple(panes.measures)
+            bounds, parts = (group[0].start_ms, group[-1].end_ms), parts_of(group)
             selection = Selection((KeySet(),), *bounds, names, by_key=True, ranges=parts)
             choice = PaneChoice(selection, panes.grids, ())
             chosen = {name: choice.choose([it.tiers]) for name, it in panes.measures.items()}
-            yield from Merge(chosen, selection, panes.k, panes.seed).run().in_batches(some)
+            yield from Merge(chosen, selection, panes.k, panes.seed).run().in_batches(group)
 
     def _merge(self, windows: list[Pane]) -> Iterator[dict[str, Sketch]]:
         """Each window's sketches of `cardinality`, by key."""

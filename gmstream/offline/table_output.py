@@ -1,13 +1,12 @@
 """The table of measures for a terminal, or as JSON Lines or CSV."""
 
-import json
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from typing import Any, TextIO
 
 import pyarrow as pa
 
-from gmstream.offline.output import empty_label
+from gmstream.offline.output import empty_label, json_line
 from gmstream.offline.summary import Summary
 from gmstream.query.table_formats import TableEncoder, records
 from gmstream.terminal import column_width, incomplete, printable, table, with_margin
@@ -16,10 +15,7 @@ _ROWS_AT_A_TIME = 4096
 
 
 def write_json(summary: Summary, out: TextIO) -> None:
-    for record in _records(summary):
-        line = json.dumps(record, ensure_ascii=False)
-        # JSON escapes only some control characters, so write unprintable text as ASCII.
-        out.write((line if line.isprintable() else json.dumps(record)) + "\n")
+    out.writelines(map(json_line, _records(summary)))
 
 
 def write_csv(summary: Summary, out: TextIO) -> None:

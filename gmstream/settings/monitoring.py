@@ -163,7 +163,7 @@ class Monitoring:
 
 
 def _parse_rules(value: object, fields: Fields) -> dict[Rule, View | None]:
-    if not isinstance(value, Sequence) or not all(isinstance(each, Mapping) for each in value):
+    if not isinstance(value, Sequence) or not all(isinstance(rule, Mapping) for rule in value):
         raise ConfigError("alerts must be a list of rules; in TOML, [[streams.NAME.alerts]] tables")
     if len(value) > _MAX_RULES:
         raise ConfigError(
@@ -176,7 +176,7 @@ def _parse_rules(value: object, fields: Fields) -> dict[Rule, View | None]:
         place = f"alert {given.get('name', position)!r}"
         check_known(given, Rule.__struct_fields__, place)
         try:
-            plain = {name: _plain(each) for name, each in given.items()}
+            plain = {name: _plain(member) for name, member in given.items()}
             view = {"filter": filter_terms(given.get("filter")), "by": by_names(given.get("by"))}
             if plain.get("measure") is None:
                 plain["measure"] = next(iter(fields.measures))

@@ -22,10 +22,12 @@ class Receiver(NamedTuple):
     """A URL, in which `${NAME}` stands for a secret from the environment."""
 
     def url(self) -> str:
-        def secret(found: re.Match[str]) -> str:
-            if (value := read_secret(found[1])) is None:
-                raise ConfigError(f"{self.kind} needs {found[1]}: set that, or {found[1]}_FILE")
-            return quote(value, safe="") if self.template.startswith("@", found.end()) else value
+        def secret(variable: re.Match[str]) -> str:
+            if (value := read_secret(variable[1])) is None:
+                raise ConfigError(
+                    f"{self.kind} needs {variable[1]}: set that, or {variable[1]}_FILE"
+                )
+            return quote(value, safe="") if self.template.startswith("@", variable.end()) else value
 
         return check_url(_VARIABLE.sub(secret, self.template), self.kind)
 
@@ -37,12 +39,12 @@ def parse_receivers(
     receivers: list[Receiver] = []
     for kind in KINDS:
         if (value := given.get(kind)) is None:
-            receivers += (each for each in inherited if each.kind == kind)
+            receivers += (receiver for receiver in inherited if receiver.kind == kind)
             continue
         templates = value if isinstance(value, list | tuple) else [value]
-        if len(templates) > _MAX_URLS or not all(isinstance(each, str) for each in templates):
+        if len(templates) > _MAX_URLS or not all(isinstance(url, str) for url in templates):
             raise ConfigError(f"{kind} must be a URL, or a list of up to {_MAX_URLS}")
-        receivers += (Receiver(kind, _check_template(each, kind)) for each in templates)
+        receivers += (Receiver(kind, _check_template(url, kind)) for url in templates)
     return tuple(dict.fromkeys(receivers))
 
 

@@ -297,7 +297,7 @@ def describe_compact(measures: Collection[str]) -> dict[str, list[str]]:
 def _parse_topics(value: object) -> tuple[str, ...]:
     """Sorted, since their order means nothing."""
     given = value if isinstance(value, list | tuple) else [value]
-    topics = sorted({check_name(each, "topic") for each in given})
+    topics = sorted({check_name(topic, "topic") for topic in given})
     if not 1 <= len(topics) <= _MAX_TOPICS:
         raise ConfigError(f"topic names {len(topics)} topics: give 1 to {_MAX_TOPICS}")
     return tuple(topics)

@@ -52,7 +52,7 @@ def parse_tiers(retention: object, history: object, spec: WindowSpec) -> tuple[T
             '["1h:30d", "1d:2y"]'
         )
     parsed = [(_parse_tier(entry, spec.zone), entry) for entry in entries]
-    for tier, entry in sorted(parsed, key=lambda each: each[0].grid.length):
+    for tier, entry in sorted(parsed, key=lambda pair: pair[0].grid.length):
         finer = tiers[-1]
         if tier.grid.length == finer.grid.length or not finer.grid.length.divides(tier.grid.length):
             raise ConfigError(

@@ -8,8 +8,6 @@ import click
 from gmstream.cli import files
 from gmstream.cli.logs import note
 from gmstream.cli.options import FILE, setting_options
-from gmstream.cli.signals import interruptible
-from gmstream.cli.startup import quick_imports
 from gmstream.settings.schema import CountOptions, SummaryOptions
 
 
@@ -26,16 +24,7 @@ def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet, a log or saved sketches, plain or
     compressed with gzip or zstd, or a folder of those. - is standard input.
     """
-    with quick_imports():
-        from gmstream.offline.saved import save
-        from gmstream.offline.saved_file import check_target
-
-    if target:
-        check_target(target)
-    summary = files.load(paths, given)
-    if target:
-        with interruptible():
-            save(summary, target)
+    summary = files.load(paths, given, target)
     files.print_summary(summary, output)
     if summary.definitions and given["top"] and not target:
         note("the table has no ids by name: give --top to `gmstream serve`, and ask it for them")

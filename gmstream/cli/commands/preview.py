@@ -51,14 +51,14 @@ def preview(paths: tuple[str, ...], limit: int, **given: Any) -> None:
     previews = _of_files(paths, limit, given) if paths else _of_streams(limit, given)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
-    for number, each in enumerate(previews):
-        if each.survey.fields and not each.with_events:
-            each.notes.append(
+    for number, shown in enumerate(previews):
+        if shown.survey.fields and not shown.with_events:
+            shown.notes.append(
                 "To see events, add --id FIELD, and any of --key, --weight, --time and --where."
             )
-        click.echo("\n" * bool(number) + "\n".join(each.lines()))
-        if each.error:
-            raise each.error
+        click.echo("\n" * bool(number) + "\n".join(shown.lines()))
+        if shown.error:
+            raise shown.error
 
 
 def _hide_flags() -> None:
@@ -82,7 +82,7 @@ _hide_flags()
 def _check_flags(*, has_files: bool) -> None:
     """Refuse a flag that the previewed command would refuse."""
     ctx, command = click.get_current_context(), count if has_files else worker
-    known = {"--limit", *(flag for each in command.params for flag in each.opts)}
+    known = {"--limit", *(flag for parameter in command.params for flag in parameter.opts)}
     for name in ctx.params:
         if name == "paths" or ctx.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             continue
@@ -130,7 +130,7 @@ def _of_streams(limit: int, given: dict[str, Any]) -> Iterator["Preview"]:
             raise ConfigError(
                 f"--name is {name!r}, and the config's streams are {', '.join(config)}"
             )
-        streams = [each for each in streams if each.name == name]
+        streams = [stream for stream in streams if stream.name == name]
     with_events = bool(config or select(given, schema.FieldOptions))
     for settings in streams:
         yield asyncio.run(preview_stream(connection, settings, limit, with_events=with_events))

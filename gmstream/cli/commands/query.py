@@ -15,6 +15,7 @@ from gmstream.cli.queries import BY_VALUE, QueryRunner
 from gmstream.cli.replies import Printer
 from gmstream.errors import QueryError
 from gmstream.query.queries import PAGING, PARAMETERS, QUERIES, STATEMENT, UNION, Query
+from gmstream.secrets import read_token
 
 _QUESTIONS = {name: it for name, it in QUERIES.items() if it.has_flag}
 _QUESTIONS["streams"] = Query("The streams.")
@@ -83,7 +84,6 @@ def query(
       gmstream query --by country --filter customer=acme
       gmstream query --series --by country --limit 5
     """
-    from gmstream.secrets import read_token
     from gmstream.web.endpoint import Endpoint
 
     chosen = [name for name in _QUESTIONS if flags.pop(name)]

@@ -7,7 +7,7 @@ import click
 
 from gmstream.cli import files
 from gmstream.cli.options import FILE, setting_options
-from gmstream.cli.signals import interruptible
+from gmstream.cli.startup import quick_imports
 from gmstream.settings.schema import SketchOptions, WindowOptions
 
 
@@ -18,13 +18,7 @@ from gmstream.settings.schema import SketchOptions, WindowOptions
 @setting_options(SketchOptions, only=["compact"], defaults={"compact": "if any file is"})
 def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
     """Combine files of saved sketches, as if their events had been counted together."""
-    from gmstream.offline.saved import save
-    from gmstream.offline.saved_file import check_target
-
-    check_target(target)
-    summary = files.load(paths, given, keep_times=True, only_saved=True)
-    with interruptible():
-        save(summary, target)
+    summary = files.load(paths, given, target, keep_times=True, only_saved=True)
     click.echo(f"Saved {summary.sketch_count:,} sketches to {target}.", err=True)
 
 
@@ -33,7 +27,8 @@ def merge(paths: tuple[str, ...], target: Path, **given: Any) -> None:
 @files.output_option
 def inspect(path: str, output: str) -> None:
     """Show the settings and the estimates in a file of saved sketches."""
-    from gmstream.offline.output import describe
+    with quick_imports():
+        from gmstream.offline.output import describe
 
     summary = files.load([path], {}, keep_times=True, only_saved=True)
     files.print_summary(summary, output, [*describe(summary), ""] if output == "table" else [])

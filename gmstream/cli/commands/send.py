@@ -11,6 +11,7 @@ from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.cli.startup import quick_imports
+from gmstream.settings.names import check_name
 from gmstream.settings.schema import BrokerOptions, FileOptions, LineOptions
 from gmstream.terminal import counted
 
@@ -36,7 +37,6 @@ def send(paths: tuple[str, ...], topic: str, partitions: int | None, **given: An
         from gmstream.settings.stream import parse_fields
     from gmstream.kafka.send import Sender
     from gmstream.offline.sending import read_messages
-    from gmstream.settings.names import check_name
 
     configure_logging()
     fields = parse_fields(given)
@@ -49,7 +49,10 @@ def send(paths: tuple[str, ...], topic: str, partitions: int | None, **given: An
                 sender.send(chain([first], groups), partitions)
     except BaseException:
         if sender.acknowledged:
-            note(f"{sender.acknowledged:,} rows were sent. Sending them again changes no estimate")
+            note(
+                f"{sender.acknowledged:,} rows were sent. Sending them again changes no distinct "
+                "count, but adds to counts and sums"
+            )
         raise
     rows = counted(sender.acknowledged, "row")
     click.echo(f"Sent {rows} to {topic} ({counted(sender.partitions, 'partition')}).")

@@ -7,6 +7,7 @@ import click
 from gmstream.cli import files
 from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import setting_options
+from gmstream.settings.names import check_name
 from gmstream.settings.schema import CountOptions, ServerOptions, StateOptions, SummaryOptions
 from gmstream.settings.setting import check
 
@@ -25,7 +26,6 @@ def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:
     import asyncio
 
     from gmstream.offline import server
-    from gmstream.settings.names import check_name
     from gmstream.web.access import Access
 
     configure_logging()

@@ -1,8 +1,6 @@
 """`gmstream export`, `import`, `erase` and `remove`: a stream's state, through Kafka alone."""
 
-import contextlib
-import sys
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,11 +8,12 @@ import click
 
 from gmstream.cli import files
 from gmstream.cli.broker import parse_connection
-from gmstream.cli.config import load_config
-from gmstream.cli.logs import configure_logging, note
+from gmstream.cli.config import config_option
+from gmstream.cli.logs import configure_logging, note, progress_bar
 from gmstream.cli.options import FILE, combine, setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.errors import ConfigError
+from gmstream.settings.names import check_name
 from gmstream.settings.schema import BrokerOptions, StreamOptions, WorkerOptions
 from gmstream.settings.setting import check, select, settings_of
 from gmstream.terminal import counted, printable
@@ -32,13 +31,7 @@ _WINDOWS = ("window", "hop", "window_timezone", "retention", "history")
 _STORED = ("topic", *_WINDOWS, "measure", "top", "compact", "replication")
 
 _stream_options = combine(
-    click.option(
-        "--config",
-        type=FILE,
-        is_eager=True,
-        callback=load_config,
-        help="The workers' TOML file, for its broker and prefix.",
-    ),
+    config_option("The workers' TOML file, for its broker and prefix."),
     setting_options(BrokerOptions, required=["broker"]),
     click.option("--name", metavar="NAME", required=True, help="The stream's name."),
     setting_options(WorkerOptions, only=["prefix"]),
@@ -182,20 +175,10 @@ def _run(given: Mapping[str, Any], work: Callable[["Cluster"], Awaitable[T]]) ->
     import asyncio
 
     from gmstream.admin.cluster import Report, connect
-    from gmstream.settings.names import check_name
     from gmstream.state.topics import TopicNames
 
     class Terminal(Report):
-        def note(self, text: str) -> None:
-            note(text)
-
-        @contextlib.contextmanager
-        def bar(self, label: str, length: int) -> Iterator[Callable[[int], None]]:
-            hidden = not sys.stderr.isatty()
-            with click.progressbar(
-                length=length, label=label, file=sys.stderr, hidden=hidden
-            ) as bar:
-                yield bar.update
+        note, bar = staticmethod(note), staticmethod(progress_bar)
 
     async def run() -> T:
         async with connect(parse_connection(given), names, Terminal()) as cluster:

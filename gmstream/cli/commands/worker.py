@@ -8,11 +8,12 @@ from urllib.parse import urlsplit
 import click
 
 from gmstream.cli.broker import parse_connection
-from gmstream.cli.config import load_config
+from gmstream.cli.config import config_option
 from gmstream.cli.logs import configure_logging
-from gmstream.cli.options import FILE, Command, combine, flag_name, setting_options
+from gmstream.cli.options import Command, combine, flag_name, setting_options
 from gmstream.cli.startup import quick_imports
 from gmstream.errors import ConfigError
+from gmstream.settings.names import check_name
 from gmstream.settings.schema import StreamOptions, WorkerOptions
 from gmstream.settings.setting import check, select
 from gmstream.terminal import printable
@@ -27,13 +28,7 @@ _FAUST_VARIABLES = ("DEVLOG", "DJANGO_SETTINGS_MODULE", "NO_CYTHON", "TYPEXPR_DE
 def worker_options(*, needs_broker: bool = True) -> Callable[[Command], Command]:
     """All of a worker's flags, which `preview` takes too."""
     return combine(
-        click.option(
-            "--config",
-            type=FILE,
-            is_eager=True,
-            callback=load_config,
-            help="A TOML file with these settings, and a table for each stream.",
-        ),
+        config_option("A TOML file with these settings, and a table for each stream."),
         setting_options(WorkerOptions, required=["broker"] if needs_broker else []),
         click.option(
             "--name", metavar="NAME", help="The stream's name. [default: its first topic]"
@@ -56,7 +51,6 @@ def worker(config: dict[str, Any] | None, name: str | None, verbose: bool, **giv
 
     with quick_imports():
         from gmstream.windows import parse_length
-    from gmstream.settings.names import check_name
     from gmstream.web.access import Access
     from gmstream.worker import Worker
 

@@ -21,7 +21,7 @@ class FoundFile(NamedTuple):
 
 def find_files(paths: Iterable[str | os.PathLike[str]]) -> Iterator[FoundFile]:
     """Each path that is no folder, and the files at any depth of each that is, by name."""
-    for path in (os.fspath(each) for each in paths):
+    for path in (os.fspath(given) for given in paths):
         if path == STANDARD_INPUT or not os.path.isdir(path):  # noqa: PTH112 (it never raises)
             yield FoundFile(path)
             continue

@@ -107,7 +107,7 @@ class StreamSource(FrameSource):
 
     def _slices(self, names: list[str]) -> Iterator[tuple[int, list[Values]]]:
         for table in self._tables(names):
-            yield from _cut(len(table), [partial(_arrow_slice, each) for each in table.columns])
+            yield from _cut(len(table), [partial(_arrow_slice, column) for column in table.columns])
 
     def _tables(self, names: list[str]) -> Iterator[pa.Table]:
         """Small batches are gathered, since each piece has a fixed cost."""

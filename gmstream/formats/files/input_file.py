@@ -122,8 +122,8 @@ class InputFile:
         """The text in UTF-8 with line feeds. The last block ends with one."""
         encoding, line, rest = self.options.encoding or "utf-8", 1, b""
         try:
-            for text in codecs.iterdecode(self.blocks(), encoding):
-                block = rest + text.encode()
+            for text in _in_utf8(self.blocks(), encoding):
+                block = rest + text
                 end = len(block) - block.endswith(b"\r")  # its line feed may come next
                 block, rest = with_line_feeds(block[:end]), block[end:]
                 line += count_lines(block)
@@ -195,6 +195,16 @@ def too_long(name: str, line: int) -> InputError:
 
 def unreadable(name: str, error: OSError) -> InputError:
     return InputError(f"cannot read {name}: {error.strerror or error}")
+
+
+def _in_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    is_utf8 = codecs.lookup(encoding).name == "utf-8"
+    for block in blocks:
+        # Most text is ASCII, which needs no copy unless the last block ended inside a character.
+        is_ready = is_utf8 and block.isascii() and not decoder.getstate()[0]
+        yield block if is_ready else decoder.decode(block).encode()
+    yield decoder.decode(b"", final=True).encode()
 
 
 def _read_briefly(pipe: IO[bytes], size: int) -> bytes:

@@ -37,8 +37,6 @@ _START = re.compile(_COMMENTS + rb'(?:\{\s*["}]|\[\s*[\[\]{])')
 # The first line or, if that is broken, the second is one whole object.
 _LINES = re.compile(_COMMENTS + rb'(?=\{)(?:.*\n)?(?!.*\} *\{")\{.*\}[ \t,]*\n')
 _BETWEEN = b"[], \t\n"
-
-
 _SAMPLED_ROWS = 100
 
 
@@ -50,10 +48,8 @@ class JsonSource(Source):
     ) -> None:
         pieces = cut(file.name, head, blocks, fields)
         first = list(islice(pieces, 1))
-        self._pieces, self._fields = (
-            chain(first, pieces),
-            Fields(unnest=fields.unnest, format="json"),
-        )
+        self._pieces = chain(first, pieces)
+        self._fields = Fields(unnest=fields.unnest, format="json")
         self._decoders: dict[tuple[int, tuple[str, ...]], MessageDecoder] = {}
         tables = self.parse(first[0].take(slice(_SAMPLED_ROWS)), [], []) if first else []
         names = (
@@ -205,14 +201,9 @@ def _stray(gap: bytes, line: int) -> tuple[bytes, int]:
 
 def _outermost_braces(name: str, text: bytes, line: int) -> NDArray[np.intp]:
     """The start and the end of each whole outermost object, in turn."""
-    if b"\\" in text:
-        text = text.replace(b"\\\\", b"..").replace(b'\\"', b"..")
+    quotes, braces, depth = splitting.find_braces(splitting.without_escapes(text))
     data = np.frombuffer(text, np.uint8)
-    quotes = np.flatnonzero(data == ord('"'))
-    braces = np.flatnonzero((data == ord("{")) | (data == ord("}")))
-    braces = braces[np.searchsorted(quotes, braces) % 2 == 0]
     closing = data[braces] == ord("}")
-    depth = np.cumsum(np.where(closing, -1, 1))
     # After a stray closing brace or an unclosed quote, objects can no longer be delimited.
     feeds = np.flatnonzero(data == LINE_FEED)
     errors = [*braces[depth < 0][:1], *feeds[np.searchsorted(quotes, feeds) % 2 == 1][:1]]

@@ -99,15 +99,15 @@ class ParquetSource(ArrowSource):
 def _with_few_texts(file: pq.ParquetFile) -> list[str]:
     """The columns of text that are stored with a small dictionary, and are best left encoded."""
     metadata, schema = file.metadata, file.schema_arrow
-    found = {field.name for field in schema if field.type == pa.string()}
+    names = {field.name for field in schema if field.type == pa.string()}
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for column in map(group.column, range(metadata.num_columns)):
             size = column.data_page_offset - (column.dictionary_page_offset or 0)
             # A writer that gave up on its dictionary has stored the later texts in full.
             is_encoded = column.total_uncompressed_size < 2 * column.num_values + 4 * size
             if not (column.has_dictionary_page and size <= _MAX_DICTIONARY_BYTES and is_encoded):
-                found.discard(column.path_in_schema)
-    return sorted(found)
+                names.discard(column.path_in_schema)
+    return sorted(names)
 
 
 def _checked(array: pa.Array) -> pa.Array:

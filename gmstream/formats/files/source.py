@@ -1,6 +1,5 @@
 """What every file format and data frame offers."""
 
-import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,10 +15,7 @@ from gmstream.formats.files.input_file import Options
 from gmstream.formats.text.format import normalise_name, places_of
 from gmstream.pipeline.arrays import plain
 from gmstream.pipeline.columns import Column, Values
-from gmstream.pipeline.details import listed, show
 from gmstream.pipeline.table import Table, follow, locate, names_in_schema
-
-_ADVICE = {"condition": "Text goes in single quotes, and a name such as a-b in double quotes"}
 
 
 class Source(ABC):
@@ -98,8 +94,8 @@ class ArrowSource(Source):
 
     def _columns_for(self, paths: Sequence[str]) -> list[str]:
         """The top-level columns that hold these paths."""
-        found = (locate(self._schema, name) for name in map(self._find, paths) if name)
-        return list(dict.fromkeys(self._schema.names[places[0]] for places in found if places))
+        located = (locate(self._schema, name) for name in map(self._find, paths) if name)
+        return list(dict.fromkeys(self._schema.names[places[0]] for places in located if places))
 
     def _find(self, path: str) -> str | None:
         if locate(self._schema, path) and self.names.count(path) < 2:
@@ -117,23 +113,6 @@ def find_column(file: str, names: Sequence[str], path: str) -> int | None:
             "rename one of them"
         )
     return places[0] if places else None
-
-
-def no_column(source: Source, role: str, path: str) -> InputError:
-    names, spell = source.names, source.options.spell
-    close = difflib.get_close_matches(path, names, n=1)
-    advice = _ADVICE.get(role, f"Name the right one with {spell(role.split()[0])}")
-    if close:
-        advice = f"Did you mean {show(close[0])}?" + f" {advice}" * (role in _ADVICE)
-    if role in ("key", "id") and "," in path:
-        advice = f"For several columns, give {spell(role)} once for each"
-    elif source.has_header and not close:
-        advice += f". If the file has no header, give {spell('columns')} or {spell('pattern')}"
-    kind = "column" if source.has_columns else "field"
-    return InputError(
-        f"{source.name} has no {kind} {path!r} for the {role}. Its {kind}s are {listed(names)}. "
-        f"{advice}"
-    )
 
 
 def with_defaults(names: Sequence[str]) -> dict[str, int]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Set
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from gmstream.errors import InputError
 from gmstream.events.limits import MAX_MESSAGE_EVENTS
@@ -23,20 +24,33 @@ _members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _items = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
+def without_escapes(text: bytes) -> bytes:
+    """Text of the same length, in which every quote begins or ends a string."""
+    return text.replace(b"\\\\", b"..").replace(b'\\"', b"..") if b"\\" in text else text
+
+
+def find_braces(text: bytes, in_string: int = 0) -> tuple[NDArray[np.intp], ...]:
+    """The offsets of the quotes and of the braces outside strings, and the depth after each brace.
+
+    The text is `without_escapes`. `in_string` is 1 if it begins inside a string.
+    """
+    data = np.frombuffer(text, np.uint8)
+    quotes = np.flatnonzero(data == ord('"'))
+    braces = np.flatnonzero((data == ord("{")) | (data == ord("}")))
+    braces = braces[np.searchsorted(quotes, braces) % 2 == in_string]
+    return quotes, braces, np.cumsum(np.where(data[braces] == ord("}"), -1, 1))
+
+
 def read_document(
     name: str, line: int, start: bytes, blocks: Iterator[bytes]
 ) -> tuple[bytearray, bytes]:
     """The object that `start` begins, read on to its closing brace, and what came after that."""
     document, block, depth, in_string, escaped = bytearray(), start, 0, 0, False
     while True:
-        text = b"." + block[1:] if escaped and block else block
-        text = text.replace(b"\\\\", b"..").replace(b'\\"', b"..")
+        text = without_escapes(b"." + block[1:] if escaped and block else block)
         escaped = text.endswith(b"\\") if block else escaped
-        data = np.frombuffer(text, np.uint8)
-        quotes = np.flatnonzero(data == ord('"'))
-        braces = np.flatnonzero((data == ord("{")) | (data == ord("}")))
-        braces = braces[np.searchsorted(quotes, braces) % 2 == in_string]
-        depths = depth + np.cumsum(np.where(data[braces] == ord("}"), -1, 1))
+        quotes, braces, depths = find_braces(text, in_string)
+        depths += depth
         if len(ends := braces[depths == 0]):
             document += block[: ends[0] + 1]
             return document, block[ends[0] + 1 :]

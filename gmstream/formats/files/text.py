@@ -53,8 +53,8 @@ class TextSource(Source):
         self._is_followed = file.is_followed
         names = self._format.names
         if not names:  # A log may rename its columns, so take every name in the head.
-            formats = dict.fromkeys(each.format for each in self._format.cut(lines)[0])
-            names = tuple(dict.fromkeys(name for each in formats for name in each.names))
+            formats = dict.fromkeys(section.format for section in self._format.cut(lines)[0])
+            names = tuple(dict.fromkeys(name for format in formats for name in format.names))
         super().__init__(file.name, file.options, names)
         # A spreadsheet that has a decimal comma separates by something else. A log has a point.
         if isinstance(self._format, Delimited):
@@ -77,7 +77,7 @@ class TextSource(Source):
         self, piece: TextPiece, paths: Sequence[str], rejections: list[Rejection]
     ) -> Iterator[Table]:
         names = piece.format.names
-        places = {path: found[0] for path in paths if (found := places_of(names, path))}
+        places = {path: own[0] for path in paths if (own := places_of(names, path))}
         yield piece.format.table(piece.text, places, lambda it: it + piece.first_line, rejections)
 
     def messages(self, piece: TextPiece) -> list[bytes]:
@@ -97,7 +97,7 @@ class TextSource(Source):
         # A ragged row's cells may be shifted, so send it in a form that a worker will reject.
         texts = split_lines(piece.text)
         messages += [msgspec.json.encode({"ragged row": texts[it.row].as_py()}) for it in ragged]
-        order = np.argsort(np.concatenate([lines, [each.row for each in ragged]]))
+        order = np.argsort(np.concatenate([lines, [it.row for it in ragged]]))
         return [messages[place] for place in order.tolist()]
 
     def _cut(self) -> Iterator[TextPiece]:

@@ -98,7 +98,9 @@ class Delimited(LineFormat):
         time = places_of(self.names, "time")[0] if self.time_parts else None
         if time not in places:
             return self._cells(text, places)
-        read = list(dict.fromkeys([*self.time_parts, *(each for each in places if each != time)]))
+        read = list(
+            dict.fromkeys([*self.time_parts, *(place for place in places if place != time)])
+        )
         columns, lines, rejections = self._cells(text, read)
         by_place = dict(zip(read, columns, strict=True))
         times = _joined_time(*columns[:2]) if self.time_parts[1:] else columns[0]
@@ -302,14 +304,16 @@ def _patterns(separator: str, escapes: bool) -> _Patterns:
 
 
 def _has_any(column: pa.StringArray, names: set[str]) -> bool:
-    """Whether a cell may be one of these names, in any case. Most differ in their first bytes."""
+    """Whether a cell may be one of these names, in any case. Few have their last and first byte."""
     offsets, data = bytes_of(column)
-    initials = np.zeros(256, np.bool_)
-    initials[[it.encode()[0] for name in names for it in (name, name.upper())]] = True
     if not len(data):
         return False
-    some = column.filter(initials.take(data.take(offsets[:-1], mode="clip")))
-    return bool(pc.is_in(pc.utf8_lower(some.unique()), pa.array(names)).true_count)
+    spellings = [it.encode() for name in names for it in (name, name.upper())]
+    lasts, firsts = np.zeros((2, 256), np.bool_)
+    lasts[[it[-1] for it in spellings]] = firsts[[it[0] for it in spellings]] = True
+    rows = np.flatnonzero(lasts.take(data.take(offsets[1:] - 1, mode="clip")))
+    rows = rows[firsts.take(data.take(offsets[rows], mode="clip"))]
+    return bool(pc.is_in(pc.utf8_lower(column.take(rows).unique()), pa.array(names)).true_count)
 
 
 def _malformed(line: int, detail: str, *, is_ambiguous: bool = False) -> Rejection:

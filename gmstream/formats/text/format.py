@@ -84,7 +84,7 @@ class LineFormat(ABC):
                     Rejection, lines[is_bad].tolist(), repeat(Reason.MALFORMED), details
                 )
             columns, lines = [column.filter(keep) for column in columns], lines[keep]
-        rows = row_of(np.array([each.row for each in unreadable], np.intp)).tolist()
+        rows = row_of(np.array([rejection.row for rejection in unreadable], np.intp)).tolist()
         for rejection, row in zip(unreadable, rows, strict=True):
             rejections.append(msgspec.structs.replace(rejection, row=row))
         fields = {name: columns[distinct.index(place)] for name, place in places.items()}

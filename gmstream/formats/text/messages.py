@@ -20,7 +20,6 @@ from gmstream.events.measures import CARDINALITY
 from gmstream.formats.errors import InvalidMessage, check_limit
 from gmstream.formats.text.delimited import Delimited
 from gmstream.formats.text.detection import (
-    SEPARATORS,
     TWO_SEPARATORS,
     UNDECIDED,
     Detected,
@@ -30,6 +29,7 @@ from gmstream.formats.text.detection import (
 )
 from gmstream.formats.text.directives import DIRECTIVE
 from gmstream.formats.text.format import InvalidLine, LineFormat, Section, normalise_name, places_of
+from gmstream.formats.text.headers import SEPARATORS
 from gmstream.formats.text.lines import (
     as_utf8,
     count_lines,
@@ -82,9 +82,9 @@ class TextReader:
         singles = self._single_lines(values.filter(is_single), rows[is_single], rejections)
         others = self._others(values.filter(~is_single), rows[~is_single], rejections)
         for format, text, row_of in (*singles, *others):
-            found = dict(_column_for(format.names, path) for path in self._wanted)
-            places = {path: each[0] for path, each in found.items() if each}
-            if twice := [path for path, each in found.items() if len(each) > 1]:
+            named = dict(_column_for(format.names, path) for path in self._wanted)
+            places = {path: at[0] for path, at in named.items() if at}
+            if twice := [path for path, at in named.items() if len(at) > 1]:
                 detail = f"The message has two columns named {twice[0]!r}. Rename one of them."
                 rejections += _malformed(np.unique(row_of), detail)
                 continue
@@ -162,22 +162,22 @@ class TextReader:
             return []
         # A first line that tells the format is often the same in every message.
         first = text[: text.index(b"\n") + 1]
-        found = None
+        detected = None
         if len(first) <= _MAX_CACHED_HEADER_BYTES and self._may_be_header(first):
-            found = self._by_first_line(first)
-        if found is None:
+            detected = self._by_first_line(first)
+        if detected is None:
             end = text.find(b"\n", _MAX_HEAD_BYTES, _MAX_HEAD_BYTES + _MAX_CACHED_HEADER_BYTES)
-            found = self._detect(text[: max(end, _MAX_HEAD_BYTES)].removesuffix(b"\n") + b"\n")
-        if found is None:
+            detected = self._detect(text[: max(end, _MAX_HEAD_BYTES)].removesuffix(b"\n") + b"\n")
+        if detected is None:
             raise InvalidMessage(Reason.MALFORMED, self._describe_unknown(text))
         try:
-            sections, _ = found.format.cut(text.split(b"\n", found.header.stop)[-1])
+            sections, _ = detected.format.cut(text.split(b"\n", detected.header.stop)[-1])
         except InvalidLine as error:
             raise InvalidMessage(Reason.MALFORMED, _sentence(str(error))) from None
         if len(text) > MAX_TEXT_COLUMNS:
             formats = {section.format for section in sections}
             check_limit(len(formats), MAX_TEXT_COLUMNS, "headers")
-            check_limit(sum(len(each.names) for each in formats), MAX_TEXT_COLUMNS, "columns")
+            check_limit(sum(len(format.names) for format in formats), MAX_TEXT_COLUMNS, "columns")
         return sections
 
     def _may_be_header(self, line: bytes) -> bool:
@@ -198,15 +198,15 @@ class TextReader:
         if not (self._describes_lines or self._signs.search(as_utf8(head).decode().casefold())):
             return None
         try:
-            found = detect(head, self._settings, self._paths)
+            detected = detect(head, self._settings, self._paths)
         except InputError as error:
             raise InvalidMessage(Reason.MALFORMED, _sentence(str(error))) from None
-        if found.header and isinstance(found.format, Delimited):
-            names = found.format.names
+        if detected.header and isinstance(detected.format, Delimited):
+            names = detected.format.names
             names_id = all(_column_for(names, path)[1] for path in self._id_paths)
             if not names_id or (not self._id_paths and len(names) < 2):
                 return None
-        return found
+        return detected
 
     def _describe_unknown(self, text: bytes) -> str:
         line = as_utf8(text.partition(b"\n")[0][:1000]).decode()
@@ -219,8 +219,8 @@ class TextReader:
 
 def _column_for(names: Sequence[str], path: str) -> tuple[str, list[int]]:
     """The path, or its beginning if the rest may be in a cell's JSON, and the columns so named."""
-    found = ((name, places_of(names, name)) for name, _ in splits(path))
-    return next((each for each in found if each[1]), (path, []))
+    named = ((name, places_of(names, name)) for name, _ in splits(path))
+    return next((pair for pair in named if pair[1]), (path, []))
 
 
 def _sentence(phrase: str) -> str:

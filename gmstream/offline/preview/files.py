@@ -1,25 +1,24 @@
 """The preview of a file: what `count` would make of its first rows."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from datetime import tzinfo
 from functools import partial
 from itertools import chain, islice
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from gmstream.errors import ConfigError, InputError
-from gmstream.events import Batch
 from gmstream.formats.files import open_source
 from gmstream.formats.files.folders import FoundFile
 from gmstream.formats.files.input_file import Options, open_input
 from gmstream.formats.files.source import Source
+from gmstream.offline.columns import column_for
 from gmstream.offline.preview.outcomes import Outcome, Trace, Verdict
 from gmstream.offline.preview.report import Preview
 from gmstream.offline.preview.survey import names_of
-from gmstream.offline.reading import Expanded, Job, column_for, parse_piece
+from gmstream.offline.reading import Job, parse_piece
 from gmstream.offline.saved_file import MAGIC
 from gmstream.pipeline.fields import Fields
 from gmstream.pipeline.names import LITERAL
@@ -30,25 +29,8 @@ MAX_PIECES = 4
 """A piece is 2 MiB of text, or 65,536 rows of Parquet."""
 
 
-class _Head:
-    """The first pieces of a file, as a Source."""
-
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._pieces = source.pieces(None)
-        self.first = list(islice(self._pieces, 1))
-        self.is_cut = False
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._source, name)
-
-    def pieces(self, paths: Sequence[str] | None) -> Iterator[Any]:
-        yield from islice(chain(self.first, self._pieces), MAX_PIECES)
-        self.is_cut = next(self._pieces, None) is not None
-
-
 def preview_file(
-    found: FoundFile,
+    listed: FoundFile,
     fields: Fields,
     options: Options,
     limit: int,
@@ -60,7 +42,7 @@ def preview_file(
 
     `window_zone` is None if there are no windows.
     """
-    with open_input(found.path, options, found.folder) as file:
+    with open_input(listed.path, options, listed.folder) as file:
         unit = "event" if fields.unnest else "row"
         preview = Preview(f"File {file.name}", unit, fields, with_events=with_events)
         if file.head.startswith(MAGIC):
@@ -69,15 +51,21 @@ def preview_file(
             )
             return preview
         with open_source(file, fields) as source:
-            head = _Head(source)
-            if head.first:
-                _survey(preview, source, head.first[0], limit)
+            pieces, is_cut = source.pieces(None), False
+            if first := list(islice(pieces, 1)):
+                _survey(preview, source, first[0], limit)
+
+            def head() -> Iterator[Any]:
+                nonlocal is_cut
+                yield from islice(chain(first, pieces), MAX_PIECES)
+                is_cut = next(pieces, None) is not None
+
             try:
                 if with_events:
-                    _add_outcomes(preview, cast(Source, head), limit, window_zone)
+                    _add_outcomes(preview, Job(fields, window_zone, options), source, head(), limit)
             except (ConfigError, InputError) as error:
                 preview.error = error
-                if head.is_cut:
+                if is_cut:
                     preview.notes.append(
                         "Only the head of the file was read. `count` reads on, and later rows "
                         "may settle what the error below leaves open."
@@ -95,8 +83,8 @@ def _survey(preview: Preview, source: Source, piece: Any, limit: int) -> None:
         tables, dropped = parse_piece(source, pipeline, piece)
         rows = np.concatenate([np.empty(0, np.int64), *(table.rows[:limit] for table in tables)])
         rejections = dropped.rejections[:limit]
-        first = sorted([*rows.tolist(), *(each.row for each in rejections)])[:limit]
-        unreadable = [each for each in rejections if each.row <= first[-1]]
+        first = sorted([*rows.tolist(), *(rejection.row for rejection in rejections)])[:limit]
+        unreadable = [rejection for rejection in rejections if rejection.row <= first[-1]]
         preview.size = len(first)
         if not preview.with_events:
             preview.outcomes = [Outcome.rejected(f"{source.unit} {e.row}", e) for e in unreadable]
@@ -113,48 +101,39 @@ def _survey(preview: Preview, source: Source, piece: Any, limit: int) -> None:
     preview.survey.add_fields(names, partial(parse, unnest))
 
 
-def _add_outcomes(preview: Preview, source: Source, limit: int, window_zone: tzinfo | None) -> None:
-    fields = preview.fields
-    timed = window_zone is not None or fields.time is not None
-    job = Job(Pipeline(fields, timed=timed, date_zone=window_zone), source.options)
-
-    def batches(pieces: Iterator[tuple[Expanded, Fields]]) -> Iterator[Batch]:
-        for (tables, dropped), settled in pieces:
-            room, parts = limit - len(preview.outcomes), [dropped]
-            found = [
-                (each.row, Outcome.rejected(f"{source.unit} {each.row}", each), False)
-                for each in dropped.rejections[:room]
-            ]
-            found += (
-                (row, Outcome(f"{source.unit} {row}", Verdict.SKIPPED, detail=skip.why), False)
-                for skip in dropped.skips
-                for row in skip.rows[:room].tolist()
-            )
-            for table in tables:
-                trace, rows = Trace(job.pipeline, table, settled), table.rows
-                passed = trace.passed()[:limit].tolist()
-                for index, row in enumerate(rows[:room].tolist()):
-                    outcome = trace.outcome(index, f"{source.unit} {row}")
-                    found.append((row, outcome, index in passed))
-                for index in passed[: limit - len(preview.passing)]:
-                    preview.passing.append(trace.outcome(index, f"{source.unit} {rows[index]}"))
-                preview.saw(trace.batch)
-                parts.append(job.pipeline.validate(table, settled))
-                preview.searched += len(rows)
-            for _, outcome, has_passed in sorted(found, key=itemgetter(0))[:room]:
-                preview.add(outcome)
-                preview.any_passed |= has_passed
-            preview.searched += len(dropped.rejections) + dropped.skipped
-            preview.fields, preview.size = settled, len(preview.outcomes)
-            yield Batch.join(parts)
-
-    with ThreadPoolExecutor(1) as pool:
-        for _ in job.checked(source, batches(job.parse(source, pool))):
-            pass
+def _add_outcomes(
+    preview: Preview, job: Job, source: Source, pieces: Iterator[Any], limit: int
+) -> None:
+    fields, unit = preview.fields, source.unit
+    for _, (tables, dropped), settled in job.read(source, pieces):
+        room = limit - len(preview.outcomes)
+        by_row = [
+            (rejection.row, Outcome.rejected(f"{unit} {rejection.row}", rejection), False)
+            for rejection in dropped.rejections[:room]
+        ]
+        by_row += (
+            (row, Outcome(f"{unit} {row}", Verdict.SKIPPED, detail=skip.why), False)
+            for skip in dropped.skips
+            for row in skip.rows[:room].tolist()
+        )
+        for table in tables:
+            trace, rows = Trace(job.pipeline, table, settled), table.rows
+            passed = trace.passed()[:limit].tolist()
+            for index, row in enumerate(rows[:room].tolist()):
+                by_row.append((row, trace.outcome(index, f"{unit} {row}"), index in passed))
+            for index in passed[: limit - len(preview.passing)]:
+                preview.passing.append(trace.outcome(index, f"{unit} {rows[index]}"))
+            preview.saw(trace.batch)
+            preview.searched += len(rows)
+        for _, outcome, has_passed in sorted(by_row, key=itemgetter(0))[:room]:
+            preview.add(outcome)
+            preview.any_passed |= has_passed
+        preview.searched += len(dropped.rejections) + dropped.skipped
+        preview.fields, preview.size = settled, len(preview.outcomes)
     for setting in ("decimal", "time_format"):
         if (value := getattr(preview.fields, setting)) != getattr(fields, setting):
             preview.notes.append(
                 f"{setting} is {value!r}, as the rows show. A worker must be given that setting."
             )
-    if not timed:
+    if not job.pipeline.timed:
         preview.notes.append("No time is read without --window or --time.")

@@ -68,7 +68,7 @@ class Trace:
         self._validation = pipeline.validation(apart, fields)
         self.batch = self._validation.run()
         events = self.batch.events
-        self._rejections = {each.row: each for each in self.batch.rejections}
+        self._rejections = {rejection.row: rejection for rejection in self.batch.rejections}
         self.verdicts = np.full(size, Verdict.FILTERED)
         self.verdicts[list(self._rejections)] = Verdict.REJECTED
         counted = events.rows if from_ms is None else events.rows[events.times_ms >= from_ms]
@@ -81,7 +81,7 @@ class Trace:
     def passed(self) -> NDArray[np.intp]:
         """The events that are not filtered, though they may then be rejected."""
         passed = self.verdicts != Verdict.FILTERED
-        passed[[i for i, each in self._rejections.items() if each.reason == Reason.BAD_WHERE]] = 0
+        passed[[i for i, it in self._rejections.items() if it.reason == Reason.BAD_WHERE]] = 0
         return np.flatnonzero(passed)
 
     def outcome(self, index: int, place: str) -> Outcome:

@@ -65,7 +65,7 @@ class Preview:
 
     def add(self, *outcomes: Outcome) -> None:
         self.outcomes += outcomes
-        self.tally.update(each.verdict for each in outcomes)
+        self.tally.update(outcome.verdict for outcome in outcomes)
 
     def lines(self) -> Iterator[str]:
         """Paragraphs with a blank line between them. Every line is safe to print."""
@@ -87,8 +87,8 @@ class Preview:
         survey = self.survey
         if survey.fields:
             rows = [
-                (_cell(name), *_field_cells(found, survey.events))
-                for name, found in survey.fields.items()
+                (_cell(name), *_field_cells(surveyed, survey.events))
+                for name, surveyed in survey.fields.items()
             ]
             yield from table([("field", "type", "values"), *rows])
         if survey.omitted:
@@ -104,7 +104,7 @@ class Preview:
 
     def _setting_lines(self) -> Iterator[str]:
         shown = [*self.outcomes, *(self.passing if self.needs_search else ())]
-        events = [each.event for each in shown if each.event]
+        events = [outcome.event for outcome in shown if outcome.event]
         defaults = Counter(setting for event in events for setting in event.defaults)
         has_keys = self.fields.key is not None or defaults["key"] < len(events)
         if has_keys and self.fields.dimensions and self.fields.format != "sketch":
@@ -115,35 +115,35 @@ class Preview:
             yield f"Computed when asked: {', '.join(formulas)}."
         for setting, default in _DEFAULTS.items():
             if count := defaults[setting]:
-                some = "" if count == len(events) else f" for {count} of {len(events)} events"
+                part = "" if count == len(events) else f" for {count} of {len(events)} events"
                 yield (
-                    f"By default {default}{some}: {setting} is not set, and no field has that name."
+                    f"By default {default}{part}: {setting} is not set, and no field has that name."
                 )
 
     def _tally_line(self) -> str:
-        counts = ", ".join(f"{self.tally[each]:,} {each.name.lower()}" for each in Verdict)
+        counts = ", ".join(f"{self.tally[verdict]:,} {verdict.name.lower()}" for verdict in Verdict)
         return f"{counted(self.size, self.unit)}: {counts}."
 
 
-def _field_cells(found: FoundField, events: int) -> tuple[str, str]:
-    if found.problem:
-        return "unreadable", found.problem
+def _field_cells(surveyed: FoundField, events: int) -> tuple[str, str]:
+    if surveyed.problem:
+        return "unreadable", surveyed.problem
     values: list[str] = []
-    for value in map(printable, filter(None, found.values)):
+    for value in map(printable, filter(None, surveyed.values)):
         if len(values) == _MAX_VALUES or (
             values and width(", ".join([*values, value])) > _MAX_VALUES_WIDTH
         ):
             values.append("...")
             break
         values.append(value)
-    types = ", ".join(kind for kind, _ in found.types.most_common())
-    rarity = f" (in {found.events:,} of {events:,})" if found.events < events else ""
+    types = ", ".join(kind for kind, _ in surveyed.types.most_common())
+    rarity = f" (in {surveyed.events:,} of {events:,})" if surveyed.events < events else ""
     return _cell(types + rarity), ", ".join(values)
 
 
 def _outcome_lines(outcomes: Sequence[Outcome], unit: str) -> Iterator[str]:
     """An outcome with no event has its reason in the place of the event's cells."""
-    events = [each.event for each in outcomes if each.event]
+    events = [outcome.event for outcome in outcomes if outcome.event]
     timed = any(event.time_ms is not None for event in events)
     names = [*["time"] * timed, "key", *events[0].cells] if events else ["why"]
     rows = [[unit, "outcome", *names]]
@@ -152,14 +152,8 @@ def _outcome_lines(outcomes: Sequence[Outcome], unit: str) -> Iterator[str]:
         row = [_cell(place), verdict.name.lower()]
         if event:
             row += [] if event.time_ms is None else [format_time(event.time_ms)]
-            row += [
-                _cell(event.key)
-                if event.key
-                else "(all)"
-                if "key" in event.defaults
-                else "(empty)",
-                *map(_cell, event.cells.values()),
-            ]
+            no_key = "(all)" if "key" in event.defaults else "(empty)"
+            row += map(_cell, [event.key or no_key, *event.cells.values()])
         measured.append(row + [""] * len(names) * (not event))
         rows.append(row if event else [*row, printable(detail), *[""] * (len(names) - 1)])
     if outcomes:

@@ -37,12 +37,7 @@ class Sampled(NamedTuple):
 class Sampler:
     """Reads what the topics held when it was opened, so it never waits for a new message."""
 
-    def __init__(
-        self,
-        reader: Reader,
-        spans: dict[TopicPartition, range],
-        from_end: bool,
-    ) -> None:
+    def __init__(self, reader: Reader, spans: dict[TopicPartition, range], from_end: bool) -> None:
         self._reader, self._spans, self._from_end = reader, spans, from_end
 
     async def sample(self, limit: int) -> list[Sampled]:
@@ -51,10 +46,10 @@ class Sampler:
         share = math.ceil(limit / max(len(chosen), 1))
         # Transaction markers take offsets too, so the last offsets may hold fewer messages.
         positions = self._starts(chosen, tail=2 * max(share, min(limit, 10)))
-        held: dict[TopicPartition, list[Sampled]] = {tp: [] for tp in chosen}
+        taken: dict[TopicPartition, list[Sampled]] = {tp: [] for tp in chosen}
 
         def wants_more(tp: TopicPartition) -> bool:
-            return self._from_end or len(held[tp]) < share or sum(map(len, held.values())) < limit
+            return self._from_end or len(taken[tp]) < share or sum(map(len, taken.values())) < limit
 
         while unread := {
             tp: at for tp, at in positions.items() if at < chosen[tp].stop and wants_more(tp)
@@ -62,9 +57,11 @@ class Sampler:
             for tp, messages, next_offset, is_too_large, *_ in await self._fetch(unread):
                 positions[tp] = next_offset
                 kept = messages.take(slice(-limit, None) if self._from_end else slice(limit))
-                held[tp] += (Sampled(tp, message, is_too_large) for message in kept)
-        ordered = (each[::-1] if self._from_end else each for each in held.values())
-        return sorted(_in_turn(ordered)[:limit], key=lambda each: (each.tp, each.message.offset))
+                taken[tp] += (Sampled(tp, message, is_too_large) for message in kept)
+        ordered = (own[::-1] if self._from_end else own for own in taken.values())
+        return sorted(
+            _in_turn(ordered)[:limit], key=lambda sampled: (sampled.tp, sampled.message.offset)
+        )
 
     async def search(self) -> AsyncGenerator[Fetched, None]:
         """Many more messages, with an equal share from each partition, within the limits."""

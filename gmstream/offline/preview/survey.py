@@ -37,7 +37,7 @@ class FoundField:
 
 def names_of(parts: Iterable[Table]) -> list[str]:
     """The paths that the events have."""
-    names = (name for part in parts for each in part.names(np.arange(_size(part))) for name in each)
+    names = (name for part in parts for own in part.names(np.arange(_size(part))) for name in own)
     return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
 
@@ -102,10 +102,10 @@ class Survey:
     def _add_value(self, name: str, value: Any) -> None:
         if value is not ABSENT:
             kind, shown = describe(value, self._markers)
-            found = self.fields.setdefault(name, FoundField())
-            found.events += 1
-            found.types[kind] += 1
-            found.values[shown] = None
+            surveyed = self.fields.setdefault(name, FoundField())
+            surveyed.events += 1
+            surveyed.types[kind] += 1
+            surveyed.values[shown] = None
 
 
 def _size(part: Table) -> int:

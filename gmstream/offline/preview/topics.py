@@ -76,8 +76,8 @@ async def preview_stream(
         sample = await sampler.sample(limit)
         preview.size = len(sample)
         preview.notes += _coverage_notes(settings, sample)
-        groups = _grouped([each for each in sample if not each.is_too_large])
-        for tp, message, _ in filter(lambda each: each.is_too_large, sample):
+        groups = _grouped([sampled for sampled in sample if not sampled.is_too_large])
+        for tp, message, _ in filter(lambda sampled: sampled.is_too_large, sample):
             group = _Group(tp, Messages.of([message], [message.offset]))
             preview.add(Outcome.rejected(group.place(0), BATCH_TOO_LARGE))
         if fields.format == "sketch":
@@ -105,7 +105,7 @@ def _from_ms(settings: Settings) -> int | None:
 
 
 def _coverage_notes(settings: Settings, sample: Sequence[Sampled]) -> Iterator[str]:
-    from_ms, seen = _from_ms(settings), {each.tp.topic for each in sample}
+    from_ms, seen = _from_ms(settings), {sampled.tp.topic for sampled in sample}
     if settings.start == "latest" and sample:
         yield "from is latest, so these are the last messages. A new stream begins after them."
     since = "" if from_ms is None else f" with a timestamp of {format_time(from_ms)} or later"
@@ -115,9 +115,9 @@ def _coverage_notes(settings: Settings, sample: Sequence[Sampled]) -> Iterator[s
 
 def _grouped(sample: Sequence[Sampled]) -> list[_Group]:
     groups = []
-    for tp, same in groupby(sample, lambda each: each.tp):
-        messages = [each.message for each in same]
-        groups.append(_Group(tp, Messages.of(messages, [each.offset for each in messages])))
+    for tp, same in groupby(sample, lambda sampled: sampled.tp):
+        messages = [sampled.message for sampled in same]
+        groups.append(_Group(tp, Messages.of(messages, [message.offset for message in messages])))
     return groups
 
 
@@ -127,9 +127,11 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
         parts: list[Table] = []
         unreadable: dict[str, str] = {}
         for group in groups:
-            found, dropped = parser.parse(group)
-            parts += found
-            unreadable |= {group.place(each.row): each.detail for each in dropped.rejections}
+            tables, dropped = parser.parse(group)
+            parts += tables
+            unreadable |= {
+                group.place(rejection.row): rejection.detail for rejection in dropped.rejections
+            }
         return parts, unreadable
 
     def parse(paths: Sequence[str]) -> list[Table]:
@@ -145,7 +147,7 @@ def _survey(preview: Preview, groups: Sequence[_Group]) -> None:
         fields = replace(fields, unnest=None)
         bare, always_unreadable = parse_all(())
     preview.survey.add_fields(names_of(bare), parse)
-    headers = (header_names(each) for group in groups for each in group.messages.headers())
+    headers = (header_names(raw) for group in groups for raw in group.messages.headers())
     preview.survey.add_metadata([*METADATA, *_distinct(headers)], bare)
     if key_fields := _distinct(_key_fields(preview.fields, groups)):
         parser = _RawDecoder.of(fields, (), key_fields)
@@ -180,12 +182,12 @@ def _add_outcomes(
 ) -> None:
     """Of a message's many events, show the first few and the first with each verdict."""
     parts, dropped = parser.parse(group)
-    unreadable = {each.row: each for each in dropped.rejections}
+    unreadable = {rejection.row: rejection for rejection in dropped.rejections}
     skipped = {row: skip.why for skip in dropped.skips for row in skip.rows.tolist()}
     part_of = {row: n for n, part in enumerate(parts) for row in np.unique(part.rows).tolist()}
     traces = list(map(trace, parts)) if preview.with_events else []
-    preview.any_passed |= any(len(each.passed()) for each in traces)
-    for batch in (dropped, *(each.batch for each in traces)):
+    preview.any_passed |= any(len(traced.passed()) for traced in traces)
+    for batch in (dropped, *(traced.batch for traced in traces)):
         preview.saw(batch)
     for row, message in enumerate(group.messages):
         if row in unreadable:
@@ -194,12 +196,12 @@ def _add_outcomes(
             detail = "its value is null" if message.value is None else "it holds no event"
             preview.add(Outcome(group.place(row), Verdict.SKIPPED, detail=skipped.get(row, detail)))
         if row in part_of and traces:
-            found = traces[part_of[row]]
-            start, stop = np.searchsorted(found.rows, [row, row + 1]).tolist()
-            firsts = start + np.unique(found.verdicts[start:stop], return_index=True)[1]
+            traced = traces[part_of[row]]
+            start, stop = np.searchsorted(traced.rows, [row, row + 1]).tolist()
+            firsts = start + np.unique(traced.verdicts[start:stop], return_index=True)[1]
             indexes = sorted({*range(start, stop)[:shown], *firsts.tolist()})
-            preview.outcomes += (_outcome(group, found, index) for index in indexes)
-            preview.tally += found.tally(start, stop)
+            preview.outcomes += (_outcome(group, traced, index) for index in indexes)
+            preview.tally += traced.tally(start, stop)
 
 
 def _outcome(group: _Group, trace: Trace, index: int) -> Outcome:
@@ -220,9 +222,9 @@ async def _search(
         async for fetched in fetches:
             group = _Group(fetched.tp, fetched.messages)
             preview.searched += len(group.messages)
-            for found in map(trace, parser.parse(group)[0]):
-                indexes = found.passed()[: limit - len(preview.passing)].tolist()
-                preview.passing += (_outcome(group, found, index) for index in indexes)
+            for traced in map(trace, parser.parse(group)[0]):
+                indexes = traced.passed()[: limit - len(preview.passing)].tolist()
+                preview.passing += (_outcome(group, traced, index) for index in indexes)
             if len(preview.passing) == limit:
                 return
 
@@ -230,7 +232,8 @@ async def _search(
 def _sketch_outcomes(group: _Group, settings: Settings) -> Iterator[Outcome]:
     batch, from_ms = decode_sketches(group.messages, settings), _from_ms(settings)
     outcomes = {
-        each.row: Outcome.rejected(group.place(each.row), each) for each in batch.rejections
+        rejection.row: Outcome.rejected(group.place(rejection.row), rejection)
+        for rejection in batch.rejections
     }
     events = batch.events
     for row, time_ms, key, sketch in zip(

@@ -78,6 +78,7 @@ def test_batches_shrink_to_the_topics_limit_and_a_row_beyond_it_fails(broker, to
     text = "id\n" + "short\n" * 1000 + "x" * 3000
     message = error("send", "-", "--broker", broker, "--topic", name, stdin=text)
     assert "1,000 rows were sent" in message
+    assert "adds to counts and sums" in message
     assert "a row of 3,009 bytes" in message
     assert end_offsets(broker, name) == [1000]
 

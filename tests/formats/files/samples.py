@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from datetime import UTC
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,7 +11,6 @@ from gmstream.formats.files import open_source
 from gmstream.formats.files.input_file import Options, open_input
 from gmstream.offline.reading import Job
 from gmstream.pipeline.fields import Fields
-from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.times.reader import parse_time
 from gmstream.sketch.columns import validate_ids
 from tests.events_by_hand import keys_of
@@ -39,8 +39,8 @@ EVENTS = [(parse_time(r["time"]), r["key"], *codes(r["id"]), r["weight"]) for r 
 
 def read_file(path, fields, options, *, timed):
     with open_input(path, options) as file, open_source(file, fields) as source:
-        job = Job(Pipeline(fields, timed=timed), options)
-        batch = Batch.join(list(job.read(source)))
+        job = Job(fields, UTC if timed else None, options)
+        batch = Batch.join([piece.batch for piece in job.read(source)])
         job.finish()
         return batch
 
