@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
@@ -76,6 +77,7 @@ def load(
 
     `modes` go to the Loader.
     """
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # as fast, in 40 MB less
     with quick_imports():
         from gmstream.offline.loading import Loader
         from gmstream.offline.notes import describe_lookalikes

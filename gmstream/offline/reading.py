@@ -24,7 +24,7 @@ from gmstream.pipeline.names import path_of
 from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.table import Table
 
-_THREADS = 2  # each costs about 20 MB, and with the caller's own they keep three cores busy
+_THREADS = 2  # Each holds a piece in memory, and they all take turns for the GIL.
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")

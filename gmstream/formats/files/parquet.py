@@ -17,7 +17,7 @@ from gmstream.pipeline.arrays import plain
 from gmstream.pipeline.unnest import LISTS
 
 _INT96_UNIT = "us"  # Nanoseconds would wrap around after the year 2262.
-_BATCH_ROWS = 65_536
+_BATCH_ROWS = 131_072
 _BUFFER_BYTES = 1 << 20
 _MAX_DICTIONARY_BYTES = 1 << 16
 

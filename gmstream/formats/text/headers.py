@@ -57,7 +57,7 @@ def find_header(head: bytes, wanted: Collection[str], settings: LineSettings) ->
     if not readings:
         raise InputError(
             "there is no header as far as one is looked for, which is "
-            f"{_MAX_HEADER_LINE:,} lines or about 2 MiB. Those lines are blank or comments"
+            f"{_MAX_HEADER_LINE:,} lines or about 4 MiB. Those lines are blank or comments"
         )
     _, separator, header, rows = max(readings, key=lambda reading: reading[0])
     _check_title(rows[: rows.index(header)], header, names)

@@ -25,8 +25,8 @@ from gmstream.pipeline.names import LITERAL
 from gmstream.pipeline.pipeline import Pipeline
 from gmstream.pipeline.table import Table
 
-MAX_PIECES = 4
-"""A piece is 2 MiB of text, or 65,536 rows of Parquet."""
+MAX_PIECES = 2
+"""A piece is 4 MiB of text, or 131,072 rows of Parquet."""
 
 
 def preview_file(
