@@ -11,4 +11,5 @@ def test_each_part_imports_only_what_it_needs():
     assert not imports("import gmstream.cli") & {*heavy, "numpy"}
     assert not imports("from gmstream import Sketch, sketch_rows, LSHIndex") & heavy
     assert "faust" not in imports("from gmstream import read_changelog, Client")
+    assert "aiokafka" not in imports("from gmstream import count")
     assert not imports("import gmstream.worker") & {"duckdb", "mysql_mimic"}

@@ -68,6 +68,12 @@ def test_a_stray_byte_far_down_names_its_line():
         read(b"id\r\n" + "é\r\n".encode() * 300 + b"\xe9x\r\n")
 
 
+@pytest.mark.parametrize("padding", range(7))
+def test_a_stray_byte_at_the_end_of_a_block_is_refused_there(padding):
+    with pytest.raises(InputError, match="line 102:"):
+        read(b"id\n" + b"x\n" * 100 + b"x" * padding + b"\xe9" + b"x\n" * 20)
+
+
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_another_form_of_unicode_needs_its_name(encoding):
     with pytest.raises(InputError, match="--encoding utf-16"):
