@@ -191,7 +191,7 @@ class Loader:
         merge_fields(source.name, named, summary, self.options)
         zone = summary.window_spec.zone if summary.window_spec else None
         self._job = self._job or Job(fields, zone, self.options)
-        # The file is read in this thread, so it goes on while another folds.
+        # Another thread folds, so that this one can go on reading the file.
         with contextlib.closing(self._job.read(source)) as pieces, ThreadPoolExecutor(1) as folder:
             batches = map_ahead(folder, summary.fold, (piece.batch for piece in pieces))
             self._account_for(source, summary, batches)
@@ -211,10 +211,8 @@ class Loader:
             marker.add(batch)
             self.tally.add(batch, where)
             accepted, rejected = accepted + len(batch.events), rejected + len(batch.rejections)
-            any_passed, any_skipped = (
-                any_passed or batch.any_passed,
-                any_skipped or bool(batch.skips),
-            )
+            any_passed |= batch.any_passed
+            any_skipped |= bool(batch.skips)
             values_seen = values_seen or batch.filtered_values
         marker.finish()
         if values_seen and not any_passed:

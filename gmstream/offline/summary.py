@@ -112,6 +112,7 @@ class Summary:
         }
 
     def fold(self, batch: Batch) -> Batch:
+        """Add the events of a batch, and return it."""
         events = batch.events
         if self.window_spec is None:
             events = replace(events, times_ms=np.full(len(events), ONLY_PANE.start_ms))

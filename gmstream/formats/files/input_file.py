@@ -22,7 +22,7 @@ from gmstream.events.limits import MAX_MESSAGE_BYTES
 from gmstream.formats.text.lines import count_lines, with_line_feeds
 
 STANDARD_INPUT = "-"
-BLOCK_BYTES = 4 << 20  # Each piece costs about a millisecond of Python, which no thread shares.
+BLOCK_BYTES = 4 << 20  # Each piece holds the GIL for about a millisecond, whatever its size.
 
 NAME_THE_ENCODING = (
     "Name its encoding, such as --encoding cp1252 for Windows in Western Europe and the Americas, "
