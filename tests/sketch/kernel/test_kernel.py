@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gmstream.sketch import Sketch, bulk, kernel
+from gmstream.sketch import Sketch, kernel
 from tests.sketch import oracle
-from tests.sketch.states import sketch_of
+from tests.sketch.states import sketch_of, union_of
 
 pytestmark = pytest.mark.usefixtures("path")
 
@@ -87,7 +87,7 @@ def test_order_repeats_batches_and_merge_trees_leave_no_trace(events, k, seed, r
     assert batched.to_bytes() == expected
 
     parts = [random.choice([sketch_of, one_by_one])(*batch, k, seed) for batch in batches]
-    assert bulk.union(parts, k, seed).to_bytes() == expected
+    assert union_of(parts, k, seed).to_bytes() == expected
     while len(parts) > 1:
         random.shuffle(parts)
         parts.append(parts.pop() | parts.pop())
@@ -143,8 +143,8 @@ def test_an_exact_sketch_keeps_every_bit_of_a_weight():
 
 
 def test_the_smaller_id_wins_a_tie():
-    low, high = (
-        Sketch.from_bytes(oracle.frame([id] * 4, [0.5] * 4, k=4, flags=1)) for id in (3, 9)
+    low, high = (  # 70 registers are merged in two whole blocks and a part of one
+        Sketch.from_bytes(oracle.frame([id] * 70, [0.5] * 70, k=70, flags=1)) for id in (3, 9)
     )
     assert low | high == high | low == low
 
