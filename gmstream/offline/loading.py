@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import uuid
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import msgspec
@@ -27,7 +26,7 @@ from gmstream.offline.merging import (
     merge_panes,
 )
 from gmstream.offline.notes import WeightWatch
-from gmstream.offline.reading import Job, map_ahead
+from gmstream.offline.reading import Job
 from gmstream.offline.saved_file import MAGIC
 from gmstream.offline.summary import ALL_TIME, Run, Summary, layout_of
 from gmstream.offline.tally import FileMarker, Tally
@@ -191,12 +190,10 @@ class Loader:
         merge_fields(source.name, named, summary, self.options)
         zone = summary.window_spec.zone if summary.window_spec else None
         self._job = self._job or Job(fields, zone, self.options)
-        # Another thread folds, so that this one can go on reading the file.
-        with contextlib.closing(self._job.read(source)) as pieces, ThreadPoolExecutor(1) as folder:
-            batches = map_ahead(folder, summary.fold, (piece.batch for piece in pieces))
-            self._account_for(source, summary, batches)
+        with contextlib.closing(self._job.read(source)) as pieces:
+            self._fold(source, summary, (piece.batch for piece in pieces))
 
-    def _account_for(self, source: Source, summary: Summary, batches: Iterable[Batch]) -> None:
+    def _fold(self, source: Source, summary: Summary, batches: Iterable[Batch]) -> None:
         """Raises NoRows if the file has none to count."""
         where, marker = f"{source.name}, {source.unit}", FileMarker(summary)
         first: Rejection | None = None
@@ -208,6 +205,7 @@ class Loader:
                 raise InputError(f"{where} {first.row}: {first.detail} ({strict})")
             if text := self._weights.describe(batch.events):
                 self.options.note(text)
+            summary.fold(batch.events)
             marker.add(batch)
             self.tally.add(batch, where)
             accepted, rejected = accepted + len(batch.events), rejected + len(batch.rejections)

@@ -92,7 +92,7 @@ class Job:
             waiting.seek(0)
 
         with tempfile.SpooledTemporaryFile(4 << 20) as waiting:
-            for raw, piece in map_ahead(pool, lambda raw: (raw, read(raw)), pieces):
+            for raw, piece in _map_ahead(pool, lambda raw: (raw, read(raw)), pieces):
                 for convention, table in product(self._conventions, piece.expanded.tables):
                     convention.observe(source, table)
                 if any(it.undecided and not it.is_assumed for it in self._conventions):
@@ -160,7 +160,7 @@ def _keep_buffers() -> None:
     bytes(30 << 20)
 
 
-def map_ahead(
+def _map_ahead(
     pool: Executor, work: Callable[[Given], Made], items: Iterable[Given]
 ) -> Iterator[Made]:
     """`map` in threads, in order, and never more than a few items ahead of its reader."""

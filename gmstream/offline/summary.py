@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gmstream.events.batch import Batch
+from gmstream.events.batch import Events
 from gmstream.events.measures import CARDINALITY
 from gmstream.events.times import EARLIEST_MS, LATEST_MS
 from gmstream.pipeline.fields import Fields
@@ -111,13 +111,10 @@ class Summary:
             **({"top": self.tops if defined else self.panes.top} if self.tops else {}),
         }
 
-    def fold(self, batch: Batch) -> Batch:
-        """Add the events of a batch, and return it."""
-        events = batch.events
+    def fold(self, events: Events) -> None:
         if self.window_spec is None:
             events = replace(events, times_ms=np.full(len(events), ONLY_PANE.start_ms))
         self.panes.fold(events)
-        return batch
 
     def mark(self, cause: Cause, where: Pane, count: int) -> None:
         """Note rows that belong somewhere in a range, which is widened to whole panes."""
