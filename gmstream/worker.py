@@ -18,10 +18,11 @@ from yarl import URL
 
 from gmstream.agents import add_stream
 from gmstream.errors import UnavailableError
+from gmstream.heap import use_one_heap
 from gmstream.kafka.connection import Connection
 from gmstream.plugin.internals import GroupApp
 from gmstream.plugin.table import MAX_HAND_OVER_S
-from gmstream.processing.reclaimer import reclaim_regularly, use_one_heap
+from gmstream.processing.reclaimer import reclaim_regularly
 from gmstream.settings.stream import Settings
 from gmstream.state.topic_admin import StreamTopics
 from gmstream.state.topics import TopicNames

@@ -16,6 +16,7 @@ from gmstream.errors import InputError
 from gmstream.events.batch import Batch, Rejection
 from gmstream.formats.files.input_file import Options
 from gmstream.formats.files.source import Source
+from gmstream.heap import keep_buffers
 from gmstream.offline.columns import check_columns, columns_to_read, no_column, noun_for
 from gmstream.offline.conventions import open_conventions
 from gmstream.pipeline.changes import CHANGES_NOTE
@@ -55,7 +56,7 @@ class Job:
         self._conventions = open_conventions(self.pipeline, options)
         self._latest = fields
         """The settings, with the conventions that the rows so far call for."""
-        _keep_buffers()
+        keep_buffers()
         self._seen: set[str] = set()
         """The fields that some row has had."""
         self._first: Source | None = None
@@ -149,15 +150,6 @@ def parse_piece(source: Source, pipeline: Pipeline, piece: Any) -> Expanded:
     parsed = source.parse(piece, columns_to_read(source, pipeline), rejections)
     tables, dropped = pipeline.expand_all(parsed, rejections)
     return Expanded([it._replace(column=cache(it.column)) for it in tables], dropped)
-
-
-@cache
-def _keep_buffers() -> None:
-    """Once glibc has freed a block this large, it keeps twice as much for reuse (see mallopt).
-
-    Otherwise it returns the memory of each piece to the system, and faults it in for the next.
-    """
-    bytes(30 << 20)
 
 
 def _map_ahead(

@@ -1,7 +1,6 @@
 """Giving the memory that a worker no longer uses back to the system."""
 
 import asyncio
-import ctypes
 import gc
 import math
 import time
@@ -9,24 +8,11 @@ import weakref
 
 import pyarrow as pa
 
+from gmstream.heap import trim
 from gmstream.state.assignment import AssignedPartitions
 
 _RECLAIM_EVERY_S = 60
 _SETTLING_S = 0.9
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_libc = ctypes.CDLL(None)
-_malloc_trim = getattr(_libc, "malloc_trim", None)  # only glibc has it, or needs it
-
-
-def use_one_heap() -> None:
-    """glibc would give each new thread a heap, and keep the free memory at the end of each.
-
-    That one is trimmed by `reclaim`. glibc would do it after each slice, and fault the pages back.
-    """
-    if _malloc_trim:
-        _libc.mallopt(_M_ARENA_MAX, 1)
-        _libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        _libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def reclaim() -> None:
@@ -34,8 +20,7 @@ def reclaim() -> None:
     # its traceback, whose frames may hold a partition.
     gc.collect()
     pa.default_memory_pool().release_unused()
-    if _malloc_trim:
-        _malloc_trim(ctypes.c_size_t(0))  # free() returns only what lies at the end of the heap
+    trim()
 
 
 async def reclaim_regularly() -> None:

@@ -87,7 +87,7 @@ class FieldOptions(TypedDict, total=False):
         default_text="[inferred](events.md#times) from their size", fixed=True,
     )]
     timezone: Annotated[str | None, Setting(
-        "The zone of times that state none, or [only its name](events.md#zone-names): "
+        "The zone of times that state none, or [only its name](events.md#times): "
         "`Europe/Paris`, `+05:30`.",
         default_text="UTC", metavar="ZONE", fixed=True,
     )]
@@ -106,7 +106,7 @@ class LineOptions(TypedDict, total=False):
     """How a line of text becomes fields."""
 
     columns: Annotated[str | Sequence[str] | None, Setting(
-        "The names of the cells of [text that has no header](logs.md#other-text), such as "
+        "The names of the cells of [text that has no header](events.md#logs), such as "
         "`time,key,id`. A last name of `...` ignores further cells.",
         metavar="NAMES", repeats=True, fixed=True,
     )]
@@ -137,7 +137,8 @@ class MessageOptions(TypedDict, total=False):
         default_text="detected for each message",
     )]
     schema_registry: Annotated[str | None, Setting(
-        "The [Schema Registry](schema-registry.md) of Avro, Protobuf and JSON Schema messages.",
+        "The [Schema Registry](events.md#schema-registry) of Avro, Protobuf and JSON Schema "
+        "messages.",
         metavar="URL",
     )]
 
@@ -168,7 +169,8 @@ class SketchOptions(TypedDict, total=False):
         default=0, limits=(0, 2**64 - 1), fixed=True,
     )]
     compact: Annotated[bool | Sequence[str] | None, Setting(
-        "Keep [a sixteenth of the bytes](compact.md) for the same error in totals.",
+        "Keep [a sixteenth of the bytes](measures.md#compact-sketches) for the same error in "
+        "totals.",
         more="In TOML and Python it can be a list of measures. It cannot be turned off again.",
         default_text="[as before](#changing-settings); at first off",
     )]
@@ -178,14 +180,15 @@ class SummaryOptions(WindowOptions, SketchOptions, total=False):
     """What is kept of the events, from files or from topics."""
 
     estimator: Annotated[Literal["paper", "weights", "joint"], Setting(
-        "With `weights`, [totals have less error](#the-estimator) where some ids are heavy.",
-        more="With `joint`, [overlaps of compact sketches](compact.md#overlaps) do, if an id "
-        "always has the same weight.",
+        "With `weights`, [totals have less error](measures.md#estimators) where some ids are "
+        "heavy.",
+        more="With `joint`, [overlaps of compact sketches](measures.md#estimators) do, if an "
+        "id always has the same weight.",
         default="paper",
     )]
     top: Annotated[int | Mapping[str, int] | None, Setting(
-        "Keep this many of each sketch's [heaviest ids](top.md) by name, up to 100. "
-        "`MEASURE=N` is for [one measure](measures.md#units-and-heaviest-ids).",
+        "Keep this many of each sketch's [heaviest ids](measures.md#heaviest-ids) by name, up to "
+        "100. `MEASURE=N` is for [one measure](measures.md).",
         default_text="[as before](#changing-settings); at first 0", metavar="N", repeats=True,
     )]
 
@@ -209,7 +212,7 @@ class StateOptions(TypedDict, total=False):
         default=False, fixed=True,
     )]
     unit: Annotated[str | Mapping[str, str] | None, Setting(
-        "What weights measure, for the [dashboard](dashboard.md#names-and-units): `bytes`, a "
+        "What weights measure, for the [dashboard](queries.md#dashboard): `bytes`, a "
         "currency such as `EUR`, or any word. `MEASURE=WORD` is for one measure.",
         more="`gmstream serve` takes it too.", metavar="WORD", repeats=True,
     )]
@@ -220,18 +223,18 @@ class StateOptions(TypedDict, total=False):
     )]
     memory_limit: Annotated[str | int | None, Setting(
         "A size such as `4GB`, for this stream on one worker. Panes beyond it "
-        "[go to disk](memory.md).",
-        default_text="[a share](memory.md#the-limit) of half of the machine's or container's "
-        "memory",
+        "[go to disk](operations.md#memory-and-disk).",
+        default_text="[a share](operations.md#memory-and-disk) of half of the machine's or "
+        "container's memory",
         metavar="SIZE",
     )]
     state_dir: Annotated[str | PathLike[str] | None, Setting(
-        "A folder of this worker's own for [panes on disk](memory.md#the-store), and for snapshots "
-        "that make a restart quick.",
+        "A folder of this worker's own for [panes on disk](operations.md#memory-and-disk), and for "
+        "snapshots that make a restart quick.",
         default_text="a temporary file, once memory is full", metavar="FOLDER",
     )]
     standbys: Annotated[int, Setting(
-        "How many [other workers follow](standbys.md) each partition, from 0 to 8.",
+        "How many [other workers follow](operations.md#a-cluster) each partition, from 0 to 8.",
         default=1, limits=(0, 8),
     )]
     replication: Annotated[int | None, Setting(
@@ -244,14 +247,14 @@ class MonitoringOptions(TypedDict, total=False):
     """What happens when a window closes."""
 
     results: Annotated[bool, Setting(
-        "Write each key's [result](monitoring.md) to a topic when a window closes.",
+        "Write each key's [result](alerts.md#results) to a topic when a window closes.",
         more="`on_window` needs this.", default=False,
     )]
     result_sketches: Annotated[bool, Setting(
         "Write results, each with its sketch.", default=False,
     )]
     grace: Annotated[Duration | None, Setting(
-        "How long after its end [a window closes](monitoring.md#when-a-window-closes).",
+        "How long after its end [a window closes](alerts.md#when-a-window-closes).",
         default="10s", metavar="DURATION",
     )]
     metric_keys: Annotated[int | Sequence[str], Setting(
@@ -259,17 +262,17 @@ class MonitoringOptions(TypedDict, total=False):
         more="In TOML and Python it can be a list of keys.", default=10,
     )]
     metric_by: Annotated[str | Sequence[str | Sequence[str]] | None, Setting(
-        'The [groupings](monitoring.md#measures-in-metrics) that `/metrics` shows: each is some '
+        'The [groupings](alerts.md#measures-in-prometheus) that `/metrics` shows: each is some '
         'dimensions, such as `edge,country`, or `""` for the total of all keys.',
         default_text="the whole key", metavar="DIMENSIONS", repeats=True,
     )]
     alerts: Annotated[Sequence[Mapping[str, Any]], Setting(
-        '[Rules](monitoring.md#alerts), such as `{"name": "fell", "falls_by": 0.3}`.',
+        '[Rules](alerts.md#rules), such as `{"name": "fell", "falls_by": 0.3}`.',
         default=(), has_flag=False,
     )]
     webhook: Annotated[str | Sequence[str] | None, Setting(
-        "URLs to [post each alert to](notifications.md). `${NAME}` in one is a secret from the "
-        "environment.",
+        "URLs to [post each alert to](alerts.md#notifications). `${NAME}` in one is a secret from "
+        "the environment.",
         has_flag=False,
     )]
     alertmanager: Annotated[str | Sequence[str] | None, Setting(

@@ -15,27 +15,6 @@ from tests.pages import ROOT
 PAGE, QUERIES_PAGE = ROOT / "docs/configuration.md", ROOT / "docs/queries.md"
 TABLE = re.compile(r"^(<!-- (\w+):?(.*) -->)\n\n(?:(?:\|.*\n)+\n)?", re.M)
 COMMON = ("start", "end", "filter", "by", "measure", "confidence")
-# Links in the schema's texts, and where their subjects are now.
-MOVED = {
-    "#the-estimator": "measures.md#estimators",
-    "compact.md": "measures.md#compact-sketches",
-    "compact.md#overlaps": "measures.md#estimators",
-    "dashboard.md#names-and-units": "queries.md#dashboard",
-    "events.md#zone-names": "events.md#times",
-    "logs.md#other-text": "events.md#logs",
-    "measures.md#units-and-heaviest-ids": "measures.md",
-    "memory.md": "operations.md#memory-and-disk",
-    "memory.md#the-limit": "operations.md#memory-and-disk",
-    "memory.md#the-store": "operations.md#memory-and-disk",
-    "monitoring.md": "alerts.md#results",
-    "monitoring.md#alerts": "alerts.md#rules",
-    "monitoring.md#measures-in-metrics": "alerts.md#measures-in-prometheus",
-    "monitoring.md#when-a-window-closes": "alerts.md#when-a-window-closes",
-    "notifications.md": "alerts.md#notifications",
-    "schema-registry.md": "events.md#schema-registry",
-    "standbys.md": "operations.md#a-cluster",
-    "top.md": "measures.md#heaviest-ids",
-}
 
 
 def settings(*groups):
@@ -76,8 +55,7 @@ def table(match):
     rows_of = {"schema": settings, "routes": routes, "parameters": parameters}[match[2]]
     header, *rows = rows_of(*match[3].split())
     lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
-    text = "\n".join([match[1], "", lines[0], "|---" * len(header) + "|", *lines[1:], "", ""])
-    return re.sub(r"(?<=\]\()[^)]+", lambda link: MOVED.get(link[0], link[0]), text)
+    return "\n".join([match[1], "", lines[0], "|---" * len(header) + "|", *lines[1:], "", ""])
 
 
 def updated_page(page=PAGE):

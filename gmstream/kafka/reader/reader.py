@@ -14,6 +14,7 @@ from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.commit import OffsetCommitRequest
 
 from gmstream.events import Messages
+from gmstream.heap import keep_buffers
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection, Lifecycle
 from gmstream.kafka.internals import Client, RawFetch
@@ -76,7 +77,7 @@ class Reader(Lifecycle):
         self._client = Client(**self._connection.options)
         await self._client.bootstrap()
         self._fetcher, self._is_started = Fetcher(self._client, self._rack), True
-        _keep_reply_buffers()
+        keep_buffers()
 
     async def stop(self) -> None:
         if self._is_started:
@@ -269,16 +270,6 @@ class Reader(Lifecycle):
             else:
                 del self._received[tp]
         return taken
-
-
-@functools.cache
-def _keep_reply_buffers() -> None:
-    """Once glibc has freed a block this large, it keeps twice as much for reuse (see mallopt).
-
-    Otherwise it returns the copies of each reply to the system, and faults them in again. Only the
-    first such block is mapped on its own: each later one would grow the heap.
-    """
-    bytes(2 * RUN_BYTES)
 
 
 def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:
