@@ -141,7 +141,17 @@ def is_call(node: exp.Expr, *names: str) -> bool:
 
 
 def is_dimension(node: exp.Expr) -> bool:
+    """Whether it is a stream's dimension, as it is or as a subquery or a join passes it on."""
+    if _is_joined_column(node):
+        return any(map(is_dimension, node.iter_expressions()))
     return isinstance(node, exp.Column) and "dimension" in node.meta
+
+
+def _is_joined_column(node: exp.Expr) -> bool:
+    """sqlglot writes the column of `join ... using` as a `coalesce` of its two sides."""
+    return isinstance(node, exp.Coalesce) and all(
+        isinstance(it, exp.Column) and it.name == node.this.name for it in node.iter_expressions()
+    )
 
 
 def is_time(node: exp.Expr) -> bool:
@@ -245,8 +255,8 @@ class Translator:
                 return call("strlen", exp.cast(node.this, "text", copy=False))
             case exp.Like() if not isinstance(node.parent, exp.Escape):
                 return exp.Escape(this=node, expression=exp.Literal.string("\\"))
-            case exp.Coalesce() if {it.name for it in node.iter_expressions()} == {node.this.name}:
-                pass  # as sqlglot writes the column of `join ... using`
+            case exp.Coalesce() if _is_joined_column(node):
+                pass
             case exp.Is() | exp.Coalesce() | exp.Count() if node.this:  # null was stored as empty
                 for value in filter(is_dimension, _tested_for_null(node)):
                     rewrite(value, lambda it: exp.Nullif(this=it, expression=exp.convert("")))

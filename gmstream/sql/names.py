@@ -16,7 +16,7 @@ from sqlglot.schema import MappingSchema
 
 from gmstream.errors import QueryError
 from gmstream.sql.catalog import DATABASE, SYSTEM_DATABASE, Catalog, StreamTable, UnknownTableError
-from gmstream.sql.dialect import shown
+from gmstream.sql.dialect import is_dimension, shown
 from gmstream.sql.limits import Budget
 
 _numbers = itertools.count()
@@ -196,7 +196,12 @@ def _mark_streams(query: exp.Query) -> None:
     scopes, aliases = traverse_scope(query), dict[int, str]()
     for scope in scopes:
         for column in find_all_in_scope(scope.expression, exp.Column):
-            if column.table and (stream := stream_of(source := source_of(column, scope))):
+            source = source_of(column, scope) if column.table else None
+            if isinstance(source, Scope) and isinstance(inner := source.expression, exp.Query):
+                names = inner.named_selects
+                if column.name in names and _selects_dimension(inner, names.index(column.name)):
+                    column.meta["dimension"] = True
+            elif stream := stream_of(source):
                 alias = aliases.setdefault(id(source), new_alias())
                 column.set("table", exp.to_identifier(alias))
                 if column.name == "time":
@@ -206,6 +211,13 @@ def _mark_streams(query: exp.Query) -> None:
     for table in _streams_in(query):
         alias = aliases.get(id(table)) or new_alias()
         table.set("alias", exp.TableAlias(this=exp.to_identifier(alias)))
+
+
+def _selects_dimension(query: exp.Expr, position: int) -> bool:
+    if isinstance(query := query.unnest(), exp.SetOperation):
+        return any(_selects_dimension(side, position) for side in (query.this, query.expression))
+    selected = query.expressions[position : position + 1]  # a side of a union may have too few
+    return any(is_dimension(it.unalias().unnest()) for it in selected)
 
 
 def _streams_in(tree: exp.Expr) -> Iterator[exp.Table]:
