@@ -47,8 +47,8 @@ PARAMETERS = {
         repeats=True,
     ),
     "measure": Parameter(
-        "One of the stream's measures, by default its first. In a table it repeats, and the "
-        "default is all.",
+        "One of the stream's measures, by default its first, or for top the first that keeps ids. "
+        "In a table it repeats, and the default is all.",
         "NAME",
     ),
     "window": Parameter("For rolling windows in a table: how long each lasts.", "DURATION"),
@@ -120,8 +120,10 @@ _WINDOWS = (*_ESTIMATE, "every", "timezone")
 _RANKING = (*_ESTIMATE, *PAGING)
 
 QUERIES = {
-    "cardinality": Query("The total weight of the distinct ids.", UNION, _ESTIMATE, has_flag=False),
-    "series": Query("The total in each window, the oldest first.", UNION, _WINDOWS, "windows"),
+    "cardinality": Query("A measure's value over a range.", UNION, _ESTIMATE, has_flag=False),
+    "series": Query(
+        "A measure's value in each window, the oldest first.", UNION, _WINDOWS, "windows"
+    ),
     "drift": Query("How each window compares with the one before.", UNION, _WINDOWS, "windows"),
     "table": Query(
         "Measures by dimensions and windows.",

@@ -28,7 +28,7 @@ from gmstream.query.selection import KeySet, SketchSource
 from gmstream.query.series import Series, SeriesRequest, Windows
 from gmstream.query.status import Alert, Rejected
 from gmstream.query.table import TableQuery
-from gmstream.query.top import gather_top
+from gmstream.query.top import gather_top, top_measure
 from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch
 from gmstream.sketch.incomplete import gaps_of
@@ -95,11 +95,11 @@ class Stream:
         by: By = None,
         measure: str | None = None,
     ) -> Answer:
-        """The total weight of the distinct ids, or the value of another `measure`.
+        """A measure's value over a range.
 
         Returns:
-            The total, in which each id counts once with its largest weight. A key that was never
-            seen gives an exact 0.
+            The value. In a distinct measure each id counts once, with its largest weight. A key
+            that was never seen gives an exact 0.
         """
         gatherer, key_set = self._gatherer.of(measure), self._key_set(keys, filter, by)
         partial, span = await gatherer.gather([key_set], gatherer.range(start, end))
@@ -218,11 +218,13 @@ class Stream:
         Args:
             limit: How many to list, up to the stream's `top`. By default, as many as were kept
                 throughout the range.
+            measure: By default, the first that has `top`.
 
         Returns:
             The range's total, and each id with its share and whether it is new.
         """
         asked, key_set = self._gatherer.range(start, end), self._key_set(keys, filter, by)
+        measure = top_measure(self._settings) if measure is None else measure
         return await gather_top(
             self._gatherer.of_sketches(measure, "top"), key_set, asked, limit, confidence
         )
@@ -240,7 +242,7 @@ class Stream:
         every: str | None = None,
         timezone: str | None = None,
     ) -> list[Answer]:
-        """The cardinality in each window that overlaps the range.
+        """A measure's value in each window that overlaps the range.
 
         Returns:
             An answer for each window, the oldest first, empty ones included.

@@ -11,6 +11,8 @@ from gmstream.query.gatherer import Gatherer
 from gmstream.query.ranges import Span
 from gmstream.query.selection import KeySet
 from gmstream.query.status import TopId
+from gmstream.settings.measures import weighted_names
+from gmstream.settings.stream import Settings
 from gmstream.sketch import Sketch, bulk
 from gmstream.sketch.top import heaviest, limit_of
 from gmstream.windows import Grid, Length
@@ -33,6 +35,12 @@ def top_ids(sketch: Sketch, limit: int, total: float, before: Sketch | None) -> 
         TopId(text, weight, weight / total, is_new)
         for text, weight, is_new in zip(texts, weights.tolist(), are_new, strict=True)
     )
+
+
+def top_measure(settings: Settings) -> str | None:
+    """The first measure that keeps ids by name, or else the first that could."""
+    able = weighted_names(settings.measures.values())
+    return next(iter([*filter(settings.tops.get, able), *able]), None)
 
 
 async def gather_top(

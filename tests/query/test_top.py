@@ -138,6 +138,15 @@ def test_a_limit_beyond_what_is_kept_is_refused():
         Local(top=0).top()
 
 
+def test_the_default_measure_is_the_first_that_keeps_names():
+    measures = ["count(*) as n", "sum_distinct(id, a) as first", "sum_distinct(id, b) as second"]
+    local = Local(measure=measures, top={"first": 0, "second": 3})
+    local.add(0, {"id": "x", "a": 1, "b": 2})
+    assert local.ids() == [("x", 2)]
+    with pytest.raises(QueryError, match="keeps no ids by name for first: set top"):
+        Local(measure=measures, top=0).top()
+
+
 def test_the_client_and_the_command():
     local = Local()
     local.add(0, {"key": "a", "id": "\x1b[2Jx", "weight": 3}, {"key": "a", "id": 7, "weight": 1})
