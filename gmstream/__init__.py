@@ -1,4 +1,4 @@
-"""Real-time weighted distinct counts and similarity over Kafka.
+"""Real-time counts, sums and distinct counts over Kafka.
 
 The names in `__all__` are the public interface, and the subpackages are private. Each name is
 imported on first use, so that a program pays only for the parts that it needs.

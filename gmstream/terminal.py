@@ -26,9 +26,14 @@ def width(text: str) -> int:
 
 
 def number(value: float, exact: bool) -> str:
-    """Format an exact value in full, and round an estimate."""
+    """Format an exact value in full, and round an estimate.
+
+    An exact value whose decimals run on, as a ratio's do, keeps two of them, or four digits.
+    """
     if exact:
-        return f"{value:,.15g}"
+        runs_on = f"{value:.12g}" != f"{value:.15g}"
+        digits = len(f"{abs(value):.0f}") + 2 if runs_on else 15
+        return f"{value:,.{min(max(digits, 4), 15)}g}"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
 
 

@@ -50,4 +50,4 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="gmstream", message="gmstream %(version)s")
 def main() -> None:
-    """Real-time weighted distinct counts and similarity over Kafka."""
+    """Real-time counts, sums and distinct counts over Kafka."""

@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gmstream.cli.logs import note, progress_bar
+from gmstream.cli.options import Command, setting_options
 from gmstream.cli.signals import interruptible
 from gmstream.cli.startup import quick_imports
 from gmstream.errors import InputError
-from gmstream.settings.schema import FileOptions
+from gmstream.settings.schema import CountOptions, FileOptions, SummaryOptions
 from gmstream.settings.setting import select
 
 if TYPE_CHECKING:
@@ -32,8 +33,19 @@ output_option = click.option(
     type=click.Choice(["table", "json", "csv"]),
     default="table",
     show_default=True,
-    help="How to print the estimates. json is JSON Lines.",
+    help="How to print the results. json is JSON Lines.",
 )
+
+
+def count_options(*, window: str) -> Callable[[Command], Command]:
+    """The flags that say what to count. `window` is the help's text for that flag's default."""
+    defaults = {
+        "time": "time",
+        "window": window,
+        "compact": "off, unless saved sketches are compact",
+        "top": "0, or that of saved sketches",
+    }
+    return setting_options(CountOptions, SummaryOptions, defaults=defaults)
 
 
 def reading_options(given: Mapping[str, Any], **callbacks: Any) -> "Options":

@@ -1,6 +1,7 @@
 """Prints a worker's replies, as tables, JSON Lines or CSV."""
 
 import json
+import re
 import sys
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from gmstream.web.csv_rows import JsonObject, records_of, to_csv
 
 _BOUNDS = ("", "_low", "_high")
 _TOP_HEADINGS = ("id", "weight", "share", "new")
+_TIME_NUMBER = re.compile(r"\b(year|yearweek|unix_timestamp)\b", re.IGNORECASE)
+"""In the name of a column whose numbers are not amounts, and so get no separators."""
 
 
 @dataclass
@@ -107,7 +110,7 @@ class Printer:
         if not (self.is_for_people and rows):
             self.records(rows)
             return
-        lines = [list(rows[0]), *(list(map(_sql_cell, row.values())) for row in rows)]
+        lines = [list(rows[0]), *([_sql_cell(*cell) for cell in row.items()] for row in rows)]
         numeric = {
             n for row in rows for n, it in enumerate(row.values()) if type(it) in (int, float)
         }
@@ -208,7 +211,9 @@ def _label(text: str) -> str:
     return text or '""'
 
 
-def _sql_cell(value: object) -> str:
+def _sql_cell(column: str, value: object) -> str:
+    if type(value) is int and not _TIME_NUMBER.search(column):
+        return f"{value:,}"
     if isinstance(value, float):
         return number(value, value.is_integer())
     return _label(value) if isinstance(value, str) else json.dumps(value)

@@ -80,6 +80,8 @@ def no_column(source: Source, role: str, path: str) -> InputError:
     names, spell = source.names, source.options.spell
     close = difflib.get_close_matches(path, names, n=1)
     advice = _ADVICE.get(role, f"Name the right one with {spell(role.split()[0])}")
+    if role == path == "id":
+        advice += f", or say what to count with {spell('measure')}"
     if close:
         advice = f"Did you mean {show(close[0])}?" + f" {advice}" * (role in _ADVICE)
     if role in ("key", "id") and "," in path:

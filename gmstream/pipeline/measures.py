@@ -104,6 +104,8 @@ def _aggregate(name: str, words: Words) -> Measure | None:
             raise Mistake(filtering[0].end(), "One condition is expected")
         _parsed(filtering[1:], Type.BOOLEAN, reads_field=True)
         condition = _spelling(filtering[1:])
+    if comma := next((word for word in rest[:3] if word[0] == ","), None):
+        raise Mistake(comma.start(), "Give each measure by itself: repeat the flag, or use a list")
     if rest:
         raise Mistake(
             rest[0].start(),

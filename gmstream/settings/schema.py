@@ -65,7 +65,8 @@ class FieldOptions(TypedDict, total=False):
     measure: Annotated[str | Sequence[str] | None, Setting(
         "[Something to count](measures.md), such as `count(*) as requests`, `sum(bytes) as sent` "
         "or `count(distinct client) as clients`, or a formula over those.",
-        default_text="only `cardinality`, of `id` and `weight`", metavar="SQL", repeats=True,
+        default_text="one named `cardinality`, made from `id` and `weight`",
+        metavar="SQL", repeats=True,
     )]
     where: Annotated[str | None, Setting(
         "Count only the events that meet this [SQL condition](expressions.md), such as "
@@ -169,7 +170,7 @@ class SketchOptions(TypedDict, total=False):
         default=0, limits=(0, 2**64 - 1), fixed=True,
     )]
     compact: Annotated[bool | Sequence[str] | None, Setting(
-        "Keep [a sixteenth of the bytes](measures.md#compact-sketches) for the same error in "
+        "Keep [a fifteenth of the bytes](measures.md#compact-sketches) for the same error in "
         "totals.",
         more="In TOML and Python it can be a list of measures. It cannot be turned off again.",
         default_text="[as before](#changing-settings); at first off",
@@ -180,8 +181,8 @@ class SummaryOptions(WindowOptions, SketchOptions, total=False):
     """What is kept of the events, from files or from topics."""
 
     estimator: Annotated[Literal["paper", "weights", "joint"], Setting(
-        "With `weights`, [totals have less error](measures.md#estimators) where some ids are "
-        "heavy.",
+        "How an estimate is computed. The `weights` estimator gives totals [less error]"
+        "(measures.md#estimators) where some ids are heavy.",
         more="With `joint`, [overlaps of compact sketches](measures.md#estimators) do, if an "
         "id always has the same weight.",
         default="paper",

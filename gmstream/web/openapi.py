@@ -66,7 +66,7 @@ def document() -> Json:
         "info": {
             "title": "gmstream",
             "version": "1",
-            "description": "Weighted distinct counts and similarity. Any worker answers for all.",
+            "description": "Counts, sums and distinct counts. Any worker answers for all.",
         },
         "servers": [{"url": "."}],  # relative to the document, so it holds behind a proxy's prefix
         "security": [{"token": []}, {}],

@@ -37,6 +37,7 @@ KNOWN = ("count(*) as n", "sum(x) as s")
         ("sum(1 + ^abs(x)) as a", "There is no function 'abs'"),
         ("count(distinct ^'x') as a", "reads no field"),
         ("sum(x) ^/ 2 as a", "stands alone"),
+        ("count(*) as b^, sum(x) as a", "Give each measure by itself"),
         ("^1 + sum(x) as a", "stands alone"),
         ("count(*) ^where x > 1 as a", "stands alone"),
         ("count(*) filter (where^) as a", "One condition"),

@@ -526,6 +526,12 @@ def test_the_command(server):
     assert "--by has no meaning for --sql" in error(*asked, "--by=edge", status=2)
 
 
+def test_the_command_separates_thousands_except_in_years(server):
+    statement = "select year(time), 1000 * sum(requests), true from cdn group by 1"
+    shown = run("query", "--url", server.url, "--sql", statement).stdout
+    assert shown.split()[-3:] == ["2024", "168,000", "true"]
+
+
 def test_an_empty_dimension_is_null_wherever_that_is_tested():
     pairs = [("ams", "eu"), ("", "us"), ("", "")]
     rows = [{"time": START_S, "edge": edge, "region": region} for edge, region in pairs]
@@ -536,6 +542,25 @@ def test_an_empty_dimension_is_null_wherever_that_is_tested():
         assert server.rows("select sum(n) from cdn where (edge) is null") == [(2,)]
         by_alias = "select edge as e, sum(n) from cdn group by 1 having e is null"
         assert server.rows(by_alias) == [("", 2)]
+        edges = "(select edge as e, sum(n) as total from cdn group by 1)"
+        for source in (
+            f"{edges} as a",
+            f"(select * from {edges} as a limit 5) as b",
+            f"(select 'all' as e, 3 as total union all {edges}) as a",
+            f"{edges} as a join (select distinct edge as e from cdn) as b using (e)",
+        ):
+            assert server.rows(f"select total from {source} where e is null") == [(2,)]
+        counted = f"with a as {edges} select count(e), max(coalesce(e, 'none')) from a"
+        assert server.rows(counted) == [(1, "none")]
+        assert server.rows("select 1 from (select '' as edge) as a where edge is null") == []
+
+
+def test_a_dimension_of_a_subquery_is_compared_with_a_number_as_a_number():
+    rows = [{"time": START_S, "code": code} for code in ("99", "404", "")]
+    stream = stream_of_rows(rows, key="code", measure="count(*) as n", name="cdn")
+    with served(stream) as server:
+        codes = "(select code, sum(n) from cdn group by 1) as codes"
+        assert server.rows(f"select code from {codes} where code >= 400") == [("404",)]
 
 
 def test_show_variables_gives_a_zero(server):

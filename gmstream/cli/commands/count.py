@@ -7,19 +7,21 @@ import click
 
 from gmstream.cli import files
 from gmstream.cli.logs import note
-from gmstream.cli.options import FILE, setting_options
-from gmstream.settings.schema import CountOptions, SummaryOptions
+from gmstream.cli.options import FILE
 
 
-@click.command(short_help="Estimate each key's distinct weight in some files.")
+@click.command(short_help="Print counts, sums and distinct counts of some files.")
 @files.paths_argument
-@setting_options(CountOptions, SummaryOptions, defaults={"window": "none, one line for each key"})
+@files.count_options(window="none, one line for each key")
 @files.output_option
 @click.option("--save", "target", type=FILE, help="Write the sketches to this file too.")
 def count(paths: tuple[str, ...], output: str, target: Path | None, **given: Any) -> None:
-    """Print the total weight of the distinct ids of each key in some files.
+    """Print counts, sums and distinct counts of some files, with a row for each key.
 
-    With --measure, print a table of counts, sums and distinct counts instead.
+    Each --measure is a column. Without one, it adds up the --weight of each distinct --id.
+
+    \b
+      gmstream count cdn.csv --key edge --measure 'sum(size) as sent'
 
     A FILE is CSV, TSV, JSON Lines, a JSON array, Parquet, a log or saved sketches, plain or
     compressed with gzip or zstd, or a folder of those. - is standard input.

@@ -54,7 +54,7 @@ def preview(paths: tuple[str, ...], limit: int, **given: Any) -> None:
     for number, shown in enumerate(previews):
         if shown.survey.fields and not shown.with_events:
             shown.notes.append(
-                "To see events, add --id FIELD, and any of --key, --weight, --time and --where."
+                "To see events, add --measure or --id, and any of --key, --time and --where."
             )
         click.echo("\n" * bool(number) + "\n".join(shown.lines()))
         if shown.error:

@@ -39,7 +39,7 @@ _MADE_FLAGS = [
 ]
 
 
-@click.command(short_help="Ask a running worker.", params=_MADE_FLAGS)
+@click.command(short_help="Ask a worker for measures, by flags or in SQL.", params=_MADE_FLAGS)
 @click.argument("expressions", metavar="[EXPRESSION]...", nargs=-1)
 @click.option(
     "--operands",
@@ -64,7 +64,10 @@ def query(
     server_ca: Path | None,
     **flags: Any,
 ) -> None:
-    """Ask a worker what the distinct ids of a set expression weigh.
+    """Ask a worker, or `gmstream serve`, for a stream's measures.
+
+    --sql runs a statement, and --table lists every measure. With no such flag, the answer is one
+    measure's value for the keys in EXPRESSION.
 
     A name in EXPRESSION is a key. | is union, & intersection and - difference. Quote a key that
     has signs or spaces in it. No expression means all keys. --every alone implies --series, and

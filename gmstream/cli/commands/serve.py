@@ -8,14 +8,14 @@ from gmstream.cli import files
 from gmstream.cli.logs import configure_logging, note
 from gmstream.cli.options import setting_options
 from gmstream.settings.names import check_name
-from gmstream.settings.schema import CountOptions, ServerOptions, StateOptions, SummaryOptions
+from gmstream.settings.schema import ServerOptions, StateOptions
 from gmstream.settings.setting import check
 
 
 @click.command(short_help="Answer queries about some files over HTTP.")
 @files.paths_argument
 @click.option("--name", metavar="NAME", help="The stream's name. [default: the first file's]")
-@setting_options(CountOptions, SummaryOptions, defaults={"window": "1m, or that of saved sketches"})
+@files.count_options(window="1m, or that of saved sketches")
 @setting_options(StateOptions, only=["unit"])
 @setting_options(ServerOptions)
 def serve(paths: tuple[str, ...], name: str | None, **given: Any) -> None:

@@ -173,3 +173,30 @@ def test_a_dimension_with_the_name_of_a_column_is_refused_before_the_file_is_rea
     assert "dimension 'start'" in error(
         "count", "-", "--key=start", "--measure=count(*) as n", status=2
     )
+
+
+@pytest.mark.parametrize(
+    ("amount", "total", "share"),
+    [
+        ("1", "1", "0.03704"),
+        ("0.123456", "0.123456", "0.004572"),
+        ("1234567.89", "1,234,567.89", "45,724.74"),
+        ("-123456789012345", "-123,456,789,012,345", "-4,572,473,667,123.89"),
+    ],
+)
+def test_an_exact_value_is_rounded_only_if_its_decimals_run_on(amount, total, share):
+    flags = measures("sum(amount) as total", "total / 27 as share")
+    shown = run("count", "-", *flags, stdin=f"edge,amount\nams,{amount}\n").stdout
+    assert shown.split()[-2:] == [total, share]
+
+
+@pytest.mark.parametrize("command", ["count", "serve"])
+def test_help_for_files_has_no_default_of_a_stream(command):
+    text = " ".join(run(command, "--help").stdout.split())
+    assert "as before" not in text
+    assert "Kafka" not in text
+
+
+def test_with_nothing_to_count_the_error_names_both_flags():
+    message = error("count", "-", stdin="edge,size\nams,1\n")
+    assert "with --id, or say what to count with --measure" in message
