@@ -30,7 +30,7 @@ def test_without_field_flags_it_shows_the_fields(orders):
     assert shown.fields["shop"] == ("text, null", "'paris', 'berlin', '' (null)")
     assert list(shown.fields) == ["shop", "order", "line", "price", "status"]
     assert [row[:2] for row in shown.outcomes] == [["line 5", "rejected"]]
-    assert "--id FIELD" in shown.tally
+    assert "add --measure or --id" in shown.tally
 
 
 def test_each_row_becomes_what_count_makes_of_it(orders):
