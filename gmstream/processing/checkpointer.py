@@ -1,16 +1,14 @@
 """Checkpointing a worker's partitions, and committing their offsets."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
 
-from gmstream.errors import UnavailableError
 from gmstream.kafka.reader import Reader
 from gmstream.kafka.retry import Retry
 from gmstream.kafka.writer import Writer
@@ -24,7 +22,6 @@ from gmstream.state.records import encode_commit_metadata
 # In a group with no members each commit expires on its own, after offsets.retention.minutes.
 # That is at least 1.
 _RENEW_COMMITS_S = 30
-_WATCH_TIMEOUT_S = 2
 
 
 class _Totals(NamedTuple):
@@ -52,20 +49,6 @@ class Checkpointer:
 
     async def checkpoint_all(self) -> None:
         await self._checkpoint(lambda _: True)
-
-    async def watch_changelog(self) -> None:
-        """Notice records of other producers, such as `erase`, in partitions that write none."""
-        replicas = {it.tp: it for it in self._assigned.replicas.values() if it.partition}
-        with contextlib.suppress(KafkaError, OSError, UnavailableError):  # checkpoints report it
-            async with asyncio.timeout(_WATCH_TIMEOUT_S):
-                ends = await self._reader.end_offsets(replicas) if replicas else {}
-            for tp, replica in replicas.items():
-                if (
-                    self._assigned.owns(replica.partition)
-                    and replica.partition not in self._pending
-                ):
-                    replica.saw_own_records(self._writer.last_run[tp])
-                    replica.end = ends[tp]
 
     async def _checkpoint(self, is_due: Callable[[Partition], bool]) -> None:
         async with self._one_at_a_time:
@@ -114,11 +97,12 @@ class Checkpointer:
 
     async def _finish(self, checkpoint: Checkpoint) -> None:
         partition = checkpoint.partition
-        await checkpoint.write(self._writer, self._assigned.names, self._retries.saw_progress)
+        names, is_owned = self._assigned.names, partial(self._assigned.owns, partition)
+        await checkpoint.write(self._writer, names, self._retries.saw_progress, is_owned)
         # If the partition moved during the write, its new owner may have restored without these
         # records, so they must not be committed. If it is still ours, any later owner reads them.
-        if self._assigned.owns(partition):
-            await checkpoint.finish(self._writer, self._assigned.names)
+        if is_owned():
+            await checkpoint.finish(self._writer, names)
             del self._pending[partition]
 
     async def _commit(self) -> None:

@@ -53,7 +53,7 @@ class TruncationChecks:
             log_start = fetched.next_offset if is_shorter else None
             self._waiting[source] = _Check(epoch, log_start, asking)
             return False
-        if epoch is not None and fetched.next_offset >= offsets.counted:
+        if epoch is not None and fetched.next_offset >= source.folded_to:
             offsets.leader_epoch = epoch
         return True
 
@@ -74,13 +74,13 @@ class TruncationChecks:
     def _finish(self, source: SourcePartition, check: _Check) -> None:
         offsets, end = source.offsets, check.end_of_epoch.result()
         self._checked_epochs[source] = check.epoch
-        if end is not None and end < offsets.counted:
+        if end is not None and end < source.folded_to:
             log.warning(
                 "%s: partition %d lost offsets %d to %d after they were read, as in an unclean "
                 "election. Their events stay counted, and what has those offsets now is read too",
                 *source.tp,
                 end,
-                offsets.counted - 1,
+                source.folded_to - 1,
             )
             source.truncate(end)
         elif check.log_start is not None and source.is_traceable:

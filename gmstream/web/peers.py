@@ -152,7 +152,9 @@ class Peers:
 
         while True:
             by_url, now = defaultdict(list), time.monotonic()
-            for number in assigned.urls.keys() - answered:
+            # A call fails as a whole, so partitions that have failed everywhere are asked last.
+            unanswered = assigned.urls.keys() - answered
+            for number in list(filter(untried, unanswered)) or unanswered:
                 ranks = {
                     url: (failures[number, url], self._avoided_until.get(url, 0) > now)
                     for url in assigned.urls[number]

@@ -103,3 +103,12 @@ def test_a_worker_that_stops_between_a_peers_headers_and_its_body_is_unavailable
 
     with pytest.raises(UnavailableError, match="this worker is stopping"):
         ask(handler, meanwhile=stop)
+
+
+def test_the_only_worker_that_has_a_partition_may_lack_it_and_have_others(monkeypatch):
+    async def limit_the_wait(_):
+        asyncio.get_running_loop().call_later(30, asyncio.current_task().cancel)
+
+    monkeypatch.setattr(module, "_RETRY_FOR_S", 0)
+    with pytest.raises(IncompleteError, match=r"no answer from partitions \[1\]"):
+        ask(worker(1, lacks=[1]), meanwhile=limit_the_wait)

@@ -8,7 +8,7 @@ import time
 
 import pytest
 from aiokafka.protocol.metadata import MetadataRequest
-from kafka import KafkaProducer
+from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
 
 from tests.brokers import ThreeBrokers, require_local_kafka
 from tests.cluster import Cluster
@@ -226,12 +226,18 @@ def test_an_unclean_election_loses_none_of_the_new_leaders_events(kafka):
         live, restarted = cluster.start(name="live"), cluster.start(name="restarted")
         counting = {"name": "counting", "measure": "count(*) as events"}
         stopped = {"restarted": restarted, "counting": cluster.start(**counting)}
+        changelog = "gmstream-counting-changelog"
         for number in (0, 1):
             cluster.send(ids(100 * number, 100 * number + 10), number)
         live.wait_for_events("live", 20)
         for name, worker in stopped.items():
             worker.wait_for_events(name, 20)
 
+        def progress_at_10():
+            progress = (r for r in cluster.records(changelog) if b"/progress/" in r.key)
+            return [r for r in progress if not r.partition and json.loads(r.value)["offset"] == 10]
+
+        (*_, earlier) = wait_until(progress_at_10, "a checkpoint")
         with frozen(kafka.brokers[2]):
             cluster.wait_for_leader(1, {1}, asking=3)
             for number in (0, 1):
@@ -251,12 +257,17 @@ def test_an_unclean_election_loses_none_of_the_new_leaders_events(kafka):
         finally:
             kafka.brokers[1].thaw()
         live.wait_for_events("live", 90)
+        # As after a crash in a checkpoint, partition 0 has counters beyond its progress record.
+        cluster.producer.send(changelog, earlier.value, earlier.key, partition=0).get()
+        offsets = {TopicPartition(cluster.topic, 0): OffsetAndMetadata(10, "", -1)}
+        cluster.admin.alter_group_offsets("gmstream-counting-offsets", offsets)
         workers = {"live": live, "counting": cluster.start(**counting)}
-        workers["counting"].wait_for_events("counting", 90)  # it restores over a shorter log
+        workers["counting"].wait_for_events("counting", 70)  # it restores over a shorter log
         cluster.send_through(2, ids(3000, 3020), 1)
 
         for name, worker in (workers | {"restarted": cluster.start(name="restarted")}).items():
-            assert worker.wait_for_events(name, 110)["accepted"] == 110
+            accepted = 90 if name == "counting" else 110
+            assert worker.wait_for_events(name, accepted)["accepted"] == accepted
             assert worker.answer(f"/v1/streams/{name}/cardinality").json["value"] == 110
             lost = re.findall(r"partition (\d) lost offsets (\d+ to \d+)", worker.log)
             assert sorted(lost) == [("0", "10 to 29"), ("1", "10 to 29")]

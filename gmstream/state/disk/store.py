@@ -1,7 +1,8 @@
 """One partition's values on disk, in an SQLite file.
 
 The changelog has everything that is here, so nothing is synced. Instead each value has a checksum,
-and a store with a wrong checksum is discarded.
+and a store with a wrong checksum is discarded. SQLite writes these chunks faster than LMDB or
+RocksDB, and adds nothing to resident memory. LMDB also kills the process if its file is cut short.
 """
 
 import contextlib
