@@ -69,5 +69,5 @@ class Workload:
         return self.between(number * self.per_pane, (number + 1) * self.per_pane)
 
 
-FEW_KEYS = Workload(events=16_000_000, keys=100, panes=16)
-MANY_KEYS = Workload(events=10_000_000, keys=100_000, panes=10)
+FEW_KEYS = Workload(events=32_000_000, keys=100, panes=32)
+MANY_KEYS = Workload(events=20_000_000, keys=100_000, panes=20)

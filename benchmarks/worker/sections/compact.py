@@ -16,7 +16,7 @@ _KINDS = {"full": None, "compact": True}
 # Each sketch gets 10,000 events, 2,000, 200 or 10.
 _WORKLOADS = (
     FEW_KEYS,
-    replace(FEW_KEYS, keys=2_000, panes=4),
+    replace(FEW_KEYS, keys=2_000, panes=8),
     replace(FEW_KEYS, keys=5_000),
     MANY_KEYS,
 )

@@ -14,14 +14,14 @@ from benchmarks.worker.timing import Run
 from benchmarks.worker.workloads import Workload
 from tests.formats.conftest import Registry
 
-_EVENTS = Workload(events=7_000_000, keys=100, panes=7)
 # A third of this lasts long enough for the JVM to warm up.
-_AVRO = Workload(events=16_000_000, keys=100, panes=16, log_format="Avro")
+_EVENTS = Workload(events=20_000_000, keys=100, panes=20)
 
 
 def run(bench: Bench) -> None:
-    workloads = {name: replace(_EVENTS, log_format=name) for name in access_log.FORMATS}
-    workloads = {name: bench.sized(each) for name, each in (workloads | {"Avro": _AVRO}).items()}
+    workloads = {
+        name: bench.sized(replace(_EVENTS, log_format=name)) for name in access_log.FORMATS
+    }
     schema, _ = access_log.FORMATS["Avro"].schema
     rival = replace(programs.STREAMS_PROCESSOR, arguments=(json.dumps(schema),))
     with registry() as url:

@@ -1,6 +1,5 @@
-"""Five measures of an access log in one stream, against one of them, and against no `measure`."""
+"""Five measures of an access log against one, at 100,000 keys. `engines` has them at 100."""
 
-from dataclasses import replace
 from functools import partial
 
 from benchmarks.worker import access_log, report, truth
@@ -27,27 +26,21 @@ TRUTHS = {
     "sent": truth.TOTAL_WEIGHT,
     "clients": truth.Measure(access_log.count_clients),
 }
-_STREAMS = {"one sum_distinct": ONE, "five measures and a formula": FIVE, "id and weight": None}
-_EVENTS = Workload(events=7_000_000, keys=100, panes=7)
+_STREAMS = {"one sum_distinct": ONE, "five measures and a formula": FIVE}
+_EVENTS = Workload(events=10_000_000, keys=100_000, panes=10, log_format="JSON")
 
 
 def run(bench: Bench) -> None:
     with registry() as url:
-        for format, keys in (("JSON", 100), ("Avro", 100), ("JSON", 100_000)):
-            workload = bench.sized(replace(_EVENTS, log_format=format, keys=keys))
-            runs = {
-                name: partial(run_worker, bench, workload, url, it) for name, it in _STREAMS.items()
-            }
-            results = bench.interleave(runs)
-            print(f"{format} at {keys:,} keys.\n")
-            report.rates(results)
+        once = partial(run_worker, bench, bench.sized(_EVENTS), url)
+        report.rates(bench.interleave({name: partial(once, it) for name, it in _STREAMS.items()}))
 
 
 def run_worker(
-    bench: Bench, workload: Workload, url: str, measures: list[str] | None, spans: int = 1
+    bench: Bench, workload: Workload, url: str, measures: list[str], spans: int = 1
 ) -> Run:
     settings = access_log.FORMATS[workload.log_format].settings() | {"schema_registry": url}
-    settings |= {"id": None, "weight": None, "measure": measures} if measures else {}
+    settings |= {"id": None, "weight": None, "measure": measures}
     with gmstream_worker.new_stream(bench.broker, workload) as worker, worker.start(**settings):
         span = worker.stopwatch().time_span(spans * bench.plan.span_s)
         error = worker.check(workload, pane=0, counted=access_log.counted)

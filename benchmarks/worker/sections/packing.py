@@ -10,7 +10,7 @@ from benchmarks.worker.workloads import FEW_KEYS, Workload
 _SINGLY, _LINES, _ARROW = "one JSON event", "1,000 as JSON Lines", "1,000 as Arrow"
 _WORKLOADS = {
     _SINGLY: FEW_KEYS,
-    _LINES: Workload(events=24_000_000, keys=100, panes=24, packing="lines"),
+    _LINES: Workload(events=40_000_000, keys=100, panes=40, packing="lines"),
     _ARROW: Workload(events=80_000_000, keys=100, panes=80, packing="arrow"),
 }
 

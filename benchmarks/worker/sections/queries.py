@@ -26,7 +26,7 @@ DAY = Workload(
 )
 # key-0 has a full sketch in each pane and partition, and key-1 about 10 ids.
 HISTORY = (DAY, replace(DAY, events=_PANES * 400, keys=10))
-_BACKLOG = replace(FEW_KEYS, events=12_000_000, panes=12, spread=True)
+_BACKLOG = replace(FEW_KEYS, spread=True)
 _BUSY_SPANS = 6
 _IDLE_REQUESTS = {"/healthz": 1000, "/readyz": 100}
 _IDLE_QUERIES = 20

@@ -8,7 +8,10 @@ from benchmarks.worker.contenders.gmstream_worker import new_stream
 from benchmarks.worker.truth import WrongAnswers
 from benchmarks.worker.workloads import FEW_KEYS, MANY_KEYS, PARTITIONS, Workload
 
-_WORKLOADS = (FEW_KEYS, replace(MANY_KEYS, events=2_000_000, panes=2))
+_WORKLOADS = (
+    replace(FEW_KEYS, events=16_000_000, panes=16),
+    replace(MANY_KEYS, events=2_000_000, panes=2),
+)
 
 
 def run(bench: Bench) -> None:
