@@ -1,5 +1,6 @@
 """The `gmstream` program."""
 
+import os
 import signal
 
 
@@ -11,6 +12,8 @@ def main() -> None:
     """
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Arrow's own allocator is no faster here, and holds freed memory beside the heap's.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from gmstream import cli
 
     try:

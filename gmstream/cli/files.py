@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
@@ -89,7 +88,6 @@ def load(
 
     `modes` go to the Loader.
     """
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # as fast, in 40 MB less
     with quick_imports():
         from gmstream.offline.loading import Loader
         from gmstream.offline.notes import describe_lookalikes

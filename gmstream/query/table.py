@@ -171,5 +171,3 @@ class TableQuery:
                 rows = await in_thread(rows_of, groups, partial)
                 yield await in_thread(rows.sort_by, [(name, "ascending") for name in ties])
             del partial, unread, rows
-            if by_key:  # Arrow would keep a page's freed memory for a second, beside the next's.
-                await in_thread(pa.default_memory_pool().release_unused)

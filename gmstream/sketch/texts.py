@@ -38,10 +38,8 @@ class Texts:
         return map(bytes.decode, self.encoded())
 
     def take(self, rows: NDArray[np.intp]) -> Self:
-        sizes = np.diff(self.starts)[rows]
-        starts = np.concatenate([np.zeros(1, np.int64), sizes.cumsum()])
-        places = np.repeat(self.starts[rows] - starts[:-1], sizes) + np.arange(starts[-1])
-        return type(self)(np.frombuffer(self.data, np.uint8)[places].tobytes(), starts)
+        spans = map(slice, self.starts[rows].tolist(), self.starts[rows + 1].tolist())
+        return self.of(list(map(self.data.__getitem__, spans)))
 
     def encoded(self) -> list[bytes]:
         data = self.data

@@ -139,7 +139,7 @@ def test_a_stream_is_removed_once_it_has_stopped(stream, tmp_path):
     wait_until(lambda: names() == {stream.topic}, "all but the source to be gone")
     assert "no topic or group" in run(*removing).output
 
-    stream.start()
+    stream.start().wait_for_events(stream.topic, len(EVENTS))
     assert_as_offline(stream, EVENTS, tmp_path)
 
 

@@ -12,6 +12,7 @@ from kafka import TopicPartition as AdminPartition
 
 from gmstream.events import Message
 from gmstream.kafka.admin import Admin
+from gmstream.kafka.batches import RUN_BYTES
 from gmstream.kafka.connection import Connection
 from gmstream.kafka.reader import Reader
 
@@ -73,17 +74,17 @@ def test_aborted_transactions_and_markers_are_stepped_over(broker, topic):
 
 
 def test_what_was_fetched_ahead_is_dropped_when_partitions_change(broker, topic):
-    name = topic(1)
+    name, count = topic(1), 3 * RUN_BYTES // 500_000
 
     async def run():
         async with AIOKafkaProducer(bootstrap_servers=broker, compression_type="zstd") as producer:
-            sent = await send(producer, name, [bytes(500_000)] * 12)
+            sent = await send(producer, name, [bytes(500_000)] * count)
         async with reading(broker) as reader:
             reader.assign({TopicPartition(name, 0): 0})
             while not (fetched := await reader.fetch()):
                 pass
-            assert fetched[-1].next_offset < 12
-            assert await read_until(reader, name, [(1, 12)]) == [sent[1:]]
+            assert fetched[-1].next_offset < count
+            assert await read_until(reader, name, [(1, count)]) == [sent[1:]]
 
     asyncio.run(run())
 

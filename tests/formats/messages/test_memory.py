@@ -1,3 +1,4 @@
+import os
 import pickle
 import subprocess
 import sys
@@ -18,8 +19,9 @@ def test_the_worst_messages_take_under_300_mb(registry, tmp_path, name):
         settings = settings | {"schema_registry": registry.url}
     (path := tmp_path / "case").write_bytes(pickle.dumps((settings, message(value))))
     command = [sys.executable, "-m", "tests.formats.messages.worst", path]
+    as_a_worker = os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"}
     output = subprocess.run(
-        command, stdout=subprocess.PIPE, text=True, check=True, timeout=15
+        command, env=as_a_worker, stdout=subprocess.PIPE, text=True, check=True, timeout=15
     ).stdout
     path.unlink()
     print(name, output, end="")
