@@ -3,6 +3,7 @@
 csrc/ingest/json.c says which messages it takes.
 """
 
+import mmap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -100,7 +101,8 @@ class ColumnBuffers:
         self._kinds = np.empty(capacity, np.uint8)
         self._numbers = np.empty(capacity, np.int64)
         self._offsets = np.empty(capacity + 1, np.int32)
-        self._text = np.empty(text_bytes + lib.GM_TEXT_SLACK, np.uint8)
+        # Most of this stays unused. In the heap it would come to be resident all the same.
+        self._text = mmap.mmap(-1, text_bytes + lib.GM_TEXT_SLACK, mmap.MAP_PRIVATE)
 
     def pointers(self) -> tuple[Any, ...]:
         return (

@@ -1,5 +1,6 @@
 """Decoding a source's messages and folding them into its partition, with no Kafka client."""
 
+import threading
 from collections.abc import Mapping
 
 from gmstream.events import Batch, Messages
@@ -17,7 +18,9 @@ class Aggregator:
 
     def __init__(self, assigned: AssignedPartitions, transcoders: Mapping[str, Transcoder]) -> None:
         self._settings, self._log = assigned.settings, EventLog(assigned)
-        self._decoder = None
+        self.is_thread_safe = not transcoders
+        """Whether any thread may `decode`. A codec of the user's own may not allow that."""
+        self._decoder, self._decoding = None, threading.Lock()
         if self._settings.fields.format != "sketch":
             self._decoder = MessageDecoder(self._settings.new_pipeline(), transcoders)
 
@@ -25,7 +28,8 @@ class Aggregator:
         """Raises SchemaNeeded."""
         if self._decoder is None:
             return decode_sketches(messages, self._settings)
-        return self._decoder.decode(messages, topic)
+        with self._decoding:
+            return self._decoder.decode(messages, topic)
 
     def fetch_schemas(self, needed: SchemaNeeded) -> None:
         assert self._decoder is not None

@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
@@ -30,12 +32,19 @@ log = logging.getLogger(__name__)
 
 Fetch = list[tuple[Partition, SourcePartition, Fetched]]
 
+_SLICES_AHEAD = 3
 _MAX_LOAD_BYTES = 2**25  # from disk for one slice, since room is made only between slices
 BATCH_TOO_LARGE = Rejection(
     0,
     Reason.TOO_LARGE,
     f"The record batch that ends here decompresses to more than {MAX_BYTES >> 20} MiB.",
 )
+
+
+class _Slice(NamedTuple):
+    messages: Messages
+    batch: Batch | None = None
+    decoding_s: float = 0
 
 
 class SourceProcessor:
@@ -62,6 +71,7 @@ class SourceProcessor:
         self._ends = EndOffsetPoller(assigned, reader)
         self._stalls = StallDetector(assigned, reader, self._pauses)
         self._slicer = TimeSlicer()
+        reader.prepare = self._decode_ahead if aggregator.is_thread_safe else None
 
     async def watch(self) -> None:
         """Keep lag and stalls up to date. This runs on a timer, so it goes on if fetching stops."""
@@ -93,21 +103,45 @@ class SourceProcessor:
         if fetched.removed:
             source.saw_compaction(fetched.removed, fetched.next_offset)
         for messages in source.split(fetched.messages):
-            for some in [messages] if fetched.is_too_large else self._slicer.slices(messages):
-                if not await self._process_slice(partition, source, some, fetched.is_too_large):
+            for part in self._slices(fetched, messages):
+                if not await self._process_slice(partition, source, *part):
                     self._reader.pause(source.tp, source.offsets.position)
                     return
         source.advance(fetched.next_offset)
 
+    def _slices(self, fetched: Fetched, messages: Messages) -> Iterator[_Slice]:
+        """Those that were decoded ahead serve only if the fetch has not been split since."""
+        if fetched.is_too_large:
+            yield _Slice(messages, Batch(rejections=[BATCH_TOO_LARGE]))
+            return
+        decoded = (fetched.prepared or []) if messages is fetched.messages else []
+        yield from decoded
+        rest = messages.take(slice(sum(len(part.messages) for part in decoded), None))
+        yield from map(_Slice, self._slicer.slices(rest))
+
+    def _decode_ahead(self, fetched: Fetched) -> list[_Slice]:
+        """The first slices of a fetch. It runs in the reader's thread, and changes no state."""
+        decoded, slices = [], () if fetched.is_too_large else self._slicer.slices(fetched.messages)
+        with contextlib.suppress(SchemaNeeded):
+            for some in islice(slices, _SLICES_AHEAD):
+                began = time.thread_time()
+                batch = self._aggregator.decode(some, fetched.tp.topic)
+                decoded.append(_Slice(some, batch, time.thread_time() - began))
+        return decoded
+
     async def _process_slice(
-        self, partition: Partition, source: SourcePartition, some: Messages, is_too_large: bool
+        self,
+        partition: Partition,
+        source: SourcePartition,
+        some: Messages,
+        batch: Batch | None = None,
+        decoding_s: float = 0,
     ) -> bool:
         """False if the source has to wait, or is no longer this worker's."""
         await yield_to_queries(self._assigned.has_recent_query)
         await self._make_room()
-        began = time.thread_time()
-        too_large = Batch(rejections=[BATCH_TOO_LARGE]) if is_too_large else None
-        batch = too_large or await self._decode(some, source)
+        began = time.thread_time() - decoding_s
+        batch = batch or await self._decode(some, source)
         if (
             batch is None
             or self._assigned.disk.is_memory_full
@@ -116,7 +150,7 @@ class SourceProcessor:
             return False
         if len(some) > 1 and partition.panes.bytes_to_bring_back(batch.events) > _MAX_LOAD_BYTES:
             for half in (slice(len(some) // 2), slice(len(some) // 2, None)):
-                if not await self._process_slice(partition, source, some.take(half), False):
+                if not await self._process_slice(partition, source, some.take(half)):
                     return False
             return True
         try:

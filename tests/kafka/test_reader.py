@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import random
+import threading
 import time
 import uuid
 
@@ -121,3 +123,35 @@ def test_a_position_that_the_log_no_longer_has(broker, topic):
             assert await read_until(reader, name, [(0, 3), (7, 0), (1, 5)]) == [sent[2:], [], []]
 
     asyncio.run(run())
+
+
+@pytest.mark.parametrize("codec", [None, "lz4"])
+def test_large_replies_are_prepared_in_threads_and_dropped_by_a_pause(broker, topic, codec):
+    name, rng, threads = topic(3), random.Random(0), set()
+    values = [rng.randbytes(20_000) * 5 for _ in range(300)]
+
+    def prepare(fetched):
+        threads.add(threading.current_thread())
+        return fetched.messages.offsets.tolist()
+
+    async def run():
+        async with AIOKafkaProducer(bootstrap_servers=broker, compression_type=codec) as producer:
+            sent = [await send(producer, name, values, number) for number in range(3)]
+        found, turns = {TopicPartition(name, number): [] for number in range(3)}, 0
+        async with reading(broker) as reader:
+            reader.prepare = prepare
+            reader.assign(dict.fromkeys(found, 0))
+            while set(reader.positions.values()) != {len(values)}:
+                for fetched in await reader.fetch():
+                    assert fetched.prepared in (None, fetched.messages.offsets.tolist())
+                    found[fetched.tp] += fetched.messages
+                if (turns := turns + 1) in (2, 5):
+                    for tp, messages in found.items():
+                        del messages[len(messages) // 2 :]
+                        reader.pause(tp, len(messages))
+                        reader.resume(tp)
+        assert list(found.values()) == sent
+
+    asyncio.run(run())
+    assert threads
+    assert threading.main_thread() not in threads

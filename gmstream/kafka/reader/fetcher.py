@@ -81,9 +81,14 @@ class Fetcher:
                     await self._changed.wait()
         finally:
             self._is_woken = False
-            self._count_failing()
-        arrived, self._arrived = self._arrived, {}
-        return arrived
+        return self.take()
+
+    def take(
+        self, *, keep: Collection[TopicPartition] = ()
+    ) -> dict[TopicPartition, RawFetch | Reset]:
+        """What has come already, of the partitions that it is not to `keep` for later."""
+        self._count_failing()
+        return {tp: self._arrived.pop(tp) for tp in list(self._arrived) if tp not in keep}
 
     def send(self) -> None:
         """Begin a fetch at each broker that has none. Raises what an earlier one raised."""
@@ -194,6 +199,6 @@ class Fetcher:
         now = time.monotonic()
         waited_s, self._polled_at = min(now - self._polled_at, _MAX_GAP_S), now
         is_throttled = self._pool.is_throttled(FetchRequest.API_KEY)
-        failing = () if is_throttled else self._offsets.keys() - self._served
+        failing = () if is_throttled else self._offsets.keys() - self._served - self._arrived.keys()
         self.failing_s = {tp: self.failing_s.get(tp, 0) + waited_s for tp in failing}
         self._served.clear()

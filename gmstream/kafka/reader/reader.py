@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import functools
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Collection, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping
+from itertools import islice
+from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition, errors
 from aiokafka.client import CoordinationType
@@ -18,12 +19,14 @@ from gmstream.heap import keep_buffers
 from gmstream.kafka.batches import RUN_BYTES, Run, before_damage, unpack
 from gmstream.kafka.connection import Connection, Lifecycle
 from gmstream.kafka.internals import Client, RawFetch
+from gmstream.kafka.reader.ahead import THREADS, Ahead
 from gmstream.kafka.reader.fetcher import Fetcher, Reset
 from gmstream.kafka.reader.leaders import EARLIEST, LATEST, Leaders
 from gmstream.kafka.retry import Retry
 
 _TIMEOUT_S = 40
 _UNSTARTED_FETCH_S = 0.1
+_MIN_AHEAD_BYTES = 2**19  # of a partition's reply. A reader that keeps up gets less.
 _NO_GENERATION, _NO_MEMBER, _BROKERS_RETENTION = -1, "", -1
 
 
@@ -41,6 +44,8 @@ class Fetched(NamedTuple):
     """How many offsets before `next_offset` compaction has emptied."""
     is_reset: bool = False
     """The log does not have the position, so reading goes on from its start, `next_offset`."""
+    prepared: Any = None
+    """What `Reader.prepare` gave, if it was called."""
 
 
 class DamagedBatchError(CorruptRecordException):  # type: ignore[misc]
@@ -72,6 +77,8 @@ class Reader(Lifecycle):
         """What has been fetched of each partition, as the broker stores it."""
         self.paused: set[TopicPartition] = set()
         self._received: dict[TopicPartition, Iterator[Fetched]] = {}
+        self.prepare: Callable[[Fetched], Any] | None = None
+        """If it is set, large replies are unpacked and given to it in other threads."""
 
     async def start(self) -> None:
         self._client = Client(**self._connection.options)
@@ -129,9 +136,9 @@ class Reader(Lifecycle):
             await asyncio.sleep(_UNSTARTED_FETCH_S)
             return []
         try:
-            if not (fetched := self._take_received()):
-                await self._receive()
-                fetched = self._take_received()
+            if not (fetched := await self._take_received()):
+                self._accept(await self._fetcher.receive(may_rest=not self.paused))
+                fetched = await self._take_received()
         except DamagedBatchError as error:
             self.seek(error.tp, self.positions[error.tp])
             raise
@@ -230,9 +237,9 @@ class Reader(Lifecycle):
                 await Retry().run(look_up_and_ask)
         return {tp: offsets[tp] for tp in tps}
 
-    async def _receive(self) -> None:
+    def _accept(self, replies: Mapping[TopicPartition, RawFetch | Reset]) -> None:
         fetcher = self._fetcher
-        for tp, arrived in (await fetcher.receive(may_rest=not self.paused)).items():
+        for tp, arrived in replies.items():
             if isinstance(arrived, Reset):
                 fetcher.seek(tp, arrived.log_start)
                 reset = Fetched(tp, Messages(), arrived.log_start, is_reset=True)
@@ -249,14 +256,23 @@ class Reader(Lifecycle):
         except CorruptRecordException as error:
             return _up_to_damage(reply, reply.offset, error)
         self._fetcher.seek(reply.partition, next_offset)
-        return _labelled(reply, runs)
+        if (prepare := self.prepare) is None or len(reply.data) < _MIN_AHEAD_BYTES:
+            return _labelled(reply, runs)
+        return Ahead(_labelled(reply, runs), lambda run: run._replace(prepared=prepare(run)))
 
-    def _take_received(self) -> list[Fetched]:
-        """A compressed reply can hold a great deal, so take only about `RUN_BYTES` of it."""
+    async def _take_received(self) -> list[Fetched]:
+        """A compressed reply can hold a great deal, so take one large run, or some small ones."""
         taken: list[Fetched] = []
         size = 0
         while self._received and size < RUN_BYTES // 2:
             tp, received = next(iter(self._received.items()))
+            if isinstance(received, Ahead):
+                if taken:
+                    break
+                self._look_ahead()
+                await received.wait()
+                if self._received.get(tp) is not received:  # it was dropped meanwhile
+                    continue
             try:
                 fetched = next(received, None)
             except DamagedBatchError as error:
@@ -269,7 +285,19 @@ class Reader(Lifecycle):
                 size += len(fetched.messages.data)
             else:
                 del self._received[tp]
+        if taken:
+            self._look_ahead()
         return taken
+
+    def _look_ahead(self) -> None:
+        """Keep the threads busy with the first large replies, and take in more as those end."""
+        if not any(isinstance(received, Ahead) for received in self._received.values()):
+            return
+        if len(self._received) <= THREADS:
+            self._accept(self._fetcher.take(keep=self._received))
+        for received in islice(self._received.values(), THREADS + 1):
+            if isinstance(received, Ahead):
+                received.begin()
 
 
 def _labelled(reply: RawFetch, runs: Iterator[Run]) -> Iterator[Fetched]:
