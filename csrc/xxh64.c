@@ -1,18 +1,10 @@
 #include "xxh64.h"
 
-#include <string.h>
-
 static const uint64_t PRIME_1 = 0x9E3779B185EBCA87u, PRIME_2 = 0xC2B2AE3D27D4EB4Fu,
                       PRIME_3 = 0x165667B19E3779F9u, PRIME_4 = 0x85EBCA77C2B2AE63u,
                       PRIME_5 = 0x27D4EB2F165667C5u;
 
 static uint64_t rotate(uint64_t word, int bits) { return word << bits | word >> (64 - bits); }
-
-static uint64_t word_at(const char *bytes, size_t size) {
-    uint64_t word = 0;
-    memcpy(&word, bytes, size);
-    return word;
-}
 
 static uint64_t absorb(uint64_t lane, uint64_t word) {
     return rotate(lane + word * PRIME_2, 31) * PRIME_1;

@@ -18,9 +18,9 @@ def keep_buffers() -> None:
 
 
 def use_one_heap() -> None:
-    """For a process of our own that calls `trim`, and so can keep more than `keep_buffers` does.
+    """Have all threads share one heap, and keep its free memory until `trim` is called.
 
-    glibc would also give each new thread a heap, and keep the free memory at the end of each.
+    By default glibc gives each thread a heap, and keeps the free memory at the end of each.
     """
     if _IS_GLIBC:
         _libc.mallopt(_M_ARENA_MAX, 1)

@@ -155,12 +155,6 @@ static uint64_t folded_product(uint64_t a, uint64_t b) {
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
 
-static inline uint64_t word_at(const char *bytes, size_t size) {
-    uint64_t word = 0;
-    memcpy(&word, bytes, size);
-    return word;
-}
-
 /* A key's last eight bytes, or all of a shorter one. Loads overlap, so as to need no loop. */
 static inline uint64_t last_word(const char *key, size_t size) {
     if (size >= 8) return word_at(key + size - 8, 8);

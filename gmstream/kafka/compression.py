@@ -30,7 +30,7 @@ def decompress(codec: int, data: bytes) -> bytes | None:
 
 
 class Concatenation:
-    """Many batches of one of the `FRAMED` codecs. A call for each would cost more than its work."""
+    """Batches of one `FRAMED` codec as one stream, which saves a Python call for each batch."""
 
     def __init__(self, codec: int, batches: Sequence[memoryview], after_each: bytes) -> None:
         self._codec = FRAMED[codec]

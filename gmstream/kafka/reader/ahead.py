@@ -1,4 +1,4 @@
-"""Working on replies in threads, while the event loop deals with what came before them.
+"""Decompressing and decoding fetched batches in threads, while the event loop folds earlier ones.
 
 Decompressing and scanning release the GIL, so a reader that is behind can use other cores.
 """
@@ -18,7 +18,7 @@ _begun: WeakSet["Ahead[Any]"] = WeakSet()
 
 
 class Ahead(Generic[_T]):
-    """An iterator whose next item can be made and prepared in a thread. Others are not prepared."""
+    """After `begin`, a thread makes and prepares the next item. Otherwise it is not prepared."""
 
     def __init__(self, items: Iterator[_T], prepare: Callable[[_T], _T]) -> None:
         self._items, self._prepare = items, prepare

@@ -86,7 +86,7 @@ class Fetcher:
     def take(
         self, *, keep: Collection[TopicPartition] = ()
     ) -> dict[TopicPartition, RawFetch | Reset]:
-        """What has come already, of the partitions that it is not to `keep` for later."""
+        """The replies that have arrived. Those of partitions in `keep` wait for a later call."""
         self._count_failing()
         return {tp: self._arrived.pop(tp) for tp in list(self._arrived) if tp not in keep}
 
